@@ -1,0 +1,1 @@
+"""The CPU backend: Numba kernels on a thread pool, FINUFFT, BLAS and LAPACK."""

@@ -1,0 +1,112 @@
+"""The `Backend` protocol with NumPy arrays."""
+
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from anova_gpu.backends.cpu.simd import REGISTER_BYTES
+from anova_gpu.backends.cpu.sums import CpuSums
+from anova_gpu.backends.cpu.threads import thread_count, thread_map
+from anova_gpu.backends.protocol import Array, Costs, Item, Result
+from anova_gpu.layout import Layout
+
+
+class FinufftPlan:
+    def __init__(
+        self, modes: tuple[int, ...], batch: int, accuracy: float, precision: np.dtype
+    ) -> None:
+        import finufft
+
+        # One thread a plan: plans run side by side on the pool, and OpenMP hangs after a fork.
+        dtype = np.result_type(precision, np.complex64)
+        self._plan = finufft.Plan(2, modes, batch, accuracy, 1, dtype.name, nthreads=1)
+
+    def set_angles(self, angles: Sequence[np.ndarray]) -> None:
+        self._plan.setpts(*angles)
+
+    def forward(self, modes: np.ndarray) -> np.ndarray:
+        return self._plan.execute(modes)
+
+    def adjoint(self, values: np.ndarray) -> np.ndarray:
+        return self._plan.execute_adjoint(values)
+
+
+class CpuBackend:
+    name = "cpu"
+    xp: Any = np
+    check_every = 1
+    stream_values = 2**16
+
+    def activate(self) -> AbstractContextManager[Any]:
+        return nullcontext()
+
+    def costs(self, precision: np.dtype) -> Costs:
+        """Fitted to `bench/engines.py` on one AVX2 core; wider registers speed the direct route."""
+        single = precision == np.float32
+        lanes = REGISTER_BYTES / precision.itemsize
+        return Costs(
+            coefficient=0.235e-9 / lanes,
+            table_row=1.75e-9 / lanes,
+            nufft_node=(17e-9, 44e-9, 130e-9) if single else (32e-9, 102e-9, 900e-9),
+            nufft_cell=6e-9 if single else 15e-9,
+            nufft_call=100e-6,
+            product_call=150e-6,
+            dense_flop=0.8e-9 / REGISTER_BYTES,
+        )
+
+    def spare_bytes(self) -> int:
+        return 2**30
+
+    def plan_bytes(self, n_nodes: int, grid_bytes: int) -> int:
+        return 8 * n_nodes  # the sort order; grids are allocated per call
+
+    def workers(self) -> int:
+        return thread_count()
+
+    def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        return thread_map(function, items)
+
+    def asarray(self, values: Array, dtype: Any = None) -> np.ndarray:
+        return np.asarray(values, dtype)
+
+    def to_host(self, values: np.ndarray) -> np.ndarray:
+        return np.asarray(values)
+
+    def sparse(self, matrix: Any) -> Any:
+        return matrix
+
+    def direct_sums(self, angles: np.ndarray, layout: Layout) -> CpuSums:
+        return CpuSums(angles, layout)
+
+    def nufft_plan(
+        self, modes: tuple[int, ...], batch: int, accuracy: float, precision: np.dtype
+    ) -> FinufftPlan:
+        return FinufftPlan(modes, batch, accuracy, precision)
+
+    def gram(self, blocks: Iterable[np.ndarray], size: int) -> np.ndarray:
+        total = np.zeros((size, size), order="F")
+        for block in blocks:
+            total = linalg.blas.dsyrk(1.0, block.T, 1.0, total, trans=1, overwrite_c=True)
+        total += np.triu(total, 1).T
+        return total.T
+
+    def cholesky(self, matrix: np.ndarray) -> np.ndarray | None:
+        # LAPACK wants Fortran order, in which a Hermitian C-ordered matrix is its own conjugate.
+        in_order = matrix if matrix.flags.f_contiguous else matrix.T.conj()
+        (potrf,) = linalg.get_lapack_funcs(["potrf"], [matrix])
+        factor, failure = potrf(in_order, lower=True, overwrite_a=True)
+        return None if failure else factor
+
+    def solve_triangular(
+        self, factor: np.ndarray, columns: np.ndarray, adjoint: bool = False
+    ) -> np.ndarray:
+        return linalg.solve_triangular(
+            factor, columns, trans="C" if adjoint else "N", lower=True, check_finite=False
+        )
+
+    def invert_triangular(self, factor: np.ndarray) -> np.ndarray:
+        (trtri,) = linalg.get_lapack_funcs(["trtri"], [factor])
+        return trtri(factor, lower=True)[0]

@@ -1,0 +1,87 @@
+"""Direct sums on the CPU: shares the nodes among threads and gives each its own table."""
+
+import itertools
+
+import numpy as np
+
+from anova_gpu.backends.cpu.kernels import sweep, write_block
+from anova_gpu.backends.cpu.simd import REGISTER_BYTES
+from anova_gpu.backends.cpu.threads import thread_count, thread_map
+from anova_gpu.layout import GROUP, Layout
+
+_CACHE_LINE = 64
+_TABLE_BYTES = 320 * 1024  # stays in the second-level cache
+_ROW_BYTES = (512, 2048)  # shorter rows pay for reductions, longer ones leave the first level
+_WORK_PER_THREAD = 1_000_000  # multiplications that repay waking a thread
+
+
+class CpuSums:
+    def __init__(self, angles: np.ndarray, layout: Layout) -> None:
+        self._angles, self._layout = angles, layout
+        self._rows = layout.table_rows + 1 + GROUP + int(layout.panels[:, 1].max())
+        row_bytes = int(np.clip(_TABLE_BYTES // self._rows, *_ROW_BYTES))
+        self._block = (row_bytes - row_bytes % (2 * REGISTER_BYTES)) // angles.itemsize
+        # An odd number of cache lines a row spreads the rows over the cache's sets.
+        self._pitch = self._block + _CACHE_LINE // angles.itemsize
+
+    def forward(self, coefficients: np.ndarray) -> np.ndarray:
+        values = np.empty((len(coefficients), self._angles.shape[1]), self._angles.dtype)
+        self._sweep(coefficients, values, None, n_sums=0)
+        return values
+
+    def pull_back(
+        self, coefficients: np.ndarray | None, values: np.ndarray | None, weights: np.ndarray | None
+    ) -> np.ndarray:
+        batch = max(len(part) for part in (coefficients, values) if part is not None)
+        return self._sweep(coefficients, values, weights, batch).take(self._layout.slots, axis=1)
+
+    def block(self, start: int, stop: int) -> np.ndarray:
+        out = np.empty((self._layout.size, stop - start), self._angles.dtype)
+        thread_map(
+            lambda span: write_block(*self._workspace(), *span, start, out),
+            self._spans(start, stop, batch=8),
+        )
+        return out
+
+    def _sweep(
+        self,
+        coefficients: np.ndarray | None,
+        values: np.ndarray | None,
+        weights: np.ndarray | None,
+        n_sums: int,
+    ) -> np.ndarray:
+        if coefficients is not None:
+            coefficients = coefficients.take(self._layout.sources, axis=1, mode="clip")
+            coefficients[:, self._layout.sources == self._layout.size] = 0
+        inputs = self._plain(coefficients, 2), self._plain(values, 2), self._plain(weights, 1)
+
+        def run(span: tuple[int, int]) -> np.ndarray:
+            sums = np.zeros((n_sums, len(self._layout.sources)))
+            sweep(*self._workspace(), *span, *inputs, sums)
+            return sums
+
+        batch = len(inputs[0]) + n_sums
+        total, *others = thread_map(run, self._spans(0, self._angles.shape[1], batch))
+        return sum(others, total)
+
+    def _plain(self, array: np.ndarray | None, ndim: int) -> np.ndarray:
+        """Numba compiles anew for each array layout, so it is only ever shown one."""
+        given = np.empty((0,) * ndim) if array is None else array
+        return np.require(given, self._dtype, ("C", "A", "W"))
+
+    @property
+    def _dtype(self) -> np.dtype:
+        return self._angles.dtype
+
+    def _workspace(self) -> tuple[np.ndarray, int, int, Layout, np.ndarray]:
+        memory = np.empty(self._rows * self._pitch + _CACHE_LINE, self._dtype)
+        table = memory[-memory.ctypes.data % _CACHE_LINE // memory.itemsize :]
+        table[: self._block] = 1
+        return table, self._pitch, self._block, self._layout, self._angles
+
+    def _spans(self, start: int, stop: int, batch: int) -> list[tuple[int, int]]:
+        work = (stop - start) * (batch * self._layout.size + 8 * self._layout.table_rows)
+        n_blocks = -(-(stop - start) // self._block)
+        n_spans = max(1, min(thread_count(), n_blocks, work // _WORK_PER_THREAD))
+        edges = [start + n_blocks * i // n_spans * self._block for i in range(n_spans)]
+        return list(itertools.pairwise([*edges, stop]))

@@ -1,0 +1,49 @@
+"""The thread pool for kernels that release the GIL.
+
+Numba's own `parallel=True` layers can break under fork or concurrent callers; a plain pool
+does not.
+"""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+
+from threadpoolctl import ThreadpoolController
+
+from anova_gpu.backends.protocol import Item, Result
+
+
+@cache
+def _cores() -> int:
+    from joblib import cpu_count  # unlike os.cpu_count, it heeds a container's CPU quota
+
+    return int(cpu_count())
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(_cores(), thread_name_prefix="anova-gpu")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)  # threads do not survive a fork
+
+
+def thread_count() -> int:
+    """As many threads as BLAS may use, so OMP_NUM_THREADS and threadpoolctl govern both."""
+    return min([_cores(), *(library.num_threads for library in _blas().lib_controllers)])
+
+
+def thread_map(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """One thread per item; the caller takes the first, and any that no thread has started."""
+    futures = [_pool().submit(function, item) for item in items[1:]]
+    results = [function(item) for item in items[:1]]
+    for item, future in zip(items[1:], futures, strict=True):
+        results.append(function(item) if future.cancel() else future.result())
+    return results

@@ -1,0 +1,52 @@
+"""Friedman's three test functions, on the unit cube as in Potts and Schmischke's paper.
+
+Each generator returns `(X, y)`: uniform nodes, and values with Gaussian noise whose standard
+deviation is `noise`. `seed` is whatever `numpy.random.default_rng` takes; one seed gives the same
+`X` at any noise.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from anova_gpu.arguments import real_number, whole_number
+
+__all__ = ["friedman1", "friedman2", "friedman3"]
+
+Data = tuple[np.ndarray, np.ndarray]
+
+
+def friedman1(
+    rows: int = 200, noise: float = 1.0, seed: Any = None, *, dimension: int = 10
+) -> Data:
+    """10 sin(pi x0 x1) + 20 (x2 - 1/2)^2 + 10 x3 + 5 x4; the other variables have no effect."""
+
+    def function(x: np.ndarray) -> np.ndarray:
+        return 10 * np.sin(np.pi * x[0] * x[1]) + 20 * (x[2] - 0.5) ** 2 + 10 * x[3] + 5 * x[4]
+
+    return _draw(function, whole_number("dimension", dimension, 5), rows, noise, seed)
+
+
+def friedman2(rows: int = 200, noise: float = 125.0, seed: Any = None) -> Data:
+    """The impedance of a series circuit, in four variables."""
+    return _draw(lambda x: np.hypot(_reactance(x), 100 * x[0]), 4, rows, noise, seed)
+
+
+def friedman3(rows: int = 200, noise: float = 0.1, seed: Any = None) -> Data:
+    """The phase shift of the same circuit."""
+    return _draw(lambda x: np.arctan2(_reactance(x), 100 * x[0]), 4, rows, noise, seed)
+
+
+def _reactance(x: np.ndarray) -> np.ndarray:
+    frequency = 520 * np.pi * x[1] + 40 * np.pi
+    return frequency * x[2] - 1 / (frequency * (10 * x[3] + 1))
+
+
+def _draw(
+    function: Callable[[np.ndarray], np.ndarray], dimension: int, rows: int, noise: float, seed: Any
+) -> Data:
+    rng = np.random.default_rng(seed)
+    noise = real_number("noise", noise)
+    X = rng.random((whole_number("rows", rows, 1), dimension))
+    return X, function(X.T) + noise * rng.standard_normal(rows)

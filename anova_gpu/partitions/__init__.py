@@ -1,0 +1,1 @@
+"""Training rows, wherever they lie, seen as the one operator that solvers need."""

@@ -1,0 +1,1 @@
+"""Solvers for the regularised least-squares problem, written once for every backend."""

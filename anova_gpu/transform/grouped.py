@@ -1,0 +1,144 @@
+"""The public face of the transform: checked input, column vectors, SciPy's operator protocol."""
+
+from typing import Any
+
+import numpy as np
+
+from anova_gpu.arguments import one_of, real_number
+from anova_gpu.backends import Array, home_of, move
+from anova_gpu.bases import Basis, check_bandwidths
+from anova_gpu.inputs import vector_batch
+from anova_gpu.terms import Term, Terms, check_terms
+from anova_gpu.transform.direct import join_parts, split_parts
+from anova_gpu.transform.nodes import Nodes, place_nodes
+from anova_gpu.transform.operator import DEFAULT_ACCURACY, Operator
+from anova_gpu.transform.planner import METHODS
+
+
+def checked_operator(
+    nodes: Nodes, terms: Terms, method: str, accuracy: float = DEFAULT_ACCURACY
+) -> Operator:
+    check_bandwidths(check_terms(terms, len(nodes.bases)), nodes.bases)
+    accuracy = real_number("accuracy", accuracy, 1e-16, 0.1)
+    return Operator(nodes, terms, one_of("method", method, METHODS), accuracy)
+
+
+def apply_to_columns(operator: Operator, product: str, columns: Any) -> Array:
+    """The "forward", "adjoint" or "normal" product with a user's vector or matrix."""
+    backend, dtype = operator.backend, operator.dtype
+
+    def apply(batch: Array) -> Array:
+        batch = batch.astype(dtype, copy=False)
+        if product == "forward":
+            return operator.forward(batch)
+        sums = operator.pull_back(batch) if product == "normal" else operator.pull_back(None, batch)
+        return sums.astype(dtype, copy=False)
+
+    with backend.activate():
+        if product == "adjoint":
+            batch, is_vector = vector_batch("y", columns, len(operator.nodes), "row of X", backend)
+        else:
+            batch, is_vector = vector_batch(
+                "c", columns, operator.terms.size, "coefficient", backend
+            )
+        if batch.dtype.kind == "c" and not operator.is_complex:
+            result = join_parts(apply(split_parts(batch, backend.xp)))
+        else:
+            result = apply(batch)
+        return result[0] if is_vector else result.T
+
+
+class _Matrix:
+    """What `scipy.sparse.linalg.aslinearoperator` asks for, in terms of `@` and `.H`."""
+
+    __array_ufunc__ = None  # stops NumPy from treating `array @ F` as a product of objects
+    H: Any
+    __matmul__: Any
+
+    def matvec(self, vector: Any) -> Array:
+        return self @ vector
+
+    def rmatvec(self, vector: Any) -> Array:
+        return self.H @ vector
+
+    matmat, rmatmat = matvec, rmatvec
+
+
+class GroupedTransform(_Matrix):
+    """The matrix F of all basis functions of `terms` at the rows of `X`. It is never stored.
+
+    `F @ c` evaluates, `F.H @ y` applies the adjoint, and `F.normal(c)` does both in one pass.
+    Each takes a vector or a matrix of columns, and returns the kind of array that it was given.
+
+    Args:
+        X: Nodes, (rows, variables): in [0, 1] for "cos" and "cheb", period 1 for "exp".
+        terms: The terms and their bandwidths.
+        basis: "cos", "cheb" or "exp", or one of these per variable.
+        method: "direct"; "nufft", for every term up to order 3; or "auto", the cheaper per term.
+        device: "auto", "cpu", "cuda" or "cuda:N".
+        dtype: float32 or float64. By default float32 only if `X` is.
+        accuracy: The tolerance asked of the NUFFT; raised to what `dtype` can reach.
+    """
+
+    def __init__(
+        self,
+        X: Any,
+        terms: Terms,
+        basis: Basis = "cos",
+        method: str = "auto",
+        device: str = "auto",
+        *,
+        dtype: Any = None,
+        accuracy: float = DEFAULT_ACCURACY,
+    ) -> None:
+        nodes = place_nodes(X, basis, device, dtype)
+        self._operator = checked_operator(nodes, terms, method, accuracy)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self._operator.nodes), self.terms.size
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self._operator.dtype
+
+    @property
+    def terms(self) -> Terms:
+        return self._operator.terms
+
+    @property
+    def device(self) -> str:
+        return self._operator.backend.name
+
+    @property
+    def methods(self) -> dict[Term, str]:
+        """The engine that serves each term: "direct" or "nufft"."""
+        direct = set(self._operator.plan.direct)
+        return {term: "direct" if term in direct else "nufft" for term in self.terms}
+
+    @property
+    def H(self) -> "_Adjoint":
+        """The conjugate transpose."""
+        return _Adjoint(self)
+
+    def __matmul__(self, coefficients: Any) -> Array:
+        return self._apply("forward", coefficients)
+
+    def normal(self, coefficients: Any) -> Array:
+        """`F.H @ (F @ c)`, with the basis tabulated once for both products."""
+        return self._apply("normal", coefficients)
+
+    def __repr__(self) -> str:
+        return f"<GroupedTransform {self.shape[0]} x {self.shape[1]}, {self.dtype}, {self.device}>"
+
+    def _apply(self, product: str, columns: Any) -> Array:
+        return move(apply_to_columns(self._operator, product, columns), home_of(columns))
+
+
+class _Adjoint(_Matrix):
+    def __init__(self, transform: GroupedTransform) -> None:
+        self.H = transform
+        self.shape, self.dtype = transform.shape[::-1], transform.dtype
+
+    def __matmul__(self, values: Any) -> Array:
+        return self.H._apply("adjoint", values)

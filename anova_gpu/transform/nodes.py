@@ -1,0 +1,65 @@
+"""Checked nodes on a device, stored as one row of angles per variable."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NoReturn
+
+import numpy as np
+
+from anova_gpu.backends import Array, Backend, choose_backend, move
+from anova_gpu.bases import Basis, angle, per_variable
+from anova_gpu.inputs import node_matrix, require_finite, working_precision
+
+
+@dataclass(frozen=True)
+class Nodes:
+    backend: Backend
+    angles: Array  # (variables, rows), C order
+    bases: tuple[str, ...]
+
+    def __len__(self) -> int:
+        return int(self.angles.shape[1])
+
+    @property
+    def precision(self) -> np.dtype:
+        return self.angles.dtype
+
+    def take(self, rows: np.ndarray) -> "Nodes":
+        return replace(self, angles=self.angles.take(self.backend.asarray(rows), axis=1))
+
+    def astype(self, precision: Any) -> "Nodes":
+        return replace(self, angles=self.angles.astype(precision, copy=False))
+
+
+def place_nodes(X: Any, basis: Basis, device: str, dtype: Any = None, first_row: int = 0) -> Nodes:
+    """Check `X` and copy it to the device, in blocks so that no second copy is ever held."""
+    matrix = node_matrix(X)
+    n_rows, dimension = matrix.shape
+    bases = per_variable(basis, dimension)
+    backend = choose_backend(device, matrix)
+    xp = backend.xp
+    slack = 4 * np.finfo(np.float32 if matrix.dtype == np.float32 else np.float64).eps
+    bounded = np.array(bases) != "exp"
+    with backend.activate():
+        angles = xp.empty((dimension, n_rows), working_precision(dtype, matrix))
+        step = max(64, backend.stream_values // dimension)
+        for start in range(0, n_rows, step):
+            block = move(matrix[start : start + step], backend).T.astype(np.float64, order="C")
+            low, high = backend.to_host(xp.stack([block.min(axis=1), block.max(axis=1)]))
+            if not np.isfinite([low, high]).all():
+                require_finite("X", block.T, first_row + start)
+            for column in np.flatnonzero(bounded & ((low < -slack) | (high > 1 + slack))).tolist():
+                _refuse(backend.to_host(block[column]), first_row + start, column, bases)
+            if len(set(bases)) == 1:
+                angles[:, start : start + step] = angle(bases[0], block, xp)
+            else:
+                for variable, name in enumerate(bases):
+                    angles[variable, start : start + step] = angle(name, block[variable], xp)
+    return Nodes(backend, angles, bases)
+
+
+def _refuse(values: np.ndarray, first_row: int, column: int, bases: tuple[str, ...]) -> NoReturn:
+    row = int(np.abs(values - 0.5).argmax())
+    raise ValueError(
+        f"X is outside the domain [0, 1] of the {bases[column]!r} basis: row {first_row + row}, "
+        f"column {column} is {values[row]}; scale the column to [0, 1]"
+    )

@@ -1,0 +1,150 @@
+import dense
+import numpy as np
+import pytest
+from dense import random_like, relative_error
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.sparse.linalg import lsmr, lsqr
+
+import anova_gpu as ag
+
+BASES = ["cos", "cheb", "exp", ("cos", "exp", "cheb", "exp")]
+TERMS = ag.Terms(
+    {(0,): 30, (1,): 4, (0, 1): (4, 12), (1, 3): (4, 2), (1, 2, 3): (6, 4, 2), (0, 1, 2, 3): 4}
+)
+
+
+def check_products(X, terms, basis, tolerance, columns=(), **options):
+    rng = np.random.default_rng(1)
+    F, D = ag.GroupedTransform(X, terms, basis, **options), dense.matrix(X, terms, basis)
+    is_complex = np.iscomplexobj(D)
+    c = random_like(rng, (terms.size, *columns), is_complex)
+    y = random_like(rng, (len(X), *columns), is_complex)
+    forward, adjoint = F @ c, F.H @ y
+    assert F.shape == D.shape
+    assert forward.dtype == adjoint.dtype == F.dtype
+    assert relative_error(forward, D @ c) < tolerance
+    assert relative_error(adjoint, D.conj().T @ y) < tolerance
+    assert relative_error(F.normal(c), D.conj().T @ (D @ c)) < tolerance
+    dot_test = abs(np.vdot(y, forward) - np.vdot(adjoint, c))
+    assert dot_test < 100 * np.finfo(F.dtype).eps * np.linalg.norm(y) * np.linalg.norm(forward)
+    return F
+
+
+@pytest.mark.parametrize("basis", BASES, ids=str)
+@pytest.mark.parametrize("method", ["direct", "nufft"])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("columns", [(), (3,)])
+def test_products_match_the_dense_formula(device, rng, basis, method, dtype, columns):
+    X = rng.random((150, 4))
+    X[:2] = [[0], [1]]
+    tolerance = 3e-5 if dtype == np.float32 else {"direct": 1e-13, "nufft": 1e-9}[method]
+    F = check_products(
+        X, TERMS, basis, tolerance, columns, method=method, device=device, dtype=dtype
+    )
+    assert np.finfo(F.dtype).dtype == dtype
+    assert F.methods == {u: method if len(u) <= 3 else "direct" for u in TERMS}
+
+
+@pytest.mark.parametrize("rows", [1, 2, 31, 33, 257, 1025])
+@pytest.mark.parametrize("method", ["direct", "nufft"])
+def test_awkward_numbers_of_rows(device, rng, rows, method):
+    terms = ag.Terms.up_to(3, (2, 2, 2))
+    check_products(rng.random((rows, 3)), terms, "cos", 1e-9, method=method, device=device)
+
+
+@pytest.mark.parametrize("basis", ["cos", "exp"])
+def test_order_seven(device, rng, basis):
+    terms = ag.Terms({(0,): 4, tuple(range(6)): (2, 4, 2, 2, 4, 2), tuple(range(7)): 2})
+    check_products(rng.random((40, 7)), terms, basis, 1e-13, device=device)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 2e-12), (np.float32, 5e-4)])
+def test_high_frequencies_lose_only_what_the_rounding_of_the_nodes_costs(device, dtype, tolerance):
+    X = np.linspace(0, 1, 65)[:, None] ** 4
+    terms = ag.Terms({(0,): 3000})
+    check_products(X, terms, "cos", tolerance, method="direct", device=device, dtype=dtype)
+
+
+def test_float32_sums_stay_accurate_over_many_rows(device):
+    X = np.full((200_000, 1), 0.3, np.float32)
+    y = np.full(len(X), 0.1, np.float32)
+    terms = ag.Terms({(0,): 3})
+    sums = ag.GroupedTransform(X, terms, device=device).H @ y
+    assert relative_error(sums, 20_000 * dense.matrix(X[:1], terms)[0]) < 3e-6
+
+
+def test_only_the_constant(device, rng):
+    check_products(rng.random((9, 2)), ag.Terms({}), "cos", 1e-14, device=device)
+
+
+def test_many_wide_terms(device, rng):
+    terms = ag.Terms({**ag.Terms.up_to(12, (40, 5)), (0, 1): (70, 45), (2, 3, 4): (9, 12, 3)})
+    check_products(rng.random((70, 12)), terms, "cos", 1e-13, method="direct", device=device)
+
+
+@st.composite
+def models(draw):
+    bases = draw(st.lists(st.sampled_from(["cos", "cheb", "exp"]), min_size=1, max_size=5))
+    variables = st.frozensets(st.integers(0, len(bases) - 1), min_size=1, max_size=4)
+    chosen = {}
+    for term in draw(st.lists(variables, max_size=6, unique=True)):
+        widths = [draw(st.integers(2, 24 // len(term))) for _ in term]
+        chosen[tuple(term)] = [
+            n + n % 2 * (bases[v] == "exp") for v, n in zip(term, widths, strict=True)
+        ]
+    return bases, ag.Terms(chosen)
+
+
+@given(models(), st.integers(1, 140), st.sampled_from(["auto", "direct", "nufft"]))
+def test_any_model_matches_the_dense_formula(device, model, rows, method):
+    bases, terms = model
+    X = np.random.default_rng(rows).random((rows, len(bases)))
+    check_products(X, terms, bases, 1e-9, method=method, device=device)
+
+
+def test_columns_of_very_different_scale_share_a_nufft_unharmed(device, rng):
+    X, terms = rng.random((50, 2)), ag.Terms.up_to(2, (8, 6))
+    c = rng.normal(size=(terms.size, 19)) * np.logspace(-30, 30, 19)
+    c[:, 4] = 0
+    actual = ag.GroupedTransform(X, terms, method="nufft", device=device) @ c
+    expected = dense.matrix(X, terms) @ c
+    assert np.all(abs(actual - expected) <= 1e-9 * abs(expected).max(axis=0))
+
+
+def test_a_real_transform_takes_complex_vectors(device, rng):
+    X, c = rng.random((30, 4)), random_like(rng, TERMS.size, True)
+    F = ag.GroupedTransform(X, TERMS, device=device)
+    assert relative_error(F @ c, dense.matrix(X, TERMS) @ c) < 1e-12
+
+
+def test_fourier_nodes_are_periodic(device, rng):
+    X, terms = rng.integers(0, 64, (20, 2)) / 64, ag.Terms.up_to(2, (6, 4))
+    c = rng.normal(size=terms.size)
+    F = ag.GroupedTransform(X + [1e6, -3], terms, "exp", device=device)  # noqa: RUF005
+    assert relative_error(F @ c, dense.matrix(X, terms, "exp") @ c) < 1e-13
+
+
+def test_auto_sends_wide_terms_to_the_nufft_and_lets_low_orders_ride(rng):
+    terms = ag.Terms({(0,): 100, (2,): 8, (0, 1): 200, (2, 3): 8})
+    F = ag.GroupedTransform(rng.random((50_000, 4)), terms, device="cpu")
+    assert F.methods == {(0,): "nufft", (2,): "direct", (0, 1): "nufft", (2, 3): "direct"}
+
+
+def test_plans_beyond_the_memory_budget_are_shared(device, rng, monkeypatch):
+    backend = ag.backends.choose_backend(device)
+    monkeypatch.setattr(type(backend), "spare_bytes", lambda self: 2000)
+    terms = ag.Terms.up_to(4, (12, 6))
+    F = check_products(
+        rng.random((100, 4)), terms, "cos", 1e-9, (3,), method="nufft", device=device
+    )
+    assert len(F._operator._nufft._kept) < 10
+
+
+@pytest.mark.parametrize("solver", [lsqr, lsmr])
+@pytest.mark.parametrize("basis", ["cos", "exp"])
+def test_scipy_solvers_accept_it(rng, solver, basis):
+    X, terms = rng.random((200, 3)), ag.Terms.up_to(3, (6, 4))
+    y = random_like(rng, 200, basis == "exp")
+    c = solver(ag.GroupedTransform(X, terms, basis), y, damp=2.0, atol=1e-13, btol=1e-13)[0]
+    assert relative_error(c, dense.ridge(dense.matrix(X, terms, basis), y, 4.0)) < 1e-9
