@@ -1,5 +1,6 @@
 """Speed beside pyANOVAapprox: one forward plus adjoint product, and the California fit (--data)."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -34,14 +35,15 @@ def california(folder: Path, device: str, targets: Targets) -> None:
     data_set, recipe = DATA_SETS["california"], REAL["california"]
     X, y = load_scaled("california", folder)
     train, test = data_set.split(len(y), 0)
-    terms, alpha, fits = recipe.model(), float(recipe.alpha), []
+    terms, alpha = recipe.model(), float(recipe.alpha)
+    fits: list[Callable[[np.ndarray], np.ndarray]] = []
 
     def fit_ours() -> None:
         fits.append(ag.approximate(X[train], y[train], terms, alpha=alpha, device=device))
 
     def fit_theirs() -> None:
         peer = pyANOVAapprox.approx(X[train], y[train], U=[(), *terms], N=[(), *terms.values()])
-        peer.approximate(lam=[alpha], max_iter=200, solver="lsqr")
+        peer.approximate(lam=alpha, max_iter=200, solver="lsqr")
         fits.append(lambda nodes: peer.evaluate(lam=alpha, X=nodes))
 
     ours, theirs = seconds(fit_ours, device, repeats=4), seconds(fit_theirs)

@@ -51,7 +51,7 @@ def real_table(folder: Path, device: str, targets: Targets) -> None:
             )
             errors.append(DATA_SETS[name].error(y[test], fitted(X[test])))
         median, each = float(np.median(errors)), (time.perf_counter() - start) / DRAWS
-        label = f"{name}: median {median:.5g} ({each:.2f} s a split) over the paper's {recipe.published}"
+        label = f"{name}: median {median:.5g} ({each:.2f} s a split) over {recipe.published}"
         targets.at_most(label, median / recipe.published, 1.05)
         targets.at_most(
             f"{name}: split 0 off a dense solve by", abs(errors[0] / recipe.split_0 - 1), 1e-3
