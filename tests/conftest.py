@@ -1,6 +1,14 @@
+import importlib.util
+import os
+import shutil
+import sys
+
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
+
+from anova_gpu.backends import choice
+from anova_gpu.backends.cuda.libraries import load_cufinufft
 
 settings.register_profile(
     "seeded",
@@ -13,12 +21,64 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def need(is_there, what):
+    """Skips a test, but never in CI."""
+    if not is_there:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {what}")
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
 
 
-@pytest.fixture(params=["cpu"])
+@pytest.fixture(scope="session")
+def gxx():
+    need(shutil.which("g++") and sys.platform == "linux", "Linux and g++ to emulate the kernels")
+
+
+@pytest.fixture(scope="session")
+def nvidia_wheels():
+    found = all(importlib.util.find_spec(name) for name in ("cupy", "cufinufft"))
+    need(found, 'the large NVIDIA wheels: pip install ".[cuda]"')
+
+
+@pytest.fixture
+def emulated(gxx, nvidia_wheels, monkeypatch):
+    """Two emulated GPUs. Gives their counters."""
+    from emulated import arrays, forwarding, modules
+
+    def forget_devices():
+        for cached in (choice._gpu_count, choice._cuda_backend, choice._self_check):
+            cached.cache_clear()
+
+    for name, function in forwarding.ENTRY_POINTS.items():
+        monkeypatch.setattr(load_cufinufft()._plan, name, function)
+    for name, module in modules.make_modules().items():
+        monkeypatch.setitem(sys.modules, name, module)
+    forget_devices()
+    arrays.machine.counts.clear()
+    arrays.machine.launches.clear()
+    yield arrays.machine
+    forget_devices()
+
+
+def cuda_device(request):
+    if request.param == "emulated":
+        request.getfixturevalue("emulated")
+        return "cuda:1"  # not the current one, so that a call on the wrong device is caught
+    return request.param
+
+
+CUDA_DEVICES = ["emulated", pytest.param("cuda", marks=pytest.mark.gpu)]
+
+
+@pytest.fixture(params=["cpu", *CUDA_DEVICES])
 def device(request):
     """Every test that takes this fixture is part of the backends' conformance suite."""
-    return request.param
+    return cuda_device(request)
+
+
+@pytest.fixture(params=CUDA_DEVICES)
+def gpu(request):
+    return choice.choose_backend(cuda_device(request))

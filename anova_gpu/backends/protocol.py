@@ -60,6 +60,12 @@ class Backend(Protocol):
     check_every: int  # iterations between two looks at a solver's stopping test
     stream_values: int  # how many array elements to handle in one vectorised step
 
+    @property
+    def nufft_problem(self) -> str | None:
+        """Why there is no NUFFT on this device, or None if there is one."""
+
+    def describe(self) -> str: ...
+
     def activate(self) -> AbstractContextManager[Any]:
         """Make this device current for the calls inside."""
 

@@ -1,5 +1,6 @@
 """The public face of the transform: checked input, column vectors, SciPy's operator protocol."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,9 @@ def checked_operator(
 ) -> Operator:
     check_bandwidths(check_terms(terms, len(nodes.bases)), nodes.bases)
     accuracy = real_number("accuracy", accuracy, 1e-16, 0.1)
-    return Operator(nodes, terms, one_of("method", method, METHODS), accuracy)
+    if one_of("method", method, METHODS) == "nufft" and (problem := nodes.backend.nufft_problem):
+        warnings.warn(f"using direct sums, because {problem}", RuntimeWarning, stacklevel=3)
+    return Operator(nodes, terms, method, accuracy)
 
 
 def apply_to_columns(operator: Operator, product: str, columns: Any) -> Array:

@@ -13,7 +13,7 @@ from anova_gpu.transform.nodes import Nodes
 from anova_gpu.transform.nufft import NufftEngine
 from anova_gpu.transform.planner import plan_terms
 
-DEFAULT_ACCURACY = 1e-10
+DEFAULT_ACCURACY = 3e-10  # FINUFFT's error is up to twice its tolerance
 
 
 class Operator:

@@ -21,8 +21,11 @@ class FinufftPlan:
         import finufft
 
         # One thread a plan: plans run side by side on the pool, and OpenMP hangs after a fork.
+        # Plans are reused, so sorting the nodes always pays.
         dtype = np.result_type(precision, np.complex64)
-        self._plan = finufft.Plan(2, modes, batch, accuracy, 1, dtype.name, nthreads=1)
+        self._plan = finufft.Plan(
+            2, modes, batch, accuracy, 1, dtype.name, nthreads=1, spread_sort=1
+        )
 
     def set_angles(self, angles: Sequence[np.ndarray]) -> None:
         self._plan.setpts(*angles)
@@ -39,6 +42,10 @@ class CpuBackend:
     xp: Any = np
     check_every = 1
     stream_values = 2**16
+    nufft_problem = None
+
+    def describe(self) -> str:
+        return f"{thread_count()} threads, {8 * REGISTER_BYTES}-bit vectors"
 
     def activate(self) -> AbstractContextManager[Any]:
         return nullcontext()

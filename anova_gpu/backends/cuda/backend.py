@@ -1,0 +1,164 @@
+"""The `Backend` protocol with CuPy arrays on one device."""
+
+import importlib
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from anova_gpu.backends.cuda.kernels import Kernels
+from anova_gpu.backends.cuda.libraries import INSTALL, cufinufft_lacks_code_for, load_cufinufft
+from anova_gpu.backends.cuda.nufft import CufinufftPlan
+from anova_gpu.backends.cuda.sums import CudaSums
+from anova_gpu.backends.protocol import Array, Costs, Item, Result
+from anova_gpu.backends.selfcheck import check_nufft
+from anova_gpu.layout import Layout
+
+_DLPACK_CUDA, _DLPACK_MANAGED = 2, 13
+
+
+def is_device_array(array: Any) -> bool:
+    if hasattr(array, "__dlpack_device__"):
+        return array.__dlpack_device__()[0] in (_DLPACK_CUDA, _DLPACK_MANAGED)
+    return hasattr(array, "__cuda_array_interface__")
+
+
+def as_cupy(cupy: Any, array: Any) -> Array:
+    """A view of another library's device array."""
+    if isinstance(array, cupy.ndarray):
+        return array
+    if hasattr(array, "__dlpack__"):
+        with cupy.cuda.Device(array.__dlpack_device__()[1]):
+            return cupy.from_dlpack(array)
+    return cupy.asarray(array)
+
+
+class CudaBackend:
+    check_every = 8
+    stream_values = 2**23
+
+    def __init__(self, cupy: Any, index: int) -> None:
+        self.xp, self.name, self._index = cupy, f"cuda:{index}", index
+        self._kernels = Kernels(cupy)
+        self._attributes = cupy.cuda.Device(index).attributes
+        self._capability = int(cupy.cuda.Device(index).compute_capability)
+
+    def describe(self) -> str:
+        properties = self.xp.cuda.runtime.getDeviceProperties(self._index)
+        memory = properties["totalGlobalMem"] / 2**30
+        return f"{properties['name'].decode()}, sm_{self._capability}, {memory:.0f} GiB"
+
+    @contextmanager
+    def activate(self) -> Iterator[None]:
+        try:
+            with self.xp.cuda.Device(self._index):
+                yield
+        except self.xp.cuda.memory.OutOfMemoryError as error:
+            raise MemoryError(
+                f"{self.name} is out of memory ({error}); use float32, fewer coefficients, or "
+                "rows in blocks (a memory-mapped array or Dask)"
+            ) from error
+
+    @cached_property
+    def nufft_problem(self) -> str | None:
+        try:
+            self._cufinufft = load_cufinufft()
+        except (ImportError, OSError, RuntimeError) as error:
+            return f"cufinufft does not import ({error}); run {INSTALL}"
+        if cufinufft_lacks_code_for(self._capability):
+            return (
+                f"the cufinufft wheel has no code for sm_{self._capability}; "
+                "run pip install --force-reinstall --no-deps --no-binary cufinufft cufinufft"
+            )
+        return check_nufft(self)
+
+    def costs(self, precision: np.dtype) -> Costs:
+        """Estimates from the card's peak rates; none has been measured."""
+        processors = self._attributes["MultiProcessorCount"]
+        single_fma = 1 / (processors * (64 if self._capability <= 80 else 128) * 1.5e9)
+        double_fma = single_fma * self._attributes["SingleToDoublePrecisionPerfRatio"]
+        fma, width = (single_fma, 7) if precision == np.float32 else (double_fma, 11)
+        # Spreading is bound by atomics and cache traffic, unless the arithmetic is very slow.
+        per_cell = max(1.5e-9 / processors * precision.itemsize / 4, 6 * fma)
+        line, plane, cube = (
+            math.inf if self.nufft_problem else (20 + width**order) * per_cell
+            for order in (1, 2, 3)
+        )
+        return Costs(
+            coefficient=max(4 * single_fma, 2 * fma),
+            table_row=16 * fma,
+            nufft_node=(line, plane, cube),
+            nufft_cell=3 * per_cell,
+            nufft_call=300e-6,
+            product_call=200e-6,
+            dense_flop=0.6 * double_fma,
+        )
+
+    def spare_bytes(self) -> int:
+        with self.activate():
+            free = self.xp.cuda.Device().mem_info[0]
+            return int(free + self.xp.get_default_memory_pool().free_bytes()) // 4
+
+    def plan_bytes(self, n_nodes: int, grid_bytes: int) -> int:
+        return 2 * (8 * n_nodes + 2 * grid_bytes)  # two plans: sort order, grid and FFT workspace
+
+    def workers(self) -> int:
+        return 1
+
+    def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        return [function(item) for item in items]
+
+    def asarray(self, values: Array, dtype: Any = None) -> Array:
+        if is_device_array(values):
+            values = as_cupy(self.xp, values)
+        else:
+            values = np.asarray(values)
+            if values.dtype.char in "gG" or not values.dtype.isnative:  # types that CuPy lacks
+                values = values.astype(complex if values.dtype.kind == "c" else float)
+        with self.activate():
+            return self.xp.asarray(values, dtype)
+
+    def to_host(self, values: Array) -> np.ndarray:
+        with self.activate():
+            return self.xp.asnumpy(self.asarray(values))
+
+    def sparse(self, matrix: Any) -> Any:
+        matrix.sum_duplicates()
+        return importlib.import_module("cupyx.scipy.sparse").csr_matrix(matrix)
+
+    def direct_sums(self, angles: Array, layout: Layout) -> CudaSums:
+        busy_blocks = 8 * self._attributes["MultiProcessorCount"]
+        return CudaSums(self.xp, self._kernels, angles, layout, busy_blocks)
+
+    def nufft_plan(
+        self, modes: tuple[int, ...], batch: int, accuracy: float, precision: np.dtype
+    ) -> CufinufftPlan:
+        return CufinufftPlan(self.xp, self._cufinufft, modes, batch, accuracy, precision)
+
+    def gram(self, blocks: Iterable[Array], size: int) -> Array:
+        cublas, total = importlib.import_module("cupy.cublas"), self.xp.zeros((size, size))
+        for block in blocks:
+            cublas.syrk("N", self.xp.ascontiguousarray(block, np.float64), total, 1.0, 1.0, True)
+        total += self.xp.tril(total, -1).T
+        return total
+
+    def cholesky(self, matrix: Array) -> Array | None:
+        try:
+            # Without this, CuPy returns an invalid factor of an indefinite matrix.
+            with importlib.import_module("cupyx").errstate(linalg="raise"):
+                factor = self.xp.linalg.cholesky(matrix)
+        except np.linalg.LinAlgError:
+            return None
+        return self.xp.asfortranarray(factor)  # or every triangular solve would copy it
+
+    def solve_triangular(self, factor: Array, columns: Array, adjoint: bool = False) -> Array:
+        # CuPy casts the right side to the factor's type, which would drop an imaginary part.
+        factor = factor.astype(np.result_type(factor.dtype, columns.dtype), copy=False)
+        solve = importlib.import_module("cupyx.scipy.linalg").solve_triangular
+        return solve(factor, columns, trans="C" if adjoint else "N", lower=True)
+
+    def invert_triangular(self, factor: Array) -> Array:
+        return self.solve_triangular(factor, self.xp.eye(len(factor), dtype=factor.dtype))

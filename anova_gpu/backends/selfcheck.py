@@ -1,0 +1,59 @@
+"""Quick checks of a backend against direct sums. Each returns what is wrong, or None."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from anova_gpu.backends.protocol import Array, Backend
+from anova_gpu.layout import lay_out
+from anova_gpu.reference import dense_matrix, relative_error
+from anova_gpu.terms import Terms
+
+Trial = tuple[str, Array, np.ndarray, float]  # name, result, expected result, tolerance
+
+
+def check_kernels(backend: Backend) -> str | None:
+    def trials() -> Iterator[Trial]:
+        rng = np.random.default_rng(0)
+        terms = Terms({(0,): 20, (0, 1): (4, 11), (0, 1, 2): 3})
+        angles, c = np.pi * rng.random((3, 300)), rng.normal(size=(1, terms.size))
+        F = dense_matrix(angles, terms, ["cos"] * 3)
+        for precision, tolerance in ((np.float32, 1e-4), (np.float64, 1e-11)):
+            sums = backend.direct_sums(
+                backend.asarray(angles, precision), lay_out(terms, [False] * 3)
+            )
+            yield "forward kernel", sums.forward(backend.asarray(c)), c @ F.T, tolerance
+            normal = sums.pull_back(backend.asarray(c), None, None)
+            yield "adjoint kernel", normal, c @ F.T @ F, tolerance
+        factor = backend.cholesky(backend.gram([sums.block(0, len(F))], terms.size))
+        half = backend.solve_triangular(factor, normal.T)
+        yield "direct solver", backend.solve_triangular(factor, half, adjoint=True), c.T, 1e-8
+
+    return _first_failure(backend, trials)
+
+
+def check_nufft(backend: Backend) -> str | None:
+    def trials() -> Iterator[Trial]:
+        rng = np.random.default_rng(0)
+        angles, modes = np.pi * rng.random((2, 100)), rng.normal(size=(1, 5, 6)) + 0j
+        frequencies = np.indices((5, 6)).reshape(2, -1).T - [2, 3]
+        waves = np.exp(1j * frequencies @ angles)
+        expected = modes.reshape(1, -1) @ waves
+        plan = backend.nufft_plan((5, 6), 1, 1e-9, np.dtype(np.float64))
+        plan.set_angles([backend.asarray(axis) for axis in angles])
+        values = plan.forward(backend.asarray(modes))
+        yield "type 2 NUFFT", values, expected, 1e-7
+        yield "type 1 NUFFT", plan.adjoint(values).reshape(1, -1), expected @ waves.conj().T, 1e-7
+
+    return _first_failure(backend, trials)
+
+
+def _first_failure(backend: Backend, trials: Callable[[], Iterator[Trial]]) -> str | None:
+    try:
+        with backend.activate():
+            for name, result, expected, tolerance in trials():
+                if (error := relative_error(backend.to_host(result), expected)) > tolerance:
+                    return f"the {name} is off direct sums by {error:.1e}"
+    except Exception as error:  # a driver or compiler can fail in any way
+        return f"{type(error).__name__}: {error}"
+    return None

@@ -1,0 +1,80 @@
+"""`anova-gpu doctor`: versions and devices, and every engine checked and timed on each."""
+
+import itertools
+import platform
+import time
+from importlib import metadata
+
+import numpy as np
+
+import anova_gpu as ag
+from anova_gpu.backends import Backend, choose_backend
+from anova_gpu.backends.cuda.libraries import NoGpuError, load_cupy
+from anova_gpu.backends.selfcheck import check_kernels
+from anova_gpu.bases import angle
+from anova_gpu.reference import dense_matrix, relative_error
+
+_PACKAGES = ("numpy", "scipy", "numba", "finufft", "scikit-learn", "cupy-cuda12x", "cufinufft")
+_TOLERANCES = {"float64": 1e-9, "float32": 1e-4}
+_TIMED_ROWS = 100_000
+
+
+def run() -> int:
+    """The exit status is 1 if an engine that is present fails; having no GPU is no failure."""
+    print(f"anova-gpu {ag.__version__}, Python {platform.python_version()}, {platform.platform()}")
+    print(", ".join(f"{name} {_version(name)}" for name in _PACKAGES))
+    try:
+        gpus, absence = [f"cuda:{index}" for index in range(load_cupy()[1])], None
+    except NoGpuError as error:
+        gpus, absence = [], error
+    print(f"times: forward plus adjoint, {_TIMED_ROWS:,} rows, 5 variables, all pairs, N = 16")
+    healthy = [_examine(choose_backend(device)) for device in ("cpu", *gpus)]
+    if absence:
+        print(f"\nno GPU: {absence}")
+    return 0 if all(healthy) else 1
+
+
+def _version(package: str) -> str:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return "not installed"
+
+
+def _examine(backend: Backend) -> bool:
+    print(f"\n{backend.name}: {backend.describe()}")
+    if problem := check_kernels(backend):
+        print(f"  FAILED: {problem}")
+        return False
+    methods = ["direct"] if backend.nufft_problem else ["direct", "nufft"]
+    healthy = True
+    for method, dtype in itertools.product(methods, _TOLERANCES):
+        error = max(_error(backend, method, dtype, basis) for basis in ("cos", "cheb", "exp"))
+        passed = error <= _TOLERANCES[dtype]
+        healthy &= passed
+        milliseconds = 1e3 * _seconds(backend, method, dtype)
+        verdict = "ok" if passed else "FAILED"
+        print(f"  {method:<7}{dtype}  error {error:.1e}  {milliseconds:8.2f} ms  {verdict}")
+    if backend.nufft_problem:
+        print(f"  no NUFFT, so the direct kernels serve every term: {backend.nufft_problem}")
+    return healthy
+
+
+def _error(backend: Backend, method: str, dtype: str, basis: str) -> float:
+    rng = np.random.default_rng(0)
+    X, terms = rng.random((300, 3)), ag.Terms.up_to(3, (20, 10, 4))
+    c, y = rng.normal(size=terms.size), rng.normal(size=len(X))
+    F = ag.GroupedTransform(X, terms, basis, method, backend.name, dtype=dtype)
+    dense = dense_matrix(angle(basis, X.T, np), terms, [basis] * 3)
+    return max(relative_error(F @ c, dense @ c), relative_error(F.H @ y, dense.conj().T @ y))
+
+
+def _seconds(backend: Backend, method: str, dtype: str) -> float:
+    X, terms = np.random.default_rng(0).random((_TIMED_ROWS, 5)), ag.Terms.up_to(5, (16, 16))
+    F = ag.GroupedTransform(X, terms, "cos", method, backend.name, dtype=dtype)
+    c, times = backend.asarray(np.ones(terms.size)), []
+    for _ in range(3):
+        start = time.perf_counter()
+        backend.to_host(F.H @ (F @ c))
+        times.append(time.perf_counter() - start)
+    return min(times)

@@ -1,0 +1,202 @@
+"""Stand-ins for the modules `cupy` and `cupyx`, with the traps of the real ones."""
+
+import importlib
+from contextlib import contextmanager, nullcontext
+from types import ModuleType, SimpleNamespace
+
+import numpy as np
+from scipy import linalg
+
+from emulated import compiler
+from emulated.arrays import (
+    DeviceArray,
+    OutOfMemoryError,
+    check_keywords,
+    download,
+    machine,
+    operand,
+    real_cupy,
+    unwrap,
+    upload,
+    wrap,
+)
+
+CREATORS = {"zeros", "ones", "empty", "full", "eye", "arange"}
+ORDERED = {"ascontiguousarray", "asfortranarray", "zeros_like", "ones_like", "split", "flip"}
+
+
+class Mirror(ModuleType):
+    """Offers a name only if the real module has it, and with only the real one's keywords."""
+
+    def __init__(self, name, numpy_twin=None, **own):
+        super().__init__(name)
+        self._real, self._twin = importlib.import_module(name), numpy_twin
+        for key, value in own.items():
+            real = getattr(self._real, key)
+            is_function = callable(value) and not isinstance(value, type)
+            setattr(self, key, checked(real, value) if is_function else value)
+
+    def __getattr__(self, name):
+        if name.startswith("_"):
+            raise AttributeError(name)
+        real, twin = getattr(self._real, name), getattr(self._twin, name)
+
+        def function(*args, **keywords):
+            machine.counts["operations"] += 1
+            if name not in CREATORS | {"concatenate", "stack"}:
+                operand(args[0])
+            if name in ("where", "tile") and not isinstance(args[0], DeviceArray):
+                raise AttributeError(f"{name} needs an array first")
+            result = twin(*unwrap(args), **{key: unwrap(value) for key, value in keywords.items()})
+            if name == "empty" and result.dtype.kind in "fc":
+                result.fill(np.nan)
+            return wrap(result, any_order=name not in CREATORS | ORDERED)
+
+        return checked(real, function)
+
+
+def checked(real, function):
+    def call(*args, **keywords):
+        check_keywords(real, keywords)
+        return function(*args, **keywords)
+
+    return call
+
+
+class Device:
+    attributes = {"MultiProcessorCount": 1, "SingleToDoublePrecisionPerfRatio": 2}  # noqa: RUF012
+    compute_capability = "80"
+    mem_info = (2**30, 2**31)
+
+    def __init__(self, index=None):
+        self.id = machine.device if index is None else index
+
+    def __enter__(self):
+        self._previous, machine.device = machine.device, self.id
+
+    def __exit__(self, *_):
+        machine.device = self._previous
+
+
+class Stream:
+    def __init__(self, non_blocking=False):
+        self.ptr = id(self)
+
+    def __enter__(self):
+        self._previous, machine.stream = machine.stream, self
+        return self
+
+    def __exit__(self, *_):
+        machine.stream = self._previous
+
+
+class RawModule:
+    def __init__(self, *, code, options, name_expressions):
+        assert type(options) is tuple
+        self._recipe = code, options, tuple(name_expressions)
+
+    def get_function(self, name):
+        def launch(grid, block, arguments):
+            machine.launches.append((name, machine.device, machine.stream.ptr))
+            compiler.build(*self._recipe)[name](grid, block, unwrap(arguments))
+
+        return launch
+
+
+class CsrMatrix:
+    def __init__(self, matrix):
+        assert matrix.format == "csr"
+        self._matrix, self._device = matrix.copy(), machine.device
+
+    def __matmul__(self, dense):
+        assert self._device == machine.device
+        return wrap(self._matrix @ operand(dense), any_order=True)
+
+
+def asarray(values, dtype=None):
+    if not hasattr(values, "__cuda_array_interface__"):
+        return upload(np.asarray(values, dtype))
+    if not isinstance(values, DeviceArray):
+        view = SimpleNamespace(__array_interface__=values.__cuda_array_interface__, owner=values)
+        values = DeviceArray(np.asarray(view))
+    return DeviceArray(
+        values._data.astype(dtype or values.dtype, copy=values.device.id != machine.device)
+    )
+
+
+def cholesky(matrix):
+    try:
+        return wrap(np.linalg.cholesky(unwrap(matrix)))
+    except np.linalg.LinAlgError:
+        if machine.raises_linalg_errors:
+            raise
+        return wrap(np.tril(unwrap(matrix)))
+
+
+@contextmanager
+def raising_linalg_errors():
+    machine.raises_linalg_errors = True
+    try:
+        yield
+    finally:
+        machine.raises_linalg_errors = False
+
+
+def errstate(*, linalg):
+    return raising_linalg_errors() if linalg == "raise" else nullcontext()
+
+
+def syrk(trans, a, out, alpha, beta, lower):
+    a, out = unwrap(a), unwrap(out)
+    assert trans == "N"
+    assert a.dtype == out.dtype
+    assert a.flags.forc
+    assert out.flags.forc
+    triangle = np.tril_indices(len(out)) if lower else np.triu_indices(len(out))
+    out[triangle] = (alpha * a @ a.T + beta * out)[triangle]
+
+
+def solve_triangular(a, b, trans, lower):
+    a, b = unwrap(a), unwrap(b)
+    b = b if np.iscomplexobj(a) else b.real
+    return wrap(linalg.solve_triangular(a, b.astype(a.dtype), trans, lower), any_order=True)
+
+
+def make_modules():
+    runtime = Mirror(
+        "cupy.cuda.runtime",
+        getDeviceCount=lambda: 2,
+        getDeviceProperties=lambda _: {"name": b"Emulated card", "totalGlobalMem": 2**31},
+    )
+    cuda = Mirror(
+        "cupy.cuda",
+        Device=Device,
+        Stream=Stream,
+        get_current_stream=lambda: machine.stream,
+        runtime=runtime,
+        memory=Mirror("cupy.cuda.memory", OutOfMemoryError=OutOfMemoryError),
+    )
+    pool = SimpleNamespace(
+        free_bytes=lambda: 0, free_all_blocks=lambda: machine.counts.update(pool_releases=1)
+    )
+    modules = [
+        Mirror(
+            "cupy",
+            np,
+            ndarray=DeviceArray,
+            asarray=asarray,
+            asnumpy=lambda array: download(array._data),
+            from_dlpack=lambda array: array.__dlpack__(),
+            get_default_memory_pool=lambda: pool,
+            RawModule=RawModule,
+            cuda=cuda,
+            linalg=Mirror("cupy.linalg", np.linalg, cholesky=cholesky),
+        ),
+        Mirror("cupy.cublas", syrk=syrk),
+        Mirror("cupyx", errstate=errstate),
+        Mirror("cupyx.scipy.linalg", solve_triangular=solve_triangular),
+        Mirror("cupyx.scipy.sparse", csr_matrix=CsrMatrix),
+    ]
+    for stand_in, real in ((Device, real_cupy.cuda.Device), (pool, real_cupy.cuda.MemoryPool)):
+        assert all(hasattr(real, name) for name in vars(stand_in) if not name.startswith("_"))
+    return {module.__name__: module for module in modules}
