@@ -3,6 +3,9 @@
 The names in `__all__` are the public API; the modules behind them may change.
 """
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from anova_gpu import datasets
 from anova_gpu.active_sets import drop_variables, expand_terms
 from anova_gpu.crossvalidation import CrossValidation, cross_validate, search_bandwidths
@@ -13,9 +16,14 @@ from anova_gpu.terms import Terms
 from anova_gpu.transform.grouped import GroupedTransform
 from anova_gpu.weights import chebyshev_weights, sobolev_weights
 
+if TYPE_CHECKING:
+    from anova_gpu import plots
+    from anova_gpu.estimator.regressor import ANOVARegressor, load
+
 __version__ = "0.1.0"
 
 __all__ = [
+    "ANOVARegressor",
     "ConvergenceWarning",
     "CrossValidation",
     "Expansion",
@@ -28,7 +36,22 @@ __all__ = [
     "datasets",
     "drop_variables",
     "expand_terms",
+    "load",
+    "plots",
     "regularization_path",
     "search_bandwidths",
     "sobolev_weights",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """scikit-learn takes a second to import, which users of the core should not wait for."""
+    if name in ("ANOVARegressor", "load"):
+        return getattr(importlib.import_module("anova_gpu.estimator.regressor"), name)
+    if name == "plots":
+        return importlib.import_module("anova_gpu.plots")
+    raise AttributeError(f"module 'anova_gpu' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

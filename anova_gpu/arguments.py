@@ -1,7 +1,8 @@
-"""Checks of scalar arguments, with messages that name the argument and the cure."""
+"""Checks of plain arguments, with messages that name the argument and the cure."""
 
+import difflib
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -35,3 +36,23 @@ def one_of(name: str, value: Any, choices: Sequence[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
     return value
+
+
+def require_columns(wanted: Sequence[Any], present: Sequence[Any]) -> None:
+    known = set(present)
+    if missing := [name for name in wanted if name not in known]:
+        others = sorted(map(str, known - set(wanted)), key=_likeness_to(str(missing[0])))
+        raise ValueError(
+            f"there is no column {listed(missing)}"
+            + (f"; the table has {listed(others)} instead" if others else "")
+            + "; check the names"
+        )
+
+
+def listed(names: Sequence[Any], most: int = 8) -> str:
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(map(repr, names[:most])) + rest
+
+
+def _likeness_to(name: str) -> Callable[[str], tuple[float, str]]:
+    return lambda other: (-difflib.SequenceMatcher(None, name, other).ratio(), other)

@@ -2,6 +2,9 @@
 
 cos:  sqrt(2) cos(k t), t = pi x          cheb: sqrt(2) cos(k t), t = arccos(2 x - 1)
 exp:  exp(i k t),       t = 2 pi x
+
+Inside the package there is also `WAVES`: cos(t), sin(t), cos(2 t), ... with t = 2 pi x, which
+keeps a model with periodic variables real. Only the direct engine serves it.
 """
 
 import math
@@ -14,6 +17,7 @@ from anova_gpu.arguments import one_of
 from anova_gpu.terms import Terms
 
 BASES = ("cos", "cheb", "exp")
+WAVES = "waves"
 Basis = str | Sequence[str]
 
 
@@ -49,7 +53,7 @@ def frequencies(basis: str, bandwidth: int) -> np.ndarray:
 
 def angle(basis: str, x: Any, xp: Any) -> Any:
     """The angle of each node, in [-pi, pi]."""
-    if basis == "exp":
+    if basis in ("exp", WAVES):
         return 2 * math.pi * (x - xp.rint(x))
     inside = xp.clip(x, 0.0, 1.0)
     return math.pi * inside if basis == "cos" else xp.arccos(2 * inside - 1)

@@ -8,14 +8,18 @@ from typing import Any
 import numpy as np
 
 from anova_gpu.arguments import whole_number
-from anova_gpu.backends import Array
+from anova_gpu.backends import Array, home_of
 from anova_gpu.bases import Basis
 from anova_gpu.expansion import Expansion
-from anova_gpu.fitting import check_alphas, check_penalty, fit_path
+from anova_gpu.fitting import check_alphas, fit_path
+from anova_gpu.inputs import penalty_weights
+from anova_gpu.partitions.cluster import is_dask
+from anova_gpu.partitions.collection import Chunk
 from anova_gpu.partitions.memory import MemoryRows
+from anova_gpu.partitions.sources import is_path
 from anova_gpu.solvers.routes import SolverOptions, solve
 from anova_gpu.terms import Terms
-from anova_gpu.training import TrainingData
+from anova_gpu.training import PlacedChunk, Placement, TrainingData
 
 DEFAULT_ALPHAS = tuple(np.logspace(-2, 3, 11).tolist())
 _MAX_CANDIDATES = 10_000
@@ -65,22 +69,28 @@ def cross_validate(
     if not candidates:
         raise ValueError("terms is empty; pass a Terms object or a list of them")
     checked, options = check_alphas(alphas), SolverOptions(solver, tol, max_iter)
-    data = TrainingData(X, y, sample_weight, basis, method, device, dtype)
-    order = np.random.default_rng(whole_number("seed", seed, 0)).permutation(len(data.nodes))
+    if is_dask(X) or is_path(X):
+        raise TypeError("cross_validate needs X in memory; pass a sample of the rows")
+    chunk = Chunk(X, y, sample_weight, 0).with_named_columns()
+    placed = PlacedChunk(chunk, Placement(basis, method, device, dtype))
+    backend = placed.nodes.backend
+    order = np.random.default_rng(whole_number("seed", seed, 0)).permutation(len(placed.nodes))
     held_out = np.array_split(order, whole_number("folds", folds, 2, len(order)))
 
-    def penalty_for(candidate: Any) -> Array:
-        return check_penalty(penalty(candidate) if callable(penalty) else penalty, data, candidate)
+    def trial(candidate: Any) -> tuple[TrainingData, Array | None, np.ndarray]:
+        rows = placed.rows(candidate)
+        data = TrainingData(rows, candidate, placed.facts, home_of(X), device)
+        given = penalty(candidate) if callable(penalty) else penalty
+        weights = penalty_weights(given, rows.size, backend)
+        return data, weights, _error(rows, weights, held_out, checked, options)
 
-    with data.backend.activate():
-        problems = [(data.rows(each), penalty_for(each)) for each in candidates]
-        errors = np.array([_error(*problem, held_out, checked, options) for problem in problems])
+    with backend.activate():
+        trials = [trial(candidate) for candidate in candidates]
+    errors = np.array([errors for *_, errors in trials])
     winner, column = np.unravel_index(errors.argmin(), errors.shape)
-    rows, weights = problems[winner]
-    (best,) = fit_path(data, rows.operator.terms, checked[[column]], weights, options)
-    return CrossValidation(
-        best, tuple(rows.operator.terms for rows, _ in problems), checked, errors
-    )
+    data, weights, _ = trials[winner]
+    (best,) = fit_path(data, checked[[column]], weights, options)
+    return CrossValidation(best, tuple(data.terms for data, *_ in trials), checked, errors)
 
 
 def search_bandwidths(

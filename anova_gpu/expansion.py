@@ -7,9 +7,10 @@ import numpy as np
 
 from anova_gpu import sensitivity
 from anova_gpu.arguments import real_number, whole_number
-from anova_gpu.backends import CPU, Array, home_of, move
+from anova_gpu.backends import CPU, Array, home_of, move, portable
 from anova_gpu.bases import Basis, check_bandwidths, per_variable
 from anova_gpu.inputs import node_matrix, vector_batch
+from anova_gpu.partitions.sources import is_out_of_core, map_blocks
 from anova_gpu.solvers.problem import SolverReport
 from anova_gpu.terms import Term, Terms, check_terms, subset
 from anova_gpu.transform.grouped import apply_to_columns
@@ -66,9 +67,16 @@ class Expansion:
         self._varies = np.ones(self.coefficients.shape[1:], bool)
 
     def __call__(self, X: Any) -> Array:
-        """The function's values at the rows of `X`."""
+        """The function's values at the rows of `X`; lazy if `X` is a Dask collection."""
+        if is_out_of_core(X):
+            kinds = [np.complex64] if "exp" in self.basis else []
+            dtype = np.result_type(self.coefficients.dtype, *kinds)
+            return map_blocks(X, self._evaluate, self.coefficients.shape[1:], dtype)
+        return self._evaluate(X)
+
+    def _evaluate(self, X: Any, first_row: int = 0) -> Array:
         values = apply_to_columns(
-            Operator(self._nodes(X), self.terms), "forward", self.coefficients
+            Operator(self._nodes(X, first_row), self.terms), "forward", self.coefficients
         )
         return move(values, home_of(X))
 
@@ -149,15 +157,15 @@ class Expansion:
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle must open on a machine with no GPU."""
-        return self.__dict__ | {"coefficients": self._on_host, "_device": "auto"}
+        return self.__dict__ | {"coefficients": self._on_host, "_device": portable(self._device)}
 
-    def _nodes(self, X: Any) -> Nodes:
+    def _nodes(self, X: Any, first_row: int = 0) -> Nodes:
         matrix = node_matrix(X)
         if matrix.shape[1] != self.dimension:
             raise ValueError(
                 f"X has {matrix.shape[1]} columns, but the expansion has {self.dimension} variables"
             )
-        return place_nodes(matrix, self.basis, self._device, self.coefficients.dtype)
+        return place_nodes(matrix, self.basis, self._device, self.coefficients.dtype, first_row)
 
     def _by_term(self, values: np.ndarray) -> dict[Term, Any]:
         return dict(zip(self.terms, values.tolist() if values.ndim == 1 else values, strict=True))

@@ -4,22 +4,28 @@ from typing import Any
 
 import numpy as np
 
-from anova_gpu.backends import CPU, Array, Backend, home_of, move
+from anova_gpu.backends import Array, Backend, home_of, move
+
+
+def any_array(name: str, values: Any) -> Array:
+    """`values` as an array on the device that holds it; not copied if it is one."""
+    if hasattr(values, "tocsr"):
+        raise TypeError(f"{name} is a sparse matrix, which is not supported; pass {name}.toarray()")
+    if isinstance(values, np.ma.MaskedArray) and values.mask.any():
+        raise ValueError(f"{name} has masked values; remove or fill them")
+    try:
+        return home_of(values).asarray(values)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a rectangular array: {error}") from None
 
 
 def numeric_array(name: str, values: Any, allow_complex: bool = False) -> Array:
-    """`values` as an array of numbers on the device that holds it; not copied if it is one."""
-    if hasattr(values, "tocsr"):
-        raise TypeError(f"{name} is a sparse matrix; pass {name}.toarray()")
-    if np.ma.is_masked(values):
-        raise ValueError(f"{name} has masked values; remove or fill them")
-    home = home_of(values)
-    try:
-        array = home.asarray(values)
-        if array.dtype.kind == "O":
+    array = any_array(name, values)
+    if array.dtype.kind == "O":
+        try:
             array = array.astype(np.float64)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} must hold numbers: {error}") from None
     if array.dtype.kind not in ("biufc" if allow_complex else "biuf"):
         kind = "numbers" if allow_complex else "real numbers"
         raise ValueError(f"{name} must hold {kind}, but its type is {array.dtype}")
@@ -64,27 +70,36 @@ def vector_batch(
     return move(array, backend).reshape(length, -1).T, array.ndim == 1
 
 
-def weight_vector(
-    name: str, values: Any, length: int, per: str, backend: Backend = CPU, positive: bool = False
-) -> Array:
+def real_vector(name: str, values: Any, length: int, per: str, first_row: int = 0) -> Array:
+    """Finite and in float64, on the device that holds it."""
     array = numeric_array(name, values)
     if array.shape != (length,):
         raise ValueError(f"{name} must have shape ({length},), one per {per}; got {array.shape}")
-    require_finite(name, array)
-    weights = move(array, backend, np.float64)
-    smallest = float(weights.min())
-    if smallest < 0 or (positive and smallest == 0):
-        rule = "be positive (1e-8 is almost free)" if positive else "not be negative"
-        raise ValueError(f"{name} must {rule}, but entry {int(weights.argmin())} is {smallest:g}")
+    require_finite(name, array, first_row)
+    return home_of(array).asarray(array, np.float64)
+
+
+def row_weights(values: Any, n_rows: int, backend: Backend, first_row: int = 0) -> Array | None:
+    if values is None:
+        return None
+    weights = move(real_vector("sample_weight", values, n_rows, "row of X", first_row), backend)
+    with backend.activate():
+        if (smallest := float(weights.min())) < 0:
+            row = first_row + int(weights.argmin())
+            raise ValueError(f"sample_weight must not be negative, but row {row} has {smallest:g}")
     return weights
 
 
-def sample_weights(values: Any, n_rows: int, backend: Backend = CPU) -> Array | None:
+def penalty_weights(values: Any, size: int, backend: Backend) -> Array | None:
     if values is None:
         return None
-    weights = weight_vector("sample_weight", values, n_rows, "row of X", backend)
-    if not bool(weights.any()):
-        raise ValueError("sample_weight is zero for all rows; give some row a positive weight")
+    weights = move(real_vector("penalty", values, size, "coefficient"), backend)
+    with backend.activate():
+        if (smallest := float(weights.min())) <= 0:
+            raise ValueError(
+                f"penalty must be positive, but entry {int(weights.argmin())} is {smallest:g}; "
+                "use 1e-8 to leave a coefficient almost free"
+            )
     return weights
 
 

@@ -34,6 +34,12 @@ class Layout(NamedTuple):
     def size(self) -> int:
         return len(self.slots)
 
+    def restricted(self, columns: np.ndarray) -> "Layout":
+        """The layout of only these coefficients, in this order; the rest become padding."""
+        renumbered = np.full(self.size + 1, len(columns))
+        renumbered[columns] = np.arange(len(columns))
+        return self._replace(sources=renumbered[self.sources], slots=self.slots[columns])
+
 
 class _Strips(NamedTuple):
     right_row: np.ndarray
@@ -48,6 +54,7 @@ def lay_out(terms: Terms, periodic: Sequence[bool]) -> Layout:
     lengths = np.zeros(len(periodic), np.int64)
     for group in groups:
         np.maximum.at(lengths, group.variables, np.array(group.shape)[None, :])
+    lengths += lengths % 2 * np.array(periodic)  # cosines and sines come in pairs
     first_rows = 1 + np.cumsum(lengths) - lengths
     ladders = np.column_stack([np.arange(len(periodic)), first_rows, lengths, periodic])
 

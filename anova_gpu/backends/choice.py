@@ -40,6 +40,11 @@ def choose_backend(device: str, data: Any = None) -> Backend:
     return _cuda_backend(index)
 
 
+def portable(device: str) -> str:
+    """The device for a model that may wake up on a machine without this GPU."""
+    return "cpu" if device == "cpu" else "auto"
+
+
 def home_of(array: Any) -> Backend:
     """The backend in whose memory `array` lies."""
     if isinstance(array, np.ndarray) or not is_device_array(array):

@@ -96,6 +96,9 @@ class Backend(Protocol):
         self, modes: tuple[int, ...], batch: int, accuracy: float, precision: np.dtype
     ) -> NufftPlan: ...
 
+    def products(self, left: Array, right: Array) -> Array:
+        """left right^T, for real matrices of one type."""
+
     def gram(self, blocks: Any, size: int) -> Array:
         """The sum of B B^T over an iterable of real blocks B with `size` rows, in float64."""
 
@@ -105,5 +108,5 @@ class Backend(Protocol):
     def solve_triangular(self, factor: Array, columns: Array, adjoint: bool = False) -> Array:
         """L^-1 columns, or L^-H columns."""
 
-    def invert_triangular(self, factor: Array) -> Array:
-        """L^-1."""
+    def cholesky_inverse(self, factor: Array) -> Array:
+        """(L L^T)^-1 for a real L."""

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from anova_gpu.backends import Array
+from anova_gpu.solvers.monitor import UNWATCHED, Iterate, Monitor
 from anova_gpu.solvers.problem import Problem, Solution, inner, ratio
 
 Preconditioner = Callable[[Array], Array]
@@ -15,42 +16,60 @@ def cgls(
     alphas: np.ndarray,
     tol: float,
     max_iter: int,
+    monitor: Monitor = UNWATCHED,
     precondition: Preconditioner | None = None,
+    *,
+    start: Array | None = None,
+    start_energy: float | None = None,
+    restarts: int = 2,
 ) -> Solution:
     """Solve (A^H A + alpha) z = A^H b, with all alphas and outputs in one batch.
 
-    The one-pass product keeps no residual b - A z, so its rounding errors grow with the squared
-    condition number. A restart from the true gradient removes them, as classical CGLS would.
+    It ends when the energy g^H M^-1 g of the gradient g is below tol^2 times `start_energy`, by
+    default its first value. The one-pass product keeps no residual b - A z, so its rounding
+    errors grow with the squared condition number; `restarts` from the true gradient remove
+    them, as classical CGLS would.
     """
-    backend, xp = problem.backend, problem.xp
+    backend, xp, shifts = problem.backend, problem.xp, problem.per_vector(alphas)
     name = "cgls" if precondition is None else "preconditioned cgls"
-    precondition = precondition or (lambda gradient: gradient)
-    shifts = problem.per_vector(alphas)
-    gradient = xp.tile(problem.right_side, (len(alphas), 1))
-    z = xp.zeros_like(gradient)
-    direction = precondition(gradient)
-    start_energy = energy = inner(gradient, direction)
-    target = tol**2 * start_energy
+    smooth = precondition or (lambda gradient: gradient)
 
-    iteration, restarts = 0, 0
+    def begin_at(z: Array, gradient: Array, reference: Array | None) -> Iterate:
+        direction = smooth(gradient)
+        energy = inner(gradient, direction)
+        return Iterate(z, gradient, direction, energy, energy if reference is None else reference)
+
+    def unfinished(state: Iterate) -> Array:
+        return state.energy > tol**2 * state.start_energy
+
+    def advance(state: Iterate) -> Iterate:
+        product = problem.normal(state.direction) + shifts * state.direction
+        step = ratio(state.energy, inner(state.direction, product), xp) * unfinished(state)
+        z, gradient = state.z + step * state.direction, state.gradient - step * product
+        fresh = begin_at(z, gradient, state.start_energy)
+        carry = ratio(fresh.energy, state.energy, xp) * unfinished(fresh)
+        return fresh._replace(direction=fresh.direction + carry * state.direction)
+
+    reference = None if start_energy is None else xp.full((1, 1), start_energy)
+    if resumed := monitor.begin(name, backend):
+        iteration, state = resumed
+    elif start is None:
+        gradient = xp.tile(problem.right_side, (len(alphas), 1))
+        iteration, state = 0, begin_at(xp.zeros_like(gradient), gradient, reference)
+    else:
+        iteration, state = 0, begin_at(start, problem.gradient(start, shifts), reference)
+
     while iteration < max_iter:
-        if iteration % backend.check_every == 0 and not bool((energy > target).any()):
-            if restarts == 2 or iteration == 0:
+        if iteration % backend.check_every == 0 and not bool(unfinished(state).any()):
+            if restarts == 0 or iteration == 0:
                 break
-            restarts += 1
-            gradient = problem.gradient(z, shifts)
-            direction = precondition(gradient)
-            energy = inner(gradient, direction)
-            if not bool((energy > target).any()):
+            restarts -= 1
+            state = begin_at(state.z, problem.gradient(state.z, shifts), state.start_energy)
+            if not bool(unfinished(state).any()):
                 break
-        iteration += 1
-        product = problem.normal(direction) + shifts * direction
-        step = ratio(energy, inner(direction, product), xp) * (energy > target)
-        z = z + step * direction
-        gradient = gradient - step * product
-        smoothed = precondition(gradient)
-        previous, energy = energy, inner(gradient, smoothed)
-        direction = smoothed + (ratio(energy, previous, xp) * (energy > target)) * direction
+        iteration, state = iteration + 1, advance(state)
+        monitor.record(name, iteration, state, backend)
+    monitor.record(name, iteration, state, backend, is_last=True)
 
-    residuals = backend.to_host(xp.sqrt(xp.abs(ratio(energy, start_energy, xp))))
-    return problem.solution(z, name, residuals, iteration, tol)
+    residuals = backend.to_host(xp.sqrt(xp.abs(ratio(state.energy, state.start_energy, xp))))
+    return problem.solution(state.z, name, residuals, iteration, tol)

@@ -3,10 +3,13 @@
 import numpy as np
 
 from anova_gpu.backends import Array
+from anova_gpu.solvers.monitor import Monitor
 from anova_gpu.solvers.problem import Problem, Solution, inner, ratio
 
 
-def lsqr(problem: Problem, alphas: np.ndarray, tol: float, max_iter: int) -> Solution:
+def lsqr(
+    problem: Problem, alphas: np.ndarray, tol: float, max_iter: int, monitor: Monitor
+) -> Solution:
     """The bidiagonalisation of A does not depend on alpha, so all alphas share its products.
 
     Scalars have the shape (alphas, outputs, 1), or broadcast to it, and stay on the device.
@@ -26,10 +29,12 @@ def lsqr(problem: Problem, alphas: np.ndarray, tol: float, max_iter: int) -> Sol
     residuals = ratio(start_gradient, start_gradient, xp) * xp.ones_like(damping)
 
     iteration = 0
+    monitor.progress.stage("solving by lsqr", unit="iterations")
     while iteration < max_iter:
         if iteration % backend.check_every == 0 and not bool((residuals > tol).any()):
             break
         iteration += 1
+        monitor.progress.advance()
         u, beta = normalise(rows.forward(v * problem.scale) - diagonal * u)
         v, diagonal = normalise(rows.adjoint(u) * problem.scale - beta * v)
 

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from anova_gpu.backends import Array
 from anova_gpu.solvers.cgls import cgls
 from anova_gpu.solvers.direct import MAX_DENSE_ORDER, dense_order, solve_directly
 from anova_gpu.solvers.lsqr import lsqr
+from anova_gpu.solvers.monitor import UNWATCHED, Monitor
 from anova_gpu.solvers.problem import ConvergenceWarning, Problem, Rows, RowsInReach, Solution
 from anova_gpu.solvers.shifted import FACTORS_PER_EIGH, shifted_inverse
 
@@ -36,22 +38,28 @@ class SolverOptions:
 
 
 def solve(
-    rows: Rows, alphas: np.ndarray, penalty: Array | None, options: SolverOptions
+    rows: Rows,
+    alphas: np.ndarray,
+    penalty: Array | None,
+    options: SolverOptions,
+    monitor: Monitor = UNWATCHED,
 ) -> Solution:
     """The coefficients for each alpha, with a warning if some did not converge."""
     problem = Problem(rows, rows.backend.xp.ones(rows.size) if penalty is None else penalty**-0.5)
     default_tol = 1e-11 if rows.precision == np.float64 else 1e-7
     tol = max(default_tol if options.tol is None else options.tol, float(np.finfo(float).eps))
     max_iter = options.max_iter or _DEFAULT_MAX_ITER
+    if monitor.checkpoint and options.solver in ("lsqr", "direct"):
+        raise ValueError(f"solver={options.solver!r} writes no checkpoint; use 'auto' or 'cgls'")
 
     if options.solver == "auto":
-        z, reports = _cheapest(problem, alphas, tol, max_iter)
+        z, reports = _cheapest(problem, alphas, tol, max_iter, monitor)
     elif options.solver == "direct":
         z, reports = _direct_or_refuse(problem, alphas)
     elif options.solver == "cgls":
-        z, reports = cgls(problem, alphas, tol, max_iter)
+        z, reports = cgls(problem, alphas, tol, max_iter, monitor)
     elif isinstance(rows, RowsInReach):
-        z, reports = lsqr(problem, alphas, tol, max_iter)
+        z, reports = lsqr(problem, alphas, tol, max_iter, monitor)
     else:
         raise ValueError("solver='lsqr' needs all rows in one memory; use 'auto' or 'cgls'")
 
@@ -78,41 +86,66 @@ def _direct_or_refuse(problem: Problem, alphas: np.ndarray) -> Solution:
     return solution
 
 
-def _cheapest(problem: Problem, alphas: np.ndarray, tol: float, max_iter: int) -> Solution:
+class _Prices(NamedTuple):
+    """Estimated seconds."""
+
+    one_pass: float
+    direct: float
+    preconditioned: float
+
+
+def _cheapest(
+    problem: Problem, alphas: np.ndarray, tol: float, max_iter: int, monitor: Monitor
+) -> Solution:
     """Plain iterations win if the problem is well conditioned, which only a trial can tell."""
-    rows = problem.rows
-    in_reach = isinstance(rows, RowsInReach)
-    iterate = lsqr if in_reach and len(alphas) > 1 else cgls
-    order = dense_order(problem)
-    if order > MAX_DENSE_ORDER:
-        return iterate(problem, alphas, tol, max_iter)
+    rows, must_iterate = problem.rows, monitor.checkpoint is not None
+    shares_products = isinstance(rows, RowsInReach) and len(alphas) > 1 and not must_iterate
+    iterate = lsqr if shares_products else cgls
+    if (rows.size if must_iterate else dense_order(problem)) > MAX_DENSE_ORDER:
+        return iterate(problem, alphas, tol, max_iter, monitor)
 
-    flop = rows.backend.costs(rows.precision).dense_flop * (2 if rows.is_complex else 1)
-    one_pass = 2 * rows.product_seconds * rows.n_outputs
-    factoring = flop * order**3 / 2 * min(len(alphas), FACTORS_PER_EIGH)
-    # Writing an entry of a dense block costs about as much as 60 operations on it.
-    direct_cost = flop * rows.n_rows * rows.size * (order + 60) + factoring
-    direct_cost += 2 * one_pass * len(alphas)
     n_sampled = _SAMPLED_ROWS_PER_COEFFICIENT * max(rows.size, 500)
-    sampled_cost = flop * n_sampled * rows.size * (order + 60) + factoring
-    sampled_cost += _PRECONDITIONED_ITERATIONS * one_pass * len(alphas)
 
-    iteration_cost = one_pass * (len(alphas) if iterate is cgls else 1)
-    trial = int(_TRIAL_SHARE * min(direct_cost, sampled_cost) / iteration_cost)
+    def preconditioned(iterations: int) -> Solution | None:
+        monitor.progress.stage("factoring a sample of the rows")
+        gram = problem.scaled(rows.sample_gram(n_sampled))
+        inverse = shifted_inverse(gram, alphas, rows.backend)
+        return None if inverse is None else cgls(problem, alphas, tol, iterations, monitor, inverse)
+
+    if must_iterate:
+        return preconditioned(max_iter) or cgls(problem, alphas, tol, max_iter, monitor)
+
+    prices = _prices(problem, len(alphas), n_sampled)
+    iteration_price = prices.one_pass * (1 if shares_products else len(alphas))
+    trial = int(_TRIAL_SHARE * min(prices.direct, prices.preconditioned) / iteration_price)
     if trial >= _FEWEST_ITERATIONS:
-        solution = iterate(problem, alphas, tol, min(trial, max_iter))
+        solution = iterate(problem, alphas, tol, min(trial, max_iter), monitor)
         if _converged(solution):
             return solution
 
-    if n_sampled < rows.n_rows and sampled_cost < direct_cost:
-        inverse = shifted_inverse(problem.scaled(rows.sample_gram(n_sampled)), alphas, rows.backend)
-        if inverse is not None:
-            budget = int(direct_cost / (one_pass * len(alphas)))
-            solution = cgls(problem, alphas, tol, min(budget, max_iter), inverse)
-            if _converged(solution):
-                return solution
+    if n_sampled < rows.n_rows and prices.preconditioned < prices.direct:
+        budget = int(prices.direct / (prices.one_pass * len(alphas)))
+        if (attempt := preconditioned(min(budget, max_iter))) and _converged(attempt):
+            return attempt
 
-    return solve_directly(problem, alphas) or iterate(problem, alphas, tol, max_iter)
+    monitor.progress.stage("solving directly")
+    return solve_directly(problem, alphas) or iterate(problem, alphas, tol, max_iter, monitor)
+
+
+def _prices(problem: Problem, n_alphas: int, n_sampled: int) -> _Prices:
+    rows, order = problem.rows, dense_order(problem)
+    flop = rows.backend.costs(rows.precision).dense_flop * (2 if rows.is_complex else 1)
+    one_pass = 2 * rows.product_seconds * rows.n_outputs
+    factoring = flop * order**3 / 2 * min(n_alphas, FACTORS_PER_EIGH)
+    # Writing an entry of a dense block costs about as much as 60 operations on it.
+    gram_row = flop * rows.size * (order + 60)
+    return _Prices(
+        one_pass,
+        direct=rows.n_rows * gram_row + factoring + 2 * one_pass * n_alphas,
+        preconditioned=n_sampled * gram_row
+        + factoring
+        + _PRECONDITIONED_ITERATIONS * one_pass * n_alphas,
+    )
 
 
 def _converged(solution: Solution) -> bool:

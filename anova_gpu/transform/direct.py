@@ -12,25 +12,29 @@ from typing import Any
 import numpy as np
 
 from anova_gpu.backends import Array
-from anova_gpu.bases import frequencies
+from anova_gpu.bases import WAVES, frequencies
 from anova_gpu.layout import lay_out
 from anova_gpu.terms import MAX_COEFFICIENTS, Term, Terms, unchecked_terms
 from anova_gpu.transform.nodes import Nodes
 
 
 class DirectEngine:
-    def __init__(self, nodes: Nodes, terms: Terms) -> None:
+    def __init__(self, nodes: Nodes, terms: Terms, columns: np.ndarray | None = None) -> None:
+        """With `columns`, for a real F only, the matrix is F[:, columns]."""
         self._nodes, self._backend = nodes, nodes.backend
-        periodic = [basis == "exp" for basis in nodes.bases]
+        fourier = [basis == "exp" for basis in nodes.bases]
         self._spread = self._collect = None
-        if any(periodic):
-            real_terms = unchecked_terms({u: real_bandwidths(u, terms, periodic) for u in terms})
-            spread = _real_form(terms, real_terms, periodic)
+        if any(fourier):
+            real_terms = unchecked_terms({u: real_bandwidths(u, terms, fourier) for u in terms})
+            spread = _real_form(terms, real_terms, fourier)
             self._spread = self._backend.sparse(spread)
             self._collect = self._backend.sparse(spread.conj().T.tocsr())
             terms = real_terms
-        self._real_size = terms.size
-        self._sums = self._backend.direct_sums(nodes.angles, lay_out(terms, periodic))
+        layout = lay_out(terms, [basis in ("exp", WAVES) for basis in nodes.bases])
+        if columns is not None:
+            layout = layout.restricted(columns)
+        self._real_size = layout.size
+        self._sums = self._backend.direct_sums(nodes.angles, layout)
 
     def forward(self, coefficients: Array) -> Array:
         values = self._sums.forward(self._to_real(coefficients))

@@ -4,6 +4,7 @@ import itertools
 import math
 from typing import NamedTuple
 
+from anova_gpu.bases import WAVES
 from anova_gpu.terms import Term, Terms
 from anova_gpu.transform.direct import real_bandwidths
 from anova_gpu.transform.grids import mode_counts
@@ -38,7 +39,8 @@ def plan_terms(nodes: Nodes, terms: Terms, method: str) -> Plan:
         if len(term) == 1:  # the ladder of an interaction is short next to its own work
             by_sums += len(nodes) * rows[0] * costs.table_row
         modes = mode_counts(term, terms, nodes.bases)
-        if len(term) > _MAX_NUFFT_ORDER or fine_grid_size(modes) > MAX_FINE_GRID:
+        too_large = len(term) > _MAX_NUFFT_ORDER or fine_grid_size(modes) > MAX_FINE_GRID
+        if too_large or any(nodes.bases[variable] == WAVES for variable in term):
             return by_sums, math.inf
         by_nufft = costs.nufft_call + len(nodes) * costs.nufft_node[len(term) - 1]
         return by_sums, by_nufft + fine_grid_size(modes) * costs.nufft_cell
@@ -47,7 +49,7 @@ def plan_terms(nodes: Nodes, terms: Terms, method: str) -> Plan:
         if host := next((h for h in hosts.get(term, ()) if _fits(term, h, terms)), None):
             grids[host].append(term)
             continue
-        key = terms[term], *(periodic[variable] for variable in term)
+        key = terms[term], *(nodes.bases[variable] for variable in term)
         if key not in estimates:
             estimates[key] = estimate(term)
         by_sums, by_nufft = estimates[key]

@@ -93,12 +93,17 @@ class CpuBackend:
     ) -> FinufftPlan:
         return FinufftPlan(modes, batch, accuracy, precision)
 
+    def products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        # By SciPy, like the factorisations: NumPy has its own BLAS, whose threads would compete.
+        (gemm,) = linalg.get_blas_funcs(["gemm"], [left])
+        is_plain = right.flags.f_contiguous
+        return gemm(1.0, right if is_plain else right.T, left.T, trans_a=not is_plain).T
+
     def gram(self, blocks: Iterable[np.ndarray], size: int) -> np.ndarray:
         total = np.zeros((size, size), order="F")
         for block in blocks:
-            total = linalg.blas.dsyrk(1.0, block.T, 1.0, total, trans=1, overwrite_c=True)
-        total += np.triu(total, 1).T
-        return total.T
+            total = linalg.blas.dsyrk(1.0, block.T, 1.0, total, trans=1, lower=1, overwrite_c=True)
+        return _mirrored(total.T)
 
     def cholesky(self, matrix: np.ndarray) -> np.ndarray | None:
         # LAPACK wants Fortran order, in which a Hermitian C-ordered matrix is its own conjugate.
@@ -114,6 +119,14 @@ class CpuBackend:
             factor, columns, trans="C" if adjoint else "N", lower=True, check_finite=False
         )
 
-    def invert_triangular(self, factor: np.ndarray) -> np.ndarray:
-        (trtri,) = linalg.get_lapack_funcs(["trtri"], [factor])
-        return trtri(factor, lower=True)[0]
+    def cholesky_inverse(self, factor: np.ndarray) -> np.ndarray:
+        return _mirrored(linalg.lapack.dpotri(factor, lower=True)[0].T)
+
+
+def _mirrored(matrix: np.ndarray, step: int = 128) -> np.ndarray:
+    """Copy the upper triangle to the lower one in place, in strips that stay in the cache."""
+    for start in range(0, len(matrix), step):
+        strip, rest = slice(start, start + step), slice(start + step, None)
+        matrix[strip, strip] = np.triu(matrix[strip, strip]) + np.triu(matrix[strip, strip], 1).T
+        matrix[rest, strip] = matrix[strip, rest].T
+    return matrix

@@ -138,6 +138,9 @@ class CudaBackend:
     ) -> CufinufftPlan:
         return CufinufftPlan(self.xp, self._cufinufft, modes, batch, accuracy, precision)
 
+    def products(self, left: Array, right: Array) -> Array:
+        return left @ right.T
+
     def gram(self, blocks: Iterable[Array], size: int) -> Array:
         cublas, total = importlib.import_module("cupy.cublas"), self.xp.zeros((size, size))
         for block in blocks:
@@ -160,5 +163,6 @@ class CudaBackend:
         solve = importlib.import_module("cupyx.scipy.linalg").solve_triangular
         return solve(factor, columns, trans="C" if adjoint else "N", lower=True)
 
-    def invert_triangular(self, factor: Array) -> Array:
-        return self.solve_triangular(factor, self.xp.eye(len(factor), dtype=factor.dtype))
+    def cholesky_inverse(self, factor: Array) -> Array:
+        half = self.solve_triangular(factor, self.xp.eye(len(factor)))
+        return half.T @ half

@@ -1,0 +1,1 @@
+"""The scikit-learn estimator, its explanations and its file format."""

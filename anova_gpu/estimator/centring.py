@@ -1,0 +1,95 @@
+"""Centres the terms under the columns' own distributions.
+
+A basis function of several columns is a product of one factor per column. Writing each factor as
+its mean plus a centred rest, and multiplying out, moves everything that a term shares with its
+sub-terms down to them. The result is the functional ANOVA decomposition for independent columns
+with the training marginals; it is exact, and works on the coefficients alone.
+"""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from anova_gpu.features.encoder import Variable
+from anova_gpu.terms import Term, Terms, unchecked_terms
+
+Tensors = dict[Term, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Series:
+    terms: Terms
+    coefficients: np.ndarray
+
+    def tensor(self, term: Term) -> np.ndarray:
+        return self.coefficients[self.terms.slice(term)].reshape([n - 1 for n in self.terms[term]])
+
+    def corner(self, term: Term, shape: Sequence[int]) -> np.ndarray:
+        return self.tensor(term)[tuple(map(slice, shape))]
+
+
+def factors(term: Term, variables: Sequence[Variable]) -> list[Term]:
+    """The term's variables, grouped by column."""
+    return [tuple(group) for _, group in itertools.groupby(term, lambda v: variables[v].column)]
+
+
+def factor_terms(terms: Terms, variables: Sequence[Variable]) -> Terms:
+    """Every factor of every term, at the widest bandwidths in which it occurs."""
+    widest: dict[Term, tuple[int, ...]] = {}
+    for term, widths in terms.items():
+        width_of = dict(zip(term, widths, strict=True))
+        for factor in factors(term, variables):
+            own = tuple(width_of[variable] for variable in factor)
+            widest[factor] = tuple(map(max, own, widest.get(factor, own)))
+    return unchecked_terms(widest)
+
+
+def centred_terms(
+    function: Series, means: Series, variables: Sequence[Variable]
+) -> tuple[float, dict[Term, Series]]:
+    """The function's mean, and one centred function for each set of columns."""
+    of_centred_factors: Tensors = {(): function.coefficients[0]}
+    for term in function.terms:
+        for rest, _, tensor in _averages(term, function.tensor(term), means, variables):
+            _add(of_centred_factors, rest, tensor)
+    mean = float(of_centred_factors.pop(()))
+
+    by_columns: dict[Term, Tensors] = defaultdict(dict)
+    for term, tensor in of_centred_factors.items():
+        columns = tuple(dict.fromkeys(variables[v].column for v in term))
+        for rest, n_averaged, average in _averages(term, tensor, means, variables):
+            _add(by_columns[columns], rest, (-1) ** n_averaged * average)
+    return mean, {columns: _series(tensors) for columns, tensors in by_columns.items()}
+
+
+def _averages(
+    term: Term, tensor: np.ndarray, means: Series, variables: Sequence[Variable]
+) -> list[tuple[Term, int, np.ndarray]]:
+    """For each subset of the factors: the other variables, its size, and the mean over it."""
+    results = [(term, 0, tensor)]
+    for factor in factors(term, variables):
+        for rest, count, values in list(results):
+            axes = [rest.index(variable) for variable in factor]
+            mean = means.corner(factor, [values.shape[axis] for axis in axes])
+            average = np.tensordot(values, mean, (axes, list(range(len(axes)))))
+            results.append((tuple(v for v in rest if v not in factor), count + 1, average))
+    return results
+
+
+def _add(tensors: Tensors, term: Term, tensor: np.ndarray) -> None:
+    """A sum of tensors of unequal shapes, aligned at the lowest frequencies."""
+    parts = [tensor, tensors.get(term, np.zeros(np.shape(tensor)))]
+    total = np.zeros(list(map(max, *map(np.shape, parts))))
+    for part in parts:
+        total[tuple(map(slice, np.shape(part)))] += part
+    tensors[term] = total
+
+
+def _series(tensors: Tensors) -> Series:
+    terms = unchecked_terms(
+        {u: tuple(n + 1 for n in tensor.shape) for u, tensor in tensors.items() if u}
+    )
+    return Series(terms, np.concatenate([np.ravel(tensors[term]) for term in ((), *terms)]))

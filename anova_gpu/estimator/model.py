@@ -1,0 +1,162 @@
+"""A fitted model as plain host data: what is saved, pickled and sent to workers."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from anova_gpu.backends import CPU, Array, Backend, choose_backend, home_of, move
+from anova_gpu.estimator.centring import Series, centred_terms, factor_terms, factors
+from anova_gpu.features.encoder import Encoder
+from anova_gpu.selection.job import Outcome
+from anova_gpu.selection.uncertainty import Uncertainty
+from anova_gpu.terms import Term
+from anova_gpu.transform.direct import DirectEngine
+from anova_gpu.transform.nodes import Nodes
+from anova_gpu.transform.operator import Operator
+
+_VARIANCE_ROWS = 50_000
+
+
+@dataclass(frozen=True)
+class Model:
+    encoder: Encoder
+    function: Series
+    means: Series  # of the basis functions of each column, over the training rows
+    spreads: dict[Term, float]  # each centred term's standard deviation, by columns, largest first
+    uncertainty: Uncertainty
+
+    @classmethod
+    def from_outcome(cls, outcome: Outcome) -> "Model":
+        nodes, backend = outcome.nodes, outcome.nodes.backend
+        shares = backend.asarray(outcome.weights / outcome.weights.sum())
+        terms = factor_terms(outcome.terms, outcome.encoder.variables)
+        means = backend.to_host(Operator(nodes, terms).pull_back(None, shares[None]))[0]
+        function = Series(outcome.terms, outcome.coefficients)
+        model = cls(outcome.encoder, function, Series(terms, means), {}, outcome.uncertainty)
+
+        if len(nodes) > _VARIANCE_ROWS:  # they are in random order
+            nodes, shares = nodes.take(np.arange(_VARIANCE_ROWS)), shares[:_VARIANCE_ROWS]
+        shares, spreads = shares / shares.sum(), {}
+        for columns, series in model.parts.items():
+            unit = np.abs(series.coefficients).max() or 1.0
+            values = _evaluate(series, nodes) / unit
+            spreads[columns] = (
+                unit * float((shares * (values - (shares * values).sum()) ** 2).sum()) ** 0.5
+            )
+        model.spreads.update(sorted(spreads.items(), key=lambda item: -item[1]))
+        return model
+
+    @cached_property
+    def _centred(self) -> tuple[float, dict[Term, Series]]:
+        return centred_terms(self.function, self.means, self.encoder.variables)
+
+    @property
+    def intercept(self) -> float:
+        return self._centred[0]
+
+    @property
+    def parts(self) -> dict[Term, Series]:
+        return self._centred[1]
+
+    def evaluate(self, quantity: str, device: str, X: Any, first_row: int = 0) -> Array:
+        """A method of `_Rows` for a block of a table, as the kind of array that came in."""
+        codes = self.encoder.read(X, first_row)
+        backend = choose_backend(device, X)
+        with backend.activate():
+            return move(getattr(_Rows(self, codes, backend), quantity)(), home_of(X))
+
+    def effect(self, columns: Term, codes: list[np.ndarray]) -> np.ndarray:
+        """One centred term, at codes for its columns."""
+        if (series := self.parts.get(tuple(sorted(columns)))) is None:
+            return np.zeros(len(codes[0]))
+        return _evaluate(series, self._nodes_at(columns, codes))
+
+    def main_effect_spread(self, column: int, codes: np.ndarray) -> np.ndarray:
+        """The posterior standard deviation of a column's centred main effect."""
+        terms, means, variables = self.function.terms, self.means, self.encoder.variables
+        waves = DirectEngine(self._nodes_at((column,), [codes]), means.terms).block(0, len(codes))
+        centred = waves - means.coefficients[:, None]
+        places = Series(means.terms, np.arange(means.terms.size))
+        block = np.zeros((terms.size, len(codes)))
+        for term in (u for u in terms if any(variables[v].column == column for v in u)):
+            extents, product = dict(zip(term, terms[term], strict=True)), np.ones((1, len(codes)))
+            for factor in factors(term, variables):
+                rows = places.corner(factor, [extents[v] - 1 for v in factor]).ravel()
+                is_own = variables[factor[0]].column == column
+                values = centred[rows] if is_own else means.coefficients[rows, None]
+                product = (product[:, None] * values).reshape(-1, len(codes))
+            block[terms.slice(term)] = product
+        uncertainty = self.uncertainty
+        return uncertainty.spread(block[uncertainty.columns], uncertainty.factor(CPU), CPU)
+
+    def _nodes_at(self, columns: Term, codes: list[np.ndarray]) -> Nodes:
+        given, blank = dict(zip(columns, codes, strict=True)), np.full(len(codes[0]), np.nan)
+        return self.encoder.nodes(
+            [given.get(c, blank) for c in range(len(self.encoder.features))], CPU
+        )
+
+
+class _Rows:
+    """A model at some rows. A value that training never met is averaged over its column."""
+
+    def __init__(self, model: Model, codes: list[Array], backend: Backend) -> None:
+        self._model, self._backend = model, backend
+        self._nodes = model.encoder.nodes(codes, backend, model.function.terms.variables)
+        self._unknown = model.encoder.unknown(codes)
+
+    def predictions(self) -> Array:
+        values = _evaluate(self._model.function, self._nodes)
+        for columns, rows in self._averaged():
+            index = self._backend.asarray(rows)
+            values[index] -= _evaluate(self._model.parts[columns], self._nodes.take(rows))
+        return values
+
+    def predictions_and_spreads(self) -> Array:
+        backend, model, xp = self._backend, self._model, self._backend.xp
+        uncertainty, factor = model.uncertainty, model.uncertainty.factor(backend)
+        engine = DirectEngine(self._nodes, model.function.terms, uncertainty.columns)
+        spreads = [
+            uncertainty.spread(engine.block(*span), factor, backend) for span in engine.spans()
+        ]
+        others = np.full(len(self._nodes), uncertainty.noise)
+        for columns, rows in self._averaged():
+            others[rows] = np.hypot(others[rows], model.spreads[columns])
+        return xp.stack(
+            [self.predictions(), xp.hypot(xp.concatenate(spreads), backend.asarray(others))], axis=1
+        )
+
+    def contributions(self) -> Array:
+        result = self._backend.xp.empty((len(self._model.spreads), len(self._nodes)))
+        for index, (_, values) in enumerate(self._parts()):
+            result[index] = values
+        return result.T
+
+    def shap_values(self) -> Array:
+        result = self._backend.xp.zeros((len(self._model.encoder.features), len(self._nodes)))
+        for columns, values in self._parts():
+            for column in columns:
+                result[column] += values / len(columns)
+        return result.T
+
+    def _parts(self) -> Iterator[tuple[Term, Array]]:
+        averaged = dict(self._averaged())
+        for columns in self._model.spreads:
+            values = _evaluate(self._model.parts[columns], self._nodes)
+            if columns in averaged:
+                values[self._backend.asarray(averaged[columns])] = 0
+            yield columns, values
+
+    def _averaged(self) -> Iterator[tuple[Term, np.ndarray]]:
+        """The rows in which a term has an unknown value, and so takes its average, which is 0."""
+        for columns in self._model.spreads:
+            if masks := [self._unknown[column] for column in columns if column in self._unknown]:
+                yield columns, np.flatnonzero(np.any(masks, axis=0))
+
+
+def _evaluate(series: Series, nodes: Nodes) -> Array:
+    return Operator(nodes, series.terms).forward(nodes.backend.asarray(series.coefficients[None]))[
+        0
+    ]

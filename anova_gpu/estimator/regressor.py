@@ -1,0 +1,229 @@
+"""`ANOVARegressor` and `load`."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted, column_or_1d
+
+from anova_gpu import sensitivity
+from anova_gpu.backends import CPU, Array, check_device, home_of, portable
+from anova_gpu.estimator import storage
+from anova_gpu.estimator.model import Model
+from anova_gpu.estimator.settings import checked_limits, checked_periods, plain_model
+from anova_gpu.expansion import ranked_table
+from anova_gpu.features.table import as_tabular, is_frame
+from anova_gpu.files import FilePath, check_destination
+from anova_gpu.inputs import any_array
+from anova_gpu.partitions.cluster import is_dask
+from anova_gpu.partitions.digest import settings_digest
+from anova_gpu.partitions.sources import is_path, map_blocks, open_rows
+from anova_gpu.progress import progress_bar
+from anova_gpu.selection.automatic import fit_automatically
+from anova_gpu.selection.job import Job, sample_size
+from anova_gpu.selection.plain import fit_plainly
+from anova_gpu.selection.scan import scan
+from anova_gpu.solvers.monitor import Checkpoint
+from anova_gpu.terms import Term
+
+Column = str | int
+
+
+class ANOVARegressor(RegressorMixin, BaseEstimator):
+    """An interpretable regressor that chooses its own terms, bandwidths and penalties.
+
+    `X` may be a NumPy, CuPy or memory-mapped array; a pandas, Polars or Arrow table; a Dask array
+    or data frame; or the path of Parquet files. Columns may hold numbers, booleans, text,
+    categories or dates, with missing values. Parameters name a column by name or by position.
+
+    Args:
+        max_order: The most columns in one term, up to 6. 1 gives an additive model.
+        max_coefficients: The most coefficients; by default 12,000.
+        terms: Use exactly these terms, as in `["age", "bmi", ("age", "bmi")]`.
+        exclude: Interactions to leave out: a tuple bars every term with all of its columns, and
+            a single column bars all its interactions.
+        categorical: Numeric columns whose values are labels.
+        periodic: Periods by column, as in `{"hour": 24}`.
+        bandwidths: One per order. Giving them, or `terms` with bandwidths of their own, selects
+            the paper's plain procedure: min-max scaling, no search, and one penalty.
+        alpha: That penalty, the paper's lambda. The automatic procedure learns its own.
+        device: "auto", "cpu", "cuda" or "cuda:N".
+        random_state: Seeds the row sample. The same data and seed give the same model.
+        checkpoint: A file in which the final solve saves its state, and from which it resumes.
+        progress: Whether a long fit shows a bar; by default only in a terminal or notebook.
+
+    Attributes:
+        intercept_: The mean prediction, were the columns independent.
+        term_importances_: Each term's share of the terms' variances over the training rows,
+            largest first. Keys are tuples of column names, or of positions if there are none.
+        feature_importances_: Per column, an equal part of each of its terms' shares.
+        noise_std_: The estimated standard deviation of the noise.
+        n_coefficients_: The number of coefficients in use.
+    """
+
+    def __init__(
+        self,
+        *,
+        max_order: int | None = None,
+        max_coefficients: int | None = None,
+        terms: Sequence[Column | Sequence[Column]] | Mapping[Any, Any] | None = None,
+        exclude: Sequence[Column | Sequence[Column]] | None = None,
+        categorical: Sequence[Column] | None = None,
+        periodic: Mapping[Column, float] | None = None,
+        bandwidths: int | Sequence[int] | None = None,
+        alpha: float = 1.0,
+        device: str = "auto",
+        random_state: Any = 0,
+        checkpoint: FilePath | None = None,
+        progress: bool | None = None,
+    ) -> None:
+        self.max_order = max_order
+        self.max_coefficients = max_coefficients
+        self.terms = terms
+        self.exclude = exclude
+        self.categorical = categorical
+        self.periodic = periodic
+        self.bandwidths = bandwidths
+        self.alpha = alpha
+        self.device = device
+        self.random_state = random_state
+        self.checkpoint = checkpoint
+        self.progress = progress
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "ANOVARegressor":
+        """`y` and `sample_weight` are values, or names of columns of `X`."""
+        parameters, device = self.get_params(), check_device(self.device)
+        seed = int(check_random_state(self.random_state).randint(2**31 - 1))
+        if self.checkpoint is not None:
+            check_destination(self.checkpoint)
+        X = _rows(X)
+        source = open_rows(X, _target(y), sample_weight)
+        backend = source.solver_backend(device, X)
+        with progress_bar(self.progress) as progress, backend.activate():
+            source = source.watched(progress)
+            progress.stage("reading the rows")
+            n_sampled = sample_size(source.n_rows, source.n_columns)
+            categorical = () if self.categorical is None else self.categorical
+            seen = scan(source, n_sampled, seed, categorical, self.checkpoint is not None)
+            limits = checked_limits(parameters, seen.table)
+            periods = checked_periods(self.periodic, seen.table)
+            plain = plain_model(parameters, limits, seen.table)
+            checkpoint = None
+            if self.checkpoint is not None:
+                chosen = plain and (dict(plain[0]), plain[1])
+                kinds = [column.kind for column in seen.table.columns]
+                settings = settings_digest(limits, periods, chosen, kinds, seed)
+                checkpoint = Checkpoint(self.checkpoint, seen.digest, settings)
+            job = Job(source, seen, periods, backend, device, seed, progress, checkpoint)
+            outcome = fit_plainly(job, *plain) if plain else fit_automatically(job, limits)
+            progress.stage("measuring the terms")
+            return self._adopt(Model.from_outcome(outcome))
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """Predictions; with `return_std`, also the standard deviation of a new observation."""
+        if not return_std:
+            return self._compute("predictions", X, ())
+        both = self._compute("predictions_and_spreads", X, (2,))
+        return both[:, 0], both[:, 1]
+
+    def contributions(self, X: Any) -> Any:
+        """One column per term, ordered as `term_importances_`; with `intercept_` they sum to
+        `predict`. A data frame gives a data frame, with names such as "age & bmi"."""
+        check_is_fitted(self)
+        labels = [self._label(term) for term in self._model.spreads]
+        return _like(X, self._compute("contributions", X, (len(labels),)), labels)
+
+    def shap_values(self, X: Any) -> Any:
+        """Exact Shapley values, one column per feature; with `intercept_` they sum to `predict`."""
+        check_is_fitted(self)
+        values = self._compute("shap_values", X, (self.n_features_in_,))
+        return _like(X, values, self._model.encoder.names)
+
+    def summary(self) -> str:
+        """The leading columns and terms, with their importances, as text."""
+        check_is_fitted(self)
+        model, shares = self._model, np.array(list(self.term_importances_.values()))
+        lines = [
+            f"{len(shares):,} terms in {self.n_features_in_:,} columns, {self.n_coefficients_:,} "
+            f"coefficients; intercept {self.intercept_:.6g}, noise {self.noise_std_:.3g}"
+        ]
+        totals = sensitivity.total_indices(shares, model.spreads, self.n_features_in_)
+        header, names = ["column", "importance", "total"], model.encoder.names
+        lines += ranked_table(header, names, [self.feature_importances_, totals])
+        labels = [self._label(term) for term in model.spreads]
+        return "\n".join(lines + ranked_table(["term", "importance"], labels, [shares]))
+
+    def save(self, path: FilePath) -> None:
+        """Write one file, atomically, that `anova_gpu.load` opens with or without a GPU."""
+        check_is_fitted(self)
+        parameters = self.get_params() | {"device": portable(self.device), "checkpoint": None}
+        storage.write(path, self._model, parameters)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.string = tags.input_tags.categorical = True
+        return tags
+
+    def _adopt(self, model: Model) -> "ANOVARegressor":
+        encoder, spreads = model.encoder, np.array(list(model.spreads.values()))
+        self._model, self.n_features_in_ = model, len(encoder.features)
+        vars(self).pop("feature_names_in_", None)
+        if encoder.is_named:
+            self.feature_names_in_ = np.array(encoder.names, object)
+        self.intercept_, self.noise_std_ = model.intercept, model.uncertainty.noise
+        self.n_coefficients_ = 1 + int(np.count_nonzero(model.function.coefficients[1:]))
+        shares = sensitivity.normalised((spreads / (spreads.max(initial=0) or 1)) ** 2)
+        names: Sequence[Column] = encoder.names if encoder.is_named else range(self.n_features_in_)
+        keys = (tuple(names[column] for column in term) for term in model.spreads)
+        self.term_importances_ = dict(zip(keys, shares.tolist(), strict=True))
+        self.feature_importances_ = sensitivity.shapley_effects(shares, model.spreads, len(names))
+        return self
+
+    def _compute(self, quantity: str, X: Any, shape: tuple[int, ...]) -> Array:
+        check_is_fitted(self)
+        encoder = self._model.encoder
+        function = partial(self._model.evaluate, quantity, check_device(self.device))
+        return map_blocks(
+            _rows(X), function, shape, np.float64, encoder.names if encoder.is_named else None
+        )
+
+    def _label(self, term: Term) -> str:
+        return " & ".join(self._model.encoder.features[column].name for column in term)
+
+
+def load(path: FilePath) -> ANOVARegressor:
+    """Open a file that `ANOVARegressor.save` wrote. It holds no code, and none is run."""
+    model, parameters = storage.read(path)
+    return ANOVARegressor().set_params(**parameters)._adopt(model)
+
+
+def _rows(X: Any) -> Any:
+    return X if is_path(X) or is_dask(X) else as_tabular(X)
+
+
+def _target(y: Any) -> Any:
+    if y is None:
+        raise ValueError("ANOVARegressor requires y to be passed, but the target y is None")
+    if isinstance(y, str) or is_dask(y):
+        return y
+    y = any_array("y", y)
+    return column_or_1d(y, warn=True) if home_of(y) is CPU else y
+
+
+def _like(X: Any, values: Array, names: Sequence[str]) -> Any:
+    """A data frame of the same library and index as `X`, if that is one."""
+    if not is_frame(X) or not names:
+        return values
+    frame, unique = nw.from_native(X, eager_only=True), dict[str, None]()
+    for name in names:  # a column may itself be called "a & b"
+        while name in unique:
+            name += "'"
+        unique[name] = None
+    result = nw.from_numpy(values, list(unique), backend=frame.implementation).to_native()
+    if (index := nw.maybe_get_index(frame)) is not None:
+        result.index = index
+    return result

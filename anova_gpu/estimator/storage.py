@@ -1,0 +1,110 @@
+"""The model file: a ZIP archive of NumPy arrays and a JSON header; see docs/formats.md.
+
+A change of layout, or of what a field means, needs a new version here and a migration in `read`.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from anova_gpu.estimator.centring import Series, factor_terms
+from anova_gpu.estimator.model import Model
+from anova_gpu.features.encoder import Encoder, Feature, Variable
+from anova_gpu.files import FilePath, read_archive, write_archive
+from anova_gpu.selection.uncertainty import Uncertainty
+from anova_gpu.terms import Terms, check_terms
+
+FORMAT_VERSION = 1
+
+
+def write(path: FilePath, model: Model, parameters: dict[str, Any]) -> None:
+    encoder, uncertainty = model.encoder, model.uncertainty
+    header = {
+        "parameters": {name: _to_json(value) for name, value in parameters.items()},
+        "is_named": encoder.is_named,
+        "features": [asdict(feature) for feature in encoder.features],
+        "variables": [asdict(variable) for variable in encoder.variables],
+        "terms": list(model.function.terms.items()),
+        "spreads": list(model.spreads.items()),
+        "noise": uncertainty.noise,
+    }
+    arrays = {
+        "coefficients": model.function.coefficients,
+        "means": model.means.coefficients,
+        "core_columns": uncertainty.columns,
+        "core_scale": uncertainty.scale,
+        "core_factor": uncertainty.lower_triangle,
+    }
+    write_archive(path, "model", FORMAT_VERSION, header, arrays)
+
+
+def read(path: FilePath) -> tuple[Model, dict[str, Any]]:
+    header, arrays = read_archive(path, "model", FORMAT_VERSION)
+    try:
+        parameters = {name: _from_json(value) for name, value in header["parameters"].items()}
+        return _model(header, arrays), parameters
+    except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged ({error!r}); save or copy the model again") from None
+
+
+def _model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
+    features = tuple(Feature(**_with_tuples(entry)) for entry in header["features"])
+    variables = tuple(Variable(**_with_tuples(entry)) for entry in header["variables"])
+    terms = check_terms(Terms({tuple(u): widths for u, widths in header["terms"]}), len(variables))
+    mean_terms, columns = factor_terms(terms, variables), arrays["core_columns"]
+    # The kernels trust these sizes, and check no bounds.
+    sizes = {
+        "coefficients": terms.size,
+        "means": mean_terms.size,
+        "core_scale": len(columns),
+        "core_factor": len(columns) * (len(columns) + 1) // 2,
+    }
+    for name, size in sizes.items():
+        if arrays[name].shape != (size,) or not np.isfinite(arrays[name]).all():
+            raise ValueError(f"{name} should be {size} finite numbers")
+    if len(np.unique(np.arange(terms.size)[columns])) != len(columns):
+        raise ValueError("core_columns repeat")
+    if not all(0 <= variable.column < len(features) for variable in variables):
+        raise ValueError("a variable has no column")
+    model = Model(
+        Encoder(features, variables, header["is_named"]),
+        Series(terms, arrays["coefficients"]),
+        Series(mean_terms, arrays["means"]),
+        {tuple(columns): spread for columns, spread in header["spreads"]},
+        Uncertainty(header["noise"], columns, arrays["core_scale"], arrays["core_factor"]),
+    )
+    if model.spreads.keys() != model.parts.keys():
+        raise ValueError("spreads do not match the terms")
+    return model
+
+
+def _with_tuples(entry: dict[str, Any]) -> dict[str, Any]:
+    return {key: tuple(value) if isinstance(value, list) else value for key, value in entry.items()}
+
+
+def _to_json(value: Any) -> Any:
+    """Containers are tagged, so that parameters come back as they were given."""
+    if isinstance(value, Mapping):
+        tag = "terms" if isinstance(value, Terms) else "dict"
+        return {tag: [[_to_json(key), _to_json(item)] for key, item in value.items()]}
+    if isinstance(value, tuple):
+        return {"tuple": [_to_json(item) for item in value]}
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return [_to_json(item) for item in value]
+    return value if isinstance(value, str | int | float) else None
+
+
+def _from_json(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_from_json(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    ((tag, items),) = value.items()
+    if tag == "tuple":
+        return tuple(_from_json(items))
+    pairs = dict(_from_json(items))
+    return Terms(pairs) if tag == "terms" else pairs

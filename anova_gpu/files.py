@@ -1,0 +1,90 @@
+"""Files that appear whole or not at all, and archives of arrays under a JSON header."""
+
+import io
+import json
+import os
+import secrets
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+FilePath = str | os.PathLike[str]
+MAX_ARCHIVE_BYTES = 2**33
+
+
+def check_destination(path: FilePath) -> Path:
+    """Lets a long job fail before its work, not after."""
+    target = Path(path)
+    if target.is_dir():
+        raise IsADirectoryError(f"cannot write {target}: it is a folder; give a file name")
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"cannot write {target}: create the folder {target.parent} first")
+    if not os.access(target.parent, os.W_OK):
+        raise PermissionError(f"cannot write {target}: the folder is read-only; choose another")
+    return target
+
+
+@contextmanager
+def replacing(path: FilePath) -> Iterator[Path]:
+    """Yields a temporary path, which takes the place of `path` only if the block succeeds."""
+    target = check_destination(path).resolve()
+    temporary = target.with_name(f".{secrets.token_hex(4)}.{target.name[-200:]}")
+    try:
+        yield temporary
+        with temporary.open("rb+") as written:
+            os.fsync(written.fileno())
+        temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write_archive(
+    path: FilePath, kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any]
+) -> None:
+    text = json.dumps({"format": f"anova-gpu {kind}", "version": version, **header})
+    with replacing(path) as temporary, temporary.open("wb") as file:
+        np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
+
+
+def read_archive(
+    path: FilePath, kind: str, newest: int
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    with Path(path).open("rb") as file:
+        if file.read(2) != b"PK":
+            raise ValueError(f"{path} is not an anova-gpu {kind} file")
+        try:
+            with zipfile.ZipFile(file) as archive:
+                if sum(member.file_size for member in archive.infolist()) > MAX_ARCHIVE_BYTES:
+                    raise ValueError(f"it unpacks to more than {MAX_ARCHIVE_BYTES:,} bytes")
+                names = archive.namelist()
+                header = (
+                    json.loads(_member(archive, "header.npy").tobytes())
+                    if "header.npy" in names
+                    else None
+                )
+                is_ours = isinstance(header, dict) and header.get("format") == f"anova-gpu {kind}"
+                if header and is_ours and header["version"] <= newest:
+                    return header, {
+                        name.removesuffix(".npy"): _member(archive, name) for name in names
+                    }
+        except (
+            zipfile.BadZipFile, zlib.error, EOFError, KeyError, MemoryError, OSError, RuntimeError,
+            TypeError, ValueError,
+        ) as error:  # fmt: skip
+            raise ValueError(f"{path} is truncated or damaged ({error}); copy it again") from None
+    if not header or not is_ours:
+        raise ValueError(f"{path} is not an anova-gpu {kind} file")
+    raise ValueError(
+        f"{path} has format version {header['version']}, newer than this release reads "
+        f"({newest}); upgrade anova-gpu"
+    )
+
+
+def _member(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    # Reading it whole verifies the checksum before any byte is interpreted.
+    return np.lib.format.read_array(io.BytesIO(archive.read(name)), allow_pickle=False)

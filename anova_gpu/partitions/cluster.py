@@ -1,0 +1,119 @@
+"""Dask collections as `Partitions`. Dask schedules the work and recovers from lost workers."""
+
+import itertools
+import operator
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from anova_gpu.extras import import_extra
+from anova_gpu.partitions.collection import Chunk
+
+_FAN_IN = 8
+
+
+def is_dask(data: Any) -> bool:
+    return callable(getattr(data, "__dask_graph__", None)) and hasattr(data, "to_delayed")
+
+
+class DaskPartitions:
+    is_remote = True
+
+    def __init__(self, items: Sequence[Any]) -> None:
+        self._items, self._dask = list(items), import_extra("dask", "dask")
+
+    def map(self, function: Callable[[Any], Any]) -> "DaskPartitions":
+        # One node of the graph holds the function, so that it reaches each worker once.
+        shared = self._dask.delayed(function, traverse=False)
+        return DaskPartitions([self._dask.delayed(_apply)(shared, item) for item in self._items])
+
+    def keep(self, budget: float) -> "DaskPartitions":
+        return DaskPartitions(self._dask.persist(*self._items))
+
+    def total(self, function: Callable[[Any], Any], combine: Any = operator.add) -> Any:
+        parts, merge = self.map(function)._items, self._dask.delayed(reduce)
+        while len(parts) > 1:
+            parts = [merge(combine, parts[i : i + _FAN_IN]) for i in range(0, len(parts), _FAN_IN)]
+        return parts[0].compute()
+
+
+def open_dask(X: Any, y: Any, weights: Any) -> tuple[DaskPartitions, int]:
+    """Chunks of `X` with the matching rows of the others, and the number of rows."""
+    dask = import_extra("dask", "dask")
+    blocks = _row_blocks(X)
+    known = X.chunks[0] if hasattr(X, "chunks") and not np.isnan(X.shape[0]) else None
+    lengths = known or dask.compute(*(dask.delayed(len)(block) for block in blocks))
+    starts = list(itertools.accumulate(lengths, initial=0))
+    columns = [
+        _aligned(name, part, lengths, starts)
+        for name, part in (("y", y), ("sample_weight", weights))
+    ]
+    chunks = [
+        dask.delayed(make_chunk)(
+            blocks[i], columns[0][i], columns[1][i], starts[i], f"partition {i}"
+        )
+        for i in range(len(blocks))
+        if lengths[i]
+    ]
+    return DaskPartitions(chunks), starts[-1]
+
+
+def make_chunk(X: Any, y: Any, weights: Any, first_row: int, origin: str) -> Chunk:
+    return Chunk(X, y, weights, first_row, origin).read(Chunk.with_named_columns)
+
+
+def map_rows(
+    X: Any, function: Callable[[Any, int], Any], columns: tuple[int, ...], dtype: Any
+) -> Any:
+    """A lazy Dask array of `function(block, 0)`, whose shape is (rows, *columns)."""
+    dask, array = import_extra("dask", "dask"), import_extra("dask.array", "dask")
+    blocks = _row_blocks(X)
+    lengths = X.chunks[0] if hasattr(X, "chunks") else [np.nan] * len(blocks)
+    meta = np.empty((0, *columns), dtype)
+    shared, read = dask.delayed(function, traverse=False), dask.delayed(_read_block)
+    parts = [
+        array.from_delayed(
+            read(shared, block, f"partition {i}", meta), (length, *columns), meta=meta
+        )
+        for i, (block, length) in enumerate(zip(blocks, lengths, strict=True))
+    ]
+    return array.concatenate(parts)
+
+
+def _read_block(function: Callable[[Any, int], Any], block: Any, origin: str, empty: Any) -> Any:
+    chunk = Chunk(block, None, None, 0, origin)
+    return chunk.read(lambda chunk: function(chunk.X, 0)) if len(block) else empty
+
+
+def _apply(function: Callable[[Any], Any], item: Any) -> Any:
+    return function(item)
+
+
+def _row_blocks(data: Any) -> list[Any]:
+    if hasattr(data, "chunks") and data.ndim > 1 and data.numblocks[1] > 1:
+        data = data.rechunk({1: -1})
+    return (
+        list(np.ravel(np.array(data.to_delayed(), object)))
+        if hasattr(data, "chunks")
+        else data.to_delayed()
+    )
+
+
+def _aligned(name: str, values: Any, lengths: Sequence[int], starts: list[int]) -> list[Any]:
+    if values is None or isinstance(values, str):
+        return [values] * len(lengths)
+    has_length = not is_dask(values) or (
+        hasattr(values, "chunks") and not np.isnan(values.shape[0])
+    )
+    if has_length:
+        if len(values) != starts[-1]:
+            raise ValueError(f"{name} has {len(values):,} rows, but X has {starts[-1]:,}")
+        values = import_extra("dask.array", "dask").asarray(values).rechunk({0: tuple(lengths)})
+    blocks = _row_blocks(values)
+    if len(blocks) != len(lengths):
+        raise ValueError(
+            f"{name} has {len(blocks)} partitions, but X has {len(lengths)}; partition them alike"
+        )
+    return blocks

@@ -1,0 +1,109 @@
+"""A collection of row blocks, and the one that lives in this process."""
+
+import itertools
+import operator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any, Protocol
+
+from anova_gpu.arguments import require_columns
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Consecutive rows as the user gave them."""
+
+    X: Any
+    y: Any  # None when predicting
+    weights: Any
+    first_row: int  # among all rows
+    origin: str = ""  # the file or partition, for messages
+    origin_row: int = 0  # of the first row, within the origin
+
+    def with_named_columns(self) -> "Chunk":
+        """Where `y` or `weights` is a name, take that column out of the data frame `X`."""
+        names = [part for part in (self.y, self.weights) if isinstance(part, str)]
+        if not names:
+            return self
+        import narwhals.stable.v2 as nw
+
+        frame = nw.from_native(self.X, pass_through=True)
+        if not isinstance(frame, nw.DataFrame):
+            raise TypeError(f"{names[0]!r} names a column, but X is no data frame; pass the values")
+        require_columns(names, frame.columns)
+        y, weights = (
+            frame[part].to_numpy() if isinstance(part, str) else part
+            for part in (self.y, self.weights)
+        )
+        return replace(self, X=frame.drop(names).to_native(), y=y, weights=weights)
+
+    def read(self, reader: Callable[["Chunk"], Any]) -> Any:
+        """`reader(self)`, whose complaints about the data then name the origin."""
+        try:
+            return reader(self)
+        except (ValueError, TypeError) as error:
+            if not self.origin:
+                raise
+            raise (ValueError if isinstance(error, ValueError) else TypeError)(
+                f"{self.origin}: {error}"
+            ) from None
+
+
+class Partitions(Protocol):
+    """Items that are made on demand, one per block of rows. Empty blocks are left out."""
+
+    is_remote: bool
+
+    def map(self, function: Callable[[Any], Any]) -> "Partitions":
+        """Lazily."""
+
+    def keep(self, budget: float) -> "Partitions":
+        """Hold items for later passes: locally up to `budget` bytes, by their `nbytes`."""
+
+    def total(self, function: Callable[[Any], Any], combine: Any = operator.add) -> Any:
+        """Combine `function(item)` over all items, in their order."""
+
+
+class LocalPartitions:
+    """`makers` gives one function per block; reading is left to it where the source allows."""
+
+    is_remote = False
+
+    def __init__(self, makers: Callable[[], Iterator[Callable[[], Any]]]) -> None:
+        self._makers = makers
+
+    def map(self, function: Callable[[Any], Any]) -> "LocalPartitions":
+        def after(make: Callable[[], Any]) -> Callable[[], Any]:
+            return lambda: function(make())
+
+        return LocalPartitions(lambda: map(after, self._makers()))
+
+    def keep(self, budget: float) -> "LocalPartitions":
+        kept: list[Any] = []
+        has_all = False
+
+        def makers() -> Iterator[Callable[[], Any]]:
+            nonlocal budget, has_all
+            yield from map(_constant, list(kept))
+            if has_all:
+                return
+            for make in itertools.islice(self._makers(), len(kept), None):
+                item = make()
+                budget -= item.nbytes
+                if budget >= 0:
+                    kept.append(item)
+                yield _constant(item)
+            has_all = budget >= 0
+
+        return LocalPartitions(makers)
+
+    def total(self, function: Callable[[Any], Any], combine: Any = operator.add) -> Any:
+        return reduce(combine, map(function, self))
+
+    def __iter__(self) -> Iterator[Any]:
+        return (make() for make in self._makers())
+
+
+def _constant(item: Any) -> Callable[[], Any]:
+    return lambda: item

@@ -1,0 +1,160 @@
+"""Turns what a user passes as rows into `Partitions` of `Chunk`s."""
+
+import math
+import os
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from anova_gpu.arguments import require_columns
+from anova_gpu.backends import CPU, Array, Backend, choose_backend, home_of, move
+from anova_gpu.inputs import any_array
+from anova_gpu.partitions.cluster import is_dask, map_rows, open_dask
+from anova_gpu.partitions.collection import Chunk, LocalPartitions, Partitions
+from anova_gpu.partitions.parquet import ParquetFiles
+from anova_gpu.progress import Progress
+
+BLOCK_VALUES = 2**22
+
+
+class Source(NamedTuple):
+    chunks: Partitions
+    n_rows: int
+    n_columns: int
+    is_on_disk: bool
+
+    def watched(self, progress: Progress) -> "Source":
+        """The same rows, whose reading shows in the progress bar."""
+
+        def note(chunk: Chunk) -> Chunk:
+            progress.advance(0, f"row {chunk.first_row:,} of {self.n_rows:,}")
+            return chunk
+
+        return self if self.chunks.is_remote else self._replace(chunks=self.chunks.map(note))
+
+    def solver_backend(self, device: str, data: Any = None) -> Backend:
+        """A cluster's client needs no GPU: its share of the work is coefficient-sized."""
+        return CPU if self.chunks.is_remote else choose_backend(device, data)
+
+    def budget(self, backend: Backend) -> float:
+        """The bytes of prepared rows to hold between passes; the rest are read again."""
+        if backend is CPU:
+            return 0 if self.is_on_disk else math.inf
+        return 2 * backend.spare_bytes()
+
+
+def is_path(X: Any) -> bool:
+    return isinstance(X, str | os.PathLike)
+
+
+def is_out_of_core(X: Any) -> bool:
+    return is_path(X) or is_dask(X) or (isinstance(X, np.memmap) and X.size > BLOCK_VALUES)
+
+
+def open_rows(X: Any, y: Any, weights: Any, columns: Sequence[str] | None = None) -> Source:
+    """`X` is a Dask collection, a Parquet path, or anything with a `shape` that slices by row.
+
+    `y` and `weights` are None, values, or names of columns. Of files, only `columns` are read.
+    """
+    if is_dask(X):
+        source = Source(*open_dask(X, y, weights), _width(X), is_on_disk=False)
+    elif is_path(X):
+        source = _from_parquet(ParquetFiles(X), y, weights, columns)
+    else:
+        source = _from_slices(X, y, weights)
+    if source.n_rows == 0:
+        raise ValueError(f"{X if is_path(X) else 'X'} has no rows; pass at least one")
+    return source
+
+
+def map_blocks(
+    X: Any,
+    function: Callable[[Any, int], Array],
+    shape: tuple[int, ...],
+    dtype: Any,
+    columns: Sequence[str] | None = None,
+) -> Any:
+    """`function(block, first_row)` of all blocks as one array (rows, *shape); lazy for Dask."""
+    if is_dask(X):
+        return map_rows(X, function, shape, dtype)
+    source, home = open_rows(X, None, None, columns), home_of(X)
+    with home.activate():
+        result = home.xp.empty((source.n_rows, *shape), dtype)
+
+        def fill(chunk: Chunk) -> int:
+            values = move(chunk.read(lambda _: function(chunk.X, chunk.origin_row)), home)
+            result[chunk.first_row : chunk.first_row + len(values)] = values
+            return len(values)
+
+        source.chunks.total(fill)
+    return result
+
+
+def _width(X: Any) -> int:
+    if len(X.shape) != 2:
+        raise ValueError("X must have shape (rows, columns); use X.reshape(-1, 1) for one column")
+    return len(X.columns) if hasattr(X, "columns") else int(X.shape[1])
+
+
+def _block_rows(n_columns: int) -> int:
+    return max(1, BLOCK_VALUES // max(n_columns, 8))
+
+
+def _from_slices(X: Any, y: Any, weights: Any) -> Source:
+    n_rows, step = X.shape[0], _block_rows(_width(X))
+    y, weights = _one_per_row("y", y, n_rows), _one_per_row("sample_weight", weights, n_rows)
+
+    def chunk(start: int) -> Chunk:
+        nodes, values, own_weights = (
+            rows_between(part, start, start + step) for part in (X, y, weights)
+        )
+        return Chunk(nodes, values, own_weights, start, "", start).with_named_columns()
+
+    chunks = LocalPartitions(lambda: (partial(chunk, start) for start in range(0, n_rows, step)))
+    return Source(chunks, n_rows, _width(X), is_on_disk=isinstance(X, np.memmap))
+
+
+def _from_parquet(
+    files: ParquetFiles, y: Any, weights: Any, columns: Sequence[str] | None
+) -> Source:
+    y, weights = (
+        _one_per_row("y", y, files.n_rows),
+        _one_per_row("sample_weight", weights, files.n_rows),
+    )
+    named = [part for part in (y, weights) if isinstance(part, str)]
+    wanted = list(dict.fromkeys([*(files.columns if columns is None else columns), *named]))
+    Chunk(None, None, None, 0, str(files.path)).read(
+        lambda _: require_columns(wanted, files.columns)
+    )
+
+    def makers() -> Iterator[Callable[[], Chunk]]:
+        start = 0
+        for table, file, row in files.batches(wanted, _block_rows(len(wanted))):
+            values, own_weights = (
+                rows_between(part, start, start + len(table)) for part in (y, weights)
+            )
+            yield Chunk(table, values, own_weights, start, file, row).with_named_columns
+            start += len(table)
+
+    return Source(LocalPartitions(makers), files.n_rows, len(wanted), is_on_disk=True)
+
+
+def _one_per_row(name: str, values: Any, n_rows: int) -> Any:
+    if values is None or isinstance(values, str):
+        return values
+    if is_dask(values):
+        raise TypeError(f"{name} is a Dask collection but X is not; pass {name}.compute()")
+    values = any_array(name, values)
+    if values.shape[:1] != (n_rows,):
+        raise ValueError(
+            f"{name} must have one entry per row of X, {n_rows:,}; got shape {values.shape}"
+        )
+    return values
+
+
+def rows_between(values: Any, start: int, stop: int, step: int | None = None) -> Any:
+    if values is None or isinstance(values, str):
+        return values
+    return getattr(values, "iloc", values)[start:stop:step]

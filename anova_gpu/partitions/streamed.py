@@ -1,0 +1,100 @@
+"""Rows in many blocks, on disk or on a cluster. Only coefficient-sized arrays leave a block."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from anova_gpu.backends import CPU, Array, Backend, choose_backend, home_of, move
+from anova_gpu.partitions.collection import Partitions
+from anova_gpu.partitions.memory import MemoryRows
+from anova_gpu.terms import Terms
+from anova_gpu.transform.nodes import Nodes
+from anova_gpu.transform.operator import Operator
+
+
+class Block:
+    """`MemoryRows` that Dask can weigh, spill to disk and send to another worker."""
+
+    def __init__(self, rows: MemoryRows, device: str, facts: Any = None) -> None:
+        """`facts` is whatever small record its maker wants to travel with it."""
+        self.rows, self._device, self.facts = rows, device, facts
+        arrays = rows.operator.nodes.angles, rows.targets, rows.weights
+        self.nbytes = sum(array.nbytes for array in arrays if array is not None)
+
+    def __sizeof__(self) -> int:
+        return self.nbytes
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        operator = self.rows.operator
+        arrays = operator.nodes.angles, self.rows.targets, self.rows.weights
+        on_host = [None if array is None else move(array, CPU) for array in arrays]
+        recipe = on_host, operator.nodes.bases, operator.terms, operator.method, self._device
+        return _rebuild, recipe, {"facts": self.facts}
+
+
+def _rebuild(
+    arrays: list[Any], bases: tuple[str, ...], terms: Terms, method: str, device: str
+) -> Block:
+    backend = choose_backend(device)
+    angles, targets, weights = (None if a is None else backend.asarray(a) for a in arrays)
+    operator = Operator(Nodes(backend, angles, bases), terms, method)
+    return Block(MemoryRows(operator, targets, weights), device)
+
+
+@dataclass
+class StreamedRows:
+    """Implements `solvers.problem.Rows` as sums over `Partitions` of `Block`s."""
+
+    blocks: Partitions
+    backend: Backend  # of the solver
+    n_rows: int
+    size: int
+    n_outputs: int
+    is_complex: bool
+    precision: np.dtype
+    product_seconds: float
+    is_exact: bool = False
+
+    def pull_back(self, coefficients: Array | None, with_targets: bool) -> Array:
+        return self._total(partial(_pull_back, coefficients, with_targets))
+
+    def gram(self) -> Array:
+        return self._total(MemoryRows.gram)
+
+    def triangle(self) -> Array:
+        return self._total(MemoryRows.triangle, _join_triangles)
+
+    def exact(self) -> "StreamedRows":
+        return self if self.is_exact else replace(self, is_exact=True)
+
+    def sample_gram(self, n_rows: int) -> Array:
+        return self._total(partial(_sample_gram, n_rows / self.n_rows))
+
+    def _total(self, function: Callable[[MemoryRows], Array], *combine: Any) -> Array:
+        task = partial(_on_block, function, self.is_exact, self.blocks.is_remote)
+        return move(self.blocks.total(task, *combine), self.backend)
+
+
+def _on_block(
+    function: Callable[[MemoryRows], Array], is_exact: bool, to_host: bool, block: Block
+) -> Array:
+    with block.rows.backend.activate():
+        result = function(block.rows.exact() if is_exact else block.rows)
+        return move(result, CPU) if to_host else result
+
+
+def _pull_back(coefficients: Array | None, with_targets: bool, rows: MemoryRows) -> Array:
+    placed = None if coefficients is None else move(coefficients, rows.backend)
+    return rows.pull_back(placed, with_targets)
+
+
+def _sample_gram(share: float, rows: MemoryRows) -> Array:
+    return rows.sample_gram(max(1, round(share * rows.n_rows)))
+
+
+def _join_triangles(upper: Array, lower: Array) -> Array:
+    xp = home_of(upper).xp
+    return xp.linalg.qr(xp.concatenate([upper, lower]), mode="r")

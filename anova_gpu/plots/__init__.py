@@ -1,0 +1,9 @@
+"""Pictures of a fitted model, in the columns' own units. Needs the `plots` extra.
+
+Each function draws on `ax`, or on a new figure, and returns the axes.
+"""
+
+from anova_gpu.plots.bars import breakdown, gsi, ranking
+from anova_gpu.plots.effects import main_effect, pair
+
+__all__ = ["breakdown", "gsi", "main_effect", "pair", "ranking"]

@@ -1,0 +1,1 @@
+"""The automatic choice of column maps, terms, bandwidths and penalties."""

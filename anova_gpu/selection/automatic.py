@@ -1,0 +1,88 @@
+"""The automatic procedure: choose the model on a sample, then fit it on all rows."""
+
+import math
+import warnings
+
+from anova_gpu.partitions.memory import MemoryRows
+from anova_gpu.selection.all_rows import RowRecipe
+from anova_gpu.selection.completion import Completion, add_fringe
+from anova_gpu.selection.growth import Search
+from anova_gpu.selection.job import Job, Outcome
+from anova_gpu.selection.limits import Limits
+from anova_gpu.selection.sample import TargetScale, first_rows, target_scale
+from anova_gpu.selection.uncertainty import Uncertainty, noise_level
+from anova_gpu.solvers.problem import ConvergenceWarning, Rows
+
+_ONE_STAGE_ROWS = 20_000  # more rows than this: the early rounds use only `_EARLY_ROWS`
+_EARLY_ROWS = 12_000
+_TEMPERED_ROWS = 5_000
+_CORE_BUDGET = 1_500
+_BUDGET = 12_000
+_BUDGET_SHARES = (0.3, 0.4, 0.6, 0.8, 1, 1, 1)  # of the core's, by round
+_LATE_ROUNDS = 2
+
+
+def fit_automatically(job: Job, limits: Limits) -> Outcome:
+    scan, scale = job.scan, target_scale(job.scan)
+    search = _choose(job, limits, scale)
+    fit, sample = search.fit, search.sample
+    n_rows = fit.core.n_rows if scan.is_whole else scan.total_weight * sample.weight_unit
+    budget = limits.max_coefficients or _BUDGET
+    blueprint = add_fringe(fit, search.encoder.variables, n_rows, budget, 2 * budget)
+    completion, terms = Completion(fit, blueprint, job.seed), blueprint.terms
+    rows: Rows = MemoryRows(completion.operator, fit.core.y[None], fit.core.weights)
+    if not scan.is_whole:
+        recipe = RowRecipe(search.encoder, terms, scale, sample.weight_unit, job.device)
+        rows = job.all_rows(recipe, completion.operator)
+    coefficients, report = completion.solve(
+        rows, n_rows, job.monitor(terms, blueprint.core_columns)
+    )
+    if not report.converged:
+        message = f"the final solve ended early ({report}); lower max_coefficients"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+    coefficients *= scale.spread
+    coefficients[0] += scale.centre
+    noise = scale.spread * noise_level(fit.core, fit.posterior, sample.weights)
+    # The posterior is the sample's; more rows narrow it.
+    spread = scale.spread * math.sqrt(math.exp(fit.posterior.log_noise) * fit.core.n_rows / n_rows)
+    factor = job.backend.to_host(fit.posterior.factor)
+    uncertainty = Uncertainty.of(
+        noise, blueprint.core_columns, spread * fit.posterior.scale, factor
+    )
+    return Outcome(search.encoder, terms, coefficients, uncertainty, search.nodes, sample.weights)
+
+
+def _choose(job: Job, limits: Limits, scale: TargetScale) -> Search:
+    scan = job.scan
+    has_two_stages = len(scan.y) > _ONE_STAGE_ROWS
+    sample = first_rows(scan, _EARLY_ROWS if has_two_stages else len(scan.y), scale)
+    search = Search(sample, scan.ranges, job.periods, limits, job.backend)
+    if scale.spread == 0:
+        return search
+    budget = min(limits.max_coefficients or _BUDGET, _CORE_BUDGET, max(300, 3 * len(sample.y)))
+    least_budget = min(limits.max_coefficients or _BUDGET, max(50, 4 * len(limits.fixed or ())))
+    job.progress.stage(
+        "choosing terms", len(_BUDGET_SHARES) + has_two_stages * _LATE_ROUNDS, "rounds"
+    )
+
+    def grow(share: float, round_number: int) -> bool:
+        """Whether the round changed the evidence enough to try another."""
+        before = search.fit.posterior.evidence
+        search.grow(max(int(share * budget), least_budget), round_number)
+        job.progress.advance(note=f"{len(search.fit.priors)} terms")
+        return abs(search.fit.posterior.evidence - before) >= max(3, 1e-3 * len(search.sample.y))
+
+    for round_number, share in enumerate(_BUDGET_SHARES):
+        has_moved = grow(share, round_number)
+        if round_number == 1:
+            search.choose_style()
+            if scan.is_whole and len(sample.y) <= _TEMPERED_ROWS:
+                search.temper_outliers()
+        elif round_number > 1 and not has_moved:
+            break
+    if has_two_stages:
+        search.use(first_rows(scan, len(scan.y), scale))
+        for late_round in range(_LATE_ROUNDS):
+            grow(1, len(_BUDGET_SHARES) + late_round)
+    return search

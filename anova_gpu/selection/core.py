@@ -1,0 +1,79 @@
+"""The core of a model: the coefficients whose Gram matrix is held and factored."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+
+from anova_gpu.backends import Array
+from anova_gpu.terms import Term, Terms, unchecked_terms
+from anova_gpu.transform.direct import DirectEngine
+from anova_gpu.transform.nodes import Nodes
+
+Indices = Mapping[Term, np.ndarray]
+
+
+def enclosing_terms(*models: Indices) -> Terms:
+    """The smallest bandwidths that hold all these coefficients."""
+    widths: dict[Term, np.ndarray] = {}
+    for model in models:
+        for term, indices in model.items():
+            widths[term] = np.maximum(widths.get(term, 0), indices.max(axis=0) + 2)
+    return unchecked_terms({term: tuple(width.tolist()) for term, width in widths.items()})
+
+
+def columns_in(terms: Terms, model: Indices) -> np.ndarray:
+    """Where the constant and then the model's coefficients sit in the vector of `terms`."""
+    columns = [
+        terms.slice(term).start
+        + np.ravel_multi_index(tuple(indices.T), [n - 1 for n in terms[term]])
+        for term, indices in model.items()
+    ]
+    return np.concatenate([np.zeros(1, np.int64), *columns])
+
+
+class Core:
+    """Some columns of F at the sample's nodes, with weights and targets on the same device."""
+
+    def __init__(
+        self,
+        nodes: Nodes,
+        y: Array,
+        weights: Array,
+        indices: Indices,
+        previous: "Core | None" = None,
+    ) -> None:
+        self.nodes, self.y, self.weights, self.indices = nodes, y, weights, indices
+        self.backend, self.n_rows = nodes.backend, float(weights.sum())
+        self._terms = enclosing_terms(indices)
+        self._columns = columns_in(self._terms, indices)
+        self.engine = DirectEngine(nodes, self._terms, self._columns)
+        is_alike = previous is not None and previous.nodes is nodes and previous.weights is weights
+        self.gram = (
+            self._extended_gram(previous) if previous and is_alike else self.engine.gram(weights)
+        )
+
+    @cached_property
+    def right_side(self) -> Array:
+        return self.engine.pull_back(None, self.y[None], self.weights)
+
+    def _extended_gram(self, previous: "Core") -> Array:
+        """Only the rows and columns of new coefficients are computed."""
+        backend, xp = self.backend, self.backend.xp
+        both = enclosing_terms(self.indices, previous.indices)
+        ours, theirs = columns_in(both, self.indices), columns_in(both, previous.indices)
+        _, kept, source = np.intersect1d(ours, theirs, assume_unique=True, return_indices=True)
+        if len(kept) < 0.3 * len(ours):
+            return self.engine.gram(self.weights)
+        order = np.concatenate([kept, np.delete(np.arange(len(ours)), kept)])
+        old, new = slice(len(kept)), slice(len(kept), None)
+        gram, index = xp.zeros((len(ours), len(ours))), backend.asarray(source)
+        gram[old, old] = previous.gram.take(index, axis=0).take(index, axis=1)
+        if len(kept) < len(ours):
+            engine = DirectEngine(self.nodes, self._terms, self._columns[order])
+            for start, stop in engine.spans():
+                block = engine.block(start, stop)
+                gram[new] += backend.products(block[new] * self.weights[start:stop], block)
+            gram[old, new] = gram[new, old].T
+        index = backend.asarray(np.argsort(order))
+        return gram.take(index, axis=0).take(index, axis=1)

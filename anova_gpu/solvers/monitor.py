@@ -1,0 +1,84 @@
+"""Watches conjugate gradients: reports progress, writes checkpoints, and resumes from them."""
+
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from anova_gpu.backends import Array, Backend
+from anova_gpu.files import FilePath, check_destination, read_archive, write_archive
+from anova_gpu.progress import SILENT, Progress
+
+_VERSION = 1
+_WORK_PER_SAVE = 10  # so that saving takes at most a tenth of the time
+
+
+class Iterate(NamedTuple):
+    """All that the next iteration depends on."""
+
+    z: Array
+    gradient: Array
+    direction: Array
+    energy: Array
+    start_energy: Array
+
+
+class Checkpoint:
+    """`data` and `settings` are digests; a file written under other ones is refused."""
+
+    def __init__(self, path: FilePath, data: int, settings: str) -> None:
+        self._path = check_destination(path)
+        self._digests = {"data": f"{data % 2**64:x}", "settings": settings}
+        self._next_save = 0.0
+        self._header: dict[str, object] = {}
+        if Path(path).exists():
+            self._header, self._arrays = read_archive(path, "checkpoint", _VERSION)
+            for what, digest in self._digests.items():
+                if self._header.get(what) != digest:
+                    raise ValueError(
+                        f"the checkpoint {path} comes from a run with other {what}; "
+                        "delete it or choose another path"
+                    )
+
+    def load(self, stage: str) -> tuple[int, list[np.ndarray]] | None:
+        if self._header.get("stage") != stage:
+            return None
+        return int(self._arrays["iteration"]), [self._arrays[name] for name in Iterate._fields]
+
+    def save(self, stage: str, iteration: int, state: Iterate, backend: Backend, now: bool) -> None:
+        start = time.monotonic()
+        if now or start >= self._next_save:
+            arrays = {name: backend.to_host(part) for name, part in state._asdict().items()}
+            header = self._digests | {"stage": stage}
+            write_archive(
+                self._path, "checkpoint", _VERSION, header, arrays | {"iteration": iteration}
+            )
+            self._next_save = time.monotonic() + _WORK_PER_SAVE * (time.monotonic() - start)
+
+
+class Monitor:
+    """`model` tells apart the models that one run's data and settings might lead to."""
+
+    def __init__(
+        self, progress: Progress = SILENT, checkpoint: Checkpoint | None = None, model: str = ""
+    ) -> None:
+        self.progress, self.checkpoint, self._model = progress, checkpoint, model
+
+    def begin(self, solver: str, backend: Backend) -> tuple[int, Iterate] | None:
+        """The iteration and state to resume from, if there is one."""
+        self.progress.stage(f"solving by {solver}", unit="iterations")
+        if self.checkpoint is None or (saved := self.checkpoint.load(solver + self._model)) is None:
+            return None
+        self.progress.advance(saved[0])
+        return saved[0], Iterate(*map(backend.asarray, saved[1]))
+
+    def record(
+        self, solver: str, iteration: int, state: Iterate, backend: Backend, is_last: bool = False
+    ) -> None:
+        self.progress.advance(0 if is_last else 1)
+        if self.checkpoint is not None:
+            self.checkpoint.save(solver + self._model, iteration, state, backend, now=is_last)
+
+
+UNWATCHED = Monitor()

@@ -1,0 +1,103 @@
+"""1e7 rows beside XGBoost, and 5e7 rows from Parquet (4.5 GB in the temporary folder)."""
+
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from harness import Targets, options, seconds
+from xgboost import XGBRegressor
+
+import anova_gpu as ag
+
+FIT_FILES = """
+import pathlib, re, sys, time, anova_gpu as ag
+start = time.perf_counter()
+model = ag.ANOVARegressor(device=sys.argv[2]).fit(sys.argv[1], "y")
+elapsed = time.perf_counter() - start
+X, y = ag.datasets.friedman1(100_000, noise=0, seed=999)
+peak = re.search(r"VmHWM:\\s*(\\d+)", pathlib.Path("/proc/self/status").read_text())[1]
+print(elapsed, int(peak) * 1024 / 1e9, ((model.predict(X) - y) ** 2).mean() ** 0.5)
+"""
+
+Generator = Callable[[int, float, int], tuple[np.ndarray, np.ndarray]]
+
+
+def hinges(rows: int, noise: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Kinks along the axes and a diagonal, and a three-way product, on uniform inputs."""
+    rng = np.random.default_rng(seed)
+    x = (X := rng.random((rows, 10))).T
+    y = 8 * np.abs(x[0] - 0.3) + 10 * np.maximum(x[1] - x[2], 0)
+    y += 40 * np.abs(x[3] - 0.6) * (x[4] - 0.5) * np.sin(3 * x[5])
+    return X, y + noise * rng.standard_normal(rows)
+
+
+def bottleneck(rows: int, noise: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """The least of three inputs and a clipped product, on skewed and correlated inputs."""
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((rows, 10))
+    X[:, 1] = 0.6 * X[:, 0] + 0.8 * X[:, 1]
+    X[:, 3] = np.exp(X[:, 3] / 2)
+    x = X.T
+    y = 3 * x[:3].min(axis=0) + 2 * np.clip(x[3] * x[4], -1, 2) * np.tanh(x[5]) + np.abs(x[6])
+    return X, y + noise * rng.standard_normal(rows)
+
+
+def beside_xgboost(generate: Generator, device: str, targets: Targets) -> None:
+    (X, y), (X_test, truth) = generate(10**7, 1.0, 0), generate(200_000, 0.0, 1)
+
+    def run(model: ag.ANOVARegressor | XGBRegressor, rows: int) -> tuple[float, float]:
+        elapsed = seconds(partial(model.fit, X[:rows], y[:rows]), device)
+        return elapsed, float(np.mean((model.predict(X_test) - truth) ** 2) ** 0.5)
+
+    ours = [run(ag.ANOVARegressor(device=device), rows) for rows in (10**5, 10**6, 10**7)]
+    (our_seconds, our_error), (their_seconds, their_error) = ours[-1], run(XGBRegressor(), len(y))
+    name = generate.__name__
+    print(
+        f"{name}: 1e5, 1e6, 1e7 rows: " + ", ".join(f"RMSE {e:.4f} in {t:.1f} s" for t, e in ours)
+    )
+    targets.at_most(
+        f"{name}: {our_seconds:.1f} s over XGBoost's {their_seconds:.1f} s",
+        our_seconds / their_seconds,
+        2,
+    )
+    targets.at_most(
+        f"{name}: RMSE {our_error:.4f} over XGBoost's {their_error:.4f}",
+        our_error / their_error,
+        0.5,
+    )
+
+
+def from_parquet(device: str, targets: Targets) -> None:
+    results = []
+    with tempfile.TemporaryDirectory() as folder:
+        for parts in (range(5), range(5, 50)):
+            for part in parts:
+                X, y = ag.datasets.friedman1(10**6, seed=part)
+                table = pa.table({f"x{i}": X[:, i] for i in range(10)} | {"y": y})
+                pq.write_table(table, Path(folder, f"part-{part}.parquet"))
+            command = [sys.executable, "-c", FIT_FILES, folder, device]
+            results.append(np.array(subprocess.check_output(command).split(), float))
+            print(
+                "{}e6 rows: {:.1f} s, {:.2f} GB, RMSE {:.4f}".format(parts.stop, *results[-1]),
+                flush=True,
+            )
+    growth = results[1] / results[0]
+    targets.at_most("peak resident memory at 5e7 rows, GB", results[1][1], 1.5)
+    targets.at_most("time for ten times the rows", growth[0], 12)
+    targets.at_most("memory for ten times the rows, with 5 % for the allocator", growth[1], 1.05)
+
+
+if __name__ == "__main__":
+    arguments, targets = options(__doc__, "xgboost", "parquet"), Targets()
+    if "xgboost" in arguments.only:
+        for generator in (ag.datasets.friedman1, hinges, bottleneck):
+            beside_xgboost(generator, arguments.device, targets)
+    if "parquet" in arguments.only:
+        from_parquet(arguments.device, targets)
+    targets.exit()
