@@ -29,6 +29,7 @@ EXPECTED = dense.ridge(dense.matrix(X, TERMS), Y, 1)
 @pytest.fixture(scope="module")
 def client():
     with (
+        dask.config.set({"distributed.scheduler.work-stealing": False}),
         LocalCluster(
             n_workers=2,
             threads_per_worker=1,

@@ -2,6 +2,7 @@
 
 import itertools
 import operator
+import uuid
 from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
@@ -24,16 +25,19 @@ class DaskPartitions:
     def __init__(self, items: Sequence[Any]) -> None:
         self._items, self._dask = list(items), import_extra("dask", "dask")
 
-    def map(self, function: Callable[[Any], Any]) -> "DaskPartitions":
-        # One node of the graph holds the function, so that it reaches each worker once.
-        shared = self._dask.delayed(function, traverse=False)
-        return DaskPartitions([self._dask.delayed(_apply)(shared, item) for item in self._items])
+    def map(self, function: Callable[[Any], Any], label: str = "prepare") -> "DaskPartitions":
+        # One node of the graph holds the function, so that it reaches each worker once. Dask
+        # learns the duration of tasks by their label, and moves rows only to balance slow ones.
+        shared, apply = self._dask.delayed(function, traverse=False), self._dask.delayed(_apply)
+        name = f"anova-{label}-{uuid.uuid4().hex}"
+        items = enumerate(self._items)
+        return DaskPartitions([apply(shared, item, dask_key_name=(name, i)) for i, item in items])
 
     def keep(self, budget: float) -> "DaskPartitions":
         return DaskPartitions(self._dask.persist(*self._items))
 
     def total(self, function: Callable[[Any], Any], combine: Any = operator.add) -> Any:
-        parts, merge = self.map(function)._items, self._dask.delayed(reduce)
+        parts, merge = self.map(function, "pass")._items, self._dask.delayed(reduce)
         while len(parts) > 1:
             parts = [merge(combine, parts[i : i + _FAN_IN]) for i in range(0, len(parts), _FAN_IN)]
         return parts[0].compute()
