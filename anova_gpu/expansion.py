@@ -13,11 +13,10 @@ from anova_gpu.inputs import node_matrix, vector_batch
 from anova_gpu.partitions.sources import is_out_of_core, map_blocks
 from anova_gpu.solvers.problem import SolverReport
 from anova_gpu.terms import Term, Terms, check_terms, subset
+from anova_gpu.text import ranked_table
 from anova_gpu.transform.grouped import apply_to_columns
 from anova_gpu.transform.nodes import Nodes, place_nodes
 from anova_gpu.transform.operator import Operator
-
-_SUMMARY_LINES = 12
 
 
 class Expansion:
@@ -181,17 +180,3 @@ class Expansion:
     @property
     def _shares(self) -> np.ndarray:
         return sensitivity.normalised(self._variances)
-
-
-def ranked_table(
-    header: Sequence[str], labels: Sequence[str], shares: Sequence[np.ndarray]
-) -> list[str]:
-    """Lines of percentages, in falling order of the first column."""
-    columns = [values if values.ndim == 1 else values.mean(axis=1) for values in shares]
-    shown = np.argsort(-columns[0], kind="stable")[:_SUMMARY_LINES]
-    width = max(len(label) for label in (header[0], *(labels[i] for i in shown)))
-    lines = ["", f"{header[0]:<{width}}" + "".join(f"{title:>12}" for title in header[1:])]
-    lines += [f"{labels[i]:<{width}}" + "".join(f"{c[i]:>12.2%}" for c in columns) for i in shown]
-    if len(labels) > len(shown):
-        lines.append(f"... and {len(labels) - len(shown):,} more")
-    return lines

@@ -16,6 +16,7 @@ from distributed import Client, LocalCluster
 from mixed_table import mixed_table
 
 import anova_gpu as ag
+from anova_gpu.cli import main
 from anova_gpu.partitions.collection import Chunk
 from anova_gpu.partitions.streamed import StreamedRows
 from anova_gpu.training import Placement, _block
@@ -146,3 +147,19 @@ def test_a_block_survives_spilling(device):
         before, copy = block.rows.pull_back(None, True), pickle.loads(pickle.dumps(block))
         assert float(abs(copy.rows.pull_back(None, True) - before).max()) < 1e-9
     assert dask.sizeof.sizeof(copy) >= X[:50].nbytes
+
+
+@pytest.mark.parametrize("name", ["rows.csv", "rows.parquet"])
+def test_the_command_line_uses_a_scheduler(client, tmp_path, monkeypatch, name):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("anova_gpu.estimator.regressor.sample_size", lambda *_: 300)
+    monkeypatch.setattr("anova_gpu.partitions.sources.BLOCK_VALUES", 4000)
+    frame = pd.DataFrame(X[:2000], columns=list("abcd")).assign(y=Y[:2000])
+    frame.to_csv("rows.csv", index=False)
+    frame.to_parquet("rows.parquet", row_group_size=300)
+    command = ["fit", name, "--target", "y", "--out"]
+    done = client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
+    assert main([*command, "remote", "--scheduler", client.scheduler.address]) == 0
+    assert client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks) > done
+    assert main([*command, "local"]) == 0
+    assert relative_error(ag.load("remote").predict(frame), ag.load("local").predict(frame)) < 1e-6

@@ -1,16 +1,38 @@
 """The `anova-gpu` command."""
 
-import argparse
+import importlib
+import os
+import signal
+import sys
+import threading
+import warnings
 from collections.abc import Sequence
 
-from anova_gpu import __version__
-from anova_gpu.cli import demo, doctor
+from anova_gpu.cli.console import say
+from anova_gpu.cli.parser import build_parser
+
+_MISTAKES = (ValueError, TypeError, OSError, ImportError, MemoryError, RuntimeError)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(prog="anova-gpu")
-    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    commands.add_parser("demo").set_defaults(run=lambda: demo.run("auto"))
-    commands.add_parser("doctor").set_defaults(run=doctor.run)
-    return parser.parse_args(argv).run() or 0
+    arguments = build_parser().parse_args(argv)
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    if argv is None and threading.current_thread() is threading.main_thread():
+        # Schedulers end jobs with SIGTERM; unwinding removes the temporary files.
+        signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            return importlib.import_module(f"anova_gpu.cli.{arguments.command}").run(arguments) or 0
+    except KeyboardInterrupt:
+        say("interrupted")
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except _MISTAKES as error:
+        if arguments.traceback:
+            raise
+        say(f"anova-gpu: error: {error}")
+        return 1

@@ -1,34 +1,46 @@
 """`anova-gpu demo`: the main job on a synthetic and a real data set."""
 
+from argparse import Namespace
+
 import numpy as np
+from sklearn.datasets import load_diabetes
+from sklearn.metrics import root_mean_squared_error
+from sklearn.model_selection import train_test_split
 
 import anova_gpu as ag
+from anova_gpu.text import ranked_table
 
 
-def run(device: str) -> None:
-    _friedman(device)
-    _diabetes(device)
+def run(arguments: Namespace) -> None:
+    _friedman(arguments.device)
+    _diabetes(arguments.device)
 
 
 def _friedman(device: str) -> None:
-    print("== Friedman 1: 200 noisy rows, of whose 10 variables only the first 5 matter ==\n")
     X, y = ag.datasets.friedman1(200, seed=0)
     X_test, y_test = ag.datasets.friedman1(1000, seed=1)
     fitted = ag.approximate(X, y, ag.Terms.up_to(10, (4, 2)), alpha=3, device=device)
     fitted = ag.approximate(X, y, ag.Terms(ag.drop_variables(fitted, 0.02), (6, 4)), device=device)
     fitted = ag.approximate(X, y, fitted.active_terms(0.02), device=device)
+    automatic = ag.ANOVARegressor(device=device).fit(X, y)
+    by_hand, untuned = (np.mean((f(X_test) - y_test) ** 2) for f in (fitted, automatic.predict))
+    print("== Friedman 1: 200 noisy rows, of whose 10 variables only the first 5 matter ==\n")
+    print(
+        f"test MSE {by_hand:.2f} by the paper's steps, {untuned:.2f} with no tuning (the noise "
+        "alone gives 1)"
+    )
     print(fitted.summary())
-    print(f"\ntest MSE {np.mean((fitted(X_test) - y_test) ** 2):.2f} (the noise alone gives 1)\n")
 
 
 def _diabetes(device: str) -> None:
-    from sklearn.datasets import load_diabetes
-    from sklearn.model_selection import train_test_split
-    from sklearn.preprocessing import minmax_scale
-
-    print("== Diabetes (Efron, Hastie, Johnstone and Tibshirani): 442 patients ==\n")
-    data = load_diabetes()
-    X, X_test, y, y_test = train_test_split(minmax_scale(data.data), data.target, random_state=0)
-    fitted = ag.cross_validate(X, y, ag.Terms.up_to(10, (4, 2)), device=device).best
-    print(fitted.summary(data.feature_names))
-    print(f"\ntest RMSE {np.mean((fitted(X_test) - y_test) ** 2) ** 0.5:.1f}")
+    data = load_diabetes(scaled=False)
+    X, X_test, y, y_test = train_test_split(data.data, data.target, random_state=0)
+    model = ag.ANOVARegressor(device=device).fit(X, y)
+    error = root_mean_squared_error(y_test, model.predict(X_test))
+    print("\n== Diabetes (Efron, Hastie, Johnstone and Tibshirani): 442 patients, no tuning ==\n")
+    print(f"test RMSE {error:.1f} (the mean alone gives {np.std(y_test):.1f})")
+    print(
+        "\n".join(
+            ranked_table(["column", "importance"], data.feature_names, [model.feature_importances_])
+        )
+    )

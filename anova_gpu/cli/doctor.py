@@ -3,6 +3,7 @@
 import itertools
 import platform
 import time
+from argparse import Namespace
 from importlib import metadata
 
 import numpy as np
@@ -19,7 +20,7 @@ _TOLERANCES = {"float64": 1e-9, "float32": 1e-4}
 _TIMED_ROWS = 100_000
 
 
-def run() -> int:
+def run(_: Namespace) -> int:
     """The exit status is 1 if an engine that is present fails; having no GPU is no failure."""
     print(f"anova-gpu {ag.__version__}, Python {platform.python_version()}, {platform.platform()}")
     print(", ".join(f"{name} {_version(name)}" for name in _PACKAGES))

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,13 +20,22 @@ from anova_gpu.transform.operator import Operator
 _VARIANCE_ROWS = 50_000
 
 
-@dataclass(frozen=True)
+class Origin(NamedTuple):
+    """The file that the command line trained on, so that it can match files without names."""
+
+    target: str
+    columns: tuple[str, ...]
+    has_header: bool
+
+
+@dataclass
 class Model:
     encoder: Encoder
     function: Series
     means: Series  # of the basis functions of each column, over the training rows
     spreads: dict[Term, float]  # each centred term's standard deviation, by columns, largest first
     uncertainty: Uncertainty
+    origin: Origin | None = None
 
     @classmethod
     def from_outcome(cls, outcome: Outcome) -> "Model":

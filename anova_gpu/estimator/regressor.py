@@ -11,17 +11,17 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
 from anova_gpu import sensitivity
+from anova_gpu.arguments import whole_number
 from anova_gpu.backends import CPU, Array, check_device, home_of, portable
 from anova_gpu.estimator import storage
 from anova_gpu.estimator.model import Model
 from anova_gpu.estimator.settings import checked_limits, checked_periods, plain_model
-from anova_gpu.expansion import ranked_table
 from anova_gpu.features.table import as_tabular, is_frame
 from anova_gpu.files import FilePath, check_destination
 from anova_gpu.inputs import any_array
 from anova_gpu.partitions.cluster import is_dask
 from anova_gpu.partitions.digest import settings_digest
-from anova_gpu.partitions.sources import is_path, map_blocks, open_rows
+from anova_gpu.partitions.sources import Source, is_path, map_blocks, open_rows
 from anova_gpu.progress import progress_bar
 from anova_gpu.selection.automatic import fit_automatically
 from anova_gpu.selection.job import Job, sample_size
@@ -29,6 +29,7 @@ from anova_gpu.selection.plain import fit_plainly
 from anova_gpu.selection.scan import scan
 from anova_gpu.solvers.monitor import Checkpoint
 from anova_gpu.terms import Term
+from anova_gpu.text import ranked_table
 
 Column = str | int
 
@@ -143,8 +144,9 @@ class ANOVARegressor(RegressorMixin, BaseEstimator):
         values = self._compute("shap_values", X, (self.n_features_in_,))
         return _like(X, values, self._model.encoder.names)
 
-    def summary(self) -> str:
-        """The leading columns and terms, with their importances, as text."""
+    def summary(self, top: int = 12) -> str:
+        """The `top` columns and terms, with their importances, as text."""
+        top = whole_number("top", top, 1)
         check_is_fitted(self)
         model, shares = self._model, np.array(list(self.term_importances_.values()))
         lines = [
@@ -153,9 +155,9 @@ class ANOVARegressor(RegressorMixin, BaseEstimator):
         ]
         totals = sensitivity.total_indices(shares, model.spreads, self.n_features_in_)
         header, names = ["column", "importance", "total"], model.encoder.names
-        lines += ranked_table(header, names, [self.feature_importances_, totals])
+        lines += ranked_table(header, names, [self.feature_importances_, totals], top)
         labels = [self._label(term) for term in model.spreads]
-        return "\n".join(lines + ranked_table(["term", "importance"], labels, [shares]))
+        return "\n".join(lines + ranked_table(["term", "importance"], labels, [shares], top))
 
     def save(self, path: FilePath) -> None:
         """Write one file, atomically, that `anova_gpu.load` opens with or without a GPU."""
@@ -202,7 +204,7 @@ def load(path: FilePath) -> ANOVARegressor:
 
 
 def _rows(X: Any) -> Any:
-    return X if is_path(X) or is_dask(X) else as_tabular(X)
+    return X if is_path(X) or is_dask(X) or isinstance(X, Source) else as_tabular(X)
 
 
 def _target(y: Any) -> Any:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from anova_gpu.estimator.centring import Series, factor_terms
-from anova_gpu.estimator.model import Model
+from anova_gpu.estimator.model import Model, Origin
 from anova_gpu.features.encoder import Encoder, Feature, Variable
 from anova_gpu.files import FilePath, read_archive, write_archive
 from anova_gpu.selection.uncertainty import Uncertainty
@@ -29,6 +29,7 @@ def write(path: FilePath, model: Model, parameters: dict[str, Any]) -> None:
         "terms": list(model.function.terms.items()),
         "spreads": list(model.spreads.items()),
         "noise": uncertainty.noise,
+        "origin": model.origin and model.origin._asdict(),
     }
     arrays = {
         "coefficients": model.function.coefficients,
@@ -74,6 +75,7 @@ def _model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
         Series(mean_terms, arrays["means"]),
         {tuple(columns): spread for columns, spread in header["spreads"]},
         Uncertainty(header["noise"], columns, arrays["core_scale"], arrays["core_factor"]),
+        Origin(**_with_tuples(header["origin"])) if header.get("origin") else None,
     )
     if model.spreads.keys() != model.parts.keys():
         raise ValueError("spreads do not match the terms")

@@ -9,7 +9,7 @@ import numpy as np
 
 from anova_gpu.backends import CPU, Array, Backend, home_of, move
 from anova_gpu.bases import WAVES, angle
-from anova_gpu.features.table import CATEGORY, Table, read_table
+from anova_gpu.features.table import CATEGORY, NUMBER, Table, parse_label, read_table
 from anova_gpu.transform.nodes import Nodes
 
 DAY = 86_400.0
@@ -28,6 +28,18 @@ class Feature:
     high: float = 0
     knows_missing: bool = False
     knows_unseen: bool = False  # there is a level for rare categories
+
+    def codes_of(self, labels: Sequence[str]) -> list[float]:
+        """A reader may have taken "020" for the number 20, or the other way round."""
+        known: dict[Any, float] = {label: index for index, label in enumerate(self.labels)}
+        if known.keys() >= set(labels):
+            return [known[label] for label in labels]
+        numbers = {parse_label(label, NUMBER): index for label, index in known.items()} | {
+            None: UNSEEN
+        }
+        return [
+            known[s] if s in known else numbers.get(parse_label(s, NUMBER), UNSEEN) for s in labels
+        ]
 
 
 @dataclass(frozen=True)
@@ -87,8 +99,7 @@ class Encoder:
                 continue
             column = given.as_kind(feature.kind, feature.name, first_row)
             if feature.kind == CATEGORY:
-                known = {label: index for index, label in enumerate(feature.labels)}
-                codes.append(column.recoded([known.get(label, UNSEEN) for label in column.labels]))
+                codes.append(column.recoded(feature.codes_of(column.labels)))
             else:
                 codes.append(column.values)
         return codes

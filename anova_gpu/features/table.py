@@ -43,7 +43,7 @@ class Column(NamedTuple):
             labels = tuple(map(label_of, levels[~np.isnan(levels)].tolist()))
             return Column(kind, np.where(np.isnan(values), np.nan, codes), labels)
         if self.kind == CATEGORY:
-            parsed = [_parse(label, kind) for label in self.labels]
+            parsed = [parse_label(label, kind) for label in self.labels]
             values = self.recoded([np.inf if value is None else value for value in parsed])
             if np.isinf(values).any():
                 row = int(np.isinf(values).argmax())
@@ -212,7 +212,7 @@ def _from_objects(
     code: dict[str, int] = {}
     codes = [np.nan if c is None else code.setdefault(label_of(c), len(code)) for c in cells]
     column = Column(CATEGORY, np.array(codes, float), tuple(code))
-    if text_may_be_numbers and all(_parse(label, NUMBER) is not None for label in code):
+    if text_may_be_numbers and all(parse_label(label, NUMBER) is not None for label in code):
         return column.as_kind(NUMBER, "")
     return column
 
@@ -225,7 +225,7 @@ def _seconds(dates: np.ndarray) -> np.ndarray:
     return (dates.astype("datetime64[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "s")
 
 
-def _parse(label: str, kind: str) -> float | None:
+def parse_label(label: str, kind: str) -> float | None:
     try:
         if kind == DATE:
             local = datetime.datetime.fromisoformat(label.strip()).replace(tzinfo=datetime.UTC)

@@ -58,7 +58,9 @@ def open_rows(X: Any, y: Any, weights: Any, columns: Sequence[str] | None = None
 
     `y` and `weights` are None, values, or names of columns. Of files, only `columns` are read.
     """
-    if is_dask(X):
+    if isinstance(X, Source):
+        source = X
+    elif is_dask(X):
         source = Source(*open_dask(X, y, weights), _width(X), is_on_disk=False)
     elif is_path(X):
         source = _from_parquet(ParquetFiles(X), y, weights, columns)
@@ -98,12 +100,12 @@ def _width(X: Any) -> int:
     return len(X.columns) if hasattr(X, "columns") else int(X.shape[1])
 
 
-def _block_rows(n_columns: int) -> int:
+def block_rows(n_columns: int) -> int:
     return max(1, BLOCK_VALUES // max(n_columns, 8))
 
 
 def _from_slices(X: Any, y: Any, weights: Any) -> Source:
-    n_rows, step = X.shape[0], _block_rows(_width(X))
+    n_rows, step = X.shape[0], block_rows(_width(X))
     y, weights = _one_per_row("y", y, n_rows), _one_per_row("sample_weight", weights, n_rows)
 
     def chunk(start: int) -> Chunk:
@@ -131,7 +133,7 @@ def _from_parquet(
 
     def makers() -> Iterator[Callable[[], Chunk]]:
         start = 0
-        for table, file, row in files.batches(wanted, _block_rows(len(wanted))):
+        for table, file, row in files.batches(wanted, block_rows(len(wanted))):
             values, own_weights = (
                 rows_between(part, start, start + len(table)) for part in (y, weights)
             )

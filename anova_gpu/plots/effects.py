@@ -11,8 +11,8 @@ from anova_gpu.partitions.sources import rows_between
 from anova_gpu.plots.scales import scale_of
 from anova_gpu.plots.style import BLUE, GREY, axes, fitted_model
 from anova_gpu.selection.scan import column_indices
+from anova_gpu.selection.uncertainty import INTERVAL_90
 
-_BAND = 1.645  # standard deviations, for 90 %
 _MAX_MARKS = 1500
 
 
@@ -23,7 +23,7 @@ def main_effect(model: Any, column: str | int, X: Any = None, ax: Any = None) ->
     scale, ax = scale_of(fitted, index, 400), axes(ax)
     effect, band = (
         fitted.effect((index,), [scale.codes]),
-        _BAND * fitted.main_effect_spread(index, scale.codes),
+        INTERVAL_90 * fitted.main_effect_spread(index, scale.codes),
     )
     ax.axhline(0, color=GREY, linewidth=0.6)
     if scale.is_discrete:

@@ -7,6 +7,7 @@ from sklearn.utils.validation import check_is_fitted
 from anova_gpu.estimator.model import Model
 from anova_gpu.estimator.regressor import ANOVARegressor
 from anova_gpu.extras import import_extra
+from anova_gpu.text import printable
 
 BLUE, RED, GREY = "#2166ac", "#b2182b", "#555555"
 
@@ -21,7 +22,7 @@ def axes(ax: Any, width: float = 6, height: float = 3.8) -> Any:
 
 def literal(text: str, longest: int = 32) -> str:
     """Shortened, on one line, and safe from Matplotlib's reading of $...$ as a formula."""
-    line = "".join(character if character.isprintable() else " " for character in text)
+    line = printable(text)
     return (line if len(line) <= longest else line[: longest - 1] + "…").replace("$", r"\$")
 
 

@@ -63,7 +63,7 @@ def _choose(job: Job, limits: Limits, scale: TargetScale) -> Search:
     budget = min(limits.max_coefficients or _BUDGET, _CORE_BUDGET, max(300, 3 * len(sample.y)))
     least_budget = min(limits.max_coefficients or _BUDGET, max(50, 4 * len(limits.fixed or ())))
     job.progress.stage(
-        "choosing terms", len(_BUDGET_SHARES) + has_two_stages * _LATE_ROUNDS, "rounds"
+        "choosing terms", len(_BUDGET_SHARES) + has_two_stages * _LATE_ROUNDS, "round"
     )
 
     def grow(share: float, round_number: int) -> bool:

@@ -9,6 +9,8 @@ from anova_gpu.backends import Array, Backend
 from anova_gpu.selection.core import Core
 from anova_gpu.selection.evidence import Posterior
 
+INTERVAL_90 = 1.645  # standard deviations on each side
+
 
 @dataclass(frozen=True)
 class Uncertainty:

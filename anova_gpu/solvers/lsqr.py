@@ -29,7 +29,7 @@ def lsqr(
     residuals = ratio(start_gradient, start_gradient, xp) * xp.ones_like(damping)
 
     iteration = 0
-    monitor.progress.stage("solving by lsqr", unit="iterations")
+    monitor.progress.stage("solving by lsqr", unit="iteration")
     while iteration < max_iter:
         if iteration % backend.check_every == 0 and not bool((residuals > tol).any()):
             break

@@ -67,7 +67,7 @@ class Monitor:
 
     def begin(self, solver: str, backend: Backend) -> tuple[int, Iterate] | None:
         """The iteration and state to resume from, if there is one."""
-        self.progress.stage(f"solving by {solver}", unit="iterations")
+        self.progress.stage(f"solving by {solver}", unit="iteration")
         if self.checkpoint is None or (saved := self.checkpoint.load(solver + self._model)) is None:
             return None
         self.progress.advance(saved[0])

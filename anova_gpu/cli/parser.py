@@ -1,0 +1,149 @@
+"""The command line's options."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from anova_gpu import __version__
+
+_FILE_HELP = "CSV or other delimited text (also compressed), Parquet (file or folder), xlsx or npy"
+_COLUMN_HELP = "A COLUMN is a name, or a position counted from 0; -1 is the last."
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="anova-gpu",
+        description="Interpretable regression: fit a table, and see which columns matter and how.",
+        epilog="Example: anova-gpu fit houses.csv --target price --out houses.anova --report "
+        "houses.html",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, computes: bool = True, epilog: str | None = None) -> Any:
+        own = commands.add_parser(
+            name,
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
+            epilog=epilog,
+            allow_abbrev=False,
+        )
+        if computes:
+            own.add_argument("--device", default="auto", help="auto (default), cpu, cuda or cuda:N")
+        own.add_argument(
+            "--traceback", action="store_true", help="on an error, show where it arose"
+        )
+        return own
+
+    _fit_options(
+        command(
+            "fit",
+            "fit a model; print its held-out error, ranking and main terms",
+            epilog=_COLUMN_HELP,
+        )
+    )
+    _predict_options(
+        command("predict", "write one prediction per row, in order", epilog=_COLUMN_HELP)
+    )
+    rank = command("rank", "print a model's importances", computes=False)
+    rank.add_argument("model", type=Path, metavar="MODEL", help="a file that fit wrote")
+    rank.add_argument("--json", action="store_true", help="all columns and terms, as JSON")
+    command("demo", "fit two small data sets, to see it work")
+    command("doctor", "check and time every engine on each device", computes=False)
+    return parser
+
+
+def _fit_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", type=Path, metavar="FILE", help=_FILE_HELP)
+    add("--target", required=True, metavar="COLUMN", help="the column to predict")
+    add("--out", required=True, type=Path, metavar="MODEL", help="the model file to write")
+    add("--report", type=Path, metavar="PAGE.html", help="also write a self-contained report")
+    add = parser.add_argument_group("the model").add_argument
+    _columns(add, "--ignore", "columns to leave out")
+    _columns(
+        add, "--categorical", "columns whose values are labels, even if they look like numbers"
+    )
+    _columns(add, "--periodic", "columns that wrap around, as in hour=24", "COLUMN=PERIOD")
+    add("--max-order", type=int, metavar="N", help="the most columns in one term (default 6)")
+    add("--max-coefficients", type=int, metavar="N", help="the most coefficients (default 12000)")
+    add(
+        "--holdout",
+        type=float,
+        default=0.2,
+        metavar="SHARE",
+        help="the share of rows kept for testing, at most 100,000 rows (default 0.2; 0 trains "
+        "on all)",
+    )
+    add("--seed", type=int, default=0, metavar="N", help="for the choice of rows (default 0)")
+    add = parser.add_argument_group("long runs").add_argument
+    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler's address, or its scheduler file")
+    add(
+        "--checkpoint",
+        type=Path,
+        metavar="FILE",
+        help="save the solver's state here; rerun the command to resume",
+    )
+    add(
+        "--scratch",
+        type=Path,
+        metavar="FOLDER",
+        help="for a Parquet copy of a large input, which workers must see too (default: "
+        "beside --out)",
+    )
+    _reading_options(parser)
+
+
+def _predict_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", type=Path, metavar="MODEL", help="a file that fit wrote")
+    add("file", type=Path, metavar="FILE", help=_FILE_HELP)
+    add(
+        "--out",
+        required=True,
+        type=Path,
+        metavar="FILE",
+        help="ending in .csv, .tsv, .gz or .parquet",
+    )
+    add("--std", action="store_true", help="add each prediction's standard deviation")
+    _columns(add, "--keep", "columns to copy to the output, such as an id")
+    _reading_options(parser)
+
+
+def _reading_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--quiet", action="store_true", help="show no progress")
+    add = parser.add_argument_group(
+        "reading text and workbooks", "All are found out unless given."
+    ).add_argument
+    add("--delimiter", type=_delimiter, metavar="CHARACTER", help="one character, tab or space")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+    add("--date-order", choices=["dmy", "mdy"], help="whether 01/02/2024 is in February or January")
+    add("--encoding", metavar="NAME", help="such as utf-8, cp1250 or shift-jis")
+    add("--header", action=argparse.BooleanOptionalAction, help="whether a line names the columns")
+    add("--skip", type=_count, metavar="LINES", help="lines above the table")
+    add("--sheet", metavar="NAME", help="of a workbook (default: the first with data)")
+    add(
+        "--na",
+        action="append",
+        default=[],
+        metavar="TEXT",
+        help="one more spelling of a missing value",
+    )
+
+
+def _columns(add: Any, flag: str, summary: str, metavar: str = "COLUMN") -> None:
+    add(flag, nargs="+", action="extend", default=[], metavar=metavar, help=summary)
+
+
+def _delimiter(text: str) -> str:
+    delimiter = {"tab": "\t", r"\t": "\t", "space": " "}.get(text, text)
+    if len(delimiter) != 1 or delimiter in '"\r\n':
+        raise argparse.ArgumentTypeError(f"give one character, tab or space; got {text!r}")
+    return delimiter
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"give a whole number from 0; got {text!r}")
+    return int(text)

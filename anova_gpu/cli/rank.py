@@ -1,0 +1,24 @@
+"""`anova-gpu rank`."""
+
+import json
+from argparse import Namespace
+
+from anova_gpu.estimator.regressor import load
+
+
+def run(arguments: Namespace) -> None:
+    model = load(arguments.model)
+    if not arguments.json:
+        print(model.summary(top=max(model.n_features_in_, 12)))
+        return
+    fitted = model._model
+    names, shares = fitted.encoder.names, model.feature_importances_.tolist()
+    ranking = sorted(zip(names, shares, strict=True), key=lambda pair: -pair[1])
+    terms = zip(fitted.spreads, model.term_importances_.values(), strict=True)
+    result = {
+        "features": [{"name": name, "importance": share} for name, share in ranking],
+        "terms": [
+            {"columns": [names[c] for c in term], "importance": share} for term, share in terms
+        ],
+    }
+    print(json.dumps(result, indent=2))

@@ -1,0 +1,1 @@
+"""The assessment of a fit, and its HTML page."""

@@ -1,0 +1,59 @@
+"""What a user may say about a file, and how column names are matched."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+from anova_gpu.arguments import require_columns
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """None means: find out from the file."""
+
+    note: Callable[[str], None]  # hears of every decision that a user would want to check
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header: bool | None = None
+    skip: int | None = None
+    date_order: str | None = None
+    sheet: str | None = None
+    missing: Sequence[str] = ()
+    named: Sequence[str] = ()  # columns that the user gave by name
+
+
+TEXT = "text"  # a kind of column that is wanted as it is written
+
+# From a file's column names and whether it has a header: the columns to read, each with the
+# kind that it must have, or None.
+Wanted = Callable[[list[str], bool], Mapping[str, str | None]]
+
+
+def tidy(name: str) -> str:
+    return " ".join(name.replace("\ufeff", "").replace("\u200b", "").split())
+
+
+def find_column(given: str, columns: Sequence[str], by_position: bool = True) -> str:
+    """By name; failing that regardless of case and spaces; failing that by position from 0."""
+    if given in columns:
+        return given
+    alike = [name for name in columns if _folded(name) == _folded(given)]
+    if len(alike) > 1:
+        raise ValueError(f"{given!r} could be any of the columns {alike}; give the exact name")
+    if alike:
+        return alike[0]
+    if by_position and re.fullmatch(r"-?[0-9]+", given):
+        if -len(columns) <= int(given) < len(columns):
+            return columns[int(given)]
+        raise ValueError(
+            f"there is no column {given}: positions run from 0 to {len(columns) - 1}, and -1 "
+            "is the last"
+        )
+    require_columns([given], columns)
+    return given
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", tidy(name)).casefold()

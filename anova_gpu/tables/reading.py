@@ -1,0 +1,87 @@
+"""Opens any supported file as batches of typed columns. Large ones are never held whole."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from anova_gpu.partitions.parquet import ParquetFiles
+from anova_gpu.partitions.sources import block_rows
+from anova_gpu.tables.cells import TypedRecords
+from anova_gpu.tables.delimited import DelimitedText
+from anova_gpu.tables.options import ReadOptions, Wanted
+from anova_gpu.tables.workbook import Sheet
+
+Batch = tuple[Any, str, int]  # an Arrow table, its file, and its first row there
+
+
+@dataclass(frozen=True)
+class TableFile:
+    columns: list[str]  # the wanted ones
+    batches: Callable[[], Iterator[Batch]]
+    parquet: ParquetFiles | None = None
+
+
+def open_table(path: Path, options: ReadOptions, wanted: Wanted) -> TableFile:
+    """The format is told by the content, not by the name."""
+    if not path.exists():
+        raise FileNotFoundError(f"there is no file {path}")
+    if not path.is_dir() and not path.is_file():
+        raise ValueError(
+            f"{path} is a pipe or device, which cannot be read twice; save it to a file"
+        )
+    start = b"PAR1"
+    if path.is_file():
+        with path.open("rb") as file:
+            start = file.read(8)
+    if start.startswith(b"PAR1") or path.suffix == ".parquet":
+        files = ParquetFiles(path)
+        return from_parquet(files, list(wanted(files.columns, True)))
+    if start.startswith(b"\x93NUMPY"):
+        return _from_npy(path, wanted)
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError(f"{path} is an old or encrypted Excel file; save it as xlsx or CSV")
+    is_workbook = start.startswith(b"PK\x03\x04")
+    records = TypedRecords(
+        (Sheet if is_workbook else DelimitedText)(path, options), options, wanted
+    )
+    return TableFile(records.columns, lambda: numbered(records, path))
+
+
+def from_parquet(files: ParquetFiles, columns: list[str]) -> TableFile:
+    return TableFile(columns, lambda: files.batches(columns, block_rows(len(columns))), files)
+
+
+def numbered(tables: Iterable[Any], path: Path) -> Iterator[Batch]:
+    row = 0
+    for table in tables:
+        yield table, str(path), row
+        row += len(table)
+
+
+def _from_npy(path: Path, wanted: Wanted) -> TableFile:
+    try:
+        array = np.load(path, mmap_mode="r", allow_pickle=False)
+    except ValueError as error:
+        raise ValueError(
+            f"{path} cannot be read ({error}); save a plain array of numbers"
+        ) from None
+    fields: Sequence[str] | None = array.dtype.names
+    if array.ndim != (1 if fields else 2) or not (fields or array.dtype.kind in "biuf"):
+        raise ValueError(
+            f"{path} holds {array.dtype} of shape {array.shape}; save numbers of shape (rows, "
+            "columns)"
+        )
+    names = list(fields or (f"x{i}" for i in range(array.shape[1])))
+    columns, step = list(wanted(names, bool(fields))), block_rows(len(names))
+
+    def tables() -> Iterator[Any]:
+        for start in range(0, len(array), step):
+            block = array[start : start + step]
+            parts = (block[name] if fields else block[:, names.index(name)] for name in columns)
+            yield pa.table([part.astype(part.dtype.newbyteorder("=")) for part in parts], columns)
+
+    return TableFile(columns, lambda: numbered(tables(), path))
