@@ -12,7 +12,7 @@ coefficients are ordered by panel, group, right row and strip.
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -34,22 +34,21 @@ class Layout(NamedTuple):
     def size(self) -> int:
         return len(self.slots)
 
-    def restricted(self, columns: np.ndarray) -> "Layout":
-        """The layout of only these coefficients, in this order; the rest become padding."""
-        renumbered = np.full(self.size + 1, len(columns))
-        renumbered[columns] = np.arange(len(columns))
-        return self._replace(sources=renumbered[self.sources], slots=self.slots[columns])
-
 
 class _Strips(NamedTuple):
     right_row: np.ndarray
     left_rows: np.ndarray  # (strips, depth)
     first: np.ndarray  # the strip's first coefficient
     stride: np.ndarray  # the step to its next one
+    width: np.ndarray
 
 
-def lay_out(terms: Terms, periodic: Sequence[bool]) -> Layout:
-    """Bandwidth N means the first N - 1 rows of a variable's ladder."""
+def lay_out(terms: Terms, periodic: Sequence[bool], columns: np.ndarray | None = None) -> Layout:
+    """Bandwidth N means the first N - 1 rows of a variable's ladder.
+
+    With `columns`, only these coefficients are laid out, in this order. Strips then end at their
+    last one, so that the work follows their number and not the bandwidths.
+    """
     groups = shape_groups(terms)
     lengths = np.zeros(len(periodic), np.int64)
     for group in groups:
@@ -58,28 +57,32 @@ def lay_out(terms: Terms, periodic: Sequence[bool]) -> Layout:
     first_rows = 1 + np.cumsum(lengths) - lengths
     ladders = np.column_stack([np.arange(len(periodic)), first_rows, lengths, periodic])
 
-    zero = np.zeros(1, np.int64)
-    by_size = defaultdict(list, {(1, 1): [_Strips(zero, zero[:, None], zero, zero)]})
-    for group in groups:
-        width, strips = _cut(group, first_rows)
-        by_size[width, strips.left_rows.shape[1]].append(strips)
+    columns = np.arange(terms.size) if columns is None else columns
+    size, renumbered = len(columns), np.full(terms.size, len(columns))
+    renumbered[columns] = np.arange(size)
+    by_depth = defaultdict(list)
+    for group in (ShapeGroup((), np.zeros((1, 0), int), np.zeros(1, int)), *groups):
+        strips = _cut(group, first_rows, renumbered < size)
+        by_depth[strips.left_rows.shape[1]].append(strips)
 
     panels, left_rows, sources = [], [], []
     left_start = packed_start = 0
-    for (width, depth), parts in by_size.items():
+    for depth, parts in by_depth.items():
         strips = _Strips(*map(np.concatenate, zip(*parts, strict=True)))
-        order = np.argsort(strips.right_row, kind="stable")
-        for members in np.split(order, np.flatnonzero(np.diff(strips.right_row[order])) + 1):
-            indices = strips.first[members, None] + strips.stride[members, None] * np.arange(width)
-            sources.append(_in_groups(indices, terms.size))
+        for members in _panel_members(strips):
+            widths = strips.width[members, None]
+            steps = np.arange(widths[0, 0])
+            indices = strips.first[members, None] + strips.stride[members, None] * steps
+            numbers = np.where(steps < widths, renumbered.take(indices, mode="clip"), size)
+            sources.append(_in_groups(numbers, size))
             left_rows.append(_in_groups(strips.left_rows[members], 0))
             right_row, n_groups = strips.right_row[members[0]], -(-len(members) // GROUP)
-            panels.append((right_row, width, depth, n_groups, left_start, packed_start))
+            panels.append((right_row, len(steps), depth, n_groups, left_start, packed_start))
             left_start += len(left_rows[-1])
             packed_start += len(sources[-1])
 
     packed = np.concatenate(sources)
-    slots = np.empty(terms.size + 1, np.int64)
+    slots = np.empty(size + 1, np.int64)
     slots[packed] = np.arange(len(packed))
     return Layout(
         ladders=np.ascontiguousarray(ladders[lengths > 0], np.int64),
@@ -91,24 +94,35 @@ def lay_out(terms: Terms, periodic: Sequence[bool]) -> Layout:
     )
 
 
-def _cut(group: ShapeGroup, first_rows: np.ndarray) -> tuple[int, _Strips]:
+def _cut(group: ShapeGroup, first_rows: np.ndarray, is_wanted: np.ndarray) -> _Strips:
     shape, rows = group.shape, first_rows[group.variables]
-    if len(shape) == 1:
-        # Main effects of all variables share one panel, whose right factor is the row of ones.
+    inner = max(range(len(shape)), key=lambda axis: (shape[axis], axis)) if len(shape) > 1 else 1
+    while len(shape) < 2:
+        # The constant and all main effects share one panel, whose right factor is the row of ones.
         shape, rows = (*shape, 1), np.column_stack([rows, np.zeros(len(rows), np.int64)])
-        inner = 1
-    else:
-        inner = max(range(len(shape)), key=lambda axis: (shape[axis], axis))
     outer = [axis for axis in range(len(shape)) if axis != inner]
     strides = np.array([math.prod(shape[axis + 1 :]) for axis in range(len(shape))])
     steps = np.indices([shape[axis] for axis in outer]).reshape(len(outer), -1).T
     first = (group.starts[:, None] + steps @ strides[outer]).ravel()
-    return shape[inner], _Strips(
+    along = np.arange(shape[inner])
+    return _Strips(
         right_row=np.repeat(rows[:, inner], len(steps)),
         left_rows=(rows[:, None, outer] + steps).reshape(-1, len(outer)),
         first=first,
         stride=np.full(len(first), strides[inner]),
+        width=(is_wanted[first[:, None] + strides[inner] * along] * (along + 1)).max(axis=1),
     )
+
+
+def _panel_members(strips: _Strips) -> Iterator[np.ndarray]:
+    """Widest first; a group is as wide as its first strip, and equal groups share a panel."""
+    order = np.lexsort([-strips.width, strips.right_row])
+    order = order[strips.width[order] > 0]
+    for run in np.split(order, np.flatnonzero(np.diff(strips.right_row[order])) + 1):
+        if len(run):
+            yield from np.split(
+                run, GROUP * (np.flatnonzero(np.diff(strips.width[run[::GROUP]])) + 1)
+            )
 
 
 def _in_groups(per_strip: np.ndarray, padding: int) -> np.ndarray:

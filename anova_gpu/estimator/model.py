@@ -166,6 +166,8 @@ class _Rows:
 
 
 def _evaluate(series: Series, nodes: Nodes) -> Array:
-    return Operator(nodes, series.terms).forward(nodes.backend.asarray(series.coefficients[None]))[
-        0
-    ]
+    columns = np.union1d([0], np.flatnonzero(series.coefficients))
+    is_sparse = len(columns) < len(series.coefficients) / 2
+    operator = Operator(nodes, series.terms, columns=columns if is_sparse else None)
+    coefficients = series.coefficients[columns] if is_sparse else series.coefficients
+    return operator.forward(nodes.backend.asarray(coefficients[None]))[0]

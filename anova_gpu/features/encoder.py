@@ -105,11 +105,15 @@ class Encoder:
         return codes
 
     def nodes(
-        self, codes: Sequence[Array], backend: Backend, used: Sequence[int] | None = None
+        self,
+        codes: Sequence[Array],
+        backend: Backend,
+        used: Sequence[int] | None = None,
+        precision: Any = float,
     ) -> Nodes:
         """Variables other than the `used` ones are left at 0. Call with the backend active."""
         # A model with no variables still needs a row of angles to know its number of nodes.
-        angles = backend.xp.zeros((max(1, len(self.variables)), len(codes[0])))
+        angles = backend.xp.zeros((max(1, len(self.variables)), len(codes[0])), precision)
         indices = range(len(self.variables)) if used is None else used
 
         def fill(share: Sequence[int]) -> None:

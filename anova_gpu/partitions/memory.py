@@ -15,7 +15,7 @@ class MemoryRows:
         self.operator, self.targets, self.weights = operator, targets, weights
         self.backend, self.is_complex = operator.backend, operator.is_complex
         self.n_outputs, self.n_rows = targets.shape
-        self.size, self.precision = operator.terms.size, operator.nodes.precision
+        self.size, self.precision = operator.size, operator.nodes.precision
         self.product_seconds = operator.plan.seconds
 
     def pull_back(self, coefficients: Array | None, with_targets: bool) -> Array:
@@ -58,7 +58,8 @@ class MemoryRows:
     def take(self, rows: np.ndarray) -> "MemoryRows":
         index = self.backend.asarray(rows)
         weights = None if self.weights is None else self.weights[index]
-        return MemoryRows(self.operator.take(rows), self.targets.take(index, axis=1), weights)
+        operator = self.operator.recipe()(self.operator.nodes.take(rows))
+        return MemoryRows(operator, self.targets.take(index, axis=1), weights)
 
     def weighted_targets(self) -> Array:
         return self.targets * self._root_weights

@@ -10,7 +10,6 @@ import numpy as np
 from anova_gpu.backends import CPU, Array, Backend, choose_backend, home_of, move
 from anova_gpu.partitions.collection import Partitions
 from anova_gpu.partitions.memory import MemoryRows
-from anova_gpu.terms import Terms
 from anova_gpu.transform.nodes import Nodes
 from anova_gpu.transform.operator import Operator
 
@@ -31,17 +30,20 @@ class Block:
         operator = self.rows.operator
         arrays = operator.nodes.angles, self.rows.targets, self.rows.weights
         on_host = [None if array is None else move(array, CPU) for array in arrays]
-        recipe = on_host, operator.nodes.bases, operator.terms, operator.method, self._device
-        return _rebuild, recipe, {"facts": self.facts}
+        parts = on_host, operator.nodes.bases, operator.recipe(), self._device, self.facts
+        return _rebuild, parts
 
 
 def _rebuild(
-    arrays: list[Any], bases: tuple[str, ...], terms: Terms, method: str, device: str
+    arrays: list[Any],
+    bases: tuple[str, ...],
+    recipe: Callable[[Nodes], Operator],
+    device: str,
+    facts: Any,
 ) -> Block:
     backend = choose_backend(device)
     angles, targets, weights = (None if a is None else backend.asarray(a) for a in arrays)
-    operator = Operator(Nodes(backend, angles, bases), terms, method)
-    return Block(MemoryRows(operator, targets, weights), device)
+    return Block(MemoryRows(recipe(Nodes(backend, angles, bases)), targets, weights), device, facts)
 
 
 @dataclass

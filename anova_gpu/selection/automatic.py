@@ -3,9 +3,13 @@
 import math
 import warnings
 
+import numpy as np
+
+from anova_gpu.features.survey import Survey
 from anova_gpu.partitions.memory import MemoryRows
-from anova_gpu.selection.all_rows import RowRecipe
-from anova_gpu.selection.completion import Completion, add_fringe
+from anova_gpu.selection.all_rows import all_rows
+from anova_gpu.selection.completion import Completion
+from anova_gpu.selection.core import columns_in
 from anova_gpu.selection.growth import Search
 from anova_gpu.selection.job import Job, Outcome
 from anova_gpu.selection.limits import Limits
@@ -20,6 +24,9 @@ _CORE_BUDGET = 1_500
 _BUDGET = 12_000
 _BUDGET_SHARES = (0.3, 0.4, 0.6, 0.8, 1, 1, 1)  # of the core's, by round
 _LATE_ROUNDS = 2
+_PRUNE = -1e9
+# With more noise than this, float32 passes, which are twice as fast, lose nothing that matters.
+_SINGLE_PRECISION_NOISE = 2 * math.log(3e-3)
 
 
 def fit_automatically(job: Job, limits: Limits) -> Outcome:
@@ -28,15 +35,13 @@ def fit_automatically(job: Job, limits: Limits) -> Outcome:
     fit, sample = search.fit, search.sample
     n_rows = fit.core.n_rows if scan.is_whole else scan.total_weight * sample.weight_unit
     budget = limits.max_coefficients or _BUDGET
-    blueprint = add_fringe(fit, search.encoder.variables, n_rows, budget, 2 * budget)
-    completion, terms = Completion(fit, blueprint, job.seed), blueprint.terms
-    rows: Rows = MemoryRows(completion.operator, fit.core.y[None], fit.core.weights)
+    completion = Completion(fit, search.encoder.variables, n_rows, budget, job.seed)
+    operator = completion.operator
+    rows: Rows = MemoryRows(operator, fit.core.y[None], fit.core.weights)
     if not scan.is_whole:
-        recipe = RowRecipe(search.encoder, terms, scale, sample.weight_unit, job.device)
-        rows = job.all_rows(recipe, completion.operator)
-    coefficients, report = completion.solve(
-        rows, n_rows, job.monitor(terms, blueprint.core_columns)
-    )
+        precision = np.float32 if fit.posterior.log_noise > _SINGLE_PRECISION_NOISE else np.float64
+        rows = all_rows(job, search.encoder, operator, scale, sample.weight_unit, precision)
+    coefficients, report = completion.solve(rows, job.monitor(operator))
     if not report.converged:
         message = f"the final solve ended early ({report}); lower max_coefficients"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
@@ -47,17 +52,20 @@ def fit_automatically(job: Job, limits: Limits) -> Outcome:
     # The posterior is the sample's; more rows narrow it.
     spread = scale.spread * math.sqrt(math.exp(fit.posterior.log_noise) * fit.core.n_rows / n_rows)
     factor = job.backend.to_host(fit.posterior.factor)
-    uncertainty = Uncertainty.of(
-        noise, blueprint.core_columns, spread * fit.posterior.scale, factor
+    columns = columns_in(operator.terms, fit.core.indices)
+    uncertainty = Uncertainty.of(noise, columns, spread * fit.posterior.scale, factor)
+    return Outcome(
+        search.encoder, operator.terms, coefficients, uncertainty, search.nodes, sample.weights
     )
-    return Outcome(search.encoder, terms, coefficients, uncertainty, search.nodes, sample.weights)
 
 
 def _choose(job: Job, limits: Limits, scale: TargetScale) -> Search:
     scan = job.scan
     has_two_stages = len(scan.y) > _ONE_STAGE_ROWS
-    sample = first_rows(scan, _EARLY_ROWS if has_two_stages else len(scan.y), scale)
-    search = Search(sample, scan.ranges, job.periods, limits, job.backend)
+    whole = first_rows(scan, len(scan.y), scale)
+    sample = first_rows(scan, _EARLY_ROWS, scale) if has_two_stages else whole
+    survey = Survey(whole.table, whole.weights, scan.ranges, job.periods)
+    search = Search(sample, survey, limits, job.backend)
     if scale.spread == 0:
         return search
     budget = min(limits.max_coefficients or _BUDGET, _CORE_BUDGET, max(300, 3 * len(sample.y)))
@@ -82,7 +90,9 @@ def _choose(job: Job, limits: Limits, scale: TargetScale) -> Search:
         elif round_number > 1 and not has_moved:
             break
     if has_two_stages:
-        search.use(first_rows(scan, len(scan.y), scale))
+        search.prune(0.0)
+        search.use(whole)
         for late_round in range(_LATE_ROUNDS):
             grow(1, len(_BUDGET_SHARES) + late_round)
+    search.prune(_PRUNE if not has_two_stages else 1.0)
     return search

@@ -2,10 +2,10 @@
 
 Only the core's Gram matrix is ever formed. The fringe takes its variances from the learned
 decay, so it reaches further the more rows there are, and it enters through products alone.
+Vectors here hold the core's coefficients, then the fringe's.
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,115 +17,73 @@ from anova_gpu.solvers.cgls import cgls
 from anova_gpu.solvers.monitor import Monitor
 from anova_gpu.solvers.problem import Problem, Rows, SolverReport
 from anova_gpu.solvers.shifted import cholesky_solve
-from anova_gpu.terms import Terms
+from anova_gpu.terms import Term
 from anova_gpu.transform.operator import Operator
 
-_LEAST_GAIN = math.log(0.02)
+# The signal-to-noise ratio that earns a place; higher where every coefficient costs many rows.
+_LEAST_RATIO, _LEAST_RATIO_OF_MANY_ROWS = 0.02, 0.3
 _PROBES = 3
 _MAX_ITERATIONS = 200
-# The solve ends when what is left to gain is below this share of the noise variance per row, or
-# for many rows below this share of the model's own sampling error.
-_NOISE_SHARE, _SAMPLING_SHARE = 1e-3, 0.25
-
-
-@dataclass(frozen=True)
-class Blueprint:
-    """Vectors run over all coefficients of `terms`; those with `scale` 0 stay 0."""
-
-    terms: Terms
-    scale: np.ndarray
-    core_columns: np.ndarray
-    efficiency: np.ndarray
-
-
-def add_fringe(
-    fit: Fit, variables: Variables, n_rows: float, budget: int, box_budget: int
-) -> Blueprint:
-    """At most `budget` coefficients in all, within bandwidths that hold at most `box_budget`."""
-    core, log_noise = fit.core.indices, fit.posterior.log_noise
-    pools = extrapolate(fit.priors, variables, far=True)
-    everything = enclosing_terms(core, {term: pool for term, (pool, _) in pools.items()})
-    taken = columns_in(everything, core)
-    for term, (pool, logs) in pools.items():
-        is_new = ~np.isin(columns_in(everything, {term: pool})[1:], taken)
-        pools[term] = pool[is_new], logs[is_new] - log_noise
-    gains = {
-        u: logs + math.log(n_rows * fit.priors[u].efficiency) for u, (_, logs) in pools.items()
-    }
-    gains = {term: gain for term, gain in gains.items() if gain.max(initial=-np.inf) >= _LEAST_GAIN}
-
-    count = max(0, budget - len(taken))
-    while True:
-        masks = most_useful(gains, count, _LEAST_GAIN)
-        fringe = {term: pools[term][0][mask] for term, mask in masks.items()}
-        terms = enclosing_terms(core, fringe)
-        if terms.size <= box_budget or not fringe:
-            break
-        count = int(0.8 * sum(map(len, fringe.values())))
-
-    scale, efficiency, core_columns = (
-        np.zeros(terms.size),
-        np.ones(terms.size),
-        columns_in(terms, core),
-    )
-    scale[core_columns] = fit.posterior.scale
-    for term, mask in masks.items():
-        columns = columns_in(terms, {term: fringe[term]})[1:]
-        scale[columns], efficiency[columns] = (
-            np.exp(pools[term][1][mask] / 2),
-            fit.priors[term].efficiency,
-        )
-    return Blueprint(terms, scale, core_columns, efficiency)
+# The solve ends when what is left to gain is below this share of the noise variance per row, and
+# below this share of the model's own sampling error.
+_NOISE_SHARE, _SAMPLING_SHARE = 1e-3, 0.5
 
 
 class Completion:
     """Works on the sample's device; only the solver's vectors may lie elsewhere."""
 
-    def __init__(self, fit: Fit, blueprint: Blueprint, seed: int) -> None:
-        self._fit, self._core, self._blueprint = fit, fit.core, blueprint
+    def __init__(
+        self, fit: Fit, variables: Variables, n_rows: float, budget: int, seed: int
+    ) -> None:
+        """`n_rows` is the worth of all rows; `budget` is for core and fringe together."""
+        self._fit, self._core, self._n_rows = fit, fit.core, n_rows
         self._backend = backend = fit.core.backend
-        self.operator = Operator(fit.core.nodes, blueprint.terms)
-        self._columns = backend.asarray(blueprint.core_columns)
-        self._core_scale = backend.asarray(fit.posterior.scale)
-        fringe_scale = blueprint.scale.copy()
-        fringe_scale[blueprint.core_columns] = 0
-        self._fringe_scale = backend.asarray(fringe_scale)
-        self._has_fringe = bool(fringe_scale.any())
-        if self._has_fringe:
-            self._fringe_scale *= math.sqrt(self._support(np.random.default_rng(seed)))
-
-    def solve(self, rows: Rows, n_rows: float, monitor: Monitor) -> tuple[np.ndarray, SolverReport]:
-        """The coefficients for all rows, which are worth `n_rows`, starting from the sample's."""
-        backend, posterior = self._backend, self._fit.posterior
-        scale, start = self._fringe_scale.copy(), backend.xp.zeros((1, rows.size))
-        scale[self._columns], start[:, self._columns] = (
-            self._core_scale,
-            backend.asarray(posterior.z),
+        self._n_core = len(fit.core.gram)
+        fringe, scale, efficiency = _choose_fringe(fit, variables, n_rows, budget - self._n_core)
+        terms = enclosing_terms(fit.core.indices, fringe)
+        columns = np.concatenate(
+            [columns_in(terms, fit.core.indices), columns_in(terms, fringe)[1:]]
         )
-        diagonal = 1 + self._fringe_scale**2 * backend.asarray(self._blueprint.efficiency * n_rows)
-        share = self._core.n_rows / n_rows
+        self.operator = Operator(fit.core.nodes, terms, columns=columns)
+        self._core_scale = backend.asarray(fit.posterior.scale)
+        self._fringe_scale = backend.asarray(np.concatenate([np.zeros(self._n_core), scale]))
+        support = self._support(np.random.default_rng(seed)) if fringe else 1.0
+        self._fringe_scale *= math.sqrt(support)
+        ratios = support * scale**2 * efficiency * n_rows
+        self._diagonal = backend.asarray(np.concatenate([np.ones(self._n_core), 1 + ratios]))
+        self._freedom = sum(fit.freedom.values()) + float(np.sum(ratios / (1 + ratios)))
 
-        def precondition(gradient: Array) -> Array:
-            return move(self._eliminate(move(gradient, backend), diagonal, share), rows.backend)
-
-        freedom = sum(self._fit.freedom.values())
-        enough = max(0.5, min(_NOISE_SHARE * n_rows, _SAMPLING_SHARE * freedom))
+    def solve(self, rows: Rows, monitor: Monitor) -> tuple[np.ndarray, SolverReport]:
+        """The coefficients of all of the operator's terms, starting from the sample's."""
+        backend, posterior, core = self._backend, self._fit.posterior, slice(self._n_core)
+        scale, start = self._fringe_scale.copy(), np.zeros((1, rows.size))
+        scale[core], start[:, core] = self._core_scale, posterior.z
+        enough = max(0.5, min(_NOISE_SHARE * self._n_rows, _SAMPLING_SHARE * self._freedom))
         solution = cgls(
-            Problem(rows, move(scale, rows.backend)), np.ones(1), 1.0, _MAX_ITERATIONS, monitor,
-            precondition, start=move(start, rows.backend),
-            start_energy=enough * math.exp(posterior.log_noise), restarts=0,
-        )  # fmt: skip
-        z = rows.backend.to_host(solution.coefficients[0, 0])
-        return z * backend.to_host(scale), solution.reports[0]
+            Problem(rows, move(scale, rows.backend)),
+            np.ones(1),
+            1.0,
+            _MAX_ITERATIONS,
+            monitor,
+            lambda gradient: move(self._eliminate(move(gradient, backend)), rows.backend),
+            start=rows.backend.asarray(start),
+            start_energy=enough * math.exp(posterior.log_noise),
+            restarts=0,
+        )
+        z, coefficients = (
+            rows.backend.to_host(solution.coefficients[0, 0]),
+            np.zeros(self.operator.terms.size),
+        )
+        coefficients[self.operator.columns] = z * backend.to_host(scale)
+        return coefficients, solution.reports[0]
 
-    def _eliminate(self, gradient: Array, diagonal: Array, share: float) -> Array:
+    def _eliminate(self, gradient: Array) -> Array:
         """Block elimination of the sample's system, with a diagonal as the Schur complement."""
-        core_part = self._solve_core(gradient[:, self._columns])
-        result = self._backend.xp.zeros(gradient.shape)
-        if self._has_fringe:
-            result = (gradient - self._to_fringe(self._from_core(core_part))) / diagonal
-            result[:, self._columns] = 0
-        result[:, self._columns] = share * core_part - self._core_fit(self._from_fringe(result))
+        core = slice(self._n_core)
+        core_part = self._solve_core(gradient[:, core])
+        result = (gradient - self._to_fringe(self._from_core(core_part))) / self._diagonal
+        share = self._core.n_rows / self._n_rows
+        result[:, core] = share * core_part - self._core_fit(self._from_fringe(result))
         return result
 
     def _support(self, rng: np.random.Generator) -> float:
@@ -140,19 +98,14 @@ class Completion:
         def draw(size: int) -> Array:
             return backend.asarray(rng.standard_normal((_PROBES, size)))
 
-        without = self._from_core(draw(len(core.gram))) + draw(len(core.y)) / core.weights**0.5
+        without = self._from_core(draw(self._n_core)) + draw(len(core.y)) / core.weights**0.5
         with_fringe = without + self._from_fringe(draw(len(self._fringe_scale)))
         targets = backend.xp.concatenate([core.y[None], without, with_fringe])
         residuals = targets - self._from_core(self._core_fit(targets))
         noises = backend.to_host((core.weights * residuals * targets).sum(axis=1)) / core.n_rows
-        energies = backend.to_host((self._to_fringe(residuals) ** 2).sum(axis=1)) / np.maximum(
-            noises, 1e-30
-        )
-        seen, low, high = (
-            energies[0],
-            energies[1 : 1 + _PROBES].mean(),
-            energies[1 + _PROBES :].mean(),
-        )
+        energies = backend.to_host((self._to_fringe(residuals) ** 2).sum(axis=1))
+        energies /= np.maximum(noises, 1e-30)
+        seen, (low, high) = energies[0], energies[1:].reshape(2, _PROBES).mean(axis=1)
         # Where the two are hard to tell apart, the fringe is harmless and keeps its variance.
         doubt = min(0.3 * low, 3 * math.sqrt(low)) + 1e-30
         return float(np.clip((2 * (seen - low) + doubt) / (max(high - low, 0) + doubt), 1e-2, 1))
@@ -172,3 +125,28 @@ class Completion:
 
     def _to_fringe(self, values: Array) -> Array:
         return self._fringe_scale * self.operator.pull_back(None, values, self._core.weights)
+
+
+def _choose_fringe(
+    fit: Fit, variables: Variables, n_rows: float, budget: int
+) -> tuple[dict[Term, np.ndarray], np.ndarray, np.ndarray]:
+    """Its indices by term; and, end to end, each coefficient's scale and efficiency."""
+    least = math.log(_LEAST_RATIO_OF_MANY_ROWS if n_rows > 4 * fit.core.n_rows else _LEAST_RATIO)
+    pools = extrapolate(fit.priors, variables, far=True)
+    everything = enclosing_terms(
+        fit.core.indices, {term: pool for term, (pool, _) in pools.items()}
+    )
+    is_free = np.ones(everything.size, bool)
+    is_free[columns_in(everything, fit.core.indices)] = False
+    gains = {}
+    for term, (pool, logs) in pools.items():
+        is_new = is_free[columns_in(everything, {term: pool})[1:]]
+        pools[term] = pool[is_new], logs[is_new] - fit.posterior.log_noise
+        gain = pools[term][1] + math.log(n_rows * fit.priors[term].efficiency)
+        if gain.max(initial=-np.inf) >= least:
+            gains[term] = gain
+    masks = most_useful(gains, max(0, budget), least)
+    scales = [np.exp(pools[term][1][mask] / 2) for term, mask in masks.items()]
+    efficiency = np.repeat([fit.priors[term].efficiency for term in masks], list(map(len, scales)))
+    fringe = {term: pools[term][0][mask] for term, mask in masks.items()}
+    return fringe, np.concatenate([np.zeros(0), *scales]), efficiency

@@ -6,7 +6,7 @@ This is the paper's incremental expansion and thresholding, with the evidence as
 import itertools
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -20,6 +20,7 @@ from anova_gpu.selection.core import Core
 from anova_gpu.selection.evidence import Fit, learn
 from anova_gpu.selection.limits import MAX_ORDER, Limits
 from anova_gpu.selection.prior import Priors, allocate, new_term
+from anova_gpu.selection.pruning import needless_terms
 from anova_gpu.selection.sample import Sample
 from anova_gpu.terms import Term
 from anova_gpu.transform.nodes import Nodes
@@ -41,11 +42,8 @@ _HUBER_LIMITS = (2, 3, 4.5)
 class Search:
     """Holds the sample, the column maps and the best fit so far. Use with the backend active."""
 
-    def __init__(
-        self, sample: Sample, ranges: np.ndarray, periods: Mapping[int, float], limits: Limits,
-        backend: Backend,
-    ) -> None:  # fmt: skip
-        self._survey = Survey(sample.table, sample.weights, ranges, periods)
+    def __init__(self, sample: Sample, survey: Survey, limits: Limits, backend: Backend) -> None:
+        self._survey = survey
         self._limits, self._backend = limits, backend
         self._attempts: Counter[Term] = Counter()
         self.encoder = self._survey.encoder(FIRST_STYLE)
@@ -71,6 +69,14 @@ class Search:
         precision = math.log(self.sample.weights.sum()) - fit.posterior.log_noise
         priors = allocate(priors, variables, precision, budget - 1, self._required)
         self.fit = self._learn(priors, fit.posterior.log_noise, self.nodes, self.encoder, fit.core)
+
+    def prune(self, least_gain: float) -> None:
+        fit = self.fit
+        if needless := set(needless_terms(fit, least_gain, self._required)):
+            priors = {term: prior for term, prior in fit.priors.items() if term not in needless}
+            self.fit = self._learn(
+                priors, fit.posterior.log_noise, self.nodes, self.encoder, fit.core
+            )
 
     def choose_style(self) -> None:
         start = self.fit

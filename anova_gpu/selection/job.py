@@ -10,11 +10,9 @@ from anova_gpu.features.encoder import Encoder
 from anova_gpu.partitions.digest import settings_digest
 from anova_gpu.partitions.sources import Source
 from anova_gpu.progress import Progress
-from anova_gpu.selection.all_rows import RowRecipe
 from anova_gpu.selection.scan import Scan
 from anova_gpu.selection.uncertainty import Uncertainty
 from anova_gpu.solvers.monitor import Checkpoint, Monitor
-from anova_gpu.solvers.problem import Rows
 from anova_gpu.terms import Terms
 from anova_gpu.transform.nodes import Nodes
 from anova_gpu.transform.operator import Operator
@@ -37,12 +35,9 @@ class Job:
     progress: Progress
     checkpoint: Checkpoint | None
 
-    def all_rows(self, recipe: RowRecipe, like: Operator) -> Rows:
-        solver = self.source.solver_backend(self.backend.name)
-        return recipe.rows(self.source, solver, like.plan.seconds / len(like.nodes))
-
-    def monitor(self, terms: Terms, columns: np.ndarray) -> Monitor:
-        return Monitor(self.progress, self.checkpoint, settings_digest(dict(terms), columns))
+    def monitor(self, operator: Operator) -> Monitor:
+        model = settings_digest(dict(operator.terms), operator.columns)
+        return Monitor(self.progress, self.checkpoint, model)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 from anova_gpu.features.encoder import Encoder
 from anova_gpu.features.survey import Survey
 from anova_gpu.partitions.memory import MemoryRows
-from anova_gpu.selection.all_rows import RowRecipe
+from anova_gpu.selection.all_rows import all_rows
 from anova_gpu.selection.core import Core, columns_in
 from anova_gpu.selection.evidence import posterior_at
 from anova_gpu.selection.job import Job, Outcome
@@ -33,17 +33,13 @@ def fit_plainly(job: Job, by_columns: Terms, alpha: float) -> Outcome:
     operator = Operator(nodes, terms)
     rows: Rows = MemoryRows(operator, y[None], weights / sample.weight_unit)
     if not scan.is_whole:
-        rows = job.all_rows(RowRecipe(encoder, terms, TargetScale(), 1.0, job.device), operator)
-    solution = solve(
-        rows, np.array([alpha]), None, SolverOptions(), job.monitor(terms, np.zeros(0))
-    )
+        rows = all_rows(job, encoder, operator, TargetScale(), 1.0)
+    solution = solve(rows, np.array([alpha]), None, SolverOptions(), job.monitor(operator))
 
     # The uncertainty is that of a fit with only the lowest frequencies.
     indices = _lowest_frequencies(terms)
-    core, share = (
-        Core(nodes, y, weights, indices),
-        sample.weights.sum() / (scan.total_weight * sample.weight_unit),
-    )
+    core = Core(nodes, y, weights, indices)
+    share = core.n_rows / (scan.total_weight * sample.weight_unit)
     ridge = max(alpha * sample.weight_unit * share, 1e-9 * core.n_rows)
     while (posterior := posterior_at(core, np.full(len(core.gram), ridge**-0.5), 0.0)) is None:
         ridge *= 100

@@ -30,9 +30,7 @@ class DirectEngine:
             self._spread = self._backend.sparse(spread)
             self._collect = self._backend.sparse(spread.conj().T.tocsr())
             terms = real_terms
-        layout = lay_out(terms, [basis in ("exp", WAVES) for basis in nodes.bases])
-        if columns is not None:
-            layout = layout.restricted(columns)
+        layout = lay_out(terms, [basis in ("exp", WAVES) for basis in nodes.bases], columns)
         self._real_size = layout.size
         self._sums = self._backend.direct_sums(nodes.angles, layout)
 

@@ -1,7 +1,7 @@
 """F as the rest of the package uses it: unchecked, on the device, on batches of row vectors."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -20,15 +20,22 @@ class Operator:
     """Inputs are complex exactly if F is. Engines are built when first needed."""
 
     def __init__(
-        self, nodes: Nodes, terms: Terms, method: str = "auto", accuracy: float = DEFAULT_ACCURACY
+        self,
+        nodes: Nodes,
+        terms: Terms,
+        method: str = "auto",
+        accuracy: float = DEFAULT_ACCURACY,
+        columns: np.ndarray | None = None,
     ) -> None:
+        """With `columns`, for a real F only, the matrix is F[:, columns], by the direct engine."""
         self.nodes, self.terms, self.backend = nodes, terms, nodes.backend
-        self.method, self.accuracy = method, accuracy
+        self.method, self.accuracy = method if columns is None else "direct", accuracy
+        self.columns, self.size = columns, terms.size if columns is None else len(columns)
         self.is_complex = "exp" in nodes.bases
         self.dtype = np.result_type(
             nodes.precision, np.complex64 if self.is_complex else np.float32
         )
-        self.plan = plan_terms(nodes, terms, method)
+        self.plan = plan_terms(nodes, terms, self.method)
 
     def forward(self, coefficients: Array) -> Array:
         """F c."""
@@ -53,18 +60,25 @@ class Operator:
         sums[:, self._direct_positions] = self.direct.pull_back(None, total, None)
         return sums
 
-    def take(self, rows: np.ndarray) -> "Operator":
-        return Operator(self.nodes.take(rows), self.terms, self.method, self.accuracy)
+    def recipe(self) -> Callable[[Nodes], "Operator"]:
+        """Makes the same operator at other nodes; it can be pickled."""
+        return partial(
+            Operator,
+            terms=self.terms,
+            method=self.method,
+            accuracy=self.accuracy,
+            columns=self.columns,
+        )
 
     def exact(self) -> "Operator":
         """The same F by direct sums in double precision, whose engine also gives dense blocks."""
         if not self.plan.grids and self.nodes.precision == np.float64:
             return self
-        return Operator(self.nodes.astype(np.float64), self.terms, "direct")
+        return Operator(self.nodes.astype(np.float64), self.terms, "direct", columns=self.columns)
 
     @cached_property
     def direct(self) -> DirectEngine:
-        return DirectEngine(self.nodes, self._direct_terms)
+        return DirectEngine(self.nodes, self._direct_terms, self.columns)
 
     @cached_property
     def _direct_terms(self) -> Terms:

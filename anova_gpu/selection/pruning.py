@@ -1,0 +1,49 @@
+"""Backward elimination of terms that the evidence does not need."""
+
+import math
+from collections.abc import Collection
+
+import numpy as np
+from scipy import linalg
+
+from anova_gpu.selection.evidence import Fit
+from anova_gpu.terms import Term
+
+_SURE_FREEDOM = 15  # a term with more degrees of freedom is not put to the test
+
+
+def needless_terms(fit: Fit, least_gain: float, protected: Collection[Term]) -> list[Term]:
+    """Terms whose removal costs less than `least_gain` in log evidence.
+
+    That cost is the prior's density at 0 over the posterior's (Savage and Dickey). After each
+    removal the posterior is conditioned on it, so that of two terms that stand in for each other
+    one stays.
+    """
+    places = fit.by_term(np.arange(len(fit.posterior.z)))
+    suspects = [u for u in places if fit.freedom[u] < _SURE_FREEDOM and u not in protected]
+    if not suspects:
+        return []
+    suspects.sort(key=lambda term: round(fit.freedom[term], 6))
+    backend, index = fit.core.backend, np.concatenate([places[term] for term in suspects])
+    placed = backend.asarray(index)
+    inverse = backend.cholesky_inverse(fit.posterior.factor)
+    covariance = backend.to_host(inverse.take(placed, axis=0).take(placed, axis=1))
+    mean = fit.posterior.z[index] * math.exp(-fit.posterior.log_noise / 2)
+
+    needless = []
+    for term in suspects:
+        own, rest = slice(len(places[term])), slice(len(places[term]), None)
+        factor, failure = linalg.lapack.dpotrf(covariance[own, own], lower=True)
+        whitened = None if failure else linalg.solve_triangular(factor, mean[own], lower=True)
+        if (
+            whitened is None
+            or np.sum(whitened**2) / 2 + np.log(factor.diagonal()).sum() >= least_gain
+        ):
+            mean, covariance = mean[rest], covariance[rest, rest]
+            continue
+        needless.append(term)
+        if term != suspects[-1]:
+            cross = linalg.solve_triangular(factor, covariance[own, rest], lower=True)
+            mean = mean[rest] - np.einsum("i,ij", whitened, cross)
+            covariance = covariance[rest, rest] - linalg.blas.dgemm(1.0, cross, cross, trans_a=True)
+    return needless
