@@ -14,6 +14,8 @@ lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/hadolint docker/Dockerfile.*
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

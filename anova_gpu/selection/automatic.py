@@ -1,7 +1,6 @@
 """The automatic procedure: choose the model on a sample, then fit it on all rows."""
 
 import math
-import warnings
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from anova_gpu.selection.job import Job, Outcome
 from anova_gpu.selection.limits import Limits
 from anova_gpu.selection.sample import TargetScale, first_rows, target_scale
 from anova_gpu.selection.uncertainty import Uncertainty, noise_level
-from anova_gpu.solvers.problem import ConvergenceWarning, Rows
+from anova_gpu.solvers.problem import Rows
 
 _ONE_STAGE_ROWS = 20_000  # more rows than this: the early rounds use only `_EARLY_ROWS`
 _EARLY_ROWS = 12_000
@@ -24,7 +23,6 @@ _CORE_BUDGET = 1_500
 _BUDGET = 12_000
 _BUDGET_SHARES = (0.3, 0.4, 0.6, 0.8, 1, 1, 1)  # of the core's, by round
 _LATE_ROUNDS = 2
-_PRUNE = -1e9
 # With more noise than this, float32 passes, which are twice as fast, lose nothing that matters.
 _SINGLE_PRECISION_NOISE = 2 * math.log(3e-3)
 
@@ -41,10 +39,7 @@ def fit_automatically(job: Job, limits: Limits) -> Outcome:
     if not scan.is_whole:
         precision = np.float32 if fit.posterior.log_noise > _SINGLE_PRECISION_NOISE else np.float64
         rows = all_rows(job, search.encoder, operator, scale, sample.weight_unit, precision)
-    coefficients, report = completion.solve(rows, job.monitor(operator))
-    if not report.converged:
-        message = f"the final solve ended early ({report}); lower max_coefficients"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    coefficients = completion.solve(rows, job.monitor(operator))
 
     coefficients *= scale.spread
     coefficients[0] += scale.centre
@@ -90,9 +85,10 @@ def _choose(job: Job, limits: Limits, scale: TargetScale) -> Search:
         elif round_number > 1 and not has_moved:
             break
     if has_two_stages:
-        search.prune(0.0)
+        # With few rows, many faint terms help together; with many, they only cost time.
+        search.prune(least_gain=0)
         search.use(whole)
         for late_round in range(_LATE_ROUNDS):
             grow(1, len(_BUDGET_SHARES) + late_round)
-    search.prune(_PRUNE if not has_two_stages else 1.0)
+        search.prune(least_gain=1)
     return search

@@ -6,6 +6,7 @@ Vectors here hold the core's coefficients, then the fringe's.
 """
 
 import math
+import warnings
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from anova_gpu.selection.evidence import Fit
 from anova_gpu.selection.prior import Variables, extrapolate, most_useful
 from anova_gpu.solvers.cgls import cgls
 from anova_gpu.solvers.monitor import Monitor
-from anova_gpu.solvers.problem import Problem, Rows, SolverReport
+from anova_gpu.solvers.problem import ConvergenceWarning, Problem, Rows
 from anova_gpu.solvers.shifted import cholesky_solve
 from anova_gpu.terms import Term
 from anova_gpu.transform.operator import Operator
@@ -24,6 +25,9 @@ from anova_gpu.transform.operator import Operator
 _LEAST_RATIO, _LEAST_RATIO_OF_MANY_ROWS = 0.02, 0.3
 _PROBES = 3
 _MAX_ITERATIONS = 200
+# Where the rows outnumber the sample by far, every pass is dear and cannot overfit; after a few,
+# the rest of the gain lies in corners that hold almost no rows.
+_FAR_MORE_ROWS, _DEAR_ITERATIONS = 32, 5
 # The solve ends when what is left to gain is below this share of the noise variance per row, and
 # below this share of the model's own sampling error.
 _NOISE_SHARE, _SAMPLING_SHARE = 1e-3, 0.5
@@ -50,20 +54,21 @@ class Completion:
         support = self._support(np.random.default_rng(seed)) if fringe else 1.0
         self._fringe_scale *= math.sqrt(support)
         ratios = support * scale**2 * efficiency * n_rows
-        self._diagonal = backend.asarray(np.concatenate([np.ones(self._n_core), 1 + ratios]))
+        self._diagonal = 1 + self._fringe_scale**2 * n_rows
         self._freedom = sum(fit.freedom.values()) + float(np.sum(ratios / (1 + ratios)))
 
-    def solve(self, rows: Rows, monitor: Monitor) -> tuple[np.ndarray, SolverReport]:
+    def solve(self, rows: Rows, monitor: Monitor) -> np.ndarray:
         """The coefficients of all of the operator's terms, starting from the sample's."""
         backend, posterior, core = self._backend, self._fit.posterior, slice(self._n_core)
         scale, start = self._fringe_scale.copy(), np.zeros((1, rows.size))
         scale[core], start[:, core] = self._core_scale, posterior.z
         enough = max(0.5, min(_NOISE_SHARE * self._n_rows, _SAMPLING_SHARE * self._freedom))
+        is_dear = rows.n_rows > _FAR_MORE_ROWS * len(self._core.y) > _FAR_MORE_ROWS * rows.size
         solution = cgls(
             Problem(rows, move(scale, rows.backend)),
             np.ones(1),
             1.0,
-            _MAX_ITERATIONS,
+            _DEAR_ITERATIONS if is_dear else _MAX_ITERATIONS,
             monitor,
             lambda gradient: move(self._eliminate(move(gradient, backend)), rows.backend),
             start=rows.backend.asarray(start),
@@ -75,7 +80,10 @@ class Completion:
             np.zeros(self.operator.terms.size),
         )
         coefficients[self.operator.columns] = z * backend.to_host(scale)
-        return coefficients, solution.reports[0]
+        if not (is_dear or solution.reports[0].converged):
+            message = f"the final solve ended early ({solution.reports[0]}); lower max_coefficients"
+            warnings.warn(message, ConvergenceWarning, stacklevel=4)
+        return coefficients
 
     def _eliminate(self, gradient: Array) -> Array:
         """Block elimination of the sample's system, with a diagonal as the Schur complement."""
