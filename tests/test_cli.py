@@ -55,9 +55,10 @@ def test_fit_rank_and_predict_agree_with_the_library(run):
         run("predict model new.csv --std --keep id --out", name)
         result = reader(name)
         assert list(result.id.astype(int)) == list(range(400))
-        assert pytest.approx(
-            np.array(model.predict(TABLE, True)), abs=1e-5
-        ) == result[["prediction", "std"]].to_numpy().T
+        assert (
+            pytest.approx(np.array(model.predict(TABLE, True)), abs=1e-5)
+            == result[["prediction", "std"]].to_numpy().T
+        )
 
 
 def test_the_held_out_error_is_that_of_unseen_rows(run):

@@ -109,9 +109,10 @@ def test_the_estimator_takes_a_data_frame_with_empty_partitions(client, monkeypa
             assert relative_error(ours, theirs) < 1e-5
 
 
-def test_a_fixed_estimator_equals_that_of_one_process(client, monkeypatch):
+@pytest.mark.parametrize("options", [{"bandwidths": (6, 4)}, {"terms": [0, 1, 2, (0, 2)]}])
+def test_a_fixed_estimator_equals_that_of_one_process(client, monkeypatch, options):
     monkeypatch.setattr("anova_gpu.estimator.regressor.sample_size", lambda *_: 500)
-    fixed = ag.ANOVARegressor(bandwidths=(6, 4))
+    fixed = ag.ANOVARegressor(**options)
     assert relative_error(fixed.fit(nodes(), Y).predict(X), fixed.fit(X, Y).predict(X)) < 1e-8
 
 

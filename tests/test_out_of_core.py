@@ -87,7 +87,7 @@ def test_files_give_the_model_that_memory_gives(tmp_path, small_sample):
     folder = write_parts(tmp_path / "rows", frame.reset_index(drop=True), [700, 700, 2900])
     model = ag.ANOVARegressor().fit(folder, "y", "w")
     in_memory = ag.ANOVARegressor().fit(frame[list(table)], frame.y, frame.w)
-    assert relative_error(model.predict(str(folder)), in_memory.predict(frame)) < 1e-8
+    assert relative_error(model.predict(str(folder)), in_memory.predict(frame)) < 1e-6  # float32
     assert np.std(model.predict(table) - truth) < 0.15
 
 
@@ -188,7 +188,7 @@ checkpoint = sys.argv[1]
 """
 FITS = {
     "ag.approximate(X**3, y, ag.Terms.up_to(4, (20, 8)), checkpoint=checkpoint)(X)": 20_000,
-    "ag.ANOVARegressor(checkpoint=checkpoint).fit(X, y).predict(X)": 2000,
+    "ag.ANOVARegressor(checkpoint=checkpoint).fit(X, abs(X[:, 0] - X[:, 1]) + y).predict(X)": 5000,
 }
 
 

@@ -37,7 +37,9 @@ def fit_automatically(job: Job, limits: Limits) -> Outcome:
     operator = completion.operator
     rows: Rows = MemoryRows(operator, fit.core.y[None], fit.core.weights)
     if not scan.is_whole:
-        precision = np.float32 if fit.posterior.log_noise > _SINGLE_PRECISION_NOISE else np.float64
+        # A model with fixed terms is expected to repeat closely, however the rows are split.
+        is_rough = fit.posterior.log_noise > _SINGLE_PRECISION_NOISE and limits.fixed is None
+        precision = np.float32 if is_rough else np.float64
         rows = all_rows(job, search.encoder, operator, scale, sample.weight_unit, precision)
     coefficients = completion.solve(rows, job.monitor(operator))
 

@@ -78,7 +78,7 @@ class DelimitedText:
                     use_threads=False,
                     encoding=self._encoding.removesuffix("-sig"),
                 ),
-                arrow_csv.ParseOptions(self.delimiter, newlines_in_values=True),
+                arrow_csv.ParseOptions(delimiter=self.delimiter, newlines_in_values=True),
                 arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
             ):
                 yield batch.columns
