@@ -91,6 +91,7 @@ SAME = {
     .replace(",10", ",$10")
     .replace("\n7,", "\n700%,"),
     "pasted twice": "\n".join([HEADER, *LINES[:2], HEADER, *LINES[2:]]),
+    "no-break space": CLEAN.replace(", Rhein", ",\xa0Rhein"),
     "totals": CLEAN + "Total,,,3070\n",
     "pandas index": "\n".join([f",{HEADER}", *(f"{i},{line}" for i, line in enumerate(LINES))]),
     "R row names": "\n".join([HEADER, *(f'"{i}",{line}' for i, line in enumerate(LINES))]),
@@ -114,6 +115,10 @@ SAME["spaces"] = SAME["spaces"].replace("Bonn, ", "Bonn,").replace("Bonn,", "Bon
 @pytest.mark.parametrize("form", SAME)
 def test_the_same_values_come_out(read, form):
     assert read(SAME[form]) == VALUES
+
+
+def test_an_empty_column_is_missing_values(read):
+    assert read("a,b,c\n1,,3\n4,,6\n") == {"a": [1, 4], "b": [None, None], "c": [3, 6]}
 
 
 def test_no_header(read):
@@ -179,6 +184,7 @@ def test_an_unclear_file_names_the_option_that_settles_it(read, content, message
     [
         ("", "no rows"),
         ("a,b\n", "no rows"),
+        ("a,b\n1,é\n2,é\n3,".encode() + b"\xe9\n", "UTF-8 except for 1 stray byte"),
         ("a,a\n1,2\n", "more than one column is named 'a'"),
         ("a,b,c\n1,2,3\n4,5\n7,8,9\n", "line 3: 2 field"),
         ("a,b\n1,2\n3,4,5\n6,7\n", "line 3: 3 field"),
@@ -212,6 +218,9 @@ def test_binary_formats(read, tmp_path):
     book.create_sheet("other").append([1.234, 2])
     book.save(tmp_path / "table")
     assert read(None) == VALUES
+    book.move_sheet("other", -1)
+    book.save(tmp_path / "table")
+    assert read(None, named=["Price"]) == VALUES
     assert read(None, sheet="other") == {"x0": [1.234], "x1": [2]}
 
     with (tmp_path / "table").open("wb") as file:

@@ -28,7 +28,7 @@ def run(arguments: Namespace) -> None:
     sources: list[str] = []
     kept: list[str] = []
 
-    def wanted(columns: list[str], has_header: bool) -> dict[str, str | None]:
+    def wanted(columns: list[str], has_header: bool) -> dict[str, str]:
         sources.extend(_sources(model, columns, has_header))
         kept.extend(find_columns("--keep", arguments.keep, columns))
         if clash := set(kept) & set(results):

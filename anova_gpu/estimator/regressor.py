@@ -74,7 +74,7 @@ class ANOVARegressor(RegressorMixin, BaseEstimator):
         terms: Sequence[Column | Sequence[Column]] | Mapping[Any, Any] | None = None,
         exclude: Sequence[Column | Sequence[Column]] | None = None,
         categorical: Sequence[Column] | None = None,
-        periodic: Mapping[Column, float] | None = None,
+        periodic: Mapping[Any, float] | None = None,
         bandwidths: int | Sequence[int] | None = None,
         alpha: float = 1.0,
         device: str = "auto",
@@ -173,9 +173,10 @@ class ANOVARegressor(RegressorMixin, BaseEstimator):
     def _adopt(self, model: Model) -> "ANOVARegressor":
         encoder, spreads = model.encoder, np.array(list(model.spreads.values()))
         self._model, self.n_features_in_ = model, len(encoder.features)
-        vars(self).pop("feature_names_in_", None)
         if encoder.is_named:
             self.feature_names_in_ = np.array(encoder.names, object)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
         self.intercept_, self.noise_std_ = model.intercept, model.uncertainty.noise
         self.n_coefficients_ = 1 + int(np.count_nonzero(model.function.coefficients[1:]))
         shares = sensitivity.normalised((spreads / (spreads.max(initial=0) or 1)) ** 2)

@@ -1,7 +1,7 @@
 """Checks the estimator's parameters against the table, and names columns by position."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sized
 from typing import Any
 
 from anova_gpu.arguments import real_number, whole_number
@@ -69,9 +69,7 @@ def plain_model(
     elif limits.fixed is not None:
         terms = Terms(limits.fixed, bandwidths)
     else:
-        order = (
-            len(bandwidths) if isinstance(bandwidths, Iterable) else parameters["max_order"] or 2
-        )
+        order = len(bandwidths) if isinstance(bandwidths, Sized) else parameters["max_order"] or 2
         every = Terms.up_to(len(table.columns), bandwidths, order=min(order, limits.max_order))
         terms = Terms(
             {term: widths for term, widths in every.items() if limits.allow_columns(term)}

@@ -44,7 +44,7 @@ class Scale:
             axis.set_ticks(range(len(self.labels)), self.labels)
         elif self.is_discrete and len(self.codes) <= 4:
             axis.set_ticks(self.places)
-        if axis.axis_name == "x" and (self.kind == DATE or sum(map(len, self.labels)) > 36):
+        if axis.axis_name == "x" and (self.kind == DATE or sum(map(len, self.labels)) > 26):
             for text in axis.get_ticklabels():
                 text.set(rotation=40, horizontalalignment="right", rotation_mode="anchor")
 
@@ -77,7 +77,7 @@ def scale_of(model: Model, column: int, n_points: int) -> Scale:
             if len(knots) <= _FEW_VALUES and variable.frequencies <= 2 * (len(knots) - 1):
                 return Scale(title, feature.kind, knots, [], is_discrete=True)
             if len(knots) > 4:  # a wild value must not squeeze the picture
-                inner = knots[-2] - knots[1]
-                low, high = max(low, knots[1] - inner / 2), min(high, knots[-2] + inner / 2)
-    codes = np.linspace(low, high, n_points if high > low else 1)
-    return Scale(title, feature.kind, codes, [], is_discrete=high == low)
+                slack = (knots[-2] - knots[1]) * max(0.15, 3 / len(knots))
+                low, high = max(low, knots[1] - slack), min(high, knots[-2] + slack)
+    grid = np.linspace(low, high, n_points if high > low else 1)
+    return Scale(title, feature.kind, grid, [], is_discrete=high == low)

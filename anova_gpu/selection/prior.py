@@ -12,6 +12,7 @@ share part of their level and slopes. So what one term shows informs the others.
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -62,7 +63,7 @@ def hyperprior(terms: Iterable[Term], variables: Variables) -> tuple[np.ndarray,
     """The mean and the precision matrix of all terms' parameters, end to end."""
     means: list[float] = []
     own: list[float] = []  # standard deviations that a parameter shares with no other
-    shared: list[dict[object, float]] = []  # those that it shares, by what it shares them through
+    shared: list[dict[Any, float]] = []  # those that it shares, by what it shares them through
     for term in terms:
         order = len(term)
         contrasts = math.prod(variables[v].frequencies for v in term if not variables[v].is_ordered)

@@ -45,10 +45,11 @@ def targets_of(chunk: Chunk, n_rows: int) -> tuple[Array, Array | None]:
     return y, row_weights(chunk.weights, n_rows, home_of(y), chunk.origin_row)
 
 
-def column_indices(name: str, columns: Sequence[Any], titles: Sequence[str]) -> list[int]:
+def column_indices(name: str, columns: Iterable[Any], titles: Sequence[str]) -> list[int]:
     """Columns that an argument gives by name or by position."""
     if isinstance(columns, str) or not isinstance(columns, Iterable):
         raise TypeError(f"{name} must list columns by name or position, as in [{columns!r}]")
+    columns = list(columns)
     try:
         require_columns([column for column in columns if isinstance(column, str)], titles)
     except ValueError as error:

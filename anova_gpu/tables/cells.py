@@ -29,12 +29,13 @@ class TypedRecords:
         if (width := max((len(cells) for _, cells in head), default=0)) > MAX_COLUMNS:
             raise ValueError(f"{file.path} has {width:,} columns, and the limit is {MAX_COLUMNS:,}")
         self._heading = find_heading(head, file.where, options)
-        self.has_header, self._places = self._heading.has_header, self._name_columns(head)
-        self._kinds = wanted(list(self._places), self.has_header)
+        self._has_header = self._heading.has_header
+        self._places = self._name_columns(head)
+        self._kinds = wanted(list(self._places), self._has_header)
         self.columns = list(self._kinds)
         is_regular = isinstance(file, DelimitedText) and not file.delimiter.startswith(SPACE)
         self._is_fast = is_regular and file.path.stat().st_size > FAST_BYTES
-        self._total_record = -1
+        self._total_record, self._n_dropped = -1, 0
         try:
             self._tallies = self._survey()
         except pa.ArrowInvalid:
@@ -56,7 +57,7 @@ class TypedRecords:
         body = [cells for line, cells in head if line >= self._heading.first_line]
         for place, name in enumerate(self._heading.names):
             is_filled = any(cells[place].strip(SPACES) for cells in body if place < len(cells))
-            if name and (is_filled or self.has_header or place < len(self._heading.names) - 1):
+            if name and (is_filled or self._has_header or place < len(self._heading.names) - 1):
                 places[name] = place
             elif is_filled:
                 self._options.note(f"column {place} has no name and is left out; name it to use it")
@@ -110,7 +111,7 @@ class TypedRecords:
             start += len(records)
             is_empty, is_header = (
                 np.ones(len(records), bool),
-                np.full(len(records), self.has_header),
+                np.full(len(records), self._has_header),
             )
             for column, name in zip(columns, names, strict=True):
                 if is_empty.any() or is_header.any():

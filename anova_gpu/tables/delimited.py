@@ -36,6 +36,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_ESCAPED_BYTE = re.compile("[\udc80-\udcff]")
 _SNIFFED_LINES = 120
 _MAX_LINE = 2**24
 
@@ -122,22 +123,29 @@ class DelimitedText:
                 return "utf-16-be" if even > odd else "utf-16-le"
             if even + odd:
                 raise ValueError(
-                    f"{self.path} is not text, Parquet, xlsx or npy; save it as one of these"
+                    f"{self.path} is not text, Parquet, xlsx or npy, or has stray NUL bytes; "
+                    "save it again as one of these"
                 )
-            decoder = codecs.getincrementaldecoder("utf-8")()
-            try:
-                while block:
-                    decoder.decode(block)
-                    block = stream.read(2**20)
-                decoder.decode(b"", final=True)
-            except UnicodeDecodeError:
-                options.note(
-                    f"{self.path} is not UTF-8 and is read as Windows-1252; if names or labels "
-                    "look "
-                    "wrong, give --encoding"
-                )
-                return "cp1252"
-        return "utf-8-sig"
+            decoder = codecs.getincrementaldecoder("utf-8")("surrogateescape")
+            n_valid = n_invalid = 0  # characters beyond ASCII
+            while block:
+                if not (text := decoder.decode(block)).isascii():
+                    invalid = len(_ESCAPED_BYTE.findall(text))
+                    n_valid += len(text) - len(text.encode("ascii", "ignore")) - invalid
+                    n_invalid += invalid
+                block = stream.read(2**20)
+        if n_invalid == 0:
+            return "utf-8-sig"
+        if n_valid >= n_invalid:
+            raise ValueError(
+                f"{self.path} is UTF-8 except for {n_invalid:,} stray byte(s); repair them, or "
+                "name its encoding with --encoding"
+            )
+        options.note(
+            f"{self.path} is not UTF-8 and is read as Windows-1252; if names or labels look wrong, "
+            "give --encoding"
+        )
+        return "cp1252"
 
 
 def _split(lines: Iterable[str], delimiter: str, skipped: int = 0) -> Iterator[Record]:

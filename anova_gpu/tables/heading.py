@@ -34,7 +34,7 @@ def find_heading(head: list[Record], where: Callable[[int], str], options: ReadO
     is_word = ~is_value & np.vectorize(lambda cell: cell.lower() not in absent)(grid)
     body = slice(len(records) // 2, None)
     is_numeric = is_value[body].sum(axis=0) > is_word[body].sum(axis=0)
-    n_used = np.count_nonzero((grid[body] != "").any(axis=0))
+    n_used = int((grid[body] != "").any(axis=0).sum())
 
     def is_full(index: int) -> bool:
         cells = records[index][1]

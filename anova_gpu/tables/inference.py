@@ -79,7 +79,8 @@ class Tally:
 
     def convert(self, reading: Reading | None, cells: Any) -> Any:
         if reading is None:
-            return without_missing(cells, self._marks)
+            labels = without_missing(cells, self._marks)
+            return labels if self.kind == TEXT else pc.replace_substring(labels, "\xa0", " ")
         return reading.parse(without_missing(cells, self._marks, MISSING_WORDS))
 
 

@@ -39,7 +39,7 @@ def find_column(given: str, columns: Sequence[str], by_position: bool = True) ->
     """By name; failing that regardless of case and spaces; failing that by position from 0."""
     if given in columns:
         return given
-    alike = [name for name in columns if _folded(name) == _folded(given)]
+    alike = [name for name in columns if folded(name) == folded(given)]
     if len(alike) > 1:
         raise ValueError(f"{given!r} could be any of the columns {alike}; give the exact name")
     if alike:
@@ -55,5 +55,5 @@ def find_column(given: str, columns: Sequence[str], by_position: bool = True) ->
     return given
 
 
-def _folded(name: str) -> str:
+def folded(name: str) -> str:
     return unicodedata.normalize("NFKC", tidy(name)).casefold()
