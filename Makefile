@@ -8,7 +8,7 @@ demo: $(VENV)/.with-all
 	$(BIN)/anova-gpu demo
 
 test: $(VENV)/.with-test
-	$(BIN)/pytest $(PYTEST_FLAGS)
+	$(BIN)/pytest
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .
