@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -47,6 +47,23 @@ def require_columns(wanted: Sequence[Any], present: Sequence[Any]) -> None:
             + (f"; the table has {listed(others)} instead" if others else "")
             + "; check the names"
         )
+
+
+def column_indices(name: str, columns: Iterable[Any], titles: Sequence[str]) -> list[int]:
+    """Columns that an argument gives by name or by position."""
+    if isinstance(columns, str) or not isinstance(columns, Iterable):
+        raise TypeError(f"{name} must list columns by name or position, as in [{columns!r}]")
+    columns = list(columns)
+    try:
+        require_columns([column for column in columns if isinstance(column, str)], titles)
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from None
+    return [
+        titles.index(c)
+        if isinstance(c, str)
+        else whole_number(f"a column in {name}", c, 0, len(titles) - 1)
+        for c in columns
+    ]
 
 
 def listed(names: Sequence[Any], most: int = 8) -> str:

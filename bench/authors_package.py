@@ -15,11 +15,9 @@ import anova_gpu as ag
 
 def products(bandwidths: tuple[int, int], target: float, device: str, targets: Targets) -> None:
     rng = np.random.default_rng(0)
-    X, y, terms = (
-        rng.random((100_000, 10)),
-        rng.normal(size=100_000),
-        ag.Terms.up_to(10, bandwidths),
-    )
+    X = rng.random((100000, 10))
+    y = rng.normal(size=100000)
+    terms = ag.Terms.up_to(10, bandwidths)
     F, values = ag.GroupedTransform(X, terms, device=device), on_device(y, device)
     ours = seconds(lambda: F @ (F.H @ values), device, repeats=10)
 

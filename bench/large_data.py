@@ -95,6 +95,8 @@ def from_parquet(device: str, targets: Targets) -> None:
 
 if __name__ == "__main__":
     arguments, targets = options(__doc__, "xgboost", "parquet"), Targets()
+    warm_up = ag.ANOVARegressor(device=arguments.device)
+    warm_up.fit(*ag.datasets.friedman1(60_000, seed=0))  # compiles the kernels
     if "xgboost" in arguments.only:
         for generator in (ag.datasets.friedman1, hinges, bottleneck):
             beside_xgboost(generator, arguments.device, targets)

@@ -87,6 +87,11 @@ def test_bad_tables_are_named(model, table, message):
         model.predict(table)
 
 
+def test_a_stray_word_among_numbers_is_pointed_out():
+    with pytest.warns(UserWarning, match="'hour' is mostly numbers.*'noon'"):
+        fit(TABLE.assign(hour=["noon", *TABLE.hour[1:]]))
+
+
 def test_bad_targets_are_named():
     with pytest.raises(ValueError, match="y contains NaN at row 3"):
         fit(TABLE, np.where(np.arange(700) == 3, np.nan, Y))

@@ -7,6 +7,8 @@ from hypothesis import strategies as st
 from scipy.sparse.linalg import lsmr, lsqr
 
 import anova_gpu as ag
+from anova_gpu.transform.nodes import place_nodes
+from anova_gpu.transform.operator import Operator
 
 BASES = ["cos", "cheb", "exp", ("cos", "exp", "cheb", "exp")]
 TERMS = ag.Terms(
@@ -101,6 +103,19 @@ def test_any_model_matches_the_dense_formula(device, model, rows, method):
     bases, terms = model
     X = np.random.default_rng(rows).random((rows, len(bases)))
     check_products(X, terms, bases, 1e-9, method=method, device=device)
+
+
+@given(models(), st.integers(0, 2**31))
+def test_any_subset_of_the_coefficients_matches_the_dense_formula(device, model, seed):
+    terms, rng = model[1], np.random.default_rng(seed)
+    X, columns = rng.random((40, 5)), rng.permutation(terms.size)[: 1 + seed % terms.size]
+    nodes, D = place_nodes(X, "cos", device), dense.matrix(X, terms)[:, columns]
+    backend, c = nodes.backend, rng.normal(size=(1, len(columns)))
+    with backend.activate():
+        operator = Operator(nodes, terms, columns=columns)
+        assert relative_error(backend.to_host(operator.direct.block(0, 40)), D.T) < 1e-13
+        normal = backend.to_host(operator.pull_back(backend.asarray(c)))
+    assert relative_error(normal, c @ D.T @ D) < 1e-12
 
 
 def test_columns_of_very_different_scale_share_a_nufft_unharmed(device, rng):

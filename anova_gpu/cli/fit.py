@@ -16,7 +16,7 @@ from anova_gpu.cli.inputs import check_outputs, find_columns, read_options
 from anova_gpu.estimator.model import Origin
 from anova_gpu.estimator.regressor import ANOVARegressor
 from anova_gpu.extras import import_extra
-from anova_gpu.features.table import CATEGORY, NUMBER
+from anova_gpu.features.columns import CATEGORY, NUMBER
 from anova_gpu.files import replacing
 from anova_gpu.report.assessment import assess, data_warnings
 from anova_gpu.report.page import render

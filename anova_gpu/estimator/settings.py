@@ -4,10 +4,9 @@ import warnings
 from collections.abc import Iterable, Mapping, Sized
 from typing import Any
 
-from anova_gpu.arguments import real_number, whole_number
-from anova_gpu.features.table import CATEGORY, Table
+from anova_gpu.arguments import column_indices, real_number, whole_number
+from anova_gpu.features.columns import CATEGORY, Table
 from anova_gpu.selection.limits import MAX_ORDER, Limits
-from anova_gpu.selection.scan import column_indices
 from anova_gpu.terms import Term, Terms
 
 MAX_BUDGET = 1_000_000

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from anova_gpu.features.columns import CATEGORY, DATE, Column, Table
 from anova_gpu.features.encoder import (
     CYCLE,
     DAY,
@@ -16,7 +17,6 @@ from anova_gpu.features.encoder import (
     Feature,
     Variable,
 )  # fmt: skip
-from anova_gpu.features.table import CATEGORY, DATE, Column, Table
 from anova_gpu.features.warps import MAX_FREQUENCIES, Style, warp
 
 MAX_CATEGORIES = 512  # rarer ones share a level

@@ -47,7 +47,7 @@ def open_dask(X: Any, y: Any, weights: Any) -> tuple[DaskPartitions, int]:
     """Chunks of `X` with the matching rows of the others, and the number of rows."""
     dask = import_extra("dask", "dask")
     blocks = _row_blocks(X)
-    known = X.chunks[0] if hasattr(X, "chunks") and not np.isnan(X.shape[0]) else None
+    known = X.chunks[0] if _is_array(X) and not np.isnan(X.shape[0]) else None
     lengths = known or dask.compute(*(dask.delayed(len)(block) for block in blocks))
     starts = list(itertools.accumulate(lengths, initial=0))
     columns = [
@@ -55,7 +55,7 @@ def open_dask(X: Any, y: Any, weights: Any) -> tuple[DaskPartitions, int]:
         for name, part in (("y", y), ("sample_weight", weights))
     ]
     chunks = [
-        dask.delayed(make_chunk)(
+        dask.delayed(_make_chunk)(
             blocks[i], columns[0][i], columns[1][i], starts[i], f"partition {i}"
         )
         for i in range(len(blocks))
@@ -64,7 +64,7 @@ def open_dask(X: Any, y: Any, weights: Any) -> tuple[DaskPartitions, int]:
     return DaskPartitions(chunks), starts[-1]
 
 
-def make_chunk(X: Any, y: Any, weights: Any, first_row: int, origin: str) -> Chunk:
+def _make_chunk(X: Any, y: Any, weights: Any, first_row: int, origin: str) -> Chunk:
     return Chunk(X, y, weights, first_row, origin).read(Chunk.with_named_columns)
 
 
@@ -74,7 +74,7 @@ def map_rows(
     """A lazy Dask array of `function(block, 0)`, whose shape is (rows, *columns)."""
     dask, array = import_extra("dask", "dask"), import_extra("dask.array", "dask")
     blocks = _row_blocks(X)
-    lengths = X.chunks[0] if hasattr(X, "chunks") else [np.nan] * len(blocks)
+    lengths = X.chunks[0] if _is_array(X) else [np.nan] * len(blocks)
     meta = np.empty((0, *columns), dtype)
     shared, read = dask.delayed(function, traverse=False), dask.delayed(_read_block)
     parts = [
@@ -95,22 +95,22 @@ def _apply(function: Callable[[Any], Any], item: Any) -> Any:
     return function(item)
 
 
+def _is_array(collection: Any) -> bool:
+    return hasattr(type(collection), "chunks")  # a data frame may have a column of that name
+
+
 def _row_blocks(data: Any) -> list[Any]:
-    if hasattr(data, "chunks") and data.ndim > 1 and data.numblocks[1] > 1:
+    if not _is_array(data):
+        return data.to_delayed()
+    if data.ndim > 1:
         data = data.rechunk({1: -1})
-    return (
-        list(np.ravel(np.array(data.to_delayed(), object)))
-        if hasattr(data, "chunks")
-        else data.to_delayed()
-    )
+    return list(data.to_delayed().ravel())
 
 
 def _aligned(name: str, values: Any, lengths: Sequence[int], starts: list[int]) -> list[Any]:
     if values is None or isinstance(values, str):
         return [values] * len(lengths)
-    has_length = not is_dask(values) or (
-        hasattr(values, "chunks") and not np.isnan(values.shape[0])
-    )
+    has_length = not is_dask(values) or (_is_array(values) and not np.isnan(values.shape[0]))
     if has_length:
         if len(values) != starts[-1]:
             raise ValueError(f"{name} has {len(values):,} rows, but X has {starts[-1]:,}")

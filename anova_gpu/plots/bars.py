@@ -9,7 +9,8 @@ import numpy as np
 from anova_gpu.arguments import whole_number
 from anova_gpu.backends import CPU, move
 from anova_gpu.expansion import Expansion
-from anova_gpu.features.table import CATEGORY, DATE, Column, as_tabular, read_table
+from anova_gpu.features.columns import CATEGORY, DATE, Column
+from anova_gpu.features.table import as_tabular, read_table
 from anova_gpu.partitions.sources import rows_between
 from anova_gpu.plots.style import BLUE, GREY, RED, axes, fitted_model, literal
 from anova_gpu.terms import Term

@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from anova_gpu.arguments import column_indices
 from anova_gpu.backends import CPU, move
 from anova_gpu.estimator.model import Model
-from anova_gpu.features.table import CATEGORY, as_tabular
+from anova_gpu.features.columns import CATEGORY
+from anova_gpu.features.table import as_tabular
 from anova_gpu.partitions.sources import rows_between
 from anova_gpu.plots.scales import scale_of
 from anova_gpu.plots.style import BLUE, GREY, axes, fitted_model
-from anova_gpu.selection.scan import column_indices
 from anova_gpu.selection.uncertainty import INTERVAL_90
 
 _MAX_MARKS = 1500
@@ -21,10 +22,8 @@ def main_effect(model: Any, column: str | int, X: Any = None, ax: Any = None) ->
     fitted = fitted_model(model)
     (index,) = column_indices("column", [column], fitted.encoder.names)
     scale, ax = scale_of(fitted, index, 400), axes(ax)
-    effect, band = (
-        fitted.effect((index,), [scale.codes]),
-        INTERVAL_90 * fitted.main_effect_spread(index, scale.codes),
-    )
+    effect = fitted.effect((index,), [scale.codes])
+    band = INTERVAL_90 * fitted.main_effect_spread(index, scale.codes)
     ax.axhline(0, color=GREY, linewidth=0.6)
     if scale.is_discrete:
         ax.errorbar(

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from anova_gpu.estimator.model import Model
+from anova_gpu.features.columns import CATEGORY, DATE
 from anova_gpu.features.encoder import UNSEEN, VALUE
-from anova_gpu.features.table import CATEGORY, DATE
 from anova_gpu.plots.style import literal
 
 _MAX_LABELS = 24

@@ -10,8 +10,8 @@ from scipy.stats import rankdata
 
 from anova_gpu.arguments import listed
 from anova_gpu.estimator.regressor import ANOVARegressor
+from anova_gpu.features.columns import CATEGORY
 from anova_gpu.features.encoder import UNSEEN
-from anova_gpu.features.table import CATEGORY
 from anova_gpu.selection.uncertainty import INTERVAL_90
 
 _MANY_MISSING = 0.2

@@ -21,11 +21,9 @@ from anova_gpu.transform.direct import DirectEngine
 from anova_gpu.transform.nodes import Nodes
 
 # Waves per axis, by the order of the candidate.
-_SMOOTH_WAVES, _STEPPED_WAVES, _CONTRASTS = (
-    (8, 6, 3, 2, 2, 1),
-    (8, 8, 5, 3, 2, 2),
-    (32, 24, 8, 4, 2, 2),
-)
+_SMOOTH_WAVES = (8, 6, 3, 2, 2, 1)
+_STEPPED_WAVES = (8, 8, 5, 3, 2, 2)
+_CONTRASTS = (32, 24, 8, 4, 2, 2)
 _FEW_LEVELS = 12
 # Priors that are tried: signal-to-noise ratios of the first coefficient, and slopes.
 _TRIALS = np.array(list(itertools.product((1, 4, 16, 64, 256, 2048, 16384), (1, 3))))

@@ -75,10 +75,8 @@ class Completion:
             start_energy=enough * math.exp(posterior.log_noise),
             restarts=0,
         )
-        z, coefficients = (
-            rows.backend.to_host(solution.coefficients[0, 0]),
-            np.zeros(self.operator.terms.size),
-        )
+        z = rows.backend.to_host(solution.coefficients[0, 0])
+        coefficients = np.zeros(self.operator.terms.size)
         coefficients[self.operator.columns] = z * backend.to_host(scale)
         if not (is_dear or solution.reports[0].converged):
             message = f"the final solve ended early ({solution.reports[0]}); lower max_coefficients"

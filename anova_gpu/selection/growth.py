@@ -174,11 +174,9 @@ class Search:
             self._scorer = Scorer(self.nodes, backend.asarray(self.sample.weights), variables)
         residuals = fit.residuals() * (self._weights / backend.asarray(self.sample.weights)) ** 0.5
 
-        noise, z, c = (
-            math.exp(fit.posterior.log_noise),
-            fit.by_term(fit.posterior.z),
-            fit.by_term(fit.coefficients),
-        )
+        noise = math.exp(fit.posterior.log_noise)
+        z = fit.by_term(fit.posterior.z)
+        c = fit.by_term(fit.coefficients)
         strength = {
             term: np.sum(z[term] ** 2) / noise
             + math.log1p(fit.core.n_rows * np.sum(c[term] ** 2) / noise)

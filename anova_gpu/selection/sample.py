@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from anova_gpu.features.table import Table
+from anova_gpu.features.columns import Table
 from anova_gpu.partitions.digest import row_hashes
 from anova_gpu.selection.scan import Scan
 

@@ -1,17 +1,19 @@
 """The first pass over the training rows: checks every block and draws a sample from all of them."""
 
 import math
+import warnings
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from anova_gpu.arguments import listed, require_columns, whole_number
+from anova_gpu.arguments import column_indices, listed
 from anova_gpu.backends import CPU, Array, home_of, move
-from anova_gpu.features.table import CATEGORY, Column, Table, read_table, stack
+from anova_gpu.features.columns import CATEGORY, NUMBER, Column, Table, parse_label, stack
+from anova_gpu.features.table import read_table
 from anova_gpu.inputs import real_vector, row_weights
 from anova_gpu.partitions.collection import Chunk
 from anova_gpu.partitions.digest import row_digest
@@ -45,23 +47,6 @@ def targets_of(chunk: Chunk, n_rows: int) -> tuple[Array, Array | None]:
     return y, row_weights(chunk.weights, n_rows, home_of(y), chunk.origin_row)
 
 
-def column_indices(name: str, columns: Iterable[Any], titles: Sequence[str]) -> list[int]:
-    """Columns that an argument gives by name or by position."""
-    if isinstance(columns, str) or not isinstance(columns, Iterable):
-        raise TypeError(f"{name} must list columns by name or position, as in [{columns!r}]")
-    columns = list(columns)
-    try:
-        require_columns([column for column in columns if isinstance(column, str)], titles)
-    except ValueError as error:
-        raise ValueError(f"{name}: {error}") from None
-    return [
-        titles.index(c)
-        if isinstance(c, str)
-        else whole_number(f"a column in {name}", c, 0, len(titles) - 1)
-        for c in columns
-    ]
-
-
 def scan(
     source: Source, n_sampled: int, seed: int, categorical: Sequence[Any], with_digest: bool
 ) -> Scan:
@@ -85,6 +70,8 @@ def scan(
         kind = CATEGORY if index in forced or len(kinds) > 1 else kinds[0]
         pieces = (s.table.columns[at[index]] for s, at in zip(scans, places, strict=True))
         columns.append(stack([piece.as_kind(kind, title) for piece in pieces]))
+        if index not in forced:
+            _point_out_stray_words(columns[-1], title)
 
     shuffle = np.argsort(np.concatenate([part.order for part in parts]))
     if not len(shuffle):
@@ -114,7 +101,7 @@ def _scan_chunk(
     counted = weights[rows] > 0
     rows = rows[counted]
 
-    with_target = Table(None, [*table.columns, Column("number", y)])
+    with_target = Table(None, [*table.columns, Column(NUMBER, y)])
     live = None if weights.all() else np.flatnonzero(weights)
     ranges = np.array([_range(column.values, live) for column in with_target.columns])
     *columns, targets = with_target.take(rows).columns
@@ -132,6 +119,16 @@ def _scan_chunk(
         c.kind if low <= high else None for c, (low, high) in zip(columns, ranges, strict=False)
     ]
     return [_Part(chunk.origin, kinds, sampled, order[own][counted])]
+
+
+def _point_out_stray_words(column: Column, title: str) -> None:
+    words = [label for label in column.labels if parse_label(label, NUMBER) is None]
+    if 0 < len(words) < len(column.labels) / 10:
+        warnings.warn(
+            f"column {title!r} is mostly numbers, but is read as categories because of "
+            f"{listed(words, 3)}; convert it to numbers, or name it in `categorical`",
+            stacklevel=4,
+        )
 
 
 def _join(parts: list[_Part], others: list[_Part]) -> list[_Part]:

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from anova_gpu.features.table import MAX_COLUMNS
+from anova_gpu.features.columns import MAX_COLUMNS
 from anova_gpu.tables.delimited import SPACE, DelimitedText, Record
 from anova_gpu.tables.heading import find_heading
 from anova_gpu.tables.inference import Tally, decide
@@ -109,10 +109,8 @@ class TypedRecords:
             columns = [pc.utf8_trim(column, SPACES) for column in columns]
             records = start + np.arange(len(columns[0]))
             start += len(records)
-            is_empty, is_header = (
-                np.ones(len(records), bool),
-                np.full(len(records), self._has_header),
-            )
+            is_empty = np.ones(len(records), bool)
+            is_header = np.full(len(records), self._has_header)
             for column, name in zip(columns, names, strict=True):
                 if is_empty.any() or is_header.any():
                     is_empty &= pc.equal(column, "").to_numpy(zero_copy_only=False)

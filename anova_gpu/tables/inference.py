@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from anova_gpu.features.table import CATEGORY, DATE, NUMBER
+from anova_gpu.features.columns import CATEGORY, DATE, NUMBER
 from anova_gpu.tables.options import TEXT, ReadOptions
 from anova_gpu.tables.readings import (
     MISSING_MARKS,

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from anova_gpu.features.table import DATE, NUMBER
+from anova_gpu.features.columns import DATE, NUMBER
 
 # Words such as NA may be a category's name, so in a column of text only the marks are missing.
 MISSING_MARKS = ("", "?", "#N/A")

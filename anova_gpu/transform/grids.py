@@ -53,10 +53,8 @@ class Grid:
         for axis, (width, fourier) in enumerate(zip(self._compact, self._fourier, strict=True), 1):
             zero, rest = _part(grid, axis, 0, 1), _part(grid, axis, 1, width)
             if fourier:
-                below, above = (
-                    _part(rest, axis, 0, width // 2),
-                    _part(rest, axis, width // 2, width),
-                )
+                below = _part(rest, axis, 0, width // 2)
+                above = _part(rest, axis, width // 2, width)
             else:
                 above = rest * _HALF_WAVE
                 below = xp.flip(above, axis)

@@ -34,12 +34,10 @@ class NufftEngine:
     """Batches are complex; `Operator` carries two real vectors in one."""
 
     def __init__(self, nodes: Nodes, grids: Sequence[Grid], size: int, accuracy: float) -> None:
-        self._nodes, self._backend, self._size, self._accuracy = (
-            nodes,
-            nodes.backend,
-            size,
-            accuracy,
-        )
+        self._nodes = nodes
+        self._backend = nodes.backend
+        self._size = size
+        self._accuracy = accuracy
         self._dtype = np.result_type(nodes.precision, np.complex64)
         self._spare_bytes = self._backend.spare_bytes()
         workers = self._backend.workers()
