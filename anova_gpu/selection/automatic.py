@@ -9,7 +9,7 @@ from anova_gpu.partitions.memory import MemoryRows
 from anova_gpu.selection.all_rows import all_rows
 from anova_gpu.selection.completion import Completion
 from anova_gpu.selection.core import columns_in
-from anova_gpu.selection.growth import Search
+from anova_gpu.selection.growth import OTHER_STYLES, STYLES_FOR_MANY_ROWS, Search
 from anova_gpu.selection.job import Job, Outcome
 from anova_gpu.selection.limits import Limits
 from anova_gpu.selection.sample import TargetScale, first_rows, target_scale
@@ -81,7 +81,8 @@ def _choose(job: Job, limits: Limits, scale: TargetScale) -> Search:
     for round_number, share in enumerate(_BUDGET_SHARES):
         has_moved = grow(share, round_number)
         if round_number == 1:
-            search.choose_style()
+            has_many_rows = job.source.n_rows > 4 * len(scan.y)
+            search.choose_style(STYLES_FOR_MANY_ROWS if has_many_rows else OTHER_STYLES)
             if scan.is_whole and len(sample.y) <= _TEMPERED_ROWS:
                 search.temper_outliers()
         elif round_number > 1 and not has_moved:

@@ -6,7 +6,7 @@ This is the paper's incremental expansion and thresholding, with the evidence as
 import itertools
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -28,6 +28,9 @@ from anova_gpu.transform.nodes import Nodes
 # Wide margins suit smooth functions and few rows; narrow ones keep rough functions cheap.
 FIRST_STYLE = Style(linearity=0.5, margin=0.1)
 OTHER_STYLES = (Style(1.0, 0.25), Style(0.5, 0.25), Style(0.2, 0.04))
+# Inside wide margins high frequencies are nearly dependent, so a fringe for many rows would take
+# the solver many passes.
+STYLES_FOR_MANY_ROWS = (Style(1.0, 0.1), Style(0.2, 0.04))
 
 _LEAST_FREEDOM = 0.3  # a term with fewer degrees of freedom is dropped
 _NEW_SHARE = 0.35  # of the budget, for new terms in one round
@@ -78,9 +81,9 @@ class Search:
                 priors, fit.posterior.log_noise, self.nodes, self.encoder, fit.core
             )
 
-    def choose_style(self) -> None:
+    def choose_style(self, styles: Sequence[Style]) -> None:
         start = self.fit
-        for style in OTHER_STYLES:
+        for style in styles:
             encoder = self._survey.encoder(style)
             nodes, priors = self._nodes(encoder), {}
             for term, prior in start.priors.items():
