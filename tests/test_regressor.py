@@ -257,6 +257,19 @@ def test_a_rare_event_keeps_its_probability(rng):
     assert ag.ANOVARegressor().fit(X, y).predict(X).mean() == pytest.approx(y.mean(), rel=0.1)
 
 
+def test_a_heavy_tail_keeps_its_mean(rng):
+    X = rng.random((3000, 3))
+    y = (rng.random(3000) < 0.1 * X[:, 0]) * rng.lognormal(0, 1.5, 3000)
+    assert ag.ANOVARegressor().fit(X, y).predict(X).mean() == pytest.approx(y.mean(), rel=0.02)
+
+
+def test_pure_noise_is_not_fitted(rng):
+    models = [
+        ag.ANOVARegressor().fit(rng.random((300, 10)), rng.normal(size=300)) for _ in range(8)
+    ]
+    assert np.mean([model.predict(rng.random((500, 10))).var() for model in models]) < 0.04
+
+
 def test_a_long_fit_shows_progress(friedman, monkeypatch, capsys):
     ag.ANOVARegressor().fit(*friedman[:2])
     assert capsys.readouterr().err == ""

@@ -190,9 +190,19 @@ def test_a_wild_value_among_twin_columns_gives_no_wild_prediction(rng):
     y = size**2 * (1 + 0.2 * rng.normal(size=3000))
     twins = fit(X, y)
     for value in (-1e9, 1e9):
-        assert np.all(
-            abs(twins.predict(np.c_[X[:, :3], np.full(3000, value)]) - y.mean()) < np.ptp(y) * 1.5
-        )
+        wild = np.c_[X[:, :3], np.full(3000, value)]
+        predicted = twins.predict(wild)
+        assert abs(predicted - (y.min() + y.max()) / 2).max() <= 0.7501 * np.ptp(y)
+        assert twins.shap_values(wild).sum(axis=1) + twins.intercept_ == pytest.approx(predicted)
+
+
+def test_predictions_are_bounded_and_their_parts_still_add_up(rng):
+    X = rng.random((2000, 25))
+    y, corners = X.sum(axis=1), np.array([[0.0] * 25, [1.0] * 25])
+    total = fit(X, y, max_order=1)
+    expected = [y.min() - np.ptp(y) / 4, y.max() + np.ptp(y) / 4]
+    assert total.predict(corners) == pytest.approx(expected)
+    assert total.contributions(corners).sum(axis=1) + total.intercept_ == pytest.approx(expected)
 
 
 def test_numbers_can_be_labels(rng):

@@ -35,6 +35,7 @@ class Model:
     means: Series  # of the basis functions of each column, over the training rows
     spreads: dict[Term, float]  # each centred term's standard deviation, by columns, largest first
     uncertainty: Uncertainty
+    bounds: tuple[float, float]
     origin: Origin | None = None
 
     @classmethod
@@ -44,7 +45,9 @@ class Model:
         terms = factor_terms(outcome.terms, outcome.encoder.variables)
         means = backend.to_host(Operator(nodes, terms).pull_back(None, shares[None]))[0]
         function = Series(outcome.terms, outcome.coefficients)
-        model = cls(outcome.encoder, function, Series(terms, means), {}, outcome.uncertainty)
+        model = cls(
+            outcome.encoder, function, Series(terms, means), {}, outcome.uncertainty, outcome.bounds
+        )
 
         if len(nodes) > _VARIANCE_ROWS:  # they are in random order
             nodes, shares = nodes.take(np.arange(_VARIANCE_ROWS)), shares[:_VARIANCE_ROWS]
@@ -109,7 +112,11 @@ class Model:
 
 
 class _Rows:
-    """A model at some rows. A value that training never met is averaged over its column."""
+    """A model at some rows. A value that training never met is averaged over its column.
+
+    Among nearly collinear columns, one wild value makes a combination unlike any in training, where
+    the terms no longer cancel. So predictions are bounded, and their parts shrink to match.
+    """
 
     def __init__(self, model: Model, codes: list[Array], backend: Backend) -> None:
         self._model, self._backend = model, backend
@@ -117,11 +124,7 @@ class _Rows:
         self._unknown = model.encoder.unknown(codes)
 
     def predictions(self) -> Array:
-        values = _evaluate(self._model.function, self._nodes)
-        for columns, rows in self._averaged():
-            index = self._backend.asarray(rows)
-            values[index] -= _evaluate(self._model.parts[columns], self._nodes.take(rows))
-        return values
+        return self._backend.xp.clip(self._unbounded(), *self._model.bounds)
 
     def predictions_and_spreads(self) -> Array:
         backend, model, xp = self._backend, self._model, self._backend.xp
@@ -141,14 +144,28 @@ class _Rows:
         result = self._backend.xp.empty((len(self._model.spreads), len(self._nodes)))
         for index, (_, values) in enumerate(self._parts()):
             result[index] = values
-        return result.T
+        return self._shrunk(result)
 
     def shap_values(self) -> Array:
         result = self._backend.xp.zeros((len(self._model.encoder.features), len(self._nodes)))
         for columns, values in self._parts():
             for column in columns:
                 result[column] += values / len(columns)
-        return result.T
+        return self._shrunk(result)
+
+    def _shrunk(self, parts: Array) -> Array:
+        """From (parts, rows) to (rows, parts) whose sums keep within the bounds."""
+        xp, totals = self._backend.xp, parts.sum(axis=0)
+        allowed = xp.clip(totals, *(bound - self._model.intercept for bound in self._model.bounds))
+        parts *= xp.where(allowed == totals, 1.0, allowed / xp.where(totals == 0, 1.0, totals))
+        return parts.T
+
+    def _unbounded(self) -> Array:
+        values = _evaluate(self._model.function, self._nodes)
+        for columns, rows in self._averaged():
+            index = self._backend.asarray(rows)
+            values[index] -= _evaluate(self._model.parts[columns], self._nodes.take(rows))
+        return values
 
     def _parts(self) -> Iterator[tuple[Term, Array]]:
         averaged = dict(self._averaged())

@@ -29,6 +29,7 @@ def write(path: FilePath, model: Model, parameters: dict[str, Any]) -> None:
         "terms": list(model.function.terms.items()),
         "spreads": list(model.spreads.items()),
         "noise": uncertainty.noise,
+        "bounds": model.bounds,
         "origin": model.origin and model.origin._asdict(),
     }
     arrays = {
@@ -75,6 +76,7 @@ def _model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
         Series(mean_terms, arrays["means"]),
         {tuple(columns): spread for columns, spread in header["spreads"]},
         Uncertainty(header["noise"], columns, arrays["core_scale"], arrays["core_factor"]),
+        (float(header["bounds"][0]), float(header["bounds"][1])),
         Origin(**_with_tuples(header["origin"])) if header.get("origin") else None,
     )
     if model.spreads.keys() != model.parts.keys():

@@ -19,7 +19,7 @@ from anova_gpu.features.encoder import (
 )  # fmt: skip
 from anova_gpu.features.warps import MAX_FREQUENCIES, Style, warp
 
-MAX_CATEGORIES = 512  # rarer ones share a level
+MAX_CATEGORIES = 2048  # rarer ones share a level
 _YEAR = 365.2425 * DAY
 
 

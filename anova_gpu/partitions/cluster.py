@@ -22,19 +22,21 @@ def is_dask(data: Any) -> bool:
 class DaskPartitions:
     is_remote = True
 
-    def __init__(self, items: Sequence[Any]) -> None:
-        self._items, self._dask = list(items), import_extra("dask", "dask")
+    def __init__(self, items: Sequence[Any], are_placed: bool = False) -> None:
+        self._items, self._are_placed = list(items), are_placed
+        self._dask = import_extra("dask", "dask")
 
     def map(self, function: Callable[[Any], Any], label: str = "prepare") -> "DaskPartitions":
-        # One node of the graph holds the function, so that it reaches each worker once. Dask
-        # learns the duration of tasks by their label, and moves rows only to balance slow ones.
-        shared, apply = self._dask.delayed(function, traverse=False), self._dask.delayed(_apply)
-        name = f"anova-{label}-{uuid.uuid4().hex}"
+        # As a node of the graph, the function reaches each worker once; but Dask may then move
+        # rows to the worker that holds it. So tasks on placed rows each carry their own.
+        carried = function if self._are_placed else self._dask.delayed(function, traverse=False)
+        # Dask learns the duration of tasks by their label.
+        apply, name = self._dask.delayed(_apply), f"anova-{label}-{uuid.uuid4().hex}"
         items = enumerate(self._items)
-        return DaskPartitions([apply(shared, item, dask_key_name=(name, i)) for i, item in items])
+        return DaskPartitions([apply(carried, item, dask_key_name=(name, i)) for i, item in items])
 
     def keep(self, budget: float) -> "DaskPartitions":
-        return DaskPartitions(self._dask.persist(*self._items))
+        return DaskPartitions(self._dask.persist(*self._items), are_placed=True)
 
     def total(self, function: Callable[[Any], Any], combine: Any = operator.add) -> Any:
         parts, merge = self.map(function, "pass")._items, self._dask.delayed(reduce)

@@ -67,13 +67,18 @@ def breakdown(model: Any, X: Any, row: int = 0, top: int = 10, ax: Any = None) -
         color=list(colours) or None,
         tick_label=labels or None,
     )
-    ax.bar_label(bars, [f"{step:+.4g}" for step in steps], padding=3, fontsize="small")
+    ax.bar_label(
+        bars,
+        [f"{step:+,.0f}" if 100 <= abs(step) < 1e7 else f"{step:+.3g}" for step in steps],
+        padding=3,
+        fontsize="small",
+    )
     ax.axvline(fitted.intercept, color=GREY, linewidth=0.8, linestyle=":")
     ax.axvline(prediction, color=GREY, linewidth=0.8)
     ax.use_sticky_edges = False
-    ax.margins(x=0.18, y=0.03)
+    ax.margins(x=0.28, y=0.03)
     ax.invert_yaxis()
-    ax.set_xlabel(f"from the intercept {fitted.intercept:.5g} to the prediction {prediction:.5g}")
+    ax.set_xlabel(f"intercept {fitted.intercept:.6g} → prediction {prediction:.6g}")
     return ax
 
 

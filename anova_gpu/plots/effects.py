@@ -7,7 +7,7 @@ import numpy as np
 from anova_gpu.arguments import column_indices
 from anova_gpu.backends import CPU, move
 from anova_gpu.estimator.model import Model
-from anova_gpu.features.columns import CATEGORY
+from anova_gpu.features.columns import CATEGORY, DATE
 from anova_gpu.features.table import as_tabular
 from anova_gpu.partitions.sources import rows_between
 from anova_gpu.plots.scales import scale_of
@@ -21,7 +21,7 @@ def main_effect(model: Any, column: str | int, X: Any = None, ax: Any = None) ->
     """A column's centred main effect with a 90 % band. With `X`, a rug shows where rows lie."""
     fitted = fitted_model(model)
     (index,) = column_indices("column", [column], fitted.encoder.names)
-    scale, ax = scale_of(fitted, index, 400), axes(ax)
+    scale, ax = scale_of(fitted, index, 1000), axes(ax)
     effect = fitted.effect((index,), [scale.codes])
     band = INTERVAL_90 * fitted.main_effect_spread(index, scale.codes)
     ax.axhline(0, color=GREY, linewidth=0.6)
@@ -38,7 +38,7 @@ def main_effect(model: Any, column: str | int, X: Any = None, ax: Any = None) ->
         ax.fill_between(
             scale.places, effect - band, effect + band, color=BLUE, alpha=0.2, linewidth=0
         )
-        ax.plot(scale.places, effect, color=BLUE)
+        ax.plot(scale.places, effect, color=BLUE, linewidth=0.6 if scale.kind == DATE else 1.5)
         if X is not None:
             rug = scale.place(_some_codes(fitted, X)[index])
             ax.plot(

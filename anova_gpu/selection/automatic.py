@@ -23,6 +23,7 @@ _CORE_BUDGET = 1_500
 _BUDGET = 12_000
 _BUDGET_SHARES = (0.3, 0.4, 0.6, 0.8, 1, 1, 1)  # of the core's, by round
 _LATE_ROUNDS = 2
+_BOUND_SLACK = 0.25  # how far a prediction may lie beyond the targets, as a share of their range
 # With more noise than this, float32 passes, which are twice as fast, lose nothing that matters.
 _SINGLE_PRECISION_NOISE = 2 * math.log(3e-3)
 
@@ -43,6 +44,11 @@ def fit_automatically(job: Job, limits: Limits) -> Outcome:
         rows = all_rows(job, search.encoder, operator, scale, sample.weight_unit, precision)
     coefficients = completion.solve(rows, job.monitor(operator))
 
+    if search.is_tempered:  # Huber's weights must not move the mean
+        fitted = operator.forward(job.backend.asarray(coefficients[None, operator.columns]))[0]
+        coefficients[0] += np.average(
+            sample.y - job.backend.to_host(fitted), weights=sample.weights
+        )
     coefficients *= scale.spread
     coefficients[0] += scale.centre
     noise = scale.spread * noise_level(fit.core, fit.posterior, sample.weights)
@@ -52,8 +58,21 @@ def fit_automatically(job: Job, limits: Limits) -> Outcome:
     columns = columns_in(operator.terms, fit.core.indices)
     uncertainty = Uncertainty.of(noise, columns, spread * fit.posterior.scale, factor)
     return Outcome(
-        search.encoder, operator.terms, coefficients, uncertainty, search.nodes, sample.weights
+        search.encoder,
+        operator.terms,
+        coefficients,
+        uncertainty,
+        search.nodes,
+        sample.weights,
+        _bounds(job, scale),
     )
+
+
+def _bounds(job: Job, scale: TargetScale) -> tuple[float, float]:
+    seen = np.append(job.scan.y, job.scan.ranges[-1])
+    tame = seen[(scale.low <= seen) & (seen <= scale.high)]
+    slack = _BOUND_SLACK * np.ptp(tame)
+    return float(tame.min() - slack), float(tame.max() + slack)
 
 
 def _choose(job: Job, limits: Limits, scale: TargetScale) -> Search:

@@ -56,7 +56,7 @@ class Search:
 
     def use(self, sample: Sample) -> None:
         """Go on with these rows."""
-        self.sample = sample
+        self.sample, self.is_tempered = sample, False
         self._y, self._weights = map(self._backend.asarray, (sample.y, sample.weights))
         self._place(self._nodes(self.encoder))
 
@@ -110,7 +110,7 @@ class Search:
             shift = np.average(residuals, weights=weights * factors)
             if abs(shift) <= 2 * spread / math.sqrt(weights.sum()):
                 tempered = weights * factors / np.average(factors, weights=weights)
-                self._weights = self._backend.asarray(tempered)
+                self._weights, self.is_tempered = self._backend.asarray(tempered), True
                 return
 
     def _place(self, nodes: Nodes) -> None:
@@ -139,16 +139,20 @@ class Search:
         scores = self._scores(priors, round_number) if variables else ()
         candidates = {term: candidate for term, candidate in scores if term not in priors}
         rivals = Counter(map(len, candidates))
+        # The less a model explains, the likelier it is that a high score is luck.
+        unexplained = min(math.exp(self.fit.posterior.log_noise), 1)
+        doubt = 0.5 + unexplained
+        tries_all_pairs = round_number == 1 and rivals[2] <= _FEW_PAIRS and unexplained < 0.8
 
         def surplus(term: Term) -> float:
             """The gain beyond what the best of so many useless candidates would show."""
             gain, order = candidates[term].gain, len(term)
             if order == 1:
                 return gain - (0.5 if round_number else 0)
-            if order == 2 and round_number == 1 and rivals[2] <= _FEW_PAIRS:
+            if order == 2 and tries_all_pairs:
                 return gain + 1e3
             absent = sum(part not in priors for part in itertools.combinations(term, order - 1))
-            chance = math.log(rivals[order]) * (1 + absent / 2) / 2
+            chance = math.log(rivals[order]) * (1 + absent / 2) * doubt
             return gain - chance - 1.5 * (absent > 0) - 2 * self._attempts[term]
 
         newcomers = {

@@ -50,3 +50,4 @@ class Outcome:
     uncertainty: Uncertainty
     nodes: Nodes
     weights: np.ndarray
+    bounds: tuple[float, float] = (-np.inf, np.inf)  # of its predictions
