@@ -87,11 +87,13 @@ def test_files_give_the_model_that_memory_gives(tmp_path, small_sample):
     folder = write_parts(tmp_path / "rows", frame.reset_index(drop=True), [700, 700, 2900])
     model = ag.ANOVARegressor().fit(folder, "y", "w")
     in_memory = ag.ANOVARegressor().fit(frame[list(table)], frame.y, frame.w)
-    assert relative_error(model.predict(str(folder)), in_memory.predict(frame)) < 1e-6  # float32
+    assert relative_error(model.predict(str(folder)), in_memory.predict(frame)) < 1e-8
     assert np.std(model.predict(table) - truth) < 0.15
 
 
-def test_all_rows_count_and_not_only_the_sample(device, small_sample):
+@pytest.mark.parametrize("float32_from", [0, 10**6])
+def test_all_rows_count_and_not_only_the_sample(device, small_sample, monkeypatch, float32_from):
+    monkeypatch.setattr("anova_gpu.selection.automatic._SINGLE_PRECISION_ROWS", float32_from)
     nodes, y = ag.datasets.friedman3(3000, seed=0)
     truth = ag.datasets.friedman3(3000, noise=0, seed=0)[1]
 

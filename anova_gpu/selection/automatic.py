@@ -26,6 +26,7 @@ _LATE_ROUNDS = 2
 _BOUND_SLACK = 0.25  # how far a prediction may lie beyond the targets, as a share of their range
 # With more noise than this, float32 passes, which are twice as fast, lose nothing that matters.
 _SINGLE_PRECISION_NOISE = 2 * math.log(3e-3)
+_SINGLE_PRECISION_ROWS = 2_000_000
 
 
 def fit_automatically(job: Job, limits: Limits) -> Outcome:
@@ -40,7 +41,7 @@ def fit_automatically(job: Job, limits: Limits) -> Outcome:
     if not scan.is_whole:
         # A model with fixed terms is expected to repeat closely, however the rows are split.
         is_rough = fit.posterior.log_noise > _SINGLE_PRECISION_NOISE and limits.fixed is None
-        precision = np.float32 if is_rough else np.float64
+        precision = np.float32 if is_rough and job.source.n_rows > _SINGLE_PRECISION_ROWS else float
         rows = all_rows(job, search.encoder, operator, scale, sample.weight_unit, precision)
     coefficients = completion.solve(rows, job.monitor(operator))
 
