@@ -186,6 +186,13 @@ def test_the_users_text_stays_text(run, tmp_path):
         assert {row[0] for row in csv.reader(file)} == {"'=SUM(A1)", "'@red", "青<i>", "green"}
 
 
+@pytest.mark.parametrize("command", ["fit", "predict", "rank", "demo", "doctor"])
+def test_every_command_has_help(capsys, command):
+    with pytest.raises(SystemExit, match="0"):
+        main([command, "--help"])
+    assert capsys.readouterr().out.startswith(f"usage: anova-gpu {command}")
+
+
 def test_the_demo_runs_as_a_program():
     result = subprocess.run(
         [sys.executable, "-m", "anova_gpu", "demo"], capture_output=True, text=True, check=True

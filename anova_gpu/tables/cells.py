@@ -87,15 +87,12 @@ class TypedRecords:
     def _refuse_swallowed_rows(self, columns: list[Any], records: np.ndarray) -> None:
         """An open quote in the last column would take the following rows for its own text."""
         if delimiter := self._file.delimiter:
-            many = pc.greater_equal(pc.count_substring(columns[-1], delimiter), len(columns) - 1)
-            row = pc.index(pc.and_(many, pc.match_substring(columns[-1], "\n")), True).as_py()
-            if row >= 0 and self._is_unclosed(columns[-1][row].as_py(), len(columns)):
+            whole_row = rf"\n(?:[^\n]*\x{{{ord(delimiter):x}}}){{{min(len(columns) - 1, 1000)}}}"
+            row = pc.index(pc.match_substring_regex(columns[-1], whole_row), True).as_py()
+            if row >= 0:
                 raise ValueError(
                     f"{self._locate(int(records[row]))}: a quote is not closed; close or remove it"
                 )
-
-    def _is_unclosed(self, cell: str, width: int) -> bool:
-        return cell.splitlines()[1].count(self._file.delimiter) >= width - 1
 
     def _batches(self) -> Iterator[tuple[list[Any], np.ndarray]]:
         """Trimmed cells by column, and the number of each record."""

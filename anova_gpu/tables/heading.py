@@ -47,7 +47,7 @@ def find_heading(head: list[Record], where: Callable[[int], str], options: ReadO
 
     limit = 1 if options.skip is not None else min(_MAX_TITLE_LINES, len(records))
     first = next(filter(is_full, range(limit)), 0)
-    # Of several lines of words above the numbers, one that ends in a colon or is short is a title.
+    # Of two lines of words above the numbers, the first is a title unless it names every column.
     while first + 1 < limit and words(first + 1) > 0.5 and is_numeric.any() and is_full(first + 1):
         if len(records[first][1]) == width and words(first) > 0.5 and all(records[first][1]):
             break
