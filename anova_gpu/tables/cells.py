@@ -86,7 +86,7 @@ class TypedRecords:
 
     def _refuse_swallowed_rows(self, columns: list[Any], records: np.ndarray) -> None:
         """An open quote in the last column would take the following rows for its own text."""
-        if delimiter := self._file.delimiter:
+        if len(delimiter := self._file.delimiter) == 1:
             whole_row = rf"\n(?:[^\n]*\x{{{ord(delimiter):x}}}){{{min(len(columns) - 1, 1000)}}}"
             row = pc.index(pc.match_substring_regex(columns[-1], whole_row), True).as_py()
             if row >= 0:
