@@ -1,7 +1,6 @@
 """Reads any supported array or data frame into a `Table`."""
 
 import datetime
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from numbers import Real
@@ -11,7 +10,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from sklearn.utils import check_array
 
-from anova_gpu.arguments import listed, require_columns
+from anova_gpu.arguments import require_columns
 from anova_gpu.backends import CPU, Array, home_of
 from anova_gpu.features.columns import (
     CATEGORY,
@@ -82,8 +81,6 @@ def _from_array(X: Array) -> Table:
 
 def _from_frame(frame: Any, only: Sequence[str] | None) -> Table:
     names = list(frame.columns)
-    if twice := [name for name, count in Counter(names).items() if count > 1]:
-        raise ValueError(f"X has more than one column named {listed(twice)}; rename them")
     is_named = all(isinstance(name, str) for name in names)
     if is_named and only is not None:
         require_columns(names := list(only), frame.columns)
