@@ -6,15 +6,19 @@ The names in `__all__` are the public API; the modules behind them may change.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from anova_gpu import datasets
-from anova_gpu.active_sets import drop_variables, expand_terms
-from anova_gpu.crossvalidation import CrossValidation, cross_validate, search_bandwidths
-from anova_gpu.expansion import Expansion
-from anova_gpu.fitting import approximate, regularization_path
+from anova_gpu import datasets, old_names
+from anova_gpu.approximation.active_sets import drop_variables, expand_terms
+from anova_gpu.approximation.crossvalidation import (
+    CrossValidation,
+    cross_validate,
+    search_bandwidths,
+)
+from anova_gpu.approximation.expansion import Expansion
+from anova_gpu.approximation.least_squares import approximate, regularization_path
+from anova_gpu.approximation.weights import chebyshev_weights, sobolev_weights
+from anova_gpu.series.terms import Terms
 from anova_gpu.solvers.problem import ConvergenceWarning, SolverReport
-from anova_gpu.terms import Terms
 from anova_gpu.transform.grouped import GroupedTransform
-from anova_gpu.weights import chebyshev_weights, sobolev_weights
 
 if TYPE_CHECKING:
     from anova_gpu import plots
@@ -43,9 +47,11 @@ __all__ = [
     "sobolev_weights",
 ]
 
+old_names.register()
+
 
 def __getattr__(name: str) -> Any:
-    """scikit-learn takes a second to import, which users of the core should not wait for."""
+    """scikit-learn takes a second to import, which users of the paper's API should not wait for."""
     if name in ("ANOVARegressor", "load"):
         return getattr(importlib.import_module("anova_gpu.estimator.regressor"), name)
     if name == "plots":

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from anova_gpu.arguments import real_number, whole_number
+from anova_gpu.boundary.arguments import real_number, whole_number
 
 __all__ = ["friedman1", "friedman2", "friedman3"]
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
-from anova_gpu.layout import Layout
+from anova_gpu.series.layout import Layout
 
 Array: TypeAlias = Any  # a NumPy or CuPy array
 Item = TypeVar("Item")

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from anova_gpu.backends.protocol import Array, Backend
-from anova_gpu.layout import lay_out
-from anova_gpu.reference import dense_matrix, relative_error
-from anova_gpu.terms import Terms
+from anova_gpu.series.layout import lay_out
+from anova_gpu.series.reference import dense_matrix, relative_error
+from anova_gpu.series.terms import Terms
 
 Trial = tuple[str, Array, np.ndarray, float]  # name, result, expected result, tolerance
 

@@ -2,7 +2,7 @@
 
 import sys
 
-from anova_gpu.text import printable
+from anova_gpu.boundary.text import printable
 
 
 def say(message: str) -> None:

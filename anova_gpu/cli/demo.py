@@ -8,7 +8,7 @@ from sklearn.metrics import root_mean_squared_error
 from sklearn.model_selection import train_test_split
 
 import anova_gpu as ag
-from anova_gpu.text import ranked_table
+from anova_gpu.boundary.text import ranked_table
 
 
 def run(arguments: Namespace) -> None:

@@ -12,8 +12,8 @@ import anova_gpu as ag
 from anova_gpu.backends import Backend, choose_backend
 from anova_gpu.backends.cuda.libraries import NoGpuError, load_cupy
 from anova_gpu.backends.selfcheck import check_kernels
-from anova_gpu.bases import angle
-from anova_gpu.reference import dense_matrix, relative_error
+from anova_gpu.series.bases import angle
+from anova_gpu.series.reference import dense_matrix, relative_error
 
 _PACKAGES = ("numpy", "scipy", "numba", "finufft", "scikit-learn", "cupy-cuda12x", "cufinufft")
 _TOLERANCES = {"float64": 1e-9, "float32": 1e-4}

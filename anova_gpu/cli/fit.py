@@ -9,20 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from anova_gpu.arguments import listed, real_number, whole_number
 from anova_gpu.backends import check_device, choose_backend
+from anova_gpu.boundary.arguments import listed, real_number, whole_number
+from anova_gpu.boundary.extras import import_extra
+from anova_gpu.boundary.files import replacing
+from anova_gpu.boundary.text import printable
 from anova_gpu.cli.console import say
-from anova_gpu.cli.inputs import check_outputs, find_columns, read_options
+from anova_gpu.cli.operands import check_outputs, find_columns, read_options
 from anova_gpu.estimator.model import Origin
 from anova_gpu.estimator.regressor import ANOVARegressor
-from anova_gpu.extras import import_extra
 from anova_gpu.features.columns import CATEGORY, NUMBER
-from anova_gpu.files import replacing
 from anova_gpu.report.assessment import assess, data_warnings
 from anova_gpu.report.page import render
-from anova_gpu.tables.reading import open_table
-from anova_gpu.tables.training import Split, split, stage
-from anova_gpu.text import printable
+from anova_gpu.tables.holdout import Split, split, stage
+from anova_gpu.tables.opening import open_table
 
 
 class _Roles:

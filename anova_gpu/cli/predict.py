@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from anova_gpu.backends import choose_backend
+from anova_gpu.boundary.progress import progress_bar
 from anova_gpu.cli.console import say
-from anova_gpu.cli.inputs import check_outputs, find_columns, read_options
+from anova_gpu.cli.operands import check_outputs, find_columns, read_options
 from anova_gpu.estimator.model import Model
 from anova_gpu.estimator.regressor import load
 from anova_gpu.partitions.collection import Chunk
-from anova_gpu.progress import progress_bar
+from anova_gpu.tables.opening import open_table
 from anova_gpu.tables.options import TEXT, find_column
-from anova_gpu.tables.reading import open_table
 from anova_gpu.tables.writing import check_output_name, write_table
 
 

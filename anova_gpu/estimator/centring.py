@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from anova_gpu.features.encoder import Variable
-from anova_gpu.terms import Term, Terms, unchecked_terms
+from anova_gpu.series.terms import Term, Terms, unchecked_terms
 
 Tensors = dict[Term, np.ndarray]
 

@@ -10,9 +10,9 @@ import numpy as np
 from anova_gpu.backends import CPU, Array, Backend, choose_backend, home_of, move
 from anova_gpu.estimator.centring import Series, centred_terms, factor_terms, factors
 from anova_gpu.features.encoder import Encoder
-from anova_gpu.selection.job import Outcome
-from anova_gpu.selection.uncertainty import Uncertainty
-from anova_gpu.terms import Term
+from anova_gpu.series.terms import Term
+from anova_gpu.training.job import Outcome
+from anova_gpu.training.uncertainty import Uncertainty
 from anova_gpu.transform.direct import DirectEngine
 from anova_gpu.transform.nodes import Nodes
 from anova_gpu.transform.operator import Operator

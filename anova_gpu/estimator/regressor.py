@@ -7,31 +7,32 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
-from anova_gpu import sensitivity
-from anova_gpu.arguments import whole_number
 from anova_gpu.backends import CPU, Array, check_device, home_of, portable
+from anova_gpu.boundary.arguments import whole_number
+from anova_gpu.boundary.files import FilePath, check_destination
+from anova_gpu.boundary.progress import progress_bar
+from anova_gpu.boundary.text import ranked_table
 from anova_gpu.estimator import storage
 from anova_gpu.estimator.model import Model
-from anova_gpu.estimator.settings import checked_limits, checked_periods, plain_model
-from anova_gpu.features.table import as_tabular, is_frame
-from anova_gpu.files import FilePath, check_destination
-from anova_gpu.inputs import any_array
+from anova_gpu.features.frames import as_tabular, is_frame
+from anova_gpu.old_names import format_1_contents
 from anova_gpu.partitions.cluster import is_dask
-from anova_gpu.partitions.digest import settings_digest
 from anova_gpu.partitions.sources import Source, is_path, map_blocks, open_rows
-from anova_gpu.progress import progress_bar
-from anova_gpu.selection.automatic import fit_automatically
-from anova_gpu.selection.job import Job, sample_size
-from anova_gpu.selection.plain import fit_plainly
-from anova_gpu.selection.scan import scan
-from anova_gpu.solvers.monitor import Checkpoint
-from anova_gpu.terms import Term
-from anova_gpu.text import ranked_table
+from anova_gpu.series.shares import (
+    normalised,
+    shapley_effects,
+    total_indices,
+)
+from anova_gpu.series.terms import Term
+from anova_gpu.training.automatic import fit_automatically
+from anova_gpu.training.job import start_job
+from anova_gpu.training.plain import fit_plainly
+from anova_gpu.transform.arrays import any_array
 
 Column = str | int
+_DERIVED = ("feature_importances_", "feature_names_in_", "term_importances_")
 
 
 class ANOVARegressor(RegressorMixin, BaseEstimator):
@@ -66,6 +67,8 @@ class ANOVARegressor(RegressorMixin, BaseEstimator):
         n_coefficients_: The number of coefficients in use.
     """
 
+    __module__ = "anova_gpu"  # pickles name it by its public path
+
     def __init__(
         self,
         *,
@@ -97,30 +100,14 @@ class ANOVARegressor(RegressorMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "ANOVARegressor":
         """`y` and `sample_weight` are values, or names of columns of `X`."""
-        parameters, device = self.get_params(), check_device(self.device)
-        seed = int(check_random_state(self.random_state).randint(2**31 - 1))
         if self.checkpoint is not None:
             check_destination(self.checkpoint)
-        X = _rows(X)
+        X, device = _rows(X), check_device(self.device)
         source = open_rows(X, _target(y), sample_weight)
         backend = source.solver_backend(device, X)
         with progress_bar(self.progress) as progress, backend.activate():
-            source = source.watched(progress)
-            progress.stage("reading the rows")
-            n_sampled = sample_size(source.n_rows, source.n_columns)
-            categorical = () if self.categorical is None else self.categorical
-            seen = scan(source, n_sampled, seed, categorical, self.checkpoint is not None)
-            limits = checked_limits(parameters, seen.table)
-            periods = checked_periods(self.periodic, seen.table)
-            plain = plain_model(parameters, limits, seen.table)
-            checkpoint = None
-            if self.checkpoint is not None:
-                chosen = plain and (dict(plain[0]), plain[1])
-                kinds = [column.kind for column in seen.table.columns]
-                settings = settings_digest(limits, periods, chosen, kinds, seed)
-                checkpoint = Checkpoint(self.checkpoint, seen.digest, settings)
-            job = Job(source, seen, periods, backend, device, seed, progress, checkpoint)
-            outcome = fit_plainly(job, *plain) if plain else fit_automatically(job, limits)
+            job = start_job(source, self.get_params(), backend, progress)  # scans the rows
+            outcome = fit_plainly(job) if job.plain else fit_automatically(job)
             progress.stage("measuring the terms")
             return self._adopt(Model.from_outcome(outcome))
 
@@ -153,7 +140,7 @@ class ANOVARegressor(RegressorMixin, BaseEstimator):
             f"{len(shares):,} terms in {self.n_features_in_:,} columns, {self.n_coefficients_:,} "
             f"coefficients; intercept {self.intercept_:.6g}, noise {self.noise_std_:.3g}"
         ]
-        totals = sensitivity.total_indices(shares, model.spreads, self.n_features_in_)
+        totals = total_indices(shares, model.spreads, self.n_features_in_)
         header, names = ["column", "importance", "total"], model.encoder.names
         lines += ranked_table(header, names, [self.feature_importances_, totals], top)
         labels = [self._label(term) for term in model.spreads]
@@ -164,6 +151,22 @@ class ANOVARegressor(RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         parameters = self.get_params() | {"device": portable(self.device), "checkpoint": None}
         storage.write(path, self._model, parameters)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds what the model file holds, and names no private class."""
+        state = {name: value for name, value in vars(self).items() if name not in _DERIVED}
+        if "_model" in state:
+            state["_contents"] = storage.contents(state.pop("_model"))
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        contents = state.pop("_contents", None)
+        if "_model" in state:
+            contents = format_1_contents(state.pop("_model"))
+        self.__dict__.update(vars(ANOVARegressor()) | state)  # later parameters take their defaults
+        if contents:
+            self._adopt(storage.rebuild(*contents))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -179,11 +182,11 @@ class ANOVARegressor(RegressorMixin, BaseEstimator):
             del self.feature_names_in_
         self.intercept_, self.noise_std_ = model.intercept, model.uncertainty.noise
         self.n_coefficients_ = 1 + int(np.count_nonzero(model.function.coefficients[1:]))
-        shares = sensitivity.normalised((spreads / (spreads.max(initial=0) or 1)) ** 2)
+        shares = normalised((spreads / (spreads.max(initial=0) or 1)) ** 2)
         names: Sequence[Column] = encoder.names if encoder.is_named else range(self.n_features_in_)
         keys = (tuple(names[column] for column in term) for term in model.spreads)
         self.term_importances_ = dict(zip(keys, shares.tolist(), strict=True))
-        self.feature_importances_ = sensitivity.shapley_effects(shares, model.spreads, len(names))
+        self.feature_importances_ = shapley_effects(shares, model.spreads, len(names))
         return self
 
     def _compute(self, quantity: str, X: Any, shape: tuple[int, ...]) -> Array:

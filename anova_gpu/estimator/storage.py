@@ -1,6 +1,6 @@
 """The model file: a ZIP archive of NumPy arrays and a JSON header; see docs/formats.md.
 
-A change of layout, or of what a field means, needs a new version here and a migration in `read`.
+A change of layout, or of what a field means, needs a new version here and a migration in `rebuild`.
 """
 
 from collections.abc import Iterable, Mapping
@@ -9,20 +9,30 @@ from typing import Any
 
 import numpy as np
 
+from anova_gpu.boundary.files import FilePath, read_archive, write_archive
 from anova_gpu.estimator.centring import Series, factor_terms
 from anova_gpu.estimator.model import Model, Origin
 from anova_gpu.features.encoder import Encoder, Feature, Variable
-from anova_gpu.files import FilePath, read_archive, write_archive
-from anova_gpu.selection.uncertainty import Uncertainty
-from anova_gpu.terms import Terms, check_terms
+from anova_gpu.series.terms import Terms, check_terms
+from anova_gpu.training.uncertainty import Uncertainty
 
 FORMAT_VERSION = 1
 
 
+Contents = tuple[dict[str, Any], dict[str, np.ndarray]]
+
+
 def write(path: FilePath, model: Model, parameters: dict[str, Any]) -> None:
+    header, arrays = contents(model)
+    header["parameters"] = {name: _to_json(value) for name, value in parameters.items()}
+    write_archive(path, "model", FORMAT_VERSION, header, arrays)
+
+
+def contents(model: Model) -> Contents:
+    """Plain data, which files and pickles both hold."""
     encoder, uncertainty = model.encoder, model.uncertainty
     header = {
-        "parameters": {name: _to_json(value) for name, value in parameters.items()},
+        "version": FORMAT_VERSION,
         "is_named": encoder.is_named,
         "features": [asdict(feature) for feature in encoder.features],
         "variables": [asdict(variable) for variable in encoder.variables],
@@ -39,19 +49,24 @@ def write(path: FilePath, model: Model, parameters: dict[str, Any]) -> None:
         "core_scale": uncertainty.scale,
         "core_factor": uncertainty.lower_triangle,
     }
-    write_archive(path, "model", FORMAT_VERSION, header, arrays)
+    return header, arrays
 
 
 def read(path: FilePath) -> tuple[Model, dict[str, Any]]:
     header, arrays = read_archive(path, "model", FORMAT_VERSION)
     try:
         parameters = {name: _from_json(value) for name, value in header["parameters"].items()}
-        return _model(header, arrays), parameters
+        return rebuild(header, arrays), parameters
     except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged ({error!r}); save or copy the model again") from None
 
 
-def _model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
+def rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
+    if header["version"] > FORMAT_VERSION:
+        raise ValueError(
+            f"the model has format version {header['version']}, newer than this release reads "
+            f"({FORMAT_VERSION}); upgrade anova-gpu"
+        )
     features = tuple(Feature(**_with_tuples(entry)) for entry in header["features"])
     variables = tuple(Variable(**_with_tuples(entry)) for entry in header["variables"])
     terms = check_terms(Terms({tuple(u): widths for u, widths in header["terms"]}), len(variables))

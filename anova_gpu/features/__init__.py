@@ -1,1 +1,1 @@
-"""From the columns of a table to variables in the unit cube."""
+"""From the columns of a table to variables in the unit cube, starting with a scan of the rows."""

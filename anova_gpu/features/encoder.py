@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from anova_gpu.backends import CPU, Array, Backend, home_of, move
-from anova_gpu.bases import WAVES, angle
 from anova_gpu.features.columns import CATEGORY, NUMBER, Table, parse_label
-from anova_gpu.features.table import read_table
+from anova_gpu.features.frames import read_table
+from anova_gpu.series.bases import WAVES, angle
 from anova_gpu.transform.nodes import Nodes
 
 DAY = 86_400.0

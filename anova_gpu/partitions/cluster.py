@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from anova_gpu.extras import import_extra
+from anova_gpu.boundary.extras import import_extra
 from anova_gpu.partitions.collection import Chunk
 
 _FAN_IN = 8

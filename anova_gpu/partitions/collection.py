@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, Protocol
 
-from anova_gpu.arguments import require_columns
+from anova_gpu.boundary.arguments import require_columns
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
-from anova_gpu.arguments import listed
-from anova_gpu.extras import import_extra
-from anova_gpu.files import FilePath
+from anova_gpu.boundary.arguments import listed
+from anova_gpu.boundary.extras import import_extra
+from anova_gpu.boundary.files import FilePath
 
 _NULL_KEY = "__HIVE_DEFAULT_PARTITION__"
 

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from anova_gpu.arguments import require_columns
 from anova_gpu.backends import CPU, Array, Backend, choose_backend, home_of, move
-from anova_gpu.inputs import any_array
+from anova_gpu.boundary.arguments import require_columns
+from anova_gpu.boundary.progress import Progress
 from anova_gpu.partitions.cluster import is_dask, map_rows, open_dask
 from anova_gpu.partitions.collection import Chunk, LocalPartitions, Partitions
 from anova_gpu.partitions.parquet import ParquetFiles
-from anova_gpu.progress import Progress
+from anova_gpu.transform.arrays import any_array
 
 BLOCK_VALUES = 2**22
 

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from anova_gpu.arguments import whole_number
+from anova_gpu.approximation.expansion import Expansion
 from anova_gpu.backends import CPU, move
-from anova_gpu.expansion import Expansion
+from anova_gpu.boundary.arguments import whole_number
 from anova_gpu.features.columns import CATEGORY, DATE, Column
-from anova_gpu.features.table import as_tabular, read_table
+from anova_gpu.features.frames import as_tabular, read_table
 from anova_gpu.partitions.sources import rows_between
 from anova_gpu.plots.style import BLUE, GREY, RED, axes, fitted_model, literal
-from anova_gpu.terms import Term
+from anova_gpu.series.terms import Term
 
 
 def ranking(model: Any, top: int = 15, ax: Any = None) -> Any:

@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from anova_gpu.arguments import column_indices
 from anova_gpu.backends import CPU, move
+from anova_gpu.boundary.arguments import column_indices
 from anova_gpu.estimator.model import Model
 from anova_gpu.features.columns import CATEGORY, DATE
-from anova_gpu.features.table import as_tabular
+from anova_gpu.features.frames import as_tabular
 from anova_gpu.partitions.sources import rows_between
 from anova_gpu.plots.scales import scale_of
 from anova_gpu.plots.style import BLUE, GREY, axes, fitted_model
-from anova_gpu.selection.uncertainty import INTERVAL_90
+from anova_gpu.training.uncertainty import INTERVAL_90
 
 _MAX_MARKS = 1500
 

@@ -4,10 +4,10 @@ from typing import Any
 
 from sklearn.utils.validation import check_is_fitted
 
+from anova_gpu.boundary.extras import import_extra
+from anova_gpu.boundary.text import printable
 from anova_gpu.estimator.model import Model
 from anova_gpu.estimator.regressor import ANOVARegressor
-from anova_gpu.extras import import_extra
-from anova_gpu.text import printable
 
 BLUE, RED, GREY = "#2166ac", "#b2182b", "#555555"
 

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.stats import rankdata
 
-from anova_gpu.arguments import listed
+from anova_gpu.boundary.arguments import listed
 from anova_gpu.estimator.regressor import ANOVARegressor
 from anova_gpu.features.columns import CATEGORY
 from anova_gpu.features.encoder import UNSEEN
-from anova_gpu.selection.uncertainty import INTERVAL_90
+from anova_gpu.training.uncertainty import INTERVAL_90
 
 _MANY_MISSING = 0.2
 _CLOSE_CORRELATION = 0.95

@@ -9,8 +9,8 @@ from html import escape
 from typing import Any
 
 from anova_gpu import __version__, plots
+from anova_gpu.boundary.extras import import_extra
 from anova_gpu.estimator.regressor import ANOVARegressor
-from anova_gpu.extras import import_extra
 from anova_gpu.plots.style import BLUE, GREY, literal
 from anova_gpu.report.assessment import Quality
 

@@ -1,1 +1,1 @@
-"""The automatic choice of column maps, terms, bandwidths and penalties."""
+"""The choice of column maps, terms and priors, by the evidence."""

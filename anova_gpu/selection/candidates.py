@@ -16,7 +16,7 @@ from scipy import linalg
 from anova_gpu.backends import Array
 from anova_gpu.features.encoder import VALUE, Variable
 from anova_gpu.selection.prior import Variables, log_frequencies
-from anova_gpu.terms import Term, unchecked_terms
+from anova_gpu.series.terms import Term, unchecked_terms
 from anova_gpu.transform.direct import DirectEngine
 from anova_gpu.transform.nodes import Nodes
 

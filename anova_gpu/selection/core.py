@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from anova_gpu.backends import Array
-from anova_gpu.terms import Term, Terms, unchecked_terms
+from anova_gpu.series.terms import Term, Terms, unchecked_terms
 from anova_gpu.transform.direct import DirectEngine
 from anova_gpu.transform.nodes import Nodes
 

@@ -10,8 +10,8 @@ from scipy import linalg, sparse, special
 from anova_gpu.backends import Array
 from anova_gpu.selection.core import Core
 from anova_gpu.selection.prior import MAX_LOG_VARIANCE, Priors, Variables, design, hyperprior
+from anova_gpu.series.terms import Term
 from anova_gpu.solvers.shifted import add_to_diagonal, cholesky_solve
-from anova_gpu.terms import Term
 
 _MAX_STEP = 3.0  # in any log variance
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from anova_gpu.backends import Backend
 from anova_gpu.features.encoder import Encoder
+from anova_gpu.features.sample import Sample
 from anova_gpu.features.survey import Survey
 from anova_gpu.features.warps import Style
 from anova_gpu.selection.candidates import Candidate, Scorer
@@ -21,8 +22,7 @@ from anova_gpu.selection.evidence import Fit, learn
 from anova_gpu.selection.limits import MAX_ORDER, Limits
 from anova_gpu.selection.prior import Priors, allocate, new_term
 from anova_gpu.selection.pruning import needless_terms
-from anova_gpu.selection.sample import Sample
-from anova_gpu.terms import Term
+from anova_gpu.series.terms import Term
 from anova_gpu.transform.nodes import Nodes
 
 # Wide margins suit smooth functions and few rows; narrow ones keep rough functions cheap.

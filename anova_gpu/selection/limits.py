@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from anova_gpu.features.encoder import PRESENCE
 from anova_gpu.selection.prior import Variables
-from anova_gpu.terms import Term
+from anova_gpu.series.terms import Term
 
 MAX_ORDER = 6
 

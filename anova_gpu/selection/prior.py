@@ -18,7 +18,7 @@ import numpy as np
 from scipy import linalg
 
 from anova_gpu.features.encoder import CYCLE, Variable
-from anova_gpu.terms import Term
+from anova_gpu.series.terms import Term
 
 MAX_LOG_VARIANCE = 3.0  # the target has variance 1
 _MAIN_LEVEL, _LEVEL_PER_ORDER, _SLOPE = -3.0, -2.0, 3.0

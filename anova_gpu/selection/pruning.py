@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from anova_gpu.selection.evidence import Fit
-from anova_gpu.terms import Term
+from anova_gpu.series.terms import Term
 
 _SURE_FREEDOM = 15  # a term with more degrees of freedom is not put to the test
 

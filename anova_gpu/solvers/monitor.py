@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from anova_gpu.backends import Array, Backend
-from anova_gpu.files import FilePath, check_destination, read_archive, write_archive
-from anova_gpu.progress import SILENT, Progress
+from anova_gpu.boundary.files import FilePath, check_destination, read_archive, write_archive
+from anova_gpu.boundary.progress import SILENT, Progress
 
 _VERSION = 1
 _WORK_PER_SAVE = 10  # so that saving takes at most a tenth of the time

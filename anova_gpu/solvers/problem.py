@@ -24,6 +24,8 @@ class SolverReport:
         residual: The norm of the objective's gradient, relative to that at zero.
     """
 
+    __module__ = "anova_gpu"  # pickles name it by its public path
+
     solver: str
     converged: bool
     iterations: int

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from anova_gpu.arguments import one_of, real_number, whole_number
 from anova_gpu.backends import Array
+from anova_gpu.boundary.arguments import one_of, real_number, whole_number
 from anova_gpu.solvers.cgls import cgls
-from anova_gpu.solvers.direct import MAX_DENSE_ORDER, dense_order, solve_directly
+from anova_gpu.solvers.factorisation import MAX_DENSE_ORDER, dense_order, solve_directly
 from anova_gpu.solvers.lsqr import lsqr
 from anova_gpu.solvers.monitor import UNWATCHED, Monitor
 from anova_gpu.solvers.problem import ConvergenceWarning, Problem, Rows, RowsInReach, Solution

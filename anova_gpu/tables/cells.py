@@ -13,7 +13,7 @@ from anova_gpu.tables.delimited import SPACE, DelimitedText, Record
 from anova_gpu.tables.heading import find_heading
 from anova_gpu.tables.inference import Tally, decide
 from anova_gpu.tables.options import ReadOptions, Wanted
-from anova_gpu.tables.readings import SPACES
+from anova_gpu.tables.spellings import SPACES
 from anova_gpu.tables.workbook import Sheet
 
 FAST_BYTES = 2**22  # larger files go through Arrow's reader, unless they are irregular

@@ -19,7 +19,7 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from anova_gpu.tables.options import ReadOptions
-from anova_gpu.tables.readings import SPACES, are_values
+from anova_gpu.tables.spellings import SPACES, are_values
 
 Record = tuple[int, list[str]]  # the line on which it starts, and its cells
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from anova_gpu.arguments import listed
+from anova_gpu.boundary.arguments import listed
 from anova_gpu.tables.delimited import Record
 from anova_gpu.tables.options import ReadOptions, tidy
-from anova_gpu.tables.readings import MISSING_MARKS, MISSING_WORDS, SPACES, are_values
+from anova_gpu.tables.spellings import MISSING_MARKS, MISSING_WORDS, SPACES, are_values
 
 _MAX_TITLE_LINES = 30
 

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from anova_gpu.features.columns import CATEGORY, DATE, NUMBER
 from anova_gpu.tables.options import TEXT, ReadOptions
-from anova_gpu.tables.readings import (
+from anova_gpu.tables.spellings import (
     MISSING_MARKS,
     MISSING_WORDS,
     READINGS,

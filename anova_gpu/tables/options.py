@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
-from anova_gpu.arguments import require_columns
+from anova_gpu.boundary.arguments import require_columns
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from anova_gpu.arguments import listed
-from anova_gpu.extras import import_extra
+from anova_gpu.boundary.arguments import listed
+from anova_gpu.boundary.extras import import_extra
 from anova_gpu.tables.delimited import Record
 from anova_gpu.tables.options import ReadOptions, folded
 

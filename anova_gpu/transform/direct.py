@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from anova_gpu.backends import Array
-from anova_gpu.bases import WAVES, frequencies
-from anova_gpu.layout import lay_out
-from anova_gpu.terms import MAX_COEFFICIENTS, Term, Terms, unchecked_terms
+from anova_gpu.series.bases import WAVES, frequencies
+from anova_gpu.series.layout import lay_out
+from anova_gpu.series.terms import MAX_COEFFICIENTS, Term, Terms, unchecked_terms
 from anova_gpu.transform.nodes import Nodes
 
 

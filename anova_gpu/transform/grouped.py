@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from anova_gpu.arguments import one_of, real_number
 from anova_gpu.backends import Array, home_of, move
-from anova_gpu.bases import Basis, check_bandwidths
-from anova_gpu.inputs import vector_batch
-from anova_gpu.terms import Term, Terms, check_terms
+from anova_gpu.boundary.arguments import one_of, real_number
+from anova_gpu.series.bases import Basis, check_bandwidths
+from anova_gpu.series.terms import Term, Terms, check_terms
+from anova_gpu.transform.arrays import vector_batch
 from anova_gpu.transform.direct import join_parts, split_parts
 from anova_gpu.transform.nodes import Nodes, place_nodes
 from anova_gpu.transform.operator import DEFAULT_ACCURACY, Operator

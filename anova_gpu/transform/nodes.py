@@ -6,8 +6,8 @@ from typing import Any, NoReturn
 import numpy as np
 
 from anova_gpu.backends import Array, Backend, choose_backend, move
-from anova_gpu.bases import Basis, angle, per_variable
-from anova_gpu.inputs import node_matrix, require_finite, working_precision
+from anova_gpu.series.bases import Basis, angle, per_variable
+from anova_gpu.transform.arrays import node_matrix, require_finite, working_precision
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 
 from anova_gpu.backends import Array
 from anova_gpu.backends.protocol import NufftPlan
-from anova_gpu.transform.grids import Grid
+from anova_gpu.transform.modes import Grid
 from anova_gpu.transform.nodes import Nodes
 
 # With these, nodes and grids of a whole batch stay within cuFINUFFT's unchecked 32-bit indices.

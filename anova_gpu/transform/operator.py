@@ -6,9 +6,9 @@ from functools import cached_property, partial
 import numpy as np
 
 from anova_gpu.backends import Array
-from anova_gpu.terms import Terms, positions, subset
+from anova_gpu.series.terms import Terms, positions, subset
 from anova_gpu.transform.direct import DirectEngine
-from anova_gpu.transform.grids import Grid
+from anova_gpu.transform.modes import Grid
 from anova_gpu.transform.nodes import Nodes
 from anova_gpu.transform.nufft import NufftEngine
 from anova_gpu.transform.planner import plan_terms

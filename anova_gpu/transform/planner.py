@@ -4,10 +4,10 @@ import itertools
 import math
 from typing import NamedTuple
 
-from anova_gpu.bases import WAVES
-from anova_gpu.terms import Term, Terms
+from anova_gpu.series.bases import WAVES
+from anova_gpu.series.terms import Term, Terms
 from anova_gpu.transform.direct import real_bandwidths
-from anova_gpu.transform.grids import mode_counts
+from anova_gpu.transform.modes import mode_counts
 from anova_gpu.transform.nodes import Nodes
 from anova_gpu.transform.nufft import MAX_FINE_GRID, fine_grid_size
 

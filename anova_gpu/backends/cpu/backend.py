@@ -11,7 +11,7 @@ from anova_gpu.backends.cpu.simd import REGISTER_BYTES
 from anova_gpu.backends.cpu.sums import CpuSums
 from anova_gpu.backends.cpu.threads import thread_count, thread_map
 from anova_gpu.backends.protocol import Array, Costs, Item, Result
-from anova_gpu.layout import Layout
+from anova_gpu.series.layout import Layout
 
 
 class FinufftPlan:

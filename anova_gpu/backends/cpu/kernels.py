@@ -19,7 +19,7 @@ from anova_gpu.backends.cpu.simd import (
     splat2,
     store,
 )
-from anova_gpu.layout import Layout
+from anova_gpu.series.layout import Layout
 
 # Taylor series, highest power first: exact to rounding for half angles, which are within pi / 2.
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(10, -1, -1))

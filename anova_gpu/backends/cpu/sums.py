@@ -7,7 +7,7 @@ import numpy as np
 from anova_gpu.backends.cpu.kernels import sweep, write_block
 from anova_gpu.backends.cpu.simd import REGISTER_BYTES
 from anova_gpu.backends.cpu.threads import thread_count, thread_map
-from anova_gpu.layout import GROUP, Layout
+from anova_gpu.series.layout import GROUP, Layout
 
 _CACHE_LINE = 64
 _TABLE_BYTES = 320 * 1024  # stays in the second-level cache

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from anova_gpu.backends.cuda.cufinufft_plan import CufinufftPlan
 from anova_gpu.backends.cuda.kernels import Kernels
 from anova_gpu.backends.cuda.libraries import INSTALL, cufinufft_lacks_code_for, load_cufinufft
-from anova_gpu.backends.cuda.nufft import CufinufftPlan
 from anova_gpu.backends.cuda.sums import CudaSums
 from anova_gpu.backends.protocol import Array, Costs, Item, Result
 from anova_gpu.backends.selfcheck import check_nufft
-from anova_gpu.layout import Layout
+from anova_gpu.series.layout import Layout
 
 _DLPACK_CUDA, _DLPACK_MANAGED = 2, 13
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from anova_gpu.layout import GROUP, Layout
+from anova_gpu.series.layout import GROUP, Layout
 
 NODES = 32  # one warp
 THREADS = 256

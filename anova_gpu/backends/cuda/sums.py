@@ -7,7 +7,7 @@ import numpy as np
 from anova_gpu.backends.cuda.kernels import Kernels
 from anova_gpu.backends.cuda.stages import NODES, schedule
 from anova_gpu.backends.protocol import Array
-from anova_gpu.layout import Layout
+from anova_gpu.series.layout import Layout
 
 _MAX_GRID = 65_535  # along y and z
 

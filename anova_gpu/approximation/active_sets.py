@@ -1,0 +1,36 @@
+"""The paper's ways to an active set of terms; `Expansion.active_terms` is the third.
+
+Each returns `Terms` for the next fit, so they chain in any order.
+"""
+
+import numpy as np
+
+from anova_gpu.approximation.expansion import Expansion
+from anova_gpu.boundary.arguments import real_number, whole_number
+from anova_gpu.series.terms import Bandwidths, Terms, subset, subsets
+
+
+def drop_variables(fitted: Expansion, threshold: float) -> Terms:
+    """The terms of `fitted`, without any that contain a variable ranked at or below `threshold`."""
+    kept = set(_important(fitted, threshold))
+    return subset(fitted.terms, (term for term in fitted.terms if kept.issuperset(term)))
+
+
+def expand_terms(fitted: Expansion, threshold: float, order: int, bandwidths: Bandwidths) -> Terms:
+    """The terms of `fitted`, and higher interactions of the variables ranked above `threshold`.
+
+    New terms have an order above that of `fitted.terms`, up to `order`. `bandwidths` is one
+    bandwidth for all of them, or one per order, counted from order 1.
+    """
+    lowest = fitted.terms.order + 1
+    orders = range(lowest, min(whole_number("order", order, lowest), fitted.dimension) + 1)
+    return Terms({**fitted.terms, **subsets(_important(fitted, threshold), orders, bandwidths)})
+
+
+def _important(fitted: Expansion, threshold: float) -> list[int]:
+    if not isinstance(fitted, Expansion):
+        raise TypeError(
+            f"fitted must be the Expansion from approximate, got {type(fitted).__name__}"
+        )
+    scores = fitted.ranking().reshape(fitted.dimension, -1).max(axis=1)
+    return np.flatnonzero(scores > real_number("threshold", threshold, 0, 1)).tolist()

@@ -1,0 +1,135 @@
+"""Choice of alpha and of the bandwidths by k-fold cross-validation."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from anova_gpu.approximation.expansion import Expansion
+from anova_gpu.approximation.least_squares import check_alphas, fit_path
+from anova_gpu.approximation.placement import PlacedChunk, Placement, TrainingData
+from anova_gpu.backends import Array, home_of
+from anova_gpu.boundary.arguments import whole_number
+from anova_gpu.partitions.cluster import is_dask
+from anova_gpu.partitions.collection import Chunk
+from anova_gpu.partitions.memory import MemoryRows
+from anova_gpu.partitions.sources import is_path
+from anova_gpu.series.bases import Basis
+from anova_gpu.series.terms import Terms
+from anova_gpu.solvers.routes import SolverOptions, solve
+from anova_gpu.transform.arrays import penalty_weights
+
+DEFAULT_ALPHAS = tuple(np.logspace(-2, 3, 11).tolist())
+_MAX_CANDIDATES = 10_000
+
+
+@dataclass(frozen=True)
+class CrossValidation:
+    """The outcome of `cross_validate`.
+
+    Attributes:
+        best: The winner, refitted on all rows; see its `terms` and `alpha`.
+        candidates: The sets of terms that were tried.
+        alphas: The alphas that were tried.
+        errors: Weighted mean squared errors on held-out rows, (candidates, alphas).
+    """
+
+    __module__ = "anova_gpu"  # pickles name it by its public path
+
+    best: Expansion
+    candidates: tuple[Terms, ...]
+    alphas: np.ndarray
+    errors: np.ndarray
+
+
+def cross_validate(
+    X: Any,
+    y: Any,
+    terms: Terms | Sequence[Terms],
+    alphas: Sequence[float] = DEFAULT_ALPHAS,
+    *,
+    folds: int = 5,
+    seed: int = 0,
+    basis: Basis = "cos",
+    solver: str = "auto",
+    sample_weight: Any = None,
+    penalty: Callable[[Terms], Any] | Any = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    method: str = "auto",
+    device: str = "auto",
+    dtype: Any = None,
+) -> CrossValidation:
+    """Choose alpha, and one of several sets of terms, by the error on held-out rows.
+
+    Fold i holds out `np.array_split(np.random.default_rng(seed).permutation(rows), folds)[i]`.
+    `penalty` may be a function of the terms. The other arguments are those of `approximate`.
+    """
+    candidates = tuple(terms) if isinstance(terms, list | tuple) else (terms,)
+    if not candidates:
+        raise ValueError("terms is empty; pass a Terms object or a list of them")
+    checked, options = check_alphas(alphas), SolverOptions(solver, tol, max_iter)
+    if is_dask(X) or is_path(X):
+        raise TypeError("cross_validate needs X in memory; pass a sample of the rows")
+    chunk = Chunk(X, y, sample_weight, 0).with_named_columns()
+    placed = PlacedChunk(chunk, Placement(basis, method, device, dtype))
+    backend = placed.nodes.backend
+    order = np.random.default_rng(whole_number("seed", seed, 0)).permutation(len(placed.nodes))
+    held_out = np.array_split(order, whole_number("folds", folds, 2, len(order)))
+
+    def trial(candidate: Any) -> tuple[TrainingData, Array | None, np.ndarray]:
+        rows = placed.rows(candidate)
+        data = TrainingData(rows, candidate, placed.facts, home_of(X), device)
+        given = penalty(candidate) if callable(penalty) else penalty
+        weights = penalty_weights(given, rows.size, backend)
+        return data, weights, _error(rows, weights, held_out, checked, options)
+
+    with backend.activate():
+        trials = [trial(candidate) for candidate in candidates]
+    errors = np.array([errors for *_, errors in trials])
+    winner, column = np.unravel_index(errors.argmin(), errors.shape)
+    data, weights, _ = trials[winner]
+    (best,) = fit_path(data, checked[[column]], weights, options)
+    return CrossValidation(best, tuple(data.terms for data, *_ in trials), checked, errors)
+
+
+def search_bandwidths(
+    X: Any,
+    y: Any,
+    terms: Terms | Sequence[Sequence[int]],
+    bandwidths: Sequence[Sequence[int]],
+    alphas: Sequence[float] = DEFAULT_ALPHAS,
+    **options: Any,
+) -> CrossValidation:
+    """`cross_validate` over every combination of order-dependent bandwidths.
+
+    `bandwidths` lists the choices for each order, as in `[(4, 6, 8), (2, 4)]`.
+    """
+    if not isinstance(bandwidths, Sequence) or not all(np.ndim(row) == 1 for row in bandwidths):
+        raise TypeError(
+            "bandwidths must list the choices for each order, as in [(4, 6, 8), (2, 4)]"
+        )
+    count = int(np.prod([len(choices) for choices in bandwidths], dtype=object))
+    whole_number("the number of combinations of bandwidths", count, 1, _MAX_CANDIDATES)
+    candidates = [Terms(list(terms), choice) for choice in itertools.product(*bandwidths)]
+    return cross_validate(X, y, candidates, alphas, **options)
+
+
+def _error(
+    rows: MemoryRows,
+    penalty: Array | None,
+    held_out: list[np.ndarray],
+    alphas: np.ndarray,
+    options: SolverOptions,
+) -> np.ndarray:
+    xp, total = rows.backend.xp, 0
+    for fold in held_out:
+        train, test = rows.take(np.delete(np.arange(rows.n_rows), fold)), rows.take(fold)
+        coefficients = solve(train, alphas, penalty, options).coefficients
+        predicted = test.forward(coefficients.reshape(-1, rows.size))
+        misses = predicted.reshape(len(alphas), -1, len(fold)) - test.weighted_targets()
+        total += (xp.abs(misses) ** 2).sum(axis=(1, 2))
+    total_weight = rows.n_rows if rows.weights is None else rows.weights.sum()
+    return rows.backend.to_host(total / total_weight)

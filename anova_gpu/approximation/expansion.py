@@ -1,0 +1,191 @@
+"""The fitted function and what its coefficients say about it."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from anova_gpu.backends import CPU, Array, home_of, move, portable
+from anova_gpu.boundary.arguments import real_number, whole_number
+from anova_gpu.boundary.text import ranked_table
+from anova_gpu.partitions.sources import is_out_of_core, map_blocks
+from anova_gpu.series.bases import Basis, check_bandwidths, per_variable
+from anova_gpu.series.shares import (
+    attribute_ranking,
+    normalised,
+    shapley_effects,
+    superposition_dimension,
+    term_variances,
+    total_indices,
+)
+from anova_gpu.series.terms import Term, Terms, check_terms, subset
+from anova_gpu.solvers.problem import SolverReport
+from anova_gpu.transform.arrays import node_matrix, vector_batch
+from anova_gpu.transform.grouped import apply_to_columns
+from anova_gpu.transform.nodes import Nodes, place_nodes
+from anova_gpu.transform.operator import Operator
+
+
+class Expansion:
+    """A sum of ANOVA terms, each a series in an orthonormal basis. `approximate` fits one.
+
+    Variances and indices are those of independent inputs under the basis's own measure: uniform,
+    or the arcsine law for "cheb". With several outputs, each gains a last axis for the output.
+
+    Args:
+        terms: The terms and their bandwidths.
+        coefficients: (terms.size,) or (terms.size, outputs), ordered as `Terms` describes.
+        basis: "cos", "cheb" or "exp", or one of these per variable.
+        dimension: The number of variables; by default as many as `basis` or `terms` name.
+        device: Where to evaluate.
+
+    Attributes:
+        alpha: The regularisation that `approximate` used, else None.
+        report: How its solver ended, else None.
+    """
+
+    __module__ = "anova_gpu"  # pickles name it by its public path
+
+    def __init__(
+        self,
+        terms: Terms,
+        coefficients: Any,
+        basis: Basis = "cos",
+        *,
+        dimension: int | None = None,
+        device: str = "auto",
+    ) -> None:
+        if dimension is None:
+            named = max(getattr(terms, "variables", ()), default=0) + 1
+            dimension = named if isinstance(basis, str) else len(basis)
+        self.dimension = whole_number("dimension", dimension, 1)
+        self.terms = check_terms(terms, self.dimension)
+        self.basis = per_variable(basis, self.dimension)
+        check_bandwidths(terms, self.basis)
+        home = home_of(coefficients)
+        with home.activate():
+            batch, is_vector = vector_batch(
+                "coefficients", coefficients, terms.size, "basis function", home
+            )
+            dtype = batch.dtype if batch.dtype.char in "fdFD" else np.float64
+            self.coefficients = (batch[0] if is_vector else batch.T).astype(dtype, order="C")
+        self.alpha: float | None = None
+        self.report: SolverReport | None = None
+        self._device = device
+        self._varies = np.ones(self.coefficients.shape[1:], bool)
+
+    def __call__(self, X: Any) -> Array:
+        """The function's values at the rows of `X`; lazy if `X` is a Dask collection."""
+        if is_out_of_core(X):
+            kinds = [np.complex64] if "exp" in self.basis else []
+            dtype = np.result_type(self.coefficients.dtype, *kinds)
+            return map_blocks(X, self._evaluate, self.coefficients.shape[1:], dtype)
+        return self._evaluate(X)
+
+    def _evaluate(self, X: Any, first_row: int = 0) -> Array:
+        values = apply_to_columns(
+            Operator(self._nodes(X, first_row), self.terms), "forward", self.coefficients
+        )
+        return move(values, home_of(X))
+
+    def term_values(self, X: Any) -> dict[Term, Array]:
+        """Each term's values at the rows of `X`; with `constant` they sum to the function."""
+        nodes, values = self._nodes(X), {}
+        with nodes.backend.activate():
+            coefficients, xp = move(self.coefficients, nodes.backend), nodes.backend.xp
+            for term in self.terms:
+                own = [xp.zeros_like(coefficients[:1]), coefficients[self.terms.slice(term)]]
+                operator = Operator(nodes, subset(self.terms, [term]))
+                result = apply_to_columns(operator, "forward", xp.concatenate(own))
+                values[term] = move(result, home_of(X))
+        return values
+
+    @property
+    def constant(self) -> Any:
+        """The constant term, which is the function's mean."""
+        return self._on_host[0]
+
+    def variances(self) -> dict[Term, Any]:
+        """The variance of each term; their sum is the function's."""
+        return self._by_term(self._variances)
+
+    def gsi(self) -> dict[Term, Any]:
+        """The global sensitivity indices: each term's share of the variance."""
+        return self._by_term(self._shares)
+
+    def ranking(self) -> np.ndarray:
+        """The paper's attribute ranking r(i): one score per variable, summing to 1."""
+        return attribute_ranking(self._shares, self.terms, self.dimension)
+
+    def total_indices(self) -> np.ndarray:
+        """Per variable, the share of all terms that contain it."""
+        return total_indices(self._shares, self.terms, self.dimension)
+
+    def shapley_effects(self) -> np.ndarray:
+        """Per variable, an equal part of the share of each term that contains it."""
+        return shapley_effects(self._shares, self.terms, self.dimension)
+
+    def superposition_dimension(self, share: float = 0.99) -> int:
+        """The lowest order up to which the terms hold `share` of the variance."""
+        share = real_number("share", share, 0, 1)
+        return superposition_dimension(self._shares, self.terms, share)
+
+    def active_terms(self, threshold: float | Sequence[float]) -> Terms:
+        """The terms whose index exceeds `threshold` (one, or one per order) in any output."""
+        order = self.terms.order
+        listed = list(threshold) if isinstance(threshold, Iterable) else [threshold] * order
+        if len(listed) < order:
+            raise ValueError(
+                f"threshold needs one entry per order, {order} here; got {threshold!r}"
+            )
+        limits = [real_number("threshold", limit, 0, 1) for limit in listed]
+        kept = (u for u, share in self.gsi().items() if np.any(share > limits[len(u) - 1]))
+        return subset(self.terms, kept)
+
+    def summary(self, names: Sequence[str] | None = None) -> str:
+        """The leading variables and terms as text; means over the outputs if there are several."""
+        if names is not None and len(names) != self.dimension:
+            raise ValueError(f"names needs {self.dimension} entries, one per variable")
+        labels = (
+            [f"x{i}" for i in range(self.dimension)] if names is None else list(map(str, names))
+        )
+        lines = [repr(self)[1:-1]]
+        if self.report is not None:
+            lines.append(f"alpha {self.alpha:g}; {self.report}")
+        indices = self.ranking(), self.total_indices(), self.shapley_effects()
+        lines += ranked_table(["variable", "ranking", "total", "Shapley"], labels, indices)
+        term_labels = [" & ".join(labels[v] for v in term) for term in self.terms]
+        return "\n".join(lines + ranked_table(["term", "GSI"], term_labels, [self._shares]))
+
+    def __repr__(self) -> str:
+        return (
+            f"<Expansion in {self.dimension} variables: {len(self.terms):,} terms, "
+            f"{self.terms.size:,} coefficients, basis {'/'.join(dict.fromkeys(self.basis))}>"
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle must open on a machine with no GPU."""
+        return self.__dict__ | {"coefficients": self._on_host, "_device": portable(self._device)}
+
+    def _nodes(self, X: Any, first_row: int = 0) -> Nodes:
+        matrix = node_matrix(X)
+        if matrix.shape[1] != self.dimension:
+            raise ValueError(
+                f"X has {matrix.shape[1]} columns, but the expansion has {self.dimension} variables"
+            )
+        return place_nodes(matrix, self.basis, self._device, self.coefficients.dtype, first_row)
+
+    def _by_term(self, values: np.ndarray) -> dict[Term, Any]:
+        return dict(zip(self.terms, values.tolist() if values.ndim == 1 else values, strict=True))
+
+    @property
+    def _on_host(self) -> np.ndarray:
+        return move(self.coefficients, CPU)
+
+    @property
+    def _variances(self) -> np.ndarray:
+        return term_variances(self._on_host, self.terms) * self._varies
+
+    @property
+    def _shares(self) -> np.ndarray:
+        return normalised(self._variances)

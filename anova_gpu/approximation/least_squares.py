@@ -1,0 +1,115 @@
+"""Fit an `Expansion` by regularised least squares."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from anova_gpu.approximation.expansion import Expansion
+from anova_gpu.approximation.placement import Placement, TrainingData, prepare
+from anova_gpu.backends import CPU, Array, check_device, move
+from anova_gpu.boundary.arguments import real_number
+from anova_gpu.boundary.files import FilePath
+from anova_gpu.boundary.progress import progress_bar
+from anova_gpu.partitions.digest import settings_digest
+from anova_gpu.series.bases import Basis
+from anova_gpu.series.terms import Terms
+from anova_gpu.solvers.monitor import UNWATCHED, Checkpoint, Monitor
+from anova_gpu.solvers.routes import SolverOptions, solve
+from anova_gpu.transform.arrays import penalty_weights
+
+
+def approximate(
+    X: Any,
+    y: Any,
+    terms: Terms,
+    basis: Basis = "cos",
+    alpha: float = 1.0,
+    solver: str = "auto",
+    *,
+    sample_weight: Any = None,
+    penalty: Any = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    method: str = "auto",
+    device: str = "auto",
+    dtype: Any = None,
+    checkpoint: FilePath | None = None,
+    progress: bool | None = None,
+) -> Expansion:
+    """Minimise `sum(sample_weight |y - F c|^2) + alpha sum(penalty |c|^2)`.
+
+    Args:
+        X: Nodes, (rows, variables): in [0, 1] for "cos" and "cheb", period 1 for "exp".
+            A memory-mapped array, a Parquet path or a Dask collection is read in blocks.
+        y: Values, (rows,) or (rows, outputs), real or complex; or the name of a column of `X`.
+        terms: The terms and their bandwidths.
+        basis: "cos", "cheb" or "exp", or one of these per variable.
+        alpha: The paper's lambda. At 0, the solution with the smallest penalty is returned.
+        solver: "lsqr", "cgls", "direct", or "auto" for the cheapest route to the converged answer.
+        sample_weight: One non-negative weight per row.
+        penalty: One positive weight per coefficient, such as `sobolev_weights` gives.
+        tol: Iterations end when the gradient has fallen by this factor: by default 1e-11, or
+            1e-7 in float32.
+        max_iter: The most iterations (10,000). Stopping short gives a `ConvergenceWarning`.
+        method, device, dtype: As for `GroupedTransform`.
+        checkpoint: A file in which the solver saves its state, and from which it resumes.
+        progress: Whether a long fit shows a bar; by default only in a terminal or notebook.
+    """
+    if isinstance(alpha, Iterable) and np.ndim(alpha) > 0:
+        raise TypeError("alpha must be one number; for several use regularization_path")
+    alphas, options = np.array([real_number("alpha", alpha)]), SolverOptions(solver, tol, max_iter)
+    placement = Placement(basis, method, check_device(device), dtype)
+    with progress_bar(progress) as bar:
+        bar.stage("reading the rows")
+        data = prepare(X, y, sample_weight, terms, placement, checkpoint is not None, bar)
+        weights = penalty_weights(penalty, terms.size, data.rows.backend)
+        saved = None
+        if checkpoint is not None:
+            on_host = None if weights is None else move(weights, CPU)
+            settings = settings_digest(dict(terms), data.facts.bases, alphas, on_host, solver)
+            saved = Checkpoint(checkpoint, data.facts.digest, settings)
+        return fit_path(data, alphas, weights, options, Monitor(bar, saved))[0]
+
+
+def regularization_path(
+    X: Any,
+    y: Any,
+    terms: Terms,
+    alphas: Sequence[float],
+    *,
+    basis: Basis = "cos",
+    solver: str = "auto",
+    sample_weight: Any = None,
+    penalty: Any = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    method: str = "auto",
+    device: str = "auto",
+    dtype: Any = None,
+) -> list[Expansion]:
+    """`approximate` for each of `alphas`, which share one Gram matrix or one run of LSQR."""
+    checked, options = check_alphas(alphas), SolverOptions(solver, tol, max_iter)
+    data = prepare(
+        X, y, sample_weight, terms, Placement(basis, method, check_device(device), dtype)
+    )
+    return fit_path(data, checked, penalty_weights(penalty, terms.size, data.rows.backend), options)
+
+
+def check_alphas(alphas: Any) -> np.ndarray:
+    if np.ndim(alphas) != 1 or len(alphas) == 0:
+        raise ValueError(f"alphas must be a list of one or more numbers, got {alphas!r}")
+    return np.array([real_number("each of alphas", alpha) for alpha in alphas])
+
+
+def fit_path(
+    data: TrainingData,
+    alphas: np.ndarray,
+    penalty: Array | None,
+    options: SolverOptions,
+    monitor: Monitor = UNWATCHED,
+) -> list[Expansion]:
+    with data.rows.backend.activate():
+        solution = solve(data.rows, alphas, penalty, options, monitor)
+        fits = zip(solution.coefficients, alphas.tolist(), solution.reports, strict=True)
+        return [data.expansion(*fit) for fit in fits]

@@ -1,0 +1,49 @@
+"""Ready-made weights for the coefficients and for the rows."""
+
+import math
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from anova_gpu.backends import Array, home_of
+from anova_gpu.boundary.arguments import real_number
+from anova_gpu.series.bases import Basis, check_bandwidths, frequencies, per_variable
+from anova_gpu.series.terms import MAX_COEFFICIENTS, Terms, check_terms
+from anova_gpu.transform.arrays import node_matrix
+from anova_gpu.transform.nodes import place_nodes
+
+
+def sobolev_weights(terms: Terms, smoothness: float = 1.0, basis: Basis = "cos") -> np.ndarray:
+    """A `penalty` of dominating mixed smoothness: the product of (1 + |k|)^(2 smoothness).
+
+    The product runs over the frequencies k of a coefficient's axes; the constant gets 1.
+    """
+    power = 2 * real_number("smoothness", smoothness, 0, 10)
+    check_terms(terms, MAX_COEFFICIENTS if isinstance(basis, str) else len(basis))
+    dimension = max(terms.variables, default=0) + 1 if isinstance(basis, str) else len(basis)
+    bases = per_variable(basis, dimension)
+    check_bandwidths(terms, bases)
+    weights = np.ones(terms.size)
+    for term, widths in terms.items():
+        axes = [1.0 + abs(frequencies(bases[v], n)) for v, n in zip(term, widths, strict=True)]
+        weights[terms.slice(term)] = reduce(np.multiply.outer, axes).ravel() ** power
+    return weights
+
+
+def chebyshev_weights(X: Any, basis: Basis = "cheb") -> Array:
+    """A `sample_weight` that makes uniform nodes stand for the Chebyshev measure.
+
+    It is the product of the densities 1 / (pi sqrt(x (1 - x))) of the "cheb" variables. Within
+    1 / (4 rows) of an end the density is held at its mean over one row's share of the interval,
+    so that a node at 0 or 1 gets a finite weight.
+    """
+    matrix, home = node_matrix(X), home_of(X)
+    bases = place_nodes(matrix, basis, home.name).bases
+    margin = 0.25 / len(matrix)
+    with home.activate():
+        weights = home.xp.ones(len(matrix))
+        for variable in (v for v, name in enumerate(bases) if name == "cheb"):
+            x = home.xp.clip(matrix[:, variable].astype(float), margin, 1 - margin)
+            weights /= math.pi * home.xp.sqrt(x * (1 - x))
+    return weights

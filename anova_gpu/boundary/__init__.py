@@ -1,0 +1,1 @@
+"""Where the package meets its callers: arguments, files, progress, text and optional imports."""

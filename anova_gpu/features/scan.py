@@ -1,0 +1,163 @@
+"""The first pass over the training rows: checks every block and draws a sample from all of them."""
+
+import math
+import warnings
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from anova_gpu.backends import CPU, Array, home_of, move
+from anova_gpu.boundary.arguments import column_indices, listed
+from anova_gpu.features.columns import CATEGORY, NUMBER, Column, Table, parse_label, stack
+from anova_gpu.features.frames import read_table
+from anova_gpu.partitions.collection import Chunk
+from anova_gpu.partitions.digest import row_digest
+from anova_gpu.partitions.sources import Source
+from anova_gpu.transform.arrays import real_vector, row_weights
+
+
+@dataclass(frozen=True)
+class Scan:
+    """A sample of the rows with positive weight, in random order, and facts about all of them."""
+
+    table: Table
+    y: np.ndarray
+    weights: np.ndarray
+    ranges: np.ndarray  # (columns + 1, 2): least and greatest values, the target's last
+    total_weight: float
+    is_whole: bool
+    digest: int
+
+
+@dataclass(frozen=True)
+class _Part:
+    origin: str
+    kinds: list[str | None]  # None for a column that is empty here
+    scan: Scan
+    order: np.ndarray  # of its rows in the sample
+
+
+def targets_of(chunk: Chunk, n_rows: int) -> tuple[Array, Array | None]:
+    """The checked target and weights, where the target lies."""
+    y = real_vector("y", chunk.y, n_rows, "row of X", chunk.origin_row)
+    return y, row_weights(chunk.weights, n_rows, home_of(y), chunk.origin_row)
+
+
+def scan(
+    source: Source, n_sampled: int, seed: int, categorical: Sequence[Any], with_digest: bool
+) -> Scan:
+    """The sample depends on the rows' numbers alone, not on how they are split into blocks."""
+    drawn = np.random.default_rng(seed).choice(source.n_rows, min(n_sampled, source.n_rows), False)
+    order = np.argsort(drawn)
+    reader = partial(_scan_chunk, drawn[order], order, with_digest)
+    parts = source.chunks.total(partial(Chunk.read, reader=reader), _join)
+    scans, first = [part.scan for part in parts], parts[0].scan.table
+    forced = column_indices("categorical", categorical, first.titles)
+
+    columns, places = [], [_places(part.scan.table, first) for part in parts]
+    for index, title in enumerate(first.titles):
+        found = {part.kinds[at[index]]: part.origin for part, at in zip(parts, places, strict=True)}
+        kinds = [kind for kind in found if kind] or [first.columns[index].kind]
+        if len(kinds) > 1 and index not in forced and any(found.values()):
+            raise ValueError(
+                f"{found[kinds[1]]}: from row 0 column {title!r} holds {kinds[1]} values, but in "
+                f"{found[kinds[0]]} {kinds[0]} values; give it one type"
+            )
+        kind = CATEGORY if index in forced or len(kinds) > 1 else kinds[0]
+        pieces = (s.table.columns[at[index]] for s, at in zip(scans, places, strict=True))
+        columns.append(stack([piece.as_kind(kind, title) for piece in pieces]))
+        if index not in forced:
+            _point_out_stray_words(columns[-1], title)
+
+    shuffle = np.argsort(np.concatenate([part.order for part in parts]))
+    if not len(shuffle):
+        raise ValueError(
+            "sample_weight is zero for all rows, or all but a few; give more rows a weight"
+        )
+    ranges = np.array([s.ranges[[*at, -1]] for s, at in zip(scans, places, strict=True)])
+    return Scan(
+        Table(first.names, columns).take(shuffle),
+        np.concatenate([s.y for s in scans])[shuffle],
+        np.concatenate([s.weights for s in scans])[shuffle],
+        np.column_stack([ranges[..., 0].min(axis=0), ranges[..., 1].max(axis=0)]),
+        sum(s.total_weight for s in scans),
+        len(drawn) == source.n_rows,
+        sum(s.digest for s in scans),
+    )
+
+
+def _scan_chunk(
+    drawn: np.ndarray, order: np.ndarray, with_digest: bool, chunk: Chunk
+) -> list[_Part]:
+    table = read_table(chunk.X, chunk.origin_row)
+    y, given = targets_of(chunk, len(table))
+    weights = np.ones(len(table)) if given is None else move(given, CPU)
+    own = slice(*np.searchsorted(drawn, [chunk.first_row, chunk.first_row + len(table)]))
+    rows = drawn[own] - chunk.first_row
+    counted = weights[rows] > 0
+    rows = rows[counted]
+
+    with_target = Table(None, [*table.columns, Column(NUMBER, y)])
+    live = None if weights.all() else np.flatnonzero(weights)
+    ranges = np.array([_range(column.values, live) for column in with_target.columns])
+    *columns, targets = with_target.take(rows).columns
+    digest = row_digest([*map(_fingerprints, with_target.columns), weights]) if with_digest else 0
+    sampled = Scan(
+        Table(table.names, columns),
+        targets.values,
+        weights[rows],
+        ranges,
+        weights.sum(),
+        False,
+        digest,
+    )
+    kinds = [
+        c.kind if low <= high else None for c, (low, high) in zip(columns, ranges, strict=False)
+    ]
+    return [_Part(chunk.origin, kinds, sampled, order[own][counted])]
+
+
+def _point_out_stray_words(column: Column, title: str) -> None:
+    words = [label for label in column.labels if parse_label(label, NUMBER) is None]
+    if 0 < len(words) < len(column.labels) / 10:
+        warnings.warn(
+            f"column {title!r} is mostly numbers, but is read as categories because of "
+            f"{listed(words, 3)}; convert it to numbers, or name it in `categorical`",
+            stacklevel=4,
+        )
+
+
+def _join(parts: list[_Part], others: list[_Part]) -> list[_Part]:
+    ours, theirs = parts[0].scan.table.titles, others[0].scan.table.titles
+    if set(ours) != set(theirs):
+        raise ValueError(
+            f"{others[0].origin}: from row 0 the columns differ from those of {parts[0].origin}, "
+            f"in {listed(sorted(set(ours) ^ set(theirs)))}; give all partitions the same columns"
+        )
+    return parts + others
+
+
+def _places(table: Table, like: Table) -> list[int]:
+    place = {title: index for index, title in enumerate(table.titles)}
+    return [place[title] for title in like.titles]
+
+
+def _range(values: Array, rows: np.ndarray | None) -> tuple[float, float]:
+    """(inf, -inf) if there is no value."""
+    home = home_of(values)
+    with home.activate():
+        values = values if rows is None else values[home.asarray(rows)]
+        if len(values) and math.isnan(float(values.min())):
+            values = values[~home.xp.isnan(values)]
+        return (float(values.min()), float(values.max())) if len(values) else (math.inf, -math.inf)
+
+
+def _fingerprints(column: Column) -> Array:
+    """Codes differ from block to block; hashes of the labels do not."""
+    if column.kind != CATEGORY:
+        return column.values
+    return column.recoded([zlib.crc32(label.encode(errors="replace")) for label in column.labels])

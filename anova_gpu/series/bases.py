@@ -1,0 +1,59 @@
+"""The orthonormal bases of one variable, all written as waves in an angle.
+
+cos:  sqrt(2) cos(k t), t = pi x          cheb: sqrt(2) cos(k t), t = arccos(2 x - 1)
+exp:  exp(i k t),       t = 2 pi x
+
+Inside the package there is also `WAVES`: cos(t), sin(t), cos(2 t), ... with t = 2 pi x, which
+keeps a model with periodic variables real. Only the direct engine serves it.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from anova_gpu.boundary.arguments import one_of
+from anova_gpu.series.terms import Terms
+
+BASES = ("cos", "cheb", "exp")
+WAVES = "waves"
+Basis = str | Sequence[str]
+
+
+def per_variable(basis: Basis, dimension: int) -> tuple[str, ...]:
+    if isinstance(basis, str) or not isinstance(basis, Iterable):
+        return (one_of("basis", basis, BASES),) * dimension
+    bases = tuple(str(one_of("basis", name, BASES)) for name in basis)
+    if len(bases) != dimension:
+        raise ValueError(
+            f"basis has {len(bases)} entries for {dimension} variables; "
+            "give one name, or one per column of X"
+        )
+    return bases
+
+
+def check_bandwidths(terms: Terms, bases: Sequence[str]) -> None:
+    if "exp" not in bases:
+        return
+    for term, widths in terms.items():
+        for variable, width in zip(term, widths, strict=True):
+            if bases[variable] == "exp" and width % 2:
+                raise ValueError(
+                    f"the 'exp' basis needs even bandwidths, but term {term} has {width} "
+                    f"for variable {variable}; use {width + 1}"
+                )
+
+
+def frequencies(basis: str, bandwidth: int) -> np.ndarray:
+    if basis == "exp":
+        return np.delete(np.arange(bandwidth) - bandwidth // 2, bandwidth // 2)
+    return np.arange(1, bandwidth)
+
+
+def angle(basis: str, x: Any, xp: Any) -> Any:
+    """The angle of each node, in [-pi, pi]."""
+    if basis in ("exp", WAVES):
+        return 2 * math.pi * (x - xp.rint(x))
+    inside = xp.clip(x, 0.0, 1.0)
+    return math.pi * inside if basis == "cos" else xp.arccos(2 * inside - 1)

@@ -1,0 +1,245 @@
+"""Which ANOVA terms a model has, and where their coefficients sit in the flat vector."""
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from anova_gpu.boundary.arguments import whole_number
+
+Term = tuple[int, ...]
+Bandwidths = int | Sequence[int]
+
+MAX_ORDER = 16
+MAX_BANDWIDTH = 2**20
+MAX_TERMS = 2_000_000
+MAX_COEFFICIENTS = 2**28
+
+
+class Terms(Mapping[Term, tuple[int, ...]]):
+    """A set of ANOVA terms: a read-only mapping from each term to its bandwidth on each axis.
+
+    Bandwidth N gives N - 1 frequencies on an axis. The constant term is always part of the
+    model, as coefficient 0, and is not listed. The other coefficients follow term by term
+    (by order, then lexicographically), in C order with rising frequency inside a term.
+
+    Args:
+        terms: Tuples of variable numbers, counted from 0; or a mapping from such tuples to a
+            bandwidth, or to one bandwidth per axis.
+        bandwidths: With a list of terms: one bandwidth per order, or one for all orders.
+    """
+
+    __module__ = "anova_gpu"  # pickles name it by its public path
+
+    def __init__(
+        self,
+        terms: Iterable[Sequence[int]] | Mapping[Any, Bandwidths],
+        bandwidths: Bandwidths | None = None,
+    ) -> None:
+        chosen: dict[Term, tuple[int, ...]] = {}
+        for listed, widths in _with_bandwidths(terms, bandwidths):
+            axes = sorted(zip(listed, _per_axis(listed, widths), strict=True))
+            term, per_axis = tuple(v for v, _ in axes), tuple(n for _, n in axes)
+            if chosen.setdefault(term, per_axis) != per_axis:
+                raise ValueError(f"term {term} is listed twice with different bandwidths; keep one")
+        self._store(chosen)
+        _check_size(len(self), self.size)
+
+    @classmethod
+    def up_to(cls, dimension: int, bandwidths: Bandwidths, *, order: int | None = None) -> "Terms":
+        """All terms in `dimension` variables up to a superposition threshold.
+
+        The threshold is `order`, or else the number of `bandwidths` (one per order).
+        """
+        dimension = whole_number("dimension", dimension, 1)
+        if order is None:
+            order = len(bandwidths) if isinstance(bandwidths, Iterable) else 1
+        order = min(dimension, whole_number("order", order, 0))
+        return unchecked_terms(subsets(range(dimension), range(1, order + 1), bandwidths))
+
+    def _store(self, chosen: Mapping[Term, tuple[int, ...]]) -> None:
+        self._bandwidths = {u: chosen[u] for u in sorted(chosen, key=lambda u: (len(u), u))}
+        sizes = (math.prod(n - 1 for n in widths) for widths in self._bandwidths.values())
+        starts = list(itertools.accumulate(sizes, initial=1))
+        self._size = starts.pop()
+        self._starts = dict(zip(self._bandwidths, starts, strict=True))
+
+    @property
+    def size(self) -> int:
+        """The number of coefficients, the constant included."""
+        return self._size
+
+    @property
+    def order(self) -> int:
+        """The largest number of variables in one term."""
+        return len(next(reversed(self._bandwidths), ()))
+
+    @property
+    def variables(self) -> tuple[int, ...]:
+        """The variables that appear in some term."""
+        return tuple(sorted({variable for term in self for variable in term}))
+
+    def slice(self, term: Sequence[int]) -> slice:
+        """Where the coefficients of `term` sit in the flat vector; `()` is the constant."""
+        key = tuple(sorted(term))
+        if not key:
+            return slice(0, 1)
+        size = math.prod(n - 1 for n in self[key])
+        return slice(self._starts[key], self._starts[key] + size)
+
+    def __getitem__(self, term: Term) -> tuple[int, ...]:
+        return self._bandwidths[term]
+
+    def __iter__(self) -> Iterator[Term]:
+        return iter(self._bandwidths)
+
+    def __len__(self) -> int:
+        return len(self._bandwidths)
+
+    def __hash__(self) -> int:
+        return hash(tuple(self._bandwidths.items()))
+
+    def __repr__(self) -> str:
+        if len(self) <= 8:
+            return f"Terms({self._bandwidths})"
+        return f"<Terms: {len(self):,} terms up to order {self.order}, {self.size:,} coefficients>"
+
+
+class ShapeGroup(NamedTuple):
+    """Terms whose coefficient blocks have one shape, so that NumPy can treat them together."""
+
+    shape: tuple[int, ...]
+    variables: np.ndarray  # (terms, order)
+    starts: np.ndarray  # (terms,)
+
+
+def shape_groups(terms: Terms) -> list[ShapeGroup]:
+    members = defaultdict(list)
+    for term, widths in terms._bandwidths.items():
+        members[widths].append(term)
+    return [
+        ShapeGroup(
+            tuple(n - 1 for n in widths),
+            np.array(group),
+            np.array([terms._starts[term] for term in group]),
+        )
+        for widths, group in members.items()
+    ]
+
+
+def term_starts(terms: Terms) -> np.ndarray:
+    return np.fromiter(terms._starts.values(), np.int64, len(terms))
+
+
+def unchecked_terms(bandwidths: Mapping[Term, tuple[int, ...]]) -> Terms:
+    """`Terms` from sorted terms and per-axis bandwidths that are known to be valid."""
+    terms = Terms.__new__(Terms)
+    terms._store(bandwidths)
+    return terms
+
+
+def subset(terms: Terms, kept: Iterable[Term]) -> Terms:
+    return unchecked_terms({term: terms[term] for term in kept})
+
+
+def positions(part: Terms, whole: Terms) -> np.ndarray:
+    """Where each coefficient of `part`, a subset of the terms of `whole`, sits in `whole`."""
+    starts = np.concatenate([[0], term_starts(part)])
+    shifts = np.array([0, *(whole._starts[term] for term in part)]) - starts
+    return np.arange(part.size) + np.repeat(shifts, np.diff(starts, append=part.size))
+
+
+def subsets(
+    variables: Sequence[int], orders: Iterable[int], bandwidths: Bandwidths
+) -> dict[Term, tuple[int, ...]]:
+    """Every term of the given orders in `variables`; counted and refused before it is listed."""
+    widths = {}
+    for order in orders:
+        if order <= len(variables):
+            whole_number("the order of a term", order, 1, MAX_ORDER)
+            widths[order] = _bandwidth(_for_order(bandwidths, order), f"order {order}")
+    counts = {order: math.comb(len(variables), order) for order in widths}
+    _check_size(sum(counts.values()), 1 + sum(counts[k] * (n - 1) ** k for k, n in widths.items()))
+    chosen: dict[Term, tuple[int, ...]] = {}
+    for order, width in widths.items():
+        chosen |= dict.fromkeys(itertools.combinations(variables, order), (width,) * order)
+    return chosen
+
+
+def check_terms(terms: Any, dimension: int) -> Terms:
+    if not isinstance(terms, Terms):
+        raise TypeError(
+            f"terms must be a Terms object, such as Terms.up_to({dimension}, bandwidths=(6, 4)); "
+            f"got {type(terms).__name__}"
+        )
+    for term in terms:
+        if term[-1] >= dimension:
+            raise ValueError(
+                f"term {term} names variable {term[-1]}, but X has only {dimension} columns; "
+                "variables count from 0"
+            )
+    return terms
+
+
+def _with_bandwidths(terms: Any, bandwidths: Bandwidths | None) -> Iterator[tuple[Term, Any]]:
+    if isinstance(terms, str) or not isinstance(terms, Iterable):
+        raise TypeError(
+            f"terms must be a list of tuples or a mapping, got {terms!r}; "
+            "for all terms up to an order use Terms.up_to(dimension, bandwidths)"
+        )
+    for count, listed in enumerate(terms, 1):
+        _check_size(count - 1, 0)
+        if not (term := _variables(listed)):
+            continue
+        if bandwidths is not None:
+            yield term, _for_order(bandwidths, len(term))
+        elif isinstance(terms, Mapping):
+            yield term, terms[listed]
+        else:
+            raise ValueError("a list of terms needs bandwidths, one per order: bandwidths=(6, 4)")
+
+
+def _variables(listed: Any) -> Term:
+    if isinstance(listed, str) or not isinstance(listed, Iterable):
+        raise TypeError(f"a term must be a tuple of variables, such as (0,); got {listed!r}")
+    term = tuple(whole_number(f"a variable of term {listed!r}", v, 0) for v in listed)
+    if len(set(term)) < len(term):
+        raise ValueError(f"term {term} has a repeated variable; name each variable once")
+    whole_number(f"the order of term {term}", len(term), 0, MAX_ORDER)
+    return term
+
+
+def _for_order(bandwidths: Bandwidths, order: int) -> Any:
+    if not isinstance(bandwidths, Iterable):
+        return bandwidths
+    if len(bandwidths) < order:
+        raise ValueError(
+            f"bandwidths={bandwidths!r} has no entry for terms of order {order}; give one per order"
+        )
+    return bandwidths[order - 1]
+
+
+def _per_axis(term: Term, widths: Any) -> list[int]:
+    listed = list(widths) if isinstance(widths, Iterable) else [widths] * len(term)
+    if len(listed) != len(term):
+        raise ValueError(f"term {term} needs one bandwidth or {len(term)}, got {widths!r}")
+    return [_bandwidth(width, f"term {term}") for width in listed]
+
+
+def _bandwidth(width: Any, owner: str) -> int:
+    return whole_number(f"the bandwidth of {owner}", width, 2, MAX_BANDWIDTH)
+
+
+def _check_size(n_terms: int, n_coefficients: int) -> None:
+    for count, limit, what in (
+        (n_terms, MAX_TERMS, "terms"),
+        (n_coefficients, MAX_COEFFICIENTS, "coefficients"),
+    ):
+        if count > limit:
+            raise ValueError(
+                f"too many {what}: {count:,}, and the limit is {limit:,}; "
+                "lower the order or the bandwidths, or use fewer variables"
+            )

@@ -1,0 +1,140 @@
+"""A file made ready for a fit: some rows held out, and those without a target set aside.
+
+Both kinds stay in place with weight 0, so that messages count rows as the file does.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from anova_gpu.boundary.extras import import_extra
+from anova_gpu.partitions.cluster import DaskPartitions
+from anova_gpu.partitions.collection import Chunk, LocalPartitions, Partitions
+from anova_gpu.partitions.parquet import ParquetFiles
+from anova_gpu.partitions.sources import Source, block_rows
+from anova_gpu.tables.opening import TableFile, from_parquet
+
+MEMORY_BYTES = 2**28  # of typed rows; more go to the scratch folder as Parquet
+MAX_HELD_OUT = 100_000
+_SHOWN_ROWS = 3_000
+
+
+@dataclass(frozen=True)
+class Split:
+    source: Source
+    n_training: int
+    n_without_target: int
+    held_out: Any  # Arrow tables with the target
+    shown: Any  # a few training rows, for pictures and warnings
+
+
+def stage(file: TableFile, scratch: Callable[[], Path], for_cluster: bool) -> TableFile:
+    """The same rows in a form that is quick to read again and again."""
+    if file.parquet is not None:
+        return file
+    batches, held, size = file.batches(), [], 0
+    for batch in batches:
+        held.append(batch)
+        size += batch[0].nbytes
+        if size > MEMORY_BYTES or for_cluster:
+            break
+    else:
+        return TableFile(file.columns, lambda: iter(held))
+    path = scratch() / "rows.parquet"
+    with pq.ParquetWriter(
+        path, held[0][0].schema, use_dictionary=False, compression="lz4"
+    ) as writer:
+        for table, _, _ in itertools.chain(held, batches):
+            writer.write_table(table)
+    return from_parquet(ParquetFiles(path), file.columns)
+
+
+def split(file: TableFile, target: str, share: float, seed: int, on_cluster: bool) -> Split:
+    only_target = from_parquet(file.parquet, [target]) if file.parquet else file
+    n_rows, gaps = 0, [np.zeros(0, int)]
+    for table, origin, row in only_target.batches():
+        gaps.append(n_rows + np.flatnonzero(np.isnan(_targets(table, target, origin, row))))
+        n_rows += len(table)
+    missing = np.concatenate(gaps)
+    if (n_usable := n_rows - len(missing)) == 0:
+        raise ValueError(f"no row has a value in the target column {target!r}")
+
+    n_held = min(int(share * n_usable), MAX_HELD_OUT)
+    ranks = np.random.default_rng(seed).choice(n_usable, min(n_usable, n_held + _SHOWN_ROWS), False)
+    rows = ranks + np.searchsorted(missing - np.arange(len(missing)), ranks, "right")
+    held, shown = np.sort(rows[:n_held]), np.sort(rows[n_held:])
+
+    batches = _on_cluster(file) if on_cluster else LocalPartitions(partial(_numbered, file))
+    held_parts, shown_parts = zip(*batches.total(partial(_take, held, shown)), strict=True)
+    source = Source(
+        batches.map(partial(_weighted, target, held)),
+        n_rows,
+        len(file.columns) - 1,
+        file.parquet is not None,
+    )
+    return Split(source, n_usable - n_held, len(missing), _joined(held_parts), _joined(shown_parts))
+
+
+def _targets(table: Any, target: str, origin: str, row: int) -> np.ndarray:
+    column = table[target]
+    try:
+        if pa.types.is_temporal(column.type):
+            raise pa.ArrowInvalid(f"its type is {column.type}")
+        values = column.cast(pa.float64(), safe=False).to_numpy()
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
+        raise ValueError(f"{origin}: the target {target!r} must hold numbers ({error})") from None
+    if np.isinf(values).any():
+        row += int(np.isinf(values).argmax())
+        raise ValueError(f"{origin}: the target {target!r} is infinite at row {row}; correct it")
+    return values
+
+
+def _numbered(file: TableFile) -> Iterator[Callable[[], Chunk]]:
+    start = 0
+    for table, origin, row in file.batches():
+        yield partial(Chunk, table, None, None, start, origin, row)
+        start += len(table)
+
+
+def _on_cluster(file: TableFile) -> Partitions:
+    assert file.parquet is not None
+    dask, start, chunks = import_extra("dask", "dask"), 0, []
+    for piece in file.parquet.pieces(block_rows(len(file.columns))):
+        chunks.append(dask.delayed(_read_piece)(piece, file.columns, start))
+        start += piece.n_rows
+    return DaskPartitions(chunks)
+
+
+def _read_piece(piece: Any, columns: list[str], start: int) -> Chunk:
+    table = pa.concat_tables(table for table, _, _ in piece.batches(columns, piece.n_rows))
+    return Chunk(table, None, None, start, str(piece.file), piece.first_row)
+
+
+def _own(rows: np.ndarray, chunk: Chunk) -> np.ndarray:
+    first, last = np.searchsorted(rows, [chunk.first_row, chunk.first_row + len(chunk.X)])
+    return rows[first:last] - chunk.first_row
+
+
+def _take(held: np.ndarray, shown: np.ndarray, chunk: Chunk) -> list[tuple[Any, Any]]:
+    return [(chunk.X.take(_own(held, chunk)), chunk.X.take(_own(shown, chunk)))]
+
+
+def _weighted(target: str, held: np.ndarray, chunk: Chunk) -> Chunk:
+    y = _targets(chunk.X, target, chunk.origin, chunk.origin_row)
+    weights = 1.0 - np.isnan(y)
+    weights[_own(held, chunk)] = 0
+    return replace(chunk, X=chunk.X.drop_columns([target]), y=np.nan_to_num(y), weights=weights)
+
+
+def _joined(parts: Any) -> Any:
+    try:
+        return pa.concat_tables(parts, promote_options="permissive")
+    except (pa.ArrowInvalid, pa.ArrowTypeError) as error:
+        raise ValueError(f"the files disagree on a column's type ({error}); give it one") from None

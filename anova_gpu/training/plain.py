@@ -1,0 +1,72 @@
+"""The paper's procedure, on a table."""
+
+import math
+
+import numpy as np
+
+from anova_gpu.features.encoder import Encoder
+from anova_gpu.features.sample import TargetScale, first_rows
+from anova_gpu.features.survey import Survey
+from anova_gpu.partitions.memory import MemoryRows
+from anova_gpu.selection.core import Core, columns_in
+from anova_gpu.selection.evidence import posterior_at
+from anova_gpu.selection.prior import most_useful
+from anova_gpu.series.terms import Term, Terms
+from anova_gpu.solvers.problem import Rows
+from anova_gpu.solvers.routes import SolverOptions, solve
+from anova_gpu.training.all_rows import all_rows
+from anova_gpu.training.job import Job, Outcome
+from anova_gpu.training.uncertainty import Uncertainty, noise_level
+from anova_gpu.transform.operator import Operator
+
+_CORE_SIZE = 1_500
+
+
+def fit_plainly(job: Job) -> Outcome:
+    """Min-max scaling, the given terms and bandwidths, and one penalty for all coefficients."""
+    assert job.plain is not None
+    (by_columns, alpha), scan, backend = job.plain, job.scan, job.backend
+    sample = first_rows(scan, len(scan.y), TargetScale())
+    encoder = Survey(sample.table, sample.weights, scan.ranges, job.periods).encoder(None)
+    terms = _in_variables(by_columns, encoder)
+    nodes = encoder.nodes(encoder.codes(sample.table), backend)
+    y, weights = backend.asarray(sample.y), backend.asarray(sample.weights)
+    operator = Operator(nodes, terms)
+    rows: Rows = MemoryRows(operator, y[None], weights / sample.weight_unit)
+    if not scan.is_whole:
+        rows = all_rows(job, encoder, operator, TargetScale(), 1.0)
+    solution = solve(rows, np.array([alpha]), None, SolverOptions(), job.monitor(operator))
+
+    # The uncertainty is that of a fit with only the lowest frequencies.
+    indices = _lowest_frequencies(terms)
+    core = Core(nodes, y, weights, indices)
+    share = core.n_rows / (scan.total_weight * sample.weight_unit)
+    ridge = max(alpha * sample.weight_unit * share, 1e-9 * core.n_rows)
+    while (posterior := posterior_at(core, np.full(len(core.gram), ridge**-0.5), 0.0)) is None:
+        ridge *= 100
+    noise = noise_level(core, posterior, sample.weights)
+    scale, factor = noise * math.sqrt(share) * posterior.scale, backend.to_host(posterior.factor)
+    uncertainty = Uncertainty.of(noise, columns_in(terms, indices), scale, factor)
+    coefficients = rows.backend.to_host(solution.coefficients[0, 0])
+    return Outcome(encoder, terms, coefficients, uncertainty, nodes, sample.weights)
+
+
+def _in_variables(by_columns: Terms, encoder: Encoder) -> Terms:
+    index = {variable.column: i for i, variable in enumerate(encoder.variables)}
+    chosen = {}
+    for columns, widths in by_columns.items():
+        if all(column in index for column in columns):
+            term = tuple(index[column] for column in columns)
+            axes = zip((encoder.variables[v] for v in term), widths, strict=True)
+            chosen[term] = tuple(n if v.is_ordered else v.frequencies + 1 for v, n in axes)
+    return Terms(chosen)
+
+
+def _lowest_frequencies(terms: Terms) -> dict[Term, np.ndarray]:
+    boxes = {
+        u: np.indices([min(n - 1, 4 * _CORE_SIZE // 4 ** len(u) + 1) for n in terms[u]])
+        for u in terms
+    }
+    indices = {term: box.reshape(len(term), -1).T for term, box in boxes.items()}
+    gains = {term: -np.log(box + 1.0).sum(axis=1) - len(term) for term, box in indices.items()}
+    return {u: indices[u][mask] for u, mask in most_useful(gains, _CORE_SIZE, -np.inf).items()}

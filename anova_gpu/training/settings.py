@@ -1,0 +1,94 @@
+"""Checks the estimator's parameters against the table, and names columns by position."""
+
+import warnings
+from collections.abc import Iterable, Mapping, Sized
+from typing import Any
+
+from anova_gpu.boundary.arguments import column_indices, real_number, whole_number
+from anova_gpu.features.columns import CATEGORY, Table
+from anova_gpu.selection.limits import MAX_ORDER, Limits
+from anova_gpu.series.terms import Term, Terms
+
+MAX_BUDGET = 1_000_000
+
+
+def checked_limits(parameters: Mapping[str, Any], table: Table) -> Limits:
+    order, budget = parameters["max_order"], parameters["max_coefficients"]
+    order = MAX_ORDER if order is None else whole_number("max_order", order, 1, MAX_ORDER)
+    fixed = (
+        None if parameters["terms"] is None else _column_sets("terms", parameters["terms"], table)
+    )
+    excluded = _column_sets(
+        "exclude", () if parameters["exclude"] is None else parameters["exclude"], table
+    )
+    for term in fixed or ():
+        if not Limits(order, None, None, excluded).allow_columns(term):
+            raise ValueError(
+                f"terms has {tuple(table.titles[c] for c in term)}, which max_order={order} or "
+                "exclude forbids; change one of them"
+            )
+    if budget is not None:
+        budget = whole_number("max_coefficients", budget, max(2, len(fixed or ()) + 1), MAX_BUDGET)
+    return Limits(order, budget, fixed, excluded)
+
+
+def checked_periods(periodic: Any, table: Table) -> dict[int, float]:
+    if periodic is None:
+        return {}
+    if not isinstance(periodic, Mapping):
+        raise TypeError(
+            f"periodic must map columns to periods, as in {{'hour': 24}}; got {periodic!r}"
+        )
+    periods = {}
+    for index, period in zip(
+        column_indices("periodic", periodic, table.titles), periodic.values(), strict=True
+    ):
+        if table.columns[index].kind == CATEGORY:
+            raise ValueError(
+                f"periodic names {table.titles[index]!r}, which holds categories, not numbers"
+            )
+        periods[index] = real_number(f"the period of {table.titles[index]!r}", period, 1e-300)
+    return periods
+
+
+def plain_model(
+    parameters: Mapping[str, Any], limits: Limits, table: Table
+) -> tuple[Terms, float] | None:
+    """The terms and alpha of the paper's procedure, if the parameters ask for it."""
+    bandwidths, given = parameters["bandwidths"], parameters["terms"]
+    alpha = real_number("alpha", parameters["alpha"])
+    if bandwidths is None and not isinstance(given, Mapping):
+        if alpha != 1:
+            message = "alpha is ignored, as the penalties are learned; give bandwidths to use it"
+            warnings.warn(message, stacklevel=3)
+        return None
+    if isinstance(given, Mapping):
+        named = {tuple(column_indices("terms", term, table.titles)): n for term, n in given.items()}
+        terms = Terms(named, bandwidths)
+    elif limits.fixed is not None:
+        terms = Terms(limits.fixed, bandwidths)
+    else:
+        order = len(bandwidths) if isinstance(bandwidths, Sized) else parameters["max_order"] or 2
+        every = Terms.up_to(len(table.columns), bandwidths, order=min(order, limits.max_order))
+        terms = Terms(
+            {term: widths for term, widths in every.items() if limits.allow_columns(term)}
+        )
+    if limits.max_coefficients is not None and terms.size > limits.max_coefficients:
+        raise ValueError(
+            f"these bandwidths give {terms.size:,} coefficients, above "
+            f"max_coefficients={limits.max_coefficients:,}; change one of them"
+        )
+    return terms, alpha
+
+
+def _column_sets(name: str, sets: Any, table: Table) -> tuple[Term, ...]:
+    if isinstance(sets, str) or not isinstance(sets, Iterable):
+        raise TypeError(f"{name} must list columns or tuples of them, as in ['a', ('a', 'b')]")
+    found = []
+    for entry in sets:
+        is_single = isinstance(entry, str) or not isinstance(entry, Iterable)
+        columns = column_indices(name, [entry] if is_single else list(entry), table.titles)
+        if len(set(columns)) < len(columns):
+            raise ValueError(f"{name}: {entry!r} has a repeated column; name each once")
+        found.append(tuple(sorted(columns)))
+    return tuple(dict.fromkeys(filter(None, found)))

@@ -1,0 +1,78 @@
+"""The CUDA C source: through NVRTC, and on the emulator with mistakes planted in it."""
+
+import re
+
+import dense
+import numpy as np
+import nvrtc
+import pytest
+from emulated import compiler
+
+import anova_gpu as ag
+from anova_gpu.backends.cuda import kernels, stages
+from anova_gpu.series.layout import lay_out
+
+
+@pytest.mark.parametrize("architecture", nvrtc.ARCHITECTURES)
+def test_nvrtc_compiles_every_instance_within_the_cards_limits(nvidia_wheels, architecture):
+    report = nvrtc.resources(architecture)
+    assert tuple(report) == kernels.INSTANCES
+    for used in report.values():
+        assert used.shared_bytes <= 48 * 1024
+        assert used.registers * stages.THREADS <= 65_536
+
+
+def test_the_signatures_that_launches_are_checked_against_are_nvrtcs(nvidia_wheels, gxx):
+    ptx, _, symbols = nvrtc.compile_kernels("compute_80")
+    emulated = compiler.build(kernels.source(), kernels.OPTIONS, kernels.INSTANCES)
+    for instance, symbol in symbols.items():
+        widths = re.findall(rf"\.param \.[a-z](\d+) [^\n]*{symbol}_param_\d+[,\n]", ptx.decode())
+        signature = emulated[instance].signature
+        assert widths == ["64" if kind[0] in "*&" else kind[-2:] for kind in signature]
+
+
+def apply_with(monkeypatch, old, new):
+    source = kernels.source()
+    assert old in source
+    monkeypatch.setattr(kernels, "source", lambda: source.replace(old, new, 1))
+    X, terms = np.random.default_rng(0).random((33, 3)), ag.Terms.up_to(3, (12, 5))
+    ag.GroupedTransform(X, terms, method="direct", device="cuda").normal(np.ones(terms.size))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("__syncthreads();\n        T subtotal", "T subtotal", "order of the threads"),
+        ("__syncthreads();\n        if ((first_node", "if ((first_node", "order of the threads"),
+        (
+            "__syncthreads();\n    if (warp == 0",
+            "if (lane) __syncthreads();\nif (warp == 0",
+            "only some",
+        ),
+        ("node < end ? angles[", "node <= end ? angles[", "out of bounds"),
+        (
+            "segments[stage.first_segment + s]",
+            "segments[stage.first_segment + s - 1]",
+            "out of bounds",
+        ),
+        ("scales[lane] *", "scales[lane + 1] *", "out of bounds"),
+        ("int n_stages", "long long n_stages", "argument 6 does not fit"),
+    ],
+)
+def test_the_emulator_catches_a_planted_mistake(emulated, monkeypatch, old, new, message):
+    with pytest.raises(compiler.KernelError, match=message):
+        apply_with(monkeypatch, old, new)
+
+
+def test_the_emulator_poisons_shared_memory(emulated, monkeypatch):
+    source = kernels.source().replace("T total = 0;", "T total = 0 * table[TABLE - 1];")
+    monkeypatch.setattr(kernels, "source", lambda: source)
+    assert np.isnan(ag.GroupedTransform([[0.5]], ag.Terms({}), device="cuda") @ [1.0]).all()
+
+
+def test_strips_of_high_order_that_overflow_a_stage_are_split(gpu, rng):
+    terms = ag.Terms([(*range(8 * i, 8 * i + 8), 40) for i in range(5)], 2)
+    X, c = rng.random((35, 41)), rng.normal(size=terms.size)
+    assert len(stages.schedule(lay_out(terms, [False] * 41)).stages) > 1
+    F, D = ag.GroupedTransform(X, terms, device=gpu.name), dense.matrix(X, terms)
+    assert dense.relative_error(F.normal(c), D.T @ D @ c) < 1e-13
