@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import anova_gpu as ag
 from anova_gpu.backends.cuda.stages import WIDTH, schedule
-from anova_gpu.layout import GROUP, lay_out
+from anova_gpu.series.layout import GROUP, lay_out
 
 DIMENSION = 10
 FMA_PER_SINE_AND_COSINE = 40
@@ -29,7 +29,7 @@ if __name__ == "__main__":
     print(" | ".join(f"{name}, ns" for name in CARDS) + " |")
     for bandwidth in (8, 32):
         terms = ag.Terms.up_to(DIMENSION, (bandwidth, bandwidth))
-        work = schedule(lay_out(terms, [False] * DIMENSION))
+        work = schedule(lay_out(terms, ["cos"] * DIMENSION))
         rights = int(sum(1 if width == 1 else WIDTH for width in work.tiles[:, 1]))
         lefts = GROUP * int(work.tiles[:, 2].sum())
         sines = sum(1 + (k > 1) for _, k, wave in work.segments.tolist() if wave)

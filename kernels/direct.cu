@@ -20,7 +20,7 @@ constexpr int WARPS = THREADS / NODES;
 constexpr int TABLE = SEGMENTS * SEGMENT_PITCH;
 static_assert(STRIPS * THREADS <= TABLE, "reductions reuse the table");
 
-enum Wave { ONES, COSINES, COSINES_AND_SINES };
+enum Wave { ONES = -1, COSINES, COSINES_AND_SINES, INDICATORS };
 
 struct Stage { int first_segment, segments, first_tile, tiles; };
 struct Segment { int variable, frequency, wave; };
@@ -52,6 +52,14 @@ __device__ inline void tabulate(T (&table)[TABLE], const T* __restrict__ angles,
 #pragma unroll 1
     for (int s = threadIdx.x / NODES; s < stage.segments; s += WARPS) {
         const Segment segment = segments[stage.first_segment + s];
+        if (segment.wave == INDICATORS) {
+            const int level = node < end ? int(angles[segment.variable * n_nodes + node]) : 0;
+#pragma unroll
+            for (int row = 0; row < WIDTH; ++row) {
+                table[s * SEGMENT_PITCH + row * ROW_PITCH + lane] = level + 1 == segment.frequency + row;
+            }
+            continue;
+        }
         T turn_sin = 0, turn_cos = 1, sine = 0, cosine = 1;
         if (segment.wave != ONES) {
             const T angle = node < end ? angles[segment.variable * n_nodes + node] : T(0);

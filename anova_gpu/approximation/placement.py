@@ -16,6 +16,7 @@ from anova_gpu.partitions.memory import MemoryRows
 from anova_gpu.partitions.sources import is_out_of_core, open_rows
 from anova_gpu.partitions.streamed import Block, StreamedRows
 from anova_gpu.series.bases import Basis
+from anova_gpu.series.shares import is_rounding
 from anova_gpu.series.terms import Terms
 from anova_gpu.solvers.problem import Rows, SolverReport
 from anova_gpu.transform.arrays import node_matrix, row_weights, vector_batch
@@ -23,6 +24,7 @@ from anova_gpu.transform.direct import join_parts, split_parts
 from anova_gpu.transform.grouped import checked_operator
 from anova_gpu.transform.nodes import place_nodes
 
+_EPSILON = float(np.finfo(float).eps)
 _READ_SECONDS = 10e-9  # to fetch and prepare one value from disk
 
 
@@ -60,7 +62,9 @@ class _Facts:
         return replace(
             self,
             first_targets=firsts[0] if firsts else None,
-            varies=self.varies | other.varies | (firsts[0] != firsts[-1] if firsts else False),
+            varies=self.varies
+            | other.varies
+            | (~is_rounding(firsts[0], firsts[-1], _EPSILON) if firsts else False),
             digest=self.digest + other.digest,
             product_seconds=self.product_seconds + other.product_seconds,
         )
@@ -80,6 +84,7 @@ class PlacedChunk:
             targets, is_vector = vector_batch("y", chunk.y, n_rows, "row of X", backend, first_row)
             self._weights = row_weights(chunk.weights, n_rows, backend, first_row)
             counted = targets if self._weights is None else targets[:, self._weights > 0]
+            counted = counted.astype(np.result_type(counted.dtype, float), copy=False)
             is_fourier = "exp" in self.nodes.bases
             names = getattr(chunk.X, "column_names", getattr(chunk.X, "columns", None))
             self.facts = _Facts(
@@ -90,7 +95,9 @@ class PlacedChunk:
                 y_shape=() if is_vector else (len(targets),),
                 in_parts=targets.dtype.kind == "c" and not is_fourier,
                 first_targets=backend.to_host(counted[:, 0]) if counted.size else None,
-                varies=backend.to_host((counted != counted[:, :1]).any(axis=1)),
+                varies=backend.to_host(
+                    (~is_rounding(counted[:, :1], counted, _EPSILON)).any(axis=1)
+                ),
             )
             if self.facts.in_parts:
                 targets = split_parts(targets, backend.xp)

@@ -20,7 +20,7 @@ def check_kernels(backend: Backend) -> str | None:
         F = dense_matrix(angles, terms, ["cos"] * 3)
         for precision, tolerance in ((np.float32, 1e-4), (np.float64, 1e-11)):
             sums = backend.direct_sums(
-                backend.asarray(angles, precision), lay_out(terms, [False] * 3)
+                backend.asarray(angles, precision), lay_out(terms, ["cos"] * 3)
             )
             yield "forward kernel", sums.forward(backend.asarray(c)), c @ F.T, tolerance
             normal = sums.pull_back(backend.asarray(c), None, None)

@@ -9,15 +9,18 @@ import numpy as np
 
 from anova_gpu.backends import CPU, Array, Backend, choose_backend, home_of, move
 from anova_gpu.estimator.centring import Series, centred_terms, factor_terms, factors
-from anova_gpu.features.encoder import Encoder
+from anova_gpu.features.columns import CATEGORY
+from anova_gpu.features.encoder import VALUE, Encoder
 from anova_gpu.series.terms import Term
 from anova_gpu.training.job import Outcome
-from anova_gpu.training.uncertainty import Uncertainty
+from anova_gpu.training.uncertainty import Uncertainty, is_vague
 from anova_gpu.transform.direct import DirectEngine
 from anova_gpu.transform.nodes import Nodes
 from anova_gpu.transform.operator import Operator
 
+LITTLE_R_SQUARED = 0.05
 _VARIANCE_ROWS = 50_000
+_FARTHEST = 1e6  # ranges beyond a column's own, so that the spread stays finite
 
 
 class Origin(NamedTuple):
@@ -36,6 +39,7 @@ class Model:
     spreads: dict[Term, float]  # each centred term's standard deviation, by columns, largest first
     uncertainty: Uncertainty
     bounds: tuple[float, float]
+    r_squared: float | None  # estimated for unseen rows; NaN for a constant target
     origin: Origin | None = None
 
     @classmethod
@@ -46,7 +50,13 @@ class Model:
         means = backend.to_host(Operator(nodes, terms).pull_back(None, shares[None]))[0]
         function = Series(outcome.terms, outcome.coefficients)
         model = cls(
-            outcome.encoder, function, Series(terms, means), {}, outcome.uncertainty, outcome.bounds
+            outcome.encoder,
+            function,
+            Series(terms, means),
+            {},
+            outcome.uncertainty,
+            outcome.bounds,
+            outcome.r_squared,
         )
 
         if len(nodes) > _VARIANCE_ROWS:  # they are in random order
@@ -58,6 +68,8 @@ class Model:
             spreads[columns] = (
                 unit * float((shares * (values - (shares * values).sum()) ** 2).sum()) ** 0.5
             )
+        if np.isnan(outcome.r_squared):  # a penalty pushes a little of a constant into the terms
+            spreads = dict.fromkeys(spreads, 0.0)
         model.spreads.update(sorted(spreads.items(), key=lambda item: -item[1]))
         return model
 
@@ -79,6 +91,17 @@ class Model:
         backend = choose_backend(device, X)
         with backend.activate():
             return move(getattr(_Rows(self, codes, backend), quantity)(), home_of(X))
+
+    def verdict(self) -> list[str]:
+        """How good the model is, and a warning if that is too little to explain anything."""
+        if self.r_squared is None:
+            return []
+        if np.isnan(self.r_squared):
+            return ["the target is constant, so no column has any importance"]
+        lines = [f"R² on unseen rows, estimated: {round(self.r_squared, 3) + 0:.3f}"]
+        if self.r_squared < LITTLE_R_SQUARED:
+            lines.append("the model explains next to nothing, so its importances mean little")
+        return lines
 
     def effect(self, columns: Term, codes: list[np.ndarray]) -> np.ndarray:
         """One centred term, at codes for its columns."""
@@ -121,7 +144,7 @@ class _Rows:
     def __init__(self, model: Model, codes: list[Array], backend: Backend) -> None:
         self._model, self._backend = model, backend
         self._nodes = model.encoder.nodes(codes, backend, model.function.terms.variables)
-        self._unknown = model.encoder.unknown(codes)
+        self._codes, self._unknown = codes, model.encoder.unknown(codes)
 
     def predictions(self) -> Array:
         return self._backend.xp.clip(self._unbounded(), *self._model.bounds)
@@ -133,12 +156,30 @@ class _Rows:
         spreads = [
             uncertainty.spread(engine.block(*span), factor, backend) for span in engine.spans()
         ]
-        others = np.full(len(self._nodes), uncertainty.noise)
-        for columns, rows in self._averaged():
-            others[rows] = np.hypot(others[rows], model.spreads[columns])
+        known = xp.hypot(xp.concatenate(spreads), uncertainty.noise) * uncertainty.caution
         return xp.stack(
-            [self.predictions(), xp.hypot(xp.concatenate(spreads), backend.asarray(others))], axis=1
+            [self.predictions(), xp.hypot(known, backend.asarray(self._doubts()))], axis=1
         )
+
+    def _doubts(self) -> np.ndarray:
+        """The spread that is due to values unlike those in training, or to vague ones."""
+        model, uncertainty = self._model, self._model.uncertainty
+        doubts, vagueness = np.zeros((2, len(self._nodes)))
+        for columns, rows in self._averaged():
+            doubts[rows] = np.hypot(doubts[rows], model.spreads[columns])
+        for column in sorted({column for columns in model.spreads for column in columns}):
+            feature, codes = model.encoder.features[column], move(self._codes[column], CPU)
+            is_known = ~self._unknown[column] if column in self._unknown else True
+            own = uncertainty.vagueness[column] * (is_vague(codes, feature.kind) & is_known)
+            vagueness = np.maximum(vagueness, own)  # gaps tend to come together
+            has_ends = any(v.column == column and v.part == VALUE for v in model.encoder.variables)
+            if has_ends and feature.kind != CATEGORY and feature.high > feature.low:
+                beyond = np.nan_to_num(np.maximum(feature.low - codes, codes - feature.high))
+                width = feature.high - feature.low
+                size = np.hypot.reduce([s for term, s in model.spreads.items() if column in term])
+                distance = beyond.clip(0, _FARTHEST * width) / width
+                doubts = np.hypot(doubts, uncertainty.drift * size * distance)
+        return np.hypot(doubts, vagueness)
 
     def contributions(self) -> Array:
         result = self._backend.xp.empty((len(self._model.spreads), len(self._nodes)))

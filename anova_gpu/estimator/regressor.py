@@ -132,13 +132,14 @@ class ANOVARegressor(RegressorMixin, BaseEstimator):
         return _like(X, values, self._model.encoder.names)
 
     def summary(self, top: int = 12) -> str:
-        """The `top` columns and terms, with their importances, as text."""
+        """The `top` columns and terms, with their importances, and the fit's quality, as text."""
         top = whole_number("top", top, 1)
         check_is_fitted(self)
         model, shares = self._model, np.array(list(self.term_importances_.values()))
         lines = [
             f"{len(shares):,} terms in {self.n_features_in_:,} columns, {self.n_coefficients_:,} "
-            f"coefficients; intercept {self.intercept_:.6g}, noise {self.noise_std_:.3g}"
+            f"coefficients; intercept {self.intercept_:.6g}, noise {self.noise_std_:.3g}",
+            *model.verdict(),
         ]
         totals = total_indices(shares, model.spreads, self.n_features_in_)
         header, names = ["column", "importance", "total"], model.encoder.names

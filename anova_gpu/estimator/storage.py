@@ -16,7 +16,7 @@ from anova_gpu.features.encoder import Encoder, Feature, Variable
 from anova_gpu.series.terms import Terms, check_terms
 from anova_gpu.training.uncertainty import Uncertainty
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 Contents = tuple[dict[str, Any], dict[str, np.ndarray]]
@@ -39,6 +39,9 @@ def contents(model: Model) -> Contents:
         "terms": list(model.function.terms.items()),
         "spreads": list(model.spreads.items()),
         "noise": uncertainty.noise,
+        "caution": uncertainty.caution,
+        "drift": uncertainty.drift,
+        "r_squared": model.r_squared,
         "bounds": model.bounds,
         "origin": model.origin and model.origin._asdict(),
     }
@@ -48,6 +51,7 @@ def contents(model: Model) -> Contents:
         "core_columns": uncertainty.columns,
         "core_scale": uncertainty.scale,
         "core_factor": uncertainty.lower_triangle,
+        "vagueness": uncertainty.vagueness,
     }
     return header, arrays
 
@@ -67,6 +71,9 @@ def rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
             f"the model has format version {header['version']}, newer than this release reads "
             f"({FORMAT_VERSION}); upgrade anova-gpu"
         )
+    if header["version"] == 1:  # its intervals had none of these allowances
+        header = header | {"caution": 1.0, "drift": 0.0, "r_squared": None}
+        arrays = arrays | {"vagueness": np.zeros(len(header["features"]))}
     features = tuple(Feature(**_with_tuples(entry)) for entry in header["features"])
     variables = tuple(Variable(**_with_tuples(entry)) for entry in header["variables"])
     terms = check_terms(Terms({tuple(u): widths for u, widths in header["terms"]}), len(variables))
@@ -75,6 +82,7 @@ def rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
     sizes = {
         "coefficients": terms.size,
         "means": mean_terms.size,
+        "vagueness": len(features),
         "core_scale": len(columns),
         "core_factor": len(columns) * (len(columns) + 1) // 2,
     }
@@ -90,8 +98,17 @@ def rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
         Series(terms, arrays["coefficients"]),
         Series(mean_terms, arrays["means"]),
         {tuple(columns): spread for columns, spread in header["spreads"]},
-        Uncertainty(header["noise"], columns, arrays["core_scale"], arrays["core_factor"]),
+        Uncertainty(
+            header["noise"],
+            columns,
+            arrays["core_scale"],
+            arrays["core_factor"],
+            header["caution"],
+            arrays["vagueness"],
+            header["drift"],
+        ),
         (float(header["bounds"][0]), float(header["bounds"][1])),
+        header["r_squared"],
         Origin(**_with_tuples(header["origin"])) if header.get("origin") else None,
     )
     if model.spreads.keys() != model.parts.keys():

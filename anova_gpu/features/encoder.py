@@ -10,12 +10,14 @@ import numpy as np
 from anova_gpu.backends import CPU, Array, Backend, home_of, move
 from anova_gpu.features.columns import CATEGORY, NUMBER, Table, parse_label
 from anova_gpu.features.frames import read_table
-from anova_gpu.series.bases import WAVES, angle
+from anova_gpu.series.bases import LEVELS, WAVES, angle
 from anova_gpu.transform.nodes import Nodes
 
 DAY = 86_400.0
 UNSEEN = -1.0
 VALUE, PRESENCE, WEEKDAY, CYCLE = "value", "presence", "weekday", "cycle"
+STEP, LABEL = "step", "label"
+LABEL_OFFSET = 2  # levels 0 and 1 are those of gaps and of rare labels
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class Feature:
     low: float = 0
     high: float = 0
     knows_missing: bool = False
-    knows_unseen: bool = False  # there is a level for rare categories
+    knows_unseen: bool = False  # enough rows have rare labels to stand for new ones
 
     def codes_of(self, labels: Sequence[str]) -> list[float]:
         """A reader may have taken "020" for the number 20, or the other way round."""
@@ -49,15 +51,15 @@ class Variable:
 
     column: int
     part: str
-    knots: tuple[float, ...]  # for a cycle, its period
+    knots: tuple[float, ...]  # for a cycle, its period; for steps, where they are
     positions: tuple[float, ...]
     fill: float  # the position of a missing value
     frequencies: int  # the most that the training values can tell apart
-    is_ordered: bool = True  # if not, all frequencies are contrasts of equal standing
+    is_ordered: bool = True  # if not, all its basis functions have equal standing
 
     @property
     def basis(self) -> str:
-        return WAVES if self.part == CYCLE else "cos"
+        return {CYCLE: WAVES, LABEL: LEVELS}.get(self.part, "cos")
 
     def position(self, values: Array, home: Backend) -> Array:
         xp = home.xp
@@ -66,6 +68,11 @@ class Variable:
             return xp.where(missing, self.positions[1], self.positions[0])
         if self.part == CYCLE:
             placed = values / self.knots[0]
+        elif self.part == LABEL:
+            placed = values + LABEL_OFFSET
+        elif self.part == STEP:
+            segments = xp.searchsorted(home.asarray(self.knots), values, "right")
+            placed = (segments + 0.5) / (len(self.knots) + 1)
         else:
             values = xp.floor(values / DAY) % 7 if self.part == WEEKDAY else values
             placed = xp.interp(values, home.asarray(self.knots), home.asarray(self.positions))

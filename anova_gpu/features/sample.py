@@ -1,27 +1,16 @@
-"""The rows on which the model is chosen: distinct, weighted by their worth, on a unit scale."""
+"""The rows on which a model starts: distinct, weighted by their worth, on a unit scale."""
 
-import math
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
 from anova_gpu.features.columns import Table
 from anova_gpu.features.scan import Scan
+from anova_gpu.features.target import TargetScale
 from anova_gpu.partitions.digest import row_hashes
 
-_COARSE_LEVELS = 64
-_WILD_RANGES = 20  # how far beyond all other targets a wild one lies, in units of their range
-
-
-@dataclass(frozen=True)
-class TargetScale:
-    """Maps targets to mean 0 and variance 1. Those outside `low`..`high` are taken for errors."""
-
-    centre: float = 0.0
-    spread: float = 1.0
-    low: float = -math.inf
-    high: float = math.inf
+_PASTED_COPIES = 5  # times the usual number of copies: more than that is a common case of its own
+_LEAST_WEIGHT = 1e-6  # of an independent row; a row that is worth less is left out
 
 
 @dataclass(frozen=True)
@@ -29,54 +18,44 @@ class Sample:
     table: Table
     y: np.ndarray  # scaled
     weights: np.ndarray  # they sum to the number of independent rows that these are worth
+    repeats: np.ndarray  # how many independent rows each of these stands for
     weight_unit: float  # turns the user's weights into these
 
-
-def target_scale(scan: Scan) -> TargetScale:
-    y, weights = scan.y, scan.weights
-    low, high, distinct = -math.inf, math.inf, np.unique(y)
-    if len(distinct) >= 20:
-        spared = math.ceil(len(distinct) / 1000) + 1
-        first, last = distinct[spared], distinct[-1 - spared]
-        low, high = first - _WILD_RANGES * (last - first), last + _WILD_RANGES * (last - first)
-        if wild := [value for value in scan.ranges[-1] if not low <= value <= high]:
-            warnings.warn(
-                f"y reaches {wild[-1]:g}, though nearly all of it lies in {first:g} to {last:g}; "
-                f"rows with y outside {low:g} to {high:g} are taken for errors and left out. "
-                "If they are real, fit the logarithm of y",
-                stacklevel=4,
-            )
-        y, weights = y[tame := (low <= y) & (y <= high)], weights[tame]
-    # Offsets from one value keep a constant target exact, and a unit keeps the squares finite.
-    offsets = y - y.min()
-    unit = offsets.max() or 1.0
-    mean = np.average(offsets / unit, weights=weights)
-    spread = unit * math.sqrt(np.average((offsets / unit - mean) ** 2, weights=weights))
-    return TargetScale(float(y.min() + unit * mean), float(spread), float(low), float(high))
+    def take(self, rows: np.ndarray) -> "Sample":
+        parts = self.y[rows], self.weights[rows], self.repeats[rows]
+        return Sample(self.table.take(rows), *parts, self.weight_unit)
 
 
 def first_rows(scan: Scan, n_rows: int, scale: TargetScale) -> Sample:
-    """Copies of a row are merged, so that a weight of 2 and a second copy are the same thing."""
-    rows = np.flatnonzero((scale.low <= scan.y[:n_rows]) & (scan.y[:n_rows] <= scale.high))
-    hashes = row_hashes([*(column.values[rows] for column in scan.table.columns), scan.y[rows]])
-    _, first, copies = np.unique(hashes, return_index=True, return_inverse=True)
-    table, weights = scan.table.take(rows[first]), np.bincount(copies, scan.weights[rows])
-    unit = _worth(table, weights) / weights.sum()
-    y = (scan.y[rows[first]] - scale.centre) / (scale.spread or 1)
-    return Sample(table, y, weights * unit, unit)
+    """Copies of a row are merged, so that a weight of 2 and a second copy are the same thing.
 
-
-def _worth(table: Table, weights: np.ndarray) -> float:
-    """Copies count as evidence only where the columns are so coarse that chance explains them.
-
-    Otherwise a table that is pasted twice, or weights in large units, would pass for precise data.
+    Weights are relative, and worth their effective count (sum w)^2 / sum w^2.
     """
-    total, chance = weights.sum(), 1.0
-    if total <= len(weights):
-        return len(weights)
-    for column in table.columns:
-        levels, codes = np.unique(column.values, return_inverse=True)
-        if len(levels) > _COARSE_LEVELS:
-            return len(weights)
-        chance *= np.sum((np.bincount(codes, weights) / total) ** 2)
-    return min(total, len(weights) * (1 + total * chance))
+    rows = np.flatnonzero((scale.low <= scan.y[:n_rows]) & (scan.y[:n_rows] <= scale.high))
+    columns = [*(column.values[rows] for column in scan.table.columns), scan.y[rows]]
+    _, first, merged = np.unique(row_hashes(columns), return_index=True, return_inverse=True)
+    heaviest = scan.weights[rows].max()
+    given = scan.weights[rows] / heaviest
+    weights, repeats = np.bincount(merged, given), _repeats(columns, first, np.bincount(merged))
+    unit = weights.sum() / np.maximum(np.bincount(merged, given**2), weights**2 / repeats).sum()
+    kept = weights * unit >= _LEAST_WEIGHT
+    rows = rows[first[kept]]
+    y = (scan.y[rows] - scale.centre) / scale.spread if scale.spread else np.zeros(len(rows))
+    return Sample(scan.table.take(rows), y, weights[kept] * unit, repeats[kept], unit / heaviest)
+
+
+def _repeats(columns: list[np.ndarray], first: np.ndarray, copies: np.ndarray) -> np.ndarray:
+    """Copies count as evidence as far as chance explains them, given how coarse the columns are.
+
+    Otherwise a table that is pasted twice would pass for precise data.
+    """
+    n_rows = copies.sum()
+    if len(copies) == n_rows:
+        return np.ones(n_rows)
+    expected = np.full(len(copies), float(n_rows))
+    for values in columns:
+        _, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
+        expected *= counts[codes[first]] / n_rows
+        if expected.max() < 1:
+            break
+    return np.clip(np.maximum(expected, copies / (_PASTED_COPIES * np.median(copies))), 1, copies)

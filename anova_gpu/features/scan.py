@@ -31,6 +31,7 @@ class Scan:
     total_weight: float
     is_whole: bool
     digest: int
+    rounding: float  # the relative precision of the type in which the target came
 
 
 @dataclass(frozen=True)
@@ -87,6 +88,7 @@ def scan(
         sum(s.total_weight for s in scans),
         len(drawn) == source.n_rows,
         sum(s.digest for s in scans),
+        max(s.rounding for s in scans),
     )
 
 
@@ -114,6 +116,7 @@ def _scan_chunk(
         weights.sum(),
         False,
         digest,
+        float(np.finfo(np.float32 if getattr(chunk.y, "dtype", None) == np.float32 else float).eps),
     )
     kinds = [
         c.kind if low <= high else None for c, (low, high) in zip(columns, ranges, strict=False)

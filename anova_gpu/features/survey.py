@@ -1,15 +1,18 @@
 """Looks at the training rows to decide what each column is and which variables it gives."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from anova_gpu.features.columns import CATEGORY, DATE, Column, Table
+from anova_gpu.features.columns import CATEGORY, DATE, Column
 from anova_gpu.features.encoder import (
     CYCLE,
     DAY,
+    LABEL,
+    LABEL_OFFSET,
     PRESENCE,
+    STEP,
     UNSEEN,
     VALUE,
     WEEKDAY,
@@ -17,32 +20,42 @@ from anova_gpu.features.encoder import (
     Feature,
     Variable,
 )  # fmt: skip
+from anova_gpu.features.sample import Sample
 from anova_gpu.features.warps import MAX_FREQUENCIES, Style, warp
 
 MAX_CATEGORIES = 2048  # rarer ones share a level
+# So few levels are coded by contrasts, which keep their interactions small; more by indicators,
+# of which a model needs only those that hold rows.
+_CONTRAST_LEVELS = 4
+# Fewer rows than this, unless they are that share of all, do not speak for later gaps or labels.
+_TELLING_ROWS, _TELLING_SHARE = 5, 0.1
 _YEAR = 365.2425 * DAY
 
 
 @dataclass(frozen=True)
 class Survey:
-    """Distinct training rows, with weights that sum to their worth as independent rows."""
-
-    table: Table
-    weights: np.ndarray
+    sample: Sample
     ranges: np.ndarray  # each column's least and greatest value over all training rows
     periods: Mapping[int, float]
+    jumps: Mapping[int, tuple[float, ...]] = field(default_factory=dict)  # by column
+    _encoders: dict[Style | None, Encoder] = field(default_factory=dict, init=False)
 
     def encoder(self, style: Style | None) -> Encoder:
         """Without a style, numbers are scaled min-max as in the paper."""
+        if style not in self._encoders:
+            self._encoders[style] = self._new_encoder(style)
+        return self._encoders[style]
+
+    def _new_encoder(self, style: Style | None) -> Encoder:
         features, variables = [], []
         for index, (name, column) in enumerate(
-            zip(self.table.titles, self.table.columns, strict=True)
+            zip(self.sample.table.titles, self.sample.table.columns, strict=True)
         ):
             missing = np.isnan(column.values)
             low, high = (np.nan, np.nan) if missing.all() else self.ranges[index].tolist()
-            feature = Feature(name, column.kind, (), low, high, knows_missing=bool(missing.any()))
+            feature = Feature(name, column.kind, (), low, high, knows_missing=self._tells(missing))
             if column.kind == CATEGORY:
-                feature, own = self._categories(index, column, feature)
+                feature, own = self._categories(index, column, feature, style)
             else:
                 own = [] if missing.all() else self._numbers(index, column, style)
                 if style and missing.any() and not missing.all():
@@ -51,11 +64,13 @@ class Survey:
                     )
             features.append(feature)
             variables += own
-        return Encoder(tuple(features), tuple(variables), is_named=self.table.names is not None)
+        return Encoder(
+            tuple(features), tuple(variables), is_named=self.sample.table.names is not None
+        )
 
     def _numbers(self, index: int, column: Column, style: Style | None) -> list[Variable]:
         present = ~np.isnan(column.values)
-        values, weights = column.values[present], self.weights[present]
+        values, weights = column.values[present], self.sample.weights[present]
         low, high = self.ranges[index].tolist()
         if index in self.periods:
             return _cycle(index, values, self.periods[index])
@@ -66,7 +81,14 @@ class Survey:
         levels, codes = np.unique(values, return_inverse=True)
         if len(levels) < 2:
             return []
-        variables = [warp(index, levels, np.bincount(codes, weights), len(values), style)]
+        variables = [
+            warp(index, levels, np.bincount(codes, weights), min(len(values), weights.sum()), style)
+        ]
+        if steps := self.jumps.get(index):
+            fill = (np.searchsorted(steps, np.median(values), "right") + 0.5) / (len(steps) + 1)
+            variables.append(
+                Variable(index, STEP, steps, (), float(fill), len(steps), is_ordered=False)
+            )
         if column.kind == DATE:  # a cycle must come round twice to be told from the trend
             if high - low >= 2 * _YEAR:
                 variables += _cycle(index, values, _YEAR)
@@ -77,30 +99,32 @@ class Survey:
         return variables
 
     def _categories(
-        self, index: int, column: Column, feature: Feature
+        self, index: int, column: Column, feature: Feature, style: Style | None
     ) -> tuple[Feature, list[Variable]]:
-        """Levels: the common labels, then one for the rare ones, then one for missing values."""
-        codes = column.values[~np.isnan(column.values)].astype(int)
-        counts = np.bincount(codes, minlength=len(column.labels))
-        # A label seen once says nothing general, unless the rows are few because they repeat.
-        if self.weights.sum() > 1.5 * len(self.weights):
-            counts = np.ceil(
-                np.bincount(codes, self.weights[~np.isnan(column.values)], len(counts))
-            )
-        common = np.sort(
-            [c for c in np.argsort(-counts, kind="stable")[:MAX_CATEGORIES] if counts[c] > 1]
-        )
-        n_common, has_rare = len(common), len(common) < int(np.count_nonzero(counts))
-        feature = replace(
-            feature, labels=tuple(column.labels[c] for c in common), knows_unseen=has_rare
-        )
-        n_levels = n_common + has_rare + feature.knows_missing
+        """A level for each label that repeats, commonest first; one for the rest; one for gaps."""
+        present = ~np.isnan(column.values)
+        codes = column.values[present].astype(int)
+        counts = np.bincount(codes, self.sample.repeats[present], len(column.labels)).round(6)
+        common = np.argsort(-counts, kind="stable")[:MAX_CATEGORIES]
+        common = common[counts[common] > 1]
+        is_rare = present & ~np.isin(column.values, common)
+        labels = tuple(column.labels[code] for code in common)
+        feature = replace(feature, labels=labels, knows_unseen=self._tells(is_rare))
+        n_common, has_rare, has_gaps = len(common), bool(is_rare.any()), not present.all()
+        n_levels = n_common + has_rare + has_gaps
         if n_levels < 2:
             return feature, []
-        commonest = int(counts[common].argmax()) if n_common else 0
-        levels = [n_common if has_rare else commonest, *range(n_common)]
-        fill = n_levels - 1 if feature.knows_missing else commonest
+        if style and n_levels > _CONTRAST_LEVELS:
+            return feature, [
+                Variable(index, LABEL, (), (), 0, n_common + LABEL_OFFSET, is_ordered=False)
+            ]
+        levels = [n_common if has_rare else 0, *range(n_common)]
+        fill = n_levels - 1 if has_gaps else 0
         return feature, [_levels(index, VALUE, [UNSEEN, *range(n_common)], levels, fill, n_levels)]
+
+    def _tells(self, rows: np.ndarray) -> bool:
+        weights = self.sample.weights
+        return bool(weights[rows].sum() >= min(_TELLING_ROWS, _TELLING_SHARE * weights.sum()))
 
 
 def _levels(

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.stats import rankdata
 
 from anova_gpu.boundary.arguments import listed
+from anova_gpu.estimator.model import LITTLE_R_SQUARED
 from anova_gpu.estimator.regressor import ANOVARegressor
 from anova_gpu.features.columns import CATEGORY
 from anova_gpu.features.encoder import UNSEEN
@@ -84,7 +85,7 @@ def data_warnings(model: ANOVARegressor, rows: Any, quality: Quality | None) -> 
             "nearly the same information, so the split of their importance means little: "
             f"{'; '.join(twins[:4])}{more}"
         )
-    if quality and quality.r_squared < 0.05:
+    if quality and quality.r_squared < LITTLE_R_SQUARED:
         yield "the model explains almost none of the held-out variance, so its ranking means little"
     if quality and quality.r_squared > 0.999 and model.feature_importances_.max() > 0.99:
         yield (

@@ -57,6 +57,11 @@ def render(
     ]
     sections = [
         f"<h1>What drives {escape(target)}</h1><p class=quiet>{escape(about)}</p>",
+        "<h2>Fit quality</h2>",
+        *(
+            f"<p><strong>{escape(line[0].upper() + line[1:])}.</strong></p>"
+            for line in model._model.verdict()
+        ),
         _quality(quality, target),
         "<h2>Notes and warnings about the data</h2>",
         "<ul>" + "".join(f"<li>{escape(note)}</li>" for note in notes) + "</ul>"
@@ -87,7 +92,7 @@ def render(
 
 def _quality(quality: Quality | None, target: str) -> str:
     if quality is None:
-        return "<h2>Fit quality</h2><p>No rows were held out, so it was not measured.</p>"
+        return "<p>No rows were held out for a test.</p>"
 
     def draw(ax: Any) -> None:
         step = -(-len(quality.y) // 3000)
@@ -107,10 +112,8 @@ def _quality(quality: Quality | None, target: str) -> str:
     cells = "".join(
         f"<tr><td>{name}<td class=number>{value}" for name, value in quality.figures().items()
     )
-    return (
-        f"<h2>Fit quality</h2><p>On {len(quality.y):,} held-out rows, which the model has not "
-        "seen.</p>"
-        + _grid([f"<table>{cells}</table>", _picture(draw, "actual against predicted values")])
+    return f"<p>On {len(quality.y):,} held-out rows, which the model has not seen.</p>" + _grid(
+        [f"<table>{cells}</table>", _picture(draw, "actual against predicted values")]
     )
 
 

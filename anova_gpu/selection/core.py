@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -42,16 +43,35 @@ class Core:
         weights: Array,
         indices: Indices,
         previous: "Core | None" = None,
+        precision: Any = np.float64,
     ) -> None:
+        """`precision` is that of the products behind the Gram matrix, and of its factors."""
+        self.precision = precision
         self.nodes, self.y, self.weights, self.indices = nodes, y, weights, indices
         self.backend, self.n_rows = nodes.backend, float(weights.sum())
         self._terms = enclosing_terms(indices)
         self._columns = columns_in(self._terms, indices)
         self.engine = DirectEngine(nodes, self._terms, self._columns)
         is_alike = previous is not None and previous.nodes is nodes and previous.weights is weights
-        self.gram = (
-            self._extended_gram(previous) if previous and is_alike else self.engine.gram(weights)
-        )
+        can_extend = previous and is_alike and precision in (np.float32, previous.precision)
+        self.gram = self._extended_gram(previous) if previous and can_extend else self._whole_gram()
+
+    @cached_property
+    def rounded_gram(self) -> Array:
+        return self.gram.astype(self.precision, copy=False)
+
+    @cached_property
+    def squares(self) -> float:
+        return float((self.weights * self.y**2).sum())
+
+    def engine_at(self, nodes: Nodes) -> DirectEngine:
+        return DirectEngine(nodes, self._terms, self._columns)
+
+    def rounded_engine(self, order: Any = slice(None)) -> DirectEngine:
+        return DirectEngine(self.nodes.astype(self.precision), self._terms, self._columns[order])
+
+    def _whole_gram(self) -> Array:
+        return self.rounded_engine().gram(self.weights)
 
     @cached_property
     def right_side(self) -> Array:
@@ -63,17 +83,17 @@ class Core:
         both = enclosing_terms(self.indices, previous.indices)
         ours, theirs = columns_in(both, self.indices), columns_in(both, previous.indices)
         _, kept, source = np.intersect1d(ours, theirs, assume_unique=True, return_indices=True)
-        if len(kept) < 0.3 * len(ours):
-            return self.engine.gram(self.weights)
+        if len(kept) < len(ours) / 2:  # a whole matrix is half the work, by its symmetry
+            return self._whole_gram()
         order = np.concatenate([kept, np.delete(np.arange(len(ours)), kept)])
         old, new = slice(len(kept)), slice(len(kept), None)
         gram, index = xp.zeros((len(ours), len(ours))), backend.asarray(source)
         gram[old, old] = previous.gram.take(index, axis=0).take(index, axis=1)
         if len(kept) < len(ours):
-            engine = DirectEngine(self.nodes, self._terms, self._columns[order])
+            engine, weights = self.rounded_engine(order), self.weights.astype(self.precision)
             for start, stop in engine.spans():
                 block = engine.block(start, stop)
-                gram[new] += backend.products(block[new] * self.weights[start:stop], block)
+                gram[new] += backend.products(block[new] * weights[start:stop], block)
             gram[old, new] = gram[new, old].T
         index = backend.asarray(np.argsort(order))
         return gram.take(index, axis=0).take(index, axis=1)

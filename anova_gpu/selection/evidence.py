@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +10,18 @@ from scipy import linalg, sparse, special
 
 from anova_gpu.backends import Array
 from anova_gpu.selection.core import Core
-from anova_gpu.selection.prior import MAX_LOG_VARIANCE, Priors, Variables, design, hyperprior
+from anova_gpu.selection.prior import MAX_LOG_VARIANCE, POOL, Priors, Variables, design, hyperprior
 from anova_gpu.series.terms import Term
 from anova_gpu.solvers.shifted import add_to_diagonal, cholesky_solve
 
 _MAX_STEP = 3.0  # in any log variance
+_STEP_LENGTHS = (1, 0.3)
+_STEP_DAMPING, _NOISE_DAMPING = 0.05, 1.0  # keep the information definite where the data are silent
+_SETTLED, _SETTLED_PER_ROW = 0.3, 2e-4  # a step that gains less evidence is the last
+_RATIO_RANGE, _NOISE_RATIO_RANGE = (0.05, 1e3), (1e-2, 1e2)  # by which a variance may seem off
+_LEAST_EFFICIENCY = 1e-3
+# Below these noise variances, rounding in the Gram matrix would pass for signal.
+_LEAST_NOISE, _LEAST_NOISE_PER_ROW = 1e-9, 1e-12
 
 
 class Posterior(NamedTuple):
@@ -39,6 +47,11 @@ class Fit:
     def coefficients(self) -> np.ndarray:
         return self.posterior.scale * self.posterior.z
 
+    @cached_property
+    def covariance(self) -> Array:
+        """Of z, in units of the noise variance."""
+        return self.core.backend.cholesky_inverse(self.posterior.factor)
+
     def residuals(self) -> Array:
         core = self.core
         return core.y - core.engine.forward(core.backend.asarray(self.coefficients[None]))[0]
@@ -50,15 +63,22 @@ class Fit:
 def posterior_at(core: Core, scale: np.ndarray, log_noise: float) -> Posterior | None:
     backend = core.backend
     placed = backend.asarray(scale)
-    matrix = core.gram * placed
-    matrix *= placed[:, None]
+    matrix = core.rounded_gram * placed.astype(core.precision)
+    matrix *= placed.astype(core.precision)[:, None]
     if (factor := backend.cholesky(add_to_diagonal(matrix, 1.0, backend))) is None:
         return None
+
+    def solve(vector: Array) -> Array:
+        return cholesky_solve(factor, vector.astype(core.precision), backend).astype(float)
+
     right_side = core.right_side * placed
-    z = cholesky_solve(factor, right_side, backend)
-    misfit = max(float((core.weights * core.y**2).sum() - (z * right_side).sum()), 0.0)
+    z = solve(right_side)
+    gradient = right_side - backend.products(z * placed, core.gram) * placed - z
+    correction = solve(gradient)  # of the factor's rounding
+    explained = (z * right_side + (z + correction) * gradient).sum()
+    z, misfit = z + correction, max(core.squares - float(explained), 0.0)
     evidence = -(core.n_rows * log_noise + misfit / math.exp(log_noise)) / 2
-    evidence -= float(backend.xp.log(factor.diagonal()).sum())
+    evidence -= float(backend.xp.log(factor.diagonal().astype(float)).sum())
     return Posterior(scale, factor, backend.to_host(z)[0], log_noise, misfit, evidence)
 
 
@@ -66,33 +86,35 @@ def learn(
     core: Core, priors: Priors, log_noise: float, variables: Variables, max_steps: int
 ) -> Fit:
     scoring = _Scoring(core, priors, variables)
-    parameters = np.concatenate([*(prior.parameters for prior in priors.values()), [log_noise]])
+    parameters = np.append(scoring.start, log_noise)
     while (current := scoring.evaluate(parameters)) is None:
-        parameters[-1] += 2  # more noise makes any system definite
-
+        parameters[-1] += _MAX_STEP  # more noise makes any system definite
     for _ in range(max_steps):
         before = current
         step, determined = scoring.step(before)
-        for length in (1, 0.3):
+        for length in _STEP_LENGTHS:
             trial = scoring.evaluate(before.parameters + length * step)
             if trial is not None and trial.objective > before.objective:
                 current = trial
                 break
-        if current.objective - before.objective < max(0.3, 2e-4 * len(core.y)):
+        if current.objective - before.objective < max(_SETTLED, _SETTLED_PER_ROW * len(core.y)):
             break
-
     # The information per unit of prior variance that each coefficient has had from the data.
     information = determined / np.maximum(1 - determined, 1e-9) / before.posterior.scale**2
-    learned, freedom, first = {}, {}, 0
-    for (term, prior), start in zip(priors.items(), scoring.starts, strict=True):
-        own = np.arange(start, start + len(prior.indices))
-        faint = own[np.argsort(before.posterior.scale[own], kind="stable")[: max(1, len(own) // 2)]]
+    learned, freedom = {}, {}
+    for (term, prior), start, place in zip(
+        priors.items(), _starts(priors), scoring.places, strict=True
+    ):
+        own = slice(start, start + len(prior.indices))
+        ratios = before.posterior.scale[own] ** 2 * prior.shares
+        faint = np.argsort(ratios, kind="stable")[: max(1, len(ratios) // 2)]
+        efficiency = (information[own] / prior.shares)[faint].mean() / core.n_rows
         learned[term] = replace(
             prior,
-            parameters=current.parameters[first : first + len(prior.parameters)],
-            efficiency=float(np.clip(information[faint].mean() / core.n_rows, 1e-3, 1)),
+            parameters=current.parameters[place],
+            efficiency=float(np.clip(efficiency, _LEAST_EFFICIENCY, 1)),
         )
-        freedom[term], first = float(determined[own].sum()), first + len(prior.parameters)
+        freedom[term] = float(determined[own].sum())
     return Fit(core, learned, current.posterior, current.objective, freedom)
 
 
@@ -108,15 +130,29 @@ class _Point(NamedTuple):
 
 class _Scoring:
     def __init__(self, core: Core, priors: Priors, variables: Variables) -> None:
-        self._core, self.starts = core, _starts(priors)
-        blocks = [design(term, prior.indices, variables) for term, prior in priors.items()]
-        # The constant's variance stays 1; its column of zeros is cut off again.
-        self._design = sparse.block_diag([np.zeros((1, 1)), *blocks], "csr")[:, 1:]
-        self._transposed = core.backend.sparse(self._design.T.tocsr()) if priors else None
-        self._owners = np.repeat(np.arange(len(priors)), [len(term) + 3 for term in priors])
-        self._mean, self._precision = hyperprior(priors, variables)
-        # Below this, rounding in the Gram matrix would pass for signal.
-        self._least_noise = math.log(max(1e-9, 1e-12 * core.n_rows))
+        self._core = core
+        owners = [POOL if prior.is_pooled else term for term, prior in priors.items()]
+        owned = dict(zip(owners, (prior.parameters for prior in priors.values()), strict=True))
+        sizes = [len(parameters) for parameters in owned.values()]
+        numbers, firsts = {owner: i for i, owner in enumerate(owned)}, np.cumsum([0, *sizes])
+        self.start = np.concatenate([np.zeros(0), *owned.values()])
+        self.places = [np.arange(firsts[numbers[u]], firsts[numbers[u] + 1]) for u in owners]
+        counts = [len(prior.indices) for prior in priors.values()]
+        self._of_parameter = np.repeat(np.arange(len(owned)), sizes)
+        self._of_coefficient = np.repeat([numbers[u] for u in owners], counts).astype(int)
+        blocks = [design(u, prior.indices, variables).ravel() for u, prior in priors.items()]
+        columns = [np.tile(place, count) for place, count in zip(self.places, counts, strict=True)]
+        # The constant's row is empty: its variance stays 1.
+        ends = np.cumsum([0, 0, *np.repeat(list(map(len, self.places)), counts)])
+        self._design = sparse.csr_matrix(
+            (np.concatenate([[], *blocks]), np.concatenate([[], *columns]), ends),
+            (len(core.gram), len(self.start)),
+        )
+        self._transposed = (
+            core.backend.sparse(self._design.T.tocsr().astype(core.precision)) if priors else None
+        )
+        self._mean, self._precision = hyperprior(list(owned), variables)
+        self._least_noise = math.log(max(_LEAST_NOISE, _LEAST_NOISE_PER_ROW * core.n_rows))
 
     def evaluate(self, parameters: np.ndarray) -> _Point | None:
         own, log_noise = parameters[:-1], max(float(parameters[-1]), self._least_noise)
@@ -135,7 +171,7 @@ class _Scoring:
         """
         backend, posterior, n_rows = self._core.backend, point.posterior, self._core.n_rows
         squares = add_to_diagonal(backend.cholesky_inverse(posterior.factor), -1.0, backend)
-        determined = np.clip(-backend.to_host(squares.diagonal()), 0, 1)
+        determined = np.clip(-backend.to_host(squares.diagonal()).astype(float), 0, 1)
         squares *= squares
         overlaps = backend.to_host(squares.sum(axis=1))
         noise = math.exp(posterior.log_noise)
@@ -154,19 +190,21 @@ class _Scoring:
         gradient[:-1] -= np.einsum("ij,j", self._precision, point.parameters[:-1] - self._mean)
 
         # For a variance that is off by the factor r, plain scoring steps r - 1; log r is right.
-        ratios = self._per_term(np.add, signal) / np.maximum(
-            self._per_term(np.add, determined), 1e-12
+        ratios = self._per_owner(np.add, signal) / (self._per_owner(np.add, determined) + 1e-12)
+        noise_ratio = np.clip(residual / max(leftover, 1e-3), *_NOISE_RATIO_RANGE)
+        stiffness = (
+            special.exprel(np.log(np.append(ratios.clip(*_RATIO_RANGE), noise_ratio))) ** 0.5
         )
-        noise_ratio = np.clip(residual / max(leftover, 1e-3), 1e-2, 1e2)
-        ratios = np.append(np.clip(ratios, 0.05, 1e3)[self._owners], noise_ratio)
-        stiffness = np.sqrt(special.exprel(np.log(ratios)))
         fisher *= stiffness * stiffness[:, None]
         fisher[:-1, :-1] += self._precision
-        fisher[np.diag_indices(size + 1)] += np.append(np.full(size, 0.05), 1)
+        fisher[np.diag_indices(size + 1)] += np.append(np.full(size, _STEP_DAMPING), _NOISE_DAMPING)
         step = linalg.lu_solve(linalg.lu_factor(fisher, overwrite_a=True), gradient)
-        largest = self._per_term(np.maximum, np.abs(self._design @ step[:-1]))
-        step[:-1] /= np.maximum(largest / _MAX_STEP, 1)[self._owners]
+        largest = self._per_owner(np.maximum, np.abs(self._design @ step[:-1]))
+        step[:-1] /= np.maximum(largest / _MAX_STEP, 1)
         return step, determined
 
-    def _per_term(self, combine: np.ufunc, values: np.ndarray) -> np.ndarray:
-        return combine.reduceat(values, self.starts) if len(self.starts) else values[:0]
+    def _per_owner(self, combine: np.ufunc, values: np.ndarray) -> np.ndarray:
+        """For each parameter, the combined values of the coefficients that it governs."""
+        totals = np.zeros(len(self.start))
+        combine.at(totals, self._of_coefficient, values[1:])
+        return totals[self._of_parameter]

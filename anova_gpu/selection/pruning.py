@@ -1,7 +1,7 @@
 """Backward elimination of terms that the evidence does not need."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Mapping
 
 import numpy as np
 from scipy import linalg
@@ -12,22 +12,23 @@ from anova_gpu.series.terms import Term
 _SURE_FREEDOM = 15  # a term with more degrees of freedom is not put to the test
 
 
-def needless_terms(fit: Fit, least_gain: float, protected: Collection[Term]) -> list[Term]:
-    """Terms whose removal costs less than `least_gain` in log evidence.
+def needless_terms(fit: Fit, prices: Mapping[Term, float]) -> list[Term]:
+    """Those of the priced terms whose removal costs less than their price in log evidence.
 
     That cost is the prior's density at 0 over the posterior's (Savage and Dickey). After each
     removal the posterior is conditioned on it, so that of two terms that stand in for each other
     one stays.
     """
     places = fit.by_term(np.arange(len(fit.posterior.z)))
-    suspects = [u for u in places if fit.freedom[u] < _SURE_FREEDOM and u not in protected]
+    suspects = [term for term in prices if fit.freedom[term] < _SURE_FREEDOM]
     if not suspects:
         return []
     suspects.sort(key=lambda term: round(fit.freedom[term], 6))
     backend, index = fit.core.backend, np.concatenate([places[term] for term in suspects])
     placed = backend.asarray(index)
-    inverse = backend.cholesky_inverse(fit.posterior.factor)
-    covariance = backend.to_host(inverse.take(placed, axis=0).take(placed, axis=1))
+    covariance = backend.to_host(fit.covariance.take(placed, axis=0).take(placed, axis=1)).astype(
+        float
+    )
     mean = fit.posterior.z[index] * math.exp(-fit.posterior.log_noise / 2)
 
     needless = []
@@ -37,7 +38,7 @@ def needless_terms(fit: Fit, least_gain: float, protected: Collection[Term]) -> 
         whitened = None if failure else linalg.solve_triangular(factor, mean[own], lower=True)
         if (
             whitened is None
-            or np.sum(whitened**2) / 2 + np.log(factor.diagonal()).sum() >= least_gain
+            or np.sum(whitened**2) / 2 + np.log(factor.diagonal()).sum() >= prices[term]
         ):
             mean, covariance = mean[rest], covariance[rest, rest]
             continue

@@ -4,7 +4,8 @@ cos:  sqrt(2) cos(k t), t = pi x          cheb: sqrt(2) cos(k t), t = arccos(2 x
 exp:  exp(i k t),       t = 2 pi x
 
 Inside the package there is also `WAVES`: cos(t), sin(t), cos(2 t), ... with t = 2 pi x, which
-keeps a model with periodic variables real. Only the direct engine serves it.
+keeps a model with periodic variables real; and `LEVELS`: [t = 0], [t = 1], ... for labels, whose
+"angle" t is the number of the level. No NUFFT serves these two.
 """
 
 import math
@@ -17,7 +18,7 @@ from anova_gpu.boundary.arguments import one_of
 from anova_gpu.series.terms import Terms
 
 BASES = ("cos", "cheb", "exp")
-WAVES = "waves"
+WAVES, LEVELS = "waves", "levels"
 Basis = str | Sequence[str]
 
 
@@ -53,6 +54,8 @@ def frequencies(basis: str, bandwidth: int) -> np.ndarray:
 
 def angle(basis: str, x: Any, xp: Any) -> Any:
     """The angle of each node, in [-pi, pi]."""
+    if basis == LEVELS:
+        return x
     if basis in ("exp", WAVES):
         return 2 * math.pi * (x - xp.rint(x))
     inside = xp.clip(x, 0.0, 1.0)

@@ -2,7 +2,8 @@
 
 For a block of nodes a kernel fills a table. Row 0 is all ones; each variable then has a
 *ladder* of rows, sqrt(2) cos(k t) for k = 1, 2, ..., or cos(t), sin(t), cos(2t), sin(2t), ...
-for a periodic variable. A basis function is a product of table rows.
+for a periodic variable, or the indicators of a label's levels. A basis function is a product of
+table rows.
 
 A term is cut along its widest axis into *strips*: one fixed product of `depth` rows (the left
 factor) times the first `width` rows of a ladder (the right factor). Strips of any terms that
@@ -17,13 +18,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from anova_gpu.series.bases import LEVELS, WAVES
 from anova_gpu.series.terms import ShapeGroup, Terms, shape_groups
 
 GROUP = 4
+COSINES, COSINES_AND_SINES, INDICATORS = range(3)  # the kinds of ladder
+_KINDS = {"exp": COSINES_AND_SINES, WAVES: COSINES_AND_SINES, LEVELS: INDICATORS}
 
 
 class Layout(NamedTuple):
-    ladders: np.ndarray  # one row each: variable, first table row, rows, periodic
+    ladders: np.ndarray  # one row each: variable, first table row, rows, kind
     panels: np.ndarray  # one row each: right row, width, depth, groups, left start, packed start
     left_rows: np.ndarray  # table rows, by panel, group, factor and strip
     sources: np.ndarray  # each packed slot's coefficient; `size` for padding
@@ -43,19 +47,20 @@ class _Strips(NamedTuple):
     width: np.ndarray
 
 
-def lay_out(terms: Terms, periodic: Sequence[bool], columns: np.ndarray | None = None) -> Layout:
+def lay_out(terms: Terms, bases: Sequence[str], columns: np.ndarray | None = None) -> Layout:
     """Bandwidth N means the first N - 1 rows of a variable's ladder.
 
     With `columns`, only these coefficients are laid out, in this order. Strips then end at their
     last one, so that the work follows their number and not the bandwidths.
     """
     groups = shape_groups(terms)
-    lengths = np.zeros(len(periodic), np.int64)
+    kinds = np.array([_KINDS.get(basis, COSINES) for basis in bases])
+    lengths = np.zeros(len(bases), np.int64)
     for group in groups:
         np.maximum.at(lengths, group.variables, np.array(group.shape)[None, :])
-    lengths += lengths % 2 * np.array(periodic)  # cosines and sines come in pairs
+    lengths += lengths % 2 * (kinds == COSINES_AND_SINES)  # they come in pairs
     first_rows = 1 + np.cumsum(lengths) - lengths
-    ladders = np.column_stack([np.arange(len(periodic)), first_rows, lengths, periodic])
+    ladders = np.column_stack([np.arange(len(bases)), first_rows, lengths, kinds])
 
     columns = np.arange(terms.size) if columns is None else columns
     size, renumbered = len(columns), np.full(terms.size, len(columns))

@@ -5,6 +5,7 @@ Arrays of variances or shares have one row per term, and a column per output if 
 
 from collections import Counter
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,11 @@ def term_variances(coefficients: np.ndarray, terms: Terms) -> np.ndarray:
     variances = np.add.reduceat(squares, term_starts(terms))
     noise = squares[0] * (_ROUNDING * np.finfo(coefficients.dtype).eps) ** 2
     return variances * (variances.sum(axis=0) > noise)
+
+
+def is_rounding(first: Any, second: Any, epsilon: float) -> Any:
+    """Whether two values differ only in the last quarter of their digits."""
+    return abs(first - second) <= epsilon**0.75 * abs(first)
 
 
 def normalised(values: np.ndarray) -> np.ndarray:

@@ -9,8 +9,8 @@ import numpy as np
 
 from anova_gpu.backends import choose_backend, move
 from anova_gpu.features.encoder import Encoder
-from anova_gpu.features.sample import TargetScale
 from anova_gpu.features.scan import targets_of
+from anova_gpu.features.target import TargetScale
 from anova_gpu.partitions.collection import Chunk
 from anova_gpu.partitions.memory import MemoryRows
 from anova_gpu.partitions.streamed import Block, StreamedRows

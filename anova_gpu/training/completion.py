@@ -11,9 +11,9 @@ import warnings
 import numpy as np
 
 from anova_gpu.backends import Array, move
+from anova_gpu.selection.allocation import Space, most_useful
 from anova_gpu.selection.core import columns_in, enclosing_terms
 from anova_gpu.selection.evidence import Fit
-from anova_gpu.selection.prior import Variables, extrapolate, most_useful
 from anova_gpu.series.terms import Term
 from anova_gpu.solvers.cgls import cgls
 from anova_gpu.solvers.monitor import Monitor
@@ -36,14 +36,14 @@ _NOISE_SHARE, _SAMPLING_SHARE = 1e-3, 0.5
 class Completion:
     """Works on the sample's device; only the solver's vectors may lie elsewhere."""
 
-    def __init__(
-        self, fit: Fit, variables: Variables, n_rows: float, budget: int, seed: int
-    ) -> None:
+    def __init__(self, fit: Fit, space: Space, n_rows: float, budget: int, seed: int) -> None:
         """`n_rows` is the worth of all rows; `budget` is for core and fringe together."""
         self._fit, self._core, self._n_rows = fit, fit.core, n_rows
         self._backend = backend = fit.core.backend
-        self._n_core = len(fit.core.gram)
-        fringe, scale, efficiency = _choose_fringe(fit, variables, n_rows, budget - self._n_core)
+        self._n_core, self._factor = len(fit.core.gram), fit.posterior.factor.astype(float)
+        fringe, scale, shares, efficiency = _choose_fringe(
+            fit, space, n_rows, budget - self._n_core
+        )
         terms = enclosing_terms(fit.core.indices, fringe)
         columns = np.concatenate(
             [columns_in(terms, fit.core.indices), columns_in(terms, fringe)[1:]]
@@ -53,9 +53,11 @@ class Completion:
         self._fringe_scale = backend.asarray(np.concatenate([np.zeros(self._n_core), scale]))
         support = self._support(np.random.default_rng(seed)) if fringe else 1.0
         self._fringe_scale *= math.sqrt(support)
-        ratios = support * scale**2 * efficiency * n_rows
-        self._diagonal = 1 + self._fringe_scale**2 * n_rows
-        self._freedom = sum(fit.freedom.values()) + float(np.sum(ratios / (1 + ratios)))
+        ratios = support * scale**2 * shares * efficiency * n_rows
+        shares = backend.asarray(np.concatenate([np.zeros(self._n_core), shares]))
+        self._diagonal = 1 + self._fringe_scale**2 * shares * n_rows
+        self.fringe_freedom = float(np.sum(ratios / (1 + ratios)))
+        self._freedom = sum(fit.freedom.values()) + self.fringe_freedom
 
     def solve(self, rows: Rows, monitor: Monitor) -> np.ndarray:
         """The coefficients of all of the operator's terms, starting from the sample's."""
@@ -117,7 +119,7 @@ class Completion:
         return float(np.clip((2 * (seen - low) + doubt) / (max(high - low, 0) + doubt), 1e-2, 1))
 
     def _solve_core(self, gradient: Array) -> Array:
-        return cholesky_solve(self._fit.posterior.factor, gradient, self._backend)
+        return cholesky_solve(self._factor, gradient, self._backend)
 
     def _core_fit(self, values: Array) -> Array:
         sums = self._core.engine.pull_back(None, values, self._core.weights)
@@ -134,25 +136,25 @@ class Completion:
 
 
 def _choose_fringe(
-    fit: Fit, variables: Variables, n_rows: float, budget: int
-) -> tuple[dict[Term, np.ndarray], np.ndarray, np.ndarray]:
-    """Its indices by term; and, end to end, each coefficient's scale and efficiency."""
+    fit: Fit, space: Space, n_rows: float, budget: int
+) -> tuple[dict[Term, np.ndarray], np.ndarray, np.ndarray, np.ndarray]:
+    """Its indices by term; and, end to end, each coefficient's scale, share and efficiency."""
     least = math.log(_LEAST_RATIO_OF_MANY_ROWS if n_rows > 4 * fit.core.n_rows else _LEAST_RATIO)
-    pools = extrapolate(fit.priors, variables, far=True)
-    everything = enclosing_terms(
-        fit.core.indices, {term: pool for term, (pool, _) in pools.items()}
-    )
-    is_free = np.ones(everything.size, bool)
-    is_free[columns_in(everything, fit.core.indices)] = False
-    gains = {}
-    for term, (pool, logs) in pools.items():
-        is_new = is_free[columns_in(everything, {term: pool})[1:]]
-        pools[term] = pool[is_new], logs[is_new] - fit.posterior.log_noise
-        gain = pools[term][1] + math.log(n_rows * fit.priors[term].efficiency)
+    log_noise, offers, gains = fit.posterior.log_noise, {}, {}
+    for term, prior in fit.priors.items():
+        offer = space.offer(term, prior, far=True)
+        both = enclosing_terms({term: offer.indices}, {term: prior.indices})
+        wanted, held = (columns_in(both, {term: own})[1:] for own in (offer.indices, prior.indices))
+        offers[term] = offer.take(~np.isin(wanted, held))
+        gain = offers[term].log_ratios(math.log(n_rows) - log_noise, prior.efficiency)
         if gain.max(initial=-np.inf) >= least:
             gains[term] = gain
-    masks = most_useful(gains, max(0, budget), least)
-    scales = [np.exp(pools[term][1][mask] / 2) for term, mask in masks.items()]
-    efficiency = np.repeat([fit.priors[term].efficiency for term in masks], list(map(len, scales)))
-    fringe = {term: pools[term][0][mask] for term, mask in masks.items()}
-    return fringe, np.concatenate([np.zeros(0), *scales]), efficiency
+    chosen = {
+        u: offers[u].take(mask) for u, mask in most_useful(gains, max(0, budget), least).items()
+    }
+    parts = [
+        (np.exp((logs - log_noise) / 2), shares, np.full(len(logs), fit.priors[term].efficiency))
+        for term, (_, logs, shares) in chosen.items()
+    ]
+    scale, shares, efficiency = np.concatenate([np.zeros((3, 0)), *parts], axis=1)
+    return {term: offer.indices for term, offer in chosen.items()}, scale, shares, efficiency

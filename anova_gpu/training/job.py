@@ -77,6 +77,7 @@ class Outcome:
     terms: Terms
     coefficients: np.ndarray
     uncertainty: Uncertainty
+    r_squared: float  # estimated for unseen rows; NaN for a constant target
     nodes: Nodes
     weights: np.ndarray
     bounds: tuple[float, float] = (-np.inf, np.inf)  # of its predictions

@@ -5,21 +5,24 @@ import math
 import numpy as np
 
 from anova_gpu.features.encoder import Encoder
-from anova_gpu.features.sample import TargetScale, first_rows
+from anova_gpu.features.sample import first_rows
 from anova_gpu.features.survey import Survey
+from anova_gpu.features.target import TargetScale, is_constant
 from anova_gpu.partitions.memory import MemoryRows
+from anova_gpu.selection.allocation import most_useful
 from anova_gpu.selection.core import Core, columns_in
 from anova_gpu.selection.evidence import posterior_at
-from anova_gpu.selection.prior import most_useful
 from anova_gpu.series.terms import Term, Terms
 from anova_gpu.solvers.problem import Rows
 from anova_gpu.solvers.routes import SolverOptions, solve
 from anova_gpu.training.all_rows import all_rows
 from anova_gpu.training.job import Job, Outcome
-from anova_gpu.training.uncertainty import Uncertainty, noise_level
+from anova_gpu.training.uncertainty import uncertainty_of
+from anova_gpu.training.validation import validate
 from anova_gpu.transform.operator import Operator
 
 _CORE_SIZE = 1_500
+_LEAST_RIDGE = 1e-9  # per row, to keep the core's matrix definite
 
 
 def fit_plainly(job: Job) -> Outcome:
@@ -27,7 +30,7 @@ def fit_plainly(job: Job) -> Outcome:
     assert job.plain is not None
     (by_columns, alpha), scan, backend = job.plain, job.scan, job.backend
     sample = first_rows(scan, len(scan.y), TargetScale())
-    encoder = Survey(sample.table, sample.weights, scan.ranges, job.periods).encoder(None)
+    encoder = Survey(sample, scan.ranges, job.periods).encoder(None)
     terms = _in_variables(by_columns, encoder)
     nodes = encoder.nodes(encoder.codes(sample.table), backend)
     y, weights = backend.asarray(sample.y), backend.asarray(sample.weights)
@@ -41,14 +44,19 @@ def fit_plainly(job: Job) -> Outcome:
     indices = _lowest_frequencies(terms)
     core = Core(nodes, y, weights, indices)
     share = core.n_rows / (scan.total_weight * sample.weight_unit)
-    ridge = max(alpha * sample.weight_unit * share, 1e-9 * core.n_rows)
+    ridge = max(alpha * sample.weight_unit * share, _LEAST_RIDGE * core.n_rows)
     while (posterior := posterior_at(core, np.full(len(core.gram), ridge**-0.5), 0.0)) is None:
         ridge *= 100
-    noise = noise_level(core, posterior, sample.weights)
-    scale, factor = noise * math.sqrt(share) * posterior.scale, backend.to_host(posterior.factor)
-    uncertainty = Uncertainty.of(noise, columns_in(terms, indices), scale, factor)
     coefficients = rows.backend.to_host(solution.coefficients[0, 0])
-    return Outcome(encoder, terms, coefficients, uncertainty, nodes, sample.weights)
+    residuals = sample.y - backend.to_host(operator.forward(backend.asarray(coefficients[None]))[0])
+    n_rows, n_outside = core.n_rows / share, terms.size - len(core.gram)
+    other_freedom = n_outside * scan.total_weight / (scan.total_weight + alpha)
+    validation = validate(core, posterior, sample, residuals, n_rows, other_freedom)
+    scale, factor = math.sqrt(share) * posterior.scale, backend.to_host(posterior.factor)
+    columns = columns_in(terms, indices)
+    uncertainty = uncertainty_of(validation, sample, encoder, 1.0, columns, scale, factor)
+    r_squared = math.nan if is_constant(scan) else validation.r_squared
+    return Outcome(encoder, terms, coefficients, uncertainty, r_squared, nodes, sample.weights)
 
 
 def _in_variables(by_columns: Terms, encoder: Encoder) -> Terms:

@@ -1,15 +1,21 @@
-"""The noise level, and the posterior covariance of the core's coefficients."""
+"""How far a new observation may lie from its prediction."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from anova_gpu.backends import Array, Backend
-from anova_gpu.selection.core import Core
-from anova_gpu.selection.evidence import Posterior
+from anova_gpu.features.columns import CATEGORY
+from anova_gpu.features.encoder import UNSEEN, Encoder
+from anova_gpu.features.sample import Sample
+from anova_gpu.training.validation import Validation
 
 INTERVAL_90 = 1.645  # standard deviations on each side
+_LEAST_SPARE_ROWS = 3  # Student's quantile for fewer would make any interval useless
+_CLEAR_EXCESS = 3  # standard errors by which vague rows must be noisier than the rest
+_LEAST_PLAIN_ROWS = 10
 
 
 @dataclass(frozen=True)
@@ -20,13 +26,9 @@ class Uncertainty:
     columns: np.ndarray
     scale: np.ndarray
     lower_triangle: np.ndarray  # of L, row by row
-
-    @classmethod
-    def of(
-        cls, noise: float, columns: np.ndarray, scale: np.ndarray, factor: np.ndarray
-    ) -> "Uncertainty":
-        # Single precision halves a model's size, and an error bar needs no more.
-        return cls(noise, columns, scale, factor[np.tril_indices(len(factor))].astype(np.float32))
+    caution: float  # widens intervals for the uncertainty of the noise itself
+    vagueness: np.ndarray  # by column: further noise where it has a gap or a rare label
+    drift: float  # beyond a column's range: the spreads of its terms that one more range adds
 
     def factor(self, backend: Backend) -> Array:
         factor = np.zeros((len(self.columns),) * 2, order="F")
@@ -46,10 +48,47 @@ class Uncertainty:
         return self.noise or 1.0
 
 
-def noise_level(core: Core, posterior: Posterior, weights: np.ndarray) -> float:
-    """The residuals' standard deviation, corrected for the degrees of freedom."""
-    backend = core.backend
-    fitted = core.engine.forward(backend.asarray((posterior.scale * posterior.z)[None]))[0]
-    squares = float(weights @ backend.to_host(core.y - fitted) ** 2)
-    freedom = len(core.gram) - float(backend.cholesky_inverse(posterior.factor).diagonal().sum())
-    return math.sqrt(squares / max(core.n_rows - freedom, 1e-3 * core.n_rows))
+def uncertainty_of(
+    validation: Validation,
+    sample: Sample,
+    encoder: Encoder,
+    unit: float,
+    columns: np.ndarray,
+    scale: np.ndarray,
+    factor: np.ndarray,
+) -> Uncertainty:
+    """`scale` is in units of the noise, and `unit` is that of the sample's targets."""
+    weights, squares = sample.weights, validation.errors**2
+    overall = np.average(squares, weights=weights)
+    vague = {}
+    for column, codes in enumerate(encoder.codes(sample.table)):
+        rows = is_vague(codes, encoder.features[column].kind)
+        if (count := weights[rows].sum()) > 0 and not rows.all():
+            own, others = (np.average(squares[r], weights=weights[r]) for r in (rows, ~rows))
+            if own - others > _CLEAR_EXCESS * overall * math.sqrt(2 / count):
+                vague[column] = rows, own * (1 + 1 / max(count, 1))
+    is_plain = ~np.any(
+        [np.zeros(len(weights), bool), *(rows for rows, _ in vague.values())], axis=0
+    )
+    if weights[is_plain].sum() < _LEAST_PLAIN_ROWS:
+        vague, is_plain = {}, np.ones(len(weights), bool)
+    noise = np.average(validation.noises[is_plain] ** 2, weights=weights[is_plain])
+    vagueness = np.zeros(len(encoder.features))
+    for column, (_, variance) in vague.items():
+        vagueness[column] = unit * math.sqrt(max(variance - noise, 0))
+    quantile = special.stdtrit(max(validation.spare_rows, _LEAST_SPARE_ROWS), 0.95)
+    return Uncertainty(
+        unit * math.sqrt(noise),
+        columns,
+        unit * math.sqrt(np.average(validation.noises**2, weights=weights)) * scale,
+        # Single precision halves a model's size, and an error bar needs no more.
+        factor[np.tril_indices(len(factor))].astype(np.float32),
+        float(quantile / special.ndtri(0.95)),
+        vagueness,
+        math.sqrt(12),  # a straight line rises by so many of its spreads over its range
+    )
+
+
+def is_vague(codes: np.ndarray, kind: str) -> np.ndarray:
+    """A gap or a rare label may stand for many values."""
+    return np.isnan(codes) | ((codes == UNSEEN) & (kind == CATEGORY))

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from anova_gpu.backends import Array
-from anova_gpu.series.bases import WAVES, frequencies
+from anova_gpu.series.bases import frequencies
 from anova_gpu.series.layout import lay_out
 from anova_gpu.series.terms import MAX_COEFFICIENTS, Term, Terms, unchecked_terms
 from anova_gpu.transform.nodes import Nodes
@@ -30,7 +30,7 @@ class DirectEngine:
             self._spread = self._backend.sparse(spread)
             self._collect = self._backend.sparse(spread.conj().T.tocsr())
             terms = real_terms
-        layout = lay_out(terms, [basis in ("exp", WAVES) for basis in nodes.bases], columns)
+        layout = lay_out(terms, nodes.bases, columns)
         self._real_size = layout.size
         self._sums = self._backend.direct_sums(nodes.angles, layout)
 
@@ -68,7 +68,7 @@ class DirectEngine:
             for start, stop in self.spans():
                 block = self._sums.block(start, stop)
                 if weights is not None:
-                    block *= xp.sqrt(weights[start:stop])
+                    block *= xp.sqrt(weights[start:stop]).astype(block.dtype)
                 yield block
 
         gram = self._backend.gram(blocks(), self._real_size)

@@ -4,7 +4,7 @@ import itertools
 import math
 from typing import NamedTuple
 
-from anova_gpu.series.bases import WAVES
+from anova_gpu.series.bases import BASES
 from anova_gpu.series.terms import Term, Terms
 from anova_gpu.transform.direct import real_bandwidths
 from anova_gpu.transform.modes import mode_counts
@@ -40,7 +40,7 @@ def plan_terms(nodes: Nodes, terms: Terms, method: str) -> Plan:
             by_sums += len(nodes) * rows[0] * costs.table_row
         modes = mode_counts(term, terms, nodes.bases)
         too_large = len(term) > _MAX_NUFFT_ORDER or fine_grid_size(modes) > MAX_FINE_GRID
-        if too_large or any(nodes.bases[variable] == WAVES for variable in term):
+        if too_large or any(nodes.bases[variable] not in BASES for variable in term):
             return by_sums, math.inf
         by_nufft = costs.nufft_call + len(nodes) * costs.nufft_node[len(term) - 1]
         return by_sums, by_nufft + fine_grid_size(modes) * costs.nufft_cell

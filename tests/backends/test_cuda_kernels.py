@@ -73,6 +73,6 @@ def test_the_emulator_poisons_shared_memory(emulated, monkeypatch):
 def test_strips_of_high_order_that_overflow_a_stage_are_split(gpu, rng):
     terms = ag.Terms([(*range(8 * i, 8 * i + 8), 40) for i in range(5)], 2)
     X, c = rng.random((35, 41)), rng.normal(size=terms.size)
-    assert len(stages.schedule(lay_out(terms, [False] * 41)).stages) > 1
+    assert len(stages.schedule(lay_out(terms, ["cos"] * 41)).stages) > 1
     F, D = ag.GroupedTransform(X, terms, device=gpu.name), dense.matrix(X, terms)
     assert dense.relative_error(F.normal(c), D.T @ D @ c) < 1e-13

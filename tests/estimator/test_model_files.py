@@ -75,7 +75,7 @@ def rewritten(path, header=(), **arrays):
         (lambda path: path.write_bytes(b""), "not an anova-gpu model"),
         (lambda path: path.write_bytes(pickle.dumps(1)), "not an anova-gpu model"),
         (lambda path: np.savez(path, a=1), "not an anova-gpu model"),
-        (lambda path: rewritten(path, {"version": 2}), "version 2, newer.*upgrade"),
+        (lambda path: rewritten(path, {"version": 99}), "version 99, newer.*upgrade"),
         (lambda path: rewritten(path, coefficients=np.ones(3)), "damaged"),
         (lambda path: rewritten(path, means=np.array([print])), "damaged.*allow_pickle"),
     ],

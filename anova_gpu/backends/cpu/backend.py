@@ -102,7 +102,12 @@ class CpuBackend:
     def gram(self, blocks: Iterable[np.ndarray], size: int) -> np.ndarray:
         total = np.zeros((size, size), order="F")
         for block in blocks:
-            total = linalg.blas.dsyrk(1.0, block.T, 1.0, total, trans=1, lower=1, overwrite_c=True)
+            if block.dtype == np.float32:
+                total += linalg.blas.ssyrk(1.0, block.T, trans=1, lower=1)
+            else:
+                total = linalg.blas.dsyrk(
+                    1.0, block.T, 1.0, total, trans=1, lower=1, overwrite_c=True
+                )
         return _mirrored(total.T)
 
     def cholesky(self, matrix: np.ndarray) -> np.ndarray | None:
@@ -120,13 +125,16 @@ class CpuBackend:
         )
 
     def cholesky_inverse(self, factor: np.ndarray) -> np.ndarray:
-        return _mirrored(linalg.lapack.dpotri(factor, lower=True)[0].T)
+        (potri,) = linalg.get_lapack_funcs(["potri"], [factor])
+        return _mirrored(potri(factor, lower=True)[0].T)
 
 
 def _mirrored(matrix: np.ndarray, step: int = 128) -> np.ndarray:
     """Copy the upper triangle to the lower one in place, in strips that stay in the cache."""
+    is_below = np.tri(step, k=-1, dtype=bool)
     for start in range(0, len(matrix), step):
         strip, rest = slice(start, start + step), slice(start + step, None)
-        matrix[strip, strip] = np.triu(matrix[strip, strip]) + np.triu(matrix[strip, strip], 1).T
+        corner = matrix[strip, strip]
+        np.copyto(corner, corner.T.copy(), where=is_below[: len(corner), : len(corner)])
         matrix[rest, strip] = matrix[strip, rest].T
     return matrix

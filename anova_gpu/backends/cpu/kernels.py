@@ -19,7 +19,7 @@ from anova_gpu.backends.cpu.simd import (
     splat2,
     store,
 )
-from anova_gpu.series.layout import Layout
+from anova_gpu.series.layout import COSINES_AND_SINES, INDICATORS, Layout
 
 # Taylor series, highest power first: exact to rounding for half angles, which are within pi / 2.
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(10, -1, -1))
@@ -35,12 +35,22 @@ def _tabulate(
     step = 2 * REGISTER_BYTES // table.itemsize
     ladders = layout.ladders
     for ladder in range(len(ladders)):
-        variable, length, periodic = ladders[ladder, 0], ladders[ladder, 2], ladders[ladder, 3]
+        variable, length, kind = ladders[ladder, 0], ladders[ladder, 2], ladders[ladder, 3]
         first = ladders[ladder, 1] * pitch
+        if kind == INDICATORS:
+            for at in range(first, first + length * pitch, pitch):
+                for node in range(0, block, step):
+                    store(table, at + node, splat2(table, 0.0))
+            for node in range(count):
+                level = int(angles[variable, np.uintp(start + node)])
+                if 0 <= level < length:
+                    table[np.uintp(first + level * pitch + node)] = 1
+            continue
         for node in range(count):
             table[np.uintp(first + node)] = angles[variable, np.uintp(start + node)]
         for node in range(count, block):
             table[first + node] = 0
+        periodic = kind == COSINES_AND_SINES
         scale = splat2(table, 1.0 if periodic else math.sqrt(2.0))
         for at in range(first, first + block, step):
             half = load2(table, at) * splat2(table, 0.5)

@@ -164,5 +164,5 @@ class CudaBackend:
         return solve(factor, columns, trans="C" if adjoint else "N", lower=True)
 
     def cholesky_inverse(self, factor: Array) -> Array:
-        half = self.solve_triangular(factor, self.xp.eye(len(factor)))
+        half = self.solve_triangular(factor, self.xp.eye(len(factor), dtype=factor.dtype))
         return half.T @ half

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from anova_gpu.series.layout import GROUP, Layout
+from anova_gpu.series.layout import COSINES_AND_SINES, GROUP, Layout
 
 NODES = 32  # one warp
 THREADS = 256
@@ -22,7 +22,7 @@ DEFINITIONS = (
     f"-DROW_PITCH={ROW_PITCH}",
     f"-DSEGMENT_PITCH={SEGMENT_PITCH}",
 )
-_ONES, _COSINES, _COSINES_AND_SINES = range(3)
+_ONES = -1  # beside the kinds of ladder
 # Half of a stage's segments for right factors and half for left ones gives it the most tiles.
 _BAND = WIDTH * (SEGMENTS // 2)
 
@@ -83,11 +83,11 @@ def schedule(layout: Layout) -> Schedule:
 def _segments(layout: Layout) -> tuple[np.ndarray, list[int], list[int]]:
     """All segments; and for each table row, its segment and its place in that."""
     segments, segment_of, step_of = [(0, 0, _ONES)], [0], [0]
-    for variable, _, length, periodic in layout.ladders.tolist():
+    for variable, _, length, kind in layout.ladders.tolist():
         for row in range(length):
             if row % WIDTH == 0:
-                wave = _COSINES_AND_SINES if periodic else _COSINES
-                segments.append((variable, 1 + row // (1 + periodic), wave))
+                frequency = 1 + (row // 2 if kind == COSINES_AND_SINES else row)
+                segments.append((variable, frequency, kind))
             segment_of.append(len(segments) - 1)
             step_of.append(row % WIDTH)
     return np.array(segments), segment_of, step_of

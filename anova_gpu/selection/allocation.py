@@ -1,0 +1,123 @@
+"""Shares out a budget of coefficients: to those that the data can determine best."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from anova_gpu.features.encoder import LABEL
+from anova_gpu.selection.prior import MAX_LOG_VARIANCE, Priors, TermPrior, Variables, design
+from anova_gpu.series.terms import Term
+from anova_gpu.transform.nodes import Nodes
+
+# By order: an axis of extent n may grow to factor * n + step. Decay is trusted only so far beyond
+# where it was learned; the fringe, which is checked against the residuals, goes further.
+_GROWTH = ((4, 16), (2, 4), (1, 2), (1, 1))
+_FAR_GROWTH = ((8, 8), (3, 2), (2, 1), (1, 1))
+_LABEL_GROWTH = 8  # times more for labels, which have no decay to get wrong
+_MAX_BOX = 2**16  # an interaction is stored as a dense box
+_LEAST_RATIO = 0.05  # of signal to noise, that earns a coefficient its place in the core
+
+
+class Offer(NamedTuple):
+    """Coefficients that a term could have."""
+
+    indices: np.ndarray
+    log_variances: np.ndarray
+    shares: np.ndarray  # of the rows in which each basis function is not 0
+
+    def take(self, mask: np.ndarray) -> "Offer":
+        return Offer(*(part[mask] for part in self))
+
+    def log_ratios(self, log_rows_per_noise: float, efficiency: float) -> np.ndarray:
+        """Of signal to noise."""
+        return self.log_variances + np.log(self.shares * efficiency) + log_rows_per_noise
+
+
+class Space:
+    """The variables, and how the rows fill the cells of their labels."""
+
+    def __init__(self, variables: Variables, nodes: Nodes, weights: np.ndarray) -> None:
+        self.variables, self._weights = variables, weights / weights.sum()
+        self._levels = {
+            index: nodes.backend.to_host(nodes.angles[index]).astype(np.int64)
+            for index, variable in enumerate(variables)
+            if variable.part == LABEL
+        }
+
+    def offer(self, term: Term, prior: TermPrior, far: bool = False) -> Offer:
+        """A box around the term's present coefficients, without the cells that hold no rows."""
+        factor, step = (_FAR_GROWTH if far else _GROWTH)[min(len(term), len(_GROWTH)) - 1]
+        shape = []
+        for v, extent in zip(term, (prior.indices.max(axis=0) + 1).tolist(), strict=True):
+            variable, reach = self.variables[v], factor * extent + step
+            if variable.part == LABEL:
+                reach = variable.frequencies if len(term) == 1 else _LABEL_GROWTH * reach
+            elif not variable.is_ordered and len(term) < len(_GROWTH):
+                reach = variable.frequencies
+            shape.append(min(reach, variable.frequencies))
+        while len(term) > 1 and math.prod(shape) > _MAX_BOX:
+            shape[int(np.argmax(shape))] //= 2
+        indices = np.indices(shape).reshape(len(shape), -1).T
+        logs = (design(term, indices, self.variables) @ prior.parameters).reshape(shape)
+        for axis in range(len(term)):  # whatever the bends say, higher frequencies get no more
+            logs = np.minimum.accumulate(logs, axis)
+        shares = np.broadcast_to(self._shares(term, shape), shape).ravel()
+        return Offer(indices, np.minimum(logs.ravel(), MAX_LOG_VARIANCE), shares).take(shares > 0)
+
+    def _shares(self, term: Term, shape: Sequence[int]) -> np.ndarray:
+        axes = [(self._levels[v], n) for v, n in zip(term, shape, strict=True) if v in self._levels]
+        if not axes:
+            return np.ones(1)
+        levels, extents = zip(*axes, strict=True)
+        inside = np.all([own < extent for own, extent in axes], axis=0)
+        cells = np.ravel_multi_index([own[inside] for own in levels], extents)
+        shares = np.bincount(cells, self._weights[inside], math.prod(extents))
+        return shares.reshape(
+            [n if v in self._levels else 1 for v, n in zip(term, shape, strict=True)]
+        )
+
+
+def most_useful(
+    gains: Mapping[Term, np.ndarray], budget: int, least: float, protected: Collection[Term] = ()
+) -> dict[Term, np.ndarray]:
+    """Masks for at most `budget` coefficients whose log signal-to-noise ratio is `least` or more.
+
+    Each term's best coefficient passes that test, and a protected term's gets in before all.
+    """
+    gains = {term: own for term, own in gains.items() if len(own)}
+    if not gains:
+        return {}
+    starts = np.cumsum([0, *map(len, gains.values())])
+    # Rounded, so that rounding errors do not decide between equal contrasts.
+    every = np.concatenate(list(gains.values())).round(6)
+    first = starts[:-1] + [own.round(6).argmax() for own in gains.values()]
+    every[first] = np.maximum(every[first], least)
+    every[first[[term in protected for term in gains]]] = np.inf
+    best = np.argsort(-every, kind="stable")[:budget]
+    chosen = np.zeros(len(every), bool)
+    chosen[best[every[best] >= least]] = True
+    masks = zip(gains, np.split(chosen, starts[1:-1]), strict=True)
+    return {term: mask for term, mask in masks if mask.any()}
+
+
+def allocate(
+    priors: Priors,
+    space: Space,
+    log_rows_per_noise: float,
+    budget: int,
+    protected: Collection[Term],
+) -> Priors:
+    offers = {term: space.offer(term, prior) for term, prior in priors.items()}
+    gains = {
+        term: offer.log_ratios(log_rows_per_noise, priors[term].efficiency)
+        for term, offer in offers.items()
+    }
+    return {
+        term: replace(
+            priors[term], indices=offers[term].indices[mask], shares=offers[term].shares[mask]
+        )
+        for term, mask in most_useful(gains, budget, math.log(_LEAST_RATIO), protected).items()
+    }

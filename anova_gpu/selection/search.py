@@ -1,0 +1,240 @@
+"""The moves of the search. Each one is kept only if it makes the model more probable.
+
+This is the paper's incremental expansion and thresholding, with the evidence as the judge.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from anova_gpu.backends import Backend
+from anova_gpu.features.columns import CATEGORY
+from anova_gpu.features.encoder import VALUE, Encoder
+from anova_gpu.features.sample import Sample
+from anova_gpu.features.survey import Survey
+from anova_gpu.features.warps import Style
+from anova_gpu.selection.allocation import Space, allocate
+from anova_gpu.selection.candidates import Scorer
+from anova_gpu.selection.core import Core
+from anova_gpu.selection.evidence import Fit, learn
+from anova_gpu.selection.jumps import find_jumps
+from anova_gpu.selection.limits import Limits
+from anova_gpu.selection.odds import Odds
+from anova_gpu.selection.prior import Priors, new_term, pooled_term
+from anova_gpu.selection.proposals import Proposer
+from anova_gpu.selection.pruning import needless_terms
+from anova_gpu.transform.nodes import Nodes
+
+FIRST_STYLE = Style(linearity=0.5, margin=0.1)
+_LEAST_FREEDOM = 0.3  # a term with fewer degrees of freedom is dropped
+_NEW_SHARE = 0.35  # of the budget, for new interactions in one round
+_FIXED_LEVEL = -4.0  # with which a term starts that the user asks for
+_POOL_PRICE = 2.0  # in log evidence: a pool gives importance to every column
+_POOL_SIZES = (3, 2_000)  # fewer terms need no pool, and more would not fit in the core
+_POOL_SIGNAL = 0.3  # the share of the residual with which a pool starts
+_JUMP_VALUES = 12  # a column with fewer values has a frequency for each, and needs no steps
+_CHEAP_SIZE, _CHEAP_STEPS, _DEAR_STEPS = 700, 6, 3  # of Fisher scoring, by the size of the core
+# Cores beyond this size are worked in float32, twice as fast, if the rows over the noise variance
+# are below this ratio; rounding then moves the log evidence by less than 1.
+_SINGLE_PRECISION_SIZE, _SINGLE_PRECISION_RATIO = 200, 3e6
+_HUBER_LIMITS = (2, 3, 4.5)
+
+
+class Search:
+    """Holds the sample, the column maps and the best fit so far. Use with the backend active."""
+
+    def __init__(self, sample: Sample, survey: Survey, limits: Limits, backend: Backend) -> None:
+        self.survey, self._limits, self._backend = survey, limits, backend
+        self._propose, self.encoder = Proposer(limits), survey.encoder(FIRST_STYLE)
+        self._required = limits.required(self.encoder.variables)
+        self._scorer: Scorer | None = None
+        self._take(sample)
+        self.fit = self._learn({}, 0.0)
+
+    def use(self, sample: Sample) -> None:
+        """Go on with these rows."""
+        self._take(sample)
+        self.fit = self._learn(self.fit.priors, self.fit.posterior.log_noise)
+
+    def grow(self, budget: int, order: int, screens: bool, least_promise: float = 0) -> float:
+        """Drop idle terms, add promising ones up to this order, and share out the budget anew.
+
+        Returns the gain. With `screens`, all terms of any order get a quick look. Nothing is done
+        unless some newcomer promises `least_promise`.
+        """
+        fit = self.fit
+        priors = self._survivors(fit, None)
+        if variables := self.encoder.variables:
+            self._scorer = self._scorer or Scorer(self.nodes, self._plain_weights, variables)
+            residuals = fit.residuals() * (self._weights / self._plain_weights) ** 0.5
+            room = budget * (1 if order == 1 else _NEW_SHARE)
+            newcomers, promise = self._propose(
+                fit, priors, self._scorer, residuals, variables, room, order, screens
+            )
+            if promise < least_promise:
+                return 0
+            priors |= newcomers
+        missing = [term for term in self._required if term not in priors]
+        priors |= {term: new_term(term, _FIXED_LEVEL) for term in missing}
+        return self._try(self._allocated(priors, budget), is_forced=bool(missing))
+
+    def prune(self, least_gain: float | None) -> None:
+        if len(priors := self._survivors(self.fit, least_gain)) < len(self.fit.priors):
+            self._try(priors, allowance=(least_gain or 0) * (len(self.fit.priors) - len(priors)))
+
+    def review_pool(self, budget: int) -> None:
+        """Try the model without its pool; or, if it has none, with all other variables in one."""
+        self.prune(None)
+        fit, variables = self.fit, self.encoder.variables
+        priors = {term: prior for term, prior in fit.priors.items() if not prior.is_pooled}
+        if len(priors) < len(fit.priors):
+            self._try(priors)
+            return
+        mains = ((v,) for v in range(len(variables)))
+        others = [u for u in mains if u not in priors and self._limits.allow(u, variables)]
+        most = min(_POOL_SIZES[1], (self._limits.max_coefficients or math.inf) / 2)
+        if _POOL_SIZES[0] <= len(others) <= most:
+            level = fit.posterior.log_noise + math.log(_POOL_SIGNAL / len(others))
+            self._try(self._allocated(priors | dict.fromkeys(others, pooled_term(level)), budget))
+
+    def choose_style(self, styles: Sequence[Style]) -> None:
+        start = self.fit
+        for style in styles:
+            encoder, priors = self.survey.encoder(style), {}
+            for term, prior in start.priors.items():
+                exists = (prior.indices < [encoder.variables[v].frequencies for v in term]).all(1)
+                shares = np.broadcast_to(prior.shares, len(prior.indices))[exists]
+                if exists.any():
+                    priors[term] = replace(prior, indices=prior.indices[exists], shares=shares)
+            trial = self._learn(priors, start.posterior.log_noise, encoder)
+            if trial.objective > self.fit.objective + 1e-3:
+                self.fit, self.encoder = trial, encoder
+        if self.fit is not start:
+            self._place(self.fit.core.nodes)
+
+    def jumps(self) -> dict[int, tuple[float, ...]]:
+        """Where the main effects jump, by column."""
+        fit, found = self.fit, {}
+        residuals = self._backend.to_host(fit.residuals())
+        for term, coefficients in fit.by_term(fit.coefficients).items():
+            variable, prior = self.encoder.variables[term[0]], fit.priors[term]
+            column = self.sample.table.columns[variable.column]
+            is_number = variable.part == VALUE and column.kind != CATEGORY
+            if (
+                len(term) > 1
+                or prior.is_pooled
+                or not is_number
+                or variable.frequencies < _JUMP_VALUES
+            ):
+                continue
+            rows = ~np.isnan(column.values)
+            angles = self._backend.to_host(self.nodes.angles[term[0]])[rows]
+            series = np.bincount(prior.indices[:, 0] + 1, math.sqrt(2) * coefficients)
+            effect = residuals[rows] + np.polynomial.chebyshev.chebval(np.cos(angles), series)
+            if steps := find_jumps(column.values[rows], angles, effect, self.sample.weights[rows]):
+                found[variable.column] = steps
+        return found
+
+    def temper_outliers(self) -> None:
+        """Huber's weights, so that a few odd rows do not buy terms of their own.
+
+        They would bias the fit of a skewed target, so the limit is the tightest one, if any, that
+        keeps the mean within two standard errors.
+        """
+        residuals, weights = self._backend.to_host(self.fit.residuals()), self.sample.weights
+        spread = math.sqrt(np.average(residuals**2, weights=weights))
+        for limit in _HUBER_LIMITS if spread > 0 else ():
+            factors = 1 / np.maximum(1, np.abs(residuals) / (limit * spread))
+            shift = np.average(residuals, weights=weights * factors)
+            if abs(shift) <= 2 * spread / math.sqrt(weights.sum()):
+                tempered = weights * factors / np.average(factors, weights=weights)
+                self._weights, self.is_tempered = self._backend.asarray(tempered), True
+                self.fit = self._learn(self.fit.priors, self.fit.posterior.log_noise)
+                return
+
+    def predict(self, sample: Sample) -> np.ndarray:
+        nodes = self.encoder.nodes(self.encoder.codes(sample.table), self._backend)
+        values = self.fit.core.engine_at(nodes).forward(
+            self._backend.asarray(self.fit.coefficients[None])
+        )
+        return self._backend.to_host(values[0])
+
+    def give_up(self) -> None:
+        """Keep only the constant."""
+        self.fit = self._learn({}, 0.0)
+
+    def _try(self, priors: Priors, is_forced: bool = False, allowance: float = 0) -> float:
+        trial = self._learn(priors, self.fit.posterior.log_noise)
+        gain = self._merit(trial) - self._merit(self.fit)
+        if (
+            gain < 0
+            and len(trial.core.gram) < _CHEAP_SIZE
+            and any(u not in self.fit.priors and not p.is_pooled for u, p in priors.items())
+        ):
+            # The good newcomers get a chance without the bad ones.
+            trial = self._learn(self._survivors(trial, 0), trial.posterior.log_noise)
+            gain = self._merit(trial) - self._merit(self.fit)
+        if gain + allowance > 0 or is_forced:
+            self.fit = trial
+        return max(gain, 0)
+
+    def _merit(self, fit: Fit) -> float:
+        has_pool = any(prior.is_pooled for prior in fit.priors.values())
+        return (
+            fit.objective - Odds(fit.priors, self.encoder.variables).total - _POOL_PRICE * has_pool
+        )
+
+    def _survivors(self, fit: Fit, least_gain: float | None) -> Priors:
+        """The terms that are not idle, and pay for their columns and any `least_gain`."""
+        odds = Odds(fit.priors, self.encoder.variables)
+        free = [
+            u for u, prior in fit.priors.items() if not (prior.is_pooled or u in self._required)
+        ]
+        prices = {term: odds.to_stay(term) + (least_gain or 0) for term in free}
+        if least_gain is None:  # with few rows, many faint terms help together
+            prices = {term: price for term, price in prices.items() if price > 0}
+        dropped = {
+            *needless_terms(fit, prices),
+            *(u for u in free if fit.freedom[u] < _LEAST_FREEDOM),
+        }
+        pool = next((prior for prior in fit.priors.values() if prior.is_pooled), None)
+        priors = {term: prior for term, prior in fit.priors.items() if term not in dropped}
+        for term, prior in fit.priors.items():
+            if pool and term in dropped and len(term) == 1:
+                priors[term] = replace(prior, parameters=pool.parameters, is_pooled=True)
+        return priors
+
+    def _allocated(self, priors: Priors, budget: int) -> Priors:
+        pooled = {term for term, prior in priors.items() if prior.is_pooled}
+        budget = min(budget + len(pooled), self._limits.max_coefficients or budget + len(pooled))
+        log_rows = math.log(self.sample.weights.sum()) - self.fit.posterior.log_noise
+        return allocate(priors, self.space, log_rows, budget - 1, {*self._required, *pooled})
+
+    def _take(self, sample: Sample) -> None:
+        self.sample, self.is_tempered = sample, False
+        self._y, self._weights = map(self._backend.asarray, (sample.y, sample.weights))
+        self._plain_weights = self._weights
+        self._place(self._nodes(self.encoder))
+
+    def _place(self, nodes: Nodes) -> None:
+        self.nodes, self.space = nodes, Space(self.encoder.variables, nodes, self.sample.weights)
+        self._scorer = None
+
+    def _nodes(self, encoder: Encoder) -> Nodes:
+        return encoder.nodes(encoder.codes(self.sample.table), self._backend)
+
+    def _learn(self, priors: Priors, log_noise: float, other: Encoder | None = None) -> Fit:
+        indices = {term: prior.indices for term, prior in priors.items()}
+        nodes = self._nodes(other) if other else self.nodes
+        previous = self.fit.core if hasattr(self, "fit") else None
+        is_large = sum(map(len, indices.values())) > _SINGLE_PRECISION_SIZE
+        is_rough = is_large and self.sample.weights.sum() < _SINGLE_PRECISION_RATIO * math.exp(
+            log_noise
+        )
+        core = Core(
+            nodes, self._y, self._weights, indices, previous, np.float32 if is_rough else np.float64
+        )
+        steps = _CHEAP_STEPS if len(core.gram) < _CHEAP_SIZE else _DEAR_STEPS
+        return learn(core, priors, log_noise, (other or self.encoder).variables, steps)
