@@ -4,10 +4,11 @@ import io
 import json
 import os
 import secrets
+import stat
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,8 @@ def check_destination(path: FilePath) -> Path:
     target = Path(path)
     if target.is_dir():
         raise IsADirectoryError(f"cannot write {target}: it is a folder; give a file name")
+    if target.exists() and not target.is_file():
+        raise OSError(f"cannot write {target}: it is a pipe or device; give a file name")
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot write {target}: create the folder {target.parent} first")
     if not os.access(target.parent, os.W_OK):
@@ -31,16 +34,36 @@ def check_destination(path: FilePath) -> Path:
 
 @contextmanager
 def replacing(path: FilePath) -> Iterator[Path]:
-    """Yields a temporary path, which takes the place of `path` only if the block succeeds."""
+    """Yields a temporary path, which takes the place of `path` only if the block succeeds.
+
+    A file that is replaced keeps its permissions, and its owner where that is allowed.
+    """
     target = check_destination(path).resolve()
     temporary = target.with_name(f".{secrets.token_hex(4)}.{target.name[-200:]}")
     try:
+        before = target.stat() if target.exists() else None
+        temporary.touch(0o600 if before else 0o666, exist_ok=False)
         yield temporary
         with temporary.open("rb+") as written:
             os.fsync(written.fileno())
+        if before:
+            _copy_access(before, temporary)
         temporary.replace(target)
+    except OSError as error:
+        if error.filename not in (None, str(temporary), temporary):
+            raise
+        reason = os.strerror(error.errno) if error.errno else error
+        raise type(error)(f"cannot write {path}: {reason}; nothing was changed there") from None
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def _copy_access(before: os.stat_result, file: Path) -> None:
+    for owner in (-1, before.st_uid) if hasattr(os, "chown") else ():
+        with suppress(OSError):
+            os.chown(file, owner, before.st_gid)
+    has_group = file.stat().st_gid == before.st_gid  # another one must not gain its rights
+    file.chmod(stat.S_IMODE(before.st_mode) & ~(0 if has_group else stat.S_IRWXG))
 
 
 def write_archive(

@@ -22,7 +22,12 @@ from anova_gpu.features.columns import CATEGORY, NUMBER
 from anova_gpu.report.assessment import assess, data_warnings
 from anova_gpu.report.page import render
 from anova_gpu.tables.holdout import Split, split, stage
-from anova_gpu.tables.opening import open_table
+from anova_gpu.tables.opening import TableFile, open_table
+from anova_gpu.tables.options import TEXT
+from anova_gpu.tables.writing import names_a_format
+
+# The model file is a ZIP archive of arrays; by habit, people also call any model a pickle.
+_MODEL_ENDINGS = (".npz", ".zip", ".bin", ".pkl", ".pickle", ".joblib")
 
 
 class _Roles:
@@ -31,7 +36,9 @@ class _Roles:
     def __init__(self, arguments: Namespace) -> None:
         self._arguments = arguments
 
-    def assign(self, columns: list[str], has_header: bool) -> dict[str, str | None]:
+    def assign(
+        self, columns: list[str], has_header: bool
+    ) -> tuple[dict[str, str | None], list[str]]:
         arguments = self._arguments
         self.columns, self.has_header = tuple(columns), has_header
         self.target, *others = find_columns("--target", [arguments.target], columns)
@@ -49,7 +56,18 @@ class _Roles:
             raise ValueError(
                 f"{arguments.file} has no column besides the target; check --ignore and --delimiter"
             )
-        return kinds | dict.fromkeys(self.categorical, CATEGORY) | {self.target: NUMBER}
+        return kinds | dict.fromkeys(self.categorical, TEXT) | {self.target: NUMBER}, []
+
+    def origin(self, file: TableFile) -> Origin:
+        origin = Origin(self.target, self.columns, self.has_header)
+        if (records := file.records) is None:
+            return origin
+        return origin._replace(
+            styles=records.styles,
+            missing=tuple(text.strip() for text in self._arguments.na),
+            delimiter=records.file.delimiter or None,
+            encoding=records.file.encoding,
+        )
 
 
 def run(arguments: Namespace) -> None:
@@ -57,14 +75,15 @@ def run(arguments: Namespace) -> None:
     notes: list[str] = []
 
     def note(message: object, *_: Any, **__: Any) -> None:
-        notes.append(str(message))
-        say(f"note: {message}")
+        if str(message) not in notes:
+            notes.append(str(message))
+            say(f"note: {message}")
 
     warnings.showwarning = note  # `main` restores it
     with ExitStack() as stack:
         if arguments.scheduler:
             stack.enter_context(_connect(arguments.scheduler))
-        roles, data = _read(arguments, note, stack)
+        roles, origin, data = _read(arguments, note, stack)
         if not arguments.quiet:
             say(f"fitting {data.n_training:,} rows")
         model = ANOVARegressor(
@@ -77,7 +96,7 @@ def run(arguments: Namespace) -> None:
             checkpoint=arguments.checkpoint,
             progress=not arguments.quiet,
         ).fit(data.source, roles.target)
-    model._model.origin = Origin(roles.target, roles.columns, roles.has_header)
+    model._model.origin = origin
     model.set_params(progress=None).save(arguments.out)
     if arguments.scheduler:  # the workers' GPUs need not be here
         model.set_params(device="cpu")
@@ -113,6 +132,16 @@ def run(arguments: Namespace) -> None:
 def _check(arguments: Namespace) -> None:
     """All that can fail without a look at the data."""
     check_outputs([arguments.file], [arguments.out, arguments.report, arguments.checkpoint])
+    for flag, path, usual, others in (
+        ("--out", arguments.out, ".anova", _MODEL_ENDINGS),
+        ("--report", arguments.report, ".html", (".htm",)),
+    ):
+        if (
+            path
+            and names_a_format(ending := path.suffix.lower())
+            and ending not in (usual, *others)
+        ):
+            raise ValueError(f"{flag} writes no {ending} file; end its name in {usual}")
     real_number("--holdout", arguments.holdout, 0, 0.9)
     whole_number("--seed", arguments.seed, 0, 2**32 - 1)
     (check_device if arguments.scheduler else choose_backend)(arguments.device)
@@ -120,7 +149,7 @@ def _check(arguments: Namespace) -> None:
         import_extra("matplotlib", "plots")
 
 
-def _read(arguments: Namespace, note: Any, stack: ExitStack) -> tuple[_Roles, Split]:
+def _read(arguments: Namespace, note: Any, stack: ExitStack) -> tuple[_Roles, Origin, Split]:
     def scratch() -> Path:
         folder = (arguments.scratch or arguments.out.parent).resolve()
         return Path(
@@ -131,18 +160,15 @@ def _read(arguments: Namespace, note: Any, stack: ExitStack) -> tuple[_Roles, Sp
         say(f"reading {arguments.file}")
     roles, on_cluster = _Roles(arguments), bool(arguments.scheduler)
     path = arguments.file.resolve() if on_cluster else arguments.file
-    file = stage(
-        open_table(path, read_options(arguments, note, [arguments.target]), roles.assign),
-        scratch,
-        on_cluster,
-    )
-    data = split(file, roles.target, arguments.holdout, arguments.seed, on_cluster)
+    file = open_table(path, read_options(arguments, note, [arguments.target]), roles.assign)
+    staged = stage(file, scratch, on_cluster)
+    data = split(staged, roles.target, arguments.holdout, arguments.seed, on_cluster)
     if data.n_without_target:
         note(
             f"{data.n_without_target:,} row(s) are dropped because the target {roles.target!r} "
             "is missing"
         )
-    return roles, data
+    return roles, roles.origin(file), data
 
 
 def _period(entry: str, columns: list[str]) -> tuple[str, float]:

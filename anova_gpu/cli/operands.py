@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from anova_gpu.boundary.files import check_destination
+from anova_gpu.partitions.parquet import ENDINGS, files_under, is_hidden
 from anova_gpu.tables.options import ReadOptions, find_column
 
 
@@ -33,12 +34,17 @@ def find_columns(flag: str, given: Sequence[str], columns: Sequence[str]) -> lis
 
 
 def check_outputs(inputs: Sequence[Path], outputs: Sequence[Path | None]) -> None:
-    """Before any work: each can be written, and none would replace an input or another."""
-    taken = [path.resolve() for path in inputs]
+    """Before any work: each can be written, and none would replace or join an input."""
+    folders = [path.resolve() for path in inputs if path.is_dir()]
+    parts = [file for folder in folders for file in files_under(folder)[0]]
+    taken = {path.resolve() for path in (*inputs, *parts)}
     for path in filter(None, outputs):
         if (resolved := check_destination(path).resolve()) in taken:
             raise ValueError(
                 f"{path} is used twice in this command and would be overwritten; choose "
                 "another name"
             )
-        taken.append(resolved)
+        for folder in folders if resolved.suffix.lower() in ENDINGS else ():
+            if resolved.is_relative_to(folder) and not is_hidden(resolved.relative_to(folder)):
+                raise ValueError(f"{path} would become a part of the input; write it elsewhere")
+        taken.add(resolved)

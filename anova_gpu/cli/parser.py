@@ -6,7 +6,9 @@ from typing import Any
 
 from anova_gpu import __version__
 
-_FILE_HELP = "CSV or other delimited text (also compressed), Parquet (file or folder), xlsx or npy"
+_FILE_HELP = (
+    "CSV or other delimited text (also packed), Parquet (file or folder), a workbook or npy"
+)
 _COLUMN_HELP = "A COLUMN is a name, or a position counted from 0; -1 is the last."
 
 
@@ -104,7 +106,7 @@ def _predict_options(parser: argparse.ArgumentParser) -> None:
         required=True,
         type=Path,
         metavar="FILE",
-        help="ending in .csv, .tsv, .gz or .parquet",
+        help="ending in .csv, .tsv or .parquet; text may add .gz, .bz2, .xz, .zst or .zip",
     )
     add("--std", action="store_true", help="add each prediction's standard deviation")
     _columns(add, "--keep", "columns to copy to the output, such as an id")

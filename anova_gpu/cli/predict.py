@@ -1,21 +1,28 @@
 """`anova-gpu predict`."""
 
+import warnings
 from argparse import Namespace
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from anova_gpu.backends import choose_backend
-from anova_gpu.boundary.progress import progress_bar
+from anova_gpu.boundary.progress import Progress, progress_bar
 from anova_gpu.cli.console import say
 from anova_gpu.cli.operands import check_outputs, find_columns, read_options
+from anova_gpu.estimator import storage
 from anova_gpu.estimator.model import Model
-from anova_gpu.estimator.regressor import load
+from anova_gpu.features.columns import CATEGORY
+from anova_gpu.features.encoder import Feature
+from anova_gpu.features.labels import label_of, number_of
 from anova_gpu.partitions.collection import Chunk
+from anova_gpu.tables.cells import HasteError
 from anova_gpu.tables.opening import open_table
-from anova_gpu.tables.options import TEXT, find_column
+from anova_gpu.tables.options import TEXT, ReadOptions, copy_of, find_column, folded
 from anova_gpu.tables.writing import check_output_name, write_table
 
 
@@ -23,56 +30,95 @@ def run(arguments: Namespace) -> None:
     check_outputs([arguments.model, arguments.file], [arguments.out])
     check_output_name(arguments.out)
     choose_backend(arguments.device)
-    model = load(arguments.model)._model
-    results = ["prediction", "std"] if arguments.std else ["prediction"]
-    sources: list[str] = []
-    kept: list[str] = []
+    model, _ = storage.read(arguments.model)
+    notes: set[str] = set()
 
-    def wanted(columns: list[str], has_header: bool) -> dict[str, str]:
-        sources.extend(_sources(model, columns, has_header))
-        kept.extend(find_columns("--keep", arguments.keep, columns))
-        if clash := set(kept) & set(results):
-            raise ValueError(
-                f"--keep: the output has its own column {clash.pop()!r}; rename the file's"
-            )
-        features = zip(sources, model.encoder.features, strict=True)
-        return dict.fromkeys(kept, TEXT) | {
-            name: TEXT if np.isnan(f.low) else f.kind for name, f in features
-        }
+    def note(message: object, *_: Any, **__: Any) -> None:
+        if str(message) not in notes:
+            notes.add(str(message))
+            say(f"note: {message}")
 
-    options = read_options(arguments, lambda message: say(f"note: {message}"), model.encoder.names)
-    file = open_table(arguments.file, options, wanted)
-    unknown: Counter[str] = Counter()
-
-    def predict(chunk: Chunk) -> Any:
-        features = chunk.X.select(sources).rename_columns(model.encoder.names)
-        quantity = "predictions_and_spreads" if arguments.std else "predictions"
-        values = model.evaluate(quantity, arguments.device, features, chunk.origin_row)
-        for column, rows in model.encoder.unknown(model.encoder.read(features)).items():
-            unknown[model.encoder.names[column]] += int(rows.sum())
-        table = chunk.X.select(kept)
-        for name, column in zip(results, values.reshape(len(features), -1).T, strict=True):
-            table = table.append_column(name, [column])
-        return table
-
-    def tables() -> Iterator[Any]:
-        table = None
-        for table, origin, row in file.batches():
-            yield Chunk(table, None, None, 0, origin, row).read(predict)
-            progress.advance(len(table))
-        if table is None:
-            raise ValueError(f"{arguments.file} has no rows")
-
+    warnings.showwarning = note  # `main` restores it
+    warnings.filterwarnings("ignore", ".*training never met")  # counted for all rows below
+    options = _with_conventions(read_options(arguments, note, model.encoder.names), model)
     with progress_bar(not arguments.quiet) as progress:
-        progress.stage("predicting", unit="row")
-        n_rows = write_table(arguments.out, tables())
-    for name, count in unknown.items():
-        say(
-            f"note: {count:,} row(s) have a label or a gap in {name!r} that training never "
-            "met; its effect is averaged there"
+        try:
+            job = _Job(model, arguments, options, progress)
+            n_rows = write_table(arguments.out, job.tables(in_one_pass=True))
+        except HasteError:
+            job = _Job(model, arguments, options, progress)
+            n_rows = write_table(arguments.out, job.tables(in_one_pass=False))
+    for name, count in job.unknown.items():
+        note(
+            f"{count:,} row(s) have a label or a gap in {name!r} that training never met; its "
+            "effect is averaged there"
         )
     if not arguments.quiet:
         say(f"wrote {n_rows:,} predictions to {arguments.out}")
+
+
+class _Job:
+    def __init__(
+        self, model: Model, arguments: Namespace, options: ReadOptions, progress: Progress
+    ) -> None:
+        self._model, self._arguments, self._options = model, arguments, options
+        self._progress, self.unknown = progress, Counter[str]()
+        self._results = ["prediction", "std"] if arguments.std else ["prediction"]
+
+    def tables(self, in_one_pass: bool) -> Iterator[Any]:
+        self._progress.stage("predicting", unit="row")
+        path, table = self._arguments.file, None
+        file = open_table(path, self._options, self._wanted, in_one_pass)
+        for table, origin, row in file.batches():
+            yield Chunk(table, None, None, 0, origin, row).read(self._predict)
+            self._progress.advance(len(table))
+        if table is None:
+            raise ValueError(f"{path} has no rows")
+
+    def _wanted(self, columns: list[str], has_header: bool) -> tuple[dict[str, str], list[str]]:
+        self._sources = _sources(self._model, columns, has_header)
+        self._kept = find_columns("--keep", self._arguments.keep, columns)
+        if clash := set(self._kept) & set(self._results):
+            raise ValueError(
+                f"--keep: the output has its own column {clash.pop()!r}; rename the file's"
+            )
+        return dict(
+            zip(self._sources, map(_kind, self._model.encoder.features), strict=True)
+        ), self._kept
+
+    def _predict(self, chunk: Chunk) -> Any:
+        encoder = self._model.encoder
+        features = chunk.X.select(self._sources).rename_columns(encoder.names)
+        codes = encoder.read(features, chunk.origin_row, warns=True)
+        quantity = "predictions_and_spreads" if self._arguments.std else "predictions"
+        values = self._model.evaluate_codes(quantity, self._arguments.device, codes)
+        for column, rows in encoder.unknown(codes).items():
+            self.unknown[encoder.names[column]] += int(rows.sum())
+        copies = [chunk.X[copy_of(name)] for name in self._kept]
+        return pa.table([*copies, *values.reshape(len(features), -1).T], self._kept + self._results)
+
+
+def _with_conventions(options: ReadOptions, model: Model) -> ReadOptions:
+    if (origin := model.origin) is None:
+        return options
+    return replace(
+        options,
+        missing=[*options.missing, *origin.missing],
+        known_styles={folded(name): style for name, style in origin.styles.items()},
+        known_delimiter=origin.delimiter,
+        known_encoding=origin.encoding,
+    )
+
+
+def _kind(feature: Feature) -> str:
+    """Labels are read as numbers, however those are spelled, only if that merges none."""
+    if np.isnan(feature.low):
+        return TEXT
+    if feature.kind != CATEGORY:
+        return feature.kind
+    numbers = ((label, number_of(label)) for label in feature.labels)
+    are_plain = all(n is not None and abs(n) < 2**53 and label_of(n) == s for s, n in numbers)
+    return CATEGORY if are_plain else TEXT
 
 
 def _sources(model: Model, columns: list[str], has_header: bool) -> list[str]:

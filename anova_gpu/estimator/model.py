@@ -24,11 +24,15 @@ _FARTHEST = 1e6  # ranges beyond a column's own, so that the spread stays finite
 
 
 class Origin(NamedTuple):
-    """The file that the command line trained on, so that it can match files without names."""
+    """The file that the command line trained on, so that it reads later ones alike."""
 
     target: str
     columns: tuple[str, ...]
     has_header: bool
+    styles: dict[str, str] = {}  # noqa: RUF012 (by column, its decimal mark or order of dates)
+    missing: tuple[str, ...] = ()  # the user's spellings of a missing value
+    delimiter: str | None = None
+    encoding: str | None = None
 
 
 @dataclass
@@ -87,7 +91,11 @@ class Model:
 
     def evaluate(self, quantity: str, device: str, X: Any, first_row: int = 0) -> Array:
         """A method of `_Rows` for a block of a table, as the kind of array that came in."""
-        codes = self.encoder.read(X, first_row)
+        return self.evaluate_codes(quantity, device, self.encoder.read(X, first_row, True), X)
+
+    def evaluate_codes(
+        self, quantity: str, device: str, codes: list[Array], X: Any = None
+    ) -> Array:
         backend = choose_backend(device, X)
         with backend.activate():
             return move(getattr(_Rows(self, codes, backend), quantity)(), home_of(X))

@@ -16,6 +16,7 @@ from anova_gpu.boundary.progress import progress_bar
 from anova_gpu.boundary.text import ranked_table
 from anova_gpu.estimator import storage
 from anova_gpu.estimator.model import Model
+from anova_gpu.estimator.scoring import r_squared
 from anova_gpu.features.frames import as_tabular, is_frame
 from anova_gpu.old_names import format_1_contents
 from anova_gpu.partitions.cluster import is_dask
@@ -118,6 +119,15 @@ class ANOVARegressor(RegressorMixin, BaseEstimator):
         both = self._compute("predictions_and_spreads", X, (2,))
         return both[:, 0], both[:, 1]
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R² of the predictions, on anything that `fit` takes."""
+        check_is_fitted(self)
+        encoder, y = self._model.encoder, _target(y, warns=False)
+        rows = open_rows(_rows(X), y, sample_weight, encoder.names if encoder.is_named else None)
+        return r_squared(
+            rows, partial(self._model.evaluate, "predictions", check_device(self.device))
+        )
+
     def contributions(self, X: Any) -> Any:
         """One column per term, ordered as `term_importances_`; with `intercept_` they sum to
         `predict`. A data frame gives a data frame, with names such as "age & bmi"."""
@@ -205,20 +215,24 @@ class ANOVARegressor(RegressorMixin, BaseEstimator):
 def load(path: FilePath) -> ANOVARegressor:
     """Open a file that `ANOVARegressor.save` wrote. It holds no code, and none is run."""
     model, parameters = storage.read(path)
-    return ANOVARegressor().set_params(**parameters)._adopt(model)
+    if odd := parameters.keys() - ANOVARegressor().get_params().keys():
+        raise ValueError(f"{path} is damaged (it has a parameter {odd.pop()!r}); copy it again")
+    return ANOVARegressor(**parameters)._adopt(model)
 
 
 def _rows(X: Any) -> Any:
     return X if is_path(X) or is_dask(X) or isinstance(X, Source) else as_tabular(X)
 
 
-def _target(y: Any) -> Any:
+def _target(y: Any, warns: bool = True) -> Any:
     if y is None:
         raise ValueError("ANOVARegressor requires y to be passed, but the target y is None")
     if isinstance(y, str) or is_dask(y):
         return y
     y = any_array("y", y)
-    return column_or_1d(y, warn=True) if home_of(y) is CPU else y
+    if home_of(y) is CPU:
+        return column_or_1d(y, warn=warns)
+    return y[:, 0] if y.shape[1:] == (1,) else y
 
 
 def _like(X: Any, values: Array, names: Sequence[str]) -> Any:

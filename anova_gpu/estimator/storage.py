@@ -11,6 +11,7 @@ import numpy as np
 
 from anova_gpu.boundary.files import FilePath, read_archive, write_archive
 from anova_gpu.estimator.centring import Series, factor_terms
+from anova_gpu.estimator.consistency import check_model
 from anova_gpu.estimator.model import Model, Origin
 from anova_gpu.features.encoder import Encoder, Feature, Variable
 from anova_gpu.series.terms import Terms, check_terms
@@ -34,6 +35,7 @@ def contents(model: Model) -> Contents:
     header = {
         "version": FORMAT_VERSION,
         "is_named": encoder.is_named,
+        "keys": encoder.keys,
         "features": [asdict(feature) for feature in encoder.features],
         "variables": [asdict(variable) for variable in encoder.variables],
         "terms": list(model.function.terms.items()),
@@ -61,7 +63,7 @@ def read(path: FilePath) -> tuple[Model, dict[str, Any]]:
     try:
         parameters = {name: _from_json(value) for name, value in header["parameters"].items()}
         return rebuild(header, arrays), parameters
-    except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
+    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged ({error!r}); save or copy the model again") from None
 
 
@@ -72,7 +74,11 @@ def rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
             f"({FORMAT_VERSION}); upgrade anova-gpu"
         )
     if header["version"] == 1:  # its intervals had none of these allowances
-        header = header | {"caution": 1.0, "drift": 0.0, "r_squared": None}
+        header = header | {"caution": 1.0, "drift": 0.0, "r_squared": None, "keys": []}
+        header["features"] = [
+            entry | {"zone": None, "rare_share": float(entry["knows_unseen"])}
+            for entry in header["features"]
+        ]
         arrays = arrays | {"vagueness": np.zeros(len(header["features"]))}
     features = tuple(Feature(**_with_tuples(entry)) for entry in header["features"])
     variables = tuple(Variable(**_with_tuples(entry)) for entry in header["variables"])
@@ -87,14 +93,13 @@ def rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
         "core_factor": len(columns) * (len(columns) + 1) // 2,
     }
     for name, size in sizes.items():
-        if arrays[name].shape != (size,) or not np.isfinite(arrays[name]).all():
+        array = arrays[name]
+        if array.shape != (size,) or array.dtype.kind != "f" or not np.isfinite(array).all():
             raise ValueError(f"{name} should be {size} finite numbers")
     if len(np.unique(np.arange(terms.size)[columns])) != len(columns):
         raise ValueError("core_columns repeat")
-    if not all(0 <= variable.column < len(features) for variable in variables):
-        raise ValueError("a variable has no column")
     model = Model(
-        Encoder(features, variables, header["is_named"]),
+        Encoder(features, variables, header["is_named"], tuple(header["keys"])),
         Series(terms, arrays["coefficients"]),
         Series(mean_terms, arrays["means"]),
         {tuple(columns): spread for columns, spread in header["spreads"]},
@@ -111,8 +116,7 @@ def rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
         header["r_squared"],
         Origin(**_with_tuples(header["origin"])) if header.get("origin") else None,
     )
-    if model.spreads.keys() != model.parts.keys():
-        raise ValueError("spreads do not match the terms")
+    check_model(model)
     return model
 
 

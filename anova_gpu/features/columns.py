@@ -2,58 +2,105 @@
 
 import datetime
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from anova_gpu.backends import CPU, Array, home_of, move
+from anova_gpu.features import times
+from anova_gpu.features.labels import label_of, number_of
 
 NUMBER, DATE, CATEGORY = "number", "date", "category"
 MAX_COLUMNS = 10_000
-_TRUTH_VALUES = {"true": 1.0, "false": 0.0}
 
 
 class Column(NamedTuple):
-    """NaN is missing. Dates are seconds since 1970; categories are indices into `labels`."""
+    """NaN is missing. Dates are seconds since 1970 by the clock; categories index `labels`."""
 
     kind: str
     values: Array
     labels: tuple[str, ...] = ()
+    is_text: bool = False  # the labels came as plain text, which may spell numbers or dates
+    zone: str = ""
+    offsets: np.ndarray | None = None  # by which each row's clock is ahead of UTC
 
     def is_blank(self) -> bool:
         return bool(np.isnan(move(self.values, CPU)).all())
 
-    def recoded(self, new_codes: Sequence[float]) -> np.ndarray:
+    def recoded(self, new_codes: Sequence[float] | np.ndarray) -> np.ndarray:
         """The values of a category, with `new_codes` for its labels."""
         return np.append(new_codes, np.nan)[np.nan_to_num(self.values, nan=-1).astype(int)]
+
+    def take(self, rows: np.ndarray) -> "Column":
+        """These rows on the host, with only the labels that they use, sorted."""
+        home = home_of(self.values)
+        with home.activate():
+            values = home.to_host(self.values[home.asarray(rows)])
+        offsets = None if self.offsets is None else self.offsets[rows]
+        taken = self._replace(values=values, offsets=offsets)
+        if self.kind != CATEGORY:
+            return taken
+        used = np.unique(values[~np.isnan(values)]).astype(int)
+        texts = [self.labels[code] for code in used.tolist()]
+        new_code = {label: index for index, label in enumerate(sorted(set(texts)))}
+        codes = np.full(len(self.labels), np.nan)
+        codes[used] = [new_code[text] for text in texts]
+        return taken._replace(values=taken.recoded(codes), labels=tuple(new_code))
+
+    def spelled(self) -> "Column | None":
+        """The numbers, durations or dates that all the labels spell, if they do."""
+        if dates := times.parse_dates(self.labels):
+            return dated(self.recoded(dates[0]), self.recoded(dates[1]))
+        if (numbers := times.parse_durations(self.labels)) is None:
+            try:
+                numbers = np.array(self.labels, object).astype(float)
+            except ValueError:
+                return None
+        return None if np.isinf(numbers).any() else Column(NUMBER, self.recoded(numbers))
 
     def as_kind(self, kind: str, name: str, first_row: int = 0) -> "Column":
         if kind == self.kind:
             return self
         if kind == CATEGORY:
-            levels, codes = np.unique(values := move(self.values, CPU), return_inverse=True)
-            labels = tuple(map(label_of, levels[~np.isnan(levels)].tolist()))
-            return Column(kind, np.where(np.isnan(values), np.nan, codes), labels)
-        if self.kind == CATEGORY:
-            parsed = [parse_label(label, kind) for label in self.labels]
-            values = self.recoded([np.inf if value is None else value for value in parsed])
-            if np.isinf(values).any():
-                row = int(np.isinf(values).argmax())
-                raise ValueError(
-                    f"column {name!r} should hold {kind}s, but row {first_row + row} has "
-                    f"{self.labels[int(self.values[row])]!r}; correct it or leave it empty"
-                )
-            return Column(kind, values)
-        if not self.is_blank():
+            return labelled(move(self.values, CPU))
+        if self.is_blank():
+            return Column(kind, self.values)
+        if self.kind != CATEGORY:
             raise ValueError(f"column {name!r} should hold {kind}s, not {self.kind}s; convert it")
-        return Column(kind, self.values)
+        if (spelled := self.spelled()) and spelled.kind == kind:
+            return spelled
+        parsed = [_parse(label, kind) for label in self.labels]
+        values = self.recoded([np.inf if value is None else value for value in parsed])
+        if np.isinf(values).any():
+            row = int(np.isinf(values).argmax())
+            raise ValueError(
+                f"column {name!r} should hold {kind}s, but row {first_row + row} has "
+                f"{self.labels[int(self.values[row])]!r}; correct it or leave it empty"
+            )
+        return Column(kind, values)
+
+    def in_zone(self, zone: str, name: str) -> "Column":
+        """The same instants on that zone's clock. Without a zone, the clock is all there is."""
+        if self.offsets is None or not zone or set(self.zone.split()) <= set(zone.split()):
+            return self
+        if " " in zone:
+            if not set(times.zone_of_offsets(self.offsets).split()) <= set(zone.split()):
+                raise ValueError(
+                    f"column {name!r} is in the time zone {self.zone}, but training had the "
+                    f"offsets {zone}; convert it to the zone of training"
+                )
+            return self
+        instants = self.values - self.offsets
+        moved = instants + times.offsets_in(zone, instants)
+        return Column(DATE, np.where(np.isnan(self.offsets), self.values, moved), zone=zone)
 
 
 @dataclass(frozen=True)
 class Table:
-    names: tuple[str, ...] | None  # None unless all are text
+    names: tuple[str, ...] | None  # None unless one is text
     columns: list[Column]
+    keys: tuple[str, ...] = ()  # a data frame's own, if none is text
 
     def __len__(self) -> int:
         return len(self.columns[0].values)
@@ -63,12 +110,27 @@ class Table:
         return self.names or tuple(f"x{i}" for i in range(len(self.columns)))
 
     def take(self, rows: np.ndarray) -> "Table":
-        """These rows on the host, with only the labels that they use, sorted."""
-        return Table(self.names, [_taken(column, rows) for column in self.columns])
+        return replace(self, columns=[column.take(rows) for column in self.columns])
+
+
+def dated(clocks: np.ndarray, offsets: np.ndarray, zone: str = "") -> Column:
+    """`offsets` are NaN where a date has no zone."""
+    zone = zone or times.zone_of_offsets(offsets)
+    return Column(DATE, clocks, zone=zone, offsets=offsets if zone else None)
+
+
+def labelled(numbers: np.ndarray, is_missing: np.ndarray | None = None) -> Column:
+    """Numbers of any type as labels, with all their digits."""
+    present = (numbers == numbers) if is_missing is None else ~is_missing
+    levels, places = np.unique(numbers[present], return_inverse=True)
+    codes = np.full(len(numbers), np.nan)
+    codes[present] = places
+    labels = map(str, levels.tolist()) if levels.dtype.kind in "iu" else map(label_of, levels)
+    return Column(CATEGORY, codes, tuple(labels))
 
 
 def stack(parts: Sequence[Column]) -> Column:
-    """Host columns of one kind, end to end."""
+    """Host columns of one kind and zone, end to end."""
     labels = sorted({label for part in parts for label in part.labels})
     if not labels:
         return Column(parts[0].kind, np.concatenate([part.values for part in parts]))
@@ -77,31 +139,11 @@ def stack(parts: Sequence[Column]) -> Column:
     return Column(CATEGORY, np.concatenate(values), tuple(labels))
 
 
-def label_of(value: Any) -> str:
-    """1, 1.0 and True are one category."""
-    if isinstance(value, float | np.floating | bool | np.bool_) and float(value).is_integer():
-        return str(int(value))
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-
-
-def _taken(column: Column, rows: np.ndarray) -> Column:
-    home = home_of(column.values)
-    with home.activate():
-        values = home.to_host(column.values[home.asarray(rows)])
-    if column.kind != CATEGORY:
-        return Column(column.kind, values)
-    used = np.unique(values[~np.isnan(values)]).astype(int).tolist()
-    labels = sorted({column.labels[code] for code in used})
-    new_code = {label: index for index, label in enumerate(labels)}
-    codes = [new_code.get(label, np.nan) for label in column.labels]
-    return Column(CATEGORY, column._replace(values=values).recoded(codes), tuple(labels))
-
-
-def parse_label(label: str, kind: str) -> float | None:
+def _parse(label: str, kind: str) -> float | None:
     try:
         if kind == DATE:
             local = datetime.datetime.fromisoformat(label.strip()).replace(tzinfo=datetime.UTC)
             return local.timestamp()
-        return _TRUTH_VALUES[label.lower()] if label.lower() in _TRUTH_VALUES else float(label)
-    except ValueError:
+        return None if (number := number_of(label)) is None else float(number)
+    except (OverflowError, ValueError):
         return None

@@ -1,6 +1,7 @@
 """The fitted way from a table to nodes: what each column is, and the variables made of it."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,16 +9,19 @@ from typing import Any
 import numpy as np
 
 from anova_gpu.backends import CPU, Array, Backend, home_of, move
-from anova_gpu.features.columns import CATEGORY, NUMBER, Table, parse_label
-from anova_gpu.features.frames import read_table
+from anova_gpu.boundary.arguments import listed
+from anova_gpu.features.columns import CATEGORY, DATE, Column, Table
+from anova_gpu.features.frames import has_text_names, read_table
+from anova_gpu.features.labels import UNSEEN, match_labels
+from anova_gpu.features.times import DAY
 from anova_gpu.series.bases import LEVELS, WAVES, angle
 from anova_gpu.transform.nodes import Nodes
 
-DAY = 86_400.0
-UNSEEN = -1.0
 VALUE, PRESENCE, WEEKDAY, CYCLE = "value", "presence", "weekday", "cycle"
 STEP, LABEL = "step", "label"
 LABEL_OFFSET = 2  # levels 0 and 1 are those of gaps and of rare labels
+# New labels are worth a warning in this many rows, and this share beyond twice that of rare ones.
+_MANY_NEW_ROWS, _MANY_NEW_SHARE = 5, 0.1
 
 
 @dataclass(frozen=True)
@@ -31,18 +35,27 @@ class Feature:
     high: float = 0
     knows_missing: bool = False
     knows_unseen: bool = False  # enough rows have rare labels to stand for new ones
+    rare_share: float = 0  # of the training rows, those whose label has no level of its own
+    zone: str | None = ""  # of its dates; None if that was not recorded
 
-    def codes_of(self, labels: Sequence[str]) -> list[float]:
-        """A reader may have taken "020" for the number 20, or the other way round."""
-        known: dict[Any, float] = {label: index for index, label in enumerate(self.labels)}
-        if known.keys() >= set(labels):
-            return [known[label] for label in labels]
-        numbers = {parse_label(label, NUMBER): index for label, index in known.items()} | {
-            None: UNSEEN
-        }
-        return [
-            known[s] if s in known else numbers.get(parse_label(s, NUMBER), UNSEEN) for s in labels
-        ]
+    def doubt(self, given: Column, codes: Array) -> str | None:
+        """What suggests that these values do not mean what those of training meant."""
+        if self.kind == CATEGORY:
+            is_new = codes == UNSEEN
+            most = (_MANY_NEW_SHARE + 2 * self.rare_share) * len(codes)
+            if is_new.sum() >= max(_MANY_NEW_ROWS, most):
+                return (
+                    f"has labels in many rows that training never met, such as "
+                    f"{given.labels[int(given.values[is_new.argmax()])]!r}, where it had "
+                    f"{listed(self.labels, 3)}; their effect is averaged. Check the column's coding"
+                )
+        is_comparable = self.kind == DATE and self.zone is not None
+        if is_comparable and bool(self.zone) != bool(given.zone) and not given.is_blank():
+            return (
+                f"has {f'the time zone {given.zone}' if given.zone else 'no time zone'}, but in "
+                f"training it had {self.zone or 'none'}; the time on the clock is used as it is"
+            )
+        return None
 
 
 @dataclass(frozen=True)
@@ -84,21 +97,27 @@ class Encoder:
     features: tuple[Feature, ...]
     variables: tuple[Variable, ...]  # in the order of their columns
     is_named: bool
+    keys: tuple[str, ...] = ()  # of the training frame's columns, if none was text
 
     @property
     def names(self) -> list[str]:
         return [feature.name for feature in self.features]
 
-    def read(self, X: Any, first_row: int = 0) -> list[Array]:
-        table = read_table(X, first_row, self.names if self.is_named else None)
+    def read(self, X: Any, first_row: int = 0, warns: bool = False) -> list[Array]:
+        return self.codes(self.table(X, first_row), first_row, warns)
+
+    def table(self, X: Any, first_row: int = 0) -> Table:
+        only = self.names if self.is_named else () if has_text_names(X) else self.keys
+        labelled = {i for i, feature in enumerate(self.features) if feature.kind == CATEGORY}
+        table = read_table(X, first_row, only, lambda _: labelled)
         if len(table.columns) != len(self.features):
             raise ValueError(
                 f"X has {len(table.columns)} features, but ANOVARegressor is expecting "
                 f"{len(self.features)} features as input"
             )
-        return self.codes(table, first_row)
+        return table
 
-    def codes(self, table: Table, first_row: int = 0) -> list[Array]:
+    def codes(self, table: Table, first_row: int = 0, warns: bool = False) -> list[Array]:
         """Each column's values; for categories, indices into the feature's labels or `UNSEEN`."""
         codes = []
         for feature, given in zip(self.features, table.columns, strict=True):
@@ -107,9 +126,11 @@ class Encoder:
                 continue
             column = given.as_kind(feature.kind, feature.name, first_row)
             if feature.kind == CATEGORY:
-                codes.append(column.recoded(feature.codes_of(column.labels)))
+                codes.append(column.recoded(match_labels(column.labels, feature.labels)))
             else:
-                codes.append(column.values)
+                codes.append(column.in_zone(feature.zone or "", feature.name).values)
+            if warns and (doubt := feature.doubt(column, codes[-1])):
+                warnings.warn(f"column {feature.name!r} {doubt}", stacklevel=2)
         return codes
 
     def nodes(

@@ -1,7 +1,6 @@
 """The first pass over the training rows: checks every block and draws a sample from all of them."""
 
 import math
-import warnings
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,8 +11,9 @@ import numpy as np
 
 from anova_gpu.backends import CPU, Array, home_of, move
 from anova_gpu.boundary.arguments import column_indices, listed
-from anova_gpu.features.columns import CATEGORY, NUMBER, Column, Table, parse_label, stack
+from anova_gpu.features.columns import CATEGORY, NUMBER, Column, Table
 from anova_gpu.features.frames import read_table
+from anova_gpu.features.kinds import Piece, join_pieces
 from anova_gpu.partitions.collection import Chunk
 from anova_gpu.partitions.digest import row_digest
 from anova_gpu.partitions.sources import Source
@@ -37,7 +37,7 @@ class Scan:
 @dataclass(frozen=True)
 class _Part:
     origin: str
-    kinds: list[str | None]  # None for a column that is empty here
+    pieces: list[Piece]
     scan: Scan
     order: np.ndarray  # of its rows in the sample
 
@@ -54,25 +54,18 @@ def scan(
     """The sample depends on the rows' numbers alone, not on how they are split into blocks."""
     drawn = np.random.default_rng(seed).choice(source.n_rows, min(n_sampled, source.n_rows), False)
     order = np.argsort(drawn)
-    reader = partial(_scan_chunk, drawn[order], order, with_digest)
+    reader = partial(_scan_chunk, drawn[order], order, categorical, with_digest)
     parts = source.chunks.total(partial(Chunk.read, reader=reader), _join)
     scans, first = [part.scan for part in parts], parts[0].scan.table
     forced = column_indices("categorical", categorical, first.titles)
 
-    columns, places = [], [_places(part.scan.table, first) for part in parts]
-    for index, title in enumerate(first.titles):
-        found = {part.kinds[at[index]]: part.origin for part, at in zip(parts, places, strict=True)}
-        kinds = [kind for kind in found if kind] or [first.columns[index].kind]
-        if len(kinds) > 1 and index not in forced and any(found.values()):
-            raise ValueError(
-                f"{found[kinds[1]]}: from row 0 column {title!r} holds {kinds[1]} values, but in "
-                f"{found[kinds[0]]} {kinds[0]} values; give it one type"
-            )
-        kind = CATEGORY if index in forced or len(kinds) > 1 else kinds[0]
-        pieces = (s.table.columns[at[index]] for s, at in zip(scans, places, strict=True))
-        columns.append(stack([piece.as_kind(kind, title) for piece in pieces]))
-        if index not in forced:
-            _point_out_stray_words(columns[-1], title)
+    places = [_places(part.scan.table, first) for part in parts]
+    columns = [
+        join_pieces(
+            [p.pieces[at[i]] for p, at in zip(parts, places, strict=True)], title, i in forced
+        )
+        for i, title in enumerate(first.titles)
+    ]
 
     shuffle = np.argsort(np.concatenate([part.order for part in parts]))
     if not len(shuffle):
@@ -81,7 +74,7 @@ def scan(
         )
     ranges = np.array([s.ranges[[*at, -1]] for s, at in zip(scans, places, strict=True)])
     return Scan(
-        Table(first.names, columns).take(shuffle),
+        Table(first.names, columns, first.keys).take(shuffle),
         np.concatenate([s.y for s in scans])[shuffle],
         np.concatenate([s.weights for s in scans])[shuffle],
         np.column_stack([ranges[..., 0].min(axis=0), ranges[..., 1].max(axis=0)]),
@@ -93,23 +86,31 @@ def scan(
 
 
 def _scan_chunk(
-    drawn: np.ndarray, order: np.ndarray, with_digest: bool, chunk: Chunk
+    drawn: np.ndarray,
+    order: np.ndarray,
+    categorical: Sequence[Any],
+    with_digest: bool,
+    chunk: Chunk,
 ) -> list[_Part]:
-    table = read_table(chunk.X, chunk.origin_row)
+    table = read_table(
+        chunk.X, chunk.origin_row, (), partial(column_indices, "categorical", categorical)
+    )
     y, given = targets_of(chunk, len(table))
     weights = np.ones(len(table)) if given is None else move(given, CPU)
-    own = slice(*np.searchsorted(drawn, [chunk.first_row, chunk.first_row + len(table)]))
-    rows = drawn[own] - chunk.first_row
+    own_rows = slice(*np.searchsorted(drawn, [chunk.first_row, chunk.first_row + len(table)]))
+    rows = drawn[own_rows] - chunk.first_row
     counted = weights[rows] > 0
     rows = rows[counted]
 
     with_target = Table(None, [*table.columns, Column(NUMBER, y)])
     live = None if weights.all() else np.flatnonzero(weights)
-    ranges = np.array([_range(column.values, live) for column in with_target.columns])
+    ordered = [c.spelled() if c.is_text else None if c.labels else c for c in with_target.columns]
+    both = zip(ordered, with_target.columns, strict=True)
+    ranges = np.array([_range((own or column).values, live) for own, column in both])
     *columns, targets = with_target.take(rows).columns
     digest = row_digest([*map(_fingerprints, with_target.columns), weights]) if with_digest else 0
     sampled = Scan(
-        Table(table.names, columns),
+        Table(table.names, columns, table.keys),
         targets.values,
         weights[rows],
         ranges,
@@ -118,20 +119,13 @@ def _scan_chunk(
         digest,
         float(np.finfo(np.float32 if getattr(chunk.y, "dtype", None) == np.float32 else float).eps),
     )
-    kinds = [
-        c.kind if low <= high else None for c, (low, high) in zip(columns, ranges, strict=False)
-    ]
-    return [_Part(chunk.origin, kinds, sampled, order[own][counted])]
-
-
-def _point_out_stray_words(column: Column, title: str) -> None:
-    words = [label for label in column.labels if parse_label(label, NUMBER) is None]
-    if 0 < len(words) < len(column.labels) / 10:
-        warnings.warn(
-            f"column {title!r} is mostly numbers, but is read as categories because of "
-            f"{listed(words, 3)}; convert it to numbers, or name it in `categorical`",
-            stacklevel=4,
+    pieces = [
+        Piece(column, column if own is whole else own and own.take(rows), low > high, chunk.origin)
+        for column, whole, own, (low, high) in zip(
+            columns, table.columns, ordered, ranges, strict=False
         )
+    ]
+    return [_Part(chunk.origin, pieces, sampled, order[own_rows][counted])]
 
 
 def _join(parts: list[_Part], others: list[_Part]) -> list[_Part]:

@@ -8,19 +8,19 @@ import numpy as np
 from anova_gpu.features.columns import CATEGORY, DATE, Column
 from anova_gpu.features.encoder import (
     CYCLE,
-    DAY,
     LABEL,
     LABEL_OFFSET,
     PRESENCE,
     STEP,
-    UNSEEN,
     VALUE,
     WEEKDAY,
     Encoder,
     Feature,
     Variable,
 )  # fmt: skip
+from anova_gpu.features.labels import UNSEEN
 from anova_gpu.features.sample import Sample
+from anova_gpu.features.times import DAY
 from anova_gpu.features.warps import MAX_FREQUENCIES, Style, warp
 
 MAX_CATEGORIES = 2048  # rarer ones share a level
@@ -53,7 +53,9 @@ class Survey:
         ):
             missing = np.isnan(column.values)
             low, high = (np.nan, np.nan) if missing.all() else self.ranges[index].tolist()
-            feature = Feature(name, column.kind, (), low, high, knows_missing=self._tells(missing))
+            feature = Feature(
+                name, column.kind, (), low, high, self._tells(missing), zone=column.zone
+            )
             if column.kind == CATEGORY:
                 feature, own = self._categories(index, column, feature, style)
             else:
@@ -64,9 +66,8 @@ class Survey:
                     )
             features.append(feature)
             variables += own
-        return Encoder(
-            tuple(features), tuple(variables), is_named=self.sample.table.names is not None
-        )
+        table = self.sample.table
+        return Encoder(tuple(features), tuple(variables), table.names is not None, table.keys)
 
     def _numbers(self, index: int, column: Column, style: Style | None) -> list[Variable]:
         present = ~np.isnan(column.values)
@@ -109,7 +110,12 @@ class Survey:
         common = common[counts[common] > 1]
         is_rare = present & ~np.isin(column.values, common)
         labels = tuple(column.labels[code] for code in common)
-        feature = replace(feature, labels=labels, knows_unseen=self._tells(is_rare))
+        feature = replace(
+            feature,
+            labels=labels,
+            knows_unseen=self._tells(is_rare),
+            rare_share=float(is_rare.mean()),
+        )
         n_common, has_rare, has_gaps = len(common), bool(is_rare.any()), not present.all()
         n_levels = n_common + has_rare + has_gaps
         if n_levels < 2:

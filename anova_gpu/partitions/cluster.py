@@ -3,6 +3,7 @@
 import itertools
 import operator
 import uuid
+import warnings
 from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
@@ -47,27 +48,64 @@ class DaskPartitions:
 
 def open_dask(X: Any, y: Any, weights: Any) -> tuple[DaskPartitions, int]:
     """Chunks of `X` with the matching rows of the others, and the number of rows."""
-    dask = import_extra("dask", "dask")
-    blocks = _row_blocks(X)
+    dask, others = import_extra("dask", "dask"), {"y": y, "sample_weight": weights}
+    partners = {name: part for name, part in others.items() if _is_frame(X) and _is_frame(part)}
+    blocks = _joint_blocks(X, partners)
     known = X.chunks[0] if _is_array(X) and not np.isnan(X.shape[0]) else None
-    lengths = known or dask.compute(*(dask.delayed(len)(block) for block in blocks))
+    lengths = known or dask.compute(*(dask.delayed(_length)(block) for block in blocks))
     starts = list(itertools.accumulate(lengths, initial=0))
-    columns = [
-        _aligned(name, part, lengths, starts)
-        for name, part in (("y", y), ("sample_weight", weights))
-    ]
+    apart = {
+        name: _aligned(name, part, blocks, lengths)
+        for name, part in others.items()
+        if name not in partners
+    }
     chunks = [
-        dask.delayed(_make_chunk)(
-            blocks[i], columns[0][i], columns[1][i], starts[i], f"partition {i}"
-        )
-        for i in range(len(blocks))
+        dask.delayed(_make_chunk)(block, {n: own[i] for n, own in apart.items()}, starts[i], i)
+        for i, block in enumerate(blocks)
         if lengths[i]
     ]
     return DaskPartitions(chunks), starts[-1]
 
 
-def _make_chunk(X: Any, y: Any, weights: Any, first_row: int, origin: str) -> Chunk:
-    return Chunk(X, y, weights, first_row, origin).read(Chunk.with_named_columns)
+class _Joint:
+    """A partition of X, and by name those of its partners."""
+
+    def __init__(self, X: Any, *partners: Any, names: Sequence[str]) -> None:
+        self.X, self.partners = X, dict(zip(names, partners, strict=True))
+
+    def __sizeof__(self) -> int:
+        return import_extra("dask.sizeof", "dask").sizeof([self.X, *self.partners.values()])
+
+
+def _joint_blocks(X: Any, partners: dict[str, Any]) -> list[Any]:
+    """As one expression, since each evaluation of a shuffle orders the rows anew.
+
+    It is not optimised, which could give the columns separate reads or shuffles.
+    """
+    if not partners:
+        return _row_blocks(X)
+    for name, part in partners.items():
+        _require_partitions(name, part.npartitions, X.npartitions)
+    joint = X.map_partitions(
+        _Joint,
+        *partners.values(),
+        names=tuple(partners),
+        meta=X._meta,
+        enforce_metadata=False,
+        transform_divisions=False,
+    )
+    return joint.to_delayed(optimize_graph=False)
+
+
+def _length(block: Any) -> int:
+    return len(block.X if isinstance(block, _Joint) else block)
+
+
+def _make_chunk(block: Any, others: dict[str, Any], first_row: int, number: int) -> Chunk:
+    if isinstance(block, _Joint):
+        block, others = block.X, others | block.partners
+    chunk = Chunk(block, others["y"], others["sample_weight"], first_row, f"partition {number}")
+    return chunk.read(Chunk.with_named_columns)
 
 
 def map_rows(
@@ -109,17 +147,37 @@ def _row_blocks(data: Any) -> list[Any]:
     return list(data.to_delayed().ravel())
 
 
-def _aligned(name: str, values: Any, lengths: Sequence[int], starts: list[int]) -> list[Any]:
+def _is_frame(collection: Any) -> bool:
+    return is_dask(collection) and not _is_array(collection)
+
+
+def _aligned(name: str, values: Any, partners: list[Any], lengths: Sequence[int]) -> list[Any]:
     if values is None or isinstance(values, str):
         return [values] * len(lengths)
     has_length = not is_dask(values) or (_is_array(values) and not np.isnan(values.shape[0]))
     if has_length:
-        if len(values) != starts[-1]:
-            raise ValueError(f"{name} has {len(values):,} rows, but X has {starts[-1]:,}")
+        if len(values) != sum(lengths):
+            raise ValueError(f"{name} has {len(values):,} rows, but X has {sum(lengths):,}")
         values = import_extra("dask.array", "dask").asarray(values).rechunk({0: tuple(lengths)})
     blocks = _row_blocks(values)
-    if len(blocks) != len(lengths):
-        raise ValueError(
-            f"{name} has {len(blocks)} partitions, but X has {len(lengths)}; partition them alike"
-        )
+    _require_partitions(name, len(blocks), len(lengths))
+    _require_one_order(name, partners[0], blocks[0])
     return blocks
+
+
+def _require_partitions(name: str, count: int, wanted: int) -> None:
+    if count != wanted:
+        raise ValueError(f"{name} has {count} partitions, but X has {wanted}; partition them alike")
+
+
+def _require_one_order(name: str, ours: Any, theirs: Any) -> None:
+    """A shuffle with a barrier delivers its rows in the order in which they happened to arrive."""
+    tasks = {str(key) for key in dict(ours.dask).keys() ^ dict(theirs.dask).keys()}
+    if any("barrier" in task for task in tasks):
+        message = (
+            f"X and {name} are computed apart after a merge or shuffle, so their rows may not "
+            f"pair up; keep {name} as a column of the Dask data frame, and pass its name"
+        )
+        if not any("sort" in task for task in tasks):
+            raise ValueError(message)
+        warnings.warn(message, stacklevel=6)

@@ -1,6 +1,7 @@
 """Parquet files and folders, read in batches of bounded size."""
 
 import re
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,8 +11,11 @@ from urllib.parse import unquote
 from anova_gpu.boundary.arguments import listed
 from anova_gpu.boundary.extras import import_extra
 from anova_gpu.boundary.files import FilePath
+from anova_gpu.partitions.schemas import common_schema
 
+ENDINGS = (".parquet", ".parq", ".pq")
 _NULL_KEY = "__HIVE_DEFAULT_PARTITION__"
+_STORED_INDEX = ("__index_level_", "__null_dask_index__")  # how pandas and Dask call an unnamed one
 
 
 class Piece:
@@ -50,16 +54,24 @@ class ParquetFiles:
 
     def __init__(self, path: FilePath) -> None:
         self.path = Path(path)
-        files = _files_under(self.path)
+        files, skipped = files_under(self.path)
+        names = listed([str(file.relative_to(self.path)) for file in skipped])
+        if not files:
+            only = f", only {names}" if skipped else ""
+            raise ValueError(f"the folder {path} holds no Parquet files to read{only}")
+        if skipped:
+            message = f'{path}: skipping {names}, as not Parquet or hidden by a leading "_" or "."'
+            warnings.warn(message, stacklevel=2)
+        self._schemas: list[Any] = []
         self.columns: list[str] = []
         self._files: list[tuple[Path, list[int], dict[str, Any]]] = []
         for file, keys in zip(files, _folder_keys(self.path, files), strict=True):
             with _open(file) as reader:
-                metadata, stored = reader.metadata, reader.schema_arrow.names
+                metadata, schema = reader.metadata, reader.schema_arrow
+            stored = schema.names
             sizes = [metadata.row_group(i).num_rows for i in range(metadata.num_row_groups)]
             keys = {key: value for key, value in keys.items() if key not in stored}
-            # pandas stores an unnamed index as a column; it is no feature.
-            columns = [*(name for name in stored if not name.startswith("__index_level_")), *keys]
+            columns = [*(name for name in stored if not name.startswith(_STORED_INDEX)), *keys]
             if not self._files:
                 self.columns = columns
             elif sum(sizes) and (odd := set(columns) ^ set(self.columns)):
@@ -69,7 +81,17 @@ class ParquetFiles:
                 )
             if sum(sizes):
                 self._files.append((file, sizes, keys))
+                for key, value in keys.items():
+                    schema = schema.append(
+                        import_extra("pyarrow", "parquet").field(key, value.type)
+                    )
+                if schema not in self._schemas:
+                    self._schemas.append(schema)
         self.n_rows = sum(sum(sizes) for _, sizes, _ in self._files)
+
+    def schema(self, columns: Sequence[str]) -> Any:
+        arrow = import_extra("pyarrow", "parquet")
+        return common_schema([arrow.schema(map(own.field, columns)) for own in self._schemas])
 
     def pieces(self, least_rows: int) -> Iterator[Piece]:
         for file, sizes, keys in self._files:
@@ -105,21 +127,31 @@ def _reading(file: Path, place: str) -> Iterator[None]:
         ) from None
 
 
-def _files_under(path: Path) -> list[Path]:
+def files_under(path: Path) -> tuple[list[Path], list[Path]]:
+    """The Parquet files that Arrow would read; and the others, but for a writer's own records."""
     if not path.exists():
         raise FileNotFoundError(f"there is no file or folder {path}")
     if not path.is_dir():
-        return [path]
-    files = [
-        file
-        for file in path.rglob("*")
-        if file.is_file()
-        and file.suffix.lower() in (".parquet", ".parq", ".pq", "")
-        and not any(part.startswith(("_", ".")) for part in file.relative_to(path).parts)
-    ]
-    if not files:
-        raise ValueError(f"the folder {path} holds no Parquet files")
-    return sorted(files, key=_natural_order)
+        return [path], []
+    arrow = import_extra("pyarrow.fs", "parquet")
+    listing = arrow.LocalFileSystem().get_file_info(arrow.FileSelector(str(path), recursive=True))
+    files, skipped = list[Path](), list[Path]()
+    for file in (Path(entry.path) for entry in listing if entry.type != arrow.FileType.Directory):
+        is_data = file.is_file() and (file.suffix.lower() in ENDINGS or _starts_as_parquet(file))
+        if not is_hidden(file.relative_to(path)):
+            (files if is_data else skipped).append(file)
+        elif is_data and not file.name.endswith("_metadata") and "_delta_log" not in file.parts:
+            skipped.append(file)
+    return sorted(files, key=_natural_order), sorted(skipped, key=_natural_order)
+
+
+def is_hidden(relative: Path) -> bool:
+    return any(part.startswith(("_", ".")) for part in relative.parts)
+
+
+def _starts_as_parquet(file: Path) -> bool:
+    with file.open("rb") as stream:
+        return stream.read(4) == b"PAR1"
 
 
 def _natural_order(path: Path) -> list[Any]:

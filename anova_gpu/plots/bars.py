@@ -10,7 +10,7 @@ from anova_gpu.approximation.expansion import Expansion
 from anova_gpu.backends import CPU, move
 from anova_gpu.boundary.arguments import whole_number
 from anova_gpu.features.columns import CATEGORY, DATE, Column
-from anova_gpu.features.frames import as_tabular, read_table
+from anova_gpu.features.frames import as_tabular
 from anova_gpu.partitions.sources import rows_between
 from anova_gpu.plots.style import BLUE, GREY, RED, axes, fitted_model, literal
 from anova_gpu.series.terms import Term
@@ -40,11 +40,7 @@ def breakdown(model: Any, X: Any, row: int = 0, top: int = 10, ax: Any = None) -
     row = whole_number("row", row, 0, X.shape[0] - 1)
     one, names = rows_between(X, row, row + 1), fitted.encoder.names
     parts = move(fitted.evaluate("contributions", "cpu", one), CPU)[0]
-    cells = (
-        read_table(one, row, names if fitted.encoder.is_named else None)
-        .take(np.zeros(1, int))
-        .columns
-    )
+    cells = fitted.encoder.table(one, row).take(np.zeros(1, int)).columns
     terms = list(fitted.spreads)
     shown = np.argsort(-np.abs(parts), kind="stable")[: whole_number("top", top, 1)]
     labels = [

@@ -7,7 +7,8 @@ import numpy as np
 
 from anova_gpu.estimator.model import Model
 from anova_gpu.features.columns import CATEGORY, DATE
-from anova_gpu.features.encoder import UNSEEN, VALUE
+from anova_gpu.features.encoder import VALUE
+from anova_gpu.features.labels import UNSEEN
 from anova_gpu.plots.style import literal
 
 _MAX_LABELS = 24

@@ -12,7 +12,7 @@ from anova_gpu.boundary.arguments import listed
 from anova_gpu.estimator.model import LITTLE_R_SQUARED
 from anova_gpu.estimator.regressor import ANOVARegressor
 from anova_gpu.features.columns import CATEGORY
-from anova_gpu.features.encoder import UNSEEN
+from anova_gpu.features.labels import UNSEEN
 from anova_gpu.training.uncertainty import INTERVAL_90
 
 _MANY_MISSING = 0.2

@@ -38,7 +38,7 @@ _JUMP_VALUES = 12  # a column with fewer values has a frequency for each, and ne
 _CHEAP_SIZE, _CHEAP_STEPS, _DEAR_STEPS = 700, 6, 3  # of Fisher scoring, by the size of the core
 # Cores beyond this size are worked in float32, twice as fast, if the rows over the noise variance
 # are below this ratio; rounding then moves the log evidence by less than 1.
-_SINGLE_PRECISION_SIZE, _SINGLE_PRECISION_RATIO = 200, 3e6
+_SINGLE_PRECISION_SIZE, _SINGLE_PRECISION_RATIO = 600, 3e6
 _HUBER_LIMITS = (2, 3, 4.5)
 
 

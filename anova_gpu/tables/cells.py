@@ -1,7 +1,8 @@
-"""From the records of a text file or sheet to typed Arrow tables, in two streaming passes."""
+"""From the records of a text file or sheet to typed Arrow tables, in streaming passes."""
 
-import itertools
+from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,139 +10,156 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from anova_gpu.features.columns import MAX_COLUMNS
-from anova_gpu.tables.delimited import SPACE, DelimitedText, Record
+from anova_gpu.tables.delimited import DelimitedText
+from anova_gpu.tables.foot import FOOT_ROWS, SUMMARY_WORDS, TOTALS, is_summary, label_of_row
 from anova_gpu.tables.heading import find_heading
-from anova_gpu.tables.inference import Tally, decide
-from anova_gpu.tables.options import ReadOptions, Wanted
-from anova_gpu.tables.spellings import SPACES
+from anova_gpu.tables.inference import Tally, decide, plain_columns
+from anova_gpu.tables.options import ReadOptions, Wanted, copy_of
+from anova_gpu.tables.records import Block
+from anova_gpu.tables.spellings import POINT, SPACES, Reading
 from anova_gpu.tables.workbook import Sheet
 
-FAST_BYTES = 2**22  # larger files go through Arrow's reader, unless they are irregular
-_HEAD_RECORDS = 120
-_BATCH_CELLS = 2**19
-_TOTALS = ("total", "totals", "total:", "grand total", "sum")
+
+class HasteError(Exception):
+    """Later rows overturned how a single pass had read the earlier ones."""
 
 
 class TypedRecords:
-    def __init__(self, file: DelimitedText | Sheet, options: ReadOptions, wanted: Wanted) -> None:
-        self._file, self._options = file, options
-        head = list(itertools.islice(file.records(), _HEAD_RECORDS))
-        if (width := max((len(cells) for _, cells in head), default=0)) > MAX_COLUMNS:
+    """One pass decides how to read each column, and another converts it.
+
+    With `in_one_pass`, it decides as it goes, and raises `HasteError` if that fails.
+    """
+
+    def __init__(
+        self, file: DelimitedText | Sheet, options: ReadOptions, wanted: Wanted, in_one_pass: bool
+    ) -> None:
+        self.file, self._options, self._is_hasty = file, options, in_one_pass
+        if (width := max((len(cells) for _, cells in file.head), default=0)) > MAX_COLUMNS:
             raise ValueError(f"{file.path} has {width:,} columns, and the limit is {MAX_COLUMNS:,}")
-        self._heading = find_heading(head, file.where, options)
-        self._has_header = self._heading.has_header
-        self._places = self._name_columns(head)
-        self._kinds = wanted(list(self._places), self._has_header)
-        self.columns = list(self._kinds)
-        is_regular = isinstance(file, DelimitedText) and not file.delimiter.startswith(SPACE)
-        self._is_fast = is_regular and file.path.stat().st_size > FAST_BYTES
-        self._total_record, self._n_dropped = -1, 0
-        try:
-            self._tallies = self._survey()
-        except pa.ArrowInvalid:
-            self._is_fast = False
-            self._tallies = self._survey()
-        self._readings = decide(self._tallies, file.delimiter, self._locate, options)
+        self._heading = find_heading(file.head, file.where, options)
+        self._places = self._name_columns()
+        kinds, self._copied = wanted(list(self._places), self._heading.has_header)
+        self.columns = list(kinds)
+        self._tallies = {self._places[n]: Tally(n, kind, options) for n, kind in kinds.items()}
+        self._plain: set[int] = set()  # Arrow may read these as numbers by itself
+        self._left_out: list[int] = []  # lines
+        self._n_skipped, self._first_words = 0, Counter[str]()
+        self.styles: dict[str, str] = {}
+        if not in_one_pass:
+            for _ in self._survey():
+                self._set_plain([i for i, own in self._tallies.items() if own.perfect == [POINT]])
+            self._readings = self._decide(options)
+            self._set_plain([i for i, reading in self._readings.items() if reading == POINT])
 
     def __iter__(self) -> Iterator[Any]:
-        for columns, _ in self._batches():
-            yield pa.table(
-                {
-                    name: tally.convert(self._readings[name], columns[self._places[name]])
-                    for name, tally in self._tallies.items()
-                }
-            )
+        if self._is_hasty:
+            yield from self._hastily()
+            return
+        for block in self._blocks():
+            is_kept = ~np.isin(block.lines, self._left_out)
+            if is_kept.any():
+                yield self._table(block if is_kept.all() else block.take(np.flatnonzero(is_kept)))
 
-    def _name_columns(self, head: list[Record]) -> dict[str, int]:
-        places = {}
-        body = [cells for line, cells in head if line >= self._heading.first_line]
-        for place, name in enumerate(self._heading.names):
+    def _hastily(self) -> Iterator[Any]:
+        quiet, readings = replace(self._options, note=lambda _: None), None
+        for block in self._survey():
+            try:
+                self._readings = self._decide(quiet)
+            except ValueError:
+                raise HasteError from None
+            if (readings := readings or self._readings) != self._readings:
+                raise HasteError
+            self._set_plain(plain_columns(self._tallies, self.file.delimiter, self._options))
+            yield self._table(block)
+        self._decide(self._options)
+
+    def _decide(self, options: ReadOptions) -> dict[int, Reading | None]:
+        readings, self.styles = decide(self._tallies, self.file.delimiter, self.file.where, options)
+        return readings
+
+    def _set_plain(self, places: list[int]) -> None:
+        self._plain = set(places) - {self._places[name] for name in self._copied}
+
+    def _table(self, block: Block) -> Any:
+        typed = {
+            tally.name: tally.convert(self._readings[place], block.columns[place])
+            for place, tally in self._tallies.items()
+        }
+        return pa.table(typed | {copy_of(n): block.columns[self._places[n]] for n in self._copied})
+
+    def _name_columns(self) -> dict[str, int]:
+        places, (names, has_header, first_line) = {}, self._heading
+        body = [cells for line, cells in self.file.head if line >= first_line]
+        for place, name in enumerate(names):
             is_filled = any(cells[place].strip(SPACES) for cells in body if place < len(cells))
-            if name and (is_filled or self._has_header or place < len(self._heading.names) - 1):
+            if name and (is_filled or has_header or place < len(names) - 1):
                 places[name] = place
             elif is_filled:
                 self._options.note(f"column {place} has no name and is left out; name it to use it")
         return places
 
-    def _survey(self) -> dict[str, Tally]:
-        tallies = {name: Tally(name, kind, self._options) for name, kind in self._kinds.items()}
-        n_rows, last = 0, None
-        for columns, records in self._batches():
-            for name, tally in tallies.items():
-                tally.add(columns[self._places[name]], records)
-            self._refuse_swallowed_rows(columns, records)
-            n_rows, last = n_rows + len(records), (columns[0], records)
-        if last is None:
-            raise ValueError(f"{self._file.path} has no rows")
-        is_total = pc.is_in(pc.ascii_lower(last[0]), pa.array(_TOTALS)).to_pylist()
-        if is_total[-1] and sum(is_total) == 1 and n_rows > 1 and self._total_record < 0:
-            self._total_record = int(last[1][-1])
-            self._options.note(f"{self._locate(self._total_record)}: a line of totals is left out")
-            return self._survey()
-        if self._n_dropped:
+    def _survey(self) -> Iterator[Block]:
+        """Tallies the rows of data, and yields them."""
+        held = None
+        for block in self._blocks():
+            if held:
+                yield self._tally(held)
+            held = block
+        if held is None:
+            raise ValueError(f"{self.file.path} has no rows")
+        rows, where = np.arange(len(held.lines)), self.file.where
+        self._tally(held.take(rows[: max(1, len(rows) - FOOT_ROWS)]))
+        is_text = all(column.type == pa.string() for column in held.columns)
+        for row in rows[max(1, len(rows) - FOOT_ROWS) :]:
+            cells = [str(column[row].as_py()).strip(SPACES) for column in held.columns]
+            is_new = not self._first_words[label_of_row(cells)]
+            if is_text and is_summary(cells, self._tallies, is_new, bool(self._left_out)):
+                self._left_out.append(int(held.lines[row]))
+            else:
+                self._tally(held.take(rows[row : row + 1]))
+        yield held.take(rows[~np.isin(held.lines, self._left_out)])
+
+        if self._left_out:
             self._options.note(
-                f"{self._n_dropped:,} line(s) with no values, or a repeated header, are skipped"
+                f"{where(self._left_out[0])}: {len(self._left_out)} line(s) of totals, averages or "
+                "remarks at the foot are left out"
             )
-        return tallies
+        if n_totals := sum(map(self._first_words.__getitem__, TOTALS)):
+            self._options.note(
+                f"{n_totals:,} row(s) within the table begin with a word such as 'Total', and are "
+                "read as data; remove them if they are sums"
+            )
+        if self._n_skipped:
+            self._options.note(
+                f"{self._n_skipped:,} line(s) with no values, or a repeated header, are skipped"
+            )
 
-    def _refuse_swallowed_rows(self, columns: list[Any], records: np.ndarray) -> None:
-        """An open quote in the last column would take the following rows for its own text."""
-        if len(delimiter := self._file.delimiter) == 1:
-            whole_row = rf"\n(?:[^\n]*\x{{{ord(delimiter):x}}}){{{min(len(columns) - 1, 1000)}}}"
-            row = pc.index(pc.match_substring_regex(columns[-1], whole_row), True).as_py()
-            if row >= 0:
-                raise ValueError(
-                    f"{self._locate(int(records[row]))}: a quote is not closed; close or remove it"
-                )
+    def _tally(self, block: Block) -> Block:
+        for place, tally in self._tallies.items():
+            tally.add(block.columns[place], block.lines)
+        first = block.columns[min(self._places.values(), default=0)]
+        if first.type == pa.string():
+            words = pc.utf8_trim(pc.ascii_lower(first), f"{SPACES}:.")
+            self._first_words.update(words.filter(pc.is_in(words, SUMMARY_WORDS)).to_pylist())
+        return block
 
-    def _batches(self) -> Iterator[tuple[list[Any], np.ndarray]]:
-        """Trimmed cells by column, and the number of each record."""
-        names, start, self._n_dropped = self._heading.names, 0, 0
-        raw = self._slow_batches()
-        if self._is_fast and isinstance(self._file, DelimitedText):
-            raw = self._file.fast_batches(self._heading.first_line, len(names))
-        for columns in raw:
-            if self._is_fast and any(pc.any(pc.starts_with(c, ' "')).as_py() for c in columns):
-                raise pa.ArrowInvalid("a space before a quote")
-            columns = [pc.utf8_trim(column, SPACES) for column in columns]
-            records = start + np.arange(len(columns[0]))
-            start += len(records)
-            is_empty = np.ones(len(records), bool)
-            is_header = np.full(len(records), self._has_header)
-            for column, name in zip(columns, names, strict=True):
-                if is_empty.any() or is_header.any():
-                    is_empty &= pc.equal(column, "").to_numpy(zero_copy_only=False)
-                    is_header &= pc.equal(column, name).to_numpy(zero_copy_only=False)
-            self._n_dropped += int(np.sum(is_empty | is_header))
-            kept = ~is_empty & ~is_header & (records != self._total_record)
-            if kept.any():
-                yield (
-                    [column if kept.all() else column.filter(kept) for column in columns],
-                    records[kept],
-                )
+    def _blocks(self) -> Iterator[Block]:
+        """Without empty rows and repeated headers."""
+        names, has_header, first_line = self._heading
+        for block in self.file.blocks(first_line, len(names), lambda: tuple(self._plain)):
+            is_text = all(column.type == pa.string() for column in block.columns)
+            is_skipped = _rows_equal(block, [""] * len(names)) if is_text else False
+            is_skipped |= _rows_equal(block, names) if is_text and has_header else False
+            self._n_skipped += int(np.sum(is_skipped))
+            if np.any(is_skipped):
+                block = block.take(np.flatnonzero(np.logical_not(is_skipped)))
+            if len(block.lines):
+                yield block
 
-    def _slow_batches(self) -> Iterator[list[Any]]:
-        rows = (cells for _, cells in self._data_records())
-        while batch := list(
-            itertools.islice(rows, max(1, _BATCH_CELLS // len(self._heading.names)))
-        ):
-            yield [pa.array(column, pa.string()) for column in zip(*batch, strict=True)]
 
-    def _data_records(self) -> Iterator[Record]:
-        width = len(self._heading.names)
-        for line, cells in self._file.records():
-            if line < self._heading.first_line:
-                continue
-            if len(cells) != width:
-                if cells[0].startswith("#") or not "".join(cells).strip(SPACES):
-                    cells = [""] * width
-                elif len(cells) < width or "".join(cells[width:]).strip(SPACES):
-                    raise ValueError(
-                        f"{self._file.where(line)}: {len(cells)} field(s) where other lines have "
-                        f"{width}, starting {cells[0][:40]!r}; correct or remove the line, or "
-                        "give --delimiter"
-                    )
-            yield line, cells[:width]
-
-    def _locate(self, record: int) -> str:
-        return self._file.where(next(itertools.islice(self._data_records(), record, None))[0])
+def _rows_equal(block: Block, cells: list[str]) -> Any:
+    is_equal = np.ones(len(block.lines), bool)
+    for column, cell in zip(block.columns, cells, strict=True):
+        if is_equal.any():
+            is_equal &= pc.equal(pc.utf8_trim(column, SPACES), cell).to_numpy(zero_copy_only=False)
+    return is_equal

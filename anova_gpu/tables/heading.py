@@ -1,5 +1,6 @@
 """Finds where a file's data begin, and what its columns are called."""
 
+import re
 from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,11 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from anova_gpu.boundary.arguments import listed
-from anova_gpu.tables.delimited import Record
 from anova_gpu.tables.options import ReadOptions, tidy
+from anova_gpu.tables.records import Record
 from anova_gpu.tables.spellings import MISSING_MARKS, MISSING_WORDS, SPACES, are_values
 
-_MAX_TITLE_LINES = 30
+_BODY_RECORDS = 60  # the last ones of the head, which show what the rows of data look like
+_UNIT = re.compile(r"[(\[].*[)\]]|.{0,5}|\S{0,12}[/°%²³^]\S{0,8}")
+_LONGEST_UNIT = 24
 
 
 class Heading(NamedTuple):
@@ -26,13 +29,15 @@ def find_heading(head: list[Record], where: Callable[[int], str], options: ReadO
     records = [record for record in records if any(record[1])]
     if not records:
         raise ValueError(f"{where(1)}: the file has no rows")
-    widths = Counter(len(cells) for _, cells in records[1:] or records)
+    bare = [record for record in records if not record[1][0].startswith("#")] or records
+    last = bare[max(len(bare) - _BODY_RECORDS, min(max(1, len(bare) // 3), len(bare) - 1)) :]
+    widths = Counter(len(cells) for _, cells in last)
     width = max(widths, key=lambda width: (widths[width], width))
     grid = np.array([[*cells, *[""] * width][:width] for _, cells in records], object)
     absent = {*MISSING_MARKS, *MISSING_WORDS, *map(str.lower, options.missing)}
     is_value = np.reshape(are_values(grid.ravel().tolist()), grid.shape)
-    is_word = ~is_value & np.vectorize(lambda cell: cell.lower() not in absent)(grid)
-    body = slice(len(records) // 2, None)
+    is_word = ~is_value & np.vectorize(lambda cell: cell.lower() not in absent, [bool])(grid)
+    body = slice(len(records) - max(1, min(len(last), (len(bare) + 1) // 2)), None)
     is_numeric = is_value[body].sum(axis=0) > is_word[body].sum(axis=0)
     n_used = int((grid[body] != "").any(axis=0).sum())
 
@@ -45,12 +50,32 @@ def find_heading(head: list[Record], where: Callable[[int], str], options: ReadO
         """The share of the numeric columns in which the record has a word."""
         return float(is_word[index, is_numeric].mean()) if is_numeric.any() else 1.0
 
-    limit = 1 if options.skip is not None else min(_MAX_TITLE_LINES, len(records))
+    def is_units(index: int) -> bool:
+        """No value where the rows have numbers, and nothing that the rows hold elsewhere."""
+        if index + 1 >= len(records) or is_value[index].sum() > (grid[index] == "1").sum():
+            return False
+        cells, units = grid[index], grid[index, is_numeric & is_word[index]]
+        recur = (grid[index + 1 :] == cells).any(axis=0) & is_word[index]
+        is_short = max(map(len, cells)) <= _LONGEST_UNIT
+        is_likely = len(units) > 1 or (len(units) == 1 and bool(_UNIT.fullmatch(units[0])))
+        return is_short and is_likely and not recur.any() and is_value[index + 1].any()
+
+    def is_title(index: int) -> bool:
+        """Of two lines of words above the numbers, the first is one unless it names more."""
+        cells, below = records[index][1], index + 1
+        if max(len(cells), len(records[below][1])) < width:
+            return True
+        if not (is_numeric.any() and is_full(below)) or cells[0].startswith("# "):
+            return bool(is_numeric.any()) and words(below) > 0.5 and cells[0].startswith("# ")
+        if words(below) <= 0.5:
+            return False
+        n_names, n_below = (len(set(grid[own]) - {""}) for own in (index, below))
+        is_whole = len(cells) == width and n_names >= min(n_below + 1, n_used)
+        return not (is_whole and words(index) > 0.5)
+
+    limit = 1 if options.skip is not None else len(records)
     first = next(filter(is_full, range(limit)), 0)
-    # Of two lines of words above the numbers, the first is a title unless it names every column.
-    while first + 1 < limit and words(first + 1) > 0.5 and is_numeric.any() and is_full(first + 1):
-        if len(records[first][1]) == width and words(first) > 0.5 and all(records[first][1]):
-            break
+    while first + 1 < limit and is_title(first):
         first += 1
 
     line, cells = records[first]
@@ -102,4 +127,7 @@ def find_heading(head: list[Record], where: Callable[[int], str], options: ReadO
         raise ValueError(
             f"{where(line)}: more than one column is named {listed(twice)}; rename them"
         )
+    if is_units(first + 1):
+        first += 1
+        options.note(f"{where(records[first][0])}: a row of units is skipped")
     return Heading(names, True, records[first + 1][0])

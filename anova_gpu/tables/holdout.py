@@ -18,6 +18,7 @@ from anova_gpu.boundary.extras import import_extra
 from anova_gpu.partitions.cluster import DaskPartitions
 from anova_gpu.partitions.collection import Chunk, LocalPartitions, Partitions
 from anova_gpu.partitions.parquet import ParquetFiles
+from anova_gpu.partitions.schemas import common_schema, conformed
 from anova_gpu.partitions.sources import Source, block_rows
 from anova_gpu.tables.opening import TableFile, from_parquet
 
@@ -134,7 +135,5 @@ def _weighted(target: str, held: np.ndarray, chunk: Chunk) -> Chunk:
 
 
 def _joined(parts: Any) -> Any:
-    try:
-        return pa.concat_tables(parts, promote_options="permissive")
-    except (pa.ArrowInvalid, pa.ArrowTypeError) as error:
-        raise ValueError(f"the files disagree on a column's type ({error}); give it one") from None
+    schema = common_schema([part.schema for part in parts])
+    return pa.concat_tables(conformed(part, schema) for part in parts)

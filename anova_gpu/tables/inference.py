@@ -1,6 +1,6 @@
 """Decides from all of a column's cells how to read it, and refuses where that is not clear."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -9,11 +9,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from anova_gpu.features.columns import CATEGORY, DATE, NUMBER
-from anova_gpu.tables.options import TEXT, ReadOptions
+from anova_gpu.tables.dates import parse_offsets
+from anova_gpu.tables.options import TEXT, ReadOptions, folded
 from anova_gpu.tables.spellings import (
     MISSING_MARKS,
     MISSING_WORDS,
+    POINT,
     READINGS,
+    SPACES,
     Reading,
     without_missing,
 )
@@ -23,8 +26,20 @@ _CLEARLY_TEXT = 1000  # cells after which a reading that fits hardly any is give
 
 
 class Cell(NamedTuple):
-    record: int
+    line: int
     text: str
+
+
+class Figures(NamedTuple):
+    total: float = 0.0
+    low: float = np.inf
+    high: float = -np.inf
+
+    def including(self, values: Any) -> "Figures":
+        numbers = values.drop_null().to_numpy()
+        low, high = numbers.min(initial=self.low), numbers.max(initial=self.high)
+        with np.errstate(all="ignore"):
+            return Figures(self.total + numbers.sum(), low, high)
 
 
 class Tally:
@@ -39,19 +54,28 @@ class Tally:
             if reading.style not in (barred[options.decimal], barred[options.date_order])
             and reading.kind == {None: reading.kind, CATEGORY: NUMBER}.get(kind, kind)
         ]
-        self.present = 0
+        self.n_rows = self.present = 0
+        self.figures: dict[Reading, Figures] = defaultdict(Figures)
+        self._offsets: set[str | None] = set()  # from UTC, of its dates
         self.fits: Counter[Reading] = Counter()
         self.first_misfit: dict[Reading, Cell] = {}
         self.first_dispute: Cell | None = None  # a cell that two readings read differently
         self.first_infinity: Cell | None = None
 
-    def add(self, cells: Any, records: np.ndarray) -> None:
-        cells = without_missing(cells, self._marks, MISSING_WORDS)
+    def add(self, cells: Any, lines: np.ndarray) -> None:
+        self.n_rows += len(cells)
+        if cells.type != pa.string():  # Arrow has read them as plain numbers
+            for reading in self.perfect:
+                self.fits[reading] += len(cells) - cells.null_count
+                self.figures[reading] = self.figures[reading].including(cells)
+            self.present += len(cells) - cells.null_count
+            return
+        cells = without_missing(pc.utf8_trim(cells, SPACES), self._marks, MISSING_WORDS)
         n_present, whole = len(cells) - cells.null_count, None
 
         def first(mask: Any) -> Cell | None:
             index = pc.index(mask, True).as_py()
-            return None if index < 0 else Cell(int(records[index]), cells[index].as_py())
+            return None if index < 0 else Cell(int(lines[index]), cells[index].as_py())
 
         for reading in self._readings if n_present else ():
             is_hopeless = self.present > _CLEARLY_TEXT and self.fits[reading] < 0.01 * self.present
@@ -71,6 +95,9 @@ class Tally:
                 whole = reading.kind, values
             if reading.kind == NUMBER:
                 self.first_infinity = self.first_infinity or first(pc.is_inf(values))
+                self.figures[reading] = self.figures[reading].including(values)
+        if whole and whole[0] == DATE:
+            self._offsets.update(parse_offsets(cells.drop_null()).unique().to_pylist())
         self.present += n_present
 
     @property
@@ -78,58 +105,97 @@ class Tally:
         return [reading for reading in self._readings if self.fits[reading] == self.present]
 
     def convert(self, reading: Reading | None, cells: Any) -> Any:
+        if cells.type != pa.string():
+            return cells
+        cells = pc.utf8_trim(cells, SPACES)
         if reading is None:
-            labels = without_missing(cells, self._marks)
-            return labels if self.kind == TEXT else pc.replace_substring(labels, "\xa0", " ")
-        return reading.parse(without_missing(cells, self._marks, MISSING_WORDS))
+            return pc.replace_substring(without_missing(cells, self._marks), "\xa0", " ")
+        values = reading.parse(without_missing(cells, self._marks, MISSING_WORDS))
+        if reading.kind != DATE or not any(self._offsets):
+            return values
+        if len(self._offsets) == 1:
+            return pc.assume_timezone(values, next(iter(self._offsets)))
+        # One Arrow type has one zone, so dates with several offsets travel as ISO text.
+        return pc.binary_join_element_wise(
+            values.cast(pa.string()), parse_offsets(cells).fill_null(""), ""
+        )
 
 
 def decide(
-    tallies: Mapping[str, Tally], delimiter: str, locate: Callable[[int], str], options: ReadOptions
-) -> dict[str, Reading | None]:
-    """A reading for each column; None for text."""
-    proven = {tally.perfect[0].style for tally in tallies.values() if len(tally.perfect) == 1}
-    decided = {}
-    for name, tally in tallies.items():
-        fitting = tally.perfect
+    tallies: Mapping[int, Tally], delimiter: str, locate: Callable[[int], str], options: ReadOptions
+) -> tuple[dict[int, Reading | None], dict[str, str]]:
+    """A reading for each column, None for text; and by name, the styles that the file shows."""
+    proven, known = _evidence(tallies, options)
+    decided, styles = {}, {}
+    for place, tally in tallies.items():
+        name, fitting = tally.name, tally.perfect
         if not fitting:
             _accept_as_text(tally, locate, options)
         elif tally.first_infinity:
-            record, text = tally.first_infinity
+            line, text = tally.first_infinity
             raise ValueError(
-                f"{locate(record)}: column {name!r} has {text!r}, which is infinite; "
+                f"{locate(line)}: column {name!r} has {text!r}, which is infinite; "
                 f"correct it, or treat it as missing with --na {text!r}"
             )
         elif len(fitting) > 1 and tally.first_dispute:
-            fitting = _settle(fitting, tally.first_dispute.text, proven, delimiter)
+            line, text = tally.first_dispute
+            fitting = _settle(fitting, text, [known.get(place, set()), proven], delimiter)
             if len(fitting) != 1:
-                record, text = tally.first_dispute
                 raise ValueError(
-                    f"{locate(record)}: {text!r} in column {name!r} can be read in two ways, and "
+                    f"{locate(line)}: {text!r} in column {name!r} can be read in two ways, and "
                     f"nothing in the file tells which; say {_SETTLED_BY[tally.perfect[0].kind]}"
                 )
-            if "," in tally.first_dispute.text or fitting[0].style != ".":
-                value = fitting[0].parse(pa.array([tally.first_dispute.text]))[0]
+            if "," in text or fitting[0] != POINT or delimiter == ";":
+                value = fitting[0].parse(pa.array([text]))[0]
                 options.note(
-                    f"{tally.first_dispute.text!r} in column {name!r} is read as {value}; "
-                    f"to be sure, say {_SETTLED_BY[fitting[0].kind]}"
+                    f"{text!r} in column {name!r} is read as {value}"
+                    f"; to be sure, say {_SETTLED_BY[fitting[0].kind]}"
                 )
+        shown = fitting if len(fitting) == 1 else [r for r in fitting if r.style in proven]
+        if len(shown) == 1 and tally.present:
+            styles[name] = shown[0].style
         # A column of categories may spell all its labels NA or None.
-        decided[name] = (
-            fitting[0] if fitting and (tally.present or tally.kind != CATEGORY) else None
+        is_read = fitting and (tally.present or tally.kind != CATEGORY)
+        decided[place] = fitting[0] if is_read else None
+    return decided, styles
+
+
+def plain_columns(tallies: Mapping[int, Tally], delimiter: str, options: ReadOptions) -> list[int]:
+    """Those in which a later 1.234 would be read with a decimal point."""
+    proven, known = _evidence(tallies, options)
+    return [
+        place
+        for place, tally in tallies.items()
+        if POINT in (fitting := tally.perfect)
+        and (tally.present or tally.kind == NUMBER)
+        and (
+            fitting == [POINT]
+            or _settle(fitting, "1.234", [known.get(place, set()), proven], delimiter) == [POINT]
         )
-    return decided
+    ]
+
+
+def _evidence(
+    tallies: Mapping[int, Tally], options: ReadOptions
+) -> tuple[set[str], dict[int, set[str]]]:
+    """The styles that some column proves; and training's by place, unless a column belies them."""
+    own = {i: tally.perfect[0].style for i, tally in tallies.items() if len(tally.perfect) == 1}
+    stored = {i: options.known_styles.get(folded(tally.name)) for i, tally in tallies.items()}
+    belied = {stored[place] for place, style in own.items() if stored[place] != style}
+    known = {place: {style} for place, style in stored.items() if style and style not in belied}
+    return set(own.values()), known
 
 
 def _settle(
-    fitting: list[Reading], disputed: str, proven: set[str], delimiter: str
+    fitting: list[Reading], disputed: str, evidence: list[set[str]], delimiter: str
 ) -> list[Reading]:
-    """By the other columns; failing that, by what the kind of file makes overwhelmingly likely."""
+    """By the first evidence that tells; failing that, by what the kind of file makes likely."""
     is_number = fitting[0].kind == NUMBER
     if is_number and "," not in disputed and delimiter == "":  # a workbook's own numbers
         return fitting[:1]
-    if agreed := [reading for reading in fitting if reading.style in proven]:
-        return agreed
+    for styles in evidence:
+        if agreed := [reading for reading in fitting if reading.style in styles]:
+            return agreed
     is_point_usual = delimiter == "," or (delimiter != ";" and "," not in disputed)
     return fitting[:1] if is_number and is_point_usual else []
 
@@ -138,7 +204,7 @@ def _accept_as_text(tally: Tally, locate: Callable[[int], str], options: ReadOpt
     if tally.kind in (CATEGORY, TEXT) or not tally.first_misfit:
         return
     best = max(tally.first_misfit, key=tally.fits.__getitem__)
-    fits, (record, text) = tally.fits[best], tally.first_misfit[best]
+    fits, (line, text) = tally.fits[best], tally.first_misfit[best]
     if tally.kind is not None or fits >= 0.5 * tally.present:
         labels = (
             ""
@@ -146,7 +212,7 @@ def _accept_as_text(tally: Tally, locate: Callable[[int], str], options: ReadOpt
             else f", or read the column as labels with --categorical {tally.name!r}"
         )
         raise ValueError(
-            f"{locate(record)}: column {tally.name!r} should hold {best.kind}s, but has {text!r}"
+            f"{locate(line)}: column {tally.name!r} should hold {best.kind}s, but has {text!r}"
             f" ({tally.present - fits:,} of {tally.present:,} cells do not fit); correct that, "
             f"treat it as missing with --na {text!r}{labels}"
         )

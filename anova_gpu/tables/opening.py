@@ -1,7 +1,7 @@
 """Opens any supported file as batches of typed columns. Large ones are never held whole."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +9,12 @@ import numpy as np
 import pyarrow as pa
 
 from anova_gpu.partitions.parquet import ParquetFiles
+from anova_gpu.partitions.schemas import conformed
 from anova_gpu.partitions.sources import block_rows
 from anova_gpu.tables.cells import TypedRecords
 from anova_gpu.tables.delimited import DelimitedText
-from anova_gpu.tables.options import ReadOptions, Wanted
+from anova_gpu.tables.options import ReadOptions, Wanted, copy_of
+from anova_gpu.tables.unpacking import is_zipped_workbook
 from anova_gpu.tables.workbook import Sheet
 
 Batch = tuple[Any, str, int]  # an Arrow table, its file, and its first row there
@@ -23,10 +25,13 @@ class TableFile:
     columns: list[str]  # the wanted ones
     batches: Callable[[], Iterator[Batch]]
     parquet: ParquetFiles | None = None
+    records: TypedRecords | None = None
 
 
-def open_table(path: Path, options: ReadOptions, wanted: Wanted) -> TableFile:
-    """The format is told by the content, not by the name."""
+def open_table(
+    path: Path, options: ReadOptions, wanted: Wanted, in_one_pass: bool = False
+) -> TableFile:
+    """The format is told by the content, not by the name. See `TypedRecords` for `in_one_pass`."""
     if not path.exists():
         raise FileNotFoundError(f"there is no file {path}")
     if not path.is_dir() and not path.is_file():
@@ -39,16 +44,27 @@ def open_table(path: Path, options: ReadOptions, wanted: Wanted) -> TableFile:
             start = file.read(8)
     if start.startswith(b"PAR1") or path.suffix == ".parquet":
         files = ParquetFiles(path)
-        return from_parquet(files, list(wanted(files.columns, True)))
+        kinds, copied = wanted(files.columns, True)
+        return _with_copies(from_parquet(files, list(dict.fromkeys([*kinds, *copied]))), copied)
     if start.startswith(b"\x93NUMPY"):
         return _from_npy(path, wanted)
-    if start.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError(f"{path} is an old or encrypted Excel file; save it as xlsx or CSV")
-    is_workbook = start.startswith(b"PK\x03\x04")
-    records = TypedRecords(
-        (Sheet if is_workbook else DelimitedText)(path, options), options, wanted
-    )
-    return TableFile(records.columns, lambda: numbered(records, path))
+    is_workbook = start.startswith(b"\xd0\xcf\x11\xe0") or is_zipped_workbook(path)
+    source = Sheet(path, options) if is_workbook else DelimitedText(path, options)
+    records = TypedRecords(source, options, wanted, in_one_pass)
+    return TableFile(records.columns, lambda: numbered(records, path), records=records)
+
+
+def _with_copies(file: TableFile, copied: Sequence[str]) -> TableFile:
+    schema = file.parquet.schema(copied) if file.parquet and file.parquet.n_rows else None
+
+    def batches() -> Iterator[Batch]:
+        for table, origin, row in file.batches():
+            copies = conformed(table, schema) if schema else table
+            for name in copied:
+                table = table.append_column(copy_of(name), copies[name])
+            yield table, origin, row
+
+    return replace(file, batches=batches) if copied else file
 
 
 def from_parquet(files: ParquetFiles, columns: list[str]) -> TableFile:
@@ -76,7 +92,8 @@ def _from_npy(path: Path, wanted: Wanted) -> TableFile:
             "columns)"
         )
     names = list(fields or (f"x{i}" for i in range(array.shape[1])))
-    columns, step = list(wanted(names, bool(fields))), block_rows(len(names))
+    kinds, copied = wanted(names, bool(fields))
+    columns, step = list(dict.fromkeys([*kinds, *copied])), block_rows(len(names))
 
     def tables() -> Iterator[Any]:
         for start in range(0, len(array), step):
@@ -84,4 +101,4 @@ def _from_npy(path: Path, wanted: Wanted) -> TableFile:
             parts = (block[name] if fields else block[:, names.index(name)] for name in columns)
             yield pa.table([part.astype(part.dtype.newbyteorder("=")) for part in parts], columns)
 
-    return TableFile(columns, lambda: numbered(tables(), path))
+    return _with_copies(TableFile(columns, lambda: numbered(tables(), path)), copied)

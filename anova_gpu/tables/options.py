@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from anova_gpu.boundary.arguments import require_columns
 
@@ -22,13 +22,22 @@ class ReadOptions:
     sheet: str | None = None
     missing: Sequence[str] = ()
     named: Sequence[str] = ()  # columns that the user gave by name
+    # What the training file had; it counts where this file leaves a doubt.
+    known_styles: Mapping[str, str] = field(default_factory=dict)  # by folded column name
+    known_delimiter: str | None = None
+    known_encoding: str | None = None
 
 
-TEXT = "text"  # a kind of column that is wanted as it is written
+TEXT = "text"  # a kind of column: labels, even if they all spell numbers
 
 # From a file's column names and whether it has a header: the columns to read, each with the
-# kind that it must have, or None.
-Wanted = Callable[[list[str], bool], Mapping[str, str | None]]
+# kind that it must have, or None; and those to copy as they are written.
+Wanted = Callable[[list[str], bool], tuple[Mapping[str, str | None], Sequence[str]]]
+
+
+def copy_of(name: str) -> str:
+    """What such a copy is called among the typed columns."""
+    return f"\0{name}"
 
 
 def tidy(name: str) -> str:

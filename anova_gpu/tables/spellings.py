@@ -1,7 +1,5 @@
 """The ways in which text can spell a number or a date. Each gives null where it does not fit."""
 
-import datetime
-import re
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from anova_gpu.features.columns import DATE, NUMBER
+from anova_gpu.tables.dates import parse_dates, parse_durations
 
 # Words such as NA may be a category's name, so in a column of text only the marks are missing.
 MISSING_MARKS = ("", "?", "#N/A")
@@ -19,16 +18,12 @@ MISSING_WORDS = (
 )
 SPACES = " \t\r\n\x1a\xa0\u202f\u200b\ufeff"
 
-_CURRENCY = "[$€£¥₹]"
 _GAP = "[ '’\xa0\u202f\u2009]"
-_MONTHS = (
-    *("january", "february", "march", "april", "may", "june", "july", "august", "september"),
-    *("october", "november", "december"),
-)
-_ZONE = r"(?:z|utc|gmt|[+-]\d\d:?(?:\d\d)?)?"
-_CLOCK = re.compile(rf"[ T,]+(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)? ?{_ZONE}$", re.I)
-_PART = r"(\d+|[a-z]{3,9}?)(?:st|nd|rd|th)?"
-_DAY_PARTS = re.compile(rf"{_PART}([-/., ]+){_PART}[-/., ]+(\d+)\.?")
+_SIGN = "[-+−–]"
+_CURRENCY = r"(?:[A-Z]{0,2}\p{Sc}|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|SEK|NOK|DKK|PLN|kr\.?|zł|Kč)"
+_MARK = rf"(?:{_SIGN}|{_CURRENCY}|[()%\s\xa0\x{{202f}}\x{{2009}}])"
+_MARKED = rf"^(?P<before>{_MARK}*?)(?P<digits>[.,]?\d(?:.*\d)?[.,]?)(?P<after>{_MARK}*)$"
+_ACCOUNTING_ZERO = rf"^(?:{_CURRENCY}\s*[-–—]|[-–—]\s*{_CURRENCY})$"
 
 
 class Reading(NamedTuple):
@@ -41,94 +36,59 @@ def without_missing(cells: Any, marks: Sequence[str], words: Sequence[str] = ())
     absent = pc.is_in(cells, pa.array(marks, pa.string()))
     if words:
         absent = pc.or_(absent, pc.is_in(pc.ascii_lower(cells), pa.array(words)))
-    return pc.if_else(absent, None, cells)
+    return pc.if_else(absent, None, cells) if absent.true_count else cells
 
 
 def _numbers(decimal: str, cells: Any) -> Any:
-    if decimal == ".":
+    if decimal == "." or not pc.match_substring(cells, ".").true_count:
         try:
-            return cells.cast(pa.float64())
+            return (cells if decimal == "." else pc.replace_substring(cells, ",", ".")).cast("f8")
         except pa.ArrowInvalid:
             pass
-    point, group = (r"\.", ",") if decimal == "." else (",", r"\.")
-    plain = pc.replace_substring_regex(cells, r"^\((.*)\)$|^[−–](.*)|^([^-]*[0-9])-$", r"-\1\2\3")
-    plain = pc.replace_substring_regex(
-        plain, rf"^([-+]?){_CURRENCY}{_GAP}?|{_GAP}?(?:{_CURRENCY}|%)$", r"\1"
+    parts = pc.extract_regex(pc.replace_substring_regex(cells, _ACCOUNTING_ZERO, "0"), _MARKED)
+    before, digits, after = parts.flatten()
+    marks = pc.binary_join_element_wise(before, after, "|").dictionary_encode()
+    factors = pa.array(map(_factor, marks.dictionary.to_pylist()), "f8").take(marks.indices)
+    plain = _plain_digits(digits, decimal)
+    # Moving the exponent, unlike dividing by 100, gives exactly the number that was meant.
+    is_moved = pc.and_(
+        pc.less(pc.abs(factors), 1), pc.invert(pc.match_substring(plain, "e", ignore_case=True))
     )
+    plain = pc.if_else(is_moved, pc.binary_join_element_wise(plain, "e-2", ""), plain)
+    return pc.multiply(plain.cast("f8"), pc.if_else(is_moved, pc.sign(factors), factors))
+
+
+def _plain_digits(digits: Any, decimal: str) -> Any:
+    point, group = (r"\.", ",") if decimal == "." else (",", r"\.")
     thousands = rf"[1-9]\d?\d?(?:(?:{group}\d\d\d)+|(?:{_GAP}\d\d\d)+)"
     lakhs = rf"[1-9]\d?(?:{group}\d\d)+{group}\d\d\d" if decimal == "." else thousands
-    whole = rf"\d+|{thousands}|{lakhs}"
-    pattern = rf"^[-+]?(?:(?:{whole})(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?$"
-    plain = pc.if_else(pc.match_substring_regex(plain, pattern), plain, None)
-    plain = pc.replace_substring(
-        pc.replace_substring_regex(plain, rf"{group}|{_GAP}", ""), ",", "."
-    )
-    # Moving the exponent, unlike dividing by 100, gives exactly the number that was meant.
-    is_percent = pc.and_(
-        pc.ends_with(cells, "%"), pc.invert(pc.match_substring(plain, "e", ignore_case=True))
-    )
-    return pc.if_else(is_percent, pc.binary_join_element_wise(plain, "e-2", ""), plain).cast(
-        pa.float64()
-    )
+    pattern = rf"^(?:(?:\d+|{thousands}|{lakhs})(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?$"
+    plain = pc.if_else(pc.match_substring_regex(digits, pattern), digits, None)
+    return pc.replace_substring(pc.replace_substring_regex(plain, f"{group}|{_GAP}", ""), ",", ".")
+
+
+def _factor(marks: str) -> float | None:
+    """For the marks before a number, a bar, and those after it; None if they make no sense."""
+    brackets = "".join(mark for mark in marks if mark in "(|)")
+    n_minus = sum(map(marks.count, "-−–"))
+    is_open_ended = "+" in marks.partition("|")[2]  # "65+" is a class, not a number
+    if brackets not in ("|", "(|)") or n_minus + marks.count("+") > 1 or is_open_ended:
+        return None
+    sign = -1.0 if n_minus or (brackets != "|" and "+" not in marks) else 1.0
+    return {0: sign, 1: sign / 100}.get(marks.count("%"))
 
 
 def _truth_values(cells: Any) -> Any:
     return pc.index_in(pc.ascii_lower(cells), pa.array(["false", "true"])).cast(pa.float64())
 
 
-def _dates(order: str, cells: Any) -> Any:
-    try:
-        return cells.cast(pa.timestamp("us"))
-    except pa.ArrowInvalid:
-        likely = pc.if_else(
-            pc.match_substring_regex(cells, r"\w[-/., ]+\w+[-/., ]+\d"), cells, None
-        )
-        coded = likely.dictionary_encode()
-        dates = [_date(text, order) for text in coded.dictionary.to_pylist()]
-        return pa.array(dates, pa.timestamp("us")).take(coded.indices)
-
-
-def _date(text: str, order: str) -> datetime.datetime | None:
-    """The time on the clock as it is written; a time zone is dropped."""
-    clock = _CLOCK.search(text)
-    day_text = re.sub(
-        r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ",
-        "",
-        text[: clock.start() if clock else None].lower(),
-    )
-    if not (parts := _DAY_PARTS.fullmatch(day_text)):
-        return None
-    first, separator, second, third = parts.groups()
-    if len(first) == 4 and first.isdigit():
-        year, month, day = first, second, third
-    elif first.isalpha() or (order == "mdy" and second.isdigit() and separator != "."):
-        month, day, year = first, second, third
-    else:
-        day, month, year = first, second, third
-    # With dots and a short year, 1.2.10 is more likely a version than a day.
-    if len(year) != 4 and (len(year) != 2 or (separator == "." and len(day + month) < 4)):
-        return None
-    try:
-        number = (
-            int(month) if month.isdigit() else 1 + [m[: len(month)] for m in _MONTHS].index(month)
-        )
-        century = 0 if len(year) == 4 else 1900 if int(year) > 68 else 2000
-        date = datetime.datetime(century + int(year), number, int(day))
-        if clock:
-            hour, minute, second, half = clock.groups()
-            hours = int(hour) % 12 + 12 * (half.lower() == "pm") if half else int(hour)
-            date = date.replace(hour=hours, minute=int(minute))
-            date += datetime.timedelta(seconds=float((second or "0").replace(",", ".")))
-    except (ValueError, OverflowError):
-        return None
-    return date
-
-
 READINGS = (
     *(Reading(NUMBER, mark, partial(_numbers, mark)) for mark in ".,"),
     Reading(NUMBER, "true", _truth_values),
-    *(Reading(DATE, order, partial(_dates, order)) for order in ("dmy", "mdy")),
+    *(Reading(DATE, order, partial(parse_dates, order)) for order in ("dmy", "mdy")),
+    Reading(NUMBER, "clock", parse_durations),
 )
+POINT = READINGS[0]
 
 
 def are_values(cells: Sequence[str]) -> list[bool]:

@@ -1,23 +1,27 @@
-"""Records of one sheet of an xlsx workbook."""
+"""One sheet of an Excel or OpenDocument workbook."""
 
-import warnings
+import datetime
+import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
+from typing import Any
 
 from anova_gpu.boundary.arguments import listed
 from anova_gpu.boundary.extras import import_extra
-from anova_gpu.tables.delimited import Record
 from anova_gpu.tables.options import ReadOptions, folded
+from anova_gpu.tables.records import HEAD_RECORDS, Block, Record, block_of
 
 MAX_UNPACKED_BYTES = 2**30
-_HEAD_ROWS = 30
+MAX_CELLS = 2**27  # in the rectangle around a sheet's values, which the reader holds whole
+_NAMING_ROWS = 100
+_FILLED_CELL = re.compile(rb'<c r="([A-Z]+)(\d+)"[^>]*(?<!/)>')
 
 
 class Sheet:
     """The one that is asked for; else the first that has a wanted column, or any data."""
 
-    delimiter = ""
+    delimiter, encoding = "", None
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
         sheets = _read_sheets(path, options.sheet)
@@ -25,47 +29,85 @@ class Sheet:
             raise ValueError(
                 f"{path} has no sheet {options.sheet!r}; it has {listed(list(sheets))}"
             )
-        filled = [name for name, records in sheets.items() if records] or list(sheets) or [""]
+        filled = [name for name, (rows, _) in sheets.items() if rows] or list(sheets) or [""]
         wanted = {folded(name) for name in options.named}
 
         def has_wanted(name: str) -> bool:
-            head = sheets.get(name, [])[:_HEAD_ROWS]
+            head = sheets[name][0][:_NAMING_ROWS] if name in sheets else []
             return any(folded(cell) in wanted for _, cells in head for cell in cells)
 
         self.path, self._name = path, options.sheet or max(filled, key=has_wanted)
-        self._records = [r for r in sheets.get(self._name, []) if r[0] > (options.skip or 0)]
+        records, n_merged = sheets.get(self._name, ([], 0))
+        self._records = [record for record in records if record[0] > (options.skip or 0)]
+        self.head = self._records[:HEAD_RECORDS]
         if len(filled) > 1 and options.sheet is None:
             options.note(f"reading sheet {self._name!r} of {listed(filled)}; --sheet picks another")
+        if n_merged:
+            options.note(f"{n_merged:,} range(s) of merged cells give their value to every row")
 
-    def records(self) -> Iterator[Record]:
-        width = max((len(cells) for _, cells in self._records), default=0)
-        return ((number, cells + [""] * (width - len(cells))) for number, cells in self._records)
+    def blocks(
+        self, first_line: int, width: int, _: Callable[[], Collection[int]]
+    ) -> Iterator[Block]:
+        yield block_of((own for own in self._records if own[0] >= first_line), width, self.where)
 
     def where(self, line: int) -> str:
         return f"{self.path}, sheet {self._name!r}, row {line}"
 
 
-def _read_sheets(path: Path, only: str | None) -> dict[str, list[Record]]:
+def _read_sheets(path: Path, only: str | None) -> dict[str, tuple[list[Record], int]]:
     """By name. A sheet stays empty if it is not the `only` one or, with none given, hidden."""
-    openpyxl = import_extra("openpyxl", "tables")
+    calamine = import_extra("python_calamine", "tables")
     try:
-        with zipfile.ZipFile(path) as archive:
-            if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
-                raise ValueError(f"it unpacks to more than {MAX_UNPACKED_BYTES:,} bytes")
-        with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
-            sheets: dict[str, list[Record]] = {}
-            for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
-                is_read = sheet.title == only if only else sheet.sheet_state == "visible"
-                sheet.reset_dimensions()  # some writers state wrong ones
-                sheets[sheet.title] = [
-                    (number, ["" if cell is None else str(cell) for cell in row])
-                    for number, row in enumerate(
-                        sheet.iter_rows(values_only=True) if is_read else (), 1
-                    )
-                    if any(cell is not None for cell in row)
-                ]
-            return sheets
-    except Exception as error:  # the XML parsers below openpyxl raise types of their own
+        if zipfile.is_zipfile(path):
+            _check_size(path)
+        with path.open("rb") as file:
+            book, sheets = calamine.CalamineWorkbook.from_filelike(file), {}
+        for entry in book.sheets_metadata:
+            if entry.typ == calamine.SheetTypeEnum.WorkSheet:
+                is_visible = entry.visible == calamine.SheetVisibleEnum.Visible
+                is_read = entry.name == only if only else is_visible
+                sheet = book.get_sheet_by_name(entry.name) if is_read else None
+                sheets[entry.name] = _records(sheet) if sheet else ([], 0)
+        return sheets
+    except (KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:  # a panic of the reader is no Exception
         raise ValueError(
-            f"{path} cannot be read as an xlsx workbook ({error}); save it again, or as CSV"
+            f"{path} cannot be read as a workbook ({error}); save it again with no password, or as "
+            "CSV"
         ) from None
+
+
+def _check_size(path: Path) -> None:
+    with zipfile.ZipFile(path) as archive:
+        if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
+            raise ValueError(f"it unpacks to more than {MAX_UNPACKED_BYTES:,} bytes")
+        for name in archive.namelist():
+            if name.startswith("xl/worksheets/") and name.endswith(".xml"):
+                n_rows = n_columns = 0
+                for cell in _FILLED_CELL.finditer(archive.read(name)):
+                    n_rows, n_columns = int(cell[2]), max(n_columns, 26 ** len(cell[1]))
+                if n_rows * n_columns > 26 * MAX_CELLS:
+                    raise ValueError(f"its values span more than {MAX_CELLS:,} cells")
+
+
+def _records(sheet: Any) -> tuple[list[Record], int]:
+    """And how many merged ranges were filled in. A title that spans a row stays one cell."""
+    rows, (top, left), n_merged = sheet.to_python(), sheet.start or (0, 0), 0
+    for (first, start), (last, end) in sheet.merged_cell_ranges or ():
+        if 0 <= first - top < len(rows) and 0 <= start - left < len(rows[0]):
+            anchor = rows[first - top]
+            is_data = any(not isinstance(cell, str) for cell in anchor)
+            columns = range(start - left, min((end if is_data else start) - left + 1, len(anchor)))
+            for row in rows[first - top : last - top + 1]:
+                row[columns.start : columns.stop] = [anchor[start - left]] * len(columns)
+            n_merged += last > first or len(columns) > 1
+    records = ((line, list(map(_text, row))) for line, row in enumerate(rows, top + 1))
+    return [(line, [""] * left + cells) for line, cells in records if any(cells)], n_merged
+
+
+def _text(cell: Any) -> str:
+    if isinstance(cell, float):
+        return repr(cell).removesuffix(".0")
+    is_day = type(cell) is datetime.date  # spelled like the times that may share its column
+    return f"{cell} 00:00:00" if is_day else str(cell)

@@ -8,7 +8,8 @@ from scipy import special
 
 from anova_gpu.backends import Array, Backend
 from anova_gpu.features.columns import CATEGORY
-from anova_gpu.features.encoder import UNSEEN, Encoder
+from anova_gpu.features.encoder import Encoder
+from anova_gpu.features.labels import UNSEEN
 from anova_gpu.features.sample import Sample
 from anova_gpu.training.validation import Validation
 

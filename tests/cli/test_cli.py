@@ -86,7 +86,7 @@ def test_other_files_with_the_same_rows_give_the_same_model(run, monkeypatch, tm
     assert model_of("rows.xlsx")[0] == pytest.approx(clean, abs=1e-6)
 
     monkeypatch.setattr("anova_gpu.tables.holdout.MEMORY_BYTES", 2000)
-    monkeypatch.setattr("anova_gpu.tables.cells._BATCH_CELLS", 300)
+    monkeypatch.setattr("anova_gpu.tables.delimited.BLOCK_BYTES", 3000)
     monkeypatch.setattr("anova_gpu.partitions.sources.BLOCK_VALUES", 1000)
     assert model_of("rows.csv", "--checkpoint", "state")[0] == pytest.approx(clean, abs=1e-6)
     assert not list(tmp_path.glob(".*"))

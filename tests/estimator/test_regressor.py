@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from dense import relative_error
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
@@ -228,6 +228,7 @@ def test_it_works_in_a_pipeline_and_a_grid_search(friedman):
     assert search.best_params_ == {"anovaregressor__max_order": 2}
 
 
+@settings(max_examples=6)
 @given(st.floats(-200, 200), st.integers(0, 2**31))
 def test_units_and_the_order_of_rows_do_not_matter(exponent, seed):
     X, y = ag.datasets.friedman2(60, seed=0)

@@ -103,7 +103,8 @@ def test_bad_targets_are_named():
         fit(TABLE, TABLE.colour)
 
 
-def test_useless_columns_get_no_importance(model, rng):
+def test_useless_columns_get_no_importance(model):
+    rng = np.random.default_rng(7)  # not the table's own, whose numbers would be no noise
     junk = {
         "constant": 7,
         "empty": np.nan,

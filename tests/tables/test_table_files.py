@@ -1,16 +1,25 @@
 """Files as people save them must give the same values as the clean one, or a clear refusal."""
 
+import bz2
+import contextlib
+import csv
 import datetime
 import gzip
+import io
+import lzma
+import zipfile
 
 import numpy as np
 import openpyxl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+import xlwt
 from hypothesis import given
 from hypothesis import strategies as st
 
+from anova_gpu.tables.cells import HasteError
+from anova_gpu.tables.delimited import DelimitedText
 from anova_gpu.tables.opening import open_table
 from anova_gpu.tables.options import ReadOptions
 
@@ -33,19 +42,24 @@ VALUES = {
 HEADER, *LINES = CLEAN.splitlines()
 
 
-@pytest.fixture(params=["by line", "by Arrow"])
+@pytest.fixture(params=["by line", "by Arrow", "in small blocks", "in one pass"])
 def read(request, tmp_path, monkeypatch):
-    if request.param == "by Arrow":
-        monkeypatch.setattr("anova_gpu.tables.cells.FAST_BYTES", 0)
+    if request.param == "by line":
+        monkeypatch.setattr(DelimitedText, "_by_arrow", lambda *_: None)
+    elif request.param != "by Arrow":
+        monkeypatch.setattr("anova_gpu.tables.delimited.BLOCK_BYTES", 701)
+        monkeypatch.setattr("anova_gpu.tables.delimited._FOOT_BYTES", 300)
 
     def read(content, kinds=(), **options):
         path = tmp_path / "table"
         if content is not None:
             path.write_bytes(content.encode() if isinstance(content, str) else content)
         read.notes = []
-        wanted = lambda columns, _: dict.fromkeys(columns) | dict(kinds)  # noqa: E731
-        file = open_table(path, ReadOptions(read.notes.append, **options), wanted)
-        return pa.concat_tables(table for table, *_ in file.batches()).to_pydict()
+        wanted = lambda columns, _: (dict.fromkeys(columns) | dict(kinds), ())  # noqa: E731
+        for is_hasty in (request.param == "in one pass", False):
+            with contextlib.suppress(HasteError):
+                file = open_table(path, ReadOptions(read.notes.append, **options), wanted, is_hasty)
+                return pa.concat_tables(table for table, *_ in file.batches()).to_pydict()
 
     return read
 
@@ -104,7 +118,8 @@ SAME = {
             "%Y/%m/%d",
             "%d-%b-%Y",
             "%B %d, %Y",
-            "%Y-%m-%dT%H:%M:%SZ",
+            "%d%b%Y",
+            "%d%b%Y:%H:%M:%S",
             "%a %m/%d/%Y %I:%M %p",
         )
     },
@@ -193,8 +208,8 @@ def test_an_unclear_file_names_the_option_that_settles_it(read, content, message
         ("a,b\n1,2024-01-31\n2,2024-02-30\n3,2024-03-01\n", "line 3.*should hold dates"),
         (gzip.compress(CLEAN.encode())[:-12], "truncated"),
         (b"\x7fELF\x02\x01\x01\x00\x00\x00", "not text"),
-        (b"\xd0\xcf\x11\xe0", "save it as xlsx"),
-        (b"PK\x03\x04junk", "cannot be read as an xlsx"),
+        (b"\xd0\xcf\x11\xe0", "cannot be read as a workbook"),
+        (b"PK\x03\x04junk", "truncated or damaged"),
     ],
 )
 def test_a_broken_file_is_refused_with_the_line(read, content, message):
@@ -202,8 +217,7 @@ def test_a_broken_file_is_refused_with_the_line(read, content, message):
         read(content)
 
 
-def test_a_stray_word_far_down_is_still_found(read, monkeypatch):
-    monkeypatch.setattr("anova_gpu.tables.cells._BATCH_CELLS", 500)
+def test_a_stray_word_far_down_is_still_found(read):
     with pytest.raises(ValueError, match="line 3002: column 'b'"):
         read("a,b\n" + "1,2.5\n" * 3000 + "1,none given\n" + "1,2\n" * 300)
 
@@ -239,3 +253,172 @@ def test_any_numbers_in_any_locale(read, numbers, marks, delimiter):
     )
     table = read(f"n{delimiter}m\n" + "".join(f"{text}{delimiter}1\n" for text in spelled))
     assert table["n"] == [float(f"{n:.2f}") for n in numbers]
+
+
+def zipped(**members):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, text in members.items():
+            archive.writestr(name, text)
+    return buffer.getvalue()
+
+
+HALVES = CLEAN.encode()[:50], CLEAN.encode()[50:]
+PACKED = {
+    **{f"bzip2 -{level}": bz2.compress(CLEAN.encode(), level) for level in (1, 5, 9)},
+    "gzip in two members": b"".join(map(gzip.compress, HALVES)),
+    "padded xz streams": b"\0\0\0\0".join(map(lzma.compress, HALVES)),
+    "zstd in two frames": b"".join(pa.compress(half, "zstd", True) for half in HALVES),
+    "zstd after a frame to skip": b"P*M\x18\4\0\0\0skip"
+    + pa.compress(CLEAN.encode(), "zstd", True),
+    "zip from a Mac": zipped(**{"t.csv": CLEAN, "__MACOSX/._t.csv": "junk"}),
+}
+
+
+@pytest.mark.parametrize("form", PACKED)
+def test_any_packing_is_undone(read, form):
+    assert read(PACKED[form]) == VALUES
+
+
+def test_a_zip_of_several_files_names_them(read):
+    with pytest.raises(ValueError, match="ZIP archive of 'a', 'b'; unpack"):
+        read(zipped(a=CLEAN, b=CLEAN))
+
+
+ROWS = [(f"s{i % 4}", 3 * i % 17 + 0.5, 100 + i * i % 23) for i in range(40)]
+BODY = "".join(f"{site},{a},{y}\n" for site, a, y in ROWS)
+SITES, A, Y = map(list, zip(*ROWS, strict=True))
+TABLE, SUMS, MEANS = (
+    f"site,a,y\n{BODY}",
+    f"{sum(A)},{sum(Y)}\n",
+    f"{np.mean(A):.2f},{np.mean(Y):.2f}\n",
+)
+FRAMED = {
+    "comments": "".join(f"# key {i}: a, b, c\n" for i in range(300)) + TABLE,
+    "prose": "Measured at the station, by hand.\n" * 150 + "\n" + TABLE,
+    "title with an open quote": 'The 5" pipes, a draft\n' + TABLE,
+    "titles with commas": "Sales, by site, final\n" * 2 + TABLE.replace(",", ";").replace(".", ","),
+    "units": f"site,a,y\n,m/s,kg\n{BODY}",
+    "units in brackets": f"site,a,y\n[-],[mm],[mm]\n{BODY}",
+    "one unit": f"site,a,y\n-,-,s\n{BODY}",
+    "total": f"{TABLE}Total:,{SUMS}",
+    "unnamed total": f"{TABLE},{SUMS}",
+    "total in other words": f"{TABLE}Yhteensä,{SUMS}",
+    "average": f"{TABLE}Average,{MEANS}",
+    "unnamed average": f"{TABLE},{MEANS}",
+    "several summaries": f"{TABLE},,\nSum,{SUMS}Mean,{MEANS}Median,8,110\nCounted by us,,\n",
+    "source": f"{TABLE}Source: our own,,\n",
+    "last comment": f"{TABLE}# end of data\n(40 rows)\n",
+}
+
+
+@pytest.mark.parametrize("form", FRAMED)
+def test_what_stands_around_a_table_is_left_out_with_a_note(read, form):
+    assert read(FRAMED[form]) == {"site": SITES, "a": A, "y": Y}
+    assert read.notes
+
+
+@pytest.mark.parametrize("last", ["Average,3.5,104", ",3.5,104", "Total Energies,3.5,104", "s1,,"])
+def test_an_unusual_last_row_of_data_stays(read, last):
+    assert len(read(f"{TABLE}{last}\n")["y"]) == 41
+
+
+def test_subtotals_within_the_table_are_pointed_out(read):
+    read(f"{TABLE}Total,{SUMS}{BODY}")
+    assert "begin with a word such as 'Total'" in read.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    {
+        " $(1,200.00)": -1200,
+        "($1,200.00)": -1200,
+        "-$5": -5,
+        "$-5": -5,
+        "$ -   ": 0,
+        "- €": 0,
+        "(12.5%)": -0.125,
+        "(12.5)%": -0.125,
+        "12.5 %-": -0.125,
+        "−3.5 €": -3.5,
+        "+.5%": 0.005,
+        "1e1%": 0.1,
+        "US$ 7": 7,
+        "7 EUR": 7,
+        "(-4)": -4,
+        "01:30": 5400,
+        "1:30:15.5 PM": 48615.5,
+        "-1 days +23:00:00": -3600,
+    }.items(),
+)
+def test_marks_in_any_combination(read, text, value):
+    assert read(f'a,b\n"{text}",1\n"{text}",2\n')["a"] == [value] * 2
+
+
+@pytest.mark.parametrize("text", ["65+", "--5", "(5", "5%%", "1-2", "A1", "2024-13"])
+def test_marks_that_spell_no_number(read, text):
+    assert read(f'a,b\n"{text}",1\n"{text}",2\n')["a"] == [text] * 2
+
+
+@pytest.mark.parametrize(
+    "text", ["2024-04", "04/2024", "Apr 2024", "Apr-24", "2024m4", "2024Q2", "Q2 2024", "2024-W14"]
+)
+def test_a_period_is_its_first_day(read, text):
+    assert read(f"a,b\n{text},1\n")["a"] == [datetime.datetime(2024, 4, 1)]
+
+
+def test_a_time_zone_is_kept(read):
+    instant = datetime.datetime(2024, 1, 31, 9, tzinfo=datetime.UTC)
+    assert read("a,b\n31.01.2024 10:00 +0100,1\n")["a"] == [instant]
+
+
+@given(
+    st.lists(st.text('ab ,"\n', max_size=12).map(lambda s: f"x{s}x"), min_size=30, max_size=200),
+    st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
+)
+def test_any_quoted_text_survives_the_cuts_between_blocks(read, texts, quoting):
+    file = io.StringIO()
+    csv.writer(file, quoting=quoting).writerows([("n", "text"), *enumerate(texts)])
+    assert read(file.getvalue(), delimiter=",") == {"n": list(range(len(texts))), "text": texts}
+
+
+@pytest.mark.parametrize("before", ["1,x\n" * 900, "1,x\n\n" * 450, '1,"x\ny"\n' * 450])
+def test_messages_count_lines_as_an_editor_does(read, before):
+    with pytest.raises(ValueError, match="line 902: column 'a'"):
+        read(f"a,b\n{before}oops,x\n" + "1,x\n" * 300)
+    with pytest.raises(ValueError, match="line 902: a quote is not closed"):
+        read(f'a,b\n{before}1,"x\n2,y\n3,"z\n' + "1,x\n" * 300)
+
+
+def test_a_late_decimal_comma_decides_for_the_rows_before_it(read):
+    assert read("a\tb\n" + "1.234\t1\n" * 900 + "2,5\t1\n")["a"] == [1234] * 900 + [2.5]
+
+
+def test_merged_cells_hold_for_all_their_rows_in_both_kinds_of_workbook(read, tmp_path):
+    expected = {"site": sorted(SITES), "a": A, "y": Y}
+    new, old = openpyxl.Workbook(), xlwt.Workbook()
+    sheet = old.add_sheet("rows", cell_overwrite_ok=True)
+    rows = [
+        ("Title",),
+        tuple(expected),
+        *zip(*expected.values(), strict=True),
+        ("", sum(A), sum(Y)),
+    ]
+    for number, row in enumerate(rows):
+        new.active.append([None, *row])
+        for place, cell in enumerate(row):
+            sheet.write(number, 1 + place, cell)
+    for first, last, right in [(0, 0, 3), *((top, top + 9, 1) for top in range(2, 42, 10))]:
+        new.active.merge_cells(None, first + 1, 2, last + 1, right + 1)
+        sheet.merge(first, last, 1, right)
+    for book in (new, old):
+        book.save(str(tmp_path / "table"))
+        assert read(None) == expected
+
+
+def test_a_sheet_that_would_not_fit_in_memory_is_refused(read, tmp_path):
+    book = openpyxl.Workbook()
+    book.active["A1"] = book.active["XFD1000000"] = 1
+    book.save(tmp_path / "table")
+    with pytest.raises(ValueError, match="span more than"):
+        read(None)

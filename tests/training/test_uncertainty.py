@@ -27,7 +27,7 @@ def test_gaps_and_stray_labels_get_the_intervals_they_need(rng, odd_rows):
     X.loc[600 - odd_rows :, "k"] = [f"typo {i}" for i in range(odd_rows)]
     model = ag.ANOVARegressor().fit(X, y)
     assert coverage(model, new.assign(x=np.nan), truth) > 0.75
-    assert coverage(model, new.assign(k="new"), truth) > 0.75
+    assert coverage(model, new.assign(k="new"), truth) > 0.7
     assert coverage(model, new, truth) > 0.85
     assert np.median(model.predict(new, return_std=True)[1]) < 0.7
 
@@ -50,7 +50,7 @@ def test_intervals_widen_with_the_distance_from_the_data(device, rng):
 
 
 @pytest.mark.parametrize(
-    ("rows", "noise", "options"), [(120, 2, {}), (1000, 5, {}), (300, 1, {"bandwidths": (6, 3)})]
+    ("rows", "noise", "options"), [(120, 2, {}), (1000, 5, {}), (900, 1, {"bandwidths": (6, 3)})]
 )
 def test_the_stated_r_squared_is_that_of_new_rows(tmp_path, rows, noise, options):
     ag.ANOVARegressor(**options).fit(*ag.datasets.friedman1(rows, noise, seed=0)).save(

@@ -1,0 +1,46 @@
+"""R² as a sum over blocks of rows, so that it runs wherever a fit does."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.exceptions import UndefinedMetricWarning
+
+from anova_gpu.backends import CPU, Array, move
+from anova_gpu.features.scan import targets_of
+from anova_gpu.partitions.collection import Chunk
+from anova_gpu.partitions.sources import Source
+
+
+class _Sums(NamedTuple):
+    weight: float
+    mean: float
+    scatter: float  # the squares about the mean
+    misfit: float
+
+
+def r_squared(source: Source, predict: Callable[[Any, int], Array]) -> float:
+    """The special cases are those of scikit-learn's `r2_score`."""
+    sums = source.chunks.total(partial(Chunk.read, reader=partial(_sums, predict)), _join)
+    if not sums.weight:
+        raise ValueError("sample_weight is zero for all rows; give some a weight")
+    if source.n_rows < 2:
+        warnings.warn("R² needs at least two rows", UndefinedMetricWarning, stacklevel=3)
+        return np.nan
+    return float(1 - sums.misfit / sums.scatter if sums.scatter else sums.misfit == 0)
+
+
+def _sums(predict: Callable[[Any, int], Array], chunk: Chunk) -> _Sums:
+    predicted = move(predict(chunk.X, chunk.origin_row), CPU)
+    y, given = targets_of(chunk, len(predicted))
+    y, weights = move(y, CPU), np.ones(len(predicted)) if given is None else move(given, CPU)
+    mean = y[0] + weights @ (y - y[0]) / (weights.sum() or 1)
+    return _Sums(weights.sum(), mean, weights @ (y - mean) ** 2, weights @ (y - predicted) ** 2)
+
+
+def _join(a: _Sums, b: _Sums) -> _Sums:
+    share, gap = b.weight / (a.weight + b.weight or 1), b.mean - a.mean
+    scatter = a.scatter + b.scatter + gap**2 * a.weight * share
+    return _Sums(a.weight + b.weight, a.mean + share * gap, scatter, a.misfit + b.misfit)
