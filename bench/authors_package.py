@@ -54,8 +54,8 @@ def california(folder: Path, device: str, targets: Targets) -> None:
 
 if __name__ == "__main__":
     arguments, targets = options(__doc__, needs_data=True), Targets()
-    products((16, 8), 200, arguments.device, targets)
-    products((64, 32), 25, arguments.device, targets)
+    products((16, 8), 579, arguments.device, targets)
+    products((64, 32), 75, arguments.device, targets)
     if arguments.data:
         california(arguments.data, arguments.device, targets)
     targets.exit()

@@ -1,29 +1,38 @@
-"""The two engines beside DGEMM and a plain loop of FINUFFT plans.
+"""The three engines beside DGEMM and a plain loop of FINUFFT plans.
 
-One forward plus one adjoint product: 10 variables, all pairs, 100,000 rows, float64.
+One forward plus one adjoint product: 10 variables, all pairs or triples, 100,000 rows.
 """
 
 import itertools
 import time
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import finufft
 import numpy as np
 from harness import Targets, on_device, options, seconds
 
 import anova_gpu as ag
-from anova_gpu.transform.operator import DEFAULT_ACCURACY
+from anova_gpu.backends import choose_backend
+from anova_gpu.series.bases import LEVELS
+from anova_gpu.transform.nodes import Nodes
+from anova_gpu.transform.operator import DEFAULT_ACCURACY, Operator
 
 X = np.random.default_rng(0).random((100_000, 10))
 Y = np.random.default_rng(1).normal(size=len(X))
-ROUNDS = 5
+ROUNDS = 4
+LOOP_TARGETS = {48: 3.0, 64: 3.0, 128: 3.0, 256: 2.5}
 
 Job = Callable[[], object]
 
 
-def ours(bandwidth: int, method: str, device: str) -> Job:
-    F = ag.GroupedTransform(X, ag.Terms.up_to(10, (bandwidth,) * 2), method=method, device=device)
-    y = on_device(Y, device)
+def ours(bandwidth: int, method: str, device: str, order: int = 2, **settings: Any) -> Job:
+    terms = ag.Terms.up_to(10, (bandwidth,) * order)
+    F, y = (
+        ag.GroupedTransform(X, terms, method=method, device=device, **settings),
+        on_device(Y, device),
+    )
     return lambda: F @ (F.H @ y)
 
 
@@ -36,12 +45,15 @@ def plain_loop(bandwidth: int) -> Job:
     return lambda: sum(plan.execute(plan.execute_adjoint(values)) for plan in plans)
 
 
-def race(jobs: list[Job], device: str) -> list[float]:
-    """Each job's best time. They take turns, so that a slow spell of the machine hits them all."""
+def race(jobs: list[Job], device: str, peers: tuple[int, ...] = ()) -> list[float]:
+    """Each job's best time. They take turns, so that a slow spell of the machine hits them all.
+
+    One that is slow and has clearly lost drops out; if it is among the `peers`, after two runs.
+    """
     best = [seconds(job, device) for job in jobs]
-    for _ in range(ROUNDS):
+    for turn in range(ROUNDS):
         for index, job in enumerate(jobs):
-            if best[index] < 0.2 or best[index] < 2.5 * min(best):  # the others have clearly lost
+            if best[index] < max(1.0, 1.5 * min(best)) or (turn == 0 and index in peers):
                 time.sleep(0.1)  # BLAS and OpenMP threads spin for a while after a call
                 repeats = 1 + int(0.1 / best[index])
                 best[index] = min(best[index], seconds(job, device, repeats))
@@ -58,18 +70,56 @@ def share_of_dgemm(device: str, targets: Targets) -> None:
         targets.at_least(label, rate / dgemm, target)
 
 
-def choice_of_engine(device: str, targets: Targets) -> None:
-    for bandwidth in (2, 4, 8, 16, 32, 40, 48, 64, 128, 256):
-        jobs = [ours(bandwidth, method, device) for method in ("auto", "direct", "nufft")]
-        auto, direct, nufft, plain = race([*jobs, plain_loop(bandwidth)], device)
-        label = f"N = {bandwidth}: auto {auto:.4f} s over"
-        better = f"the better of direct {direct:.4f} s and nufft {nufft:.4f} s"
-        targets.at_most(f"{label} {better}", auto / min(direct, nufft), 1.25)
-        targets.at_most(f"{label} the plain loop's {plain:.4f} s", auto / plain, 1)
+def compare_engines(bandwidth: int, order: int, device: str, targets: Targets) -> None:
+    # An engine is left out where it would take several times as long as the others.
+    methods = ["auto", "grid"] + ["direct"] * (bandwidth <= 64) + ["nufft"] * (order == 2)
+    jobs = [ours(bandwidth, method, device, order) for method in methods]
+    loop = [plain_loop(bandwidth)] if order == 2 and bandwidth in LOOP_TARGETS else []
+    times = race(jobs + loop, device, (len(jobs),))
+    about = ", ".join(f"{m} {t:.3f} s" for m, t in zip(methods, times, strict=False))
+    label = f"order {order}, N = {bandwidth}: {about}; auto over the best"
+    targets.at_most(label, times[0] / min(times[1 : len(jobs)]), 1.15)
+    if loop:
+        label = f"N = {bandwidth}: the plain loop's {times[-1]:.3f} s over auto"
+        targets.at_least(label, times[-1] / times[0], LOOP_TARGETS[bandwidth])
+
+
+def pairs(device: str, targets: Targets) -> None:
+    for bandwidth in (2, 8, 16, 24, 32, 48, 64, 128, 256):
+        compare_engines(bandwidth, 2, device, targets)
+
+
+def triples(device: str, targets: Targets) -> None:
+    for bandwidth in (8, 16, 24, 32):
+        compare_engines(bandwidth, 3, device, targets)
+
+
+def rough(device: str, targets: Targets) -> None:
+    jobs = [
+        ours(64, "auto", device, dtype="f4", accuracy=1e-3),
+        ours(64, "nufft", device, dtype="f4"),
+    ]
+    fast, full = race(jobs, device)
+    label = f"float32, N = 64: the NUFFT's {full:.3f} s over {fast:.4f} s at accuracy 1e-3"
+    targets.at_least(label, full / fast, 10)
+
+
+def labels(device: str, targets: Targets) -> None:
+    """A label alone and times a series."""
+    backend, jobs = choose_backend(device), []
+    for count in (30, 3000):
+        with backend.activate():
+            angles = backend.asarray(np.array([np.floor(count * X[:, 0]), np.pi * X[:, 1]]))
+            terms = ag.Terms({(0,): count + 1, (0, 1): (count + 1, 4)})
+            operator = Operator(Nodes(backend, angles, (LEVELS, "cos")), terms)
+            jobs.append(partial(operator.pull_back, backend.asarray(np.ones((1, terms.size)))))
+    few, many = race(list(jobs), device)
+    targets.at_most(f"3,000 labels, {many:.4f} s, over 30", many / few, 2)
 
 
 if __name__ == "__main__":
-    arguments, targets = options(__doc__), Targets()
-    share_of_dgemm(arguments.device, targets)
-    choice_of_engine(arguments.device, targets)
+    parts = {part.__name__: part for part in (share_of_dgemm, pairs, triples, rough, labels)}
+    arguments, targets = options(__doc__, *parts), Targets()
+    for name in arguments.only:
+        parts[name](arguments.device, targets)
     targets.exit()

@@ -15,12 +15,13 @@ ROOT = Path(__file__).parents[1]
 def test_the_wheel_carries_the_cuda_source(tmp_path, monkeypatch):
     monkeypatch.chdir(ROOT)
     zipfile.ZipFile(tmp_path / build_wheel(str(tmp_path))).extractall(tmp_path)
-    code = "from anova_gpu.backends.cuda import kernels as k; print(k.__file__, len(k.source()))"
+    code = "from anova_gpu.backends.cuda import kernels as k;"
+    code += "print(k.__file__, len(k.source('grid.cu')))"
     file, length = subprocess.check_output(
         [sys.executable, "-c", code], cwd=tmp_path, text=True
     ).split()
     assert Path(file).is_relative_to(tmp_path)
-    assert int(length) == len((ROOT / "kernels" / "direct.cu").read_text())
+    assert int(length) == len((ROOT / "kernels" / "grid.cu").read_text())
 
 
 def test_the_entry_point_keeps_caches_in_a_private_folder(tmp_path):

@@ -20,9 +20,9 @@ from anova_gpu.series.shares import is_rounding
 from anova_gpu.series.terms import Terms
 from anova_gpu.solvers.problem import Rows, SolverReport
 from anova_gpu.transform.arrays import node_matrix, row_weights, vector_batch
-from anova_gpu.transform.direct import join_parts, split_parts
 from anova_gpu.transform.grouped import checked_operator
 from anova_gpu.transform.nodes import place_nodes
+from anova_gpu.transform.real_form import join_parts, split_parts
 
 _EPSILON = float(np.finfo(float).eps)
 _READ_SECONDS = 10e-9  # to fetch and prepare one value from disk

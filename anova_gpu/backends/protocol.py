@@ -10,6 +10,8 @@ from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
+from anova_gpu.series.axes import Axis
+from anova_gpu.series.grid_layout import GridLayout
 from anova_gpu.series.layout import Layout
 
 Array: TypeAlias = Any  # a NumPy or CuPy array
@@ -27,10 +29,24 @@ class Costs(NamedTuple):
     nufft_call: float
     product_call: float
     dense_flop: float  # in a float64 matrix product
+    grid_node: float  # finding one node's cell in one grid
+    grid_line: float  # one line of the points under a node's window
+    grid_point: float  # and each point in it
+    cache_bytes: float  # beyond which a grid's points cost up to 1 + `cache_penalty` times that
+    cache_penalty: float
+    window: float  # one weight of one axis at one node
+    grid_cell: float  # clearing and moving one cell of a grid
+    grid_call: float
 
 
-class DirectSums(Protocol):
-    """Products with the real matrix B that a `Layout` describes at fixed nodes."""
+class GridLimits(NamedTuple):
+    work_bytes: int  # of the grids that are held at once
+    widest_matrix: int  # ladder rows that are put on a grid by a matrix
+    widest_axis: float  # and at all
+
+
+class Sums(Protocol):
+    """Products with a matrix B at fixed nodes."""
 
     def forward(self, coefficients: Array) -> Array:
         """B c."""
@@ -39,6 +55,10 @@ class DirectSums(Protocol):
         self, coefficients: Array | None, values: Array | None, weights: Array | None
     ) -> Array:
         """B^T (w (B c + v)), in float64. A missing c or v counts as 0, a missing w as 1."""
+
+
+class DirectSums(Sums, Protocol):
+    """For the real matrix that a `Layout` describes."""
 
     def block(self, start: int, stop: int) -> Array:
         """The transpose of rows start..stop of B."""
@@ -91,6 +111,18 @@ class Backend(Protocol):
         """A SciPy CSR matrix on this device, for `@` with dense matrices."""
 
     def direct_sums(self, angles: Array, layout: Layout) -> DirectSums: ...
+
+    def grid_limits(self) -> GridLimits: ...
+
+    def grid_sums(
+        self, angles: Array, codes: Array, layout: GridLayout, axes: Sequence[Axis]
+    ) -> Sums: ...
+
+    def locate(self, values: Array, knots: Array, dtype: Any) -> Array:
+        """For each value, the last of the rising knots that is not above it, or else the first."""
+
+    def interpolate(self, values: Array, knots: Array, heights: Array) -> Array:
+        """Linearly, and constant beyond the ends. The result for NaN is arbitrary."""
 
     def nufft_plan(
         self, modes: tuple[int, ...], batch: int, accuracy: float, precision: np.dtype

@@ -5,9 +5,12 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from anova_gpu.backends.protocol import Array, Backend
+from anova_gpu.series.axes import SPREAD, Axis
+from anova_gpu.series.grid_layout import GridTerm, lay_out_grids
 from anova_gpu.series.layout import lay_out
 from anova_gpu.series.reference import dense_matrix, relative_error
 from anova_gpu.series.terms import Terms
+from anova_gpu.series.windows import Window
 
 Trial = tuple[str, Array, np.ndarray, float]  # name, result, expected result, tolerance
 
@@ -25,11 +28,22 @@ def check_kernels(backend: Backend) -> str | None:
             yield "forward kernel", sums.forward(backend.asarray(c)), c @ F.T, tolerance
             normal = sums.pull_back(backend.asarray(c), None, None)
             yield "adjoint kernel", normal, c @ F.T @ F, tolerance
+        yield from _grid_trials(backend, angles)
         factor = backend.cholesky(backend.gram([sums.block(0, len(F))], terms.size))
         half = backend.solve_triangular(factor, normal.T)
         yield "direct solver", backend.solve_triangular(factor, half, adjoint=True), c.T, 1e-8
 
     return _first_failure(backend, trials)
+
+
+def _grid_trials(backend: Backend, angles: np.ndarray) -> Iterator[Trial]:
+    window, terms = Window(12, 1.25), Terms({(0, 1): 5})
+    term = GridTerm(tuple(Axis(SPREAD, variable, 4, False, window) for variable in (0, 1)), (4, 4))
+    layout = lay_out_grids([term], [], window.width, backend.grid_limits().widest_matrix)
+    codes = backend.xp.zeros((1, 1), np.int16)
+    sums = backend.grid_sums(backend.asarray(angles), codes, *layout)
+    c, F = np.cos(np.arange(16.0))[None], dense_matrix(angles, terms, ["cos"] * 3)[:, 1:]
+    yield "gridding kernel", sums.pull_back(backend.asarray(c), None, None), c @ F.T @ F, 1e-5
 
 
 def check_nufft(backend: Backend) -> str | None:

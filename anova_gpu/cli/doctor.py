@@ -47,7 +47,7 @@ def _examine(backend: Backend) -> bool:
     if problem := check_kernels(backend):
         print(f"  FAILED: {problem}")
         return False
-    methods = ["direct"] if backend.nufft_problem else ["direct", "nufft"]
+    methods = ["direct", "grid"] + ["nufft"] * (not backend.nufft_problem)
     healthy = True
     for method, dtype in itertools.product(methods, _TOLERANCES):
         error = max(_error(backend, method, dtype, basis) for basis in ("cos", "cheb", "exp"))
@@ -57,7 +57,7 @@ def _examine(backend: Backend) -> bool:
         verdict = "ok" if passed else "FAILED"
         print(f"  {method:<7}{dtype}  error {error:.1e}  {milliseconds:8.2f} ms  {verdict}")
     if backend.nufft_problem:
-        print(f"  no NUFFT, so the direct kernels serve every term: {backend.nufft_problem}")
+        print(f"  no NUFFT, so our own kernels serve every term: {backend.nufft_problem}")
     return healthy
 
 

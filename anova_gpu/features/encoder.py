@@ -88,7 +88,9 @@ class Variable:
             placed = (segments + 0.5) / (len(self.knots) + 1)
         else:
             values = xp.floor(values / DAY) % 7 if self.part == WEEKDAY else values
-            placed = xp.interp(values, home.asarray(self.knots), home.asarray(self.positions))
+            placed = home.interpolate(
+                values, *(home.asarray(p, float) for p in (self.knots, self.positions))
+            )
         return xp.where(missing, self.fill, placed)
 
 

@@ -10,10 +10,10 @@ from anova_gpu.boundary.arguments import one_of, real_number
 from anova_gpu.series.bases import Basis, check_bandwidths
 from anova_gpu.series.terms import Term, Terms, check_terms
 from anova_gpu.transform.arrays import vector_batch
-from anova_gpu.transform.direct import join_parts, split_parts
 from anova_gpu.transform.nodes import Nodes, place_nodes
 from anova_gpu.transform.operator import DEFAULT_ACCURACY, Operator
 from anova_gpu.transform.planner import METHODS
+from anova_gpu.transform.real_form import join_parts, split_parts
 
 
 def checked_operator(
@@ -77,10 +77,12 @@ class GroupedTransform(_Matrix):
         X: Nodes, (rows, variables): in [0, 1] for "cos" and "cheb", period 1 for "exp".
         terms: The terms and their bandwidths.
         basis: "cos", "cheb" or "exp", or one of these per variable.
-        method: "direct"; "nufft", for every term up to order 3; or "auto", the cheaper per term.
+        method: "direct"; "grid" or "nufft", for every term up to order 3; or "auto", the cheapest
+            per term.
         device: "auto", "cpu", "cuda" or "cuda:N".
         dtype: float32 or float64. By default float32 only if `X` is.
-        accuracy: The tolerance asked of the NUFFT; raised to what `dtype` can reach.
+        accuracy: The relative error allowed to gridding and the NUFFT;
+            raised to what `dtype` can reach.
     """
 
     def __init__(
@@ -115,9 +117,10 @@ class GroupedTransform(_Matrix):
 
     @property
     def methods(self) -> dict[Term, str]:
-        """The engine that serves each term: "direct" or "nufft"."""
-        direct = set(self._operator.plan.direct)
-        return {term: "direct" if term in direct else "nufft" for term in self.terms}
+        """The engine that serves each term: "direct", "grid" or "nufft"."""
+        plan = self._operator.plan
+        engines = dict.fromkeys(plan.direct, "direct") | dict.fromkeys(plan.gridding.terms, "grid")
+        return {term: engines.get(term, "nufft") for term in self.terms}
 
     @property
     def H(self) -> "_Adjoint":

@@ -1,7 +1,7 @@
 """Checked nodes on a device, stored as one row of angles per variable."""
 
-from dataclasses import dataclass, replace
-from typing import Any, NoReturn
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -9,12 +9,21 @@ from anova_gpu.backends import Array, Backend, choose_backend, move
 from anova_gpu.series.bases import Basis, angle, per_variable
 from anova_gpu.transform.arrays import node_matrix, require_finite, working_precision
 
+_MOST_VALUES = 1024
+_PROBED_ROWS, _LEAST_REPEATS = 8192, 4  # values are few if they repeat so often in such a sample
+
+
+class FewValues(NamedTuple):
+    values: tuple[float, ...]  # rising
+    codes: Array  # each node's number among them
+
 
 @dataclass(frozen=True)
 class Nodes:
     backend: Backend
     angles: Array  # (variables, rows), C order
     bases: tuple[str, ...]
+    _few: dict[int, FewValues | None] = field(default_factory=dict, init=False, compare=False)
 
     def __len__(self) -> int:
         return int(self.angles.shape[1])
@@ -23,11 +32,30 @@ class Nodes:
     def precision(self) -> np.dtype:
         return self.angles.dtype
 
+    def few_values(self, variable: int) -> FewValues | None:
+        if variable not in self._few:
+            with self.backend.activate():
+                self._few[variable] = _few_values(self.angles[variable], self.backend)
+        return self._few[variable]
+
     def take(self, rows: np.ndarray) -> "Nodes":
         return replace(self, angles=self.angles.take(self.backend.asarray(rows), axis=1))
 
     def astype(self, precision: Any) -> "Nodes":
         return replace(self, angles=self.angles.astype(precision, copy=False))
+
+
+def _few_values(angles: Array, backend: Backend) -> FewValues | None:
+    probe = backend.to_host(angles[:: -(-len(angles) // _PROBED_ROWS)])
+    values, most = np.unique(probe), min(_MOST_VALUES, len(probe) // _LEAST_REPEATS)
+    while len(values) <= most:
+        placed = backend.asarray(values)
+        codes = backend.locate(angles, placed, np.int16)
+        missed = angles[placed[codes] != angles]
+        if not len(missed):
+            return FewValues(tuple(values.tolist()), codes)
+        values = np.union1d(values, backend.to_host(missed[:_PROBED_ROWS]))
+    return None
 
 
 def place_nodes(X: Any, basis: Basis, device: str, dtype: Any = None, first_row: int = 0) -> Nodes:

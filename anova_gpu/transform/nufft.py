@@ -3,7 +3,7 @@
 import itertools
 import math
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -31,8 +31,6 @@ class _Job(NamedTuple):
 
 
 class NufftEngine:
-    """Batches are complex; `Operator` carries two real vectors in one."""
-
     def __init__(self, nodes: Nodes, grids: Sequence[Grid], size: int, accuracy: float) -> None:
         self._nodes = nodes
         self._backend = nodes.backend
@@ -53,6 +51,32 @@ class NufftEngine:
         self._lock = threading.Lock()  # a plan owns its work arrays
 
     def forward(self, coefficients: Array) -> Array:
+        return self._through(self._forward, coefficients)
+
+    def pull_back(
+        self, coefficients: Array | None, values: Array | None, weights: Array | None
+    ) -> Array:
+        total: Array = values
+        if coefficients is not None:
+            total = self.forward(coefficients) + (0 if values is None else values)
+        return self._through(self._adjoint, total if weights is None else total * weights)
+
+    def _through(self, nufft: Callable[[Array], Array], batch: Array) -> Array:
+        """A real F maps real and imaginary parts apart, so one NUFFT carries two vectors."""
+        if "exp" in self._nodes.bases:
+            return nufft(batch)
+        if len(batch) == 1:
+            return nufft(batch).real
+        xp, half = self._backend.xp, -(-len(batch) // 2)
+        # At equal scale, neither vector drowns in the other's rounding.
+        scales = xp.abs(batch).max(axis=1, keepdims=True)
+        scaled = batch / xp.where(scales > 0, scales, 1)
+        paired = scaled[:half] + 0j
+        paired[: len(batch) - half] += 1j * scaled[half:]
+        result = nufft(paired)
+        return xp.concatenate([result.real, result.imag[: len(batch) - half]]) * scales
+
+    def _forward(self, coefficients: Array) -> Array:
         xp = self._backend.xp
         coefficients = coefficients.astype(self._dtype, copy=False)
 
@@ -69,7 +93,7 @@ class NufftEngine:
             total, *others = self._backend.map(run, self._lanes)
         return sum(others, total)
 
-    def adjoint(self, values: Array) -> Array:
+    def _adjoint(self, values: Array) -> Array:
         xp = self._backend.xp
         values = xp.ascontiguousarray(values, self._dtype)
 

@@ -1,13 +1,16 @@
 """F as the rest of the package uses it: unchecked, on the device, on batches of row vectors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import cached_property, partial
 
 import numpy as np
 
 from anova_gpu.backends import Array
-from anova_gpu.series.terms import Terms, positions, subset
+from anova_gpu.backends.protocol import Sums
+from anova_gpu.series.terms import Term, Terms, positions, subset
 from anova_gpu.transform.direct import DirectEngine
+from anova_gpu.transform.gridded import GridEngine
+from anova_gpu.transform.joined import JoinedSums
 from anova_gpu.transform.modes import Grid
 from anova_gpu.transform.nodes import Nodes
 from anova_gpu.transform.nufft import NufftEngine
@@ -27,38 +30,26 @@ class Operator:
         accuracy: float = DEFAULT_ACCURACY,
         columns: np.ndarray | None = None,
     ) -> None:
-        """With `columns`, for a real F only, the matrix is F[:, columns], by the direct engine."""
+        """With `columns`, for a real F only, the matrix is F[:, columns]."""
         self.nodes, self.terms, self.backend = nodes, terms, nodes.backend
-        self.method, self.accuracy = method if columns is None else "direct", accuracy
+        self.method, self.accuracy = method, accuracy
         self.columns, self.size = columns, terms.size if columns is None else len(columns)
         self.is_complex = "exp" in nodes.bases
         self.dtype = np.result_type(
             nodes.precision, np.complex64 if self.is_complex else np.float32
         )
-        self.plan = plan_terms(nodes, terms, self.method)
+        self.plan = plan_terms(nodes, terms, method, accuracy, columns)
+        self._is_direct = len(self.plan.direct) == len(terms)
 
     def forward(self, coefficients: Array) -> Array:
         """F c."""
-        if not self.plan.grids:
-            return self.direct.forward(coefficients)
-        values = self.direct.forward(coefficients.take(self._direct_positions, axis=1))
-        values += self._through(self._nufft.forward, coefficients)
-        return values
+        return self._sums.forward(coefficients)
 
     def pull_back(
         self, coefficients: Array | None, values: Array | None = None, weights: Array | None = None
     ) -> Array:
-        """F^H (w (F c + v)) in double precision; one pass if all terms are direct."""
-        if not self.plan.grids:
-            return self.direct.pull_back(coefficients, values, weights)
-        total: Array = values
-        if coefficients is not None:
-            total = self.forward(coefficients) + (0 if values is None else values)
-        if weights is not None:
-            total = total * weights
-        sums = self._through(self._nufft.adjoint, total)
-        sums[:, self._direct_positions] = self.direct.pull_back(None, total, None)
-        return sums
+        """F^H (w (F c + v)) in double precision; one pass if one engine serves all terms."""
+        return self._sums.pull_back(coefficients, values, weights)
 
     def recipe(self) -> Callable[[Nodes], "Operator"]:
         """Makes the same operator at other nodes; it can be pickled."""
@@ -72,38 +63,39 @@ class Operator:
 
     def exact(self) -> "Operator":
         """The same F by direct sums in double precision, whose engine also gives dense blocks."""
-        if not self.plan.grids and self.nodes.precision == np.float64:
+        if self._is_direct and self.nodes.precision == np.float64:
             return self
         return Operator(self.nodes.astype(np.float64), self.terms, "direct", columns=self.columns)
 
     @cached_property
     def direct(self) -> DirectEngine:
-        return DirectEngine(self.nodes, self._direct_terms, self.columns)
+        """For all terms, whatever the plan."""
+        return DirectEngine(self.nodes, self.terms, self.columns)
 
     @cached_property
-    def _direct_terms(self) -> Terms:
-        return subset(self.terms, self.plan.direct) if self.plan.grids else self.terms
+    def _sums(self) -> Sums:
+        if self._is_direct:
+            return self.direct
+        nodes, plan, parts = self.nodes, self.plan, list[tuple[np.ndarray, Sums]]()
+        # The first engine takes the constant. The others have a column for it too, and ignore it.
+        if plan.direct or not plan.gridding.terms:
+            terms, places, own = self._share(plan.direct)
+            parts.append((places, DirectEngine(nodes, terms, own)))
+        if plan.gridding.terms:
+            terms, places, own = self._share(plan.gridding.terms)
+            parts.append((places, GridEngine(nodes, terms, plan.gridding, own, not parts)))
+        if plan.nufft:
+            terms, places, _ = self._share([u for h, own in plan.nufft.items() for u in (h, *own)])
+            grids = [Grid(*entry, terms, nodes.bases) for entry in plan.nufft.items()]
+            parts.append((places, NufftEngine(nodes, grids, terms.size, self.accuracy)))
+        return JoinedSums(parts, self.size, self.backend)
 
-    @cached_property
-    def _direct_positions(self) -> Array:
-        return self.backend.asarray(positions(self._direct_terms, self.terms))
-
-    @cached_property
-    def _nufft(self) -> NufftEngine:
-        grids = [Grid(*entry, self.terms, self.nodes.bases) for entry in self.plan.grids.items()]
-        return NufftEngine(self.nodes, grids, self.terms.size, self.accuracy)
-
-    def _through(self, nufft: Callable[[Array], Array], batch: Array) -> Array:
-        """A real F maps real and imaginary parts apart, so one NUFFT carries two vectors."""
-        if self.is_complex:
-            return nufft(batch)
-        if len(batch) == 1:
-            return nufft(batch).real
-        xp, half = self.backend.xp, -(-len(batch) // 2)
-        # At equal scale, neither vector drowns in the other's rounding.
-        scales = xp.abs(batch).max(axis=1, keepdims=True)
-        scaled = batch / xp.where(scales > 0, scales, 1)
-        paired = scaled[:half] + 0j
-        paired[: len(batch) - half] += 1j * scaled[half:]
-        result = nufft(paired)
-        return xp.concatenate([result.real, result.imag[: len(batch) - half]]) * scales
+    def _share(self, served: Collection[Term]) -> tuple[Terms, np.ndarray, np.ndarray | None]:
+        """An engine's terms, the places of its columns among ours, and its own `columns`."""
+        terms = subset(self.terms, served)
+        places = positions(terms, self.terms)
+        if self.columns is None:
+            return terms, places, None
+        own = np.searchsorted(places, self.columns).clip(max=len(places) - 1)
+        is_served = places[own] == self.columns
+        return terms, np.flatnonzero(is_served), own[is_served]

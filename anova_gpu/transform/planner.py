@@ -1,69 +1,149 @@
-"""The cost model that gives each term to the direct engine or to a NUFFT."""
+"""The cost model that gives each term to the direct engine, to gridding, or to a NUFFT."""
 
 import itertools
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
+
+from anova_gpu.series.axes import LEVEL, SPREAD
 from anova_gpu.series.bases import BASES
-from anova_gpu.series.terms import Term, Terms
-from anova_gpu.transform.direct import real_bandwidths
+from anova_gpu.series.grid_layout import ORDER, GridTerm
+from anova_gpu.series.terms import Term, Terms, term_starts
+from anova_gpu.series.windows import WIDTHS, choose_window
+from anova_gpu.transform.gridded import MAX_CELLS, Gridding, grid_term
 from anova_gpu.transform.modes import mode_counts
 from anova_gpu.transform.nodes import Nodes
 from anova_gpu.transform.nufft import MAX_FINE_GRID, fine_grid_size
+from anova_gpu.transform.real_form import real_bandwidths
 
-METHODS = ("auto", "direct", "nufft")
-_MAX_NUFFT_ORDER = 3
+METHODS = ("auto", "direct", "grid", "nufft")
+_ROUNDING_FLOOR = 16  # rounding errors in the nodes; more for a higher bandwidth
+_LOOKUP_GAIN = 3  # times the cost of a lookup, before it pays to search a column for few values
 
 
 class Plan(NamedTuple):
     direct: list[Term]
-    grids: dict[Term, list[Term]]  # each NUFFT term, with the terms that ride in its grid
+    gridding: Gridding
+    nufft: dict[Term, list[Term]]  # each NUFFT term, with the terms that ride in its modes
     seconds: float  # the estimated cost of one product
 
 
-def plan_terms(nodes: Nodes, terms: Terms, method: str) -> Plan:
-    """Higher orders choose first, since a term inside one of their grids costs nothing."""
-    costs = nodes.backend.costs(nodes.precision)
-    periodic = [basis == "exp" for basis in nodes.bases]
-    parts = 2 if any(periodic) else 1
-    direct: list[Term] = []
-    grids: dict[Term, list[Term]] = {}
-    hosts: dict[Term, list[Term]] = {}
-    estimates: dict[tuple[object, ...], tuple[float, float]] = {}
-    ladders: dict[int, int] = {}
-    seconds = costs.product_call
+def plan_terms(
+    nodes: Nodes, terms: Terms, method: str, accuracy: float, columns: np.ndarray | None = None
+) -> Plan:
+    """The cheapest plan. A term that the wanted engine cannot serve gets the cheapest that can."""
+    planner = _Planner(nodes, terms, method, accuracy, columns)
+    plans = [planner.plan(None)]
+    if method == "grid" or (method == "auto" and plans[0].seconds > planner.costs.grid_call):
+        plans += map(planner.plan, WIDTHS[nodes.precision])
+    return min(plans, key=lambda p: (-len(p.gridding.terms) * (method == "grid"), p.seconds))
 
-    def estimate(term: Term) -> tuple[float, float]:
-        rows = [n - 1 for n in real_bandwidths(term, terms, periodic)]
-        by_sums = len(nodes) * parts * math.prod(rows) * costs.coefficient
+
+class _Planner:
+    def __init__(
+        self, nodes: Nodes, terms: Terms, method: str, accuracy: float, columns: np.ndarray | None
+    ) -> None:
+        self._nodes, self._terms, self._method = nodes, terms, method
+        self.costs, self._limits = nodes.backend.costs(nodes.precision), nodes.backend.grid_limits()
+        periodic = [basis == "exp" for basis in nodes.bases]
+        self._rows = len(nodes) * (2 if any(periodic) else 1)
+        self._shapes = {u: tuple(n - 1 for n in real_bandwidths(u, terms, periodic)) for u in terms}
+        self._counts: Mapping[Term, int] = {
+            u: math.prod(shape) for u, shape in self._shapes.items()
+        }
+        if columns is not None:
+            owners = np.searchsorted(term_starts(terms), columns, "right")
+            self._counts = dict(
+                zip(terms, np.bincount(owners, None, len(terms) + 1)[1:].tolist(), strict=True)
+            )
+        self._accuracy, self._is_whole = accuracy, columns is None
+        self._by_nufft: dict[tuple[object, ...], float] = {}
+
+    def plan(self, width: int | None) -> Plan:
+        """Higher orders choose first, since a term inside one of their NUFFTs costs nothing."""
+        terms, costs, seconds = self._terms, self.costs, 0.0
+        plan = Plan([], Gridding(width or 0, gridded := dict[Term, GridTerm]()), {}, 0)
+        hosts: dict[Term, list[Term]] = {}
+        for term in reversed(list(terms)):
+            if host := next((h for h in hosts.get(term, ()) if _fits(term, h, terms)), None):
+                plan.nufft[host].append(term)
+                continue
+            prices = {"direct": self._direct_cost(term), "nufft": self._nufft_cost(term)}
+            if width and (grid := self._grid(term, width, min(prices.values()))):
+                prices["grid"] = self._grid_cost(grid, width)
+            is_possible = prices.get(self._method, math.inf) < math.inf
+            engine = self._method if is_possible else min(prices, key=prices.__getitem__)
+            engine = "direct" if self._method == "nufft" and not is_possible else engine
+            seconds += prices[engine]
+            if engine == "direct":
+                plan.direct.append(term)
+            elif engine == "grid" and grid:
+                gridded[term] = grid
+            else:
+                plan.nufft[term] = []
+                for order in range(1, len(term)):
+                    for part in itertools.combinations(term, order):
+                        hosts.setdefault(part, []).append(term)
+        ladders: dict[int, int] = {}
+        for term in plan.direct:
+            for variable, rows in zip(term, self._shapes[term], strict=True):
+                ladders[variable] = max(ladders.get(variable, 0), rows)
+        axes = {axis for grid in gridded.values() for axis in grid.axes if axis.kind == SPREAD}
+        # A main effect has paid for its ladder.
+        rungs = sum(ladders.values()) - sum(self._shapes[u][0] for u in plan.direct if len(u) == 1)
+        tables = (rungs + 8 * len(ladders)) * costs.table_row + len(axes) * (
+            width or 0
+        ) ** 2 * costs.window
+        calls = costs.product_call + costs.grid_call * bool(gridded)
+        return plan._replace(seconds=seconds + calls + len(self._nodes) * tables)
+
+    def _direct_cost(self, term: Term) -> float:
+        seconds = self._rows * self._counts[term] * self.costs.coefficient
         if len(term) == 1:  # the ladder of an interaction is short next to its own work
-            by_sums += len(nodes) * rows[0] * costs.table_row
-        modes = mode_counts(term, terms, nodes.bases)
-        too_large = len(term) > _MAX_NUFFT_ORDER or fine_grid_size(modes) > MAX_FINE_GRID
-        if too_large or any(nodes.bases[variable] not in BASES for variable in term):
-            return by_sums, math.inf
-        by_nufft = costs.nufft_call + len(nodes) * costs.nufft_node[len(term) - 1]
-        return by_sums, by_nufft + fine_grid_size(modes) * costs.nufft_cell
+            seconds += len(self._nodes) * self._shapes[term][0] * self.costs.table_row
+        return seconds
 
-    for term in reversed(list(terms)):
-        if host := next((h for h in hosts.get(term, ()) if _fits(term, h, terms)), None):
-            grids[host].append(term)
-            continue
-        key = terms[term], *(nodes.bases[variable] for variable in term)
-        if key not in estimates:
-            estimates[key] = estimate(term)
-        by_sums, by_nufft = estimates[key]
-        if by_nufft < {"auto": by_sums, "direct": 0, "nufft": math.inf}[method]:
-            grids[term] = []
-            for order in range(1, len(term)):
-                for part in itertools.combinations(term, order):
-                    hosts.setdefault(part, []).append(term)
-            seconds += by_nufft
-        else:
-            direct.append(term)
-            ladders.update(zip(term, terms[term], strict=True))
-            seconds += by_sums
-    return Plan(direct, grids, seconds + len(nodes) * len(ladders) * 8 * costs.table_row)
+    def _nufft_cost(self, term: Term) -> float:
+        nodes, costs = self._nodes, self.costs
+        key = self._terms[term], *(nodes.bases[variable] for variable in term)
+        if not self._is_whole or len(term) > ORDER or not set(key[1:]) <= set(BASES):
+            return math.inf
+        if key not in self._by_nufft:
+            size = fine_grid_size(mode_counts(term, self._terms, nodes.bases))
+            seconds = costs.nufft_call + len(nodes) * costs.nufft_node[len(term) - 1]
+            self._by_nufft[key] = (
+                seconds + size * costs.nufft_cell if size <= MAX_FINE_GRID else math.inf
+            )
+        return self._by_nufft[key]
+
+    def _grid(self, term: Term, width: int, rival: float) -> GridTerm | None:
+        """None if gridding cannot serve the term, or could not beat the rival's seconds."""
+        nodes, shape, is_wanted = self._nodes, self._shapes[term], self._method == "grid"
+        if len(term) > ORDER or not (is_wanted or rival > self._rows * self.costs.grid_node):
+            return None
+        floor = max(_ROUNDING_FLOOR, max(shape) / 4) * float(np.finfo(nodes.precision).eps)
+        if not (
+            window := choose_window(width, len(term), max(self._accuracy, floor), nodes.precision)
+        ):
+            return None
+        looks_up = is_wanted or rival > len(nodes) * self.costs.grid_node * _LOOKUP_GAIN
+        grid = grid_term(nodes, term, shape, window, looks_up)
+        is_too_wide = any(a.kind == SPREAD and a.rows > self._limits.widest_axis for a in grid.axes)
+        return None if is_too_wide or grid.cells > MAX_CELLS else grid
+
+    def _grid_cost(self, grid: GridTerm, width: int) -> float:
+        costs, spread = self.costs, sum(axis.kind == SPREAD for axis in grid.axes)
+        size = grid.cells * self._nodes.precision.itemsize
+        misses = max(0.0, 1 - costs.cache_bytes / size)
+        lines = width ** (spread - 1) + width / 3 if spread else misses  # with weights to fetch
+        per_line = costs.grid_line + width * costs.grid_point
+        points = lines * per_line * (1 + costs.cache_penalty * misses)
+        depth = sum(min(a.rows, self._limits.widest_matrix) for a in grid.axes if a.kind != LEVEL)
+        per_cell = costs.grid_cell + costs.coefficient * depth / max(1, len(grid.axes) - 0.5)
+        parts = self._rows / len(self._nodes)
+        return self._rows * (costs.grid_node + points) + parts * grid.cells * per_cell
 
 
 def _fits(term: Term, host: Term, terms: Terms) -> bool:

@@ -39,7 +39,7 @@ def test_the_cpu_serves_device_arrays_when_told_to(gpu):
     assert relative_error(f.coefficients.get(), C) < 1e-9
 
 
-@pytest.mark.parametrize("method", ["direct", "nufft"])
+@pytest.mark.parametrize("method", ["direct", "grid", "nufft"])
 def test_a_transform_follows_its_caller_to_another_stream(gpu, method):
     F = ag.GroupedTransform(X, TERMS, method=method, device=gpu.name)
     assert relative_error(F @ C, D @ C) < 1e-9
@@ -84,7 +84,7 @@ def test_other_libraries_arrays_never_visit_the_host(emulated, protocol):
 
 
 @pytest.mark.parametrize("solver", ["lsqr", "cgls"])
-@pytest.mark.parametrize("method", ["direct", "nufft"])
+@pytest.mark.parametrize("method", ["direct", "grid", "nufft"])
 def test_iterations_cost_one_small_transfer_in_eight_and_nothing_else(emulated, solver, method):
     def count(iterations):
         emulated.counts.clear()
@@ -101,18 +101,21 @@ def test_iterations_cost_one_small_transfer_in_eight_and_nothing_else(emulated, 
 
 
 @pytest.mark.parametrize("basis", ["cos", "exp"])
-def test_launches_do_not_grow_with_the_number_of_terms(emulated, rng, basis):
+@pytest.mark.parametrize(("method", "launches"), [("direct", 2), ("grid", 8)])
+def test_launches_do_not_grow_with_the_number_of_terms(emulated, rng, basis, method, launches):
     def cost(dimension):
         terms = ag.Terms.up_to(dimension, (8, 4, 2))
-        F = ag.GroupedTransform(rng.random((40, dimension)), terms, basis, "direct", "cuda")
+        F = ag.GroupedTransform(
+            rng.random((40, dimension)), terms, basis, method, "cuda", accuracy=0.01
+        )
         F.normal(np.ones(terms.size))
         emulated.counts.clear()
         emulated.launches.clear()
         F.normal(np.ones(terms.size))
         return len(emulated.launches), emulated.counts["operations"]
 
-    assert cost(3) == cost(15)
-    assert cost(3)[0] == 2
+    assert cost(3) == cost(9)
+    assert cost(3)[0] == launches
 
 
 def test_columns_share_one_batched_nufft(emulated, rng):
@@ -137,10 +140,13 @@ def test_without_cufinufft_the_kernels_serve_every_term(emulated, monkeypatch, f
     assert relative_error(F @ C, D @ C) < 1e-13
 
 
-def test_auto_takes_a_healthy_gpu_and_leaves_a_faulty_one(emulated, monkeypatch):
+@pytest.mark.parametrize(
+    "fault", [("1.41421356", "1.41431356"), ("place.cell) - 1", "place.cell)")]
+)
+def test_auto_takes_a_healthy_gpu_and_leaves_a_faulty_one(emulated, monkeypatch, fault):
     assert ag.GroupedTransform(X, TERMS).device == "cuda:0"
-    source = kernels.source().replace("1.41421356", "1.41431356")
-    monkeypatch.setattr(kernels, "source", lambda: source)
+    source = kernels.source
+    monkeypatch.setattr(kernels, "source", lambda file: source(file).replace(*fault))
     with sys.modules["cupy"].cuda.Device(1), pytest.warns(RuntimeWarning, match="off direct sums"):
         assert ag.GroupedTransform(X, TERMS).device == "cpu"
 

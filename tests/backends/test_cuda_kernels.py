@@ -16,15 +16,18 @@ from anova_gpu.series.layout import lay_out
 @pytest.mark.parametrize("architecture", nvrtc.ARCHITECTURES)
 def test_nvrtc_compiles_every_instance_within_the_cards_limits(nvidia_wheels, architecture):
     report = nvrtc.resources(architecture)
-    assert tuple(report) == kernels.INSTANCES
+    assert list(report) == [name for _, names in kernels.MODULES for name in names]
     for used in report.values():
         assert used.shared_bytes <= 48 * 1024
         assert used.registers * stages.THREADS <= 65_536
 
 
-def test_the_signatures_that_launches_are_checked_against_are_nvrtcs(nvidia_wheels, gxx):
-    ptx, _, symbols = nvrtc.compile_kernels("compute_80")
-    emulated = compiler.build(kernels.source(), kernels.OPTIONS, kernels.INSTANCES)
+@pytest.mark.parametrize(("file", "names"), kernels.MODULES)
+def test_the_signatures_that_launches_are_checked_against_are_nvrtcs(
+    nvidia_wheels, gxx, file, names
+):
+    ptx, _, symbols = nvrtc.compile_kernels("compute_80", file, names)
+    emulated = compiler.build(kernels.source(file), kernels.OPTIONS, names)
     for instance, symbol in symbols.items():
         widths = re.findall(rf"\.param \.[a-z](\d+) [^\n]*{symbol}_param_\d+[,\n]", ptx.decode())
         signature = emulated[instance].signature
@@ -32,9 +35,9 @@ def test_the_signatures_that_launches_are_checked_against_are_nvrtcs(nvidia_whee
 
 
 def apply_with(monkeypatch, old, new):
-    source = kernels.source()
-    assert old in source
-    monkeypatch.setattr(kernels, "source", lambda: source.replace(old, new, 1))
+    source = kernels.source
+    assert old in source("direct.cu")
+    monkeypatch.setattr(kernels, "source", lambda file: source(file).replace(old, new, 1))
     X, terms = np.random.default_rng(0).random((33, 3)), ag.Terms.up_to(3, (12, 5))
     ag.GroupedTransform(X, terms, method="direct", device="cuda").normal(np.ones(terms.size))
 
@@ -65,8 +68,8 @@ def test_the_emulator_catches_a_planted_mistake(emulated, monkeypatch, old, new,
 
 
 def test_the_emulator_poisons_shared_memory(emulated, monkeypatch):
-    source = kernels.source().replace("T total = 0;", "T total = 0 * table[TABLE - 1];")
-    monkeypatch.setattr(kernels, "source", lambda: source)
+    source = kernels.source("direct.cu").replace("T total = 0;", "T total = 0 * table[TABLE - 1];")
+    monkeypatch.setattr(kernels, "source", lambda _: source)
     assert np.isnan(ag.GroupedTransform([[0.5]], ag.Terms({}), device="cuda") @ [1.0]).all()
 
 

@@ -29,6 +29,10 @@ inline void sincospif(float t, float* sine, float* cosine) {
     *sine = std::sin(M_PI * t), *cosine = std::cos(M_PI * t);
 }
 
+inline unsigned long long atomicAdd(unsigned long long* sum, unsigned long long share) {
+    return (*sum += share) - share;  // fibers switch only at barriers
+}
+
 namespace emulator {
 
 enum Outcome { FINE, DIVERGENT_BARRIER, OUT_OF_BOUNDS };
@@ -148,8 +152,8 @@ template <typename... Parameters> const char* signature(void (*)(Parameters...))
 
 }  // namespace emulator
 
-#define EXPORT_KERNEL(number, kernel)                                                       \
+#define EXPORT_KERNEL(number, ...)                                                          \
     extern "C" int launch_##number(const unsigned* shape, void** arguments, int reverse) {  \
-        return emulator::launch(kernel, shape, arguments, reverse);                         \
+        return emulator::launch(__VA_ARGS__, shape, arguments, reverse);                    \
     }                                                                                       \
-    extern "C" const char* signature_##number() { return emulator::signature(kernel); }
+    extern "C" const char* signature_##number() { return emulator::signature(__VA_ARGS__); }

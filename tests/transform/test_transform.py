@@ -4,6 +4,7 @@ import pytest
 from dense import random_like, relative_error
 from hypothesis import given
 from hypothesis import strategies as st
+from products import check_products
 from scipy.sparse.linalg import lsmr, lsqr
 
 import anova_gpu as ag
@@ -16,31 +17,14 @@ TERMS = ag.Terms(
 )
 
 
-def check_products(X, terms, basis, tolerance, columns=(), **options):
-    rng = np.random.default_rng(1)
-    F, D = ag.GroupedTransform(X, terms, basis, **options), dense.matrix(X, terms, basis)
-    is_complex = np.iscomplexobj(D)
-    c = random_like(rng, (terms.size, *columns), is_complex)
-    y = random_like(rng, (len(X), *columns), is_complex)
-    forward, adjoint = F @ c, F.H @ y
-    assert F.shape == D.shape
-    assert forward.dtype == adjoint.dtype == F.dtype
-    assert relative_error(forward, D @ c) < tolerance
-    assert relative_error(adjoint, D.conj().T @ y) < tolerance
-    assert relative_error(F.normal(c), D.conj().T @ (D @ c)) < tolerance
-    dot_test = abs(np.vdot(y, forward) - np.vdot(adjoint, c))
-    assert dot_test < 100 * np.finfo(F.dtype).eps * np.linalg.norm(y) * np.linalg.norm(forward)
-    return F
-
-
 @pytest.mark.parametrize("basis", BASES, ids=str)
-@pytest.mark.parametrize("method", ["direct", "nufft"])
+@pytest.mark.parametrize("method", ["direct", "grid", "nufft"])
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("columns", [(), (3,)])
 def test_products_match_the_dense_formula(device, rng, basis, method, dtype, columns):
     X = rng.random((150, 4))
     X[:2] = [[0], [1]]
-    tolerance = 3e-5 if dtype == np.float32 else {"direct": 1e-13, "nufft": 1e-9}[method]
+    tolerance = 3e-5 if dtype == np.float32 else 1e-13 if method == "direct" else 1e-9
     F = check_products(
         X, TERMS, basis, tolerance, columns, method=method, device=device, dtype=dtype
     )
@@ -49,7 +33,7 @@ def test_products_match_the_dense_formula(device, rng, basis, method, dtype, col
 
 
 @pytest.mark.parametrize("rows", [1, 2, 31, 33, 257, 1025])
-@pytest.mark.parametrize("method", ["direct", "nufft"])
+@pytest.mark.parametrize("method", ["direct", "grid", "nufft"])
 def test_awkward_numbers_of_rows(device, rng, rows, method):
     terms = ag.Terms.up_to(3, (2, 2, 2))
     check_products(rng.random((rows, 3)), terms, "cos", 1e-9, method=method, device=device)
@@ -98,24 +82,24 @@ def models(draw):
     return bases, ag.Terms(chosen)
 
 
-@given(models(), st.integers(1, 140), st.sampled_from(["auto", "direct", "nufft"]))
+@given(models(), st.integers(1, 140), st.sampled_from(["auto", "direct", "grid", "nufft"]))
 def test_any_model_matches_the_dense_formula(device, model, rows, method):
     bases, terms = model
     X = np.random.default_rng(rows).random((rows, len(bases)))
     check_products(X, terms, bases, 1e-9, method=method, device=device)
 
 
-@given(models(), st.integers(0, 2**31))
-def test_any_subset_of_the_coefficients_matches_the_dense_formula(device, model, seed):
+@given(models(), st.integers(0, 2**31), st.sampled_from(["direct", "grid"]))
+def test_any_subset_of_the_coefficients_matches_the_dense_formula(device, model, seed, method):
     terms, rng = model[1], np.random.default_rng(seed)
     X, columns = rng.random((40, 5)), rng.permutation(terms.size)[: 1 + seed % terms.size]
     nodes, D = place_nodes(X, "cos", device), dense.matrix(X, terms)[:, columns]
     backend, c = nodes.backend, rng.normal(size=(1, len(columns)))
     with backend.activate():
-        operator = Operator(nodes, terms, columns=columns)
+        operator = Operator(nodes, terms, method, columns=columns)
         assert relative_error(backend.to_host(operator.direct.block(0, 40)), D.T) < 1e-13
         normal = backend.to_host(operator.pull_back(backend.asarray(c)))
-    assert relative_error(normal, c @ D.T @ D) < 1e-12
+    assert relative_error(normal, c @ D.T @ D) < (1e-12 if method == "direct" else 3e-9)
 
 
 def test_columns_of_very_different_scale_share_a_nufft_unharmed(device, rng):
@@ -140,10 +124,15 @@ def test_fourier_nodes_are_periodic(device, rng):
     assert relative_error(F @ c, dense.matrix(X, terms, "exp") @ c) < 1e-13
 
 
-def test_auto_sends_wide_terms_to_the_nufft_and_lets_low_orders_ride(rng):
-    terms = ag.Terms({(0,): 100, (2,): 8, (0, 1): 200, (2, 3): 8})
+def test_auto_picks_an_engine_for_each_term(rng):
+    terms = ag.Terms({(2,): 4, (0, 1): 100, (2, 3): 4, (0, 1, 2, 3): 3})
     F = ag.GroupedTransform(rng.random((50_000, 4)), terms, device="cpu")
-    assert F.methods == {(0,): "nufft", (2,): "direct", (0, 1): "nufft", (2, 3): "direct"}
+    assert F.methods == {u: "grid" if u == (0, 1) else "direct" for u in terms}
+
+
+def test_low_orders_ride_in_a_nufft(rng):
+    F = ag.GroupedTransform(rng.random((50, 2)), ag.Terms.up_to(2, (8, 8)), method="nufft")
+    assert F._operator.plan.nufft == {(0, 1): [(1,), (0,)]}
 
 
 def test_plans_beyond_the_memory_budget_are_shared(device, rng, monkeypatch):
@@ -153,7 +142,7 @@ def test_plans_beyond_the_memory_budget_are_shared(device, rng, monkeypatch):
     F = check_products(
         rng.random((100, 4)), terms, "cos", 1e-9, (3,), method="nufft", device=device
     )
-    assert len(F._operator._nufft._kept) < 10
+    assert len(F._operator._sums._parts[-1][1]._kept) < 10
 
 
 @pytest.mark.parametrize("solver", [lsqr, lsmr])

@@ -1,5 +1,6 @@
 """The `Backend` protocol with NumPy arrays."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -7,11 +8,18 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from anova_gpu.backends.cpu import lookup
+from anova_gpu.backends.cpu.grid_sums import WORK_BYTES, CpuGridSums
 from anova_gpu.backends.cpu.simd import REGISTER_BYTES
 from anova_gpu.backends.cpu.sums import CpuSums
 from anova_gpu.backends.cpu.threads import thread_count, thread_map
-from anova_gpu.backends.protocol import Array, Costs, Item, Result
+from anova_gpu.backends.protocol import Array, Costs, GridLimits, Item, Result
+from anova_gpu.series.axes import Axis
+from anova_gpu.series.grid_layout import GridLayout
 from anova_gpu.series.layout import Layout
+
+_WIDEST_MATRIX = 128  # beyond it, an FFT is faster
+_MANY_SEARCHES = 10_000  # fewer do not repay the loading of a kernel
 
 
 class FinufftPlan:
@@ -62,6 +70,14 @@ class CpuBackend:
             nufft_call=100e-6,
             product_call=150e-6,
             dense_flop=0.8e-9 / REGISTER_BYTES,
+            grid_node=1.5e-9,
+            grid_line=0.35e-9,
+            grid_point=0.01e-9 * precision.itemsize + 0.2e-9 / lanes,
+            cache_bytes=2**17,
+            cache_penalty=0.8,
+            window=0.7e-9,
+            grid_cell=4e-10 * precision.itemsize,
+            grid_call=1e-3,
         )
 
     def spare_bytes(self) -> int:
@@ -87,6 +103,26 @@ class CpuBackend:
 
     def direct_sums(self, angles: np.ndarray, layout: Layout) -> CpuSums:
         return CpuSums(angles, layout)
+
+    def grid_limits(self) -> GridLimits:
+        return GridLimits(WORK_BYTES, _WIDEST_MATRIX, math.inf)
+
+    def grid_sums(
+        self, angles: np.ndarray, codes: np.ndarray, layout: GridLayout, axes: Sequence[Axis]
+    ) -> CpuGridSums:
+        return CpuGridSums(angles, codes, layout, axes)
+
+    def locate(self, values: np.ndarray, knots: np.ndarray, dtype: Any) -> np.ndarray:
+        places = np.empty(len(values), dtype)
+        lookup.locate(np.require(values, None, ("C", "A", "W")), knots, places)
+        return places
+
+    def interpolate(self, values: np.ndarray, knots: np.ndarray, heights: np.ndarray) -> np.ndarray:
+        if len(values) < _MANY_SEARCHES:
+            return np.interp(values, knots, heights)
+        out = np.empty(len(values))
+        lookup.interpolate(np.require(values, float, ("C", "A", "W")), knots, heights, out)
+        return out
 
     def nufft_plan(
         self, modes: tuple[int, ...], batch: int, accuracy: float, precision: np.dtype

@@ -12,9 +12,11 @@ import numpy as np
 from anova_gpu.backends.cpu.simd import (
     REGISTER_BYTES,
     add_totals,
-    kernel,
+    inlined,
+    lean_kernel,
     load1,
     load2,
+    part,
     splat1,
     splat2,
     store,
@@ -26,7 +28,7 @@ _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(10, -1, -1))
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(10, -1, -1))
 
 
-@kernel
+@part
 def _tabulate(
     table: np.ndarray, pitch: int, block: int, layout: Layout, angles: np.ndarray, start: int,
     count: int,
@@ -73,7 +75,7 @@ def _tabulate(
                 )
 
 
-@kernel
+@part
 def _multiply_left(
     table: np.ndarray, pitch: int, block: int, left_rows: np.ndarray, at: int, depth: int,
     scratch: int,
@@ -90,7 +92,7 @@ def _multiply_left(
             source = target
 
 
-@kernel
+@inlined
 def _left_offsets(
     pitch: int, left_rows: np.ndarray, at: int, depth: int, scratch: int
 ) -> tuple[int, int, int, int]:
@@ -100,7 +102,7 @@ def _left_offsets(
     return a * pitch, b * pitch, c * pitch, d * pitch
 
 
-@kernel
+@part
 def _add_forward(
     table: np.ndarray, pitch: int, block: int, layout: Layout, packed: np.ndarray
 ) -> None:
@@ -130,7 +132,7 @@ def _add_forward(
                 store(table, values + node, total + s3 * load2(table, l3 + node))
 
 
-@kernel
+@part
 def _add_adjoint(
     table: np.ndarray, pitch: int, block: int, layout: Layout, sums: np.ndarray
 ) -> None:
@@ -179,7 +181,7 @@ def _add_adjoint(
                 add_totals(sums, first + 4 * k, s0, s1, s2, s3)
 
 
-@kernel
+@lean_kernel
 def sweep(
     table: np.ndarray, pitch: int, block: int, layout: Layout, angles: np.ndarray, start: int,
     stop: int, packed: np.ndarray, values: np.ndarray, weights: np.ndarray, sums: np.ndarray,
@@ -212,7 +214,7 @@ def sweep(
             _add_adjoint(table, pitch, block, layout, sums[vector])
 
 
-@kernel
+@lean_kernel
 def write_block(
     table: np.ndarray, pitch: int, block: int, layout: Layout, angles: np.ndarray, start: int,
     stop: int, origin: int, out: np.ndarray,

@@ -8,6 +8,7 @@ kernels name their vectors themselves. A vector spans one or more registers and 
 import operator
 import os
 from collections.abc import Callable
+from functools import partial, reduce
 from typing import Any
 
 from llvmlite import ir
@@ -22,18 +23,24 @@ _FEATURES = os.environ.get("NUMBA_CPU_FEATURES") or get_host_cpu_features()
 REGISTER_BYTES = 64 if "+avx512f" in _FEATURES else 32
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, with a cache on disk wherever Numba finds a writable folder."""
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
-        return njit(function, nogil=True, error_model="numpy", cache=True)
+        return njit(function, cache=True, **options)
     except RuntimeError:
-        return njit(function, nogil=True, error_model="numpy")
+        return njit(function, **options)
+
+
+# These allocate nothing, so they need not count references, which is slow to compile and to run.
+lean_kernel: Any = partial(kernel, _nrt=False)
+part: Any = partial(lean_kernel, no_cpython_wrapper=True)  # only kernels can call it
+inlined: Any = partial(part, forceinline=True)
 
 
 class Vector(types.Type):
-    def __init__(self, dtype: Any, registers: int) -> None:
-        self.dtype = dtype
-        self.lanes = registers * REGISTER_BYTES * 8 // dtype.bitwidth
+    def __init__(self, dtype: Any, lanes: int) -> None:
+        self.dtype, self.lanes = dtype, lanes
         super().__init__(f"Vector({dtype}, {self.lanes})")
 
 
@@ -54,29 +61,32 @@ def _shuffle(builder: Any, first: Any, second: Any, lanes: Any) -> Any:
     return builder.shuffle_vector(first, second, mask)
 
 
+def _load(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    loaded = context.get_value_type(signature.return_type)
+    return builder.load(
+        _address(context, builder, signature.args[-2], args[-2], args[-1], loaded), align=1
+    )
+
+
+def _splat(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    vector = signature.return_type
+    empty = ir.Constant(context.get_value_type(vector), ir.Undefined)
+    scalar = context.cast(builder, args[-1], signature.args[-1], vector.dtype)
+    first = builder.insert_element(empty, scalar, ir.IntType(32)(0))
+    return _shuffle(builder, first, empty, [0] * vector.lanes)
+
+
 def _sized(registers: int) -> tuple[Any, Any]:
+    def vector(array: Any) -> Vector:
+        return Vector(array.dtype, registers * REGISTER_BYTES * 8 // array.dtype.bitwidth)
+
     @intrinsic
     def load(_: Any, array: Any, index: Any) -> Any:
-        vector = Vector(array.dtype, registers)
-
-        def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-            loaded = context.get_value_type(vector)
-            address = _address(context, builder, array, args[0], args[1], loaded)
-            return builder.load(address, align=1)
-
-        return vector(array, types.intp), emit
+        return vector(array)(array, types.intp), _load
 
     @intrinsic
     def splat(_: Any, like: Any, value: Any) -> Any:
-        vector = Vector(like.dtype, registers)
-
-        def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-            empty = ir.Constant(context.get_value_type(vector), ir.Undefined)
-            scalar = context.cast(builder, args[1], value, like.dtype)
-            first = builder.insert_element(empty, scalar, ir.IntType(32)(0))
-            return _shuffle(builder, first, empty, [0] * vector.lanes)
-
-        return vector(like, value), emit
+        return vector(like)(like, value), _splat
 
     return load, splat
 
@@ -84,6 +94,31 @@ def _sized(registers: int) -> tuple[Any, Any]:
 # loadN(array, index) reads N registers; splatN(array, value) fills them, in the array's type.
 load1, splat1 = _sized(1)
 load2, splat2 = _sized(2)
+
+
+@intrinsic
+def load_as(_: Any, lanes: Any, array: Any, index: Any) -> Any:
+    """As many elements as the tuple `lanes` is long."""
+    return Vector(array.dtype, len(lanes))(lanes, array, types.intp), _load
+
+
+@intrinsic
+def splat_as(_: Any, lanes: Any, like: Any, value: Any) -> Any:
+    return Vector(like.dtype, len(lanes))(lanes, like, value), _splat
+
+
+@intrinsic
+def total(_: Any, vector: Any) -> Any:
+    """Over the lanes, whose number is a multiple of 4."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        (x,) = args
+        quarters = (_shuffle(builder, x, x, range(i, i + 4)) for i in range(0, vector.lanes, 4))
+        x = reduce(builder.fadd, quarters)
+        x = builder.fadd(_shuffle(builder, x, x, (0, 1)), _shuffle(builder, x, x, (2, 3)))
+        return builder.fadd(*(builder.extract_element(x, ir.IntType(32)(i)) for i in (0, 1)))
+
+    return vector.dtype(vector), emit
 
 
 @intrinsic

@@ -10,14 +10,18 @@ from typing import Any
 import numpy as np
 
 from anova_gpu.backends.cuda.cufinufft_plan import CufinufftPlan
+from anova_gpu.backends.cuda.grid_sums import CudaGridSums
 from anova_gpu.backends.cuda.kernels import Kernels
 from anova_gpu.backends.cuda.libraries import INSTALL, cufinufft_lacks_code_for, load_cufinufft
 from anova_gpu.backends.cuda.sums import CudaSums
-from anova_gpu.backends.protocol import Array, Costs, Item, Result
+from anova_gpu.backends.protocol import Array, Costs, GridLimits, Item, Result
 from anova_gpu.backends.selfcheck import check_nufft
+from anova_gpu.series.axes import Axis
+from anova_gpu.series.grid_layout import GridLayout
 from anova_gpu.series.layout import Layout
 
 _DLPACK_CUDA, _DLPACK_MANAGED = 2, 13
+_WIDEST_MATRIX = 2048  # with its transpose, it takes about 130 MB
 
 
 def is_device_array(array: Any) -> bool:
@@ -95,6 +99,14 @@ class CudaBackend:
             nufft_call=300e-6,
             product_call=200e-6,
             dense_flop=0.6 * double_fma,
+            grid_node=20 * per_cell,
+            grid_line=16 * fma,
+            grid_point=per_cell,
+            cache_bytes=2**22,
+            cache_penalty=2,
+            window=0,  # counted with the points, since no table is kept
+            grid_cell=per_cell,
+            grid_call=500e-6,
         )
 
     def spare_bytes(self) -> int:
@@ -132,6 +144,21 @@ class CudaBackend:
     def direct_sums(self, angles: Array, layout: Layout) -> CudaSums:
         busy_blocks = 8 * self._attributes["MultiProcessorCount"]
         return CudaSums(self.xp, self._kernels, angles, layout, busy_blocks)
+
+    def grid_limits(self) -> GridLimits:
+        return GridLimits(self.spare_bytes() // 2, _WIDEST_MATRIX, _WIDEST_MATRIX)
+
+    def grid_sums(
+        self, angles: Array, codes: Array, layout: GridLayout, axes: Sequence[Axis]
+    ) -> CudaGridSums:
+        busy_blocks, work_bytes = 8 * self._attributes["MultiProcessorCount"], self.grid_limits()[0]
+        return CudaGridSums(self.xp, self._kernels, angles, codes, layout, busy_blocks, work_bytes)
+
+    def locate(self, values: Array, knots: Array, dtype: Any) -> Array:
+        return self.xp.maximum(self.xp.searchsorted(knots, values, "right") - 1, 0).astype(dtype)
+
+    def interpolate(self, values: Array, knots: Array, heights: Array) -> Array:
+        return self.xp.interp(values, knots, heights)
 
     def nufft_plan(
         self, modes: tuple[int, ...], batch: int, accuracy: float, precision: np.dtype
