@@ -45,15 +45,15 @@ def plain_loop(bandwidth: int) -> Job:
     return lambda: sum(plan.execute(plan.execute_adjoint(values)) for plan in plans)
 
 
-def race(jobs: list[Job], device: str, peers: tuple[int, ...] = ()) -> list[float]:
+def race(jobs: list[Job], device: str) -> list[float]:
     """Each job's best time. They take turns, so that a slow spell of the machine hits them all.
 
-    One that is slow and has clearly lost drops out; if it is among the `peers`, after two runs.
+    One that is slow and has clearly lost drops out after two runs.
     """
-    best = [seconds(job, device) for job in jobs]
+    best = [seconds(job, device) for job in jobs]  # this may include compiling or planning
     for turn in range(ROUNDS):
         for index, job in enumerate(jobs):
-            if best[index] < max(1.0, 1.5 * min(best)) or (turn == 0 and index in peers):
+            if turn == 0 or best[index] < max(1.0, 1.5 * min(best)):
                 time.sleep(0.1)  # BLAS and OpenMP threads spin for a while after a call
                 repeats = 1 + int(0.1 / best[index])
                 best[index] = min(best[index], seconds(job, device, repeats))
@@ -75,7 +75,7 @@ def compare_engines(bandwidth: int, order: int, device: str, targets: Targets) -
     methods = ["auto", "grid"] + ["direct"] * (bandwidth <= 64) + ["nufft"] * (order == 2)
     jobs = [ours(bandwidth, method, device, order) for method in methods]
     loop = [plain_loop(bandwidth)] if order == 2 and bandwidth in LOOP_TARGETS else []
-    times = race(jobs + loop, device, (len(jobs),))
+    times = race(jobs + loop, device)
     about = ", ".join(f"{m} {t:.3f} s" for m, t in zip(methods, times, strict=False))
     label = f"order {order}, N = {bandwidth}: {about}; auto over the best"
     targets.at_most(label, times[0] / min(times[1 : len(jobs)]), 1.15)

@@ -93,9 +93,8 @@ class _Planner:
         axes = {axis for grid in gridded.values() for axis in grid.axes if axis.kind == SPREAD}
         # A main effect has paid for its ladder.
         rungs = sum(ladders.values()) - sum(self._shapes[u][0] for u in plan.direct if len(u) == 1)
-        tables = (rungs + 8 * len(ladders)) * costs.table_row + len(axes) * (
-            width or 0
-        ) ** 2 * costs.window
+        tables = (rungs + 8 * len(ladders)) * costs.table_row
+        tables += len(axes) * plan.gridding.width * costs.window
         calls = costs.product_call + costs.grid_call * bool(gridded)
         return plan._replace(seconds=seconds + calls + len(self._nodes) * tables)
 

@@ -72,7 +72,7 @@ class CpuBackend:
             dense_flop=0.8e-9 / REGISTER_BYTES,
             grid_node=1.5e-9,
             grid_line=0.35e-9,
-            grid_point=0.01e-9 * precision.itemsize + 0.2e-9 / lanes,
+            grid_point=0.045e-9 if single else 0.44e-9 / lanes,
             cache_bytes=2**17,
             cache_penalty=0.8,
             window=0.7e-9,
