@@ -5,7 +5,7 @@ import re
 import zipfile
 from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from anova_gpu.boundary.arguments import listed
 from anova_gpu.boundary.extras import import_extra
@@ -15,13 +15,20 @@ from anova_gpu.tables.records import HEAD_RECORDS, Block, Record, block_of
 MAX_UNPACKED_BYTES = 2**30
 MAX_CELLS = 2**27  # in the rectangle around a sheet's values, which the reader holds whole
 _NAMING_ROWS = 100
+_DOUBTFUL = re.compile(r"-?[1-9]\d?\d?\.\d\d\d")
 _FILLED_CELL = re.compile(rb'<c r="([A-Z]+)(\d+)"[^>]*(?<!/)>')
+
+
+class _Contents(NamedTuple):
+    records: list[Record]
+    n_merged: int = 0  # ranges that were filled in
+    has_doubt: bool = False  # some text could be read as two different numbers
 
 
 class Sheet:
     """The one that is asked for; else the first that has a wanted column, or any data."""
 
-    delimiter, encoding = "", None
+    encoding = None
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
         sheets = _read_sheets(path, options.sheet)
@@ -29,7 +36,7 @@ class Sheet:
             raise ValueError(
                 f"{path} has no sheet {options.sheet!r}; it has {listed(list(sheets))}"
             )
-        filled = [name for name, (rows, _) in sheets.items() if rows] or list(sheets) or [""]
+        filled = [name for name, own in sheets.items() if own.records] or list(sheets) or [""]
         wanted = {folded(name) for name in options.named}
 
         def has_wanted(name: str) -> bool:
@@ -37,7 +44,8 @@ class Sheet:
             return any(folded(cell) in wanted for _, cells in head for cell in cells)
 
         self.path, self._name = path, options.sheet or max(filled, key=has_wanted)
-        records, n_merged = sheets.get(self._name, ([], 0))
+        records, n_merged, has_doubt = sheets.get(self._name, _Contents([]))
+        self.delimiter = "\t" if has_doubt else ""  # its numbers then need the care of text
         self._records = [record for record in records if record[0] > (options.skip or 0)]
         self.head = self._records[:HEAD_RECORDS]
         if len(filled) > 1 and options.sheet is None:
@@ -54,7 +62,7 @@ class Sheet:
         return f"{self.path}, sheet {self._name!r}, row {line}"
 
 
-def _read_sheets(path: Path, only: str | None) -> dict[str, tuple[list[Record], int]]:
+def _read_sheets(path: Path, only: str | None) -> dict[str, _Contents]:
     """By name. A sheet stays empty if it is not the `only` one or, with none given, hidden."""
     calamine = import_extra("python_calamine", "tables")
     try:
@@ -67,7 +75,7 @@ def _read_sheets(path: Path, only: str | None) -> dict[str, tuple[list[Record], 
                 is_visible = entry.visible == calamine.SheetVisibleEnum.Visible
                 is_read = entry.name == only if only else is_visible
                 sheet = book.get_sheet_by_name(entry.name) if is_read else None
-                sheets[entry.name] = _records(sheet) if sheet else ([], 0)
+                sheets[entry.name] = _records(sheet) if sheet else _Contents([])
         return sheets
     except (KeyboardInterrupt, SystemExit):
         raise
@@ -91,8 +99,8 @@ def _check_size(path: Path) -> None:
                     raise ValueError(f"its values span more than {MAX_CELLS:,} cells")
 
 
-def _records(sheet: Any) -> tuple[list[Record], int]:
-    """And how many merged ranges were filled in. A title that spans a row stays one cell."""
+def _records(sheet: Any) -> _Contents:
+    """A title that spans a row stays one cell."""
     rows, (top, left), n_merged = sheet.to_python(), sheet.start or (0, 0), 0
     for (first, start), (last, end) in sheet.merged_cell_ranges or ():
         if 0 <= first - top < len(rows) and 0 <= start - left < len(rows[0]):
@@ -102,12 +110,16 @@ def _records(sheet: Any) -> tuple[list[Record], int]:
             for row in rows[first - top : last - top + 1]:
                 row[columns.start : columns.stop] = [anchor[start - left]] * len(columns)
             n_merged += last > first or len(columns) > 1
-    records = ((line, list(map(_text, row))) for line, row in enumerate(rows, top + 1))
-    return [(line, [""] * left + cells) for line, cells in records if any(cells)], n_merged
+    has_doubt = any(isinstance(c, str) and _DOUBTFUL.fullmatch(c) for row in rows for c in row)
+    records = ((n, [_text(cell, has_doubt) for cell in row]) for n, row in enumerate(rows, top + 1))
+    filled = [(line, [""] * left + cells) for line, cells in records if any(cells)]
+    return _Contents(filled, n_merged, has_doubt)
 
 
-def _text(cell: Any) -> str:
+def _text(cell: Any, has_doubt: bool) -> str:
+    """Where text such as 1.234 may mean thousands, a true number gets a 0 that rules this out."""
     if isinstance(cell, float):
-        return repr(cell).removesuffix(".0")
+        text = repr(cell).removesuffix(".0")
+        return text + "0" * (has_doubt and bool(_DOUBTFUL.fullmatch(text)))
     is_day = type(cell) is datetime.date  # spelled like the times that may share its column
     return f"{cell} 00:00:00" if is_day else str(cell)

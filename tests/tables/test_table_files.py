@@ -422,3 +422,12 @@ def test_a_sheet_that_would_not_fit_in_memory_is_refused(read, tmp_path):
     book.save(tmp_path / "table")
     with pytest.raises(ValueError, match="span more than"):
         read(None)
+
+
+def test_text_in_a_workbook_follows_its_decimal_mark_and_true_numbers_do_not(read, tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["a", "b", "c"], ["1,5", "51.695", 1.234], ["2,25", "8.986", 5.678]):
+        book.active.append(row)
+    book.save(tmp_path / "table")
+    assert read(None, decimal=None, kinds={"c": "text"})["b"] == [51695, 8986]
+    assert read(None, kinds={"b": "text"})["c"] == [1.234, 5.678]
