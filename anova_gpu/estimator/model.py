@@ -9,9 +9,11 @@ import numpy as np
 
 from anova_gpu.backends import CPU, Array, Backend, choose_backend, home_of, move
 from anova_gpu.estimator.centring import Series, centred_terms, factor_terms, factors
+from anova_gpu.estimator.evaluation import Evaluator
 from anova_gpu.features.columns import CATEGORY
 from anova_gpu.features.encoder import VALUE, Encoder
-from anova_gpu.series.terms import Term
+from anova_gpu.selection.core import columns_in
+from anova_gpu.series.terms import Term, term_starts
 from anova_gpu.training.job import Outcome
 from anova_gpu.training.uncertainty import Uncertainty, is_vague
 from anova_gpu.transform.direct import DirectEngine
@@ -68,7 +70,7 @@ class Model:
         shares, spreads = shares / shares.sum(), {}
         for columns, series in model.parts.items():
             unit = np.abs(series.coefficients).max() or 1.0
-            values = _evaluate(series, nodes) / unit
+            values = Evaluator(series.terms, series.coefficients / unit, nodes.bases)(nodes)
             spreads[columns] = (
                 unit * float((shares * (values - (shares * values).sum()) ** 2).sum()) ** 0.5
             )
@@ -88,6 +90,21 @@ class Model:
     @property
     def parts(self) -> dict[Term, Series]:
         return self._centred[1]
+
+    @cached_property
+    def variables_in_use(self) -> tuple[int, ...]:
+        return self.function.terms.variables
+
+    @cached_property
+    def _evaluators(self) -> dict[Term | None, Evaluator]:
+        return {}
+
+    def values(self, columns: Term | None, nodes: Nodes) -> Array:
+        """Of one centred term, or with None of the whole function."""
+        if columns not in self._evaluators:
+            series = self.function if columns is None else self.parts[columns]
+            self._evaluators[columns] = Evaluator(series.terms, series.coefficients, nodes.bases)
+        return self._evaluators[columns](nodes)
 
     def evaluate(self, quantity: str, device: str, X: Any, first_row: int = 0) -> Array:
         """A method of `_Rows` for a block of a table, as the kind of array that came in."""
@@ -113,27 +130,45 @@ class Model:
 
     def effect(self, columns: Term, codes: list[np.ndarray]) -> np.ndarray:
         """One centred term, at codes for its columns."""
-        if (series := self.parts.get(tuple(sorted(columns)))) is None:
+        if tuple(sorted(columns)) not in self.parts:
             return np.zeros(len(codes[0]))
-        return _evaluate(series, self._nodes_at(columns, codes))
+        return self.values(tuple(sorted(columns)), self._nodes_at(columns, codes))
 
     def main_effect_spread(self, column: int, codes: np.ndarray) -> np.ndarray:
         """The posterior standard deviation of a column's centred main effect."""
-        terms, means, variables = self.function.terms, self.means, self.encoder.variables
-        waves = DirectEngine(self._nodes_at((column,), [codes]), means.terms).block(0, len(codes))
-        centred = waves - means.coefficients[:, None]
-        places = Series(means.terms, np.arange(means.terms.size))
-        block = np.zeros((terms.size, len(codes)))
-        for term in (u for u in terms if any(variables[v].column == column for v in u)):
-            extents, product = dict(zip(term, terms[term], strict=True)), np.ones((1, len(codes)))
+        terms, variables, uncertainty = (
+            self.function.terms,
+            self.encoder.variables,
+            self.uncertainty,
+        )
+        nodes, block = (
+            self._nodes_at((column,), [codes]),
+            np.zeros((len(uncertainty.columns), len(codes))),
+        )
+        owners = np.searchsorted(term_starts(terms), uncertainty.columns, "right") - 1
+        for number, term in enumerate(terms):
+            rows = np.flatnonzero(owners == number)
+            if not len(rows) or all(variables[v].column != column for v in term):
+                continue
+            places = uncertainty.columns[rows] - terms.slice(term).start
+            index = dict(
+                zip(term, np.unravel_index(places, [n - 1 for n in terms[term]]), strict=True)
+            )
+            block[rows] = 1
             for factor in factors(term, variables):
-                rows = places.corner(factor, [extents[v] - 1 for v in factor]).ravel()
-                is_own = variables[factor[0]].column == column
-                values = centred[rows] if is_own else means.coefficients[rows, None]
-                product = (product[:, None] * values).reshape(-1, len(codes))
-            block[terms.slice(term)] = product
-        uncertainty = self.uncertainty
-        return uncertainty.spread(block[uncertainty.columns], uncertainty.factor(CPU), CPU)
+                own = columns_in(
+                    self.means.terms, {factor: np.column_stack([index[v] for v in factor])}
+                )[1:]
+                values = self.means.coefficients[own, None]
+                if variables[factor[0]].column == column:
+                    distinct, copies = np.unique(own, return_inverse=True)
+                    values = (
+                        DirectEngine(nodes, self.means.terms, distinct).block(0, len(codes))[copies]
+                        - values
+                    )
+                block[rows] *= values
+        spread = uncertainty.spread(block, uncertainty.factor(CPU), CPU)
+        return np.hypot(spread, uncertainty.label_spread(column, codes))
 
     def _nodes_at(self, columns: Term, codes: list[np.ndarray]) -> Nodes:
         given, blank = dict(zip(columns, codes, strict=True)), np.full(len(codes[0]), np.nan)
@@ -151,7 +186,7 @@ class _Rows:
 
     def __init__(self, model: Model, codes: list[Array], backend: Backend) -> None:
         self._model, self._backend = model, backend
-        self._nodes = model.encoder.nodes(codes, backend, model.function.terms.variables)
+        self._nodes = model.encoder.nodes(codes, backend, model.variables_in_use)
         self._codes, self._unknown = codes, model.encoder.unknown(codes)
 
     def predictions(self) -> Array:
@@ -179,6 +214,7 @@ class _Rows:
             feature, codes = model.encoder.features[column], move(self._codes[column], CPU)
             is_known = ~self._unknown[column] if column in self._unknown else True
             own = uncertainty.vagueness[column] * (is_vague(codes, feature.kind) & is_known)
+            doubts = np.hypot(doubts, uncertainty.label_spread(column, codes) * is_known)
             vagueness = np.maximum(vagueness, own)  # gaps tend to come together
             has_ends = any(v.column == column and v.part == VALUE for v in model.encoder.variables)
             if has_ends and feature.kind != CATEGORY and feature.high > feature.low:
@@ -210,30 +246,22 @@ class _Rows:
         return parts.T
 
     def _unbounded(self) -> Array:
-        values = _evaluate(self._model.function, self._nodes)
+        values = self._model.values(None, self._nodes)
         for columns, rows in self._averaged():
             index = self._backend.asarray(rows)
-            values[index] -= _evaluate(self._model.parts[columns], self._nodes.take(rows))
+            values[index] -= self._model.values(columns, self._nodes.take(rows))
         return values
 
     def _parts(self) -> Iterator[tuple[Term, Array]]:
         averaged = dict(self._averaged())
         for columns in self._model.spreads:
-            values = _evaluate(self._model.parts[columns], self._nodes)
+            values = self._model.values(columns, self._nodes)
             if columns in averaged:
                 values[self._backend.asarray(averaged[columns])] = 0
             yield columns, values
 
     def _averaged(self) -> Iterator[tuple[Term, np.ndarray]]:
         """The rows in which a term has an unknown value, and so takes its average, which is 0."""
-        for columns in self._model.spreads:
+        for columns in self._model.spreads if self._unknown else ():
             if masks := [self._unknown[column] for column in columns if column in self._unknown]:
                 yield columns, np.flatnonzero(np.any(masks, axis=0))
-
-
-def _evaluate(series: Series, nodes: Nodes) -> Array:
-    columns = np.union1d([0], np.flatnonzero(series.coefficients))
-    is_sparse = len(columns) < len(series.coefficients) / 2
-    operator = Operator(nodes, series.terms, columns=columns if is_sparse else None)
-    coefficients = series.coefficients[columns] if is_sparse else series.coefficients
-    return operator.forward(nodes.backend.asarray(coefficients[None]))[0]

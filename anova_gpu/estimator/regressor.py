@@ -201,7 +201,8 @@ class ANOVARegressor(RegressorMixin, BaseEstimator):
         return self
 
     def _compute(self, quantity: str, X: Any, shape: tuple[int, ...]) -> Array:
-        check_is_fitted(self)
+        if not hasattr(self, "_model"):
+            check_is_fitted(self)
         encoder = self._model.encoder
         function = partial(self._model.evaluate, quantity, check_device(self.device))
         return map_blocks(

@@ -4,7 +4,7 @@ A change of layout, or of what a field means, needs a new version here and a mig
 """
 
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -36,13 +36,14 @@ def contents(model: Model) -> Contents:
         "version": FORMAT_VERSION,
         "is_named": encoder.is_named,
         "keys": encoder.keys,
-        "features": [asdict(feature) for feature in encoder.features],
-        "variables": [asdict(variable) for variable in encoder.variables],
+        "features": list(map(_fields, encoder.features)),
+        "variables": list(map(_fields, encoder.variables)),
         "terms": list(model.function.terms.items()),
         "spreads": list(model.spreads.items()),
         "noise": uncertainty.noise,
         "caution": uncertainty.caution,
         "drift": uncertainty.drift,
+        "label_levels": [(column, len(own)) for column, own in uncertainty.label_spreads.items()],
         "r_squared": model.r_squared,
         "bounds": model.bounds,
         "origin": model.origin and model.origin._asdict(),
@@ -54,6 +55,7 @@ def contents(model: Model) -> Contents:
         "core_scale": uncertainty.scale,
         "core_factor": uncertainty.lower_triangle,
         "vagueness": uncertainty.vagueness,
+        "label_spreads": np.concatenate([[], *uncertainty.label_spreads.values()]),
     }
     return header, arrays
 
@@ -74,21 +76,32 @@ def rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
             f"({FORMAT_VERSION}); upgrade anova-gpu"
         )
     if header["version"] == 1:  # its intervals had none of these allowances
-        header = header | {"caution": 1.0, "drift": 0.0, "r_squared": None, "keys": []}
+        header = header | {
+            "caution": 1.0,
+            "drift": 0.0,
+            "r_squared": None,
+            "keys": [],
+            "label_levels": [],
+        }
         header["features"] = [
             entry | {"zone": None, "rare_share": float(entry["knows_unseen"])}
             for entry in header["features"]
         ]
-        arrays = arrays | {"vagueness": np.zeros(len(header["features"]))}
+        arrays = arrays | {
+            "vagueness": np.zeros(len(header["features"])),
+            "label_spreads": np.zeros(0),
+        }
     features = tuple(Feature(**_with_tuples(entry)) for entry in header["features"])
     variables = tuple(Variable(**_with_tuples(entry)) for entry in header["variables"])
     terms = check_terms(Terms({tuple(u): widths for u, widths in header["terms"]}), len(variables))
     mean_terms, columns = factor_terms(terms, variables), arrays["core_columns"]
+    levels = dict(header["label_levels"])
     # The kernels trust these sizes, and check no bounds.
     sizes = {
         "coefficients": terms.size,
         "means": mean_terms.size,
         "vagueness": len(features),
+        "label_spreads": sum(levels.values()),
         "core_scale": len(columns),
         "core_factor": len(columns) * (len(columns) + 1) // 2,
     }
@@ -111,6 +124,13 @@ def rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
             header["caution"],
             arrays["vagueness"],
             header["drift"],
+            dict(
+                zip(
+                    levels,
+                    np.split(arrays["label_spreads"], np.cumsum([*levels.values()], dtype=int)),
+                    strict=False,
+                )
+            ),
         ),
         (float(header["bounds"][0]), float(header["bounds"][1])),
         header["r_squared"],
@@ -118,6 +138,10 @@ def rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
     )
     check_model(model)
     return model
+
+
+def _fields(record: Any) -> dict[str, Any]:
+    return {field.name: getattr(record, field.name) for field in fields(record)}
 
 
 def _with_tuples(entry: dict[str, Any]) -> dict[str, Any]:

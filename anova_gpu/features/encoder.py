@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from anova_gpu.backends import CPU, Array, Backend, home_of, move
 from anova_gpu.boundary.arguments import listed
 from anova_gpu.features.columns import CATEGORY, DATE, Column, Table
 from anova_gpu.features.frames import has_text_names, read_table
-from anova_gpu.features.labels import UNSEEN, match_labels
+from anova_gpu.features.labels import UNSEEN, Matcher
 from anova_gpu.features.times import DAY
 from anova_gpu.series.bases import LEVELS, WAVES, angle
 from anova_gpu.transform.nodes import Nodes
@@ -20,6 +21,7 @@ from anova_gpu.transform.nodes import Nodes
 VALUE, PRESENCE, WEEKDAY, CYCLE = "value", "presence", "weekday", "cycle"
 STEP, LABEL = "step", "label"
 LABEL_OFFSET = 2  # levels 0 and 1 are those of gaps and of rare labels
+_MANY_ROWS = 20_000  # that repay threads
 # New labels are worth a warning in this many rows, and this share beyond twice that of rare ones.
 _MANY_NEW_ROWS, _MANY_NEW_SHARE = 5, 0.1
 
@@ -37,6 +39,10 @@ class Feature:
     knows_unseen: bool = False  # enough rows have rare labels to stand for new ones
     rare_share: float = 0  # of the training rows, those whose label has no level of its own
     zone: str | None = ""  # of its dates; None if that was not recorded
+
+    @cached_property
+    def codes_of(self) -> Matcher:
+        return Matcher(self.labels)
 
     def doubt(self, given: Column, codes: Array) -> str | None:
         """What suggests that these values do not mean what those of training meant."""
@@ -74,6 +80,10 @@ class Variable:
     def basis(self) -> str:
         return {CYCLE: WAVES, LABEL: LEVELS}.get(self.part, "cos")
 
+    @cached_property
+    def _map(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.array(self.knots, float), np.array(self.positions, float)
+
     def position(self, values: Array, home: Backend) -> Array:
         xp = home.xp
         missing = xp.isnan(values)
@@ -88,9 +98,7 @@ class Variable:
             placed = (segments + 0.5) / (len(self.knots) + 1)
         else:
             values = xp.floor(values / DAY) % 7 if self.part == WEEKDAY else values
-            placed = home.interpolate(
-                values, *(home.asarray(p, float) for p in (self.knots, self.positions))
-            )
+            placed = home.interpolate(values, *map(home.asarray, self._map))
         return xp.where(missing, self.fill, placed)
 
 
@@ -128,7 +136,7 @@ class Encoder:
                 continue
             column = given.as_kind(feature.kind, feature.name, first_row)
             if feature.kind == CATEGORY:
-                codes.append(column.recoded(match_labels(column.labels, feature.labels)))
+                codes.append(column.recoded(feature.codes_of(column.labels)))
             else:
                 codes.append(column.in_zone(feature.zone or "", feature.name).values)
             if warns and (doubt := feature.doubt(column, codes[-1])):
@@ -155,13 +163,16 @@ class Encoder:
                     placed = variable.position(codes[variable.column], home)
                 angles[index] = angle(variable.basis, move(placed, backend), backend.xp)
 
-        workers = backend.workers() if len(codes[0]) > 20_000 else 1
+        workers = backend.workers() if len(codes[0]) > _MANY_ROWS else 1
         backend.map(fill, [indices[first::workers] for first in range(workers)])
         return Nodes(backend, angles, tuple(v.basis for v in self.variables) or ("cos",))
 
     def unknown(self, codes: Sequence[Array]) -> dict[int, np.ndarray]:
         """For the columns that have any, which rows hold a value that training never met."""
-        found = {}
+        found: dict[int, np.ndarray] = {}
+        is_small = len(codes[0]) < _MANY_ROWS / len(codes) and all(home_of(c) is CPU for c in codes)
+        if is_small and not np.isnan(both := np.array(codes)).any() and UNSEEN not in both:
+            return found
         for column in {variable.column for variable in self.variables}:
             feature, values, home = self.features[column], codes[column], home_of(codes[column])
             with home.activate():

@@ -16,14 +16,26 @@ from anova_gpu.transform.arrays import any_array, node_matrix
 Labelled = Callable[[Sequence[str]], Collection[int]]  # from the titles, the columns of labels
 
 
+_FEW_ROWS = 1000  # of a frame, which cost less to copy than its columns cost to look at
+_WRAPPERS: dict[type, type] = {}  # by type, since asking narwhals takes longer than a prediction
+
+
 def is_frame(X: Any) -> bool:
-    frame = nw.from_native(X, pass_through=True)
-    return isinstance(frame, nw.DataFrame)
+    return issubclass(_wrapper(X), nw.DataFrame)
+
+
+def _wrapper(X: Any) -> type:
+    if type(X) not in _WRAPPERS:
+        wrapped = nw.from_native(X, pass_through=True)
+        if wrapped is X and hasattr(X, "columns"):  # a frame with a fault, such as a repeated name
+            return type(X)
+        _WRAPPERS[type(X)] = type(wrapped)
+    return _WRAPPERS[type(X)]
 
 
 def as_tabular(X: Any) -> Any:
     """A data frame as it is; anything else as a two-dimensional array. No value is read."""
-    if isinstance(nw.from_native(X, pass_through=True), nw.LazyFrame):
+    if issubclass(_wrapper(X), nw.LazyFrame):
         raise TypeError("X is a lazy frame; pass X.collect(), or the path of its Parquet files")
     if is_frame(X) or (isinstance(X, np.memmap) and X.ndim == 2):
         if X.shape[1] == 0:
@@ -52,6 +64,12 @@ def read_table(
         table = _from_frame(nw.from_native(X, eager_only=True), only, labelled)
     else:
         table = _from_array(X, labelled([f"x{i}" for i in range(X.shape[1])]))
+    if (
+        len(table) <= _FEW_ROWS
+        and home_of(X) is CPU
+        and not np.isinf([c.values for c in table.columns]).any()
+    ):
+        return table
     for title, column in zip(table.titles, table.columns, strict=True):
         home = home_of(column.values)
         with home.activate():
@@ -80,16 +98,34 @@ def _from_array(X: Array, labelled: Collection[int]) -> Table:
 
 
 def _from_frame(frame: Any, only: Sequence[str], labelled: Labelled) -> Table:
-    own = {str(key): key for key in frame.columns}
-    if twice := [name for name, count in Counter(map(str, frame.columns)).items() if count > 1]:
+    keys = frame.columns
+    own = {str(key): key for key in keys}
+    if twice := [name for name, count in Counter(map(str, keys)).items() if count > 1]:
         raise ValueError(f"more than one column is named {listed(twice)}; rename them")
     names, is_named = tuple(own), any(isinstance(key, str) for key in own.values())
-    is_numbered = frame.columns == list(range(len(own)))
+    is_numbered = keys == list(range(len(own)))
     if only and (own.keys() >= set(only) or (not is_numbered and (is_named or own.keys() & only))):
         require_columns(names := tuple(only), list(own))
     as_labels = labelled(names if is_named else [f"x{i}" for i in range(len(names))])
-    columns = [from_series(frame.get_column(own[n]), i in as_labels) for i, n in enumerate(names)]
+    if len(frame) <= _FEW_ROWS and not as_labels and (matrix := _plain_numbers(frame)) is not None:
+        by_name = dict(zip(own, matrix.T.astype(float, order="C"), strict=True))
+        columns = [Column(NUMBER, by_name[name]) for name in names]
+    else:
+        columns = [
+            from_series(frame.get_column(own[n]), i in as_labels) for i, n in enumerate(names)
+        ]
     return Table(names, columns) if is_named else Table(None, columns, names)
+
+
+def _plain_numbers(frame: Any) -> np.ndarray | None:
+    """The frame as one matrix, if all its columns are numbers."""
+    if frame.implementation.is_pandas():
+        native = frame.to_native()
+        is_plain = all(
+            isinstance(own, np.dtype) and own.kind in "iuf" for own in native.dtypes.values
+        )
+        return native.to_numpy(float) if is_plain else None
+    return frame.to_numpy() if all(own == nw.Float64 for own in frame.schema.dtypes()) else None
 
 
 def has_text_names(X: Any) -> bool:

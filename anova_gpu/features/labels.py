@@ -1,11 +1,13 @@
 """The identity of a label: its text, and which other spellings mean the same one."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 UNSEEN = -1.0
+MAX_LABELS = 1_000_000  # of a column that get a level of their own; rarer ones share one
 _TRUTH_VALUES = {"true": 1, "false": 0}
 
 
@@ -27,23 +29,32 @@ def number_of(label: str) -> float | None:
     return _TRUTH_VALUES.get(label.lower())
 
 
-def match_labels(given: Sequence[str], known: Sequence[str]) -> list[float]:
-    """Indices into `known`, or `UNSEEN`.
+class Matcher:
+    """A reader may have taken "020" for the number 20, and a cast may have rounded either side."""
 
-    A reader may have taken "020" for the number 20, and a cast may have rounded either side.
-    """
-    places = {label: index for index, label in enumerate(known)}
-    if places.keys() >= set(given):
-        return [places[label] for label in given]
-    numbers = {n: place for place, n in enumerate(map(number_of, known)) if n is not None}
-    roundings = [_Rounding(numbers, precision) for precision in (np.float64, np.float32)]
+    def __init__(self, known: Sequence[str]) -> None:
+        self._places = dict(zip(known, range(len(known)), strict=True))
 
-    def find(number: float | None) -> float:
-        if number is None or number in numbers:
-            return UNSEEN if number is None else numbers[number]
-        return max(rounding.find(number) for rounding in roundings)
+    def __call__(self, given: Sequence[str]) -> list[float]:
+        """Indices of the known labels, or `UNSEEN`."""
+        places = self._places
+        return [places[label] if label in places else self._as_number(label) for label in given]
 
-    return [places[s] if s in places else find(number_of(s) if numbers else None) for s in given]
+    def _as_number(self, label: str) -> float:
+        if (number := number_of(label)) is None:
+            return UNSEEN
+        if number in self._numbers:
+            return self._numbers[number]
+        return max(rounding.find(number) for rounding in self._roundings)
+
+    @cached_property
+    def _numbers(self) -> dict[float, int]:
+        numbers = enumerate(map(number_of, self._places))
+        return {number: place for place, number in numbers if number is not None}
+
+    @cached_property
+    def _roundings(self) -> list["_Rounding"]:
+        return [_Rounding(self._numbers, precision) for precision in (np.float64, np.float32)]
 
 
 class _Rounding:

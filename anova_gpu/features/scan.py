@@ -2,8 +2,9 @@
 
 import math
 import zlib
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -14,6 +15,7 @@ from anova_gpu.boundary.arguments import column_indices, listed
 from anova_gpu.features.columns import CATEGORY, NUMBER, Column, Table
 from anova_gpu.features.frames import read_table
 from anova_gpu.features.kinds import Piece, join_pieces
+from anova_gpu.features.labels import MAX_LABELS
 from anova_gpu.partitions.collection import Chunk
 from anova_gpu.partitions.digest import row_digest
 from anova_gpu.partitions.sources import Source
@@ -32,6 +34,9 @@ class Scan:
     is_whole: bool
     digest: int
     rounding: float  # the relative precision of the type in which the target came
+    label_counts: Mapping[
+        str, Counter[str]
+    ]  # by title, over all rows; empty if the sample is whole
 
 
 @dataclass(frozen=True)
@@ -82,6 +87,7 @@ def scan(
         len(drawn) == source.n_rows,
         sum(s.digest for s in scans),
         max(s.rounding for s in scans),
+        scans[0].label_counts if len(drawn) < source.n_rows else {},
     )
 
 
@@ -118,6 +124,11 @@ def _scan_chunk(
         False,
         digest,
         float(np.finfo(np.float32 if getattr(chunk.y, "dtype", None) == np.float32 else float).eps),
+        {
+            title: _label_counts(column, live)
+            for title, column, own in zip(table.titles, table.columns, ordered, strict=False)
+            if column.kind == CATEGORY and (own is None or _is_whole_numbers(own))
+        },
     )
     pieces = [
         Piece(column, column if own is whole else own and own.take(rows), low > high, chunk.origin)
@@ -135,7 +146,32 @@ def _join(parts: list[_Part], others: list[_Part]) -> list[_Part]:
             f"{others[0].origin}: from row 0 the columns differ from those of {parts[0].origin}, "
             f"in {listed(sorted(set(ours) ^ set(theirs)))}; give all partitions the same columns"
         )
-    return parts + others
+    counts = dict(parts[0].scan.label_counts)
+    for title, own in others[0].scan.label_counts.items():
+        counts[title] = _merged(counts.get(title, Counter()), own)
+    return [_with_counts(parts[0], counts), *parts[1:], _with_counts(others[0], {}), *others[1:]]
+
+
+def _with_counts(part: _Part, counts: Mapping[str, Counter[str]]) -> _Part:
+    """Of a list of parts, the first holds the counts of all."""
+    return replace(part, scan=replace(part.scan, label_counts=counts))
+
+
+def _label_counts(column: Column, rows: np.ndarray | None) -> Counter[str]:
+    codes = column.values if rows is None else column.values[rows]
+    counts = np.bincount(codes[~np.isnan(codes)].astype(int), minlength=len(column.labels))
+    return Counter(dict(zip(column.labels, counts.tolist(), strict=True)))
+
+
+def _merged(counts: Counter[str], others: Counter[str]) -> Counter[str]:
+    """Its size is bounded, so among very many labels the rare ones may be undercounted."""
+    counts = counts.copy()
+    counts.update(others)
+    return Counter(dict(counts.most_common(MAX_LABELS))) if len(counts) > 2 * MAX_LABELS else counts
+
+
+def _is_whole_numbers(column: Column) -> bool:
+    return column.kind == NUMBER and not np.any(column.values % 1 > 0)
 
 
 def _places(table: Table, like: Table) -> list[int]:

@@ -18,12 +18,11 @@ from anova_gpu.features.encoder import (
     Feature,
     Variable,
 )  # fmt: skip
-from anova_gpu.features.labels import UNSEEN
+from anova_gpu.features.labels import MAX_LABELS, UNSEEN
 from anova_gpu.features.sample import Sample
 from anova_gpu.features.times import DAY
 from anova_gpu.features.warps import MAX_FREQUENCIES, Style, warp
 
-MAX_CATEGORIES = 2048  # rarer ones share a level
 # So few levels are coded by contrasts, which keep their interactions small; more by indicators,
 # of which a model needs only those that hold rows.
 _CONTRAST_LEVELS = 4
@@ -37,7 +36,10 @@ class Survey:
     sample: Sample
     ranges: np.ndarray  # each column's least and greatest value over all training rows
     periods: Mapping[int, float]
+    label_counts: Mapping[str, Mapping[str, int]]  # over all rows, if the sample is not whole
     jumps: Mapping[int, tuple[float, ...]] = field(default_factory=dict)  # by column
+    most_labels: int = MAX_LABELS
+    _levels: dict[int, tuple[Feature, bool]] = field(default_factory=dict, init=False)
     _encoders: dict[Style | None, Encoder] = field(default_factory=dict, init=False)
 
     def encoder(self, style: Style | None) -> Encoder:
@@ -103,20 +105,10 @@ class Survey:
         self, index: int, column: Column, feature: Feature, style: Style | None
     ) -> tuple[Feature, list[Variable]]:
         """A level for each label that repeats, commonest first; one for the rest; one for gaps."""
-        present = ~np.isnan(column.values)
-        codes = column.values[present].astype(int)
-        counts = np.bincount(codes, self.sample.repeats[present], len(column.labels)).round(6)
-        common = np.argsort(-counts, kind="stable")[:MAX_CATEGORIES]
-        common = common[counts[common] > 1]
-        is_rare = present & ~np.isin(column.values, common)
-        labels = tuple(column.labels[code] for code in common)
-        feature = replace(
-            feature,
-            labels=labels,
-            knows_unseen=self._tells(is_rare),
-            rare_share=float(is_rare.mean()),
-        )
-        n_common, has_rare, has_gaps = len(common), bool(is_rare.any()), not present.all()
+        if index not in self._levels:
+            self._levels[index] = self._with_labels(feature, column)
+        feature, has_rare = self._levels[index]
+        n_common, has_gaps = len(feature.labels), bool(np.isnan(column.values).any())
         n_levels = n_common + has_rare + has_gaps
         if n_levels < 2:
             return feature, []
@@ -127,6 +119,24 @@ class Survey:
         levels = [n_common if has_rare else 0, *range(n_common)]
         fill = n_levels - 1 if has_gaps else 0
         return feature, [_levels(index, VALUE, [UNSEEN, *range(n_common)], levels, fill, n_levels)]
+
+    def _with_labels(self, feature: Feature, column: Column) -> tuple[Feature, bool]:
+        """And whether any label is rare."""
+        present, names = ~np.isnan(column.values), column.labels
+        counts = np.bincount(
+            column.values[present].astype(int), self.sample.repeats[present], len(names)
+        )
+        if everywhere := self.label_counts.get(feature.name):
+            names = tuple(sorted(everywhere))
+            counts = np.array([everywhere[name] for name in names])
+        common = np.argsort(-counts.round(6), kind="stable")[: self.most_labels]
+        common = common[counts[common].round(6) > 1]
+        feature = replace(feature, labels=tuple(names[code] for code in common.tolist()))
+        is_rare = column.recoded(feature.codes_of(column.labels)) == UNSEEN
+        feature = replace(
+            feature, knows_unseen=self._tells(is_rare), rare_share=float(is_rare.mean())
+        )
+        return feature, len(common) < np.count_nonzero(counts)
 
     def _tells(self, rows: np.ndarray) -> bool:
         weights = self.sample.weights

@@ -81,6 +81,14 @@ def map_blocks(
     """`function(block, first_row)` of all blocks as one array (rows, *shape); lazy for Dask."""
     if is_dask(X):
         return map_rows(X, function, shape, dtype)
+    if (
+        not (is_path(X) or isinstance(X, Source))
+        and 0 < X.shape[0] <= block_rows(X.shape[-1])
+        and len(X.shape) == 2
+    ):
+        values = function(X, 0)
+        with home_of(values).activate():
+            return home_of(values).xp.ascontiguousarray(values, dtype)
     source, home = open_rows(X, None, None, columns), home_of(X)
     with home.activate():
         result = home.xp.empty((source.n_rows, *shape), dtype)

@@ -20,8 +20,12 @@ class Block:
     def __init__(self, rows: MemoryRows, device: str, facts: Any = None) -> None:
         """`facts` is whatever small record its maker wants to travel with it."""
         self.rows, self._device, self.facts = rows, device, facts
+        self.derived: dict[str, Block] = {}  # the same rows under another operator; it stays here
         arrays = rows.operator.nodes.angles, rows.targets, rows.weights
         self.nbytes = sum(array.nbytes for array in arrays if array is not None)
+
+    def with_rows(self, rows: MemoryRows) -> "Block":
+        return Block(rows, self._device, self.facts)
 
     def __sizeof__(self) -> int:
         return self.nbytes
@@ -59,6 +63,7 @@ class StreamedRows:
     precision: np.dtype
     product_seconds: float
     is_exact: bool = False
+    prepare: Callable[[Block], Block] | None = None  # gives a block its operator
 
     def pull_back(self, coefficients: Array | None, with_targets: bool) -> Array:
         return self._total(partial(_pull_back, coefficients, with_targets))
@@ -76,15 +81,20 @@ class StreamedRows:
         return self._total(partial(_sample_gram, n_rows / self.n_rows))
 
     def _total(self, function: Callable[[MemoryRows], Array], *combine: Any) -> Array:
-        task = partial(_on_block, function, self.is_exact, self.blocks.is_remote)
+        task = partial(_on_block, function, self.prepare, self.is_exact, self.blocks.is_remote)
         return move(self.blocks.total(task, *combine), self.backend)
 
 
 def _on_block(
-    function: Callable[[MemoryRows], Array], is_exact: bool, to_host: bool, block: Block
+    function: Callable[[MemoryRows], Array],
+    prepare: Callable[[Block], Block] | None,
+    is_exact: bool,
+    to_host: bool,
+    block: Block,
 ) -> Array:
     with block.rows.backend.activate():
-        result = function(block.rows.exact() if is_exact else block.rows)
+        rows = (prepare(block) if prepare else block).rows
+        result = function(rows.exact() if is_exact else rows)
         return move(result, CPU) if to_host else result
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from anova_gpu.estimator.model import Model
 from anova_gpu.features.columns import CATEGORY, DATE
-from anova_gpu.features.encoder import VALUE
+from anova_gpu.features.encoder import STEP, VALUE
 from anova_gpu.features.labels import UNSEEN
 from anova_gpu.plots.style import literal
 
@@ -81,4 +81,7 @@ def scale_of(model: Model, column: int, n_points: int) -> Scale:
                 slack = (knots[-2] - knots[1]) * max(0.15, 3 / len(knots))
                 low, high = max(low, knots[1] - slack), min(high, knots[-2] + slack)
     grid = np.linspace(low, high, n_points if high > low else 1)
+    steps = [v.knots for v in model.encoder.variables if v.column == column and v.part == STEP]
+    if jumps := [knot for knots in steps for knot in knots if low < knot <= high]:
+        grid = np.union1d(grid, [*jumps, *np.nextafter(jumps, -np.inf)])  # so that they are upright
     return Scale(title, feature.kind, grid, [], is_discrete=high == low)

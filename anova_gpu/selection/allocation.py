@@ -8,15 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from anova_gpu.features.encoder import LABEL
-from anova_gpu.selection.prior import MAX_LOG_VARIANCE, Priors, TermPrior, Variables, design
+from anova_gpu.selection.prior import Priors, TermPrior, Variables, log_variances
 from anova_gpu.series.terms import Term
 from anova_gpu.transform.nodes import Nodes
 
 # By order: an axis of extent n may grow to factor * n + step. Decay is trusted only so far beyond
-# where it was learned; the fringe, which is checked against the residuals, goes further.
+# where it was learned.
 _GROWTH = ((4, 16), (2, 4), (1, 2), (1, 1))
-_FAR_GROWTH = ((8, 8), (3, 2), (2, 1), (1, 1))
 _LABEL_GROWTH = 8  # times more for labels, which have no decay to get wrong
+_MOST_LEVELS = 2048  # the commonest; no more would fit in the core
 _MAX_BOX = 2**16  # an interaction is stored as a dense box
 _LEAST_RATIO = 0.05  # of signal to noise, that earns a coefficient its place in the core
 
@@ -47,27 +47,26 @@ class Space:
             if variable.part == LABEL
         }
 
-    def offer(self, term: Term, prior: TermPrior, far: bool = False) -> Offer:
+    def offer(self, term: Term, prior: TermPrior) -> Offer:
         """A box around the term's present coefficients, without the cells that hold no rows."""
-        factor, step = (_FAR_GROWTH if far else _GROWTH)[min(len(term), len(_GROWTH)) - 1]
+        factor, step = _GROWTH[min(len(term), len(_GROWTH)) - 1]
         shape = []
         for v, extent in zip(term, (prior.indices.max(axis=0) + 1).tolist(), strict=True):
             variable, reach = self.variables[v], factor * extent + step
             if variable.part == LABEL:
-                reach = variable.frequencies if len(term) == 1 else _LABEL_GROWTH * reach
+                reach = _MOST_LEVELS if len(term) == 1 else _LABEL_GROWTH * reach
             elif not variable.is_ordered and len(term) < len(_GROWTH):
                 reach = variable.frequencies
             shape.append(min(reach, variable.frequencies))
         while len(term) > 1 and math.prod(shape) > _MAX_BOX:
             shape[int(np.argmax(shape))] //= 2
         indices = np.indices(shape).reshape(len(shape), -1).T
-        logs = (design(term, indices, self.variables) @ prior.parameters).reshape(shape)
-        for axis in range(len(term)):  # whatever the bends say, higher frequencies get no more
-            logs = np.minimum.accumulate(logs, axis)
-        shares = np.broadcast_to(self._shares(term, shape), shape).ravel()
-        return Offer(indices, np.minimum(logs.ravel(), MAX_LOG_VARIANCE), shares).take(shares > 0)
+        logs = log_variances(term, prior.parameters, shape, self.variables)
+        shares = np.broadcast_to(self.shares(term, shape), shape).ravel()
+        return Offer(indices, logs.ravel(), shares).take(shares > 0)
 
-    def _shares(self, term: Term, shape: Sequence[int]) -> np.ndarray:
+    def shares(self, term: Term, shape: Sequence[int]) -> np.ndarray:
+        """Of the rows in which each basis function is not 0; it broadcasts to the shape."""
         axes = [(self._levels[v], n) for v, n in zip(term, shape, strict=True) if v in self._levels]
         if not axes:
             return np.ones(1)

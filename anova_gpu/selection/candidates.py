@@ -1,21 +1,21 @@
 """Scores terms that are not in the model by the adjoint of the residual.
 
-Each variable's first few waves are made orthonormal under its own distribution. Their products
-are then nearly orthogonal to all lower-order terms, so that the residual's inner products with
-them tell how much evidence a new term would add.
+Products of orthonormal waves are nearly orthogonal to all lower-order terms, so the residual's
+inner products with them tell how much evidence a new term would add. They are sums over rows, so
+they may come from a sample or from all partitions.
 """
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
-from anova_gpu.backends import Array
-from anova_gpu.features.encoder import CYCLE, LABEL, VALUE, Variable
+from anova_gpu.backends import Array, Backend
+from anova_gpu.features.encoder import LABEL, Variable
 from anova_gpu.selection.prior import Variables, log_frequencies
+from anova_gpu.selection.waves import Waves, orthonormal
 from anova_gpu.series.terms import Term
 from anova_gpu.transform.nodes import Nodes
 
@@ -24,10 +24,10 @@ _SMOOTH_WAVES = (8, 6, 3, 2, 2, 1)
 _STEPPED_WAVES = (8, 8, 5, 3, 2, 2)
 _CONTRASTS = (32, 24, 8, 4, 2, 2)
 _FEW_LEVELS = 12
+_LEVELS_PER_WAVE = 3  # where waves are rationed, a label gets so many times more
 # Priors that are tried: signal-to-noise ratios of the first coefficient, and slopes.
-_TRIALS = np.array(list(itertools.product((1, 4, 16, 64, 256, 2048, 16384), (1, 3))), np.float32)
+_TRIALS = np.array(list(itertools.product((1, 4, 16, 64, 256, 2048, 16384), (3, 1))), np.float32)
 _FIRST_SLOPES = {1: 2.0, 3: 3.2}  # with which a term starts, by the slope of its best trial
-_LEAST_VARIANCE = 0.02  # of a wave over the rows; what is flatter is not blown up to full size
 _MOST_EXPLAINED = 0.95  # of the residual, since the waves are only nearly orthogonal
 _BATCH_VALUES = 2**22
 
@@ -38,122 +38,153 @@ class Candidate(NamedTuple):
     slope: float
 
 
+class Request(NamedTuple):
+    """Each of the parents, all of one order, with each of the added variables."""
+
+    parents: Sequence[Term]
+    added: Sequence[int]
+    counts: Mapping[int, int]  # of the waves, by variable
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Of its matrix of scores."""
+        left = sum(math.prod(self.counts[v] for v in parent) for parent in self.parents)
+        return left, sum(self.counts[v] for v in self.added)
+
+
+def request(
+    parents: Sequence[Term], added: Sequence[int], variables: Variables, depth: int = _CONTRASTS[0]
+) -> Request:
+    """With at most `depth` waves of a variable."""
+    order, used = len(parents[0]) + 1, {*added, *itertools.chain(*parents)}
+    most = {v: depth * (_LEVELS_PER_WAVE if variables[v].part == LABEL else 1) for v in used}
+    return Request(
+        parents, added, {v: min(_wave_count(variables[v], order), most[v]) for v in used}
+    )
+
+
+def row_factors(
+    weights: Array, residuals: Array, n_rows: float, spread: float
+) -> tuple[Array, Array]:
+    """Summed over the rows against a wave and its square, a score and that score's variance.
+
+    The variance goes halfway to each row's own squared residual, so that a few large ones do not
+    pass for a term. `spread` is their mean square.
+    """
+    pull = weights * residuals / math.sqrt(spread * n_rows)
+    noise = weights * (residuals**2 / spread + 1) / (2 * n_rows)
+    return pull.astype(np.float32), noise.astype(np.float32)
+
+
+def score_sums(
+    wanted: Request, waves: Mapping[int, Array], pull: Array, noise: Array, backend: Backend
+) -> Array:
+    """The scores of the products of waves, stacked on their variances."""
+    right, sums = _right(wanted, waves, backend), backend.xp.empty((2, *wanted.shape))
+    pulled, squares = right * pull, right * right * noise
+    for place, left in _lefts(wanted, waves, backend):
+        sums[0, place] = backend.products(left, pulled)
+        left *= left
+        sums[1, place] = backend.products(left, squares)
+    return sums
+
+
+def block_sums(
+    requests: Sequence[Request], recipes: Sequence[Waves], n_rows: float, spread: float,
+    nodes: Nodes, weights: Array, residuals: Array,
+) -> list[np.ndarray]:  # fmt: skip
+    """`score_sums` of one block among many, in spans whose waves stay in the cache."""
+    backend, step = nodes.backend, nodes.backend.stream_values // 16
+    sums, counts = [backend.xp.zeros((2, *own.shape)) for own in requests], dict[int, int]()
+    for own in requests:
+        counts |= {v: max(count, counts.get(v, 0)) for v, count in own.counts.items()}
+    pull, noise = row_factors(weights, residuals, n_rows, spread)
+    for rows in (slice(start, start + step) for start in range(0, len(nodes), step)):
+        waves = {v: recipes[v].at(nodes.angles[v, rows], n, backend) for v, n in counts.items()}
+        for own, total in zip(requests, sums, strict=True):
+            total += score_sums(own, waves, pull[rows], noise[rows], backend)
+    return [backend.to_host(total) for total in sums]
+
+
+def wave_recipes(nodes: Nodes, weights: Array, variables: Variables) -> list[Waves]:
+    return [
+        orthonormal(variable, nodes.angles[v], weights, _wave_count(variable, 1), nodes.backend)
+        for v, variable in enumerate(variables)
+    ]
+
+
+def judge(
+    wanted: Request, sums: np.ndarray, n_rows: float, spread: float, recipes: Sequence[Waves],
+    variables: Variables,
+) -> dict[Term, Candidate]:  # fmt: skip
+    logs = {v: log_frequencies(variables[v], np.arange(n)) for v, n in wanted.counts.items()}
+    right_logs = [logs[v] for v in wanted.added]
+    starts = np.cumsum([0, *map(len, right_logs)])[:-1]
+    right_variances = np.exp(-_TRIALS[:, 1:] * np.concatenate(right_logs)) * _TRIALS[:, :1]
+    found, done = {}, 0
+    for parent in wanted.parents:
+        own_logs = np.ravel(sum(np.ix_(*(logs[v] for v in parent)), 0.0))
+        scores, information = sums[:, done : (done := done + len(own_logs))]
+        variances = np.exp(-_TRIALS[:, 1:] * own_logs)[:, :, None] * right_variances[:, None]
+        ratios = variances * information
+        explained = scores**2 * variances / (1 + ratios)
+        gains = np.add.reduceat((explained - np.log1p(ratios)).sum(axis=1), starts, axis=1)
+        # What the first wave explains is no longer noise, which matters among few rows.
+        first = np.minimum(explained[:, 0, starts] / n_rows, _MOST_EXPLAINED)
+        gains = (gains - n_rows * (np.log1p(-first) + first)) / 2
+        trials = _TRIALS[gains.argmax(axis=0)].tolist()
+        for variable, (ratio, slope), gain in zip(
+            wanted.added, trials, gains.max(axis=0).tolist(), strict=True
+        ):
+            if variable not in parent:
+                term = tuple(sorted((*parent, variable)))
+                size = math.prod(recipes[v].first_variance for v in term)
+                level = math.log(ratio * spread / n_rows / size)
+                found[term] = Candidate(gain, level, _FIRST_SLOPES[slope])
+    return found
+
+
 class Scorer:
+    """For a sample, whose waves it keeps."""
+
     def __init__(self, nodes: Nodes, weights: Array, variables: Variables) -> None:
         self._backend, self._weights, self._variables = nodes.backend, weights, variables
-        self.waves, self._first_variances = [], []
-        for index, variable in enumerate(variables):
-            waves, variance = self._orthonormal(nodes.angles[index : index + 1], variable)
-            self.waves.append(waves)
-            self._first_variances.append(variance)
+        self._recipes, self._n_rows = wave_recipes(nodes, weights, variables), float(weights.sum())
+        self.waves = {
+            v: own.at(nodes.angles[v], len(own.means), nodes.backend)
+            for v, own in enumerate(self._recipes)
+        }
 
-    def __call__(
-        self, parents: Sequence[Term], added: Sequence[int], residuals: Array
-    ) -> dict[Term, Candidate]:
-        """Each of `parents`, all of one order, with each of the `added` variables."""
-        backend, order = self._backend, len(parents[0]) + 1
-        n_rows, spread = float(self._weights.sum()), self._mean(residuals**2)
-        if spread == 0:
-            return {}
-        pull, noise = self.row_factors(residuals)
-        right = backend.xp.concatenate([self._axis(v, order)[0] for v in added])
-        right_logs = [self._axis(v, order)[1] for v in added]
-        right_squares, starts = right * right, np.cumsum([0, *map(len, right_logs)])[:-1]
-        right_variances = np.exp(-_TRIALS[:, 1:] * np.concatenate(right_logs)) * _TRIALS[:, :1]
+    def aim(self, residuals: Array) -> None:
+        self._spread = float((self._weights * residuals**2).sum()) / self._n_rows or 1.0
+        self.factors = row_factors(self._weights, residuals, self._n_rows, self._spread)
 
-        found = {}
-        for batch, left in self._batches(parents, order):
-            scores = backend.to_host(backend.products(left * pull, right))
-            information = backend.to_host(backend.products(left * left * noise, right_squares))
-            for parent, rows, logs in batch:
-                variances = np.exp(-_TRIALS[:, 1:] * logs)[:, :, None] * right_variances[:, None]
-                ratios = variances * information[rows]
-                explained = scores[rows] ** 2 * variances / (1 + ratios)
-                gains = np.add.reduceat((explained - np.log1p(ratios)).sum(axis=1), starts, axis=1)
-                # What the first wave explains is no longer noise, which matters among few rows.
-                first = np.minimum(explained[:, 0, starts] / n_rows, _MOST_EXPLAINED)
-                gains = (gains - n_rows * (np.log1p(-first) + first)) / 2
-                for variable, trial, gain in zip(
-                    added, gains.argmax(axis=0), gains.max(axis=0), strict=True
-                ):
-                    if variable not in parent:
-                        term = tuple(sorted((*parent, variable)))
-                        ratio, slope = _TRIALS[trial].tolist()
-                        size = math.prod(self._first_variances[v] for v in term)
-                        level = math.log(ratio * spread / n_rows / size)
-                        found[term] = Candidate(float(gain), level, _FIRST_SLOPES[slope])
-        return found
+    def __call__(self, parents: Sequence[Term], added: Sequence[int]) -> dict[Term, Candidate]:
+        wanted = request(parents, added, self._variables)
+        sums = self._backend.to_host(score_sums(wanted, self.waves, *self.factors, self._backend))
+        return judge(wanted, sums, self._n_rows, self._spread, self._recipes, self._variables)
 
-    def row_factors(self, residuals: Array) -> tuple[Array, Array]:
-        """Summed over the rows against a wave and its square, a score and that score's variance.
 
-        The variance goes halfway to each row's own squared residual, so that a few large ones do
-        not pass for a term.
-        """
-        n_rows, spread = float(self._weights.sum()), self._mean(residuals**2) or 1.0
-        pull = self._weights * residuals / math.sqrt(spread * n_rows)
-        noise = self._weights * (residuals**2 / spread + 1) / (2 * n_rows)
-        return pull.astype(np.float32), noise.astype(np.float32)
+def _right(wanted: Request, waves: Mapping[int, Array], backend: Backend) -> Array:
+    return backend.xp.concatenate([waves[v][: wanted.counts[v]] for v in wanted.added])
 
-    def _batches(
-        self, parents: Sequence[Term], order: int
-    ) -> Iterator[tuple[list[tuple[Term, slice, np.ndarray]], Array]]:
-        """The parents' products of waves, stacked in batches of bounded size."""
-        xp, n_nodes = self._backend.xp, len(self._weights)
-        batch, blocks, used = [], [], 0
-        for parent in parents:
-            block, logs = xp.ones((1, n_nodes), np.float32), np.zeros(1, np.float32)
-            for variable in parent:
-                waves, own_logs = self._axis(variable, order)
-                block = (block[:, None] * waves).reshape(-1, n_nodes)
-                logs = np.add.outer(logs, own_logs).ravel()
-            batch.append((parent, slice(used, used + len(logs)), logs))
-            blocks.append(block)
-            used += len(logs)
-            if used * n_nodes >= _BATCH_VALUES or parent == parents[-1]:
-                yield batch, xp.concatenate(blocks)
-                batch, blocks, used = [], [], 0
 
-    def _axis(self, index: int, order: int) -> tuple[Array, np.ndarray]:
-        variable = self._variables[index]
-        count = _wave_count(variable, order)
-        return self.waves[index][:count], log_frequencies(variable, np.arange(count)).astype(
-            np.float32
-        )
-
-    def _orthonormal(self, angles: Array, variable: Variable) -> tuple[Array, float]:
-        """The waves, and the variance over the rows of the model's own first basis function."""
-        backend, count = self._backend, _wave_count(variable, 1)
-        first_variance = None
-        if variable.is_ordered and variable.part == VALUE:
-            first = math.sqrt(2) * backend.xp.cos(angles[0])
-            first_variance = max(self._mean(first**2) - self._mean(first) ** 2, _LEAST_VARIANCE)
-            margin = variable.positions[0]
-            angles = (angles - math.pi * margin) / (1 - 2 * margin)
-        xp, shares = backend.xp, (self._weights / self._weights.sum()).astype(np.float32)
-        steps, angles = np.arange(count, dtype=np.float32)[:, None], angles.astype(np.float32)
-        if variable.part == LABEL:
-            waves = (angles == backend.asarray(steps)).astype(np.float32)
-        elif variable.part == CYCLE:
-            delays = backend.asarray(steps % 2 * np.float32(math.pi / 2))
-            waves = xp.cos(backend.asarray(steps // 2 + 1) * angles - delays)
-        else:
-            waves = xp.cos(backend.asarray(steps + 1) * angles) * np.float32(math.sqrt(2))
-        waves = waves - (waves * shares).sum(axis=1, keepdims=True)
-        covariance = backend.to_host(backend.products(waves * shares, waves))
-        if variable.part == LABEL:  # rare levels keep their small size, as in the model
-            largest = max(float(covariance.diagonal().max()), 1 / len(shares))
-            return (waves / math.sqrt(largest)).astype(np.float32, order="C"), largest
-        whitening = linalg.inv(
-            linalg.cholesky(covariance + _LEAST_VARIANCE * np.eye(count), lower=True)
-        )
-        whitened = backend.products(backend.asarray(whitening, np.float32), waves.T).astype(
-            np.float32, order="C"
-        )
-        return whitened, first_variance or max(float(np.trace(covariance)) / count, _LEAST_VARIANCE)
-
-    def _mean(self, values: Array) -> float:
-        return float((self._weights * values).sum() / self._weights.sum())
+def _lefts(
+    wanted: Request, waves: Mapping[int, Array], backend: Backend
+) -> Iterator[tuple[slice, Array]]:
+    """The parents' products of waves in batches of bounded size, with their places."""
+    xp, n_nodes = backend.xp, waves[wanted.added[0]].shape[1]
+    blocks, done, used = [], 0, 0
+    for parent in wanted.parents:
+        factors = [waves[v][: wanted.counts[v]] for v in parent]
+        block = factors[0] if factors else xp.ones((1, n_nodes), np.float32)
+        for factor in factors[1:]:
+            block = (block[:, None] * factor).reshape(-1, n_nodes)
+        blocks.append(block)
+        used += len(block)
+        if used * n_nodes >= _BATCH_VALUES or parent == wanted.parents[-1]:
+            yield slice(done, done + used), xp.concatenate(blocks)
+            blocks, done, used = [], done + used, 0
 
 
 def _wave_count(variable: Variable, order: int) -> int:

@@ -44,6 +44,7 @@ class Core:
         indices: Indices,
         previous: "Core | None" = None,
         precision: Any = np.float64,
+        gram: Array | None = None,
     ) -> None:
         """`precision` is that of the products behind the Gram matrix, and of its factors."""
         self.precision = precision
@@ -54,7 +55,9 @@ class Core:
         self.engine = DirectEngine(nodes, self._terms, self._columns)
         is_alike = previous is not None and previous.nodes is nodes and previous.weights is weights
         can_extend = previous and is_alike and precision in (np.float32, previous.precision)
-        self.gram = self._extended_gram(previous) if previous and can_extend else self._whole_gram()
+        if gram is None:
+            gram = self._extended_gram(previous) if previous and can_extend else self._whole_gram()
+        self.gram = gram
 
     @cached_property
     def rounded_gram(self) -> Array:

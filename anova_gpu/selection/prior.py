@@ -66,14 +66,30 @@ def log_frequencies(variable: Variable, indices: np.ndarray) -> np.ndarray:
 
 def design(term: Term, indices: np.ndarray, variables: Variables) -> np.ndarray:
     """Times the parameters, it gives the log variances."""
-    logs = np.array([log_frequencies(variables[v], indices[:, i]) for i, v in enumerate(term)])
-    if len(term) == 1:
+    logs = [log_frequencies(variables[v], indices[:, i]) for i, v in enumerate(term)]
+    return np.array([np.ones(len(indices)), *_decays(logs)]).T
+
+
+def log_variances(
+    term: Term, parameters: np.ndarray, shape: Sequence[int], variables: Variables
+) -> np.ndarray:
+    """Over a box. Whatever the bends say, higher frequencies get no more."""
+    axes = (log_frequencies(variables[v], np.arange(n)) for v, n in zip(term, shape, strict=True))
+    parts = zip(parameters[1:], _decays(np.ix_(*axes)), strict=True)
+    logs = sum((parameter * decay for parameter, decay in parts), parameters[0])
+    for axis, v in enumerate(term):
+        logs = np.minimum.accumulate(logs, axis) if variables[v].is_ordered else logs
+    return np.minimum(logs, MAX_LOG_VARIANCE)
+
+
+def _decays(logs: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """What each slope and bend multiplies, from the log frequencies of each axis."""
+    if len(logs) == 1:
         bends = [-np.maximum(logs[0] - math.log(knee), 0) for knee in _MAIN_KNEES]
     else:
-        log_norm = np.log(np.exp(2 * logs).sum(axis=0) - len(term) + 1) / 2
-        beyond_knee = np.maximum(log_norm - math.log(_INTERACTION_KNEE), 0)
-        bends = [logs.sum(axis=0) - log_norm, -beyond_knee]
-    return np.array([np.ones(len(indices)), *-logs, *bends]).T
+        log_norm = np.log(sum(np.exp(2 * own) for own in logs) - len(logs) + 1) / 2
+        bends = [sum(logs) - log_norm, -np.maximum(log_norm - math.log(_INTERACTION_KNEE), 0)]
+    return [*(-own for own in logs), *bends]
 
 
 def hyperprior(owners: Sequence[Term], variables: Variables) -> tuple[np.ndarray, np.ndarray]:

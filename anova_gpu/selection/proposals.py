@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from anova_gpu.backends import Array
 from anova_gpu.selection.candidates import Candidate, Scorer
 from anova_gpu.selection.evidence import Fit
 from anova_gpu.selection.limits import MAX_ORDER, Limits
@@ -30,27 +29,26 @@ _WEAK_GAIN, _WEAK_LEVEL = 1.0, -6.0  # a term that promises less starts no highe
 class Proposer:
     def __init__(self, limits: Limits) -> None:
         self._limits = limits
-        self._attempts: Counter[Term] = Counter()
+        self.attempts: Counter[Term] = Counter()
 
     def __call__(
         self,
         fit: Fit,
         priors: Priors,
         scorer: Scorer,
-        residuals: Array,
         variables: Variables,
         room: float,
         order: int,
         screens: bool,
     ) -> tuple[Priors, float]:
         """Newcomers up to this order, for about `room` coefficients; and their best surplus."""
-        candidates = dict(self._scores(fit, priors, scorer, residuals, variables, order, screens))
+        candidates = dict(self._scores(fit, priors, scorer, variables, order, screens))
         for term, gain in _promotions(fit):
             candidates[term] = candidates[term]._replace(gain=max(candidates[term].gain, 0) + gain)
         candidates = {u: c for u, c in candidates.items() if u not in priors or priors[u].is_pooled}
         prices = Odds(priors, variables).to_enter(candidates)
         surplus = {
-            term: candidate.gain - prices[term] - _RETRY_PRICE * self._attempts[term]
+            term: candidate.gain - prices[term] - _RETRY_PRICE * self.attempts[term]
             for term, candidate in candidates.items()
         }
         pairs = [
@@ -72,7 +70,7 @@ class Proposer:
                     prior.parameters[0] = max(prior.parameters[0], priors[term].parameters[0])
                     prior = replace(prior, indices=priors[term].indices)
                 newcomers[term] = prior
-                self._attempts[term] += 1
+                self.attempts[term] += 1
                 room -= _typical_size(term, variables)
         return newcomers, max((surplus[term] for term in newcomers), default=0.0)
 
@@ -81,7 +79,6 @@ class Proposer:
         fit: Fit,
         priors: Priors,
         scorer: Scorer,
-        residuals: Array,
         variables: Variables,
         order: int,
         screens: bool,
@@ -92,7 +89,7 @@ class Proposer:
         # The parts of one column may interact within the order that the user allows for columns.
         has_parts = len({variable.column for variable in variables}) < len(variables)
         highest = min(MAX_ORDER, self._limits.max_order + has_parts, len(variables))
-        yield from scorer([()], everyone, residuals).items()
+        yield from scorer([()], everyone).items()
         for own in range(2, highest + 1):
             parents = [term for term in ranked if len(term) == own - 1][:_PARENTS]
             if own == 2:
@@ -100,11 +97,12 @@ class Proposer:
             elif own == 3 and math.comb(len(active), 2) <= _FEW_PAIRS:
                 parents = list(itertools.combinations(active, 2))
             if parents and own <= order:
-                yield from scorer(parents, leading, residuals).items()
+                yield from scorer(parents, leading).items()
             if screens and own <= self._limits.max_order:
-                factors = scorer.row_factors(residuals)
-                for term in screen(scorer.waves, *factors, own, fit.core.backend):
-                    yield from scorer([term[:-1]], term[-1:], residuals).items()
+                for term in screen(
+                    list(scorer.waves.values()), *scorer.factors, own, fit.core.backend
+                ):
+                    yield from scorer([term[:-1]], term[-1:]).items()
 
 
 def _by_strength(fit: Fit, priors: Priors) -> list[Term]:

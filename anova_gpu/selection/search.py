@@ -4,8 +4,9 @@ This is the paper's incremental expansion and thresholding, with the evidence as
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,13 +19,14 @@ from anova_gpu.features.warps import Style
 from anova_gpu.selection.allocation import Space, allocate
 from anova_gpu.selection.candidates import Scorer
 from anova_gpu.selection.core import Core
-from anova_gpu.selection.evidence import Fit, learn
+from anova_gpu.selection.evidence import Fit, learn, posterior_at
 from anova_gpu.selection.jumps import find_jumps
 from anova_gpu.selection.limits import Limits
 from anova_gpu.selection.odds import Odds
 from anova_gpu.selection.prior import Priors, new_term, pooled_term
 from anova_gpu.selection.proposals import Proposer
 from anova_gpu.selection.pruning import needless_terms
+from anova_gpu.series.terms import Term
 from anova_gpu.transform.nodes import Nodes
 
 FIRST_STYLE = Style(linearity=0.5, margin=0.1)
@@ -42,16 +44,50 @@ _SINGLE_PRECISION_SIZE, _SINGLE_PRECISION_RATIO = 600, 3e6
 _HUBER_LIMITS = (2, 3, 4.5)
 
 
+class Snapshot(NamedTuple):
+    """A search as host data, from which it goes on to the same last bit."""
+
+    jumps: Mapping[int, tuple[float, ...]]
+    style: Style
+    attempts: Mapping[Term, int]
+    tempered_weights: np.ndarray | None
+    priors: Priors
+    gram: np.ndarray
+    is_rough: bool
+    scale: np.ndarray
+    log_noise: float
+    objective: float
+    freedom: dict[Term, float]
+
+
 class Search:
     """Holds the sample, the column maps and the best fit so far. Use with the backend active."""
 
-    def __init__(self, sample: Sample, survey: Survey, limits: Limits, backend: Backend) -> None:
-        self.survey, self._limits, self._backend = survey, limits, backend
-        self._propose, self.encoder = Proposer(limits), survey.encoder(FIRST_STYLE)
+    def __init__(
+        self,
+        sample: Sample,
+        survey: Survey,
+        limits: Limits,
+        backend: Backend,
+        saved: Snapshot | None = None,
+    ) -> None:
+        self.survey = replace(survey, jumps=saved.jumps) if saved and saved.jumps else survey
+        self._limits, self._backend, self._propose = limits, backend, Proposer(limits)
+        self._style = saved.style if saved else FIRST_STYLE
+        self.encoder = self.survey.encoder(self._style)
         self._required = limits.required(self.encoder.variables)
         self._scorer: Scorer | None = None
         self._take(sample)
-        self.fit = self._learn({}, 0.0)
+        self.fit = self._restored(saved) if saved else self._learn({}, 0.0)
+
+    def snapshot(self) -> Snapshot:
+        fit, to_host = self.fit, self._backend.to_host
+        return Snapshot(
+            self.survey.jumps, self._style, dict(self._propose.attempts),
+            to_host(self._weights) if self.is_tempered else None, fit.priors,
+            to_host(fit.core.gram), fit.core.precision == np.float32, fit.posterior.scale,
+            fit.posterior.log_noise, fit.objective, fit.freedom,
+        )  # fmt: skip
 
     def use(self, sample: Sample) -> None:
         """Go on with these rows."""
@@ -68,10 +104,10 @@ class Search:
         priors = self._survivors(fit, None)
         if variables := self.encoder.variables:
             self._scorer = self._scorer or Scorer(self.nodes, self._plain_weights, variables)
-            residuals = fit.residuals() * (self._weights / self._plain_weights) ** 0.5
+            self._scorer.aim(fit.residuals() * (self._weights / self._plain_weights) ** 0.5)
             room = budget * (1 if order == 1 else _NEW_SHARE)
             newcomers, promise = self._propose(
-                fit, priors, self._scorer, residuals, variables, room, order, screens
+                fit, priors, self._scorer, variables, room, order, screens
             )
             if promise < least_promise:
                 return 0
@@ -110,7 +146,7 @@ class Search:
                     priors[term] = replace(prior, indices=prior.indices[exists], shares=shares)
             trial = self._learn(priors, start.posterior.log_noise, encoder)
             if trial.objective > self.fit.objective + 1e-3:
-                self.fit, self.encoder = trial, encoder
+                self.fit, self.encoder, self._style = trial, encoder, style
         if self.fit is not start:
             self._place(self.fit.core.nodes)
 
@@ -211,6 +247,20 @@ class Search:
         budget = min(budget + len(pooled), self._limits.max_coefficients or budget + len(pooled))
         log_rows = math.log(self.sample.weights.sum()) - self.fit.posterior.log_noise
         return allocate(priors, self.space, log_rows, budget - 1, {*self._required, *pooled})
+
+    def _restored(self, saved: Snapshot) -> Fit:
+        self._propose.attempts.update(saved.attempts)
+        if saved.tempered_weights is not None:
+            self._weights, self.is_tempered = self._backend.asarray(saved.tempered_weights), True
+        indices = {term: prior.indices for term, prior in saved.priors.items()}
+        precision, gram = (
+            np.float32 if saved.is_rough else np.float64,
+            self._backend.asarray(saved.gram),
+        )
+        core = Core(self.nodes, self._y, self._weights, indices, None, precision, gram)
+        if (posterior := posterior_at(core, saved.scale, saved.log_noise)) is None:
+            return learn(core, saved.priors, saved.log_noise, self.encoder.variables, _DEAR_STEPS)
+        return Fit(core, saved.priors, posterior, saved.objective, saved.freedom)
 
     def _take(self, sample: Sample) -> None:
         self.sample, self.is_tempered = sample, False

@@ -45,7 +45,7 @@ class Axis(NamedTuple):
     @property
     def length(self) -> int:
         """The grid goes on past its ends, so that kernels need not reflect or wrap."""
-        return self.last_cell + self.window.width
+        return self.last_cell + (self.window.width if self.kind == SPREAD else 1)
 
     def frequencies(self) -> np.ndarray:
         return np.arange(self.rows) // (1 + self.is_periodic) + 1

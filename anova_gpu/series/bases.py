@@ -58,5 +58,5 @@ def angle(basis: str, x: Any, xp: Any) -> Any:
         return x
     if basis in ("exp", WAVES):
         return 2 * math.pi * (x - xp.rint(x))
-    inside = xp.clip(x, 0.0, 1.0)
+    inside = xp.minimum(xp.maximum(x, 0.0), 1.0)
     return math.pi * inside if basis == "cos" else xp.arccos(2 * inside - 1)

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from anova_gpu.series.bases import LEVELS, WAVES
-from anova_gpu.series.terms import ShapeGroup, Terms, shape_groups
+from anova_gpu.series.terms import ShapeGroup, Terms, narrowed, shape_groups
 
 GROUP = 4
 COSINES, COSINES_AND_SINES, INDICATORS = range(3)  # the kinds of ladder
@@ -53,6 +53,8 @@ def lay_out(terms: Terms, bases: Sequence[str], columns: np.ndarray | None = Non
     With `columns`, only these coefficients are laid out, in this order. Strips then end at their
     last one, so that the work follows their number and not the bandwidths.
     """
+    if columns is not None:
+        terms, columns = narrowed(terms, columns)
     groups = shape_groups(terms)
     kinds = np.array([_KINDS.get(basis, COSINES) for basis in bases])
     lengths = np.zeros(len(bases), np.int64)

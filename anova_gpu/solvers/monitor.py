@@ -1,8 +1,7 @@
 """Watches conjugate gradients: reports progress, writes checkpoints, and resumes from them."""
 
 import time
-from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,22 +23,30 @@ class Iterate(NamedTuple):
     start_energy: Array
 
 
+Section = tuple[Any, dict[str, np.ndarray]]  # plain data for JSON, and the arrays that it names
+
+
 class Checkpoint:
-    """`data` and `settings` are digests; a file written under other ones is refused."""
+    """The solver's state, and named sections for the steps around it.
+
+    `data` and `settings` are digests; a file written under other ones is refused.
+    """
 
     def __init__(self, path: FilePath, data: int, settings: str) -> None:
-        self._path = check_destination(path)
-        self._digests = {"data": f"{data % 2**64:x}", "settings": settings}
-        self._next_save = 0.0
-        self._header: dict[str, object] = {}
-        if Path(path).exists():
-            self._header, self._arrays = read_archive(path, "checkpoint", _VERSION)
-            for what, digest in self._digests.items():
-                if self._header.get(what) != digest:
+        self.path = check_destination(path)
+        self._header: dict[str, Any] = {"data": f"{data % 2**64:x}", "settings": settings}
+        self._arrays: dict[str, np.ndarray] = {}
+        self._next_save, self.is_resumed = 0.0, self.path.exists()
+        if self.is_resumed:
+            header, self._arrays = read_archive(path, "checkpoint", _VERSION)
+            for what, digest in self._header.items():
+                if header.get(what) != digest:
                     raise ValueError(
                         f"the checkpoint {path} comes from a run with other {what}; "
                         "delete it or choose another path"
                     )
+            self._header = header
+            del self._arrays["header"]
 
     def load(self, stage: str) -> tuple[int, list[np.ndarray]] | None:
         if self._header.get("stage") != stage:
@@ -47,14 +54,32 @@ class Checkpoint:
         return int(self._arrays["iteration"]), [self._arrays[name] for name in Iterate._fields]
 
     def save(self, stage: str, iteration: int, state: Iterate, backend: Backend, now: bool) -> None:
+        if now or self.is_due:
+            self._arrays |= {name: backend.to_host(part) for name, part in state._asdict().items()}
+            self._arrays["iteration"], self._header["stage"] = np.array(iteration), stage
+            self._write()
+
+    def section(self, name: str) -> Section | None:
+        keys = (key for key in self._arrays if key.startswith(f"{name}."))
+        arrays = {key.partition(".")[2]: self._arrays[key] for key in keys}
+        return (self._header[name], arrays) if name in self._header else None
+
+    def keep(self, name: str, section: Section, now: bool) -> None:
+        """If it is not written `now` or soon, it goes into the next file that is."""
+        others = {key: own for key, own in self._arrays.items() if not key.startswith(f"{name}.")}
+        self._arrays = others | {f"{name}.{key}": own for key, own in section[1].items()}
+        self._header[name] = section[0]
+        if now or self.is_due:
+            self._write()
+
+    @property
+    def is_due(self) -> bool:
+        return time.monotonic() >= self._next_save
+
+    def _write(self) -> None:
         start = time.monotonic()
-        if now or start >= self._next_save:
-            arrays = {name: backend.to_host(part) for name, part in state._asdict().items()}
-            header = self._digests | {"stage": stage}
-            write_archive(
-                self._path, "checkpoint", _VERSION, header, arrays | {"iteration": iteration}
-            )
-            self._next_save = time.monotonic() + _WORK_PER_SAVE * (time.monotonic() - start)
+        write_archive(self.path, "checkpoint", _VERSION, self._header, self._arrays)
+        self._next_save = time.monotonic() + _WORK_PER_SAVE * (time.monotonic() - start)
 
 
 class Monitor:

@@ -20,11 +20,15 @@ from anova_gpu.training.uncertainty import Uncertainty
 from anova_gpu.transform.nodes import Nodes
 from anova_gpu.transform.operator import Operator
 
+# The sample's Gram matrix preconditions the solve, and does so less well the smaller its share.
+_ROWS_PER_SAMPLED, _SAMPLE_ROWS = 16, (50_000, 125_000)
+_SAMPLE_VALUES, _LEAST_ROWS = 2**23, 2_000  # a wide table's sample must fit in memory too
+
 
 def sample_size(n_rows: int, n_columns: int) -> int:
     """It stops growing at two million rows, and so does the memory of a fit."""
-    wanted = int(np.clip(n_rows // 16, 50_000, 125_000))
-    return min(n_rows, wanted, max(2**23 // n_columns, 2_000))
+    wanted = int(np.clip(n_rows // _ROWS_PER_SAMPLED, *_SAMPLE_ROWS))
+    return min(n_rows, wanted, max(_SAMPLE_VALUES // n_columns, _LEAST_ROWS))
 
 
 @dataclass(frozen=True)
@@ -40,8 +44,8 @@ class Job:
     progress: Progress
     checkpoint: Checkpoint | None
 
-    def monitor(self, operator: Operator) -> Monitor:
-        model = settings_digest(dict(operator.terms), operator.columns)
+    def monitor(self, operator: Operator, *stage: int) -> Monitor:
+        model = settings_digest(dict(operator.terms), operator.columns, *stage)
         return Monitor(self.progress, self.checkpoint, model)
 
 

@@ -15,13 +15,14 @@ from anova_gpu.selection.evidence import posterior_at
 from anova_gpu.series.terms import Term, Terms
 from anova_gpu.solvers.problem import Rows
 from anova_gpu.solvers.routes import SolverOptions, solve
-from anova_gpu.training.all_rows import all_rows
+from anova_gpu.training.all_rows import AllRows
 from anova_gpu.training.job import Job, Outcome
 from anova_gpu.training.uncertainty import uncertainty_of
 from anova_gpu.training.validation import validate
 from anova_gpu.transform.operator import Operator
 
 _CORE_SIZE = 1_500
+_MOST_LABELS = 2048  # its contrasts are cosines, which cost as much as any
 _LEAST_RIDGE = 1e-9  # per row, to keep the core's matrix definite
 
 
@@ -30,14 +31,15 @@ def fit_plainly(job: Job) -> Outcome:
     assert job.plain is not None
     (by_columns, alpha), scan, backend = job.plain, job.scan, job.backend
     sample = first_rows(scan, len(scan.y), TargetScale())
-    encoder = Survey(sample, scan.ranges, job.periods).encoder(None)
+    encoder = Survey(sample, scan.ranges, job.periods, {}, most_labels=_MOST_LABELS).encoder(None)
     terms = _in_variables(by_columns, encoder)
     nodes = encoder.nodes(encoder.codes(sample.table), backend)
     y, weights = backend.asarray(sample.y), backend.asarray(sample.weights)
     operator = Operator(nodes, terms)
     rows: Rows = MemoryRows(operator, y[None], weights / sample.weight_unit)
     if not scan.is_whole:
-        rows = all_rows(job, encoder, operator, TargetScale(), 1.0)
+        every = AllRows.of_source(job, encoder, nodes, TargetScale(), 1.0)
+        rows = every.as_rows(every.recipe(terms, None, operator.accuracy))
     solution = solve(rows, np.array([alpha]), None, SolverOptions(), job.monitor(operator))
 
     # The uncertainty is that of a fit with only the lowest frequencies.
@@ -54,7 +56,7 @@ def fit_plainly(job: Job) -> Outcome:
     validation = validate(core, posterior, sample, residuals, n_rows, other_freedom)
     scale, factor = math.sqrt(share) * posterior.scale, backend.to_host(posterior.factor)
     columns = columns_in(terms, indices)
-    uncertainty = uncertainty_of(validation, sample, encoder, 1.0, columns, scale, factor)
+    uncertainty = uncertainty_of(validation, sample, encoder, 1.0, columns, scale, factor, {})
     r_squared = math.nan if is_constant(scan) else validation.r_squared
     return Outcome(encoder, terms, coefficients, uncertainty, r_squared, nodes, sample.weights)
 

@@ -9,7 +9,7 @@ from anova_gpu.features.columns import CATEGORY, Table
 from anova_gpu.selection.limits import MAX_ORDER, Limits
 from anova_gpu.series.terms import Term, Terms
 
-MAX_BUDGET = 1_000_000
+MAX_BUDGET = 4_000_000
 
 
 def checked_limits(parameters: Mapping[str, Any], table: Table) -> Limits:

@@ -1,14 +1,15 @@
 """How far a new observation may lie from its prediction."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import special
 
 from anova_gpu.backends import Array, Backend
 from anova_gpu.features.columns import CATEGORY
-from anova_gpu.features.encoder import Encoder
+from anova_gpu.features.encoder import LABEL_OFFSET, Encoder
 from anova_gpu.features.labels import UNSEEN
 from anova_gpu.features.sample import Sample
 from anova_gpu.training.validation import Validation
@@ -30,6 +31,11 @@ class Uncertainty:
     caution: float  # widens intervals for the uncertainty of the noise itself
     vagueness: np.ndarray  # by column: further noise where it has a gap or a rare label
     drift: float  # beyond a column's range: the spreads of its terms that one more range adds
+    # By column, then by level: the spread of the effect of a label that lies outside the core.
+    label_spreads: dict[int, np.ndarray] = field(default_factory=dict)
+
+    def label_spread(self, column: int, codes: np.ndarray) -> np.ndarray:
+        return _at_levels(self.label_spreads.get(column, np.zeros(0)), codes)
 
     def factor(self, backend: Backend) -> Array:
         factor = np.zeros((len(self.columns),) * 2, order="F")
@@ -57,13 +63,14 @@ def uncertainty_of(
     columns: np.ndarray,
     scale: np.ndarray,
     factor: np.ndarray,
+    label_variances: Mapping[int, np.ndarray],
 ) -> Uncertainty:
     """`scale` is in units of the noise, and `unit` is that of the sample's targets."""
     weights, squares = sample.weights, validation.errors**2
     overall = np.average(squares, weights=weights)
-    vague = {}
-    for column, codes in enumerate(encoder.codes(sample.table)):
-        rows = is_vague(codes, encoder.features[column].kind)
+    vague, codes = {}, encoder.codes(sample.table)
+    for column, own_codes in enumerate(codes):
+        rows = is_vague(own_codes, encoder.features[column].kind)
         if (count := weights[rows].sum()) > 0 and not rows.all():
             own, others = (np.average(squares[r], weights=weights[r]) for r in (rows, ~rows))
             if own - others > _CLEAR_EXCESS * overall * math.sqrt(2 / count):
@@ -74,6 +81,11 @@ def uncertainty_of(
     if weights[is_plain].sum() < _LEAST_PLAIN_ROWS:
         vague, is_plain = {}, np.ones(len(weights), bool)
     noise = np.average(validation.noises[is_plain] ** 2, weights=weights[is_plain])
+    by_labels = sum(
+        np.average(_at_levels(own, codes[column]), weights=weights)
+        for column, own in label_variances.items()
+    )
+    noise = max(noise - by_labels, noise / 2)  # each row gets its own share of that back
     vagueness = np.zeros(len(encoder.features))
     for column, (_, variance) in vague.items():
         vagueness[column] = unit * math.sqrt(max(variance - noise, 0))
@@ -87,7 +99,15 @@ def uncertainty_of(
         float(quantile / special.ndtri(0.95)),
         vagueness,
         math.sqrt(12),  # a straight line rises by so many of its spreads over its range
+        {c: (unit * np.sqrt(own)) for c, own in label_variances.items()},
     )
+
+
+def _at_levels(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """0 beyond the last."""
+    return np.append(values, 0)[
+        np.nan_to_num(codes + LABEL_OFFSET).clip(0, len(values)).astype(int)
+    ]
 
 
 def is_vague(codes: np.ndarray, kind: str) -> np.ndarray:

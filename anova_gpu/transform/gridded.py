@@ -9,7 +9,7 @@ from anova_gpu.backends import Array
 from anova_gpu.backends.protocol import Sums
 from anova_gpu.series.axes import CODE, LEVEL, SPREAD, Axis, capacity
 from anova_gpu.series.bases import LEVELS, WAVES
-from anova_gpu.series.grid_layout import GridTerm, lay_out_grids
+from anova_gpu.series.grid_layout import ORDER, GridTerm, lay_out_grids
 from anova_gpu.series.terms import Term, Terms
 from anova_gpu.series.windows import Window
 from anova_gpu.transform.joined import JoinedSums
@@ -33,13 +33,15 @@ def grid_term(
     axes = []
     for variable, rows in zip(term, shape, strict=True):
         basis = nodes.bases[variable]
-        axis = Axis(SPREAD, variable, capacity(rows), basis in ("exp", WAVES), window)
+        # A larger grid lets terms share the axis's weights, which are little of a triple's work.
+        held = capacity(rows) if len(term) < ORDER else rows + rows % 2
+        axis = Axis(SPREAD, variable, held, basis in ("exp", WAVES), window)
         if basis == LEVELS:
             axis = Axis(LEVEL, variable, rows)
         elif looks_up and (few := nodes.few_values(variable)):
             most = max(2 * axis.length, _LOOKUP_CELLS ** (1 / len(term)))
             if len(few.values) <= min(most, _LOOKUP_ENTRIES / axis.rows):
-                axis = Axis(CODE, variable, axis.rows, axis.is_periodic, values=few.values)
+                axis = axis._replace(kind=CODE, values=few.values)
         axes.append(axis)
     return GridTerm(tuple(axes), shape)
 
@@ -60,6 +62,7 @@ class GridEngine(RealEngine):
         super().__init__(nodes, terms)
         columns = np.arange(self._real_terms.size) if columns is None else columns
         own = [GridTerm((), ())] * has_constant + [gridding.terms[term] for term in terms]
+        own = [term._replace(axes=tuple(map(self._with_own_values, term.axes))) for term in own]
         coded = sorted({axis.variable for term in own for axis in term.axes if axis.kind == CODE})
         backend, codes = nodes.backend, self._codes(coded)
         limits = backend.grid_limits()
@@ -72,6 +75,14 @@ class GridEngine(RealEngine):
             parts.append((places, backend.grid_sums(nodes.angles, codes, chosen, axes)))
             start += len(layout.slots)
         self._sums = JoinedSums(parts, len(columns), backend)
+
+    def _with_own_values(self, axis: Axis) -> Axis:
+        """The plan may have been made at other nodes."""
+        if axis.kind != CODE:
+            return axis
+        if few := self._nodes.few_values(axis.variable, are_expected=True):
+            return axis._replace(values=few.values)
+        return axis._replace(kind=SPREAD, values=())
 
     def _codes(self, variables: list[int]) -> Array:
         xp, found = self._backend.xp, filter(None, map(self._nodes.few_values, variables))

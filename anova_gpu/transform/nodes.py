@@ -32,10 +32,11 @@ class Nodes:
     def precision(self) -> np.dtype:
         return self.angles.dtype
 
-    def few_values(self, variable: int) -> FewValues | None:
-        if variable not in self._few:
+    def few_values(self, variable: int, are_expected: bool = False) -> FewValues | None:
+        """If they `are_expected`, they need not repeat among these nodes."""
+        if variable not in self._few or (are_expected and not self._few[variable]):
             with self.backend.activate():
-                self._few[variable] = _few_values(self.angles[variable], self.backend)
+                self._few[variable] = _few_values(self.angles[variable], self.backend, are_expected)
         return self._few[variable]
 
     def take(self, rows: np.ndarray) -> "Nodes":
@@ -45,10 +46,10 @@ class Nodes:
         return replace(self, angles=self.angles.astype(precision, copy=False))
 
 
-def _few_values(angles: Array, backend: Backend) -> FewValues | None:
+def _few_values(angles: Array, backend: Backend, are_expected: bool) -> FewValues | None:
     probe = backend.to_host(angles[:: -(-len(angles) // _PROBED_ROWS)])
     values, most = np.unique(probe), min(_MOST_VALUES, len(probe) // _LEAST_REPEATS)
-    while len(values) <= most:
+    while len(values) <= (2 * _MOST_VALUES if are_expected else most):
         placed = backend.asarray(values)
         codes = backend.locate(angles, placed, np.int16)
         missed = angles[placed[codes] != angles]

@@ -14,7 +14,7 @@ from anova_gpu.transform.joined import JoinedSums
 from anova_gpu.transform.modes import Grid
 from anova_gpu.transform.nodes import Nodes
 from anova_gpu.transform.nufft import NufftEngine
-from anova_gpu.transform.planner import plan_terms
+from anova_gpu.transform.planner import Plan, plan_terms
 
 DEFAULT_ACCURACY = 3e-10  # FINUFFT's error is up to twice its tolerance
 
@@ -29,6 +29,7 @@ class Operator:
         method: str = "auto",
         accuracy: float = DEFAULT_ACCURACY,
         columns: np.ndarray | None = None,
+        plan: Plan | None = None,
     ) -> None:
         """With `columns`, for a real F only, the matrix is F[:, columns]."""
         self.nodes, self.terms, self.backend = nodes, terms, nodes.backend
@@ -38,7 +39,7 @@ class Operator:
         self.dtype = np.result_type(
             nodes.precision, np.complex64 if self.is_complex else np.float32
         )
-        self.plan = plan_terms(nodes, terms, method, accuracy, columns)
+        self.plan = plan or plan_terms(nodes, terms, method, accuracy, columns)
         self._is_direct = len(self.plan.direct) == len(terms)
 
     def forward(self, coefficients: Array) -> Array:

@@ -23,6 +23,9 @@ _ROUNDING_FLOOR = 16  # rounding errors in the nodes; more for a higher bandwidt
 _LOOKUP_GAIN = 3  # times the cost of a lookup, before it pays to search a column for few values
 
 
+Accuracy = float | Mapping[Term, float]
+
+
 class Plan(NamedTuple):
     direct: list[Term]
     gridding: Gridding
@@ -31,10 +34,18 @@ class Plan(NamedTuple):
 
 
 def plan_terms(
-    nodes: Nodes, terms: Terms, method: str, accuracy: float, columns: np.ndarray | None = None
+    nodes: Nodes,
+    terms: Terms,
+    method: str,
+    accuracy: Accuracy,
+    columns: np.ndarray | None = None,
+    n_rows: int | None = None,
 ) -> Plan:
-    """The cheapest plan. A term that the wanted engine cannot serve gets the cheapest that can."""
-    planner = _Planner(nodes, terms, method, accuracy, columns)
+    """The cheapest plan. A term that the wanted engine cannot serve gets the cheapest that can.
+
+    With `n_rows`, it is for so many nodes, of which these are a sample.
+    """
+    planner = _Planner(nodes, terms, method, accuracy, columns, n_rows or len(nodes))
     plans = [planner.plan(None)]
     if method == "grid" or (method == "auto" and plans[0].seconds > planner.costs.grid_call):
         plans += map(planner.plan, WIDTHS[nodes.precision])
@@ -43,12 +54,18 @@ def plan_terms(
 
 class _Planner:
     def __init__(
-        self, nodes: Nodes, terms: Terms, method: str, accuracy: float, columns: np.ndarray | None
+        self,
+        nodes: Nodes,
+        terms: Terms,
+        method: str,
+        accuracy: Accuracy,
+        columns: np.ndarray | None,
+        n_nodes: int,
     ) -> None:
-        self._nodes, self._terms, self._method = nodes, terms, method
+        self._nodes, self._terms, self._method, self._n_nodes = nodes, terms, method, n_nodes
         self.costs, self._limits = nodes.backend.costs(nodes.precision), nodes.backend.grid_limits()
         periodic = [basis == "exp" for basis in nodes.bases]
-        self._rows = len(nodes) * (2 if any(periodic) else 1)
+        self._rows = n_nodes * (2 if any(periodic) else 1)
         self._shapes = {u: tuple(n - 1 for n in real_bandwidths(u, terms, periodic)) for u in terms}
         self._counts: Mapping[Term, int] = {
             u: math.prod(shape) for u, shape in self._shapes.items()
@@ -96,12 +113,12 @@ class _Planner:
         tables = (rungs + 8 * len(ladders)) * costs.table_row
         tables += len(axes) * plan.gridding.width * costs.window
         calls = costs.product_call + costs.grid_call * bool(gridded)
-        return plan._replace(seconds=seconds + calls + len(self._nodes) * tables)
+        return plan._replace(seconds=seconds + calls + self._n_nodes * tables)
 
     def _direct_cost(self, term: Term) -> float:
         seconds = self._rows * self._counts[term] * self.costs.coefficient
         if len(term) == 1:  # the ladder of an interaction is short next to its own work
-            seconds += len(self._nodes) * self._shapes[term][0] * self.costs.table_row
+            seconds += self._n_nodes * self._shapes[term][0] * self.costs.table_row
         return seconds
 
     def _nufft_cost(self, term: Term) -> float:
@@ -111,7 +128,7 @@ class _Planner:
             return math.inf
         if key not in self._by_nufft:
             size = fine_grid_size(mode_counts(term, self._terms, nodes.bases))
-            seconds = costs.nufft_call + len(nodes) * costs.nufft_node[len(term) - 1]
+            seconds = costs.nufft_call + self._n_nodes * costs.nufft_node[len(term) - 1]
             self._by_nufft[key] = (
                 seconds + size * costs.nufft_cell if size <= MAX_FINE_GRID else math.inf
             )
@@ -123,11 +140,10 @@ class _Planner:
         if len(term) > ORDER or not (is_wanted or rival > self._rows * self.costs.grid_node):
             return None
         floor = max(_ROUNDING_FLOOR, max(shape) / 4) * float(np.finfo(nodes.precision).eps)
-        if not (
-            window := choose_window(width, len(term), max(self._accuracy, floor), nodes.precision)
-        ):
+        accuracy = self._accuracy[term] if isinstance(self._accuracy, Mapping) else self._accuracy
+        if not (window := choose_window(width, len(term), max(accuracy, floor), nodes.precision)):
             return None
-        looks_up = is_wanted or rival > len(nodes) * self.costs.grid_node * _LOOKUP_GAIN
+        looks_up = is_wanted or rival > self._n_nodes * self.costs.grid_node * _LOOKUP_GAIN
         grid = grid_term(nodes, term, shape, window, looks_up)
         is_too_wide = any(a.kind == SPREAD and a.rows > self._limits.widest_axis for a in grid.axes)
         return None if is_too_wide or grid.cells > MAX_CELLS else grid
@@ -141,7 +157,7 @@ class _Planner:
         points = lines * per_line * (1 + costs.cache_penalty * misses)
         depth = sum(min(a.rows, self._limits.widest_matrix) for a in grid.axes if a.kind != LEVEL)
         per_cell = costs.grid_cell + costs.coefficient * depth / max(1, len(grid.axes) - 0.5)
-        parts = self._rows / len(self._nodes)
+        parts = self._rows / self._n_nodes
         return self._rows * (costs.grid_node + points) + parts * grid.cells * per_cell
 
 

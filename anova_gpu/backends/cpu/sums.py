@@ -20,6 +20,7 @@ class CpuSums:
         self._angles, self._layout = angles, layout
         self._rows = layout.table_rows + 1 + GROUP + int(layout.panels[:, 1].max())
         row_bytes = int(np.clip(_TABLE_BYTES // self._rows, *_ROW_BYTES))
+        row_bytes = min(row_bytes, angles.shape[1] * angles.itemsize + 2 * REGISTER_BYTES)
         self._block = (row_bytes - row_bytes % (2 * REGISTER_BYTES)) // angles.itemsize
         # An odd number of cache lines a row spreads the rows over the cache's sets.
         self._pitch = self._block + _CACHE_LINE // angles.itemsize
@@ -82,6 +83,7 @@ class CpuSums:
     def _spans(self, start: int, stop: int, batch: int) -> list[tuple[int, int]]:
         work = (stop - start) * (batch * self._layout.size + 8 * self._layout.table_rows)
         n_blocks = -(-(stop - start) // self._block)
-        n_spans = max(1, min(thread_count(), n_blocks, work // _WORK_PER_THREAD))
+        n_spans = max(1, min(n_blocks, work // _WORK_PER_THREAD))
+        n_spans = min(n_spans, thread_count()) if n_spans > 1 else 1
         edges = [start + n_blocks * i // n_spans * self._block for i in range(n_spans)]
         return list(itertools.pairwise([*edges, stop]))

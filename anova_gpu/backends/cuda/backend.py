@@ -25,6 +25,8 @@ _WIDEST_MATRIX = 2048  # with its transpose, it takes about 130 MB
 
 
 def is_device_array(array: Any) -> bool:
+    if hasattr(type(array), "columns"):  # a data frame, which is slow to say what it lacks
+        return False
     if hasattr(array, "__dlpack_device__"):
         return array.__dlpack_device__()[0] in (_DLPACK_CUDA, _DLPACK_MANAGED)
     return hasattr(array, "__cuda_array_interface__")

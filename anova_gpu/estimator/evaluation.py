@@ -1,0 +1,31 @@
+"""A series at nodes. What depends on the series alone is worked out once."""
+
+from functools import cached_property
+
+import numpy as np
+
+from anova_gpu.backends import Array
+from anova_gpu.series.layout import Layout, lay_out
+from anova_gpu.series.terms import Terms
+from anova_gpu.transform.nodes import Nodes
+from anova_gpu.transform.operator import Operator
+
+_DIRECT_WORK = 2e7  # rows times coefficients that direct sums finish before a plan would be made
+
+
+class Evaluator:
+    def __init__(self, terms: Terms, coefficients: np.ndarray, bases: tuple[str, ...]) -> None:
+        self._terms, self._bases = terms, bases
+        self._columns = np.union1d([0], np.flatnonzero(coefficients))
+        self._coefficients = coefficients[None, self._columns]
+
+    def __call__(self, nodes: Nodes) -> Array:
+        coefficients = nodes.backend.asarray(self._coefficients)
+        if len(nodes) * len(self._columns) <= _DIRECT_WORK:
+            return nodes.backend.direct_sums(nodes.angles, self._layout).forward(coefficients)[0]
+        columns = self._columns if len(self._columns) < self._terms.size else None
+        return Operator(nodes, self._terms, columns=columns).forward(coefficients)[0]
+
+    @cached_property
+    def _layout(self) -> Layout:
+        return lay_out(self._terms, self._bases, self._columns)

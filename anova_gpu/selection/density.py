@@ -1,0 +1,54 @@
+"""How unevenly the rows fill a term's domain, and what that costs in determined coefficients.
+
+Where the density is d, a coefficient with the signal-to-noise ratio r is determined to the extent
+r d / (1 + r d). The average of that over the domain is written r / (1 + r / f), and f is the share
+of the domain that counts as *filled* at that ratio.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from anova_gpu.features.encoder import CYCLE
+from anova_gpu.selection.prior import Variables
+from anova_gpu.series.terms import Term
+from anova_gpu.transform.nodes import Nodes
+
+_PROBED_ROWS, _ROWS_PER_CELL = 20_000, 10
+_LOG_RATIOS = np.linspace(-4, 16, 11)
+
+
+class Density:
+    def __init__(self, nodes: Nodes, variables: Variables) -> None:
+        self._nodes, self._variables, self._places = nodes, variables, dict[int, np.ndarray]()
+        self._n_rows = min(len(nodes), _PROBED_ROWS)
+
+    def filled(self, term: Term, shape: Sequence[int], ratios: np.ndarray) -> np.ndarray:
+        """A coarse histogram gives the density's shape, and pairs of rows its finer structure."""
+        fine = {v: n + 1 for v, n in zip(term, shape, strict=True) if self._variables[v].is_ordered}
+        most = max(2, int((self._n_rows / _ROWS_PER_CELL) ** (1 / max(1, len(fine)))))
+        coarse = {v: min(n, most) for v, n in fine.items()}
+        counts = self._counts(coarse)
+        shares = counts / self._n_rows
+        densities = shares * max(1.0, self._crowding(fine)) / np.sum(shares**2)
+        levels = np.exp(_LOG_RATIOS)
+        rates = np.sum(shares / (1 + levels[:, None] * densities), axis=1)
+        return np.interp(
+            np.log(ratios + 1e-300), _LOG_RATIOS, np.minimum(levels / (1 / rates - 1), 1)
+        )
+
+    def _crowding(self, bins: dict[int, int]) -> float:
+        """The chance that two rows share a cell, over that for uniform rows."""
+        counts, pairs = self._counts(bins), max(1, self._n_rows * (self._n_rows - 1))
+        return float(np.sum(counts * (counts - 1.0))) * math.prod(bins.values()) / pairs
+
+    def _counts(self, bins: dict[int, int]) -> np.ndarray:
+        cells = np.zeros(self._n_rows, np.int64)
+        for v, count in bins.items():
+            if v not in self._places:
+                angles = self._nodes.backend.to_host(self._nodes.angles[v, : self._n_rows])
+                self._places[v] = angles / (math.pi * (1 + (self._variables[v].part == CYCLE))) % 1
+            cells = cells * count + (self._places[v] * count).astype(np.int64)
+        counts = np.bincount(cells)
+        return counts[counts > 0]

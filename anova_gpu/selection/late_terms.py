@@ -1,0 +1,55 @@
+"""Terms that only all rows can show: which to score within a bounded work, and which to take."""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from anova_gpu.selection.candidates import Candidate, Request, request
+from anova_gpu.selection.limits import MAX_ORDER, Limits
+from anova_gpu.selection.odds import Odds
+from anova_gpu.selection.prior import Priors, Variables, new_term
+from anova_gpu.series.terms import Term
+
+MOST_PAIRED = 128  # variables, the strongest first, among which all pairs are scored
+_WORK, _WORK_PER_ROW = 1e10, (4_000, 40_000)  # multiplications for one order
+_BUILDING_WORK, _WAVE_WORK = 50, 200  # a product of waves, and a wave, take as long as so many
+_DEPTHS = (8, 3, 2, 1)  # waves per variable: the most that the work allows
+_LEAST_PARENTS, _MOST_PARENTS = 8, 40
+_MOST_NEWCOMERS = 64
+LEAST_GAIN = 3.0  # in log evidence, for a term to be worth its passes
+
+
+def late_requests(
+    ranked: Sequence[Term], variables: Variables, limits: Limits, n_rows: int
+) -> Iterator[Request]:
+    """`ranked` are the model's terms, the strongest first."""
+    work, everyone = float(np.clip(_WORK / n_rows, *_WORK_PER_ROW)), range(len(variables))
+    leading = sorted(list(dict.fromkeys([*itertools.chain(*ranked), *everyone]))[:MOST_PAIRED])
+    active = sorted({*itertools.chain(*ranked)} & {*leading})
+    has_parts = len({variable.column for variable in variables}) < len(variables)
+    for order in range(1, min(MAX_ORDER, limits.max_order + has_parts, len(variables)) + 1):
+        parents: list[Term] = [term for term in ranked if len(term) == order - 1][:_MOST_PARENTS]
+        added: Sequence[int] = active
+        counts = [len(parents), min(len(parents), _LEAST_PARENTS)]
+        if order <= 2:
+            parents, added = ([()], everyone) if order == 1 else ([(v,) for v in leading], leading)
+            counts = [len(parents)]
+        if parents and added:
+            for depth, count in itertools.product(_DEPTHS, counts):
+                wanted = request(parents[:count], added, variables, depth)
+                left, right = wanted.shape
+                if left * (right + _BUILDING_WORK) + right * _WAVE_WORK <= work:
+                    break
+            yield wanted
+
+
+def newcomers(
+    candidates: Mapping[Term, Candidate], priors: Priors, variables: Variables, limits: Limits
+) -> Priors:
+    fresh = {term: own for term, own in candidates.items() if term not in priors}
+    prices = Odds(priors, variables).to_enter(fresh)
+    surplus = {term: round(own.gain - prices[term], 2) for term, own in fresh.items()}
+    worthy = [u for u in fresh if surplus[u] > LEAST_GAIN and limits.allow(u, variables)]
+    worthy.sort(key=lambda term: -surplus[term])
+    return {u: new_term(u, fresh[u].level, fresh[u].slope) for u in worthy[:_MOST_NEWCOMERS]}

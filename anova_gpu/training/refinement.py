@@ -1,0 +1,218 @@
+"""From the core that the search has chosen to the model of all rows.
+
+If the search has seen them all, its decays are extended and the model is solved once. Otherwise
+rounds follow. One pass takes the residual's sums against more coefficients of each term, and
+against new terms; the priors are learned anew from those; and the grown model is solved.
+"""
+
+import math
+import os
+import time
+import warnings
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from anova_gpu.features.encoder import LABEL
+from anova_gpu.selection.candidates import Candidate, block_sums, judge, wave_recipes
+from anova_gpu.selection.density import Density
+from anova_gpu.selection.late_terms import LEAST_GAIN, late_requests, newcomers
+from anova_gpu.selection.prior import new_term
+from anova_gpu.selection.relearning import relearn
+from anova_gpu.selection.search import Search
+from anova_gpu.selection.spectrum import (
+    Spectra,
+    core_spectra,
+    empty_spectrum,
+    extrapolated,
+    first_spectrum,
+    offer,
+    within_budget,
+)
+from anova_gpu.selection.waves import Waves
+from anova_gpu.series.terms import Term
+from anova_gpu.solvers.problem import ConvergenceWarning
+from anova_gpu.training.all_rows import AllRows, Recipe
+from anova_gpu.training.job import Job
+from anova_gpu.training.probing import probe
+from anova_gpu.training.settings import MAX_BUDGET
+from anova_gpu.training.solving import Solver, Vectors
+
+_FRINGE_BUDGET = 12_000  # for decays that are only extended, and so the fainter the less certain
+_ROUNDS = 5
+_LAST_CHANGE = 0.15  # a round that removes less than this share of the sampling error is the last
+_ITERATIONS, _LAST_ITERATIONS = 8, 200
+# Where the rows outnumber the sample by far, every pass is dear and cannot overfit; after a few,
+# the rest of the gain lies in corners that hold almost no rows.
+_FAR_MORE_ROWS, _DEAR_ITERATIONS = 32, int(os.environ.get("DI", 3))
+# A solve ends when what is left to gain is below this share of the noise variance per row, and
+# below this share of the model's own sampling error.
+_NOISE_SHARE, _SAMPLING_SHARE = 1e-3, 0.3
+_GRID_ERROR, _ACCURACIES = 0.2, (1e-10, 1e-2)  # as a share of that sampling error
+_LEAST_SPARE_SHARE = 0.1  # of the rows, beyond the degrees of freedom
+_NOISE_FALL, _LEAST_NOISE = 100, 1e-12  # in one round, and at all; a solve must keep up with it
+_WAVE_ROWS = 20_000
+_DORMANT_LEVEL = -6.0  # of a label that the sample has shown no effect for
+V = os.environ.get("V")
+
+
+@dataclass
+class Growth:
+    """All that the next step depends on."""
+
+    spectra: Spectra
+    constant: float
+    noise: float
+    finds_terms: bool
+    n_rounds: int = 0
+    is_last: bool = False
+    is_solved: bool = True
+
+    @property
+    def freedom(self) -> float:
+        return 1 + sum(spectrum.freedom for spectrum in self.spectra.values())
+
+    def vectors(self) -> Vectors:
+        return Vectors(self.spectra, self.constant)
+
+
+class Refinement:
+    def __init__(self, job: Job, search: Search, rows: AllRows, worth: float) -> None:
+        """`worth` is the sum of all rows' weights."""
+        self._job, self._fit, self._rows, self._worth = job, search.fit, rows, worth
+        self._variables, self._space = search.encoder.variables, search.space
+        self._density = Density(search.nodes, self._variables)
+
+    def start(self, has_seen_all: bool) -> Growth:
+        fit, finds_terms = self._fit, self._job.limits.fixed is None
+        spectra, noise = core_spectra(fit, self._worth), math.exp(fit.posterior.log_noise)
+        state = Growth(spectra, float(fit.coefficients[0]), noise, finds_terms)
+        return self._extended(state) if has_seen_all else state
+
+    def advance(self, state: Growth) -> Growth:
+        t = time.time()
+        result = self._learned(state) if state.is_solved else self._solved(state)
+        if V:
+            print(
+                f"round {result.n_rounds} solved {result.is_solved} dof {result.freedom:.0f} noise {result.noise:.5f} terms {len(result.spectra)} coefs {sum((s.variances > 0).sum() for s in result.spectra.values())} {time.time() - t:.1f}s",
+                flush=True,
+            )
+        return result
+
+    def _extended(self, state: Growth) -> Growth:
+        spectra = {
+            u: extrapolated(u, own, self._space, self._worth, state.noise)
+            for u, own in state.spectra.items()
+        }
+        state = replace(state, spectra=self._affordable(spectra, _FRINGE_BUDGET), is_last=True)
+        masks = {term: own.is_fringe() for term, own in state.spectra.items()}
+        if not any(mask.any() for mask in masks.values()):
+            return state
+        support = self._solver(state).support(np.random.default_rng(self._job.seed))
+        spectra = {}
+        for term, own in state.spectra.items():
+            variances = np.where(masks[term], support, 1) * own.variances
+            ratios = (variances * own.rows)[masks[term]] * own.prior.efficiency / state.noise
+            freedom = own.freedom + float(np.sum(ratios / (1 + ratios)))
+            spectra[term] = replace(own, variances=variances, freedom=freedom)
+        return replace(state, spectra=spectra, is_solved=False)
+
+    def _learned(self, state: Growth) -> Growth:
+        variables, worth, n_rounds = self._variables, self._worth, state.n_rounds + 1
+        self._job.progress.stage(f"learning from all rows, round {n_rounds}")
+        spectra, vectors = state.spectra | self._dormant_labels(state), state.vectors()
+        spare_share = max(1 - state.freedom / worth, _LEAST_SPARE_SHARE)
+        ranked = sorted(state.spectra, key=lambda u: -round(state.spectra[u].freedom, 1))
+        requests, spread = [], state.noise * spare_share
+        if state.finds_terms and n_rounds < _ROUNDS:
+            requests = list(late_requests(ranked, variables, self._job.limits, self._rows.n_rows))
+        found = probe(
+            self._rows,
+            self._recipe(state, vectors),
+            vectors.coefficients,
+            {u: offer(u, own, variables, worth, state.noise) for u, own in spectra.items()},
+            variables,
+            [partial(block_sums, requests, self._waves, worth, spread)] if requests else [],
+        )
+        noise = max(found.squares / (worth * spare_share), state.noise / _NOISE_FALL, _LEAST_NOISE)
+
+        change, learned = 0.0, {}
+        for term, own in spectra.items():
+            lesson = relearn(
+                term, own, found.by_term[term], variables, self._density, noise, spare_share
+            )
+            if len(own.prior.indices) or (
+                lesson.gain > LEAST_GAIN and lesson.spectrum.variances.any()
+            ):
+                learned[term], change = lesson.spectrum, change + lesson.change
+        candidates: dict[Term, Candidate] = {}
+        for wanted, sums in zip(requests, found.others, strict=True):
+            candidates |= judge(wanted, sums, worth, spread, self._waves, variables)
+        fresh = {term: own for term, own in candidates.items() if term not in spectra}
+        priors = {term: own.prior for term, own in learned.items()}
+        added = newcomers(fresh, priors, variables, self._job.limits)
+        learned |= {
+            u: first_spectrum(u, own, self._space, worth, noise) for u, own in added.items()
+        }
+        is_last = n_rounds == _ROUNDS or not (added or change > _LAST_CHANGE * state.freedom)
+        learned = self._affordable(learned, MAX_BUDGET)
+        return Growth(
+            learned, state.constant, noise, bool(added), n_rounds, is_last, is_solved=False
+        )
+
+    def _solved(self, state: Growth) -> Growth:
+        vectors, solver = state.vectors(), self._solver(state)
+        is_dear = self._rows.n_rows > _FAR_MORE_ROWS * max(
+            len(self._fit.core.y), len(self._fit.core.gram)
+        )
+        is_dear &= len(self._fit.core.y) > len(self._fit.core.gram)
+        coefficients, report = solver.solve(
+            self._rows.as_rows(self._recipe(state, vectors)),
+            max(0.5, min(_NOISE_SHARE * self._worth, _SAMPLING_SHARE * state.freedom)),
+            _DEAR_ITERATIONS if is_dear else _LAST_ITERATIONS if state.is_last else _ITERATIONS,
+            self._job.monitor(solver.operator, state.n_rounds),
+        )
+        if V:
+            print("   ", report)
+        if state.is_last and not (is_dear or report.converged):
+            message = f"the final solve ended early ({report}); lower max_coefficients"
+            warnings.warn(message, ConvergenceWarning, stacklevel=6)
+        spectra = vectors.with_coefficients(coefficients)
+        return replace(state, spectra=spectra, constant=float(coefficients[0]), is_solved=True)
+
+    def _dormant_labels(self, state: Growth) -> Spectra:
+        """Labels whose effect is spread too thinly for a few waves to show it."""
+        mains = ((v,) for v, variable in enumerate(self._variables) if variable.part == LABEL)
+        return {
+            term: empty_spectrum(new_term(term, _DORMANT_LEVEL), self._worth)
+            for term in mains
+            if term not in state.spectra and self._job.limits.allow(term, self._variables)
+        }
+
+    @cached_property
+    def _waves(self) -> list[Waves]:
+        core = self._fit.core
+        nodes = core.nodes.take(np.arange(min(_WAVE_ROWS, len(core.y))))
+        return wave_recipes(nodes, core.weights[: len(nodes)], self._variables)
+
+    def _affordable(self, spectra: Spectra, budget: int) -> Spectra:
+        return within_budget(
+            spectra, (self._job.limits.max_coefficients or budget) - len(self._fit.core.gram)
+        )
+
+    def _accuracy(self, state: Growth) -> dict[Term, float]:
+        """Each term may add an equal part to the error, so faint ones get coarse grids."""
+        allowed = _GRID_ERROR**2 * state.noise * state.freedom / self._worth
+        accuracy = {}
+        for term, own in state.spectra.items():
+            size = max(own.variances.sum(), np.sum(own.coefficients**2), allowed)
+            halvings = math.floor(math.log2(allowed / len(state.spectra) / size) / 2)
+            accuracy[term] = min(max(2.0**halvings, _ACCURACIES[0]), _ACCURACIES[1])
+        return accuracy
+
+    def _recipe(self, state: Growth, vectors: Vectors) -> Recipe:
+        return self._rows.recipe(vectors.terms, vectors.columns, self._accuracy(state))
+
+    def _solver(self, state: Growth) -> Solver:
+        return Solver(self._fit, state.vectors(), state.noise, self._worth, self._accuracy(state))

@@ -1,0 +1,156 @@
+"""The solve for all coefficients on all rows, with the sample's core as the preconditioner.
+
+Only the core's Gram matrix is ever formed. The other coefficients, the *fringe*, enter through
+products alone. Vectors here hold the core's coefficients, then the fringe's.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from anova_gpu.backends import Array
+from anova_gpu.selection.core import columns_in, enclosing_terms
+from anova_gpu.selection.evidence import Fit
+from anova_gpu.selection.spectrum import Spectra, Spectrum
+from anova_gpu.series.terms import Term
+from anova_gpu.solvers.cgls import cgls
+from anova_gpu.solvers.monitor import Monitor
+from anova_gpu.solvers.problem import Problem, Rows, SolverReport
+from anova_gpu.solvers.shifted import cholesky_solve
+from anova_gpu.transform.operator import Operator
+from anova_gpu.transform.planner import Accuracy, plan_terms
+
+_PROBES = 3
+_LEAST_SUPPORT = 1e-2
+# The residual's energy in the fringe is doubted by this share, or this many standard errors.
+_DOUBTED_SHARE, _DOUBTED_ERRORS = 0.3, 3
+_BENEFIT = 2  # of the doubt: the core has absorbed about half of what the fringe would show
+
+
+class Vectors:
+    """The model's boxes as vectors."""
+
+    def __init__(self, spectra: Mapping[Term, Spectrum], constant: float) -> None:
+        """The core's terms come first among the `spectra`, and in the core's order."""
+        self._spectra = spectra
+        core = {u: own.prior.indices for u, own in spectra.items() if len(own.prior.indices)}
+        fringe = {u: np.argwhere(own.is_fringe()) for u, own in spectra.items()}
+        fringe = {term: indices for term, indices in fringe.items() if len(indices)}
+        self._parts = [(u, tuple(own.T)) for part in (core, fringe) for u, own in part.items()]
+        self._n_core = 1 + sum(map(len, core.values()))
+        self.terms = enclosing_terms(core, fringe)
+        self.columns = np.append(columns_in(self.terms, core), columns_in(self.terms, fringe)[1:])
+        self.coefficients = self._gathered("coefficients", constant)
+        self.variances, self.rows = self._gathered("variances", 1.0), self._gathered("rows", 0.0)
+
+    def with_coefficients(self, coefficients: np.ndarray) -> Spectra:
+        boxes, start = {u: np.zeros(own.variances.shape) for u, own in self._spectra.items()}, 1
+        for term, index in self._parts:
+            boxes[term][index] = coefficients[start : (start := start + len(index[0]))]
+        return {u: replace(own, coefficients=boxes[u]) for u, own in self._spectra.items()}
+
+    def fringe_freedom(self, noise: float, mean_square: float, n_rows: float) -> float:
+        """A fit shares the rows between its penalty and its misfit as between freedom and rest.
+
+        `noise` is that of the solve, and `mean_square` is that of its residuals.
+        """
+        penalties = noise * self.coefficients**2 / self.variances
+        whole = penalties.sum() + n_rows * mean_square
+        return float(n_rows * penalties[self._n_core :].sum() / whole) if whole else 0.0
+
+    def _gathered(self, field: str, constant: float) -> np.ndarray:
+        def box(own: Spectrum) -> np.ndarray:
+            return np.broadcast_to(getattr(own, field), own.variances.shape)
+
+        return np.concatenate([[constant], *(box(self._spectra[u])[at] for u, at in self._parts)])
+
+
+class Solver:
+    """Works on the sample's device, with z = c / scale, where scale^2 is variance over noise."""
+
+    def __init__(
+        self, fit: Fit, vectors: Vectors, noise: float, n_rows: float, accuracy: Accuracy
+    ) -> None:
+        self._core, self._backend = fit.core, fit.core.backend
+        backend, n_core = self._backend, len(fit.core.gram)
+        self._factor, self._share = fit.posterior.factor.astype(float), fit.core.n_rows / n_rows
+        self._start, self._noise = vectors.coefficients, noise
+        nodes = fit.core.nodes.astype(fit.core.precision)
+        plan = plan_terms(nodes, vectors.terms, "auto", accuracy, vectors.columns)
+        self.operator = Operator(nodes, vectors.terms, columns=vectors.columns, plan=plan)
+        self._scale = scale = np.sqrt(vectors.variances / noise)
+        fringe_scale = np.append(np.zeros(n_core), scale[n_core:])
+        self._core_scale, self._fringe_scale = map(
+            backend.asarray, (fit.posterior.scale, fringe_scale)
+        )
+        self._to_factors = backend.asarray(fit.posterior.scale / scale[:n_core])
+        self._diagonal = backend.asarray(1 + fringe_scale**2 * vectors.rows)
+
+    def solve(
+        self, rows: Rows, enough: float, max_iterations: int, monitor: Monitor
+    ) -> tuple[np.ndarray, SolverReport]:
+        """Until less than `enough` noise variances are left to gain."""
+        backend = self._backend
+        solution = cgls(
+            Problem(rows, backend.asarray(self._scale)),
+            np.ones(1),
+            1.0,
+            max_iterations,
+            monitor,
+            self._eliminate,
+            start=backend.asarray((self._start / self._scale)[None]),
+            start_energy=enough * self._noise,
+            restarts=0,
+        )
+        return backend.to_host(solution.coefficients[0, 0]) * self._scale, solution.reports[0]
+
+    def support(self, rng: np.random.Generator) -> float:
+        """The share of the fringe's extrapolated variance that the sample's residuals bear out.
+
+        The core's highest frequencies make up for what lies beyond them, so their decay is too
+        slow to extrapolate as it is. The residual's energy in the fringe is placed between that of
+        targets drawn from the prior without the fringe, and with it.
+        """
+        backend, core = self._backend, self._core
+
+        def draw(size: int) -> Array:
+            return backend.asarray(rng.standard_normal((_PROBES, size)))
+
+        without = self._from_core(draw(len(self._factor))) + draw(len(core.y)) / core.weights**0.5
+        with_fringe = without + self._from_fringe(draw(len(self._scale)))
+        targets = backend.xp.concatenate([core.y[None], without, with_fringe])
+        residuals = targets - self._from_core(self._core_fit(targets))
+        noises = backend.to_host((core.weights * residuals * targets).sum(axis=1)) / core.n_rows
+        energies = backend.to_host((self._to_fringe(residuals) ** 2).sum(axis=1))
+        energies /= np.maximum(noises, 1e-30)
+        seen, (low, high) = energies[0], energies[1:].reshape(2, _PROBES).mean(axis=1)
+        # Where the two are hard to tell apart, the fringe is harmless and keeps its variance.
+        doubt = min(_DOUBTED_SHARE * low, _DOUBTED_ERRORS * math.sqrt(low)) + 1e-30
+        share = (_BENEFIT * (seen - low) + doubt) / (max(high - low, 0) + doubt)
+        return float(np.clip(share, _LEAST_SUPPORT, 1))
+
+    def _eliminate(self, gradient: Array) -> Array:
+        """Block elimination of the sample's system, with a diagonal as the Schur complement."""
+        core = slice(len(self._factor))
+        core_part = cholesky_solve(
+            self._factor, gradient[:, core] * self._to_factors, self._backend
+        )
+        result = (gradient - self._to_fringe(self._from_core(core_part))) / self._diagonal
+        fitted = self._core_fit(self._from_fringe(result))
+        result[:, core] = (self._share * core_part - fitted) * self._to_factors
+        return result
+
+    def _core_fit(self, values: Array) -> Array:
+        sums = self._core.engine.pull_back(None, values, self._core.weights)
+        return cholesky_solve(self._factor, self._core_scale * sums, self._backend)
+
+    def _from_core(self, z: Array) -> Array:
+        return self._core.engine.forward(self._core_scale * z)
+
+    def _from_fringe(self, z: Array) -> Array:
+        return self.operator.forward(self._fringe_scale * z)
+
+    def _to_fringe(self, values: Array) -> Array:
+        return self._fringe_scale * self.operator.pull_back(None, values, self._core.weights)
