@@ -94,11 +94,12 @@ def block_sums(
     nodes: Nodes, weights: Array, residuals: Array,
 ) -> list[np.ndarray]:  # fmt: skip
     """`score_sums` of one block among many, in spans whose waves stay in the cache."""
-    backend, step = nodes.backend, nodes.backend.stream_values // 16
-    sums, counts = [backend.xp.zeros((2, *own.shape)) for own in requests], dict[int, int]()
+    backend, step, counts = nodes.backend, nodes.backend.stream_values // 8, dict[int, int]()
     for own in requests:
         counts |= {v: max(count, counts.get(v, 0)) for v, count in own.counts.items()}
     pull, noise = row_factors(weights, residuals, n_rows, spread)
+
+    sums = [backend.xp.zeros((2, *own.shape)) for own in requests]
     for rows in (slice(start, start + step) for start in range(0, len(nodes), step)):
         waves = {v: recipes[v].at(nodes.angles[v, rows], n, backend) for v, n in counts.items()}
         for own, total in zip(requests, sums, strict=True):

@@ -9,12 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
+from scipy import ndimage
 
 _WAVES = 32
 _DECAY = 2  # of their standard deviations with the frequency: that of a kink
 _LEVELS = np.exp(np.arange(-12, 22, 1.0))  # variances of the first wave, over that of the noise
 _PLACES = 512  # that are scored; the best is then refined to a single row
 _LEAST_ROWS = 6  # between two steps, so that they do not fence in an outlier
+_NOISE_ROWS = 41  # neighbours, whose differences show the noise
+_USUAL_NOISE = 4  # times the mean variance
+_MEDIAN_SIZE = 0.6745  # of a standard normal number
 _MOST_JUMPS = 24
 _ODDS = 2.0  # against a jump, in log evidence, besides those against its place
 _CLEAR_SCORE = 4  # standard errors of the few rows' means that show whether a jump is sharp
@@ -32,7 +36,8 @@ def find_jumps(
 ) -> tuple[float, ...]:
     """`effect` is the target less all other terms; `angles` are the variable's."""
     order = np.argsort(values, kind="stable")
-    values, line = values[order], _Line(angles[order], effect[order], weights[order])
+    values, effect = values[order], effect[order]
+    line = _Line(angles[order], effect, weights[order] * _calm(effect))
     places = np.flatnonzero(np.diff(values) > 0) + 1
     places = places[(places >= _LEAST_ROWS) & (places <= len(values) - _LEAST_ROWS)]
     cuts: list[int] = []
@@ -47,6 +52,13 @@ def find_jumps(
             break
         cuts, curve, places = [*cuts, cut], trial, places[abs(places - cut) >= _LEAST_ROWS]
     return tuple(_between(values[cut - 1], values[cut]) for cut in sorted(cuts))
+
+
+def _calm(effect: np.ndarray) -> np.ndarray:
+    """Weights that fall where the noise is above its usual size, which would pass for jumps."""
+    moves = np.abs(np.diff(effect, append=effect[-2:][0]))
+    local = ndimage.median_filter(moves, _NOISE_ROWS, mode="mirror") / _MEDIAN_SIZE
+    return 1 / np.maximum(1, local**2 / (_USUAL_NOISE * np.mean(moves**2) + 1e-300))
 
 
 def _between(low: float, high: float) -> float:

@@ -12,7 +12,7 @@ from anova_gpu.selection.prior import Priors, Variables, new_term
 from anova_gpu.series.terms import Term
 
 MOST_PAIRED = 128  # variables, the strongest first, among which all pairs are scored
-_WORK, _WORK_PER_ROW = 1e10, (4_000, 40_000)  # multiplications for one order
+_WORK, _WORK_PER_ROW = 1e10, (3_000, 40_000)  # multiplications for one order
 _BUILDING_WORK, _WAVE_WORK = 50, 200  # a product of waves, and a wave, take as long as so many
 _DEPTHS = (8, 3, 2, 1)  # waves per variable: the most that the work allows
 _LEAST_PARENTS, _MOST_PARENTS = 8, 40
@@ -27,13 +27,14 @@ def late_requests(
     work, everyone = float(np.clip(_WORK / n_rows, *_WORK_PER_ROW)), range(len(variables))
     leading = sorted(list(dict.fromkeys([*itertools.chain(*ranked), *everyone]))[:MOST_PAIRED])
     active = sorted({*itertools.chain(*ranked)} & {*leading})
+    idle = sorted({*everyone} - {term[0] for term in ranked if len(term) == 1})
     has_parts = len({variable.column for variable in variables}) < len(variables)
     for order in range(1, min(MAX_ORDER, limits.max_order + has_parts, len(variables)) + 1):
         parents: list[Term] = [term for term in ranked if len(term) == order - 1][:_MOST_PARENTS]
         added: Sequence[int] = active
         counts = [len(parents), min(len(parents), _LEAST_PARENTS)]
         if order <= 2:
-            parents, added = ([()], everyone) if order == 1 else ([(v,) for v in leading], leading)
+            parents, added = ([()], idle) if order == 1 else ([(v,) for v in leading], leading)
             counts = [len(parents)]
         if parents and added:
             for depth, count in itertools.product(_DEPTHS, counts):
@@ -45,11 +46,15 @@ def late_requests(
 
 
 def newcomers(
-    candidates: Mapping[Term, Candidate], priors: Priors, variables: Variables, limits: Limits
+    candidates: Mapping[Term, Candidate],
+    priors: Priors,
+    variables: Variables,
+    limits: Limits,
+    surcharge: float,
 ) -> Priors:
     fresh = {term: own for term, own in candidates.items() if term not in priors}
     prices = Odds(priors, variables).to_enter(fresh)
-    surplus = {term: round(own.gain - prices[term], 2) for term, own in fresh.items()}
+    surplus = {term: round(own.gain - prices[term] - surcharge, 2) for term, own in fresh.items()}
     worthy = [u for u in fresh if surplus[u] > LEAST_GAIN and limits.allow(u, variables)]
     worthy.sort(key=lambda term: -surplus[term])
     return {u: new_term(u, fresh[u].level, fresh[u].slope) for u in worthy[:_MOST_NEWCOMERS]}

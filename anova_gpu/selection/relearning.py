@@ -50,8 +50,8 @@ class Lesson(NamedTuple):
 
 
 def relearn(
-    term: Term, spectrum: Spectrum, sums: Sums, variables: Variables, density: Density, noise: float,
-    spare_share: float,
+    term: Term, spectrum: Spectrum, sums: Sums, variables: Variables, density: Density,
+    noise: float, spare_share: float,
 ) -> Lesson:  # fmt: skip
     """`spare_share` is that of the rows which the model's degrees of freedom leave over."""
     if spectrum.prior.is_pooled:
@@ -63,7 +63,7 @@ def relearn(
     filled = density.filled(term, shape, ratios)
     units = rows[seen] / (noise * filled)  # turn a variance into its rho
     before = ratios / filled
-    estimates = spectrum.coefficients[seen] + sums.pulls[seen[sums.offered]] / rows[seen]
+    estimates = spectrum.coefficients[seen] + sums.pulls[seen] / rows[seen]
     squares = estimates**2 * rows[seen] / noise * ((1 + before) / (1 + ratios)) ** 2
 
     indices, weights, *means = _in_bands(seen, filled, units, squares)

@@ -9,6 +9,7 @@ from anova_gpu.boundary.progress import Progress
 from anova_gpu.features.sample import Sample
 from anova_gpu.features.survey import Survey
 from anova_gpu.features.warps import Style
+from anova_gpu.selection.late_terms import LEAST_GAIN
 from anova_gpu.selection.limits import Limits
 from anova_gpu.selection.search import Search, Snapshot
 
@@ -23,6 +24,8 @@ _BUDGET_PER_ROW, _FEW_ROWS_BUDGET = 3, 300  # coefficients beyond these would al
 _LEAST_BUDGET, _BUDGET_PER_FIXED_TERM = 50, 4
 _BUDGET_SHARES = (0.3, 0.4, 0.6, 0.8, *[1] * 8)  # by round: early ones need only be roughly right
 _USUAL_ROUNDS, _FAST_GAIN_PER_ROW = 6, 0.03  # more rounds only while each cuts the error by 3 %
+_SMALL_SHARE = 0.25  # of all rows, in the sample
+_WEIGHING_ROUND = 2  # by then the residuals are mostly noise
 _SCREENING_ROUND = 2  # by then the plain effects no longer hide the others
 _LEAST_GAIN, _LEAST_GAIN_PER_ROW = 3, 1e-3  # of a round, in log evidence, to try another
 
@@ -36,7 +39,7 @@ class Stage(NamedTuple):
 
 
 def choose(
-    early: Sample, whole: Sample, survey: Survey, limits: Limits, has_many_rows: bool,
+    early: Sample, whole: Sample, survey: Survey, limits: Limits, sampled_share: float,
     backend: Backend, progress: Progress, saved: tuple[Stage, Snapshot] | None = None,
     record: Callable[[Stage, Search], None] = lambda *_: None,
 ) -> Search:  # fmt: skip
@@ -63,19 +66,22 @@ def choose(
                 search.grow(budgets[0], order=1, screens=False)
             search.review_pool(budgets[0])
         elif number == 1:
-            search.choose_style(_STYLES_FOR_MANY_ROWS if has_many_rows else _STYLES)
+            search.choose_style(_STYLES_FOR_MANY_ROWS if sampled_share < _SMALL_SHARE else _STYLES)
             if len(whole.y) <= _TEMPERED_ROWS:
                 search.temper_outliers()
         elif (has_stalled and screens) or (
             number >= _USUAL_ROUNDS and gain < _FAST_GAIN_PER_ROW * len(early.y)
         ):
             break
+        elif number == _WEIGHING_ROUND and sampled_share == 1:
+            search.weigh_by_noise()
         number += 1
         progress.advance(note=f"{len(search.fit.priors)} terms")
         record(Stage(number, has_stalled), search)
     search.review_pool(budgets[-1])
     if early is not whole:
-        search.prune(least_gain=0)  # with many rows, faint terms only cost time
-        search.use(whole)
+        search.prune(least_gain=0)
+        search.use(whole, budgets[-1])
+        search.prune(LEAST_GAIN)  # the sums over all rows bring back any that were real
     record(Stage(number, is_done=True), search)
     return search

@@ -26,6 +26,7 @@ from anova_gpu.selection.odds import Odds
 from anova_gpu.selection.prior import Priors, new_term, pooled_term
 from anova_gpu.selection.proposals import Proposer
 from anova_gpu.selection.pruning import needless_terms
+from anova_gpu.selection.reweighting import NoiseTrend, huber_factors, noise_trend
 from anova_gpu.series.terms import Term
 from anova_gpu.transform.nodes import Nodes
 
@@ -41,7 +42,6 @@ _CHEAP_SIZE, _CHEAP_STEPS, _DEAR_STEPS = 700, 6, 3  # of Fisher scoring, by the 
 # Cores beyond this size are worked in float32, twice as fast, if the rows over the noise variance
 # are below this ratio; rounding then moves the log evidence by less than 1.
 _SINGLE_PRECISION_SIZE, _SINGLE_PRECISION_RATIO = 600, 3e6
-_HUBER_LIMITS = (2, 3, 4.5)
 
 
 class Snapshot(NamedTuple):
@@ -49,6 +49,7 @@ class Snapshot(NamedTuple):
 
     jumps: Mapping[int, tuple[float, ...]]
     style: Style
+    trend: NoiseTrend | None
     attempts: Mapping[Term, int]
     tempered_weights: np.ndarray | None
     priors: Priors
@@ -73,7 +74,7 @@ class Search:
     ) -> None:
         self.survey = replace(survey, jumps=saved.jumps) if saved and saved.jumps else survey
         self._limits, self._backend, self._propose = limits, backend, Proposer(limits)
-        self._style = saved.style if saved else FIRST_STYLE
+        self._style, self._trend = (saved.style, saved.trend) if saved else (FIRST_STYLE, None)
         self.encoder = self.survey.encoder(self._style)
         self._required = limits.required(self.encoder.variables)
         self._scorer: Scorer | None = None
@@ -83,16 +84,21 @@ class Search:
     def snapshot(self) -> Snapshot:
         fit, to_host = self.fit, self._backend.to_host
         return Snapshot(
-            self.survey.jumps, self._style, dict(self._propose.attempts),
+            self.survey.jumps, self._style, self._trend, dict(self._propose.attempts),
             to_host(self._weights) if self.is_tempered else None, fit.priors,
             to_host(fit.core.gram), fit.core.precision == np.float32, fit.posterior.scale,
             fit.posterior.log_noise, fit.objective, fit.freedom,
         )  # fmt: skip
 
-    def use(self, sample: Sample) -> None:
-        """Go on with these rows."""
+    def use(self, sample: Sample, budget: int) -> None:
+        """Go on with these rows, and the coefficients that they can determine best."""
+        factors = self._trend and self._trend.at(self.predict(sample))
         self._take(sample)
-        self.fit = self._learn(self.fit.priors, self.fit.posterior.log_noise)
+        if factors is not None:
+            self._reweigh(factors)
+        self.fit = self._learn(
+            self._allocated(self.fit.priors, budget), self.fit.posterior.log_noise
+        )
 
     def grow(self, budget: int, order: int, screens: bool, least_promise: float = 0) -> float:
         """Drop idle terms, add promising ones up to this order, and share out the budget anew.
@@ -174,21 +180,18 @@ class Search:
         return found
 
     def temper_outliers(self) -> None:
-        """Huber's weights, so that a few odd rows do not buy terms of their own.
+        residuals = self._backend.to_host(self.fit.residuals())
+        if (factors := huber_factors(residuals, self.sample.weights)) is not None:
+            self._reweigh(factors)
+            self.fit = self._learn(self.fit.priors, self.fit.posterior.log_noise)
 
-        They would bias the fit of a skewed target, so the limit is the tightest one, if any, that
-        keeps the mean within two standard errors.
-        """
-        residuals, weights = self._backend.to_host(self.fit.residuals()), self.sample.weights
-        spread = math.sqrt(np.average(residuals**2, weights=weights))
-        for limit in _HUBER_LIMITS if spread > 0 else ():
-            factors = 1 / np.maximum(1, np.abs(residuals) / (limit * spread))
-            shift = np.average(residuals, weights=weights * factors)
-            if abs(shift) <= 2 * spread / math.sqrt(weights.sum()):
-                tempered = weights * factors / np.average(factors, weights=weights)
-                self._weights, self.is_tempered = self._backend.asarray(tempered), True
-                self.fit = self._learn(self.fit.priors, self.fit.posterior.log_noise)
-                return
+    def weigh_by_noise(self) -> None:
+        residuals, weights = map(self._backend.to_host, (self.fit.residuals(), self._weights))
+        fitted = self.sample.y - residuals
+        if trend := noise_trend(fitted, residuals, weights):
+            self._trend = trend
+            self._reweigh(trend.at(fitted))
+            self.fit = self._learn(self.fit.priors, self.fit.posterior.log_noise)
 
     def predict(self, sample: Sample) -> np.ndarray:
         nodes = self.encoder.nodes(self.encoder.codes(sample.table), self._backend)
@@ -200,6 +203,11 @@ class Search:
     def give_up(self) -> None:
         """Keep only the constant."""
         self.fit = self._learn({}, 0.0)
+
+    def _reweigh(self, factors: np.ndarray) -> None:
+        weights = self._backend.to_host(self._weights)
+        scaled = weights * factors / np.average(factors, weights=weights)
+        self._weights, self.is_tempered = self._backend.asarray(scaled), True
 
     def _try(self, priors: Priors, is_forced: bool = False, allowance: float = 0) -> float:
         trial = self._learn(priors, self.fit.posterior.log_noise)

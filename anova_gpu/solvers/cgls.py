@@ -20,6 +20,7 @@ def cgls(
     precondition: Preconditioner | None = None,
     *,
     start: Array | None = None,
+    start_gradient: Callable[[], Array] | None = None,
     start_energy: float | None = None,
     restarts: int = 2,
 ) -> Solution:
@@ -57,7 +58,8 @@ def cgls(
         gradient = xp.tile(problem.right_side, (len(alphas), 1))
         iteration, state = 0, begin_at(xp.zeros_like(gradient), gradient, reference)
     else:
-        iteration, state = 0, begin_at(start, problem.gradient(start, shifts), reference)
+        gradient = problem.gradient(start, shifts) if start_gradient is None else start_gradient()
+        iteration, state = 0, begin_at(start, gradient, reference)
 
     while iteration < max_iter:
         if iteration % backend.check_every == 0 and not bool(unfinished(state).any()):

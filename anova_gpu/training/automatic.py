@@ -23,7 +23,6 @@ from anova_gpu.transform.operator import Operator
 
 _ONE_STAGE_ROWS = 20_000  # more rows than this: the search uses only `_EARLY_ROWS`
 _EARLY_ROWS = 12_000
-_MANY_ROWS = 4  # times the sample
 _BOUND_SLACK = 0.25  # how far a prediction may lie beyond the targets, as a share of their range
 # With more noise than this, float32 passes, which are twice as fast, lose nothing that matters.
 _SINGLE_PRECISION_NOISE = 2 * math.log(3e-3)
@@ -32,6 +31,7 @@ _FREEDOM_PER_TERM = 1.0  # what choosing a term and its prior costs, beyond its 
 _FEW_ROWS, _LEAST_FOLDED_ROWS = 200, 10  # between these, a fit is checked on folds
 _EXACT_NOISE = 2 * math.log(1e-3)  # luck gives no fit so close, and a design may need every row
 _HARMFUL_R_SQUARED = -0.1  # an estimate below this is no longer bad luck; the mean is safer
+_FOOLED_ROWS = 1_000  # among more, such an estimate comes from a few odd rows, not from the search
 
 
 def fit_automatically(job: Job) -> Outcome:
@@ -42,14 +42,15 @@ def fit_automatically(job: Job) -> Outcome:
         Survey(whole, scan.ranges, job.periods, scan.label_counts),
         Journal(job.checkpoint),
     )
-    has_many_rows = job.source.n_rows > _MANY_ROWS * len(scan.y)
+    sampled_share = 1 if scan.is_whole else len(scan.y) / job.source.n_rows
     search = choose(
-        early, whole, survey, job.limits, has_many_rows, job.backend, job.progress,
+        early, whole, survey, job.limits, sampled_share, job.backend, job.progress,
         journal.search(), journal.record_search,
     )  # fmt: skip
     has_seen_all = early is whole and scan.is_whole
     outcome = _explained(job, search, _refined(job, search, scale, has_seen_all, journal), scale)
-    if outcome.r_squared < _HARMFUL_R_SQUARED and search.fit.priors and job.limits.fixed is None:
+    is_harmful = outcome.r_squared < _HARMFUL_R_SQUARED and len(whole.y) <= _FOOLED_ROWS
+    if is_harmful and search.fit.priors and job.limits.fixed is None:
         search.give_up()
         return _explained(job, search, _refined(job, search, scale, True, Journal(None)), scale)
     return outcome
@@ -109,7 +110,7 @@ def _explained(job: Job, search: Search, state: Growth, scale: TargetScale) -> O
         validation = by_folds(
             validation,
             sample,
-            lambda rows: choose(rows, rows, survey, job.limits, False, backend, SILENT),
+            lambda rows: choose(rows, rows, survey, job.limits, 1, backend, SILENT),
         )
     uncertainty = uncertainty_of(
         validation,

@@ -20,6 +20,7 @@ _ACCURACY = 1e-2  # these sums are no larger than their own noise
 
 class Findings(NamedTuple):
     squares: float  # of the residuals
+    constant: float  # their sum
     by_term: dict[Term, Sums]
     others: list[np.ndarray]
 
@@ -44,10 +45,18 @@ def probe(
     squares, (pulls, counts, *rest) = rows.residual_sums(model, coefficients, [*summands, *others])
     parts = np.split(pulls, np.cumsum([1, *map(len, indices.values())]))[1:]
     by_term = {
-        term: Sums(mask, own, _cells(counts, label_terms, term, axes[term], mask.shape))
+        term: Sums(
+            mask, _placed(own, mask), _cells(counts, label_terms, term, axes[term], mask.shape)
+        )
         for (term, mask), own in zip(offers.items(), parts, strict=False)
     }
-    return Findings(squares, by_term, rest)
+    return Findings(squares, float(pulls[0]), by_term, rest)
+
+
+def _placed(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    box = np.zeros(mask.shape)
+    box[mask] = values
+    return box
 
 
 def _cells(

@@ -6,8 +6,6 @@ against new terms; the priors are learned anew from those; and the grown model i
 """
 
 import math
-import os
-import time
 import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -45,16 +43,18 @@ _LAST_CHANGE = 0.15  # a round that removes less than this share of the sampling
 _ITERATIONS, _LAST_ITERATIONS = 8, 200
 # Where the rows outnumber the sample by far, every pass is dear and cannot overfit; after a few,
 # the rest of the gain lies in corners that hold almost no rows.
-_FAR_MORE_ROWS, _DEAR_ITERATIONS = 32, int(os.environ.get("DI", 3))
+_FAR_MORE_ROWS, _DEAR_ITERATIONS = 32, 5
 # A solve ends when what is left to gain is below this share of the noise variance per row, and
 # below this share of the model's own sampling error.
-_NOISE_SHARE, _SAMPLING_SHARE = 1e-3, 0.3
-_GRID_ERROR, _ACCURACIES = 0.2, (1e-10, 1e-2)  # as a share of that sampling error
+_NOISE_SHARE, _SAMPLING_SHARE = 5e-4, 0.1
+_GRID_ERROR, _ACCURACIES = 0.3, (1e-10, 1e-2)  # as a share of that sampling error
+_CANCELLING = 10  # by so much a step's squared coefficients may exceed its squared values
 _LEAST_SPARE_SHARE = 0.1  # of the rows, beyond the degrees of freedom
 _NOISE_FALL, _LEAST_NOISE = 100, 1e-12  # in one round, and at all; a solve must keep up with it
 _WAVE_ROWS = 20_000
+# Waves are centred on so many rows, so a share of what old terms have yet to fit shows in new ones.
+_LEAK = 10 / _WAVE_ROWS
 _DORMANT_LEVEL = -6.0  # of a label that the sample has shown no effect for
-V = os.environ.get("V")
 
 
 @dataclass
@@ -68,6 +68,7 @@ class Growth:
     n_rounds: int = 0
     is_last: bool = False
     is_solved: bool = True
+    pulls: np.ndarray | None = None  # the residual's sums against the model, if they are known
 
     @property
     def freedom(self) -> float:
@@ -82,7 +83,8 @@ class Refinement:
         """`worth` is the sum of all rows' weights."""
         self._job, self._fit, self._rows, self._worth = job, search.fit, rows, worth
         self._variables, self._space = search.encoder.variables, search.space
-        self._density = Density(search.nodes, self._variables)
+        self._density, core = Density(search.nodes, self._variables), search.fit.core
+        self._is_dear = rows.n_rows > _FAR_MORE_ROWS * len(core.y) > _FAR_MORE_ROWS * len(core.gram)
 
     def start(self, has_seen_all: bool) -> Growth:
         fit, finds_terms = self._fit, self._job.limits.fixed is None
@@ -91,14 +93,7 @@ class Refinement:
         return self._extended(state) if has_seen_all else state
 
     def advance(self, state: Growth) -> Growth:
-        t = time.time()
-        result = self._learned(state) if state.is_solved else self._solved(state)
-        if V:
-            print(
-                f"round {result.n_rounds} solved {result.is_solved} dof {result.freedom:.0f} noise {result.noise:.5f} terms {len(result.spectra)} coefs {sum((s.variances > 0).sum() for s in result.spectra.values())} {time.time() - t:.1f}s",
-                flush=True,
-            )
-        return result
+        return self._learned(state) if state.is_solved else self._solved(state)
 
     def _extended(self, state: Growth) -> Growth:
         spectra = {
@@ -151,35 +146,50 @@ class Refinement:
             candidates |= judge(wanted, sums, worth, spread, self._waves, variables)
         fresh = {term: own for term, own in candidates.items() if term not in spectra}
         priors = {term: own.prior for term, own in learned.items()}
-        added = newcomers(fresh, priors, variables, self._job.limits)
+        unfitted = change + (state.freedom * worth / self._fit.core.n_rows if n_rounds == 1 else 0)
+        added = newcomers(fresh, priors, variables, self._job.limits, _LEAK * unfitted)
         learned |= {
             u: first_spectrum(u, own, self._space, worth, noise) for u, own in added.items()
         }
-        is_last = n_rounds == _ROUNDS or not (added or change > _LAST_CHANGE * state.freedom)
+        is_changing = change > _LAST_CHANGE * state.freedom and not self._is_dear
+        is_last = n_rounds == _ROUNDS or not (added or is_changing)
         learned = self._affordable(learned, MAX_BUDGET)
-        return Growth(
-            learned, state.constant, noise, bool(added), n_rounds, is_last, is_solved=False
-        )
+        grown = Growth(learned, state.constant, noise, bool(added), n_rounds, is_last, False)
+        n_held = np.count_nonzero(grown.vectors().coefficients)
+        if not added and n_held == np.count_nonzero(vectors.coefficients):  # the same residuals
+            boxes = {
+                u: replace(own, coefficients=found.by_term[u].pulls) for u, own in learned.items()
+            }
+            grown.pulls = Vectors(boxes, found.constant).coefficients
+        return grown
 
     def _solved(self, state: Growth) -> Growth:
         vectors, solver = state.vectors(), self._solver(state)
-        is_dear = self._rows.n_rows > _FAR_MORE_ROWS * max(
-            len(self._fit.core.y), len(self._fit.core.gram)
-        )
-        is_dear &= len(self._fit.core.y) > len(self._fit.core.gram)
         coefficients, report = solver.solve(
-            self._rows.as_rows(self._recipe(state, vectors)),
+            self._rows.as_rows(self._recipe(state, vectors, for_steps=True)),
             max(0.5, min(_NOISE_SHARE * self._worth, _SAMPLING_SHARE * state.freedom)),
-            _DEAR_ITERATIONS if is_dear else _LAST_ITERATIONS if state.is_last else _ITERATIONS,
+            _DEAR_ITERATIONS
+            if self._is_dear
+            else _LAST_ITERATIONS
+            if state.is_last
+            else _ITERATIONS,
             self._job.monitor(solver.operator, state.n_rounds),
+            lambda: self._pulls(state, vectors),
         )
-        if V:
-            print("   ", report)
-        if state.is_last and not (is_dear or report.converged):
+        if state.is_last and not (self._is_dear or report.converged):
             message = f"the final solve ended early ({report}); lower max_coefficients"
             warnings.warn(message, ConvergenceWarning, stacklevel=6)
         spectra = vectors.with_coefficients(coefficients)
-        return replace(state, spectra=spectra, constant=float(coefficients[0]), is_solved=True)
+        return replace(
+            state, spectra=spectra, constant=float(coefficients[0]), is_solved=True, pulls=None
+        )
+
+    def _pulls(self, state: Growth, vectors: Vectors) -> np.ndarray:
+        if state.pulls is not None:
+            return state.pulls
+        rows = self._rows.as_rows(self._recipe(state, vectors))
+        pulls = rows.pull_back(rows.backend.asarray(-vectors.coefficients[None]), with_targets=True)
+        return rows.backend.to_host(pulls)[0]
 
     def _dormant_labels(self, state: Growth) -> Spectra:
         """Labels whose effect is spread too thinly for a few waves to show it."""
@@ -201,18 +211,34 @@ class Refinement:
             spectra, (self._job.limits.max_coefficients or budget) - len(self._fit.core.gram)
         )
 
-    def _accuracy(self, state: Growth) -> dict[Term, float]:
-        """Each term may add an equal part to the error, so faint ones get coarse grids."""
-        allowed = _GRID_ERROR**2 * state.noise * state.freedom / self._worth
-        accuracy = {}
+    def _accuracy(self, state: Growth, for_steps: bool) -> dict[Term, float]:
+        """Each term may add an equal part to the error, so faint ones get coarse grids.
+
+        The steps of a solve are far smaller than the model, and need less relative accuracy.
+        """
+        allowed, accuracy = _GRID_ERROR**2 * state.noise * state.freedom / self._worth, {}
         for term, own in state.spectra.items():
-            size = max(own.variances.sum(), np.sum(own.coefficients**2), allowed)
-            halvings = math.floor(math.log2(allowed / len(state.spectra) / size) / 2)
+            size = max(own.variances.sum(), np.sum(own.coefficients**2))
+            if for_steps:
+                unsettled = _CANCELLING * state.noise * own.freedom / self._fit.core.n_rows
+                size = min(size, own.variances[own.is_fringe()].sum() + unsettled)
+            halvings = math.floor(math.log2(allowed / len(state.spectra) / max(size, allowed)) / 2)
             accuracy[term] = min(max(2.0**halvings, _ACCURACIES[0]), _ACCURACIES[1])
         return accuracy
 
-    def _recipe(self, state: Growth, vectors: Vectors) -> Recipe:
-        return self._rows.recipe(vectors.terms, vectors.columns, self._accuracy(state))
+    def _recipe(self, state: Growth, vectors: Vectors, for_steps: bool = False) -> Recipe:
+        return self._rows.recipe(vectors.terms, vectors.columns, self._accuracy(state, for_steps))
 
     def _solver(self, state: Growth) -> Solver:
-        return Solver(self._fit, state.vectors(), state.noise, self._worth, self._accuracy(state))
+        crowding = {
+            u: 1 / self._density.filled(u, own.variances.shape, np.zeros(1))[0]
+            for u, own in state.spectra.items()
+        }
+        return Solver(
+            self._fit,
+            state.vectors(),
+            state.noise,
+            self._worth,
+            self._accuracy(state, True),
+            crowding,
+        )

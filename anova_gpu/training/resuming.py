@@ -9,6 +9,7 @@ import numpy as np
 
 from anova_gpu.features.warps import Style
 from anova_gpu.selection.prior import TermPrior
+from anova_gpu.selection.reweighting import NoiseTrend
 from anova_gpu.selection.rounds import Stage
 from anova_gpu.selection.search import Search, Snapshot
 from anova_gpu.selection.spectrum import Spectrum
@@ -16,7 +17,10 @@ from anova_gpu.solvers.monitor import Checkpoint, Section
 from anova_gpu.training.refinement import Growth
 
 # Only these classes are ever made from a file.
-_RECORDS = {kind.__name__: kind for kind in (Growth, Snapshot, Spectrum, Stage, Style, TermPrior)}
+_RECORDS = {
+    kind.__name__: kind
+    for kind in (Growth, NoiseTrend, Snapshot, Spectrum, Stage, Style, TermPrior)
+}
 
 
 class Journal:

@@ -5,7 +5,7 @@ products alone. Vectors here hold the core's coefficients, then the fringe's.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -22,6 +22,8 @@ from anova_gpu.solvers.shifted import cholesky_solve
 from anova_gpu.transform.operator import Operator
 from anova_gpu.transform.planner import Accuracy, plan_terms
 
+# Where rows crowd, the fringe is stiffer than its diagonal says, and by more than the average.
+_CROWDING_POWER = 1.3
 _PROBES = 3
 _LEAST_SUPPORT = 1e-2
 # The residual's energy in the fringe is doubted by this share, or this many standard errors.
@@ -51,6 +53,11 @@ class Vectors:
             boxes[term][index] = coefficients[start : (start := start + len(index[0]))]
         return {u: replace(own, coefficients=boxes[u]) for u, own in self._spectra.items()}
 
+    def spread(self, by_term: Mapping[Term, float]) -> np.ndarray:
+        """A term's number for each of its coefficients; 1 for the constant."""
+        counts = [1, *(len(index[0]) for _, index in self._parts)]
+        return np.repeat([1.0, *(by_term[term] for term, _ in self._parts)], counts)
+
     def fringe_freedom(self, noise: float, mean_square: float, n_rows: float) -> float:
         """A fit shares the rows between its penalty and its misfit as between freedom and rest.
 
@@ -71,7 +78,13 @@ class Solver:
     """Works on the sample's device, with z = c / scale, where scale^2 is variance over noise."""
 
     def __init__(
-        self, fit: Fit, vectors: Vectors, noise: float, n_rows: float, accuracy: Accuracy
+        self,
+        fit: Fit,
+        vectors: Vectors,
+        noise: float,
+        n_rows: float,
+        accuracy: Accuracy,
+        crowding: Mapping[Term, float],
     ) -> None:
         self._core, self._backend = fit.core, fit.core.backend
         backend, n_core = self._backend, len(fit.core.gram)
@@ -86,13 +99,23 @@ class Solver:
             backend.asarray, (fit.posterior.scale, fringe_scale)
         )
         self._to_factors = backend.asarray(fit.posterior.scale / scale[:n_core])
-        self._diagonal = backend.asarray(1 + fringe_scale**2 * vectors.rows)
+        self._diagonal = backend.asarray(
+            1 + fringe_scale**2 * vectors.rows * vectors.spread(crowding) ** _CROWDING_POWER
+        )
 
     def solve(
-        self, rows: Rows, enough: float, max_iterations: int, monitor: Monitor
+        self,
+        rows: Rows,
+        enough: float,
+        max_iterations: int,
+        monitor: Monitor,
+        pulls: Callable[[], np.ndarray],
     ) -> tuple[np.ndarray, SolverReport]:
-        """Until less than `enough` noise variances are left to gain."""
-        backend = self._backend
+        """Until less than `enough` noise variances are left to gain.
+
+        `pulls` gives the sums of the first residual, more accurately than the `rows` could.
+        """
+        backend, start = self._backend, (self._start / self._scale)[None]
         solution = cgls(
             Problem(rows, backend.asarray(self._scale)),
             np.ones(1),
@@ -100,7 +123,8 @@ class Solver:
             max_iterations,
             monitor,
             self._eliminate,
-            start=backend.asarray((self._start / self._scale)[None]),
+            start=backend.asarray(start),
+            start_gradient=lambda: backend.asarray(pulls() * self._scale - start),
             start_energy=enough * self._noise,
             restarts=0,
         )

@@ -19,7 +19,8 @@ from anova_gpu.selection.search import Search
 _EXACT_ROWS = 2_500  # each costs a solve with the core's factor; the others get their average
 _FOLDS = 5
 _FOLDS_SAY = 0.75  # the folds err the other way, as each search lacks some of the rows
-_MOST_LEVERAGE = 0.999
+_MOST_LEVERAGE = {np.float64: 0.999, np.float32: 0.95}  # that the factor resolves
+_FARTHEST = 1.25  # ranges of the target, by which a bounded prediction can miss
 _LEAST_ROOM = 0.1  # the share of the rows that is taken to be left over, at the least
 
 
@@ -47,14 +48,16 @@ def validate(
     variances = (backend.solve_triangular(posterior.factor, block) ** 2).sum(axis=0)
     leverages = backend.to_host(variances * core.weights[rows]) * core.n_rows / n_rows
     spare_rows = n_rows * (1 - leverages.sum() / sample.weights[rows].sum())
-    kept = 1 - np.minimum(leverages / sample.repeats[rows], _MOST_LEVERAGE)
+    kept = 1 - np.minimum(leverages / sample.repeats[rows], _MOST_LEVERAGE[core.precision])
     room = max(1 - other_freedom / max(spare_rows, 1), _LEAST_ROOM)
     squares = sample.weights[rows] * residuals[rows] ** 2 + 1e-300
+
+    reach = _FARTHEST * max(np.ptp(sample.y), np.abs(residuals).max())
 
     def inflated(factors: np.ndarray) -> np.ndarray:
         every = np.full(len(residuals), np.average(factors**2, weights=squares) ** 0.5)
         every[rows] = factors
-        return residuals * every / room
+        return (residuals * every / room).clip(-reach, reach)
 
     errors = inflated(1 / kept)
     r_squared = _r_squared(errors, sample, n_rows)

@@ -97,6 +97,7 @@ class Operator:
         places = positions(terms, self.terms)
         if self.columns is None:
             return terms, places, None
-        own = np.searchsorted(places, self.columns).clip(max=len(places) - 1)
-        is_served = places[own] == self.columns
-        return terms, np.flatnonzero(is_served), own[is_served]
+        numbers = np.full(self.terms.size, -1)
+        numbers[places] = np.arange(len(places))
+        own = numbers[self.columns]
+        return terms, np.flatnonzero(own >= 0), own[own >= 0]

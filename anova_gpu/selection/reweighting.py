@@ -1,0 +1,54 @@
+"""Factors on the rows' weights, so that noisy or odd rows do not buy terms and ripples."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+_HUBER_LIMITS = (2, 3, 4.5)
+_BAND_ROWS, _BANDS = 60, (4, 20)
+# Noise that rises and falls again is more often structure that the model has yet to fit.
+_LEAST_TREND, _LEAST_RISE = 0.8, 4  # the share of its log's variance, and largest over least
+_LEAST_NOISE = 0.02  # of the target's variance; so is what a nearly exact fit leaves
+# The weights go only part of the way, since the error in the noisy rows counts as much as any.
+_NOISE_POWER, _NOISE_FLOOR = 0.7, 0.2
+
+
+class NoiseTrend(NamedTuple):
+    predictions: np.ndarray
+    factors: np.ndarray
+
+    def at(self, predictions: np.ndarray) -> np.ndarray:
+        return np.interp(predictions, self.predictions, self.factors)
+
+
+def huber_factors(residuals: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
+    """They would bias the fit of a skewed target, so the limit is the tightest one, if any, that
+    keeps the mean within two standard errors."""
+    spread = math.sqrt(np.average(residuals**2, weights=weights))
+    for limit in _HUBER_LIMITS if spread > 0 else ():
+        factors = 1 / np.maximum(1, np.abs(residuals) / (limit * spread))
+        shift = np.average(residuals, weights=weights * factors)
+        if abs(shift) <= 2 * spread / math.sqrt(weights.sum()):
+            return factors
+    return None
+
+
+def noise_trend(
+    fitted: np.ndarray, residuals: np.ndarray, weights: np.ndarray
+) -> NoiseTrend | None:
+    """If the noise clearly grows or falls with the prediction."""
+    if (n_bands := min(len(fitted) // _BAND_ROWS, _BANDS[1])) < _BANDS[0]:
+        return None
+    bands = np.array_split(np.argsort(fitted.round(9), kind="stable"), n_bands)
+    noises = np.array([np.average(residuals[band] ** 2, weights=weights[band]) for band in bands])
+    if noises.max() <= _LEAST_RISE * noises.min() or noises.mean() < _LEAST_NOISE:
+        return None
+    logs = np.log(noises + _NOISE_FLOOR * noises.mean())
+    trends = (optimize.isotonic_regression(logs, increasing=rises).x for rises in (True, False))
+    trend = max(trends, key=np.var)
+    if trend.var() < _LEAST_TREND * logs.var():
+        return None
+    middles = np.array([np.median(fitted[band]) for band in bands])
+    return NoiseTrend(middles, np.exp(-_NOISE_POWER * trend))
