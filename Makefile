@@ -8,7 +8,7 @@ demo: $(VENV)/.with-all
 	$(BIN)/anova-gpu demo
 
 test: $(VENV)/.with-test
-	$(BIN)/pytest
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .

@@ -1,4 +1,4 @@
-"""EBM and XGBoost on the real data sets. EBM takes minutes a set, so results are cached."""
+"""Boosting on the real data sets. EBM takes minutes a set, so its results are cached."""
 
 import json
 import time
@@ -26,6 +26,23 @@ def make_xgboost() -> Any:
     return XGBRegressor(
         n_estimators=600, learning_rate=0.04, subsample=0.8, enable_categorical=True, n_jobs=1
     )
+
+
+class CatBoost:
+    """With its defaults; it wants the text columns named, and no gaps in them."""
+
+    def fit(self, table: pd.DataFrame, target: Any) -> None:
+        from catboost import CatBoostRegressor
+
+        self._text = list(table.select_dtypes("category"))
+        self._model = CatBoostRegressor(thread_count=1, verbose=0, allow_writing_files=False)
+        self._model.fit(self._filled(table), target, cat_features=self._text)
+
+    def predict(self, table: pd.DataFrame) -> Any:
+        return self._model.predict(self._filled(table))
+
+    def _filled(self, table: pd.DataFrame) -> pd.DataFrame:
+        return table.astype(dict.fromkeys(self._text, object)).fillna(dict.fromkeys(self._text, ""))
 
 
 PEERS = {"ebm": (make_ebm, "interpret-core"), "xgboost": (make_xgboost, "xgboost-cpu")}

@@ -25,6 +25,8 @@ peak = re.search(r"VmHWM:\\s*(\\d+)", pathlib.Path("/proc/self/status").read_tex
 print(elapsed, int(peak) * 1024 / 1e9, ((model.predict(X) - y) ** 2).mean() ** 0.5)
 """
 
+TIME_TARGETS, ERROR_TARGETS = {"friedman1": 0.25, "bottleneck": 0.5}, {"bottleneck": 0.035}
+
 Generator = Callable[[int, float, int], tuple[np.ndarray, np.ndarray]]
 
 
@@ -48,6 +50,13 @@ def bottleneck(rows: int, noise: float, seed: int) -> tuple[np.ndarray, np.ndarr
     return X, y + noise * rng.standard_normal(rows)
 
 
+GENERATORS: dict[str, Generator] = {
+    "friedman1": ag.datasets.friedman1,
+    "hinges": hinges,
+    "bottleneck": bottleneck,
+}
+
+
 def beside_xgboost(generate: Generator, device: str, targets: Targets) -> None:
     (X, y), (X_test, truth) = generate(10**7, 1.0, 0), generate(200_000, 0.0, 1)
 
@@ -55,17 +64,17 @@ def beside_xgboost(generate: Generator, device: str, targets: Targets) -> None:
         elapsed = seconds(partial(model.fit, X[:rows], y[:rows]), device)
         return elapsed, float(np.mean((model.predict(X_test) - truth) ** 2) ** 0.5)
 
-    ours = [run(ag.ANOVARegressor(device=device), rows) for rows in (10**5, 10**6, 10**7)]
+    ours = [run(ag.ANOVARegressor(device=device), rows) for rows in (10**5, 10**7)]
     (our_seconds, our_error), (their_seconds, their_error) = ours[-1], run(XGBRegressor(), len(y))
     name = generate.__name__
-    print(
-        f"{name}: 1e5, 1e6, 1e7 rows: " + ", ".join(f"RMSE {e:.4f} in {t:.1f} s" for t, e in ours)
-    )
+    print(f"{name}: 1e5, 1e7 rows: " + ", ".join(f"RMSE {e:.4f} in {t:.1f} s" for t, e in ours))
     targets.at_most(
         f"{name}: {our_seconds:.1f} s over XGBoost's {their_seconds:.1f} s",
         our_seconds / their_seconds,
-        2,
+        TIME_TARGETS.get(name, 2),
     )
+    if name in ERROR_TARGETS:
+        targets.at_most(f"{name}: RMSE", our_error, ERROR_TARGETS[name])
     targets.at_most(
         f"{name}: RMSE {our_error:.4f} over XGBoost's {their_error:.4f}",
         our_error / their_error,
@@ -94,11 +103,11 @@ def from_parquet(device: str, targets: Targets) -> None:
 
 
 if __name__ == "__main__":
-    arguments, targets = options(__doc__, "xgboost", "parquet"), Targets()
+    arguments, targets = options(__doc__, *GENERATORS, "parquet"), Targets()
     warm_up = ag.ANOVARegressor(device=arguments.device)
     warm_up.fit(*ag.datasets.friedman1(60_000, seed=0))  # compiles the kernels
-    if "xgboost" in arguments.only:
-        for generator in (ag.datasets.friedman1, hinges, bottleneck):
+    for name, generator in GENERATORS.items():
+        if name in arguments.only:
             beside_xgboost(generator, arguments.device, targets)
     if "parquet" in arguments.only:
         from_parquet(arguments.device, targets)

@@ -55,3 +55,8 @@ DATA_SETS = {
         DataSet("ames"),
     )
 }
+MORE_NAMES = (
+    *("bank32nh", "communities_crime", "cps88wages", "grid_stability", "house_16H", "insurance"),
+    *("kings_county", "naval", "pol", "puma32H", "wine_white"),
+)
+ALL_TABLES = {name: DataSet(name) for name in sorted([*DATA_SETS, *MORE_NAMES])}

@@ -69,7 +69,12 @@ def _fit_options(parser: argparse.ArgumentParser) -> None:
     )
     _columns(add, "--periodic", "columns that wrap around, as in hour=24", "COLUMN=PERIOD")
     add("--max-order", type=int, metavar="N", help="the most columns in one term (default 6)")
-    add("--max-coefficients", type=int, metavar="N", help="the most coefficients (default 12000)")
+    add(
+        "--max-coefficients",
+        type=int,
+        metavar="N",
+        help="the most coefficients (default: by the rows)",
+    )
     add(
         "--holdout",
         type=float,
@@ -85,7 +90,7 @@ def _fit_options(parser: argparse.ArgumentParser) -> None:
         "--checkpoint",
         type=Path,
         metavar="FILE",
-        help="save the solver's state here; rerun the command to resume",
+        help="save the fit's state here; rerun the command to resume",
     )
     add(
         "--scratch",

@@ -45,18 +45,18 @@ class ANOVARegressor(RegressorMixin, BaseEstimator):
 
     Args:
         max_order: The most columns in one term, up to 6. 1 gives an additive model.
-        max_coefficients: The most coefficients; by default 12,000.
+        max_coefficients: The most coefficients; by default they grow with the rows.
         terms: Use exactly these terms, as in `["age", "bmi", ("age", "bmi")]`.
         exclude: Interactions to leave out: a tuple bars every term with all of its columns, and
             a single column bars all its interactions.
-        categorical: Numeric columns whose values are labels.
+        categorical: Columns whose values are labels, though they are or spell numbers.
         periodic: Periods by column, as in `{"hour": 24}`.
         bandwidths: One per order. Giving them, or `terms` with bandwidths of their own, selects
             the paper's plain procedure: min-max scaling, no search, and one penalty.
         alpha: That penalty, the paper's lambda. The automatic procedure learns its own.
         device: "auto", "cpu", "cuda" or "cuda:N".
         random_state: Seeds the row sample. The same data and seed give the same model.
-        checkpoint: A file in which the final solve saves its state, and from which it resumes.
+        checkpoint: A file in which the fit saves its state, and from which it resumes.
         progress: Whether a long fit shows a bar; by default only in a terminal or notebook.
 
     Attributes:

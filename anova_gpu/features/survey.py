@@ -38,7 +38,7 @@ class Survey:
     periods: Mapping[int, float]
     label_counts: Mapping[str, Mapping[str, int]]  # over all rows, if the sample is not whole
     jumps: Mapping[int, tuple[float, ...]] = field(default_factory=dict)  # by column
-    most_labels: int = MAX_LABELS
+    most_labels: int | None = None
     _levels: dict[int, tuple[Feature, bool]] = field(default_factory=dict, init=False)
     _encoders: dict[Style | None, Encoder] = field(default_factory=dict, init=False)
 
@@ -129,14 +129,14 @@ class Survey:
         if everywhere := self.label_counts.get(feature.name):
             names = tuple(sorted(everywhere))
             counts = np.array([everywhere[name] for name in names])
-        common = np.argsort(-counts.round(6), kind="stable")[: self.most_labels]
+        common = np.argsort(-counts.round(6), kind="stable")[: self.most_labels or MAX_LABELS]
         common = common[counts[common].round(6) > 1]
         feature = replace(feature, labels=tuple(names[code] for code in common.tolist()))
         is_rare = column.recoded(feature.codes_of(column.labels)) == UNSEEN
         feature = replace(
             feature, knows_unseen=self._tells(is_rare), rare_share=float(is_rare.mean())
         )
-        return feature, len(common) < np.count_nonzero(counts)
+        return feature, len(common) < int(np.count_nonzero(counts))
 
     def _tells(self, rows: np.ndarray) -> bool:
         weights = self.sample.weights

@@ -18,6 +18,7 @@ _PLACES = 512  # that are scored; the best is then refined to a single row
 _LEAST_ROWS = 6  # between two steps, so that they do not fence in an outlier
 _NOISE_ROWS = 41  # neighbours, whose differences show the noise
 _USUAL_NOISE = 4  # times the mean variance
+_CLEAR_EXCESS = 2  # times; so few rows show less than that by chance
 _MEDIAN_SIZE = 0.6745  # of a standard normal number
 _MOST_JUMPS = 24
 _ODDS = 2.0  # against a jump, in log evidence, besides those against its place
@@ -47,7 +48,8 @@ def find_jumps(
         for _ in range(2):  # the place and the smooth part depend on each other
             cut = line.refined(line.fit([*cuts, cut]), cut, places)
         trial = line.fit([*cuts, cut])
-        is_worthwhile = trial.evidence - curve.evidence > math.log(len(places)) + _ODDS
+        gain = (trial.evidence - curve.evidence) / line.excess_noise(trial, cut)
+        is_worthwhile = gain > math.log(len(places)) + _ODDS
         if not (is_worthwhile and line.is_sharp(curve, trial, cut)):
             break
         cuts, curve, places = [*cuts, cut], trial, places[abs(places - cut) >= _LEAST_ROWS]
@@ -108,6 +110,13 @@ class _Line:
         height = curve.heights[-1]
         without = self._y - curve.values + height * (np.arange(len(self._y)) >= cut)
         return int(places[_tails(self._weights * height * (without - height / 2))[places].argmax()])
+
+    def excess_noise(self, curve: _Curve, cut: int) -> float:
+        """By how much the evidence overstates a step where the noise is above the average."""
+        squares = self._weights * (self._y - curve.values) ** 2
+        near = np.sort(squares[max(0, cut - 2 * _NOISE_ROWS) : cut + 2 * _NOISE_ROWS])
+        excess = near[:-1].mean() / (squares.mean() + 1e-300)  # one row may be misplaced
+        return excess if excess > _CLEAR_EXCESS else 1.0
 
     def is_sharp(self, before: _Curve, after: _Curve, cut: int) -> bool:
         """Whether the nearest rows show most of the jump, as they would not for a steep slope."""

@@ -34,7 +34,8 @@ def late_requests(
         added: Sequence[int] = active
         counts = [len(parents), min(len(parents), _LEAST_PARENTS)]
         if order <= 2:
-            parents, added = ([()], idle) if order == 1 else ([(v,) for v in leading], leading)
+            parents = [()] if order == 1 else [(v,) for v in leading]
+            added = idle if order == 1 else leading
             counts = [len(parents)]
         if parents and added:
             for depth, count in itertools.product(_DEPTHS, counts):

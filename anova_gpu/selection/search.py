@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from anova_gpu.backends import Backend
+from anova_gpu.backends import Array, Backend
 from anova_gpu.features.columns import CATEGORY
 from anova_gpu.features.encoder import VALUE, Encoder
 from anova_gpu.features.sample import Sample
@@ -33,6 +33,7 @@ from anova_gpu.transform.nodes import Nodes
 FIRST_STYLE = Style(linearity=0.5, margin=0.1)
 _LEAST_FREEDOM = 0.3  # a term with fewer degrees of freedom is dropped
 _NEW_SHARE = 0.35  # of the budget, for new interactions in one round
+_INCUMBENCY = 3.0  # in log signal-to-noise ratio, for what the core holds, on a second try
 _FIXED_LEVEL = -4.0  # with which a term starts that the user asks for
 _POOL_PRICE = 2.0  # in log evidence: a pool gives importance to every column
 _POOL_SIZES = (3, 2_000)  # fewer terms need no pool, and more would not fit in the core
@@ -63,6 +64,8 @@ class Snapshot(NamedTuple):
 
 class Search:
     """Holds the sample, the column maps and the best fit so far. Use with the backend active."""
+
+    _weights: Array  # the sample's, times any factors for odd or noisy rows
 
     def __init__(
         self,
@@ -107,7 +110,7 @@ class Search:
         unless some newcomer promises `least_promise`.
         """
         fit = self.fit
-        priors = self._survivors(fit, None)
+        priors, newcomers = self._survivors(fit, None), Priors()
         if variables := self.encoder.variables:
             self._scorer = self._scorer or Scorer(self.nodes, self._plain_weights, variables)
             self._scorer.aim(fit.residuals() * (self._weights / self._plain_weights) ** 0.5)
@@ -117,10 +120,13 @@ class Search:
             )
             if promise < least_promise:
                 return 0
-            priors |= newcomers
-        missing = [term for term in self._required if term not in priors]
-        priors |= {term: new_term(term, _FIXED_LEVEL) for term in missing}
-        return self._try(self._allocated(priors, budget), is_forced=bool(missing))
+        missing = [term for term in self._required if term not in priors | newcomers]
+        required = {term: new_term(term, _FIXED_LEVEL) for term in missing}
+        gain = self._try(self._allocated(priors | newcomers | required, budget), bool(missing))
+        if self.fit is fit and len(fit.core.gram) >= budget > _CHEAP_SIZE and newcomers:
+            # In a full core, what is merely promised has pushed out more than it brought.
+            gain = self._try(self._allocated(priors | newcomers, budget, _INCUMBENCY))
+        return gain
 
     def prune(self, least_gain: float | None) -> None:
         if len(priors := self._survivors(self.fit, least_gain)) < len(self.fit.priors):
@@ -250,11 +256,13 @@ class Search:
                 priors[term] = replace(prior, parameters=pool.parameters, is_pooled=True)
         return priors
 
-    def _allocated(self, priors: Priors, budget: int) -> Priors:
+    def _allocated(self, priors: Priors, budget: int, incumbency: float = 0) -> Priors:
         pooled = {term for term, prior in priors.items() if prior.is_pooled}
         budget = min(budget + len(pooled), self._limits.max_coefficients or budget + len(pooled))
         log_rows = math.log(self.sample.weights.sum()) - self.fit.posterior.log_noise
-        return allocate(priors, self.space, log_rows, budget - 1, {*self._required, *pooled})
+        return allocate(
+            priors, self.space, log_rows, budget - 1, {*self._required, *pooled}, incumbency
+        )
 
     def _restored(self, saved: Snapshot) -> Fit:
         self._propose.attempts.update(saved.attempts)

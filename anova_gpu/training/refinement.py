@@ -38,12 +38,13 @@ from anova_gpu.training.settings import MAX_BUDGET
 from anova_gpu.training.solving import Solver, Vectors
 
 _FRINGE_BUDGET = 12_000  # for decays that are only extended, and so the fainter the less certain
-_ROUNDS = 5
+_ROUNDS = 4
 _LAST_CHANGE = 0.15  # a round that removes less than this share of the sampling error is the last
-_ITERATIONS, _LAST_ITERATIONS = 8, 200
+_ITERATIONS, _LAST_ITERATIONS = 5, 200
 # Where the rows outnumber the sample by far, every pass is dear and cannot overfit; after a few,
 # the rest of the gain lies in corners that hold almost no rows.
 _FAR_MORE_ROWS, _DEAR_ITERATIONS = 32, 5
+_DEAR_CHANGE = 0.05  # of the noise; a round that removes more has learned under too large a one
 # A solve ends when what is left to gain is below this share of the noise variance per row, and
 # below this share of the model's own sampling error.
 _NOISE_SHARE, _SAMPLING_SHARE = 5e-4, 0.1
@@ -151,7 +152,9 @@ class Refinement:
         learned |= {
             u: first_spectrum(u, own, self._space, worth, noise) for u, own in added.items()
         }
-        is_changing = change > _LAST_CHANGE * state.freedom and not self._is_dear
+        is_changing = change > (
+            _DEAR_CHANGE * worth if self._is_dear else _LAST_CHANGE * state.freedom
+        )
         is_last = n_rounds == _ROUNDS or not (added or is_changing)
         learned = self._affordable(learned, MAX_BUDGET)
         grown = Growth(learned, state.constant, noise, bool(added), n_rounds, is_last, False)

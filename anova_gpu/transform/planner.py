@@ -108,8 +108,7 @@ class _Planner:
             for variable, rows in zip(term, self._shapes[term], strict=True):
                 ladders[variable] = max(ladders.get(variable, 0), rows)
         axes = {axis for grid in gridded.values() for axis in grid.axes if axis.kind == SPREAD}
-        # A main effect has paid for its ladder.
-        rungs = sum(ladders.values()) - sum(self._shapes[u][0] for u in plan.direct if len(u) == 1)
+        rungs = max(0, sum(ladders.values()) - sum(map(self._own_rungs, plan.direct)))
         tables = (rungs + 8 * len(ladders)) * costs.table_row
         tables += len(axes) * plan.gridding.width * costs.window
         calls = costs.product_call + costs.grid_call * bool(gridded)
@@ -117,9 +116,12 @@ class _Planner:
 
     def _direct_cost(self, term: Term) -> float:
         seconds = self._rows * self._counts[term] * self.costs.coefficient
-        if len(term) == 1:  # the ladder of an interaction is short next to its own work
-            seconds += self._n_nodes * self._shapes[term][0] * self.costs.table_row
-        return seconds
+        return seconds + self._n_nodes * self._own_rungs(term) * self.costs.table_row
+
+    def _own_rungs(self, term: Term) -> int:
+        """Ladders are shared, and short next to a whole box; not so for a few coefficients."""
+        shape = self._shapes[term]
+        return sum(shape) if len(term) == 1 or not self._is_whole else 0
 
     def _nufft_cost(self, term: Term) -> float:
         nodes, costs = self._nodes, self.costs

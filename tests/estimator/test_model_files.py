@@ -35,12 +35,13 @@ def test_a_model_from_a_gpu_opens_without_one(tmp_path, gpu):
     assert loaded.set_params(device="cpu").predict(X) == pytest.approx(model.predict(X))
 
 
-def test_format_1_still_gives_what_it_gave():
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_format_still_gives_what_it_gave(version):
     import pandas as pd
 
-    expected = json.loads((FIXTURES / "model-format-1.json").read_text())
+    expected = json.loads((FIXTURES / f"model-format-{version}.json").read_text())
     table = pd.DataFrame(expected["table"]).astype({"day": "datetime64[s]"})
-    model = ag.load(SAVED)
+    model = ag.load(FIXTURES / f"model-format-{version}.anova")
     mean, std = model.predict(table, return_std=True)
     assert mean == pytest.approx(expected["mean"], rel=1e-9)
     assert std == pytest.approx(expected["std"], rel=1e-6)

@@ -190,7 +190,7 @@ checkpoint = sys.argv[1]
 """
 FITS = {
     "ag.approximate(X**3, y, ag.Terms.up_to(4, (20, 8)), checkpoint=checkpoint)(X)": 20_000,
-    "ag.ANOVARegressor(checkpoint=checkpoint).fit(X, abs(X[:, 0] - X[:, 1])).predict(X)": 5000,
+    "ag.ANOVARegressor(checkpoint=checkpoint).fit(X, 1.0 * (X[:, 0] > X[:, 1])).predict(X)": 5000,
 }
 
 

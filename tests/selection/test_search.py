@@ -110,3 +110,12 @@ def test_generated_problems_are_never_badly_wrong(seed, monkeypatch):
     assert result.error < 1.25 * result.best_rival
     assert result.coverage > 0.75
     assert result.claimed_r_squared < result.r_squared + 0.25
+
+
+def test_noise_that_grows_with_the_prediction_makes_no_ripples_or_jumps(rng):
+    X = rng.lognormal(0, 0.6, (6000, 2))
+    truth = X[:, 0] + 0.5 * X[:, 1]
+    model = ag.ANOVARegressor().fit(X, truth + 0.05 * truth**2 * rng.standard_t(4, 6000))
+    line = model.predict(np.c_[np.linspace(0.4, 3, 200), np.ones(200)])
+    assert np.diff(line).min() > 0
+    assert np.diff(line).max() < 3 * 2.6 / 199

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 from dense import relative_error
 from products import check_products
-from threadpoolctl import threadpool_limits
 
 import anova_gpu as ag
 from anova_gpu.backends import choose_backend
@@ -51,6 +50,7 @@ def test_axes_that_are_too_wide_for_a_matrix(device, rng, basis):
 def test_every_way_of_sharing_the_work_on_a_cpu(rng, monkeypatch, dtype, setting, rows):
     monkeypatch.setattr(f"anova_gpu.backends.cpu.grid_sums.{setting}", 1)
     monkeypatch.setattr("anova_gpu.backends.cpu.grid_sums._RUN_ROWS", 2500)
+    monkeypatch.setattr("anova_gpu.backends.cpu.grid_sums.thread_count", lambda: 3)
     X, tolerance = rng.random((rows, 3)), 1e-9 if dtype == "f8" else 1e-5
     check_products(X, TERMS, "cos", tolerance, (3,), method="grid", device="cpu", dtype=dtype)
 
@@ -62,12 +62,13 @@ def test_grids_beyond_the_memory_budget_take_turns(device, rng, monkeypatch):
     check_products(rng.random((60, 3)), TERMS, "cos", 1e-9, (2,), method="grid", device=device)
 
 
-def test_results_repeat_to_the_last_bit(rng):
+def test_results_repeat_to_the_last_bit(rng, monkeypatch):
+    monkeypatch.setattr("anova_gpu.backends.cpu.grid_sums.thread_count", lambda: 3)
     X, y = rng.random((60_000, 3)), rng.normal(size=60_000)
     sums = [ag.GroupedTransform(X, TERMS, method="grid", device="cpu").H @ y for _ in range(3)]
     assert np.array_equal(sums[0], sums[1]) and np.array_equal(sums[0], sums[2])
-    with threadpool_limits(1):
-        alone = ag.GroupedTransform(X, TERMS, method="grid", device="cpu").H @ y
+    monkeypatch.setattr("anova_gpu.backends.cpu.grid_sums.thread_count", lambda: 1)
+    alone = ag.GroupedTransform(X, TERMS, method="grid", device="cpu").H @ y
     assert relative_error(alone, sums[0]) < 1e-13
 
 
