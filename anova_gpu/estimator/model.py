@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -14,11 +14,13 @@ from anova_gpu.features.columns import CATEGORY
 from anova_gpu.features.encoder import VALUE, Encoder
 from anova_gpu.selection.core import columns_in
 from anova_gpu.series.terms import Term, term_starts
-from anova_gpu.training.job import Outcome
 from anova_gpu.training.uncertainty import Uncertainty, is_vague
 from anova_gpu.transform.direct import DirectEngine
 from anova_gpu.transform.nodes import Nodes
 from anova_gpu.transform.operator import Operator
+
+if TYPE_CHECKING:  # predicting should not wait for the imports of the search
+    from anova_gpu.training.job import Outcome
 
 LITTLE_R_SQUARED = 0.05
 _VARIANCE_ROWS = 50_000
@@ -49,7 +51,7 @@ class Model:
     origin: Origin | None = None
 
     @classmethod
-    def from_outcome(cls, outcome: Outcome) -> "Model":
+    def from_outcome(cls, outcome: "Outcome") -> "Model":
         nodes, backend = outcome.nodes, outcome.nodes.backend
         shares = backend.asarray(outcome.weights / outcome.weights.sum())
         terms = factor_terms(outcome.terms, outcome.encoder.variables)

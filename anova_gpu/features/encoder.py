@@ -140,7 +140,7 @@ class Encoder:
             else:
                 codes.append(column.in_zone(feature.zone or "", feature.name).values)
             if warns and (doubt := feature.doubt(column, codes[-1])):
-                warnings.warn(f"column {feature.name!r} {doubt}", stacklevel=2)
+                warnings.warn(f"column {feature.name!r} {doubt}", stacklevel=7)
         return codes
 
     def nodes(

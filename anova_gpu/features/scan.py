@@ -2,8 +2,7 @@
 
 import math
 import zlib
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -13,9 +12,9 @@ import numpy as np
 from anova_gpu.backends import CPU, Array, home_of, move
 from anova_gpu.boundary.arguments import column_indices, listed
 from anova_gpu.features.columns import CATEGORY, NUMBER, Column, Table
+from anova_gpu.features.counting import LabelCounts, count_labels, merged
 from anova_gpu.features.frames import read_table
 from anova_gpu.features.kinds import Piece, join_pieces
-from anova_gpu.features.labels import MAX_LABELS
 from anova_gpu.partitions.collection import Chunk
 from anova_gpu.partitions.digest import row_digest
 from anova_gpu.partitions.sources import Source
@@ -34,9 +33,7 @@ class Scan:
     is_whole: bool
     digest: int
     rounding: float  # the relative precision of the type in which the target came
-    label_counts: Mapping[
-        str, Counter[str]
-    ]  # by title, over all rows; empty if the sample is whole
+    label_counts: LabelCounts  # by title, over all rows; empty if the sample is whole
 
 
 @dataclass(frozen=True)
@@ -98,9 +95,10 @@ def _scan_chunk(
     with_digest: bool,
     chunk: Chunk,
 ) -> list[_Part]:
-    table = read_table(
-        chunk.X, chunk.origin_row, (), partial(column_indices, "categorical", categorical)
-    )
+    labelled = partial(column_indices, "categorical", categorical)
+    table = read_table(chunk.X, chunk.origin_row, (), labelled)
+    for index in labelled(table.titles):
+        table.columns[index] = table.columns[index].as_kind(CATEGORY, table.titles[index])
     y, given = targets_of(chunk, len(table))
     weights = np.ones(len(table)) if given is None else move(given, CPU)
     own_rows = slice(*np.searchsorted(drawn, [chunk.first_row, chunk.first_row + len(table)]))
@@ -114,7 +112,10 @@ def _scan_chunk(
     both = zip(ordered, with_target.columns, strict=True)
     ranges = np.array([_range((own or column).values, live) for own, column in both])
     *columns, targets = with_target.take(rows).columns
-    digest = row_digest([*map(_fingerprints, with_target.columns), weights]) if with_digest else 0
+    digest = 0
+    if with_digest:  # of the data as they are, whatever is called categorical
+        given_columns = (read_table(chunk.X) if labelled(table.titles) else table).columns
+        digest = row_digest([*map(_fingerprints, given_columns), y, weights])
     sampled = Scan(
         Table(table.names, columns, table.keys),
         targets.values,
@@ -125,9 +126,9 @@ def _scan_chunk(
         digest,
         float(np.finfo(np.float32 if getattr(chunk.y, "dtype", None) == np.float32 else float).eps),
         {
-            title: _label_counts(column, live)
-            for title, column, own in zip(table.titles, table.columns, ordered, strict=False)
-            if column.kind == CATEGORY and (own is None or _is_whole_numbers(own))
+            t: count_labels(c, live)
+            for t, c in zip(table.titles, table.columns, strict=True)
+            if c.labels
         },
     )
     pieces = [
@@ -146,32 +147,13 @@ def _join(parts: list[_Part], others: list[_Part]) -> list[_Part]:
             f"{others[0].origin}: from row 0 the columns differ from those of {parts[0].origin}, "
             f"in {listed(sorted(set(ours) ^ set(theirs)))}; give all partitions the same columns"
         )
-    counts = dict(parts[0].scan.label_counts)
-    for title, own in others[0].scan.label_counts.items():
-        counts[title] = _merged(counts.get(title, Counter()), own)
+    counts = merged(parts[0].scan.label_counts, others[0].scan.label_counts)
     return [_with_counts(parts[0], counts), *parts[1:], _with_counts(others[0], {}), *others[1:]]
 
 
-def _with_counts(part: _Part, counts: Mapping[str, Counter[str]]) -> _Part:
+def _with_counts(part: _Part, counts: LabelCounts) -> _Part:
     """Of a list of parts, the first holds the counts of all."""
     return replace(part, scan=replace(part.scan, label_counts=counts))
-
-
-def _label_counts(column: Column, rows: np.ndarray | None) -> Counter[str]:
-    codes = column.values if rows is None else column.values[rows]
-    counts = np.bincount(codes[~np.isnan(codes)].astype(int), minlength=len(column.labels))
-    return Counter(dict(zip(column.labels, counts.tolist(), strict=True)))
-
-
-def _merged(counts: Counter[str], others: Counter[str]) -> Counter[str]:
-    """Its size is bounded, so among very many labels the rare ones may be undercounted."""
-    counts = counts.copy()
-    counts.update(others)
-    return Counter(dict(counts.most_common(MAX_LABELS))) if len(counts) > 2 * MAX_LABELS else counts
-
-
-def _is_whole_numbers(column: Column) -> bool:
-    return column.kind == NUMBER and not np.any(column.values % 1 > 0)
 
 
 def _places(table: Table, like: Table) -> list[int]:

@@ -86,9 +86,9 @@ def map_blocks(
         and 0 < X.shape[0] <= block_rows(X.shape[-1])
         and len(X.shape) == 2
     ):
-        values = function(X, 0)
-        with home_of(values).activate():
-            return home_of(values).xp.ascontiguousarray(values, dtype)
+        values, home = function(X, 0), home_of(X)
+        with home.activate():
+            return home.xp.ascontiguousarray(move(values, home), dtype)
     source, home = open_rows(X, None, None, columns), home_of(X)
     with home.activate():
         result = home.xp.empty((source.n_rows, *shape), dtype)

@@ -124,17 +124,18 @@ class DelimitedText:
         return ValueError(f"{self.where(line)}: a quote is not closed; close or remove it")
 
     def _parse(self, text: bytes, line: int, width: int, plain: Collection[int]) -> Block:
+        n_lines = _count_lines(text) + (not text.endswith((b"\r", b"\n")))
         is_spaced = self._quoting.has_space_before_quote(text)
         is_regular = not (self._is_aligned or is_spaced) and self.delimiter.isascii()
         for numbers in dict.fromkeys([tuple(plain), ()]) if is_regular else ():
             columns = self._by_arrow(text, width, numbers)
-            if columns and (lines := _line_numbers(text, columns)) is not None:
+            if columns and (lines := _line_numbers(text, n_lines, columns)) is not None:
                 block = Block(columns, line + lines)
                 break
         else:
             records = self._records(io.StringIO(text.decode(), newline=""), line, is_spaced)
             block = block_of(records, width, self.where)
-        if b'"' in text and not self._is_aligned:
+        if len(block.lines) < n_lines and b'"' in text and not self._is_aligned:
             self._check_line_breaks(text, line, block)
         return block
 
@@ -172,8 +173,6 @@ class DelimitedText:
 
     def _check_line_breaks(self, text: bytes, line: int, block: Block) -> None:
         """An open quote would take the following rows for its own text."""
-        if len(block.lines) >= _count_lines(text) + (not text.endswith((b"\r", b"\n"))):
-            return
         texts = [column for column in block.columns if column.type == pa.string()]
         rows = [pc.index(pc.match_substring(column, "\n"), True).as_py() for column in texts]
         if max(rows, default=-1) < 0:
@@ -190,10 +189,9 @@ def _count_lines(text: bytes) -> int:
     return int(np.count_nonzero(np.frombuffer(text, np.uint8) == 10)) or text.count(b"\r")
 
 
-def _line_numbers(text: bytes, columns: list[Any]) -> np.ndarray | None:
+def _line_numbers(text: bytes, n_lines: int, columns: list[Any]) -> np.ndarray | None:
     """Of the rows, from 0, unless both empty lines and cells of several lines shift them."""
-    n_rows, n_lines = len(columns[0]), _count_lines(text) + (not text.endswith((b"\r", b"\n")))
-    if n_rows == n_lines:
+    if (n_rows := len(columns[0])) == n_lines:
         return np.arange(n_rows)
     texts = (column for column in columns if column.type == pa.string())
     heights = sum((pc.count_substring(own, "\n").to_numpy() for own in texts), np.ones(n_rows, int))

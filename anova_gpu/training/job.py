@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from sklearn.utils import check_random_state
 
 from anova_gpu.backends import Backend
 from anova_gpu.boundary.progress import Progress
@@ -53,8 +54,6 @@ def start_job(
     source: Source, parameters: Mapping[str, Any], backend: Backend, progress: Progress
 ) -> Job:
     """Scan the rows, and check the estimator's parameters against what they hold."""
-    from sklearn.utils import check_random_state  # `predict` should not wait for this import
-
     seed = int(check_random_state(parameters["random_state"]).randint(2**31 - 1))
     source, path = source.watched(progress), parameters["checkpoint"]
     progress.stage("reading the rows")

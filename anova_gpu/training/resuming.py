@@ -16,6 +16,7 @@ from anova_gpu.selection.spectrum import Spectrum
 from anova_gpu.solvers.monitor import Checkpoint, Section
 from anova_gpu.training.refinement import Growth
 
+_SECTIONS = ("search", "growth")
 # Only these classes are ever made from a file.
 _RECORDS = {
     kind.__name__: kind
@@ -28,7 +29,7 @@ class Journal:
 
     def __init__(self, checkpoint: Checkpoint | None) -> None:
         self._checkpoint = checkpoint
-        if checkpoint and checkpoint.is_resumed and not checkpoint.section("search"):
+        if checkpoint and checkpoint.is_resumed and not any(map(checkpoint.section, _SECTIONS)):
             warnings.warn(
                 f"the checkpoint {checkpoint.path} is from an earlier release, whose search "
                 "differs; the fit starts afresh and replaces it",

@@ -3,16 +3,18 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import special
 
 from anova_gpu.backends import Array, Backend
 from anova_gpu.features.columns import CATEGORY
 from anova_gpu.features.encoder import LABEL_OFFSET, Encoder
 from anova_gpu.features.labels import UNSEEN
 from anova_gpu.features.sample import Sample
-from anova_gpu.training.validation import Validation
+
+if TYPE_CHECKING:
+    from anova_gpu.training.validation import Validation
 
 INTERVAL_90 = 1.645  # standard deviations on each side
 _LEAST_SPARE_ROWS = 3  # Student's quantile for fewer would make any interval useless
@@ -56,7 +58,7 @@ class Uncertainty:
 
 
 def uncertainty_of(
-    validation: Validation,
+    validation: "Validation",
     sample: Sample,
     encoder: Encoder,
     unit: float,
@@ -66,6 +68,8 @@ def uncertainty_of(
     label_variances: Mapping[int, np.ndarray],
 ) -> Uncertainty:
     """`scale` is in units of the noise, and `unit` is that of the sample's targets."""
+    from scipy import special
+
     weights, squares = sample.weights, validation.errors**2
     overall = np.average(squares, weights=weights)
     vague, codes = {}, encoder.codes(sample.table)

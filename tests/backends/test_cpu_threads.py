@@ -11,19 +11,25 @@ from anova_gpu.backends.cpu.simd import kernel
 TERMS = ag.Terms.up_to(4, (8, 8))
 
 
+@pytest.fixture(autouse=True)
+def several_threads():
+    with threadpool_limits(2):
+        yield
+
+
 def adjoint(method):
     X, y = ag.datasets.friedman2(30_001, seed=0)
     return ag.GroupedTransform(X, TERMS, method=method, device="cpu").H @ y
 
 
-@pytest.mark.parametrize("method", ["direct", "nufft"])
+@pytest.mark.parametrize("method", ["direct", "grid", "nufft"])
 def test_threads_do_not_change_the_result(method):
     with threadpool_limits(1):
         alone = adjoint(method)
     assert adjoint(method) == pytest.approx(alone, abs=1e-9 * abs(alone).max())
 
 
-@pytest.mark.parametrize("method", ["direct", "nufft"])
+@pytest.mark.parametrize("method", ["direct", "grid", "nufft"])
 def test_concurrent_callers_may_share_a_transform(rng, method):
     F = ag.GroupedTransform(rng.random((20_000, 4)), TERMS, method=method, device="cpu")
     inputs = [rng.normal(size=(TERMS.size, columns)) for columns in (1, 3, 1, 5, 2, 1)]
@@ -35,7 +41,7 @@ def test_concurrent_callers_may_share_a_transform(rng, method):
 
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-@pytest.mark.parametrize("method", ["direct", "nufft"])
+@pytest.mark.parametrize("method", ["direct", "grid", "nufft"])
 def test_a_forked_child_can_go_on_working(method):
     expected = adjoint(method)
     context = multiprocessing.get_context("fork")

@@ -192,7 +192,7 @@ def test_doctor_checks_every_engine_on_every_device(emulated, monkeypatch, capsy
     assert main(["doctor"]) == 0
     report = capsys.readouterr().out
     assert "cuda:1: Emulated card, sm_80" in report
-    assert report.count(" ok\n") == 12
+    assert report.count(" ok\n") == 18
     monkeypatch.setattr(backend.CudaBackend, "cholesky", lambda self, matrix: matrix)
     assert main(["doctor"]) == 1
     assert "FAILED: the direct solver is off" in capsys.readouterr().out
