@@ -39,6 +39,7 @@ class Survey:
     label_counts: Mapping[str, Mapping[str, int]]  # over all rows, if the sample is not whole
     jumps: Mapping[int, tuple[float, ...]] = field(default_factory=dict)  # by column
     most_labels: int | None = None
+    warps: dict[tuple[int, Style], list[Variable]] = field(default_factory=dict)  # copies share it
     _levels: dict[int, tuple[Feature, bool]] = field(default_factory=dict, init=False)
     _encoders: dict[Style | None, Encoder] = field(default_factory=dict, init=False)
 
@@ -81,12 +82,14 @@ class Survey:
             ends = (low, high if high > low else np.nextafter(low, np.inf))
             fill = float(np.interp(np.median(values), ends, (0, 1)))
             return [Variable(index, VALUE, ends, (0.0, 1.0), fill, MAX_FREQUENCIES)]
-        levels, codes = np.unique(values, return_inverse=True)
-        if len(levels) < 2:
+        if (index, style) not in self.warps:
+            levels, codes = np.unique(values, return_inverse=True)
+            counts, n_rows = np.bincount(codes, weights), min(len(values), weights.sum())
+            self.warps[index, style] = (
+                [warp(index, levels, counts, n_rows, style)] if len(levels) > 1 else []
+            )
+        if not (variables := list(self.warps[index, style])):
             return []
-        variables = [
-            warp(index, levels, np.bincount(codes, weights), min(len(values), weights.sum()), style)
-        ]
         if steps := self.jumps.get(index):
             fill = (np.searchsorted(steps, np.median(values), "right") + 0.5) / (len(steps) + 1)
             variables.append(

@@ -14,7 +14,8 @@ from anova_gpu.selection.prior import MAX_LOG_VARIANCE, POOL, Priors, Variables,
 from anova_gpu.series.terms import Term
 from anova_gpu.solvers.shifted import add_to_diagonal, cholesky_solve
 
-_MAX_STEP = 3.0  # in any log variance
+_MAX_STEP = 3.0  # in any log variance of the prior
+_MAX_NOISE_STEP = 10.0  # in the log noise variance; a nearly exact fit proposes thousands
 _STEP_LENGTHS = (1, 0.3)
 _STEP_DAMPING, _NOISE_DAMPING = 0.05, 1.0  # keep the information definite where the data are silent
 _SETTLED, _SETTLED_PER_ROW = 0.3, 2e-4  # a step that gains less evidence is the last
@@ -57,7 +58,12 @@ class Fit:
         return core.y - core.engine.forward(core.backend.asarray(self.coefficients[None]))[0]
 
     def by_term(self, values: np.ndarray) -> dict[Term, np.ndarray]:
-        return dict(zip(self.priors, np.split(values, _starts(self.priors))[1:], strict=True))
+        return {term: values[place] for term, place in self._places.items()}
+
+    @cached_property
+    def _places(self) -> dict[Term, slice]:
+        starts = zip(self.priors.items(), _starts(self.priors).tolist(), strict=True)
+        return {term: slice(start, start + len(own.indices)) for (term, own), start in starts}
 
 
 def posterior_at(core: Core, scale: np.ndarray, log_noise: float) -> Posterior | None:
@@ -201,6 +207,7 @@ class _Scoring:
         step = linalg.lu_solve(linalg.lu_factor(fisher, overwrite_a=True), gradient)
         largest = self._per_owner(np.maximum, np.abs(self._design @ step[:-1]))
         step[:-1] /= np.maximum(largest / _MAX_STEP, 1)
+        step[-1] = np.clip(step[-1], -_MAX_NOISE_STEP, _MAX_NOISE_STEP)
         return step, determined
 
     def _per_owner(self, combine: np.ufunc, values: np.ndarray) -> np.ndarray:
