@@ -8,7 +8,10 @@ import numpy as np
 from anova_gpu.features.encoder import VALUE, Variable
 
 MAX_FREQUENCIES = 2048
-_MAX_KNOTS = 48
+_MIN_KNOTS, _MAX_KNOTS = 4, 48
+# An extra knot cuts this share off each end segment, if segments have the rows to place it.
+_TAIL_SHARE, _TAIL_SEGMENT_ROWS = 0.25, 40
+_BULK = (0.05, 0.95)  # the ranks whose span bounds a gap; wild values lie outside them
 _MAX_STRETCH = 8  # times a segment's share of the rows: thin tails get little room to extrapolate
 _UNIFORM_LIMIT = (
     0.7  # uniform data keep Cramér and von Mises's statistic below this 99 % of the time
@@ -28,11 +31,11 @@ def warp(
     ranks = cumulative - weights / weights.sum() / 2
     median = levels[_quantile_index(cumulative, np.array([0.5]))[0]]
     # Few knots for few rows: the sampling noise of a quantile becomes noise in the fit.
-    n_segments = int(np.clip(math.sqrt(n_rows) / 2, 4, _MAX_KNOTS))
+    n_segments = int(np.clip(math.sqrt(n_rows) / 2, _MIN_KNOTS, _MAX_KNOTS))
     if n_levels > n_segments + 1:
         shares = np.linspace(0, 1, n_segments + 1)
-        if n_rows >= 40 * n_segments:
-            shares = np.append(shares, [0.25 / n_segments, 1 - 0.25 / n_segments])
+        if n_rows >= _TAIL_SEGMENT_ROWS * n_segments:
+            shares = np.append(shares, [_TAIL_SHARE / n_segments, 1 - _TAIL_SHARE / n_segments])
         kept = np.unique([0, *_quantile_index(cumulative, shares), n_levels - 1])
         levels, ranks = levels[kept], ranks[kept]
 
@@ -40,7 +43,7 @@ def warp(
     gaps, shares = np.diff(levels / np.abs(levels).max()), np.diff(ranks)
     has_tails = len(gaps) > 3
     if has_tails:  # one wild value must not squeeze all others together
-        low, high = np.interp([0.05, 0.95], ranks, np.cumsum([0, *gaps]))
+        low, high = np.interp(_BULK, ranks, np.cumsum([0, *gaps]))
         gaps = np.minimum(gaps, (high - low) / 2)
     gaps = gaps / gaps.sum()
 
