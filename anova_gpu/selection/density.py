@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from anova_gpu.features.encoder import CYCLE
+from anova_gpu.features.encoder import CYCLE, LABEL
 from anova_gpu.selection.prior import Variables
 from anova_gpu.series.terms import Term
 from anova_gpu.transform.nodes import Nodes
@@ -21,7 +21,7 @@ _LOG_RATIOS = np.linspace(-4, 16, 11)
 
 class Density:
     def __init__(self, nodes: Nodes, variables: Variables) -> None:
-        self._nodes, self._variables, self._places = nodes, variables, dict[int, np.ndarray]()
+        self._nodes, self._variables, self._angles = nodes, variables, dict[int, np.ndarray]()
         self._n_rows = min(len(nodes), _PROBED_ROWS)
 
     def filled(self, term: Term, shape: Sequence[int], ratios: np.ndarray) -> np.ndarray:
@@ -29,26 +29,35 @@ class Density:
         fine = {v: n + 1 for v, n in zip(term, shape, strict=True) if self._variables[v].is_ordered}
         most = max(2, int((self._n_rows / _ROWS_PER_CELL) ** (1 / max(1, len(fine)))))
         coarse = {v: min(n, most) for v, n in fine.items()}
-        counts = self._counts(coarse)
-        shares = counts / self._n_rows
-        densities = shares * max(1.0, self._crowding(fine)) / np.sum(shares**2)
+        labels = {v: n for v, n in zip(term, shape, strict=True) if self._is_label(v)}
+        shares = np.bincount(self._cells(coarse)) / self._n_rows
+        densities = shares * max(1.0, self._crowding(fine, labels)) / np.sum(shares**2)
         levels = np.exp(_LOG_RATIOS)
         rates = np.sum(shares / (1 + levels[:, None] * densities), axis=1)
         return np.interp(
             np.log(ratios + 1e-300), _LOG_RATIOS, np.minimum(levels / (1 / rates - 1), 1)
         )
 
-    def _crowding(self, bins: dict[int, int]) -> float:
-        """The chance that two rows share a cell, over that for uniform rows."""
-        counts, pairs = self._counts(bins), max(1, self._n_rows * (self._n_rows - 1))
-        return float(np.sum(counts * (counts - 1.0))) * math.prod(bins.values()) / pairs
+    def _crowding(self, bins: dict[int, int], labels: dict[int, int]) -> float:
+        """The chance that two rows with the same labels share a cell, over that if uniform."""
+        if not bins:
+            return 1.0
+        both, alike = (np.bincount(c)[c] - 1.0 for c in map(self._cells, (labels | bins, labels)))
+        # One more neighbour is drawn from all rows, since a label that few rows hold says little.
+        every = np.bincount(cells := self._cells(bins))[cells] - 1.0
+        chances = (both + every / max(1, self._n_rows - 1)) / (alike + 1)
+        return float(chances.mean()) * math.prod(bins.values())
 
-    def _counts(self, bins: dict[int, int]) -> np.ndarray:
+    def _cells(self, bins: dict[int, int]) -> np.ndarray:
+        """Each row's. Labels beyond their number of bins share one more."""
         cells = np.zeros(self._n_rows, np.int64)
         for v, count in bins.items():
-            if v not in self._places:
-                angles = self._nodes.backend.to_host(self._nodes.angles[v, : self._n_rows])
-                self._places[v] = angles / (math.pi * (1 + (self._variables[v].part == CYCLE))) % 1
-            cells = cells * count + (self._places[v] * count).astype(np.int64)
-        counts = np.bincount(cells)
-        return counts[counts > 0]
+            if v not in self._angles:
+                self._angles[v] = self._nodes.backend.to_host(self._nodes.angles[v, : self._n_rows])
+            turn = math.pi * (1 + (self._variables[v].part == CYCLE))
+            places = self._angles[v] if self._is_label(v) else self._angles[v] / turn % 1 * count
+            cells = cells * (count + 1) + np.minimum(places, count).astype(np.int64)
+        return cells
+
+    def _is_label(self, variable: int) -> bool:
+        return self._variables[variable].part == LABEL

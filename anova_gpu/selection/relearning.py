@@ -33,6 +33,7 @@ _WINDOWS = ((9, 33), (3, 5, 9), (3, 5))  # by the number of ordered axes
 _MIXING_STEPS, _LEAST_CHANCE, _SURE = 6, 1e-4, 50.0
 _CLEAR_EXCESS = 3  # standard errors, to try a flat prior
 _LEAST_LOCAL_FREEDOM, _LOCAL_PRICE = 30, 5.0
+_LEAST_DIRECT_RATIO = 0.5  # beyond the orders of gridding, each coefficient must pay for its time
 
 
 class Sums(NamedTuple):
@@ -75,7 +76,8 @@ def relearn(
     rho = _adapted(rho, squares, seen, is_ordered, filled)
 
     variances, core = np.zeros(shape), tuple(spectrum.prior.indices.T)
-    variances[seen] = np.where(rho >= LEAST_RATIO, rho / units, 0)
+    least = LEAST_RATIO if len(term) <= ORDER else _LEAST_DIRECT_RATIO / filled
+    variances[seen] = np.where(rho >= least, rho / units, 0)
     variances[core] = np.maximum(variances[core], spectrum.core_variances)
     rho = variances[seen] * units
     learned = replace(

@@ -21,15 +21,17 @@ def cgls(
     *,
     start: Array | None = None,
     start_gradient: Callable[[], Array] | None = None,
-    start_energy: float | None = None,
+    least_gain: float | None = None,
     restarts: int = 2,
 ) -> Solution:
     """Solve (A^H A + alpha) z = A^H b, with all alphas and outputs in one batch.
 
-    It ends when the energy g^H M^-1 g of the gradient g is below tol^2 times `start_energy`, by
-    default its first value. The one-pass product keeps no residual b - A z, so its rounding
-    errors grow with the squared condition number; `restarts` from the true gradient remove
-    them, as classical CGLS would.
+    It ends when the energy g^H M^-1 g of the gradient g is below tol^2 times its first value. With
+    `least_gain`, it ends when the next step, which lowers the objective by about the energy times
+    the last step's length, would gain less than tol^2 times that.
+
+    The one-pass product keeps no residual b - A z, so its rounding errors grow with the squared
+    condition number; `restarts` from the true gradient remove them, as classical CGLS would.
     """
     backend, xp, shifts = problem.backend, problem.xp, problem.per_vector(alphas)
     name = "cgls" if precondition is None else "preconditioned cgls"
@@ -47,11 +49,14 @@ def cgls(
         product = problem.normal(state.direction) + shifts * state.direction
         step = ratio(state.energy, inner(state.direction, product), xp) * unfinished(state)
         z, gradient = state.z + step * state.direction, state.gradient - step * product
-        fresh = begin_at(z, gradient, state.start_energy)
+        reference = state.start_energy
+        if least_gain is not None:
+            reference = xp.where(step > 0, ratio(least_gain, xp.minimum(step, 1), xp), reference)
+        fresh = begin_at(z, gradient, reference)
         carry = ratio(fresh.energy, state.energy, xp) * unfinished(fresh)
         return fresh._replace(direction=fresh.direction + carry * state.direction)
 
-    reference = None if start_energy is None else xp.full((1, 1), start_energy)
+    reference = None if least_gain is None else xp.full((1, 1), least_gain)
     if resumed := monitor.begin(name, backend):
         iteration, state = resumed
     elif start is None:

@@ -111,7 +111,7 @@ class Solver:
         monitor: Monitor,
         pulls: Callable[[], np.ndarray],
     ) -> tuple[np.ndarray, SolverReport]:
-        """Until less than `enough` noise variances are left to gain.
+        """Until a pass would gain less than `enough` noise variances.
 
         `pulls` gives the sums of the first residual, more accurately than the `rows` could.
         """
@@ -125,7 +125,7 @@ class Solver:
             self._eliminate,
             start=backend.asarray(start),
             start_gradient=lambda: backend.asarray(pulls() * self._scale - start),
-            start_energy=enough * self._noise,
+            least_gain=enough * self._noise,
             restarts=0,
         )
         return backend.to_host(solution.coefficients[0, 0]) * self._scale, solution.reports[0]
