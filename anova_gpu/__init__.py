@@ -1,4 +1,4 @@
-"""Interpretable regression and sensitivity analysis by ANOVA approximation.
+"""Interpretable regression, classification and sensitivity analysis by ANOVA approximation.
 
 The names in `__all__` are the public API; the modules behind them may change.
 """
@@ -22,11 +22,14 @@ from anova_gpu.transform.grouped import GroupedTransform
 
 if TYPE_CHECKING:
     from anova_gpu import plots
-    from anova_gpu.estimator.regressor import ANOVARegressor, load
+    from anova_gpu.estimator.classifier import ANOVAClassifier
+    from anova_gpu.estimator.loading import load
+    from anova_gpu.estimator.regressor import ANOVARegressor
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "ANOVAClassifier",
     "ANOVARegressor",
     "ConvergenceWarning",
     "CrossValidation",
@@ -47,13 +50,19 @@ __all__ = [
     "sobolev_weights",
 ]
 
+_LATE = {
+    "ANOVAClassifier": "estimator.classifier",
+    "ANOVARegressor": "estimator.regressor",
+    "load": "estimator.loading",
+}
+
 old_names.register()
 
 
 def __getattr__(name: str) -> Any:
     """scikit-learn takes a second to import, which users of the paper's API should not wait for."""
-    if name in ("ANOVARegressor", "load"):
-        return getattr(importlib.import_module("anova_gpu.estimator.regressor"), name)
+    if name in _LATE:
+        return getattr(importlib.import_module(f"anova_gpu.{_LATE[name]}"), name)
     if name == "plots":
         return importlib.import_module("anova_gpu.plots")
     raise AttributeError(f"module 'anova_gpu' has no attribute {name!r}")

@@ -19,12 +19,22 @@ from anova_gpu.features.encoder import (
     Variable,
 )
 from anova_gpu.features.times import zone_name
+from anova_gpu.training.scatter import Scatter
 
 
 def check_model(model: Model) -> None:
-    encoder, uncertainty, origin = model.encoder, model.uncertainty, model.origin
+    encoder, origin, predictors = model.encoder, model.origin, model.predictors
     columns = [variable.column for variable in encoder.variables]
-    sizes = [uncertainty.noise, uncertainty.caution, uncertainty.drift, *model.spreads.values()]
+    sizes = [
+        size
+        for own in predictors
+        for size in (
+            own.uncertainty.noise,
+            own.uncertainty.caution,
+            own.uncertainty.drift,
+            *own.spreads.values(),
+        )
+    ]
     soundness = {
         "features": all(map(_is_sound_feature, encoder.features))
         and 0 < len(set(encoder.names)) == len(encoder.features),
@@ -34,19 +44,41 @@ def check_model(model: Model) -> None:
         and columns == sorted(columns)
         and all(0 <= column < len(encoder.features) for column in columns),
         "spreads": _are_finite(sizes) and min(sizes) >= 0,
-        "bounds": model.bounds[0] <= model.bounds[1],
+        "bounds": all(own.bounds[0] <= own.bounds[1] for own in predictors),
+        "power": _are_finite([model.power]) and (model.power == 0 or 1 <= model.power <= 2),
+        "classes": _are_sound_classes(model.classes, len(predictors)),
+        "scatter": _is_sound_scatter(model.scatter),
         "r_squared": _are(float | int | None, [model.r_squared]),
         "origin": origin is None
         or (
             _are(str, [origin.target, *origin.columns, *origin.missing, *origin.styles.values()])
-            and _are(str | None, [origin.delimiter, origin.encoding])
+            and _are(str | None, [origin.delimiter, origin.encoding, origin.exposure])
             and set(origin.columns) >= set(encoder.names)
         ),
     }
     if unsound := [name for name, is_sound in soundness.items() if not is_sound]:
         raise ValueError(f"{unsound[0]} cannot be right")
-    if model.spreads.keys() != model.parts.keys():
+    order = list(predictors[0].spreads)
+    if any(
+        own.spreads.keys() != own.parts.keys() or list(own.spreads) != order for own in predictors
+    ):
         raise ValueError("spreads do not match the terms")
+
+
+def _are_sound_classes(classes: np.ndarray | None, n_predictors: int) -> bool:
+    if classes is None:
+        return n_predictors == 1
+    return n_predictors != 2 and len(set(classes.tolist())) == classes.size == max(2, n_predictors)
+
+
+def _is_sound_scatter(scatter: Scatter) -> bool:
+    curve = scatter.curve
+    return (
+        _are_finite([scatter.variation, scatter.typical_mean, *(curve.bounds if curve else ())])
+        and scatter.variation >= 0 < scatter.typical_mean
+        and scatter.limits[0] <= scatter.limits[1]
+        and (not (curve and curve.variable) or _is_sound_variable(curve.variable))
+    )
 
 
 def _is_sound_feature(feature: Feature) -> bool:
@@ -74,7 +106,7 @@ def _is_sound_variable(variable: Variable) -> bool:
         is_shaped.get(variable.part, False)
         and _are_finite([*knots, *positions, variable.fill])
         and isinstance(variable.frequencies, int)
-        and bool(np.all(np.array(knots[1:]) >= np.array(knots[:-1])))
+        and (variable.part == LABEL or bool(np.all(np.diff(knots) >= 0)))
         and all(-1e-9 <= position <= 1 + 1e-9 for position in positions)
     )
 

@@ -1,4 +1,4 @@
-"""A series at nodes. What depends on the series alone is worked out once."""
+"""Series with the same terms, at nodes. What depends on the series alone is worked out once."""
 
 from functools import cached_property
 
@@ -15,16 +15,17 @@ _DIRECT_WORK = 2e7  # rows times coefficients that direct sums finish before a p
 
 class Evaluator:
     def __init__(self, terms: Terms, coefficients: np.ndarray, bases: tuple[str, ...]) -> None:
+        """`coefficients` has a row for each series, and so has the result."""
         self._terms, self._bases = terms, bases
-        self._columns = np.union1d([0], np.flatnonzero(coefficients))
-        self._coefficients = coefficients[None, self._columns]
+        self._columns = np.union1d([0], np.flatnonzero(coefficients.any(axis=0)))
+        self._coefficients = coefficients.take(self._columns, axis=1)
 
     def __call__(self, nodes: Nodes) -> Array:
         coefficients = nodes.backend.asarray(self._coefficients)
         if len(nodes) * len(self._columns) <= _DIRECT_WORK:
-            return nodes.backend.direct_sums(nodes.angles, self._layout).forward(coefficients)[0]
+            return nodes.backend.direct_sums(nodes.angles, self._layout).forward(coefficients)
         columns = self._columns if len(self._columns) < self._terms.size else None
-        return Operator(nodes, self._terms, columns=columns).forward(coefficients)[0]
+        return Operator(nodes, self._terms, columns=columns).forward(coefficients)
 
     @cached_property
     def _layout(self) -> Layout:

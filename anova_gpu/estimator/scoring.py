@@ -1,4 +1,4 @@
-"""R² as a sum over blocks of rows, so that it runs wherever a fit does."""
+"""Scores as sums over blocks of rows, so that they run wherever a fit does."""
 
 import warnings
 from collections.abc import Callable
@@ -10,8 +10,9 @@ from sklearn.exceptions import UndefinedMetricWarning
 
 from anova_gpu.backends import CPU, Array, move
 from anova_gpu.features.scan import targets_of
-from anova_gpu.partitions.collection import Chunk
+from anova_gpu.partitions.collection import Chunk, Partitions
 from anova_gpu.partitions.sources import Source
+from anova_gpu.transform.arrays import real_vector
 
 
 class _Sums(NamedTuple):
@@ -32,10 +33,30 @@ def r_squared(source: Source, predict: Callable[[Any, int], Array]) -> float:
     return float(1 - sums.misfit / sums.scatter if sums.scatter else sums.misfit == 0)
 
 
+def accuracy(chunks: Partitions, predict: Callable[[Any, int], Array]) -> float:
+    hits, weight = chunks.total(partial(Chunk.read, reader=partial(_hits, predict)))
+    if not weight:
+        raise ValueError("sample_weight is zero for all rows; give some a weight")
+    return float(hits / weight)
+
+
+def _hits(predict: Callable[[Any, int], Array], chunk: Chunk) -> np.ndarray:
+    predicted = move(predict(chunk.X, chunk.origin_row), CPU)
+    y, weights = _on_host(chunk, len(predicted))
+    return np.array([weights @ (y == predicted), weights.sum()])
+
+
+def _on_host(chunk: Chunk, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
+    y, weights = targets_of(chunk, n_rows)
+    return move(y, CPU), np.ones(n_rows) if weights is None else move(weights, CPU)
+
+
 def _sums(predict: Callable[[Any, int], Array], chunk: Chunk) -> _Sums:
     predicted = move(predict(chunk.X, chunk.origin_row), CPU)
-    y, given = targets_of(chunk, len(predicted))
-    y, weights = move(y, CPU), np.ones(len(predicted)) if given is None else move(given, CPU)
+    y, weights = _on_host(chunk, len(predicted))
+    if chunk.exposure is not None:
+        exposure = real_vector("exposure", chunk.exposure, len(y), "row of X", chunk.origin_row)
+        predicted = predicted * move(exposure, CPU)
     mean = y[0] + weights @ (y - y[0]) / (weights.sum() or 1)
     return _Sums(weights.sum(), mean, weights @ (y - mean) ** 2, weights @ (y - predicted) ** 2)
 

@@ -1,8 +1,9 @@
 """The model file: a ZIP archive of NumPy arrays and a JSON header; see docs/formats.md.
 
-A change of layout, or of what a field means, needs a new version here and a migration in `rebuild`.
+A change of layout, or of what a field means, needs a new version here and a step in `migration`.
 """
 
+import datetime
 from collections.abc import Iterable, Mapping
 from dataclasses import fields
 from typing import Any
@@ -12,58 +13,88 @@ import numpy as np
 from anova_gpu.boundary.files import FilePath, read_archive, write_archive
 from anova_gpu.estimator.centring import Series, factor_terms
 from anova_gpu.estimator.consistency import check_model
+from anova_gpu.estimator.migration import Contents, migrated
 from anova_gpu.estimator.model import Model, Origin
+from anova_gpu.estimator.predictor import Predictor
 from anova_gpu.features.encoder import Encoder, Feature, Variable
 from anova_gpu.series.terms import Terms, check_terms
+from anova_gpu.training.scatter import SCORES, NoiseCurve, Scatter
 from anova_gpu.training.uncertainty import Uncertainty
 
-FORMAT_VERSION = 2
-
-
-Contents = tuple[dict[str, Any], dict[str, np.ndarray]]
+FORMAT_VERSION = 3
+_SCATTER_FIELDS = ("variation", "typical_mean", "is_whole", "limits")
 
 
 def write(path: FilePath, model: Model, parameters: dict[str, Any]) -> None:
     header, arrays = contents(model)
     header["parameters"] = {name: _to_json(value) for name, value in parameters.items()}
+    if "classes" in arrays and arrays["classes"].dtype.kind == "O":
+        header["classes"] = list(map(_label_to_json, arrays.pop("classes")))
     write_archive(path, "model", FORMAT_VERSION, header, arrays)
 
 
 def contents(model: Model) -> Contents:
     """Plain data, which files and pickles both hold."""
-    encoder, uncertainty = model.encoder, model.uncertainty
+    encoder, first, scatter = model.encoder, model.predictors[0], model.scatter
     header = {
         "version": FORMAT_VERSION,
         "is_named": encoder.is_named,
         "keys": encoder.keys,
         "features": list(map(_fields, encoder.features)),
         "variables": list(map(_fields, encoder.variables)),
-        "terms": list(model.function.terms.items()),
-        "spreads": list(model.spreads.items()),
+        "terms": list(first.function.terms.items()),
+        "predictors": list(map(_predictor_header, model.predictors)),
+        "power": model.power,
+        "scatter": {name: getattr(scatter, name) for name in _SCATTER_FIELDS},
+        "noise_curve": None,
+        "r_squared": model.r_squared,
+        "is_faint": model.is_faint,
+        "origin": model.origin and model.origin._asdict(),
+    }
+    arrays = {"means": first.means.coefficients}
+    for number, predictor in enumerate(model.predictors):
+        uncertainty = predictor.uncertainty
+        own = {
+            "coefficients": predictor.function.coefficients,
+            "core_columns": uncertainty.columns,
+            "core_scale": uncertainty.scale,
+            "core_factor": uncertainty.lower_triangle,
+            "vagueness": uncertainty.vagueness,
+            "label_spreads": np.concatenate([[], *uncertainty.label_spreads.values()]),
+        }
+        arrays |= {f"{name}.{number}": array for name, array in own.items()}
+    if model.classes is not None:
+        arrays["classes"] = model.classes
+    if scatter.bands is not None and scatter.calibration is not None:
+        arrays |= {"bands": scatter.bands, "calibration": scatter.calibration}
+    if curve := scatter.curve:
+        arrays["noise_coefficients"] = curve.coefficients
+        header["noise_curve"] = {
+            "terms": list(curve.terms.items()),
+            "variable": curve.variable and _fields(curve.variable),
+            "bounds": curve.bounds,
+        }
+    return header, arrays
+
+
+def _predictor_header(predictor: Predictor) -> dict[str, Any]:
+    uncertainty = predictor.uncertainty
+    return {
+        "spreads": list(predictor.spreads.items()),
         "noise": uncertainty.noise,
         "caution": uncertainty.caution,
         "drift": uncertainty.drift,
         "label_levels": [(column, len(own)) for column, own in uncertainty.label_spreads.items()],
-        "r_squared": model.r_squared,
-        "bounds": model.bounds,
-        "origin": model.origin and model.origin._asdict(),
+        "bounds": predictor.bounds,
     }
-    arrays = {
-        "coefficients": model.function.coefficients,
-        "means": model.means.coefficients,
-        "core_columns": uncertainty.columns,
-        "core_scale": uncertainty.scale,
-        "core_factor": uncertainty.lower_triangle,
-        "vagueness": uncertainty.vagueness,
-        "label_spreads": np.concatenate([[], *uncertainty.label_spreads.values()]),
-    }
-    return header, arrays
 
 
 def read(path: FilePath) -> tuple[Model, dict[str, Any]]:
     header, arrays = read_archive(path, "model", FORMAT_VERSION)
     try:
         parameters = {name: _from_json(value) for name, value in header["parameters"].items()}
+        if "classes" in header:
+            arrays["classes"] = np.fromiter(map(_label_from_json, header["classes"]), object)
         return rebuild(header, arrays), parameters
     except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged ({error!r}); save or copy the model again") from None
@@ -75,69 +106,107 @@ def rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
             f"the model has format version {header['version']}, newer than this release reads "
             f"({FORMAT_VERSION}); upgrade anova-gpu"
         )
-    if header["version"] == 1:  # its intervals had none of these allowances
-        header = header | {
-            "caution": 1.0,
-            "drift": 0.0,
-            "r_squared": None,
-            "keys": [],
-            "label_levels": [],
-        }
-        header["features"] = [
-            entry | {"zone": None, "rare_share": float(entry["knows_unseen"])}
-            for entry in header["features"]
-        ]
-        arrays = arrays | {
-            "vagueness": np.zeros(len(header["features"])),
-            "label_spreads": np.zeros(0),
-        }
+    header, arrays = migrated(header, arrays)
     features = tuple(Feature(**_with_tuples(entry)) for entry in header["features"])
     variables = tuple(Variable(**_with_tuples(entry)) for entry in header["variables"])
-    terms = check_terms(Terms({tuple(u): widths for u, widths in header["terms"]}), len(variables))
-    mean_terms, columns = factor_terms(terms, variables), arrays["core_columns"]
-    levels = dict(header["label_levels"])
-    # The kernels trust these sizes, and check no bounds.
-    sizes = {
-        "coefficients": terms.size,
-        "means": mean_terms.size,
-        "vagueness": len(features),
-        "label_spreads": sum(levels.values()),
-        "core_scale": len(columns),
-        "core_factor": len(columns) * (len(columns) + 1) // 2,
-    }
-    for name, size in sizes.items():
-        array = arrays[name]
-        if array.shape != (size,) or array.dtype.kind != "f" or not np.isfinite(array).all():
-            raise ValueError(f"{name} should be {size} finite numbers")
-    if len(np.unique(np.arange(terms.size)[columns])) != len(columns):
-        raise ValueError("core_columns repeat")
+    encoder = Encoder(features, variables, header["is_named"], tuple(header["keys"]))
+    terms = _terms(header["terms"], len(variables))
+    mean_terms = factor_terms(terms, variables)
+    means = Series(mean_terms, _checked(arrays, "means", mean_terms.size))
+    predictors = tuple(
+        _predictor(own, arrays, number, encoder, terms, means)
+        for number, own in enumerate(header["predictors"])
+    )
     model = Model(
-        Encoder(features, variables, header["is_named"], tuple(header["keys"])),
-        Series(terms, arrays["coefficients"]),
-        Series(mean_terms, arrays["means"]),
-        {tuple(columns): spread for columns, spread in header["spreads"]},
-        Uncertainty(
-            header["noise"],
-            columns,
-            arrays["core_scale"],
-            arrays["core_factor"],
-            header["caution"],
-            arrays["vagueness"],
-            header["drift"],
-            dict(
-                zip(
-                    levels,
-                    np.split(arrays["label_spreads"], np.cumsum([*levels.values()], dtype=int)),
-                    strict=False,
-                )
-            ),
-        ),
-        (float(header["bounds"][0]), float(header["bounds"][1])),
+        predictors,
+        header["power"],
+        arrays.get("classes"),
+        _scatter(header, arrays, len(variables)),
         header["r_squared"],
+        header["is_faint"],
         Origin(**_with_tuples(header["origin"])) if header.get("origin") else None,
     )
     check_model(model)
     return model
+
+
+def _predictor(
+    header: dict[str, Any], arrays: dict[str, np.ndarray], number: int, encoder: Encoder,
+    terms: Terms, means: Series,
+) -> Predictor:  # fmt: skip
+    columns, levels = arrays[f"core_columns.{number}"], dict(header["label_levels"])
+    if len(np.unique(np.arange(terms.size)[columns])) != len(columns):
+        raise ValueError("core_columns repeat")
+    by_label = _checked(arrays, f"label_spreads.{number}", sum(levels.values()))
+    uncertainty = Uncertainty(
+        header["noise"],
+        columns,
+        _checked(arrays, f"core_scale.{number}", len(columns)),
+        _checked(arrays, f"core_factor.{number}", len(columns) * (len(columns) + 1) // 2),
+        header["caution"],
+        _checked(arrays, f"vagueness.{number}", len(encoder.features)),
+        header["drift"],
+        dict(
+            zip(levels, np.split(by_label, np.cumsum([*levels.values()], dtype=int)), strict=False)
+        ),
+    )
+    function = Series(terms, _checked(arrays, f"coefficients.{number}", terms.size))
+    spreads = {tuple(columns): spread for columns, spread in header["spreads"]}
+    return Predictor(encoder, function, means, spreads, uncertainty, _pair(header["bounds"]))
+
+
+def _scatter(header: dict[str, Any], arrays: dict[str, np.ndarray], n_variables: int) -> Scatter:
+    plain, curve, bands, calibration = header["scatter"], None, None, None
+    if entry := header["noise_curve"]:
+        variable = entry["variable"] and Variable(**_with_tuples(entry["variable"]))
+        terms = _terms(entry["terms"], n_variables + bool(variable))
+        coefficients = _checked(arrays, "noise_coefficients", terms.size)
+        curve = NoiseCurve(terms, coefficients, variable, _pair(entry["bounds"]))
+    if "bands" in arrays:
+        bands = _checked(arrays, "bands", max(1, len(arrays["bands"])))
+        calibration = _checked(arrays, "calibration", len(bands), len(SCORES))
+    plain = plain | {"limits": _pair(plain["limits"])}
+    return Scatter(**plain, curve=curve, bands=bands, calibration=calibration)
+
+
+def _checked(arrays: dict[str, np.ndarray], name: str, *shape: int) -> np.ndarray:
+    """The kernels trust these sizes, and check no bounds."""
+    array = arrays[name]
+    if array.shape != shape or array.dtype.kind != "f" or not np.isfinite(array).all():
+        raise ValueError(f"{name} should be {' x '.join(map(str, shape))} finite numbers")
+    return array
+
+
+def _terms(entries: list[Any], n_variables: int) -> Terms:
+    return check_terms(Terms({tuple(u): widths for u, widths in entries}), n_variables)
+
+
+def _pair(ends: Any) -> tuple[float, float]:
+    low, high = ends
+    return float(low), float(high)
+
+
+def _label_to_json(label: Any) -> Any:
+    label = label.item() if isinstance(label, np.generic) else label
+    if type(label) in (datetime.date, datetime.datetime):
+        return {type(label).__name__: label.isoformat()}
+    if type(label) is bytes:
+        return {"bytes": label.hex()}
+    if type(label) not in (str, int, float, bool):
+        raise TypeError(
+            f"a model file cannot hold the class {label!r}, a {type(label).__name__}; fit with "
+            "text, numbers or dates as labels, or pickle the model"
+        )
+    return label
+
+
+def _label_from_json(entry: Any) -> Any:
+    if not isinstance(entry, dict):
+        return entry
+    ((tag, text),) = entry.items()
+    if tag == "bytes":
+        return bytes.fromhex(text)
+    return {"date": datetime.date, "datetime": datetime.datetime}[tag].fromisoformat(text)
 
 
 def _fields(record: Any) -> dict[str, Any]:
@@ -156,7 +225,9 @@ def _to_json(value: Any) -> Any:
     if isinstance(value, tuple):
         return {"tuple": [_to_json(item) for item in value]}
     if isinstance(value, np.generic):
-        return value.item()
+        return _to_json(value.item())
+    if type(value) in (bytes, datetime.date, datetime.datetime):  # the keys of `class_weight`
+        return {"label": _label_to_json(value)}
     if isinstance(value, Iterable) and not isinstance(value, str):
         return [_to_json(item) for item in value]
     return value if isinstance(value, str | int | float) else None
@@ -168,6 +239,8 @@ def _from_json(value: Any) -> Any:
     if not isinstance(value, dict):
         return value
     ((tag, items),) = value.items()
+    if tag == "label":
+        return _label_from_json(items)
     if tag == "tuple":
         return tuple(_from_json(items))
     pairs = dict(_from_json(items))

@@ -22,9 +22,9 @@ def from_series(series: Any, as_labels: bool) -> Column:
     if dtype.is_nested() or getattr(getattr(native, "dtype", None), "kind", "") == "c":
         raise TypeError(f"column {series.name!r} holds neither numbers, text nor dates; drop it")
     if as_labels and (dtype.is_integer() or dtype == nw.Float32):
-        is_missing = series.is_null().to_numpy()
+        is_null = series.is_null().to_numpy()
         numbers = series.fill_null(0).to_numpy()
-        return labelled(numbers, is_missing | (numbers != numbers))
+        return labelled(numbers, is_null | (numbers != numbers))
     if dtype.is_integer():  # Arrow refuses to round large integers, and NumPy does not
         return Column(NUMBER, np.asarray(series.to_numpy(), float))
     if (dtype.is_numeric() and not (as_labels and dtype == nw.Decimal)) or dtype == nw.Boolean:
@@ -55,7 +55,7 @@ def from_values(values: np.ndarray, as_labels: bool) -> Column:
         return labelled(values) if as_labels else Column(NUMBER, values.astype(float))
     if kind in "Mm":
         return Column(DATE, seconds_of(values)) if kind == "M" else Column(NUMBER, values / _SECOND)
-    column = _from_distinct(*_factorized_cells(values.tolist()), as_labels, is_category=False)
+    column = _from_distinct(*factorized_cells(values.tolist()), as_labels, is_category=False)
     # An array has one type for all its columns, so its text is no sign of labels.
     spelled = column.spelled() if column.is_text and not as_labels else None
     return spelled if spelled and spelled.kind == NUMBER else column
@@ -90,7 +90,7 @@ def _factorized(series: Any) -> tuple[np.ndarray, list[Any]]:
             ) from None
         return codes, levels.tolist()
     if not series.implementation.is_pyarrow():
-        return _factorized_cells(series.to_list())
+        return factorized_cells(series.to_list())
     if not hasattr(native.type, "index_type"):
         native = native.cast("string") if native.null_count == len(native) else native
         native = native.dictionary_encode()
@@ -98,7 +98,7 @@ def _factorized(series: Any) -> tuple[np.ndarray, list[Any]]:
     return coded.indices.cast("int64").fill_null(-1).to_numpy(), coded.dictionary.to_pylist()
 
 
-def _factorized_cells(cells: list[Any]) -> tuple[np.ndarray, list[Any]]:
+def factorized_cells(cells: list[Any]) -> tuple[np.ndarray, list[Any]]:
     try:
         levels = list(dict.fromkeys(cells))
     except TypeError:
@@ -113,12 +113,12 @@ def _from_distinct(
     types = set(map(type, levels))
     present = np.ones(len(levels), bool)
     if not types <= {str, int, datetime.date, datetime.time, datetime.timedelta}:
-        present = ~np.fromiter(map(_is_missing, levels), bool, len(levels))
+        present = ~np.fromiter(map(is_missing, levels), bool, len(levels))
         levels = [level for level, is_there in zip(levels, present, strict=True) if is_there]
     distinct = None if is_category else _ordered(levels, as_labels)
     if distinct is None:
         texts = levels if types == {str} else list(map(label_of, levels))
-        places, labels = _factorized_cells(texts)
+        places, labels = factorized_cells(texts)
         distinct = Column(CATEGORY, places.astype(float), tuple(labels), is_text=not is_category)
     rows = np.append(np.where(present, np.cumsum(present) - 1, -1), -1)[codes]
     offsets = None if distinct.offsets is None else np.append(distinct.offsets, np.nan)[rows]
@@ -162,7 +162,7 @@ def _from_date_objects(dates: Sequence[Any]) -> Column:
     )
 
 
-def _is_missing(value: Any) -> bool:
+def is_missing(value: Any) -> bool:
     return (
         value is None
         or type(value).__name__ == "NAType"

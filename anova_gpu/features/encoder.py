@@ -70,7 +70,7 @@ class Variable:
 
     column: int
     part: str
-    knots: tuple[float, ...]  # for a cycle, its period; for steps, where they are
+    knots: tuple[float, ...]  # for a cycle, its period; for steps, where they are; for spots, which
     positions: tuple[float, ...]
     fill: float  # the position of a missing value
     frequencies: int  # the most that the training values can tell apart
@@ -84,6 +84,10 @@ class Variable:
     def _map(self) -> tuple[np.ndarray, np.ndarray]:
         return np.array(self.knots, float), np.array(self.positions, float)
 
+    @cached_property
+    def _spots(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.sort(self.knots), np.argsort(self.knots).astype(float)
+
     def position(self, values: Array, home: Backend) -> Array:
         xp = home.xp
         missing = xp.isnan(values)
@@ -91,6 +95,10 @@ class Variable:
             return xp.where(missing, self.positions[1], self.positions[0])
         if self.part == CYCLE:
             placed = values / self.knots[0]
+        elif self.part == LABEL and self.knots:  # any other number has no level of its own
+            spots, levels = map(home.asarray, self._spots)
+            nearest = xp.minimum(xp.searchsorted(spots, values), len(spots) - 1)
+            placed = xp.where(spots[nearest] == values, levels[nearest], self.fill)
         elif self.part == LABEL:
             placed = values + LABEL_OFFSET
         elif self.part == STEP:
@@ -122,7 +130,7 @@ class Encoder:
         table = read_table(X, first_row, only, lambda _: labelled)
         if len(table.columns) != len(self.features):
             raise ValueError(
-                f"X has {len(table.columns)} features, but ANOVARegressor is expecting "
+                f"X has {len(table.columns)} features, but anova_gpu is expecting "
                 f"{len(self.features)} features as input"
             )
         return table

@@ -19,20 +19,26 @@ class Sample:
     y: np.ndarray  # scaled
     weights: np.ndarray  # they sum to the number of independent rows that these are worth
     repeats: np.ndarray  # how many independent rows each of these stands for
+    exposures: np.ndarray
     weight_unit: float  # turns the user's weights into these
 
     def take(self, rows: np.ndarray) -> "Sample":
-        parts = self.y[rows], self.weights[rows], self.repeats[rows]
+        parts = self.y[rows], self.weights[rows], self.repeats[rows], self.exposures[rows]
         return Sample(self.table.take(rows), *parts, self.weight_unit)
 
 
-def first_rows(scan: Scan, n_rows: int, scale: TargetScale) -> Sample:
+def first_rows(scan: Scan, n_rows: int, scale: TargetScale, per_class: int = 0) -> Sample:
     """Copies of a row are merged, so that a weight of 2 and a second copy are the same thing.
 
-    Weights are relative, and worth their effective count (sum w)^2 / sum w^2.
+    Weights are relative, and worth their effective count (sum w)^2 / sum w^2. Later rows are
+    added to any class that has fewer than `per_class`.
     """
     rows = np.flatnonzero((scale.low <= scan.y[:n_rows]) & (scan.y[:n_rows] <= scale.high))
+    for number in np.unique(scan.y) if per_class else ():
+        rows = np.union1d(rows, np.flatnonzero(scan.y == number)[:per_class])
     columns = [*(column.values[rows] for column in scan.table.columns), scan.y[rows]]
+    if np.ptp(scan.exposures):
+        columns.append(scan.exposures[rows])
     _, first, merged = np.unique(row_hashes(columns), return_index=True, return_inverse=True)
     heaviest = scan.weights[rows].max()
     given = scan.weights[rows] / heaviest
@@ -41,7 +47,8 @@ def first_rows(scan: Scan, n_rows: int, scale: TargetScale) -> Sample:
     kept = weights * unit >= _LEAST_WEIGHT
     rows = rows[first[kept]]
     y = (scan.y[rows] - scale.centre) / scale.spread if scale.spread else np.zeros(len(rows))
-    return Sample(scan.table.take(rows), y, weights[kept] * unit, repeats[kept], unit / heaviest)
+    parts = weights[kept] * unit, repeats[kept], scan.exposures[rows]
+    return Sample(scan.table.take(rows), y, *parts, unit / heaviest)
 
 
 def _repeats(columns: list[np.ndarray], first: np.ndarray, copies: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from anova_gpu.features.counting import LabelCounts, count_labels, merged
 from anova_gpu.features.frames import read_table
 from anova_gpu.features.kinds import Piece, join_pieces
 from anova_gpu.partitions.collection import Chunk
-from anova_gpu.partitions.digest import row_digest
+from anova_gpu.partitions.digest import row_digest, row_hashes
 from anova_gpu.partitions.sources import Source
 from anova_gpu.transform.arrays import real_vector, row_weights
 
@@ -28,6 +28,7 @@ class Scan:
     table: Table
     y: np.ndarray
     weights: np.ndarray
+    exposures: np.ndarray  # they are a factor of the weights
     ranges: np.ndarray  # (columns + 1, 2): least and greatest values, the target's last
     total_weight: float
     is_whole: bool
@@ -44,6 +45,26 @@ class _Part:
     order: np.ndarray  # of its rows in the sample
 
 
+@dataclass(frozen=True)
+class _Draw:
+    rows: np.ndarray  # rising
+    order: np.ndarray
+    seed: int
+    chances: np.ndarray | None
+
+    def among(self, first_row: int, y: Array) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of a block that are in the sample, and their order there."""
+        own = slice(*np.searchsorted(self.rows, [first_row, first_row + len(y)]))
+        rows, order = self.rows[own] - first_row, self.order[own]
+        if self.chances is None:
+            return rows, order
+        chances = self.chances[move(y, CPU).astype(int)]
+        chances[rows] = 0
+        rare = np.flatnonzero(chances)
+        lots = row_hashes([np.full(1, self.seed), rare + first_row]) / 2.0**64 / chances[rare]
+        return np.append(rows, rare[lots < 1]), np.append(order, lots[lots < 1] * len(self.rows))
+
+
 def targets_of(chunk: Chunk, n_rows: int) -> tuple[Array, Array | None]:
     """The checked target and weights, where the target lies."""
     y = real_vector("y", chunk.y, n_rows, "row of X", chunk.origin_row)
@@ -51,12 +72,22 @@ def targets_of(chunk: Chunk, n_rows: int) -> tuple[Array, Array | None]:
 
 
 def scan(
-    source: Source, n_sampled: int, seed: int, categorical: Sequence[Any], with_digest: bool
+    source: Source,
+    n_sampled: int,
+    seed: int,
+    categorical: Sequence[Any],
+    with_digest: bool,
+    chances: np.ndarray | None = None,
 ) -> Scan:
-    """The sample depends on the rows' numbers alone, not on how they are split into blocks."""
+    """The sample depends on the rows' numbers alone, not on how they are split into blocks.
+
+    With `chances` by class, each row has that further chance to be in it.
+    """
     drawn = np.random.default_rng(seed).choice(source.n_rows, min(n_sampled, source.n_rows), False)
     order = np.argsort(drawn)
-    reader = partial(_scan_chunk, drawn[order], order, categorical, with_digest)
+    reader = partial(
+        _scan_chunk, _Draw(drawn[order], order, seed, chances), categorical, with_digest
+    )
     parts = source.chunks.total(partial(Chunk.read, reader=reader), _join)
     scans, first = [part.scan for part in parts], parts[0].scan.table
     forced = column_indices("categorical", categorical, first.titles)
@@ -79,6 +110,7 @@ def scan(
         Table(first.names, columns, first.keys).take(shuffle),
         np.concatenate([s.y for s in scans])[shuffle],
         np.concatenate([s.weights for s in scans])[shuffle],
+        np.concatenate([s.exposures for s in scans])[shuffle],
         np.column_stack([ranges[..., 0].min(axis=0), ranges[..., 1].max(axis=0)]),
         sum(s.total_weight for s in scans),
         len(drawn) == source.n_rows,
@@ -89,8 +121,7 @@ def scan(
 
 
 def _scan_chunk(
-    drawn: np.ndarray,
-    order: np.ndarray,
+    draw: _Draw,
     categorical: Sequence[Any],
     with_digest: bool,
     chunk: Chunk,
@@ -101,8 +132,7 @@ def _scan_chunk(
         table.columns[index] = table.columns[index].as_kind(CATEGORY, table.titles[index])
     y, given = targets_of(chunk, len(table))
     weights = np.ones(len(table)) if given is None else move(given, CPU)
-    own_rows = slice(*np.searchsorted(drawn, [chunk.first_row, chunk.first_row + len(table)]))
-    rows = drawn[own_rows] - chunk.first_row
+    rows, order = draw.among(chunk.first_row, y)
     counted = weights[rows] > 0
     rows = rows[counted]
 
@@ -120,6 +150,7 @@ def _scan_chunk(
         Table(table.names, columns, table.keys),
         targets.values,
         weights[rows],
+        np.ones(len(rows)) if chunk.exposure is None else chunk.exposure[rows],
         ranges,
         weights.sum(),
         False,
@@ -137,7 +168,7 @@ def _scan_chunk(
             columns, table.columns, ordered, ranges, strict=False
         )
     ]
-    return [_Part(chunk.origin, pieces, sampled, order[own_rows][counted])]
+    return [_Part(chunk.origin, pieces, sampled, order[counted])]
 
 
 def _join(parts: list[_Part], others: list[_Part]) -> list[_Part]:

@@ -1,11 +1,11 @@
 """Looks at the training rows to decide what each column is and which variables it gives."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from anova_gpu.features.columns import CATEGORY, DATE, Column
+from anova_gpu.features.columns import CATEGORY, DATE, NUMBER, Column, Table
 from anova_gpu.features.encoder import (
     CYCLE,
     LABEL,
@@ -38,9 +38,11 @@ class Survey:
     periods: Mapping[int, float]
     label_counts: Mapping[str, Mapping[str, int]]  # over all rows, if the sample is not whole
     jumps: Mapping[int, tuple[float, ...]] = field(default_factory=dict)  # by column
+    spots: Mapping[int, tuple[float, ...]] = field(default_factory=dict)
+    monotone: Collection[int] = ()  # columns; as dates, they get no cycles
     most_labels: int | None = None
     warps: dict[tuple[int, Style], list[Variable]] = field(default_factory=dict)  # copies share it
-    _levels: dict[int, tuple[Feature, bool]] = field(default_factory=dict, init=False)
+    _levels: dict[int, tuple[Feature, bool]] = field(default_factory=dict)
     _encoders: dict[Style | None, Encoder] = field(default_factory=dict, init=False)
 
     def encoder(self, style: Style | None) -> Encoder:
@@ -48,6 +50,14 @@ class Survey:
         if style not in self._encoders:
             self._encoders[style] = self._new_encoder(style)
         return self._encoders[style]
+
+    def with_column(self, values: np.ndarray) -> "Survey":
+        """One more column of numbers, whose variable comes after all others."""
+        columns = [*self.sample.table.columns, Column(NUMBER, values)]
+        names = self.sample.table.names and (*self.sample.table.names, "")
+        ranges = np.insert(self.ranges, -1, (values.min(), values.max()), axis=0)
+        sample = replace(self.sample, table=Table(names, columns))
+        return replace(self, sample=sample, ranges=ranges, warps=dict(self.warps))
 
     def _new_encoder(self, style: Style | None) -> Encoder:
         features, variables = [], []
@@ -95,7 +105,11 @@ class Survey:
             variables.append(
                 Variable(index, STEP, steps, (), float(fill), len(steps), is_ordered=False)
             )
-        if column.kind == DATE:  # a cycle must come round twice to be told from the trend
+        if spots := self.spots.get(index):
+            count = len(spots)
+            variables.append(Variable(index, LABEL, spots, (), count, count, is_ordered=False))
+        if column.kind == DATE and index not in self.monotone:
+            # A cycle must come round twice to be told from the trend.
             if high - low >= 2 * _YEAR:
                 variables += _cycle(index, values, _YEAR)
             if high - low >= 14 * DAY and len(np.unique(values // DAY % 7)) > 1:

@@ -72,3 +72,12 @@ def _count_outside(low: float, high: float, chunk: Chunk) -> int:
     y, weights = targets_of(chunk, len(chunk.y))
     is_outside = (move(y, CPU) < low) | (move(y, CPU) > high)
     return int(np.sum(is_outside if weights is None else is_outside & (move(weights, CPU) > 0)))
+
+
+def rate_scale(scan: Scan, n_rows: int) -> TargetScale:
+    """For a target that is not negative: it maps the mean to 1."""
+    if (largest := float(scan.ranges[-1, 1])) == 0:
+        raise ValueError("y is 0 in all rows, so it has no logarithm to fit; add rows with more")
+    return TargetScale(
+        0.0, largest * (np.average(scan.y / largest, weights=scan.weights) or 1 / n_rows)
+    )

@@ -46,9 +46,9 @@ class DaskPartitions:
         return parts[0].compute()
 
 
-def open_dask(X: Any, y: Any, weights: Any) -> tuple[DaskPartitions, int]:
+def open_dask(X: Any, others: dict[str, Any]) -> tuple[DaskPartitions, int]:
     """Chunks of `X` with the matching rows of the others, and the number of rows."""
-    dask, others = import_extra("dask", "dask"), {"y": y, "sample_weight": weights}
+    dask = import_extra("dask", "dask")
     partners = {name: part for name, part in others.items() if _is_frame(X) and _is_frame(part)}
     blocks = _joint_blocks(X, partners)
     known = X.chunks[0] if _is_array(X) and not np.isnan(X.shape[0]) else None
@@ -104,7 +104,7 @@ def _length(block: Any) -> int:
 def _make_chunk(block: Any, others: dict[str, Any], first_row: int, number: int) -> Chunk:
     if isinstance(block, _Joint):
         block, others = block.X, others | block.partners
-    chunk = Chunk(block, others["y"], others["sample_weight"], first_row, f"partition {number}")
+    chunk = Chunk.of(block, others, first_row, f"partition {number}")
     return chunk.read(Chunk.with_named_columns)
 
 

@@ -2,7 +2,7 @@
 
 import itertools
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, Protocol
@@ -20,10 +20,12 @@ class Chunk:
     first_row: int  # among all rows
     origin: str = ""  # the file or partition, for messages
     origin_row: int = 0  # of the first row, within the origin
+    exposure: Any = None
 
     def with_named_columns(self) -> "Chunk":
-        """Where `y` or `weights` is a name, take that column out of the data frame `X`."""
-        names = [part for part in (self.y, self.weights) if isinstance(part, str)]
+        """Where another part is a name, take that column out of the data frame `X`."""
+        parts = self.y, self.weights, self.exposure
+        names = list(dict.fromkeys(part for part in parts if isinstance(part, str)))
         if not names:
             return self
         import narwhals.stable.v2 as nw
@@ -32,11 +34,15 @@ class Chunk:
         if not isinstance(frame, nw.DataFrame):
             raise TypeError(f"{names[0]!r} names a column, but X is no data frame; pass the values")
         require_columns(names, frame.columns)
-        y, weights = (
-            frame[part].to_numpy() if isinstance(part, str) else part
-            for part in (self.y, self.weights)
-        )
-        return replace(self, X=frame.drop(names).to_native(), y=y, weights=weights)
+        y, weights, exposure = (frame[p].to_numpy() if isinstance(p, str) else p for p in parts)
+        X = frame.drop(names).to_native()
+        return replace(self, X=X, y=y, weights=weights, exposure=exposure)
+
+    @classmethod
+    def of(cls, X: Any, others: Mapping[str, Any], *place: Any) -> "Chunk":
+        """`others` are by the names of their arguments; `place` is the first row and origin."""
+        chunk = cls(X, others["y"], others["sample_weight"], *place)
+        return replace(chunk, exposure=others["exposure"])
 
     def read(self, reader: Callable[["Chunk"], Any]) -> Any:
         """`reader(self)`, whose complaints about the data then name the origin."""

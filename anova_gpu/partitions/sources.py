@@ -53,19 +53,23 @@ def is_out_of_core(X: Any) -> bool:
     return is_path(X) or is_dask(X) or (isinstance(X, np.memmap) and X.size > BLOCK_VALUES)
 
 
-def open_rows(X: Any, y: Any, weights: Any, columns: Sequence[str] | None = None) -> Source:
+def open_rows(
+    X: Any, y: Any, weights: Any, columns: Sequence[str] | None = None, exposure: Any = None
+) -> Source:
     """`X` is a Dask collection, a Parquet path, or anything with a `shape` that slices by row.
 
-    `y` and `weights` are None, values, or names of columns. Of files, only `columns` are read.
+    `y`, `weights` and `exposure` are None, values, or names of columns. Of files, only `columns`
+    are read.
     """
+    others = {"y": y, "sample_weight": weights, "exposure": exposure}
     if isinstance(X, Source):
         source = X
     elif is_dask(X):
-        source = Source(*open_dask(X, y, weights), _width(X), is_on_disk=False)
+        source = Source(*open_dask(X, others), _width(X), is_on_disk=False)
     elif is_path(X):
-        source = _from_parquet(ParquetFiles(X), y, weights, columns)
+        source = _from_parquet(ParquetFiles(X), others, columns)
     else:
-        source = _from_slices(X, y, weights)
+        source = _from_slices(X, others)
     if source.n_rows == 0:
         raise ValueError(f"{X if is_path(X) else 'X'} has no rows; pass at least one")
     return source
@@ -112,28 +116,24 @@ def block_rows(n_columns: int) -> int:
     return max(1, BLOCK_VALUES // max(n_columns, 8))
 
 
-def _from_slices(X: Any, y: Any, weights: Any) -> Source:
+def _from_slices(X: Any, others: dict[str, Any]) -> Source:
     n_rows, step = X.shape[0], block_rows(_width(X))
-    y, weights = _one_per_row("y", y, n_rows), _one_per_row("sample_weight", weights, n_rows)
+    others = {name: _one_per_row(name, part, n_rows) for name, part in others.items()}
 
     def chunk(start: int) -> Chunk:
-        nodes, values, own_weights = (
-            rows_between(part, start, start + step) for part in (X, y, weights)
-        )
-        return Chunk(nodes, values, own_weights, start, "", start).with_named_columns()
+        own = {name: rows_between(part, start, start + step) for name, part in others.items()}
+        rows = rows_between(X, start, start + step)
+        return Chunk.of(rows, own, start, "", start).with_named_columns()
 
     chunks = LocalPartitions(lambda: (partial(chunk, start) for start in range(0, n_rows, step)))
     return Source(chunks, n_rows, _width(X), is_on_disk=isinstance(X, np.memmap))
 
 
 def _from_parquet(
-    files: ParquetFiles, y: Any, weights: Any, columns: Sequence[str] | None
+    files: ParquetFiles, others: dict[str, Any], columns: Sequence[str] | None
 ) -> Source:
-    y, weights = (
-        _one_per_row("y", y, files.n_rows),
-        _one_per_row("sample_weight", weights, files.n_rows),
-    )
-    named = [part for part in (y, weights) if isinstance(part, str)]
+    others = {name: _one_per_row(name, part, files.n_rows) for name, part in others.items()}
+    named = [part for part in others.values() if isinstance(part, str)]
     wanted = list(dict.fromkeys([*(files.columns if columns is None else columns), *named]))
     Chunk(None, None, None, 0, str(files.path)).read(
         lambda _: require_columns(wanted, files.columns)
@@ -142,10 +142,8 @@ def _from_parquet(
     def makers() -> Iterator[Callable[[], Chunk]]:
         start = 0
         for table, file, row in files.batches(wanted, block_rows(len(wanted))):
-            values, own_weights = (
-                rows_between(part, start, start + len(table)) for part in (y, weights)
-            )
-            yield Chunk(table, values, own_weights, start, file, row).with_named_columns
+            own = {n: rows_between(part, start, start + len(table)) for n, part in others.items()}
+            yield Chunk.of(table, own, start, file, row).with_named_columns
             start += len(table)
 
     return Source(LocalPartitions(makers), files.n_rows, len(wanted), is_on_disk=True)

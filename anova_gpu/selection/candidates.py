@@ -63,17 +63,23 @@ def request(
     )
 
 
-def row_factors(
-    weights: Array, residuals: Array, n_rows: float, spread: float
-) -> tuple[Array, Array]:
-    """Summed over the rows against a wave and its square, a score and that score's variance.
+class Residuals(NamedTuple):
+    values: Array
+    weights: Array
+    # The weights of least squares count rows. Those of a working problem are precisions too.
+    precisions: Array = 1.0
 
-    The variance goes halfway to each row's own squared residual, so that a few large ones do not
-    pass for a term. `spread` is their mean square.
-    """
-    pull = weights * residuals / math.sqrt(spread * n_rows)
-    noise = weights * (residuals**2 / spread + 1) / (2 * n_rows)
-    return pull.astype(np.float32), noise.astype(np.float32)
+    def noises(self, spread: float) -> Array:
+        """The variances of the weighted residuals, over `spread`, the residuals' usual one.
+
+        They go halfway to each row's own square, so that a few large ones do not pass for a term.
+        """
+        return self.weights * (self.precisions * self.values**2 / spread + 1) / 2
+
+    def factors(self, n_rows: float, spread: float) -> tuple[Array, Array]:
+        """Summed over the rows against a wave and its square, a score and that score's variance."""
+        pull = self.weights * self.values / math.sqrt(spread * n_rows)
+        return pull.astype(np.float32), (self.noises(spread) / n_rows).astype(np.float32)
 
 
 def score_sums(
@@ -91,13 +97,13 @@ def score_sums(
 
 def block_sums(
     requests: Sequence[Request], recipes: Sequence[Waves], n_rows: float, spread: float,
-    nodes: Nodes, weights: Array, residuals: Array,
+    nodes: Nodes, residuals: Residuals,
 ) -> list[np.ndarray]:  # fmt: skip
     """`score_sums` of one block among many, in spans whose waves stay in the cache."""
     backend, step, counts = nodes.backend, nodes.backend.stream_values // 8, dict[int, int]()
     for own in requests:
         counts |= {v: max(count, counts.get(v, 0)) for v, count in own.counts.items()}
-    pull, noise = row_factors(weights, residuals, n_rows, spread)
+    pull, noise = residuals.factors(n_rows, spread)
 
     sums = [backend.xp.zeros((2, *own.shape)) for own in requests]
     for rows in (slice(start, start + step) for start in range(0, len(nodes), step)):
@@ -149,16 +155,15 @@ class Scorer:
     """For a sample, whose waves it keeps."""
 
     def __init__(self, nodes: Nodes, weights: Array, variables: Variables) -> None:
-        self._backend, self._weights, self._variables = nodes.backend, weights, variables
+        self._backend, self._variables = nodes.backend, variables
         self._recipes, self._n_rows = wave_recipes(nodes, weights, variables), float(weights.sum())
         self.waves = {
             v: own.at(nodes.angles[v], len(own.means), nodes.backend)
             for v, own in enumerate(self._recipes)
         }
 
-    def aim(self, residuals: Array) -> None:
-        self._spread = float((self._weights * residuals**2).sum()) / self._n_rows or 1.0
-        self.factors = row_factors(self._weights, residuals, self._n_rows, self._spread)
+    def aim(self, residuals: Residuals, spread: float) -> None:
+        self._spread, self.factors = spread, residuals.factors(self._n_rows, spread)
 
     def __call__(self, parents: Sequence[Term], added: Sequence[int]) -> dict[Term, Candidate]:
         wanted = request(parents, added, self._variables)

@@ -89,9 +89,14 @@ def posterior_at(core: Core, scale: np.ndarray, log_noise: float) -> Posterior |
 
 
 def learn(
-    core: Core, priors: Priors, log_noise: float, variables: Variables, max_steps: int
+    core: Core,
+    priors: Priors,
+    log_noise: float,
+    variables: Variables,
+    max_steps: int,
+    learns_noise: bool = True,
 ) -> Fit:
-    scoring = _Scoring(core, priors, variables)
+    scoring = _Scoring(core, priors, variables, learns_noise)
     parameters = np.append(scoring.start, log_noise)
     while (current := scoring.evaluate(parameters)) is None:
         parameters[-1] += _MAX_STEP  # more noise makes any system definite
@@ -135,8 +140,10 @@ class _Point(NamedTuple):
 
 
 class _Scoring:
-    def __init__(self, core: Core, priors: Priors, variables: Variables) -> None:
-        self._core = core
+    def __init__(
+        self, core: Core, priors: Priors, variables: Variables, learns_noise: bool
+    ) -> None:
+        self._core, self._learns_noise = core, learns_noise
         owners = [POOL if prior.is_pooled else term for term, prior in priors.items()]
         owned = dict(zip(owners, (prior.parameters for prior in priors.values()), strict=True))
         sizes = [len(parameters) for parameters in owned.values()]
@@ -204,6 +211,9 @@ class _Scoring:
         fisher *= stiffness * stiffness[:, None]
         fisher[:-1, :-1] += self._precision
         fisher[np.diag_indices(size + 1)] += np.append(np.full(size, _STEP_DAMPING), _NOISE_DAMPING)
+        if not self._learns_noise:
+            fisher[-1, :-1] = fisher[:-1, -1] = gradient[-1] = 0
+            fisher[-1, -1] = 1
         step = linalg.lu_solve(linalg.lu_factor(fisher, overwrite_a=True), gradient)
         largest = self._per_owner(np.maximum, np.abs(self._design @ step[:-1]))
         step[:-1] /= np.maximum(largest / _MAX_STEP, 1)

@@ -33,12 +33,19 @@ class _Curve(NamedTuple):
 
 
 def find_jumps(
-    values: np.ndarray, angles: np.ndarray, effect: np.ndarray, weights: np.ndarray
+    values: np.ndarray,
+    angles: np.ndarray,
+    effect: np.ndarray,
+    weights: np.ndarray,
+    noise: float | None = None,
 ) -> tuple[float, ...]:
-    """`effect` is the target less all other terms; `angles` are the variable's."""
+    """`effect` is the target less all other terms; `angles` are the variable's.
+
+    `noise` is the variance at the weight 1, if that is known.
+    """
     order = np.argsort(values, kind="stable")
     values, effect = values[order], effect[order]
-    line = _Line(angles[order], effect, weights[order] * _calm(effect))
+    line = _Line(angles[order], effect, weights[order] * _calm(effect), noise)
     places = np.flatnonzero(np.diff(values) > 0) + 1
     places = places[(places >= _LEAST_ROWS) & (places <= len(values) - _LEAST_ROWS)]
     cuts: list[int] = []
@@ -71,9 +78,11 @@ def _between(low: float, high: float) -> float:
 class _Line:
     """Rows in the order of one variable. A *cut* is the first row after a step."""
 
-    def __init__(self, angles: np.ndarray, effect: np.ndarray, weights: np.ndarray) -> None:
+    def __init__(
+        self, angles: np.ndarray, effect: np.ndarray, weights: np.ndarray, noise: float | None
+    ) -> None:
         self._y, self._weights = effect - np.average(effect, weights=weights), weights
-        self._n_rows = weights.sum()
+        self._n_rows, self._noise = weights.sum(), noise
         decay = np.arange(1.0, _WAVES + 1)[:, None] ** -_DECAY
         self._waves = chebvander(np.cos(angles), _WAVES).T[1:] * decay
         weighted = self._waves * weights
@@ -91,7 +100,8 @@ class _Line:
         ratios = _LEVELS[:, None] * np.maximum(sizes, 0)
         explained = (pulls**2 * _LEVELS[:, None] / (1 + ratios)).sum(axis=1) + sums @ inverse @ sums
         misfits = np.maximum(self._squares - explained, 1e-9 * self._squares + 1e-300)
-        evidences = -(self._n_rows * np.log(misfits) + np.log1p(ratios).sum(axis=1)) / 2
+        surprises = misfits / self._noise if self._noise else self._n_rows * np.log(misfits)
+        evidences = -(surprises + np.log1p(ratios).sum(axis=1)) / 2
         penalised = self._gram + np.eye(_WAVES) / _LEVELS[evidences.argmax()]
         covariance = np.linalg.inv(np.block([[own, cross.T], [cross, penalised]]))
         heights, series = np.split(covariance @ np.append(sums, self._right_side), [len(steps)])

@@ -1,8 +1,8 @@
 """What the user allows the search to do."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from anova_gpu.features.encoder import PRESENCE
+from anova_gpu.features.encoder import LABEL, PRESENCE, STEP, VALUE
 from anova_gpu.selection.prior import Variables
 from anova_gpu.series.terms import Term
 
@@ -17,6 +17,8 @@ class Limits:
     max_coefficients: int | None = None
     fixed: tuple[Term, ...] | None = None
     excluded: tuple[Term, ...] = ()
+    # Columns with their signs. Checkpoints of release 0.1.0 know the limits by a text without it.
+    monotone: tuple[tuple[int, int], ...] = field(default=(), repr=False)
 
     def allow_columns(self, columns: Term) -> bool:
         if self.fixed is not None:
@@ -26,17 +28,30 @@ class Limits:
 
     def allow(self, term: Term, variables: Variables) -> bool:
         columns = [variables[v].column for v in term]
-        # Where a value is missing it is constant, so it cannot interact with its own absence.
-        if any(
-            variables[v].part == PRESENCE and columns.count(variables[v].column) > 1 for v in term
-        ):
+        # A gap or a label fixes the value, so it cannot interact with the rest of its own column.
+        parts = (variables[v].part for v in term if columns.count(variables[v].column) > 1)
+        if not {PRESENCE, LABEL}.isdisjoint(parts):
             return False
         return self.allow_columns(tuple(dict.fromkeys(columns)))
 
+    def signs(self, variables: Variables) -> dict[int, int]:
+        """Of the variables along which the model must be monotone."""
+        signs, used = dict(self.monotone), {c for term in self.fixed or () for c in term}
+        return {
+            index: signs[variable.column]
+            for index, variable in enumerate(variables)
+            if variable.column in signs
+            and variable.part in (VALUE, STEP)
+            and (self.fixed is None or variable.column in used)
+        }
+
     def required(self, variables: Variables) -> list[Term]:
-        """The fixed terms, in the first variable of each column; a constant column has none."""
+        """The fixed terms, in the first variable of each column; a constant column has none.
+
+        And the main effects of monotone variables, which make up for any dip in the interactions.
+        """
         first: dict[int, int] = {}
         for index, variable in enumerate(variables):
             first.setdefault(variable.column, index)
         terms = (tuple(first[c] for c in columns if c in first) for columns in self.fixed or ())
-        return list(dict.fromkeys(filter(None, terms)))
+        return list(dict.fromkeys([*filter(None, terms), *((v,) for v in self.signs(variables))]))

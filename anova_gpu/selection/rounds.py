@@ -1,17 +1,20 @@
 """The order of the search's moves."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
+
+import numpy as np
 
 from anova_gpu.backends import Backend
 from anova_gpu.boundary.progress import Progress
 from anova_gpu.features.sample import Sample
 from anova_gpu.features.survey import Survey
 from anova_gpu.features.warps import Style
+from anova_gpu.losses.families import Loss
 from anova_gpu.selection.late_terms import LEAST_GAIN
 from anova_gpu.selection.limits import Limits
-from anova_gpu.selection.search import Search, Snapshot
+from anova_gpu.selection.search import Search
+from anova_gpu.selection.team import Team, TeamSnapshot
 
 # Wide margins suit smooth functions and few rows; narrow ones keep rough functions cheap.
 _STYLES = (Style(1.0, 0.25), Style(0.5, 0.25), Style(0.2, 0.04))
@@ -34,54 +37,85 @@ class Stage(NamedTuple):
     """How far the rounds have come."""
 
     number: int = 0  # of the next one
-    has_stalled: bool = False
+    paces: tuple[int, ...] = ()  # by search
     is_done: bool = False
 
 
+_GROWING, _STALLED, _FINISHED = range(3)
+
+
 def choose(
-    early: Sample, whole: Sample, survey: Survey, limits: Limits, sampled_share: float,
-    backend: Backend, progress: Progress, saved: tuple[Stage, Snapshot] | None = None,
-    record: Callable[[Stage, Search], None] = lambda *_: None,
-) -> Search:  # fmt: skip
+    early: Sample, whole: Sample, survey: Survey, limits: Limits, loss: Loss, sampled_share: float,
+    backend: Backend, progress: Progress, saved: tuple[Stage, TeamSnapshot] | None = None,
+    record: Callable[[Stage, Team], None] = lambda *_: None,
+) -> Team:  # fmt: skip
     """The rounds use only the `early` rows. They go on from a `saved` state that `record` got."""
     most = min(_CORE_BUDGET, max(_FEW_ROWS_BUDGET, _BUDGET_PER_ROW * len(early.y)))
     least = max(_LEAST_BUDGET, _BUDGET_PER_FIXED_TERM * len(limits.fixed or ()))
     budgets = [max(int(share * most), least) for share in _BUDGET_SHARES]
-    (number, has_stalled, is_done), snapshot = saved or (Stage(), None)
+    (number, paces, is_done), snapshot = saved or (Stage(0, (_GROWING,) * loss.n_predictors), None)
     progress.stage("choosing terms", len(budgets), "round")
     progress.advance(number)
-    search = Search(whole if is_done else early, survey, limits, backend, snapshot)
-    if is_done or not whole.y.any():
-        return search
+    team = Team(whole if is_done else early, survey, limits, loss, backend, snapshot)
+    if is_done or np.ptp(whole.y) == 0:
+        return team
 
-    least_gain = max(_LEAST_GAIN, _LEAST_GAIN_PER_ROW * len(early.y))
     while number < len(budgets):
-        screens = has_stalled or number == _SCREENING_ROUND
-        gain = search.grow(budgets[number], number + 1, screens, least_gain * has_stalled)
-        has_stalled = number > 0 and gain < least_gain
+        paces = tuple(
+            _grow(search, pace, number, budgets[number])
+            for search, pace in zip(team.searches, paces, strict=True)
+        )
+        team.settle()
         if number == 0:
-            search.prune(None)
-            if jumps := search.jumps():
-                search = Search(early, replace(survey, jumps=jumps), limits, backend)
-                search.grow(budgets[0], order=1, screens=False)
-            search.review_pool(budgets[0])
+            team = _with_marks(team, limits, budgets[0])
         elif number == 1:
-            search.choose_style(_STYLES_FOR_MANY_ROWS if sampled_share < _SMALL_SHARE else _STYLES)
-            if len(whole.y) <= _TEMPERED_ROWS:
-                search.temper_outliers()
-        elif (has_stalled and screens) or (
-            number >= _USUAL_ROUNDS and gain < _FAST_GAIN_PER_ROW * len(early.y)
-        ):
+            team.choose_style(_STYLES_FOR_MANY_ROWS if sampled_share < _SMALL_SHARE else _STYLES)
+            if len(whole.y) <= _TEMPERED_ROWS and loss.is_quadratic:
+                team.searches[0].temper_outliers()
+        elif set(paces) == {_FINISHED}:
             break
-        elif number == _WEIGHING_ROUND and sampled_share == 1:
-            search.weigh_by_noise()
+        elif number == _WEIGHING_ROUND and sampled_share == 1 and loss.is_quadratic:
+            team.searches[0].weigh_by_noise()
         number += 1
-        progress.advance(note=f"{len(search.fit.priors)} terms")
-        record(Stage(number, has_stalled), search)
-    search.review_pool(budgets[-1])
+        progress.advance(note=f"{len({u for s in team.searches for u in s.fit.priors})} terms")
+        record(Stage(number, paces), team)
+    for search in team.searches:
+        search.review_pool(budgets[-1])
     if early is not whole:
-        search.prune(least_gain=0)
-        search.use(whole, budgets[-1])
-        search.prune(LEAST_GAIN)  # the sums over all rows bring back any that were real
-    record(Stage(number, is_done=True), search)
-    return search
+        for search in team.searches:
+            search.prune(least_gain=0)
+        team.use(whole, budgets[-1])
+        for search in team.searches:
+            search.prune(LEAST_GAIN)  # the sums over all rows bring back any that were real
+    team.find_mode()
+    record(Stage(number, paces, is_done=True), team)
+    return team
+
+
+def _grow(search: Search, pace: int, number: int, budget: int) -> int:
+    """One round of one search; returns its new pace."""
+    if pace == _FINISHED:
+        return pace
+    n_rows = len(search.sample.y)
+    least_gain = max(_LEAST_GAIN, _LEAST_GAIN_PER_ROW * n_rows)
+    screens = pace == _STALLED or number == _SCREENING_ROUND
+    gain = search.grow(budget, number + 1, screens, least_gain * (pace == _STALLED))
+    has_stalled = number > 0 and gain < least_gain
+    is_slow = number >= _USUAL_ROUNDS and gain < _FAST_GAIN_PER_ROW * n_rows
+    return (
+        _FINISHED if (has_stalled and screens) or is_slow else _STALLED if has_stalled else _GROWING
+    )
+
+
+def _with_marks(team: Team, limits: Limits, budget: int) -> Team:
+    """The first round's end. Jumps and spots bring new variables, so they start it anew."""
+    for search in team.searches:
+        search.prune(None)
+    if survey := team.marked_survey():
+        team = Team(team.ground.sample, survey, limits, team.loss, team.ground.nodes.backend)
+        for search in team.searches:
+            search.grow(budget, order=1, screens=False)
+        team.settle()
+    for search in team.searches:
+        search.review_pool(budget)
+    return team

@@ -2,7 +2,7 @@
 
 import uuid
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,9 +12,11 @@ from anova_gpu.backends import Array, choose_backend, move
 from anova_gpu.features.encoder import Encoder
 from anova_gpu.features.scan import targets_of
 from anova_gpu.features.target import TargetScale
+from anova_gpu.losses.families import Loss, Slopes
 from anova_gpu.partitions.collection import Chunk, LocalPartitions, Partitions
 from anova_gpu.partitions.memory import MemoryRows
 from anova_gpu.partitions.streamed import Block, StreamedRows
+from anova_gpu.selection.candidates import Residuals
 from anova_gpu.series.terms import Terms
 from anova_gpu.training.job import Job
 from anova_gpu.transform.nodes import Nodes
@@ -59,7 +61,7 @@ class Recipe:
     make: Callable[[Nodes], Operator]
     size: int
     seconds: float  # of a product, for each row
-    name: str = field(default_factory=lambda: uuid.uuid4().hex)
+    name: tuple[str, int] = field(default_factory=lambda: (uuid.uuid4().hex, 0))  # model, predictor
 
     def __call__(self, block: Block) -> Block:
         if (kept := block.derived.get(self.name)) is None:
@@ -67,19 +69,40 @@ class Recipe:
             kept = block.with_rows(
                 MemoryRows(self.make(rows.operator.nodes), rows.targets, rows.weights)
             )
-            block.derived = {self.name: kept}
+            others = {name: own for name, own in block.derived.items() if name[0] == self.name[0]}
+            block.derived = others | {self.name: kept}
         return kept
 
 
-class ResidualSums(NamedTuple):
-    squares: float
+def together(recipes: Sequence[Recipe]) -> list[Recipe]:
+    """Recipes whose operators a block keeps side by side."""
+    return [replace(own, name=(recipes[0].name[0], k)) for k, own in enumerate(recipes)]
+
+
+@dataclass(frozen=True)
+class Predictors:
+    """A whole model, as it travels to the blocks."""
+
+    loss: Loss
+    recipes: Sequence[Recipe]
+    coefficients: Sequence[np.ndarray]
+    usual_curvatures: Sequence[float]
+
+    def slopes(self, block: Block) -> Slopes:
+        backend, both = block.rows.backend, zip(self.recipes, self.coefficients, strict=True)
+        values = [own(block).rows.operator.forward(backend.asarray(c[None])) for own, c in both]
+        return self.loss.slopes(block.rows.targets[0], backend.xp.concatenate(values), backend.xp)
+
+
+class PassSums(NamedTuple):
+    total: float
     sums: list[np.ndarray]
 
-    def join(self, other: "ResidualSums") -> "ResidualSums":
-        return ResidualSums(self.squares + other.squares, list(map(np.add, self.sums, other.sums)))
+    def join(self, other: "PassSums") -> "PassSums":
+        return PassSums(self.total + other.total, list(map(np.add, self.sums, other.sums)))
 
 
-Summand = Callable[[Nodes, Array, Array], list[np.ndarray]]  # of nodes, weights and residuals
+Summand = Callable[[Nodes, Residuals], list[np.ndarray]]
 
 
 class AllRows:
@@ -119,21 +142,39 @@ class AllRows:
         )  # fmt: skip
 
     def residual_sums(
-        self, recipe: Recipe, coefficients: np.ndarray, summands: Sequence[Summand]
-    ) -> ResidualSums:
-        """One pass: the weighted squares of the residuals, and the summands' arrays in turn."""
-        task = partial(_residual_sums, recipe, coefficients, summands)
-        return self._blocks.total(task, ResidualSums.join)
+        self, model: Predictors, number: int, summands: Sequence[Summand]
+    ) -> PassSums:
+        """One pass: a predictor's weighted squared residuals, and the summands' arrays in turn."""
+        task = partial(_residual_sums, model, number, summands)
+        return self._blocks.total(task, PassSums.join)
+
+    def loss_sums(self, model: Predictors) -> PassSums:
+        """One pass: the loss, and its negative gradient for each predictor."""
+        return self._blocks.total(partial(_loss_sums, model), PassSums.join)
 
 
 def _residual_sums(
-    recipe: Recipe, coefficients: np.ndarray, summands: Sequence[Summand], block: Block
-) -> ResidualSums:
-    with block.rows.backend.activate():
-        rows = recipe(block).rows
-        residuals = (
-            rows.targets - rows.operator.forward(rows.backend.asarray(coefficients[None]))
-        )[0]
-        squares = float((rows.weights * residuals**2).sum(dtype=np.float64))
-        parts = (summand(rows.operator.nodes, rows.weights, residuals) for summand in summands)
-        return ResidualSums(squares, [array for part in parts for array in part])
+    model: Predictors, number: int, summands: Sequence[Summand], block: Block
+) -> PassSums:
+    rows, loss = block.rows, model.loss
+    with rows.backend.activate():
+        _, pulls, curvatures = model.slopes(block)
+        values, bends = loss.parabola(pulls[number], curvatures[number], rows.backend.xp)
+        weights = rows.weights * bends / model.usual_curvatures[number]
+        residuals = Residuals(values, weights, 1.0 if loss.is_quadratic else weights)
+        squares = float((weights * values**2).sum(dtype=np.float64))
+        parts = (summand(rows.operator.nodes, residuals) for summand in summands)
+        return PassSums(squares, [array for part in parts for array in part])
+
+
+def _loss_sums(model: Predictors, block: Block) -> PassSums:
+    backend, weights = block.rows.backend, block.rows.weights
+    with backend.activate():
+        values, pulls, _ = model.slopes(block)
+        sums = [
+            backend.to_host(recipe(block).rows.operator.pull_back(None, pulls[k : k + 1], weights))[
+                0
+            ]
+            for k, recipe in enumerate(model.recipes)
+        ]
+        return PassSums(float((weights * values).sum(dtype=np.float64)), sums)

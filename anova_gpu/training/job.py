@@ -1,8 +1,8 @@
 """What a fitting procedure is given, and what it hands back."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.utils import check_random_state
@@ -16,8 +16,11 @@ from anova_gpu.partitions.sources import Source
 from anova_gpu.selection.limits import Limits
 from anova_gpu.series.terms import Terms
 from anova_gpu.solvers.monitor import Checkpoint, Monitor
-from anova_gpu.training.settings import checked_limits, checked_periods, plain_model
+from anova_gpu.training.scatter import Scatter
+from anova_gpu.training.settings import checked_limits, checked_periods, checked_signs, plain_model
+from anova_gpu.training.task import Task
 from anova_gpu.training.uncertainty import Uncertainty
+from anova_gpu.training.validation import Quality
 from anova_gpu.transform.nodes import Nodes
 from anova_gpu.transform.operator import Operator
 
@@ -35,6 +38,7 @@ def sample_size(n_rows: int, n_columns: int) -> int:
 @dataclass(frozen=True)
 class Job:
     source: Source
+    task: Task
     scan: Scan
     limits: Limits
     periods: Mapping[int, float]
@@ -51,7 +55,7 @@ class Job:
 
 
 def start_job(
-    source: Source, parameters: Mapping[str, Any], backend: Backend, progress: Progress
+    source: Source, task: Task, parameters: Mapping[str, Any], backend: Backend, progress: Progress
 ) -> Job:
     """Scan the rows, and check the estimator's parameters against what they hold."""
     seed = int(check_random_state(parameters["random_state"]).randint(2**31 - 1))
@@ -59,29 +63,44 @@ def start_job(
     progress.stage("reading the rows")
     categorical = () if parameters["categorical"] is None else parameters["categorical"]
     n_sampled = sample_size(source.n_rows, source.n_columns)
-    seen = scan(source, n_sampled, seed, categorical, path is not None)
+    chances = task.chances(n_sampled, source.n_rows)
+    seen = scan(source, n_sampled, seed, categorical, path is not None, chances)
     limits = checked_limits(parameters, seen.table)
     periods = checked_periods(parameters["periodic"], seen.table)
-    plain = plain_model(parameters, limits, seen.table)
+    signs = checked_signs(parameters["monotone"], seen.table, periods, task.loss.n_predictors)
+    limits = replace(limits, monotone=signs)
+    plain = plain_model(parameters, limits, seen.table, task.loss.is_quadratic)
     checkpoint = None
     if path is not None:
         chosen = plain and (dict(plain[0]), plain[1])
         kinds = [column.kind for column in seen.table.columns]
-        settings = settings_digest(limits, periods, chosen, kinds, seed)
+        later = (
+            [] if task.loss.is_quadratic and not signs else [signs, task.power, bool(task.classes)]
+        )
+        settings = settings_digest(limits, periods, chosen, kinds, seed, *later)
         checkpoint = Checkpoint(path, seen.digest, settings)
     device = parameters["device"]
-    return Job(source, seen, limits, periods, plain, backend, device, seed, progress, checkpoint)
+    return Job(
+        source, task, seen, limits, periods, plain, backend, device, seed, progress, checkpoint
+    )
+
+
+class Part(NamedTuple):
+    """One predictor, on the scale on which effects add up."""
+
+    coefficients: np.ndarray
+    uncertainty: Uncertainty
+    bounds: tuple[float, float] = (-np.inf, np.inf)
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """A fitted function in the target's own units, and the sample that describes its inputs."""
+    """Fitted predictors with the same terms, and the sample that describes their inputs."""
 
     encoder: Encoder
     terms: Terms
-    coefficients: np.ndarray
-    uncertainty: Uncertainty
-    r_squared: float  # estimated for unseen rows; NaN for a constant target
+    parts: list[Part]
+    quality: Quality
+    scatter: Scatter
     nodes: Nodes
     weights: np.ndarray
-    bounds: tuple[float, float] = (-np.inf, np.inf)  # of its predictions

@@ -16,9 +16,10 @@ from anova_gpu.series.terms import Term, Terms
 from anova_gpu.solvers.problem import Rows
 from anova_gpu.solvers.routes import SolverOptions, solve
 from anova_gpu.training.all_rows import AllRows
-from anova_gpu.training.job import Job, Outcome
+from anova_gpu.training.job import Job, Outcome, Part
+from anova_gpu.training.scatter import Scatter
 from anova_gpu.training.uncertainty import uncertainty_of
-from anova_gpu.training.validation import validate
+from anova_gpu.training.validation import Quality, validate
 from anova_gpu.transform.operator import Operator
 
 _CORE_SIZE = 1_500
@@ -56,9 +57,10 @@ def fit_plainly(job: Job) -> Outcome:
     validation = validate(core, posterior, sample, residuals, n_rows, other_freedom)
     scale, factor = math.sqrt(share) * posterior.scale, backend.to_host(posterior.factor)
     columns = columns_in(terms, indices)
-    uncertainty = uncertainty_of(validation, sample, encoder, 1.0, columns, scale, factor, {})
+    uncertainty, _ = uncertainty_of(validation, sample, encoder, 1.0, columns, scale, factor, {})
     r_squared = math.nan if is_constant(scan) else validation.r_squared
-    return Outcome(encoder, terms, coefficients, uncertainty, r_squared, nodes, sample.weights)
+    parts, quality = [Part(coefficients, uncertainty)], Quality.of_squares(r_squared)
+    return Outcome(encoder, terms, parts, quality, Scatter(), nodes, sample.weights)
 
 
 def _in_variables(by_columns: Terms, encoder: Encoder) -> Terms:

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from anova_gpu.backends import Array
 from anova_gpu.features.encoder import LABEL
+from anova_gpu.selection.candidates import Residuals
 from anova_gpu.selection.core import columns_in, enclosing_terms
 from anova_gpu.selection.prior import Variables
 from anova_gpu.selection.relearning import Sums
 from anova_gpu.series.terms import Term, Terms
-from anova_gpu.training.all_rows import AllRows, Recipe, Summand
+from anova_gpu.training.all_rows import AllRows, Predictors, Recipe, Summand
 from anova_gpu.transform.nodes import Nodes
 
 _ACCURACY = 1e-2  # these sums are no larger than their own noise
@@ -26,7 +26,7 @@ class Findings(NamedTuple):
 
 
 def probe(
-    rows: AllRows, model: Recipe, coefficients: np.ndarray, offers: Mapping[Term, np.ndarray],
+    rows: AllRows, model: Predictors, number: int, offers: Mapping[Term, np.ndarray],
     variables: Variables, others: Sequence[Summand],
 ) -> Findings:  # fmt: skip
     """The residual's sums against the offered coefficients, and the rows in each label's cell."""
@@ -42,7 +42,7 @@ def probe(
         partial(_pulls, rows.recipe(terms, columns_in(terms, indices), _ACCURACY)),
         partial(_counts, rows.recipe(label_terms, None, _ACCURACY)),
     ]
-    squares, (pulls, counts, *rest) = rows.residual_sums(model, coefficients, [*summands, *others])
+    squares, (pulls, counts, *rest) = rows.residual_sums(model, number, [*summands, *others])
     parts = np.split(pulls, np.cumsum([1, *map(len, indices.values())]))[1:]
     by_term = {
         term: Sums(
@@ -69,9 +69,10 @@ def _cells(
     return np.reshape(corner, [n if axis in axes else 1 for axis, n in enumerate(shape)])
 
 
-def _pulls(recipe: Recipe, nodes: Nodes, weights: Array, residuals: Array) -> list[np.ndarray]:
-    return [nodes.backend.to_host(recipe.make(nodes).pull_back(None, residuals[None], weights))[0]]
+def _pulls(recipe: Recipe, nodes: Nodes, residuals: Residuals) -> list[np.ndarray]:
+    sums = recipe.make(nodes).pull_back(None, residuals.values[None], residuals.weights)
+    return [nodes.backend.to_host(sums)[0]]
 
 
-def _counts(recipe: Recipe, nodes: Nodes, weights: Array, _: Array) -> list[np.ndarray]:
-    return [nodes.backend.to_host(recipe.make(nodes).pull_back(None, weights[None]))[0]]
+def _counts(recipe: Recipe, nodes: Nodes, residuals: Residuals) -> list[np.ndarray]:
+    return [nodes.backend.to_host(recipe.make(nodes).pull_back(None, residuals.weights[None]))[0]]

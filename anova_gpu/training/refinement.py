@@ -1,247 +1,165 @@
-"""From the core that the search has chosen to the model of all rows.
+"""From the cores that the searches have chosen to the model of all rows.
 
-If the search has seen them all, its decays are extended and the model is solved once. Otherwise
-rounds follow. One pass takes the residual's sums against more coefficients of each term, and
-against new terms; the priors are learned anew from those; and the grown model is solved.
+If the searches have seen them all, their decays are extended and the model is solved once.
+Otherwise rounds follow, which learn from a pass over all rows and then solve the grown model.
 """
 
-import math
 import warnings
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
-from anova_gpu.features.encoder import LABEL
-from anova_gpu.selection.candidates import Candidate, block_sums, judge, wave_recipes
-from anova_gpu.selection.density import Density
-from anova_gpu.selection.late_terms import LEAST_GAIN, late_requests, newcomers
-from anova_gpu.selection.prior import new_term
-from anova_gpu.selection.relearning import relearn
-from anova_gpu.selection.search import Search
-from anova_gpu.selection.spectrum import (
-    Spectra,
-    core_spectra,
-    empty_spectrum,
-    extrapolated,
-    first_spectrum,
-    offer,
-    within_budget,
-)
-from anova_gpu.selection.waves import Waves
-from anova_gpu.series.terms import Term
-from anova_gpu.solvers.problem import ConvergenceWarning
-from anova_gpu.training.all_rows import AllRows, Recipe
+from anova_gpu.backends import Array
+from anova_gpu.losses.families import dispersion_of
+from anova_gpu.selection.team import Team
+from anova_gpu.solvers.lbfgs import lbfgs
+from anova_gpu.solvers.problem import ConvergenceWarning, SolverReport
+from anova_gpu.training.all_rows import AllRows, Predictors, together
+from anova_gpu.training.growth import Grower, Growth
 from anova_gpu.training.job import Job
-from anova_gpu.training.probing import probe
-from anova_gpu.training.settings import MAX_BUDGET
-from anova_gpu.training.solving import Solver, Vectors
+from anova_gpu.transform.operator import Operator
 
-_FRINGE_BUDGET = 12_000  # for decays that are only extended, and so the fainter the less certain
-_ROUNDS = 4
-_LAST_CHANGE = 0.15  # a round that removes less than this share of the sampling error is the last
+States = tuple[Growth, ...]  # by predictor
+
 _ITERATIONS, _LAST_ITERATIONS = 5, 200
 # Where the rows outnumber the sample by far, every pass is dear and cannot overfit; after a few,
 # the rest of the gain lies in corners that hold almost no rows.
-_FAR_MORE_ROWS, _DEAR_ITERATIONS = 32, 5
-_DEAR_CHANGE = 0.05  # of the noise; a round that removes more has learned under too large a one
-# A solve ends when what is left to gain is below this share of the noise variance per row, and
-# below this share of the model's own sampling error.
-_NOISE_SHARE, _SAMPLING_SHARE = 5e-4, 0.1
-_GRID_ERROR, _ACCURACIES = 0.3, (1e-10, 1e-2)  # as a share of that sampling error
-_CANCELLING = 10  # by so much a step's squared coefficients may exceed its squared values
-_LEAST_SPARE_SHARE = 0.1  # of the rows, beyond the degrees of freedom
-_NOISE_FALL, _LEAST_NOISE = 100, 1e-12  # in one round, and at all; a solve must keep up with it
-_WAVE_ROWS = 20_000
-# Waves are centred on so many rows, so a share of what old terms have yet to fit shows in new ones.
-_LEAK = 10 / _WAVE_ROWS
-_DORMANT_LEVEL = -6.0  # of a label that the sample has shown no effect for
-
-
-@dataclass
-class Growth:
-    """All that the next step depends on."""
-
-    spectra: Spectra
-    constant: float
-    noise: float
-    finds_terms: bool
-    n_rounds: int = 0
-    is_last: bool = False
-    is_solved: bool = True
-    pulls: np.ndarray | None = None  # the residual's sums against the model, if they are known
-
-    @property
-    def freedom(self) -> float:
-        return 1 + sum(spectrum.freedom for spectrum in self.spectra.values())
-
-    def vectors(self) -> Vectors:
-        return Vectors(self.spectra, self.constant)
+_FAR_MORE_ROWS = 32
+# A solve ends when a pass would gain less than this share of the noise variance per row, or than
+# this share of the model's own sampling error; but half a noise variance is always little.
+_NOISE_SHARE, _SAMPLING_SHARE, _LEAST_GAIN = 5e-4, 0.1, 0.5
 
 
 class Refinement:
-    def __init__(self, job: Job, search: Search, rows: AllRows, worth: float) -> None:
-        """`worth` is the sum of all rows' weights."""
-        self._job, self._fit, self._rows, self._worth = job, search.fit, rows, worth
-        self._variables, self._space = search.encoder.variables, search.space
-        self._density, core = Density(search.nodes, self._variables), search.fit.core
-        self._is_dear = rows.n_rows > _FAR_MORE_ROWS * len(core.y) > _FAR_MORE_ROWS * len(core.gram)
-
-    def start(self, has_seen_all: bool) -> Growth:
-        fit, finds_terms = self._fit, self._job.limits.fixed is None
-        spectra, noise = core_spectra(fit, self._worth), math.exp(fit.posterior.log_noise)
-        state = Growth(spectra, float(fit.coefficients[0]), noise, finds_terms)
-        return self._extended(state) if has_seen_all else state
-
-    def advance(self, state: Growth) -> Growth:
-        return self._learned(state) if state.is_solved else self._solved(state)
-
-    def _extended(self, state: Growth) -> Growth:
-        spectra = {
-            u: extrapolated(u, own, self._space, self._worth, state.noise)
-            for u, own in state.spectra.items()
-        }
-        state = replace(state, spectra=self._affordable(spectra, _FRINGE_BUDGET), is_last=True)
-        masks = {term: own.is_fringe() for term, own in state.spectra.items()}
-        if not any(mask.any() for mask in masks.values()):
-            return state
-        support = self._solver(state).support(np.random.default_rng(self._job.seed))
-        spectra = {}
-        for term, own in state.spectra.items():
-            variances = np.where(masks[term], support, 1) * own.variances
-            ratios = (variances * own.rows)[masks[term]] * own.prior.efficiency / state.noise
-            freedom = own.freedom + float(np.sum(ratios / (1 + ratios)))
-            spectra[term] = replace(own, variances=variances, freedom=freedom)
-        return replace(state, spectra=spectra, is_solved=False)
-
-    def _learned(self, state: Growth) -> Growth:
-        variables, worth, n_rounds = self._variables, self._worth, state.n_rounds + 1
-        self._job.progress.stage(f"learning from all rows, round {n_rounds}")
-        spectra, vectors = state.spectra | self._dormant_labels(state), state.vectors()
-        spare_share = max(1 - state.freedom / worth, _LEAST_SPARE_SHARE)
-        ranked = sorted(state.spectra, key=lambda u: -round(state.spectra[u].freedom, 1))
-        requests, spread = [], state.noise * spare_share
-        if state.finds_terms and n_rounds < _ROUNDS:
-            requests = list(late_requests(ranked, variables, self._job.limits, self._rows.n_rows))
-        found = probe(
-            self._rows,
-            self._recipe(state, vectors),
-            vectors.coefficients,
-            {u: offer(u, own, variables, worth, state.noise) for u, own in spectra.items()},
-            variables,
-            [partial(block_sums, requests, self._waves, worth, spread)] if requests else [],
+    def __init__(self, job: Job, team: Team, rows: AllRows) -> None:
+        self._job, self._team, self._rows = job, team, rows
+        size, n_sampled = (
+            max(len(s.fit.core.gram) for s in team.searches),
+            len(team.ground.sample.y),
         )
-        noise = max(found.squares / (worth * spare_share), state.noise / _NOISE_FALL, _LEAST_NOISE)
+        self._is_dear = rows.n_rows > _FAR_MORE_ROWS * n_sampled and n_sampled > size
+        self._growers = [
+            Grower(job, search, rows, worth, self._is_dear)
+            for search, worth in zip(team.searches, worths_of_rows(job, team), strict=True)
+        ]
 
-        change, learned = 0.0, {}
-        for term, own in spectra.items():
-            lesson = relearn(
-                term, own, found.by_term[term], variables, self._density, noise, spare_share
-            )
-            if len(own.prior.indices) or (
-                lesson.gain > LEAST_GAIN and lesson.spectrum.variances.any()
-            ):
-                learned[term], change = lesson.spectrum, change + lesson.change
-        candidates: dict[Term, Candidate] = {}
-        for wanted, sums in zip(requests, found.others, strict=True):
-            candidates |= judge(wanted, sums, worth, spread, self._waves, variables)
-        fresh = {term: own for term, own in candidates.items() if term not in spectra}
-        priors = {term: own.prior for term, own in learned.items()}
-        unfitted = change + (state.freedom * worth / self._fit.core.n_rows if n_rounds == 1 else 0)
-        added = newcomers(fresh, priors, variables, self._job.limits, _LEAK * unfitted)
-        learned |= {
-            u: first_spectrum(u, own, self._space, worth, noise) for u, own in added.items()
-        }
-        is_changing = change > (
-            _DEAR_CHANGE * worth if self._is_dear else _LAST_CHANGE * state.freedom
-        )
-        is_last = n_rounds == _ROUNDS or not (added or is_changing)
-        learned = self._affordable(learned, MAX_BUDGET)
-        grown = Growth(learned, state.constant, noise, bool(added), n_rounds, is_last, False)
-        n_held = np.count_nonzero(grown.vectors().coefficients)
-        if not added and n_held == np.count_nonzero(vectors.coefficients):  # the same residuals
-            boxes = {
-                u: replace(own, coefficients=found.by_term[u].pulls) for u, own in learned.items()
-            }
-            grown.pulls = Vectors(boxes, found.constant).coefficients
-        return grown
+    def start(self, has_seen_all: bool) -> States:
+        return tuple(grower.start(has_seen_all) for grower in self._growers)
 
-    def _solved(self, state: Growth) -> Growth:
-        vectors, solver = state.vectors(), self._solver(state)
-        coefficients, report = solver.solve(
-            self._rows.as_rows(self._recipe(state, vectors, for_steps=True)),
-            max(0.5, min(_NOISE_SHARE * self._worth, _SAMPLING_SHARE * state.freedom)),
-            _DEAR_ITERATIONS
-            if self._is_dear
-            else _LAST_ITERATIONS
-            if state.is_last
-            else _ITERATIONS,
-            self._job.monitor(solver.operator, state.n_rounds),
-            lambda: self._pulls(state, vectors),
+    def advance(self, states: States) -> States:
+        return self._learned(states) if all(s.is_solved for s in states) else self._solved(states)
+
+    def _learned(self, states: States) -> States:
+        self._job.progress.stage(f"learning from all rows, round {states[0].n_rounds + 1}")
+        states = self._with_dispersion(states)
+        model = self._predictors(states)
+        return tuple(
+            state if state.is_last else grower.learned(state, model, number)
+            for number, (grower, state) in enumerate(zip(self._growers, states, strict=True))
         )
-        if state.is_last and not (self._is_dear or report.converged):
+
+    def _solved(self, states: States) -> States:
+        is_final = all(state.is_last for state in states) and not self._is_dear
+        worth = sum(grower.worth for grower in self._growers)
+        freedom = sum(state.freedom for state in states)
+        enough = max(_LEAST_GAIN, min(_NOISE_SHARE * worth, _SAMPLING_SHARE * freedom))
+        solve = self._by_least_squares if self._team.loss.is_quadratic else self._by_descent
+        solutions, report = solve(states, enough, _LAST_ITERATIONS if is_final else _ITERATIONS)
+        if is_final and not report.converged:
             message = f"the final solve ended early ({report}); lower max_coefficients"
             warnings.warn(message, ConvergenceWarning, stacklevel=6)
-        spectra = vectors.with_coefficients(coefficients)
-        return replace(
-            state, spectra=spectra, constant=float(coefficients[0]), is_solved=True, pulls=None
+        return tuple(s.solved(own) for s, own in zip(states, solutions, strict=True))
+
+    def _by_least_squares(
+        self, states: States, enough: float, max_iterations: int
+    ) -> tuple[list[np.ndarray], SolverReport]:
+        (state,), (grower,) = states, self._growers
+        solver = grower.solver(state)
+
+        def pulls() -> np.ndarray:
+            if state.pulls is not None:
+                return state.pulls
+            rows = self._rows.as_rows(grower.recipe(state))
+            start = rows.backend.asarray(-state.vectors.coefficients[None])
+            return rows.backend.to_host(rows.pull_back(start, with_targets=True))[0]
+
+        rows = self._rows.as_rows(grower.recipe(state, for_steps=True))
+        monitor = self._job.monitor(solver.operator, state.n_rounds)
+        coefficients, report = solver.solve(rows, enough, max_iterations, monitor, pulls)
+        return [coefficients], report
+
+    def _by_descent(
+        self, states: States, enough: float, max_iterations: int
+    ) -> tuple[list[np.ndarray], SolverReport]:
+        """On the loss itself, in the solvers' own variables z, and for all predictors at once."""
+        backend, progress, model = self._job.backend, self._job.progress, self._predictors(states)
+        solvers = [grower.solver(s) for grower, s in zip(self._growers, states, strict=True)]
+        sizes = [len(solver.scale) for solver in solvers]
+        places = [slice(*ends) for ends in pairwise(np.cumsum([0, *sizes]).tolist())]
+        scale = np.concatenate([solver.scale for solver in solvers])
+        noises = np.repeat([state.noise for state in states], sizes)
+        dispersion = states[0].noise * model.usual_curvatures[0]
+
+        def evaluate(z: np.ndarray) -> tuple[float, np.ndarray]:
+            progress.advance()
+            at = replace(model, coefficients=[(z * scale)[own] for own in places])
+            value, pulls = self._rows.loss_sums(at)
+            gradient = z / noises - scale * np.concatenate(pulls) / dispersion
+            return value / dispersion + float(np.sum(z * z / noises)) / 2, gradient
+
+        def precondition(gradient: np.ndarray) -> np.ndarray:
+            both = zip(solvers, places, strict=True)
+            parts = [solver.eliminate(backend.asarray(gradient[None, at])) for solver, at in both]
+            return noises * np.concatenate([backend.to_host(part)[0] for part in parts])
+
+        progress.stage("solving by l-bfgs", unit="iteration")
+        start = np.concatenate(model.coefficients) / scale
+        z, report = lbfgs(evaluate, start, precondition, enough, max_iterations)
+        return [(z * scale)[own] for own in places], report
+
+    def _predictors(self, states: States) -> Predictors:
+        both = zip(self._growers, states, strict=True)
+        return Predictors(
+            self._team.loss,
+            together([grower.recipe(state) for grower, state in both]),
+            [state.vectors.coefficients for state in states],
+            [search.usual_curvature for search in self._team.searches],
         )
 
-    def _pulls(self, state: Growth, vectors: Vectors) -> np.ndarray:
-        if state.pulls is not None:
-            return state.pulls
-        rows = self._rows.as_rows(self._recipe(state, vectors))
-        pulls = rows.pull_back(rows.backend.asarray(-vectors.coefficients[None]), with_targets=True)
-        return rows.backend.to_host(pulls)[0]
+    def _with_dispersion(self, states: States) -> States:
+        """From the sample, which has rows enough for one number."""
+        team, backend = self._team, self._job.backend
+        if team.loss.is_quadratic or not team.loss.has_dispersion or not states[0].n_rounds:
+            return states
+        (state,), (grower,), sample = states, self._growers, team.ground.sample
+        slopes = team.loss.slopes(sample.y, backend.to_host(values_at_sample(team, states)), np)
+        freedom = state.freedom * sample.weights.sum() / grower.worth
+        pulls, curvatures = (own[0] * sample.weights for own in slopes[1:])
+        dispersion = dispersion_of(pulls, curvatures, sample.repeats, freedom)
+        return (replace(state, noise=dispersion / team.searches[0].usual_curvature),)
 
-    def _dormant_labels(self, state: Growth) -> Spectra:
-        """Labels whose effect is spread too thinly for a few waves to show it."""
-        mains = ((v,) for v, variable in enumerate(self._variables) if variable.part == LABEL)
-        return {
-            term: empty_spectrum(new_term(term, _DORMANT_LEVEL), self._worth)
-            for term in mains
-            if term not in state.spectra and self._job.limits.allow(term, self._variables)
-        }
 
-    @cached_property
-    def _waves(self) -> list[Waves]:
-        core = self._fit.core
-        nodes = core.nodes.take(np.arange(min(_WAVE_ROWS, len(core.y))))
-        return wave_recipes(nodes, core.weights[: len(nodes)], self._variables)
+def values_at_sample(team: Team, states: Sequence[Growth]) -> Array:
+    nodes, values = team.ground.nodes, []
+    for vectors in (state.vectors for state in states):
+        operator = Operator(nodes, vectors.terms, columns=vectors.columns)
+        values.append(operator.forward(nodes.backend.asarray(vectors.coefficients[None])))
+    return nodes.backend.xp.concatenate(values)
 
-    def _affordable(self, spectra: Spectra, budget: int) -> Spectra:
-        return within_budget(
-            spectra, (self._job.limits.max_coefficients or budget) - len(self._fit.core.gram)
-        )
 
-    def _accuracy(self, state: Growth, for_steps: bool) -> dict[Term, float]:
-        """Each term may add an equal part to the error, so faint ones get coarse grids.
-
-        The steps of a solve are far smaller than the model, and need less relative accuracy.
-        """
-        allowed, accuracy = _GRID_ERROR**2 * state.noise * state.freedom / self._worth, {}
-        for term, own in state.spectra.items():
-            size = max(own.variances.sum(), np.sum(own.coefficients**2))
-            if for_steps:
-                unsettled = _CANCELLING * state.noise * own.freedom / self._fit.core.n_rows
-                size = min(size, own.variances[own.is_fringe()].sum() + unsettled)
-            halvings = math.floor(math.log2(allowed / len(state.spectra) / max(size, allowed)) / 2)
-            accuracy[term] = min(max(2.0**halvings, _ACCURACIES[0]), _ACCURACIES[1])
-        return accuracy
-
-    def _recipe(self, state: Growth, vectors: Vectors, for_steps: bool = False) -> Recipe:
-        return self._rows.recipe(vectors.terms, vectors.columns, self._accuracy(state, for_steps))
-
-    def _solver(self, state: Growth) -> Solver:
-        crowding = {
-            u: 1 / self._density.filled(u, own.variances.shape, np.zeros(1))[0]
-            for u, own in state.spectra.items()
-        }
-        return Solver(
-            self._fit,
-            state.vectors(),
-            state.noise,
-            self._worth,
-            self._accuracy(state, True),
-            crowding,
-        )
+def worths_of_rows(job: Job, team: Team) -> list[float]:
+    """For each predictor, the number of the sample's usual rows that all rows are worth."""
+    sample, loss = team.ground.sample, team.loss
+    n_sampled = team.searches[0].fit.core.n_rows
+    if job.scan.is_whole:
+        return [n_sampled] * loss.n_predictors
+    worth = job.scan.total_weight * sample.weight_unit
+    if loss.is_quadratic:
+        return [worth]
+    nodes, (own_loss, standing) = team.ground.nodes, loss.within(sample.y, sample.weights)
+    values = np.array([nodes.backend.to_host(search.values_at(nodes)) for search in team.searches])
+    everywhere, here = (own.slopes(sample.y, values, np).curvatures for own in (loss, own_loss))
+    gains = (everywhere @ standing + 1e-300) / (here @ sample.weights + 1e-300)
+    return [max(n_sampled, worth * gain) for gain in gains.tolist()]

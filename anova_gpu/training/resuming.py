@@ -11,16 +11,28 @@ from anova_gpu.features.warps import Style
 from anova_gpu.selection.prior import TermPrior
 from anova_gpu.selection.reweighting import NoiseTrend
 from anova_gpu.selection.rounds import Stage
-from anova_gpu.selection.search import Search, Snapshot
+from anova_gpu.selection.search import Snapshot, Working
 from anova_gpu.selection.spectrum import Spectrum
+from anova_gpu.selection.team import Team, TeamSnapshot
 from anova_gpu.solvers.monitor import Checkpoint, Section
-from anova_gpu.training.refinement import Growth
+from anova_gpu.training.growth import Growth
+from anova_gpu.training.refinement import States
 
-_SECTIONS = ("search", "growth")
+_SECTIONS = ("team", "growths")
 # Only these classes are ever made from a file.
 _RECORDS = {
     kind.__name__: kind
-    for kind in (Growth, NoiseTrend, Snapshot, Spectrum, Stage, Style, TermPrior)
+    for kind in (
+        Growth,
+        NoiseTrend,
+        Snapshot,
+        Spectrum,
+        Stage,
+        Style,
+        TeamSnapshot,
+        TermPrior,
+        Working,
+    )
 }
 
 
@@ -36,19 +48,20 @@ class Journal:
                 stacklevel=4,
             )
 
-    def search(self) -> tuple[Stage, Snapshot] | None:
-        return self._load("search")
+    def search(self) -> tuple[Stage, TeamSnapshot] | None:
+        return self._load("team")
 
-    def growth(self) -> Growth | None:
-        return self._load("growth")
+    def growth(self) -> States | None:
+        return self._load("growths")
 
-    def record_search(self, stage: Stage, search: Search) -> None:
+    def record_search(self, stage: Stage, team: Team) -> None:
         if self._checkpoint and (stage.is_done or self._checkpoint.is_due):
-            self._checkpoint.keep("search", _as_section((stage, search.snapshot())), now=True)
+            self._checkpoint.keep("team", _as_section((stage, team.snapshot())), now=True)
 
-    def record_growth(self, state: Growth) -> None:
+    def record_growth(self, states: States) -> None:
         if self._checkpoint:
-            self._checkpoint.keep("growth", _as_section(state), now=state.is_last)
+            is_last = all(state.is_last for state in states)
+            self._checkpoint.keep("growths", _as_section(states), now=is_last)
 
     def _load(self, name: str) -> Any:
         section = self._checkpoint.section(name) if self._checkpoint else None

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Mapping, Sized
+from numbers import Real
 from typing import Any
 
 from anova_gpu.boundary.arguments import column_indices, real_number, whole_number
@@ -51,17 +52,56 @@ def checked_periods(periodic: Any, table: Table) -> dict[int, float]:
     return periods
 
 
+def checked_signs(
+    monotone: Any, table: Table, periods: Mapping[int, float], n_predictors: int
+) -> tuple[tuple[int, int], ...]:
+    if monotone is None:
+        return ()
+    if not isinstance(monotone, Mapping):
+        raise TypeError(
+            f"monotone must map columns to 1 or -1, as in {{'area': 1}}; got {monotone!r}"
+        )
+    signs: dict[int, int] = {}
+    indices = column_indices("monotone", monotone, table.titles)
+    for index, sign in zip(indices, monotone.values(), strict=True):
+        title = table.titles[index]
+        if isinstance(sign, bool) or not isinstance(sign, Real) or sign not in (-1, 0, 1):
+            raise ValueError(
+                f"monotone has {sign!r} for {title!r}; give 1 if the prediction must not fall, "
+                "-1 if it must not rise, or 0"
+            )
+        if signs.setdefault(index, round(float(sign))) != sign:
+            raise ValueError(f"monotone names {title!r} twice, with different signs; keep one")
+        if sign and (table.columns[index].kind == CATEGORY or index in periods):
+            kind = "periodic" if index in periods else "a category"
+            raise ValueError(
+                f"monotone names {title!r}, which is {kind} and so has no order; leave it out, or "
+                "give it as plain numbers"
+            )
+    if any(signs.values()) and n_predictors > 1:
+        raise ValueError(
+            f"monotone needs two classes, and y has {n_predictors}; leave it out, or merge classes"
+        )
+    return tuple(sorted((index, sign) for index, sign in signs.items() if sign))
+
+
 def plain_model(
-    parameters: Mapping[str, Any], limits: Limits, table: Table
+    parameters: Mapping[str, Any], limits: Limits, table: Table, is_least_squares: bool
 ) -> tuple[Terms, float] | None:
     """The terms and alpha of the paper's procedure, if the parameters ask for it."""
-    bandwidths, given = parameters["bandwidths"], parameters["terms"]
-    alpha = real_number("alpha", parameters["alpha"])
+    bandwidths: Any
+    bandwidths, given = parameters.get("bandwidths"), parameters["terms"]
+    alpha = real_number("alpha", parameters.get("alpha", 1))
     if bandwidths is None and not isinstance(given, Mapping):
         if alpha != 1:
             message = "alpha is ignored, as the penalties are learned; give bandwidths to use it"
             warnings.warn(message, stacklevel=3)
         return None
+    if limits.monotone or not is_least_squares:
+        raise ValueError(
+            "bandwidths select the paper's plain least squares, which has no classes, family or "
+            "monotone columns; leave them out, and give any terms as a list"
+        )
     if isinstance(given, Mapping):
         named = {tuple(column_indices("terms", term, table.titles)): n for term, n in given.items()}
         terms = Terms(named, bandwidths)

@@ -93,7 +93,7 @@ class Solver:
         nodes = fit.core.nodes.astype(fit.core.precision)
         plan = plan_terms(nodes, vectors.terms, "auto", accuracy, vectors.columns)
         self.operator = Operator(nodes, vectors.terms, columns=vectors.columns, plan=plan)
-        self._scale = scale = np.sqrt(vectors.variances / noise)
+        self.scale = scale = np.sqrt(vectors.variances / noise)
         fringe_scale = np.append(np.zeros(n_core), scale[n_core:])
         self._core_scale, self._fringe_scale = map(
             backend.asarray, (fit.posterior.scale, fringe_scale)
@@ -115,20 +115,20 @@ class Solver:
 
         `pulls` gives the sums of the first residual, more accurately than the `rows` could.
         """
-        backend, start = self._backend, (self._start / self._scale)[None]
+        backend, start = self._backend, (self._start / self.scale)[None]
         solution = cgls(
-            Problem(rows, backend.asarray(self._scale)),
+            Problem(rows, backend.asarray(self.scale)),
             np.ones(1),
             1.0,
             max_iterations,
             monitor,
-            self._eliminate,
+            self.eliminate,
             start=backend.asarray(start),
-            start_gradient=lambda: backend.asarray(pulls() * self._scale - start),
+            start_gradient=lambda: backend.asarray(pulls() * self.scale - start),
             least_gain=enough * self._noise,
             restarts=0,
         )
-        return backend.to_host(solution.coefficients[0, 0]) * self._scale, solution.reports[0]
+        return backend.to_host(solution.coefficients[0, 0]) * self.scale, solution.reports[0]
 
     def support(self, rng: np.random.Generator) -> float:
         """The share of the fringe's extrapolated variance that the sample's residuals bear out.
@@ -143,7 +143,7 @@ class Solver:
             return backend.asarray(rng.standard_normal((_PROBES, size)))
 
         without = self._from_core(draw(len(self._factor))) + draw(len(core.y)) / core.weights**0.5
-        with_fringe = without + self._from_fringe(draw(len(self._scale)))
+        with_fringe = without + self._from_fringe(draw(len(self.scale)))
         targets = backend.xp.concatenate([core.y[None], without, with_fringe])
         residuals = targets - self._from_core(self._core_fit(targets))
         noises = backend.to_host((core.weights * residuals * targets).sum(axis=1)) / core.n_rows
@@ -155,7 +155,7 @@ class Solver:
         share = (_BENEFIT * (seen - low) + doubt) / (max(high - low, 0) + doubt)
         return float(np.clip(share, _LEAST_SUPPORT, 1))
 
-    def _eliminate(self, gradient: Array) -> Array:
+    def eliminate(self, gradient: Array) -> Array:
         """Block elimination of the sample's system, with a diagonal as the Schur complement."""
         core = slice(len(self._factor))
         core_part = cholesky_solve(

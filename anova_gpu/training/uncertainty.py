@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from anova_gpu.training.validation import Validation
 
 INTERVAL_90 = 1.645  # standard deviations on each side
+LITTLE_R_SQUARED = 0.05
+_DRIFT = math.sqrt(12)  # a straight line rises by so many of its spreads over its range
 _LEAST_SPARE_ROWS = 3  # Student's quantile for fewer would make any interval useless
 _CLEAR_EXCESS = 3  # standard errors by which vague rows must be noisier than the rest
 _LEAST_PLAIN_ROWS = 10
@@ -66,8 +68,11 @@ def uncertainty_of(
     scale: np.ndarray,
     factor: np.ndarray,
     label_variances: Mapping[int, np.ndarray],
-) -> Uncertainty:
-    """`scale` is in units of the noise, and `unit` is that of the sample's targets."""
+) -> tuple[Uncertainty, np.ndarray]:
+    """And which rows have no vague value.
+
+    `scale` is in units of the noise, and `unit` is that of the sample's targets.
+    """
     from scipy import special
 
     weights, squares = sample.weights, validation.errors**2
@@ -94,17 +99,24 @@ def uncertainty_of(
     for column, (_, variance) in vague.items():
         vagueness[column] = unit * math.sqrt(max(variance - noise, 0))
     quantile = special.stdtrit(max(validation.spare_rows, _LEAST_SPARE_ROWS), 0.95)
-    return Uncertainty(
-        unit * math.sqrt(noise),
-        columns,
-        unit * math.sqrt(np.average(validation.noises**2, weights=weights)) * scale,
-        # Single precision halves a model's size, and an error bar needs no more.
-        factor[np.tril_indices(len(factor))].astype(np.float32),
-        float(quantile / special.ndtri(0.95)),
-        vagueness,
-        math.sqrt(12),  # a straight line rises by so many of its spreads over its range
-        {c: (unit * np.sqrt(own)) for c, own in label_variances.items()},
-    )
+    scale = scale * math.sqrt(np.average(validation.noises**2, weights=weights))
+    bare = link_uncertainty(encoder, unit, columns, scale, factor, label_variances)
+    caution = float(quantile / special.ndtri(0.95))
+    return replace(
+        bare, noise=unit * math.sqrt(noise), caution=caution, vagueness=vagueness
+    ), is_plain
+
+
+def link_uncertainty(
+    encoder: Encoder, unit: float, columns: np.ndarray, scale: np.ndarray, factor: np.ndarray,
+    label_variances: Mapping[int, np.ndarray],
+) -> Uncertainty:  # fmt: skip
+    """Of a predictor alone, with no noise."""
+    # Single precision halves a model's size, and an error bar needs no more.
+    triangle = factor[np.tril_indices(len(factor))].astype(np.float32)
+    spreads = {column: unit * np.sqrt(own) for column, own in label_variances.items()}
+    vagueness = np.zeros(len(encoder.features))
+    return Uncertainty(0.0, columns, unit * scale, triangle, 1.0, vagueness, _DRIFT, spreads)
 
 
 def _at_levels(values: np.ndarray, codes: np.ndarray) -> np.ndarray:

@@ -12,10 +12,15 @@ from typing import NamedTuple
 import numpy as np
 
 from anova_gpu.features.sample import Sample
+from anova_gpu.losses.families import Loss
 from anova_gpu.selection.core import Core
 from anova_gpu.selection.evidence import Posterior
-from anova_gpu.selection.search import Search
+from anova_gpu.selection.team import Team
+from anova_gpu.training.uncertainty import LITTLE_R_SQUARED
 
+# Rare events leave nearly all of the deviance unexplained, however clear their causes. So other
+# losses are judged by their gain in log-likelihood.
+_LITTLE_GAIN = 5
 _EXACT_ROWS = 2_500  # each costs a solve with the core's factor; the others get their average
 _FOLDS = 5
 _FOLDS_SAY = 0.75  # the folds err the other way, as each search lacks some of the rows
@@ -33,6 +38,15 @@ class Validation(NamedTuple):
     spare_rows: float  # beyond the degrees of freedom
 
 
+class Quality(NamedTuple):
+    r_squared: float  # the share of the deviance explained on unseen rows; NaN if there is none
+    is_faint: bool  # too little to trust the importances
+
+    @classmethod
+    def of_squares(cls, r_squared: float) -> "Quality":
+        return cls(r_squared, r_squared < LITTLE_R_SQUARED)
+
+
 def validate(
     core: Core,
     posterior: Posterior,
@@ -42,7 +56,22 @@ def validate(
     other_freedom: float,
 ) -> Validation:
     """`n_rows` is the worth of all the rows on which the `residuals` were fitted."""
-    backend, rows = core.backend, slice(min(_EXACT_ROWS, len(residuals)))
+    squares = sample.weights * residuals**2
+    *factors, spare_rows = inflations(core, posterior, sample, squares, n_rows, other_freedom)
+    reach = _FARTHEST * max(np.ptp(sample.y), np.abs(residuals).max())
+    errors, noises = ((residuals * own).clip(-reach, reach) for own in factors)
+    return Validation(errors, noises, _r_squared(errors, sample, n_rows), spare_rows)
+
+
+def inflations(
+    core: Core, posterior: Posterior, sample: Sample, squares: np.ndarray, n_rows: float,
+    other_freedom: float,
+) -> tuple[np.ndarray, np.ndarray, float]:  # fmt: skip
+    """The factors that turn residuals into errors and into noises; and the spare rows.
+
+    `squares` are the residuals' weighted ones.
+    """
+    backend, rows = core.backend, slice(min(_EXACT_ROWS, len(squares)))
     block = core.rounded_engine().block(0, rows.stop)
     block *= backend.asarray(posterior.scale[:, None], core.precision)
     variances = (backend.solve_triangular(posterior.factor, block) ** 2).sum(axis=0)
@@ -50,22 +79,30 @@ def validate(
     spare_rows = n_rows * (1 - leverages.sum() / sample.weights[rows].sum())
     kept = 1 - np.minimum(leverages / sample.repeats[rows], _MOST_LEVERAGE[core.precision])
     room = max(1 - other_freedom / max(spare_rows, 1), _LEAST_ROOM)
-    squares = sample.weights[rows] * residuals[rows] ** 2 + 1e-300
 
-    reach = _FARTHEST * max(np.ptp(sample.y), np.abs(residuals).max())
-
-    def inflated(factors: np.ndarray) -> np.ndarray:
-        every = np.full(len(residuals), np.average(factors**2, weights=squares) ** 0.5)
+    def extended(factors: np.ndarray) -> np.ndarray:
+        every = np.full(len(squares), np.average(factors**2, weights=squares[rows] + 1e-300) ** 0.5)
         every[rows] = factors
-        return (residuals * every / room).clip(-reach, reach)
+        return every / room
 
-    errors = inflated(1 / kept)
-    r_squared = _r_squared(errors, sample, n_rows)
-    return Validation(errors, inflated(kept**-0.5), r_squared, max(spare_rows * room, 1))
+    return extended(1 / kept), extended(kept**-0.5), max(spare_rows * room, 1)
+
+
+def deviance_explained(loss: Loss, sample: Sample, left_out: np.ndarray, n_rows: float) -> Quality:
+    """`left_out` are the predictors without each row; `n_rows` is over the dispersion."""
+    y, weights = sample.y, loss.within(sample.y, sample.weights)[1]
+    ours, plain = (
+        np.average(loss.slopes(y, f, np).values - loss.least(y), weights=weights)
+        for f in (left_out, np.zeros_like(left_out))
+    )
+    if np.ptp(y) == 0 or plain <= 0:
+        return Quality(np.nan, False)
+    plain += loss.n_predictors / (2 * n_rows)  # the mean has to be learned too
+    return Quality(float(1 - ours / plain), bool((plain - ours) * n_rows < _LITTLE_GAIN))
 
 
 def by_folds(
-    optimistic: Validation, sample: Sample, search: Callable[[Sample], Search]
+    optimistic: Validation, sample: Sample, search: Callable[[Sample], Team]
 ) -> Validation:
     """`optimistic`, scaled towards the errors of searches that did not see the rows."""
     order, weights = np.argsort(sample.y, kind="stable"), sample.weights
@@ -73,7 +110,9 @@ def by_folds(
     for fold in range(_FOLDS):
         held = order[fold::_FOLDS]
         others = sample.take(np.delete(np.arange(len(order)), held))
-        errors[held] = sample.y[held] - search(others).predict(sample.take(held))
+        (own,) = search(others).searches
+        nodes = own.encoder.nodes(own.encoder.codes(sample.table.take(held)), own.nodes.backend)
+        errors[held] = sample.y[held] - nodes.backend.to_host(own.values_at(nodes))
     n_rows = weights.sum()
     ratio = np.sqrt((weights @ errors**2) / (weights @ optimistic.errors**2 + 1e-300))
     ratio **= _FOLDS_SAY

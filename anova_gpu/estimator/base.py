@@ -1,0 +1,202 @@
+"""What the regressor and the classifier share: the fit, the explanations, and saving."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, Self
+
+import narwhals.stable.v2 as nw
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted, column_or_1d
+
+from anova_gpu.backends import CPU, Array, check_device, home_of, portable
+from anova_gpu.boundary.arguments import whole_number
+from anova_gpu.boundary.files import FilePath, check_destination
+from anova_gpu.boundary.progress import progress_bar
+from anova_gpu.boundary.text import printable, ranked_table
+from anova_gpu.estimator import storage
+from anova_gpu.estimator.model import Model
+from anova_gpu.estimator.predictor import predictors_of
+from anova_gpu.features.frames import as_tabular, is_frame
+from anova_gpu.old_names import format_1_contents
+from anova_gpu.partitions.cluster import is_dask
+from anova_gpu.partitions.sources import Source, is_path, map_blocks, open_rows
+from anova_gpu.series.shares import normalised, shapley_effects, total_indices
+from anova_gpu.series.terms import Term
+from anova_gpu.training.automatic import fit_automatically
+from anova_gpu.training.job import start_job
+from anova_gpu.training.plain import fit_plainly
+from anova_gpu.training.task import Task
+from anova_gpu.transform.arrays import any_array
+
+Column = str | int
+Columns = Sequence[Column | Sequence[Column]]
+Signs = Mapping[Any, int]
+_DERIVED = ("feature_importances_", "feature_names_in_", "term_importances_")
+
+
+class ANOVAEstimator(BaseEstimator):
+    checkpoint: FilePath | None
+    device: str
+    progress: bool | None
+
+    def contributions(self, X: Any) -> Any:
+        """One column per term, ordered as `term_importances_`. A data frame gives a data frame,
+        with names such as "age & bmi"; more than two classes give (rows, terms, classes).
+
+        With `intercept_` they sum to `predict`, to its logarithm for a family with that link, or
+        to a classifier's `decision_function`.
+        """
+        check_is_fitted(self)
+        return self._explain("contributions", X, list(map(self._label, self._model.spreads)))
+
+    def shap_values(self, X: Any) -> Any:
+        """Exact Shapley values, one column per feature; they add up as `contributions` do."""
+        check_is_fitted(self)
+        return self._explain("shap_values", X, self._model.encoder.names)
+
+    def summary(self, top: int = 12) -> str:
+        """The `top` columns and terms, with their importances, and the fit's quality, as text."""
+        top = whole_number("top", top, 1)
+        check_is_fitted(self)
+        model, shares = self._model, np.array(list(self.term_importances_.values()))
+        lines = [
+            f"{len(shares):,} terms in {self.n_features_in_:,} columns, {self.n_coefficients_:,} "
+            f"coefficients; {self._levels()}",
+            *([] if model.adds_up else [printable(f"the terms add up to {model.link()}")]),
+            *model.verdict(),
+        ]
+        totals = total_indices(shares, model.spreads, self.n_features_in_)
+        header, names = ["column", "importance", "total"], model.encoder.names
+        lines += ranked_table(header, names, [self.feature_importances_, totals], top)
+        labels = [self._label(term) for term in model.spreads]
+        return "\n".join(lines + ranked_table(["term", "importance"], labels, [shares], top))
+
+    def save(self, path: FilePath) -> None:
+        """Write one file, atomically, that `anova_gpu.load` opens with or without a GPU."""
+        check_is_fitted(self)
+        parameters = self.get_params() | {"device": portable(self.device), "checkpoint": None}
+        storage.write(path, self._model, parameters)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds what the model file holds, and names no private class."""
+        state = {name: value for name, value in vars(self).items() if name not in _DERIVED}
+        if "_model" in state:
+            state["_contents"] = storage.contents(state.pop("_model"))
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        contents = state.pop("_contents", None)
+        if "_model" in state:
+            contents = format_1_contents(state.pop("_model"))
+        self.__dict__.update(vars(self._blank()) | state)  # later parameters take their defaults
+        if contents:
+            self._adopt(storage.rebuild(*contents))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.string = tags.input_tags.categorical = True
+        return tags
+
+    def _fit(
+        self, X: Any, y: Any, weights: Any, exposure: Any,
+        prepare: Callable[[Source], tuple[Source, Task]],
+    ) -> Self:  # fmt: skip
+        if self.checkpoint is not None:
+            check_destination(self.checkpoint)
+        X, device = _rows(X), check_device(self.device)
+        source = open_rows(X, self._target(y), weights, exposure=exposure)
+        backend = source.solver_backend(device, X)
+        with progress_bar(self.progress) as progress, backend.activate():
+            source, task = prepare(source)
+            job = start_job(source, task, self.get_params(), backend, progress)  # scans the rows
+            outcome = fit_plainly(job) if job.plain else fit_automatically(job)
+            progress.stage("measuring the terms")
+            classes, predictors = task.classes and task.classes.labels, predictors_of(outcome)
+        return self._adopt(
+            Model(predictors, task.power, classes, outcome.scatter, *outcome.quality)
+        )
+
+    def _adopt(self, model: Model) -> Self:
+        encoder, spreads = model.encoder, np.array(list(model.spreads.values()))
+        self._model, self.n_features_in_ = model, len(encoder.features)
+        if encoder.is_named:
+            self.feature_names_in_ = np.array(encoder.names, object)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
+        intercepts = [predictor.intercept for predictor in model.predictors]
+        self.intercept_ = np.array(intercepts) if self._class_axis else intercepts[0]
+        self.n_coefficients_ = sum(
+            1 + int(np.count_nonzero(own.function.coefficients[1:])) for own in model.predictors
+        )
+        shares = normalised((spreads / (spreads.max(initial=0) or 1)) ** 2)
+        names: Sequence[Column] = encoder.names if encoder.is_named else range(self.n_features_in_)
+        keys = (tuple(names[column] for column in term) for term in model.spreads)
+        self.term_importances_ = dict(zip(keys, shares.tolist(), strict=True))
+        self.feature_importances_ = shapley_effects(shares, model.spreads, len(names))
+        return self
+
+    def _compute(self, quantity: str, X: Any, shape: tuple[int, ...]) -> Array:
+        if not hasattr(self, "_model"):
+            check_is_fitted(self)
+        encoder = self._model.encoder
+        function = partial(self._model.evaluate, quantity, check_device(self.device))
+        return map_blocks(
+            _rows(X), function, shape, np.float64, encoder.names if encoder.is_named else None
+        )
+
+    def _label(self, term: Term) -> str:
+        return " & ".join(self._model.encoder.features[column].name for column in term)
+
+    def _explain(self, quantity: str, X: Any, names: Sequence[str]) -> Any:
+        values = self._compute(quantity, X, (len(names), *self._class_axis))
+        return values if self._class_axis else _like(X, values, names)
+
+    @property
+    def _class_axis(self) -> tuple[int, ...]:
+        return (count,) if (count := len(self._model.predictors)) > 1 else ()
+
+    def _scored_rows(self, X: Any, y: Any, weights: Any, exposure: Any = None) -> Source:
+        check_is_fitted(self)
+        names = self._model.encoder.names if self._model.encoder.is_named else None
+        return open_rows(_rows(X), self._target(y, warns=False), weights, names, exposure)
+
+    def _target(self, y: Any, warns: bool = True) -> Any:
+        if y is None:
+            raise ValueError(
+                f"{type(self).__name__} requires y to be passed, but the target y is None"
+            )
+        if isinstance(y, str) or is_dask(y):
+            return y
+        y = any_array("y", y)
+        if home_of(y) is CPU:
+            return column_or_1d(y, warn=warns)
+        return y[:, 0] if y.shape[1:] == (1,) else y
+
+    @classmethod
+    def _blank(cls) -> "ANOVAEstimator":
+        """Of the public class, since a user's subclass may need arguments."""
+        return next(own for own in cls.__mro__ if own.__module__ == "anova_gpu")()
+
+    def _levels(self) -> str:
+        raise NotImplementedError
+
+
+def _rows(X: Any) -> Any:
+    return X if is_path(X) or is_dask(X) or isinstance(X, Source) else as_tabular(X)
+
+
+def _like(X: Any, values: Array, names: Sequence[str]) -> Any:
+    """A data frame of the same library and index as `X`, if that is one."""
+    if not is_frame(X) or not names:
+        return values
+    frame, unique = nw.from_native(X, eager_only=True), dict[str, None]()
+    for name in names:  # a column may itself be called "a & b"
+        while name in unique:
+            name += "'"
+        unique[name] = None
+    result = nw.from_numpy(values, list(unique), backend=frame.implementation).to_native()
+    if (index := nw.maybe_get_index(frame)) is not None:
+        result.index = index
+    return result

@@ -1,0 +1,109 @@
+"""`ANOVAClassifier`."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import ClassifierMixin
+from sklearn.utils.validation import check_is_fitted
+
+from anova_gpu.backends import CPU, check_device, home_of, move
+from anova_gpu.boundary.files import FilePath
+from anova_gpu.estimator.base import ANOVAEstimator, Column, Columns, Signs
+from anova_gpu.estimator.model import Model
+from anova_gpu.estimator.scoring import accuracy
+from anova_gpu.features.classes import numbered
+from anova_gpu.partitions.cluster import is_dask
+from anova_gpu.training.task import classification
+
+
+class ANOVAClassifier(ClassifierMixin, ANOVAEstimator):
+    """An interpretable classifier for 2 to 100 classes, whose terms add up to log odds.
+
+    It takes the same `X` as `ANOVARegressor`, and the parameters of the same names.
+
+    Args:
+        class_weight: "balanced", or weights by label. They multiply the classes' odds, as weights
+            on their rows would; the probabilities are then those of a population so weighted.
+        monotone: For two classes: by column, 1 if the probability of the second must never fall as
+            the column grows, or -1 if it must never rise.
+        max_coefficients: The most coefficients that each class may choose.
+
+    Attributes:
+        classes_: The labels, in the order of the columns of `predict_proba`.
+        intercept_: The mean of `decision_function`, were the columns independent.
+    """
+
+    __module__ = "anova_gpu"  # pickles name it by its public path
+
+    def __init__(
+        self,
+        *,
+        class_weight: str | Mapping[Any, float] | None = None,
+        monotone: Signs | None = None,
+        max_order: int | None = None,
+        max_coefficients: int | None = None,
+        terms: Columns | None = None,
+        exclude: Columns | None = None,
+        categorical: Sequence[Column] | None = None,
+        periodic: Mapping[Any, float] | None = None,
+        device: str = "auto",
+        random_state: Any = 0,
+        checkpoint: FilePath | None = None,
+        progress: bool | None = None,
+    ) -> None:
+        self.class_weight = class_weight
+        self.monotone = monotone
+        self.max_order = max_order
+        self.max_coefficients = max_coefficients
+        self.terms = terms
+        self.exclude = exclude
+        self.categorical = categorical
+        self.periodic = periodic
+        self.device = device
+        self.random_state = random_state
+        self.checkpoint = checkpoint
+        self.progress = progress
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """`y` and `sample_weight` are values, or names of columns of `X`."""
+        prepare = partial(classification, class_weight=self.class_weight)
+        return self._fit(X, y, sample_weight, None, prepare)
+
+    def decision_function(self, X: Any) -> Any:
+        """For two classes, the log odds of the second. For more, each class's log probability
+        less the mean of those."""
+        check_is_fitted(self)
+        return self._compute("decisions", X, self._class_axis)
+
+    def predict_proba(self, X: Any) -> Any:
+        check_is_fitted(self)
+        return self._compute("probabilities", X, (len(self.classes_),))
+
+    def predict(self, X: Any) -> Any:
+        """The likeliest class. Labels that a GPU cannot hold come as a NumPy array."""
+        numbers = self._compute("class_numbers", X, ())
+        if is_dask(numbers):
+            return numbers.astype(int).map_blocks(self.classes_.take, meta=self.classes_[:0])
+        labels = self.classes_[move(numbers, CPU).astype(int)]
+        return move(labels, home_of(numbers)) if labels.dtype.kind in "biuf" else labels
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The share of right predictions, on anything that `fit` takes."""
+        chunks = numbered(self._scored_rows(X, y, sample_weight).chunks, self.classes_, unknown=-1)
+        return accuracy(
+            chunks, partial(self._model.evaluate, "class_numbers", check_device(self.device))
+        )
+
+    def _adopt(self, model: Model) -> Self:
+        assert model.classes is not None
+        self.classes_: np.ndarray = model.classes
+        return super()._adopt(model)
+
+    def _levels(self) -> str:
+        return (
+            f"{len(self.classes_)} classes"
+            if self._class_axis
+            else f"intercept {self.intercept_:.6g}"
+        )

@@ -1,0 +1,133 @@
+"""One fitted function, split into centred terms. A model has one, or one for each class."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from anova_gpu.backends import CPU, Array
+from anova_gpu.estimator.centring import Series, centred_terms, factor_terms, factors
+from anova_gpu.estimator.evaluation import Evaluator
+from anova_gpu.features.encoder import Encoder
+from anova_gpu.selection.core import columns_in
+from anova_gpu.series.terms import Term, term_starts
+from anova_gpu.training.uncertainty import Uncertainty
+from anova_gpu.transform.direct import DirectEngine
+from anova_gpu.transform.nodes import Nodes
+from anova_gpu.transform.operator import Operator
+
+if TYPE_CHECKING:  # predicting should not wait for the imports of the search
+    from anova_gpu.training.job import Outcome
+
+_VARIANCE_ROWS = 50_000
+
+
+@dataclass
+class Predictor:
+    encoder: Encoder
+    function: Series
+    means: Series  # of the basis functions of each column, over the training rows
+    spreads: dict[Term, float]  # each centred term's standard deviation, by columns
+    uncertainty: Uncertainty
+    bounds: tuple[float, float]
+
+    @cached_property
+    def _centred(self) -> tuple[float, dict[Term, Series]]:
+        return centred_terms(self.function, self.means, self.encoder.variables)
+
+    @property
+    def intercept(self) -> float:
+        return self._centred[0]
+
+    @property
+    def parts(self) -> dict[Term, Series]:
+        return self._centred[1]
+
+    @cached_property
+    def _evaluators(self) -> dict[Term | None, Evaluator]:
+        return {}
+
+    def values(self, columns: Term | None, nodes: Nodes) -> Array:
+        """Of one centred term, or with None of the whole function."""
+        if columns not in self._evaluators:
+            series = self.function if columns is None else self.parts[columns]
+            self._evaluators[columns] = Evaluator(
+                series.terms, series.coefficients[None], nodes.bases
+            )
+        return self._evaluators[columns](nodes)[0]
+
+    def effect(self, columns: Term, codes: list[np.ndarray]) -> np.ndarray:
+        """One centred term, at codes for its columns."""
+        if tuple(sorted(columns)) not in self.parts:
+            return np.zeros(len(codes[0]))
+        return self.values(tuple(sorted(columns)), self._nodes_at(columns, codes))
+
+    def main_effect_spread(self, column: int, codes: np.ndarray) -> np.ndarray:
+        """The posterior standard deviation of a column's centred main effect."""
+        terms, variables, uncertainty = (
+            self.function.terms,
+            self.encoder.variables,
+            self.uncertainty,
+        )
+        nodes, block = (
+            self._nodes_at((column,), [codes]),
+            np.zeros((len(uncertainty.columns), len(codes))),
+        )
+        owners = np.searchsorted(term_starts(terms), uncertainty.columns, "right") - 1
+        for number, term in enumerate(terms):
+            rows = np.flatnonzero(owners == number)
+            if not len(rows) or all(variables[v].column != column for v in term):
+                continue
+            places = uncertainty.columns[rows] - terms.slice(term).start
+            index = dict(
+                zip(term, np.unravel_index(places, [n - 1 for n in terms[term]]), strict=True)
+            )
+            block[rows] = 1
+            for factor in factors(term, variables):
+                own = columns_in(
+                    self.means.terms, {factor: np.column_stack([index[v] for v in factor])}
+                )[1:]
+                values = self.means.coefficients[own, None]
+                if variables[factor[0]].column == column:
+                    distinct, copies = np.unique(own, return_inverse=True)
+                    values = (
+                        DirectEngine(nodes, self.means.terms, distinct).block(0, len(codes))[copies]
+                        - values
+                    )
+                block[rows] *= values
+        spread = uncertainty.spread(block, uncertainty.factor(CPU), CPU)
+        return np.hypot(spread, uncertainty.label_spread(column, codes))
+
+    def _nodes_at(self, columns: Term, codes: list[np.ndarray]) -> Nodes:
+        given, blank = dict(zip(columns, codes, strict=True)), np.full(len(codes[0]), np.nan)
+        return self.encoder.nodes(
+            [given.get(c, blank) for c in range(len(self.encoder.features))], CPU
+        )
+
+
+def predictors_of(outcome: "Outcome") -> tuple[Predictor, ...]:
+    """All have their terms in one order, the largest first."""
+    nodes, backend = outcome.nodes, outcome.nodes.backend
+    shares = backend.asarray(outcome.weights / outcome.weights.sum())
+    terms = factor_terms(outcome.terms, outcome.encoder.variables)
+    means = Series(terms, backend.to_host(Operator(nodes, terms).pull_back(None, shares[None]))[0])
+    predictors = tuple(
+        Predictor(outcome.encoder, Series(outcome.terms, own), means, {}, uncertainty, bounds)
+        for own, uncertainty, bounds in outcome.parts
+    )
+    if len(nodes) > _VARIANCE_ROWS:  # they are in random order
+        nodes, shares = nodes.take(np.arange(_VARIANCE_ROWS)), shares[:_VARIANCE_ROWS]
+    shares, spreads = shares / shares.sum(), {}
+    for columns, series in predictors[0].parts.items():
+        batch = np.array([own.parts[columns].coefficients for own in predictors])
+        unit = np.abs(batch).max() or 1.0
+        values = Evaluator(series.terms, batch / unit, nodes.bases)(nodes)
+        values -= (shares * values).sum(axis=1, keepdims=True)
+        spreads[columns] = unit * np.sqrt(backend.to_host((shares * values**2).sum(axis=1)))
+        if np.isnan(outcome.quality.r_squared):  # a penalty pushes a little of a constant here
+            spreads[columns] *= 0
+    for columns in sorted(spreads, key=lambda columns: -np.hypot.reduce(spreads[columns])):
+        for predictor, spread in zip(predictors, spreads[columns].tolist(), strict=True):
+            predictor.spreads[columns] = spread
+    return predictors

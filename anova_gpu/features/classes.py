@@ -1,0 +1,107 @@
+"""The labels of a classification target: which there are, and their numbers."""
+
+import contextlib
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from anova_gpu.backends import CPU, move
+from anova_gpu.features.dtypes import factorized_cells, is_missing
+from anova_gpu.partitions.collection import Chunk, Partitions
+from anova_gpu.transform.arrays import any_array, row_weights
+
+MAX_CLASSES = 100  # each has a search and a predictor of its own
+
+
+class Classes(NamedTuple):
+    """Those that have any weight, in sorted order."""
+
+    labels: np.ndarray
+    counts: np.ndarray
+    weights: np.ndarray
+
+
+def count_classes(chunks: Partitions) -> Classes:
+    found = chunks.total(partial(Chunk.read, reader=_count), _join)
+    if not len(found.labels):
+        raise ValueError("sample_weight is zero for all rows; give some a weight")
+    if len(found.labels) == 1:
+        raise ValueError(
+            f"y has only one class, {found.labels.tolist()[0]!r}; a classifier needs rows of at "
+            "least two"
+        )
+    return found
+
+
+def numbered(chunks: Partitions, labels: np.ndarray, unknown: int = 0) -> Partitions:
+    """With the number of each row's class as its target."""
+    return chunks.map(partial(Chunk.read, reader=partial(_numbered, labels, unknown)))
+
+
+def _numbered(labels: np.ndarray, unknown: int, chunk: Chunk) -> Chunk:
+    own, codes = _distinct(chunk)
+    numbers = {label: number for number, label in enumerate(_keys(labels))}
+    return replace(
+        chunk, y=np.array([numbers.get(key, unknown) for key in _keys(own)], float)[codes]
+    )
+
+
+def _count(chunk: Chunk) -> Classes:
+    labels, codes = _distinct(chunk)
+    weights = row_weights(chunk.weights, len(codes), CPU, chunk.origin_row)
+    weights = np.ones(len(codes)) if weights is None else weights
+    counts = np.bincount(codes, weights > 0)
+    for code in np.flatnonzero(counts):
+        label = labels[code]
+        is_fraction = isinstance(label, float | np.floating) and not float(label).is_integer()
+        if is_missing(label) or is_fraction:
+            row = chunk.origin_row + int(np.argmax((codes == code) & (weights > 0)))
+            raise ValueError(_complaint(label, row))
+    return _join(Classes(labels, counts, np.bincount(codes, weights)))
+
+
+def _complaint(label: Any, row: int) -> str:
+    if is_missing(label) or np.isinf(label):
+        problem = "NaN or a missing label" if is_missing(label) else "infinity"
+        return f"y contains {problem} at row {row}; remove such rows, or give them a label"
+    return (
+        f"Unknown label type: y is continuous, as row {row} has {label:g}; use ANOVARegressor, or "
+        "turn the values into classes"
+    )
+
+
+def _distinct(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
+    y = move(any_array("y", chunk.y), CPU)
+    if y.shape != (len(chunk.X),):
+        raise ValueError(f"y must have shape ({len(chunk.X)},), one per row of X; got {y.shape}")
+    if y.dtype.kind == "c":
+        raise ValueError("y is complex, and so no label; pass the classes")
+    if y.dtype.kind != "O":
+        labels = np.unique(y)
+        return labels, np.asarray(np.searchsorted(labels, y))
+    codes, levels = factorized_cells(y.tolist())
+    return np.fromiter(levels, object, len(levels)), codes
+
+
+def _join(*parts: Classes) -> Classes:
+    labels, counts, weights = (np.concatenate(own) for own in zip(*parts, strict=True))
+    labels, counts, weights = labels[counts > 0], counts[counts > 0], weights[counts > 0]
+    codes, levels = factorized_cells(_keys(labels))
+    if len(levels) > MAX_CLASSES:
+        raise ValueError(
+            f"y has more than {MAX_CLASSES} classes, the limit; merge the rare ones, or use "
+            "ANOVARegressor if it is a continuous target"
+        )
+    order = sorted(range(len(levels)), key=lambda i: str(levels[i]))
+    with contextlib.suppress(TypeError):  # labels of mixed types have only the order of their text
+        order = sorted(order, key=levels.__getitem__)
+    firsts = np.unique(codes, return_index=True)[1]
+    totals = (np.bincount(codes, own, len(levels))[order] for own in (counts, weights))
+    return Classes(labels[firsts[order]], *totals)
+
+
+def _keys(labels: np.ndarray) -> list[Any]:
+    """Dates keep their type, under which their unit does not matter."""
+    return list(labels.astype("datetime64[us]")) if labels.dtype.kind == "M" else labels.tolist()

@@ -1,0 +1,1 @@
+"""What a target's kind implies: its loss, its link, and the law of a new observation."""

@@ -1,0 +1,138 @@
+"""Learns the scatter from the errors that a fit makes on rows left out.
+
+The errors' size is a positive target like any other, so the same search fits it, with the gamma
+loss and the prediction as one more column. The shape comes from the quantiles of the scaled
+errors, in bands of the prediction.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from anova_gpu.losses.families import Tweedie
+from anova_gpu.losses.laws import law_of
+from anova_gpu.selection.core import columns_in, enclosing_terms
+from anova_gpu.selection.late_terms import LEAST_GAIN
+from anova_gpu.selection.limits import Limits
+from anova_gpu.selection.team import Team
+from anova_gpu.training.scatter import SCORES, NoiseCurve, Scatter
+
+_CURVE_ROWS = (100, 12_000)  # fewer show no variation, and more add only time
+_CURVE_BUDGET = 120
+_LEAST_SIZE = 0.01  # of the mean size; where errors vanish, the logarithm must not
+_BAND_ROWS, _MOST_BANDS = 300, 16
+# The normal law counts as so many rows beside all of them, and all as so many beside a band's.
+_NORMAL_ROWS, _POOLED_ROWS = 100, 40
+_TAIL_ROWS = 3  # a quantile needs so many rows beyond it
+
+
+class LeftOut(NamedTuple):
+    """The sample's rows, in the target's units. With an exposure, they are rates."""
+
+    y: np.ndarray
+    fitted: np.ndarray  # the predictor, on the scale of the link
+    means: np.ndarray  # as predicted without the row
+    noise_shares: np.ndarray  # of the errors' standard deviations
+    is_plain: np.ndarray  # no other allowance covers the row
+
+
+def learn_scatter(
+    team: Team, rows: LeftOut, power: float, noise: float, limits: tuple[float, float]
+) -> Scatter:
+    """`noise` is the typical one of a Gaussian fit."""
+    sample, errors = team.ground.sample, rows.y - rows.means
+    scatter, usual = Scatter(limits=limits), np.full(len(errors), noise)
+    if power:
+        totals = rows.y * sample.exposures
+        is_whole = bool(np.all(np.abs(totals - np.round(totals)) <= 1e-9 * (1 + totals)))
+        typical = float(np.average(rows.means, weights=sample.weights))
+        scatter = Scatter(1.0, typical, is_whole)
+        usual = scatter.noise(rows.means, power) / np.sqrt(sample.exposures)
+    if not (usual.all() and errors[rows.is_plain].any()):
+        return replace(scatter, variation=0.0)
+    scaled = errors * rows.noise_shares / usual
+    # Sizes resist outliers better than squares, but they follow the noise only if its shape stays.
+    curve, factors = _curve(team, rows, np.abs(scaled), 2 if power else 1)
+    usual, scaled = usual * factors, scaled / factors
+    if power:
+        variances = (usual / scatter.typical_mean) ** 2 * sample.exposures**2
+        says = sample.weights / sample.exposures * variances / (variances + variances.mean())
+        scatter = replace(scatter, variation=math.sqrt(np.average(scaled**2, weights=says)))
+        usual = usual * scatter.variation
+    moments = (own * sample.exposures for own in (rows.y, rows.means, usual / rows.noise_shares))
+    scores = law_of(power, scatter.is_whole).scores(*moments, np.random.default_rng(0))  # type: ignore[call-arg]
+    shares = (sample.weights / sample.exposures)[rows.is_plain]
+    bands, calibration = _calibration(scores[rows.is_plain], rows.fitted[rows.is_plain], shares)
+    return replace(scatter, curve=curve, bands=bands, calibration=calibration)
+
+
+def _curve(
+    team: Team, rows: LeftOut, sizes: np.ndarray, exponent: int
+) -> tuple[NoiseCurve | None, np.ndarray]:
+    """And its factors at the sample's rows, whose mean square is 1."""
+    backend, weights = team.ground.nodes.backend, team.ground.sample.weights
+    chosen, flat = np.flatnonzero(rows.is_plain)[: _CURVE_ROWS[1]], np.ones(len(sizes))
+    if min(len(chosen), weights[chosen].sum()) < _CURVE_ROWS[0] or not sizes[chosen].any():
+        return None, flat
+    targets = sizes**exponent / np.average(sizes[chosen] ** exponent, weights=weights[chosen])
+    survey = team.survey.with_column(rows.fitted)
+    sample = replace(survey.sample, y=np.maximum(targets, _LEAST_SIZE**exponent))
+    own = Team(sample.take(chosen), survey, Limits(2), Tweedie(2), backend, style=team.style)
+    (search,) = own.searches
+    for order in (1, 2):
+        if search.grow(_CURVE_BUDGET, order, screens=False, least_promise=LEAST_GAIN):
+            own.settle()
+    search.prune(LEAST_GAIN)
+    if not search.fit.priors:
+        return None, flat
+    own.find_mode()
+    encoder, indices = search.encoder, search.fit.core.indices
+    nodes = encoder.nodes(encoder.codes(sample.table), backend)
+    logs = backend.to_host(search.values_at(nodes)) / exponent
+    shift = math.log(np.average(np.exp(2 * logs), weights=weights * rows.is_plain)) / 2
+    terms = enclosing_terms(indices)
+    coefficients = np.zeros(terms.size)
+    coefficients[columns_in(terms, indices)] = search.fit.coefficients / exponent
+    coefficients[0] -= shift
+    added = encoder.variables[len(team.ground.encoder.variables) :]
+    bounds = float(logs.min() - shift), float(logs.max() - shift)
+    return NoiseCurve(terms, coefficients, added[0] if added else None, bounds), np.exp(
+        logs - shift
+    )
+
+
+def _calibration(
+    scores: np.ndarray, fitted: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Rows with the same prediction share a band."""
+    pooled = _quantiles(scores, weights, SCORES, _NORMAL_ROWS)
+    n_bands = int(np.clip(len(scores) // _BAND_ROWS, 1, _MOST_BANDS))
+    edges = np.unique(np.quantile(fitted, np.arange(1, n_bands) / n_bands, method="lower"))
+    numbers = np.searchsorted(edges, fitted)
+    bands = [numbers == number for number in np.unique(numbers)]
+    middles = np.array([np.median(fitted[band]) for band in bands])
+    if len(bands) == 1:
+        return middles, pooled[None]
+    return middles, np.array(
+        [_quantiles(scores[b], weights[b], pooled, _POOLED_ROWS) for b in bands]
+    )
+
+
+def _quantiles(
+    scores: np.ndarray, weights: np.ndarray, prior: np.ndarray, prior_rows: float
+) -> np.ndarray:
+    """At `SCORES`. Beyond the rows' reach they rise as the prior's do, or faster if wider."""
+    order, n_rows = np.argsort(scores), weights.sum() ** 2 / np.sum(weights**2)
+    shares = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
+    chances = (shares * n_rows + 0.5) / (n_rows + 1)  # that a new row lies below each
+    reach = max(-special.ndtri(min(_TAIL_ROWS / (n_rows + 1), 0.5)), 0)
+    inside = SCORES.clip(-reach, reach)
+    own = np.interp(special.ndtr(inside), chances, scores[order])
+    expected = np.interp(inside, SCORES, prior)
+    middle, expected_middle = own[len(own) // 2], expected[len(own) // 2]
+    widths = np.abs(own - middle) / np.maximum(np.abs(expected - expected_middle), 0.1)
+    own += (prior - expected) * np.maximum(widths, 1)
+    return np.maximum.accumulate((n_rows * own + prior_rows * prior) / (n_rows + prior_rows))
