@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     from anova_gpu.estimator.classifier import ANOVAClassifier
     from anova_gpu.estimator.loading import load
     from anova_gpu.estimator.regressor import ANOVARegressor
+    from anova_gpu.estimator.simulators import analyze
+    from anova_gpu.sensitivity.result import Indices
 
 __version__ = "0.1.0"
 
@@ -35,8 +37,10 @@ __all__ = [
     "CrossValidation",
     "Expansion",
     "GroupedTransform",
+    "Indices",
     "SolverReport",
     "Terms",
+    "analyze",
     "approximate",
     "chebyshev_weights",
     "cross_validate",
@@ -53,6 +57,8 @@ __all__ = [
 _LATE = {
     "ANOVAClassifier": "estimator.classifier",
     "ANOVARegressor": "estimator.regressor",
+    "Indices": "sensitivity.result",
+    "analyze": "estimator.simulators",
     "load": "estimator.loading",
 }
 

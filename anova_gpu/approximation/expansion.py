@@ -30,12 +30,14 @@ class Expansion:
     """A sum of ANOVA terms, each a series in an orthonormal basis. `approximate` fits one.
 
     Variances and indices are those of independent inputs under the basis's own measure: uniform,
-    or the arcsine law for "cheb". With several outputs, each gains a last axis for the output.
+    the arcsine law for "cheb", the standard normal law for "normal".
+
+    With several outputs, each gains a last axis for the output.
 
     Args:
         terms: The terms and their bandwidths.
         coefficients: (terms.size,) or (terms.size, outputs), ordered as `Terms` describes.
-        basis: "cos", "cheb" or "exp", or one of these per variable.
+        basis: "cos", "cheb", "exp" or "normal", or one of these per variable.
         dimension: The number of variables; by default as many as `basis` or `terms` name.
         device: Where to evaluate.
 

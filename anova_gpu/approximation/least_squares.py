@@ -13,7 +13,7 @@ from anova_gpu.boundary.files import FilePath
 from anova_gpu.boundary.progress import progress_bar
 from anova_gpu.partitions.digest import settings_digest
 from anova_gpu.series.bases import Basis
-from anova_gpu.series.terms import Terms
+from anova_gpu.series.terms import Terms, term_starts
 from anova_gpu.solvers.monitor import UNWATCHED, Checkpoint, Monitor
 from anova_gpu.solvers.routes import SolverOptions, solve
 from anova_gpu.transform.arrays import penalty_weights
@@ -27,6 +27,7 @@ def approximate(
     alpha: float = 1.0,
     solver: str = "auto",
     *,
+    regularizer: str = "ridge",
     sample_weight: Any = None,
     penalty: Any = None,
     tol: float | None = None,
@@ -40,17 +41,20 @@ def approximate(
     """Minimise `sum(sample_weight |y - F c|^2) + alpha sum(penalty |c|^2)`.
 
     Args:
-        X: Nodes, (rows, variables): in [0, 1] for "cos" and "cheb", period 1 for "exp".
+        X: Nodes, (rows, variables): in [0, 1] for "cos" and "cheb", period 1 for "exp", any
+            number for "normal".
             A memory-mapped array, a Parquet path or a Dask collection is read in blocks.
         y: Values, (rows,) or (rows, outputs), real or complex; or the name of a column of `X`.
         terms: The terms and their bandwidths.
-        basis: "cos", "cheb" or "exp", or one of these per variable.
+        basis: "cos", "cheb", "exp" or "normal", or one of these per variable.
         alpha: The paper's lambda. At 0, the solution with the smallest penalty is returned.
         solver: "lsqr", "cgls", "direct", or "auto" for the cheapest route to the converged answer.
+        regularizer: With "group-lasso", the last part is `alpha` times the sum over the terms, and
+            the constant, of `sqrt(sum(penalty |c|^2))`; whole terms then vanish.
         sample_weight: One non-negative weight per row.
         penalty: One positive weight per coefficient, such as `sobolev_weights` gives.
         tol: Iterations end when the gradient has fallen by this factor: by default 1e-11, or
-            1e-7 in float32.
+            1e-7 in float32; for the group lasso 1e-9 and 1e-6.
         max_iter: The most iterations (10,000). Stopping short gives a `ConvergenceWarning`.
         method, device, dtype: As for `GroupedTransform`.
         checkpoint: A file in which the solver saves its state, and from which it resumes.
@@ -58,7 +62,10 @@ def approximate(
     """
     if isinstance(alpha, Iterable) and np.ndim(alpha) > 0:
         raise TypeError("alpha must be one number; for several use regularization_path")
-    alphas, options = np.array([real_number("alpha", alpha)]), SolverOptions(solver, tol, max_iter)
+    alphas, options = (
+        np.array([real_number("alpha", alpha)]),
+        SolverOptions(solver, tol, max_iter, regularizer),
+    )
     placement = Placement(basis, method, check_device(device), dtype)
     with progress_bar(progress) as bar:
         bar.stage("reading the rows")
@@ -80,6 +87,7 @@ def regularization_path(
     *,
     basis: Basis = "cos",
     solver: str = "auto",
+    regularizer: str = "ridge",
     sample_weight: Any = None,
     penalty: Any = None,
     tol: float | None = None,
@@ -88,8 +96,11 @@ def regularization_path(
     device: str = "auto",
     dtype: Any = None,
 ) -> list[Expansion]:
-    """`approximate` for each of `alphas`, which share one Gram matrix or one run of LSQR."""
-    checked, options = check_alphas(alphas), SolverOptions(solver, tol, max_iter)
+    """`approximate` for each of `alphas`, which share one Gram matrix or one run of LSQR.
+
+    The group lasso starts each from the solution for the next larger one.
+    """
+    checked, options = check_alphas(alphas), SolverOptions(solver, tol, max_iter, regularizer)
     data = prepare(
         X, y, sample_weight, terms, Placement(basis, method, check_device(device), dtype)
     )
@@ -110,6 +121,11 @@ def fit_path(
     monitor: Monitor = UNWATCHED,
 ) -> list[Expansion]:
     with data.rows.backend.activate():
-        solution = solve(data.rows, alphas, penalty, options, monitor)
+        groups = None if options.regularizer == "ridge" else np.append(0, term_starts(data.terms))
+        if groups is not None and data.facts.in_parts:
+            raise ValueError(
+                "the group lasso takes a complex y only with the 'exp' basis; fit its parts"
+            )
+        solution = solve(data.rows, alphas, penalty, options, monitor, groups)
         fits = zip(solution.coefficients, alphas.tolist(), solution.reports, strict=True)
         return [data.expansion(*fit) for fit in fits]

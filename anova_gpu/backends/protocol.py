@@ -124,6 +124,8 @@ class Backend(Protocol):
     def interpolate(self, values: Array, knots: Array, heights: Array) -> Array:
         """Linearly, and constant beyond the ends. The result for NaN is arbitrary."""
 
+    def normal_cdf(self, values: Array) -> Array: ...
+
     def nufft_plan(
         self, modes: tuple[int, ...], batch: int, accuracy: float, precision: np.dtype
     ) -> NufftPlan: ...

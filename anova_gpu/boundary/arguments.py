@@ -73,3 +73,9 @@ def listed(names: Sequence[Any], most: int = 8) -> str:
 
 def _likeness_to(name: str) -> Callable[[str], tuple[float, str]]:
     return lambda other: (-difflib.SequenceMatcher(None, name, other).ratio(), other)
+
+
+def chance(name: str, value: Any) -> float:
+    if not 0 < (number := real_number(name, value, -math.inf)) < 1:
+        raise ValueError(f"{name} must lie between 0 and 1, as 0.9 does; got {number:g}")
+    return number

@@ -5,11 +5,22 @@ from collections.abc import Sequence
 import numpy as np
 
 _LINES = 12
+_PLAIN_RANGE = (1e-7, 1e15)  # beyond it, zeros are harder to count than an exponent is to read
 
 
 def printable(text: str) -> str:
     """A user's text on one line, with nothing that a terminal would act on."""
     return "".join(character if character.isprintable() else " " for character in text)
+
+
+def plain_number(value: float, digits: int = 4) -> str:
+    """As people write it: 106,900 and 0.00015, but a year has no separator."""
+    rounded = float(f"{value:.{digits}g}") + 0.0
+    if not _PLAIN_RANGE[0] <= abs(rounded) < _PLAIN_RANGE[1]:
+        return f"{rounded:.{digits}g}"
+    text = np.format_float_positional(rounded, trim="-")
+    whole, point, fraction = text.partition(".")
+    return f"{int(whole):,}{point}{fraction}" if abs(rounded) >= 10_000 else text
 
 
 def ranked_table(

@@ -1,10 +1,10 @@
-"""`anova-gpu demo`: the main job on a synthetic and a real data set."""
+"""`anova-gpu demo`: the main job on a synthetic data set and two real ones."""
 
 from argparse import Namespace
 
 import numpy as np
-from sklearn.datasets import load_diabetes
-from sklearn.metrics import root_mean_squared_error
+from sklearn.datasets import load_breast_cancer, load_diabetes
+from sklearn.metrics import log_loss, root_mean_squared_error
 from sklearn.model_selection import train_test_split
 
 import anova_gpu as ag
@@ -14,6 +14,7 @@ from anova_gpu.boundary.text import ranked_table
 def run(arguments: Namespace) -> None:
     _friedman(arguments.device)
     _diabetes(arguments.device)
+    _breast_cancer(arguments.device)
 
 
 def _friedman(device: str) -> None:
@@ -42,5 +43,25 @@ def _diabetes(device: str) -> None:
     print(
         "\n".join(
             ranked_table(["column", "importance"], data.feature_names, [model.feature_importances_])
+        )
+    )
+
+
+def _breast_cancer(device: str) -> None:
+    data, means = load_breast_cancer(), slice(10)
+    labels = data.target_names[data.target]
+    X, X_test, y, y_test = train_test_split(data.data[:, means], labels, random_state=0)
+    model = ag.ANOVAClassifier(device=device).fit(X, y)
+    print("\n== Breast cancer (Wolberg, Street and Mangasarian): 569 diagnoses, no tuning ==\n")
+    loss = log_loss(y_test, model.predict_proba(X_test))
+    print(f"test accuracy {model.score(X_test, y_test):.1%}, log loss {loss:.3f}")
+    parties = model._model.parties()
+    names = [
+        " + ".join(data.feature_names[c].removeprefix("mean ") for c in own) for own in parties
+    ]
+    shares = np.array([model.feature_importances_[list(own)].sum() for own in parties])
+    print(
+        "\n".join(
+            ranked_table(["column, or columns that go together", "importance"], names, [shares])
         )
     )

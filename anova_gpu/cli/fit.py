@@ -1,27 +1,26 @@
 """`anova-gpu fit`."""
 
 import tempfile
-import warnings
 from argparse import Namespace
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from anova_gpu.backends import check_device, choose_backend
 from anova_gpu.boundary.arguments import listed, real_number, whole_number
 from anova_gpu.boundary.extras import import_extra
 from anova_gpu.boundary.files import replacing
 from anova_gpu.boundary.text import printable
-from anova_gpu.cli.console import say
+from anova_gpu.cli.console import Notes, say
 from anova_gpu.cli.operands import check_outputs, find_columns, read_options
+from anova_gpu.cli.parser import CLASSES
+from anova_gpu.estimator.classifier import ANOVAClassifier
 from anova_gpu.estimator.model import Origin
 from anova_gpu.estimator.regressor import ANOVARegressor
 from anova_gpu.features.columns import CATEGORY, NUMBER
-from anova_gpu.report.assessment import assess, data_warnings
+from anova_gpu.report.assessment import Quality, assess, data_warnings
 from anova_gpu.report.page import render
-from anova_gpu.tables.holdout import Split, split, stage
+from anova_gpu.tables.holdout import Split, Target, has_text, numbers_in, split, stage
 from anova_gpu.tables.opening import TableFile, open_table
 from anova_gpu.tables.options import TEXT
 from anova_gpu.tables.writing import names_a_format
@@ -49,17 +48,36 @@ class _Roles:
             if c not in ignored
         ]
         self.periodic = dict(_period(entry, columns) for entry in arguments.periodic)
-        if others or self.target in (*ignored, *self.categorical, *self.periodic):
+        self.monotone = dict(_sign(entry, columns) for entry in arguments.monotone)
+        exposures = find_columns(
+            "--exposure", [arguments.exposure] if arguments.exposure else [], columns
+        )
+        self.exposure, named = (
+            next(iter(exposures), None),
+            (*ignored, *self.periodic, *self.monotone),
+        )
+        if others or self.target in (*named, *exposures):
             raise ValueError("--target must be one column, which no other option names")
+        if exposures[1:] or self.exposure in (*named, *self.categorical):
+            raise ValueError("--exposure must be one column, which no other option names")
+        self.is_classified = arguments.family == CLASSES or self.target in self.categorical
+        if self.is_classified and arguments.family not in (None, CLASSES):
+            raise ValueError(
+                f"--family {arguments.family} needs numbers; take the target off --categorical"
+            )
         kinds: dict[str, str | None] = {name: None for name in columns if name not in ignored}
-        if len(kinds) < 2:
+        if len(kinds) < 2 + len(exposures):
             raise ValueError(
                 f"{arguments.file} has no column besides the target; check --ignore and --delimiter"
             )
-        return kinds | dict.fromkeys(self.categorical, TEXT) | {self.target: NUMBER}, []
+        kinds |= dict.fromkeys(self.categorical, TEXT) | dict.fromkeys(exposures, NUMBER)
+        self.categorical = [name for name in self.categorical if name != self.target]
+        if arguments.family and kinds[self.target] is None:
+            kinds[self.target] = CATEGORY if self.is_classified else NUMBER
+        return kinds, []
 
     def origin(self, file: TableFile) -> Origin:
-        origin = Origin(self.target, self.columns, self.has_header)
+        origin = Origin(self.target, self.columns, self.has_header, exposure=self.exposure)
         if (records := file.records) is None:
             return origin
         return origin._replace(
@@ -72,21 +90,15 @@ class _Roles:
 
 def run(arguments: Namespace) -> None:
     _check(arguments)
-    notes: list[str] = []
-
-    def note(message: object, *_: Any, **__: Any) -> None:
-        if str(message) not in notes:
-            notes.append(str(message))
-            say(f"note: {message}")
-
-    warnings.showwarning = note  # `main` restores it
+    note = Notes()
     with ExitStack() as stack:
         if arguments.scheduler:
             stack.enter_context(_connect(arguments.scheduler))
-        roles, origin, data = _read(arguments, note, stack)
+        roles, target, origin, data = _read(arguments, note, stack)
         if not arguments.quiet:
             say(f"fitting {data.n_training:,} rows")
-        model = ANOVARegressor(
+        model = _estimator(arguments, target).set_params(
+            monotone=roles.monotone or None,
             max_order=arguments.max_order,
             max_coefficients=arguments.max_coefficients,
             categorical=roles.categorical or None,
@@ -95,7 +107,10 @@ def run(arguments: Namespace) -> None:
             random_state=arguments.seed,
             checkpoint=arguments.checkpoint,
             progress=not arguments.quiet,
-        ).fit(data.source, roles.target)
+        )
+        model.fit(
+            data.source, roles.target, **({"exposure": roles.exposure} if roles.exposure else {})
+        )
     model._model.origin = origin
     model.set_params(progress=None).save(arguments.out)
     if arguments.scheduler:  # the workers' GPUs need not be here
@@ -103,30 +118,51 @@ def run(arguments: Namespace) -> None:
 
     if labelled := [f.name for f in model._model.encoder.features if f.kind == CATEGORY]:
         note(f"read as categories: {listed(labelled, 60)}")
-    quality = None
-    if len(data.held_out):
-        quality = assess(
-            model, data.held_out, np.asarray(data.held_out[roles.target].cast("double", safe=False))
-        )
+    if not (arguments.family or target.holds_labels) and set(target.read(data.shown)[0]) == {0, 1}:
+        note("the target is 0 or 1, and is fitted as a number; to classify, add --family classes")
+    quality = _held_out_quality(model, target, data.held_out)
     for warning in data_warnings(model, data.shown, quality):
         note(warning)
 
     about = f"{data.n_training:,} training rows, {model.n_features_in_:,} columns"
     print(f"target {printable(roles.target)}: {about}")
     if quality:
-        figures = ", ".join(f"{name} {value}" for name, value in quality.figures().items())
+        figures = ", ".join(f"{name} {value}" for name, value in quality.figures.items())
         print(f"held-out error on {len(quality.y):,} rows: {figures}")
     else:
         print("held-out error: not measured, as no rows were held out")
     print(model.summary())
     if arguments.report:
         page = render(
-            model, roles.target, f"{arguments.file.name}: {about}", quality, data.shown, notes
+            model, roles.target, f"{arguments.file.name}: {about}", quality, data.shown, note.said
         )
         with replacing(arguments.report) as temporary:
             temporary.write_text(page, encoding="utf-8", errors="replace")
     if not arguments.quiet:
         say(f"wrote {arguments.out}" + (f" and {arguments.report}" if arguments.report else ""))
+
+
+def _estimator(arguments: Namespace, target: Target) -> Any:
+    if target.holds_labels:
+        return ANOVAClassifier()
+    power = {} if arguments.power is None else {"power": arguments.power}
+    return ANOVARegressor(family=arguments.family or "gaussian").set_params(**power)
+
+
+def _held_out_quality(model: Any, target: Target, rows: Any) -> Quality | None:
+    exposure = None
+    if target.exposure:  # training has checked these rows only as far as their types
+        exposure = numbers_in(rows, target.exposure, "the held-out rows", 0)
+        rows, exposure = rows.filter(exposure > 0), exposure[exposure > 0]
+    if not len(rows):
+        return None
+    y, power = target.read(rows)[0], model._model.power
+    if power and (y.min() < 0 or (power == 2 and y.min() == 0)):
+        raise ValueError(
+            f"the target has {y.min():g} in a held-out row, outside the range of --family "
+            f"{model.family}; correct it"
+        )
+    return assess(model, rows, y, exposure)
 
 
 def _check(arguments: Namespace) -> None:
@@ -142,6 +178,10 @@ def _check(arguments: Namespace) -> None:
             and ending not in (usual, *others)
         ):
             raise ValueError(f"{flag} writes no {ending} file; end its name in {usual}")
+    if arguments.exposure and arguments.family not in ("poisson", "tweedie"):
+        raise ValueError("--exposure needs --family poisson or tweedie; add one")
+    if arguments.power is not None and arguments.family != "tweedie":
+        raise ValueError("--power needs --family tweedie; add that")
     real_number("--holdout", arguments.holdout, 0, 0.9)
     whole_number("--seed", arguments.seed, 0, 2**32 - 1)
     (check_device if arguments.scheduler else choose_backend)(arguments.device)
@@ -149,7 +189,9 @@ def _check(arguments: Namespace) -> None:
         import_extra("matplotlib", "plots")
 
 
-def _read(arguments: Namespace, note: Any, stack: ExitStack) -> tuple[_Roles, Origin, Split]:
+def _read(
+    arguments: Namespace, note: Any, stack: ExitStack
+) -> tuple[_Roles, Target, Origin, Split]:
     def scratch() -> Path:
         folder = (arguments.scratch or arguments.out.parent).resolve()
         return Path(
@@ -162,13 +204,15 @@ def _read(arguments: Namespace, note: Any, stack: ExitStack) -> tuple[_Roles, Or
     path = arguments.file.resolve() if on_cluster else arguments.file
     file = open_table(path, read_options(arguments, note, [arguments.target]), roles.assign)
     staged = stage(file, scratch, on_cluster)
-    data = split(staged, roles.target, arguments.holdout, arguments.seed, on_cluster)
+    holds_labels = roles.is_classified or (not arguments.family and has_text(staged, roles.target))
+    target = Target(roles.target, holds_labels, roles.exposure)
+    data = split(staged, target, arguments.holdout, arguments.seed, on_cluster)
     if data.n_without_target:
         note(
             f"{data.n_without_target:,} row(s) are dropped because the target {roles.target!r} "
             "is missing"
         )
-    return roles, roles.origin(file), data
+    return roles, target, roles.origin(file), data
 
 
 def _period(entry: str, columns: list[str]) -> tuple[str, float]:
@@ -178,6 +222,13 @@ def _period(entry: str, columns: list[str]) -> tuple[str, float]:
     except ValueError:
         raise ValueError(f"--periodic takes COLUMN=PERIOD, as in hour=24; got {entry!r}") from None
     return find_columns("--periodic", [name], columns)[0], length
+
+
+def _sign(entry: str, columns: list[str]) -> tuple[str, int]:
+    name, _, sign = entry.rpartition("=")
+    if not name or sign not in ("1", "+1", "-1"):
+        raise ValueError(f"--monotone takes COLUMN=1 or COLUMN=-1, as in area=1; got {entry!r}")
+    return find_columns("--monotone", [name], columns)[0], int(sign)
 
 
 def _connect(scheduler: str) -> Any:

@@ -6,6 +6,7 @@ from typing import Any
 
 from anova_gpu import __version__
 
+CLASSES = "classes"
 _FILE_HELP = (
     "CSV or other delimited text (also packed), Parquet (file or folder), a workbook or npy"
 )
@@ -15,7 +16,7 @@ _COLUMN_HELP = "A COLUMN is a name, or a position counted from 0; -1 is the last
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="anova-gpu",
-        description="Interpretable regression: fit a table, and see which columns matter and how.",
+        description="Interpretable models: fit a table, and see which columns matter and how.",
         epilog="Example: anova-gpu fit houses.csv --target price --out houses.anova --report "
         "houses.html",
         allow_abbrev=False,
@@ -51,7 +52,10 @@ def build_parser() -> argparse.ArgumentParser:
     rank = command("rank", "print a model's importances", computes=False)
     rank.add_argument("model", type=Path, metavar="MODEL", help="a file that fit wrote")
     rank.add_argument("--json", action="store_true", help="all columns and terms, as JSON")
-    command("demo", "fit two small data sets, to see it work")
+    _analyze_options(
+        command("analyze", "print sensitivity indices, with intervals", epilog=_COLUMN_HELP)
+    )
+    command("demo", "fit three small data sets, to see it work")
     command("doctor", "check and time every engine on each device", computes=False)
     return parser
 
@@ -63,6 +67,24 @@ def _fit_options(parser: argparse.ArgumentParser) -> None:
     add("--out", required=True, type=Path, metavar="MODEL", help="the model file to write")
     add("--report", type=Path, metavar="PAGE.html", help="also write a self-contained report")
     add = parser.add_argument_group("the model").add_argument
+    add(
+        "--family",
+        choices=["gaussian", "poisson", "gamma", "tweedie", CLASSES],
+        help="by default a target of text is classified, and one of numbers is gaussian",
+    )
+    add("--exposure", metavar="COLUMN", help="the time or size over which the target is a total")
+    add(
+        "--power",
+        type=float,
+        metavar="P",
+        help="of the tweedie family, between 1 and 2 (default 1.5)",
+    )
+    _columns(
+        add,
+        "--monotone",
+        "1 if the prediction must never fall with the column, -1 if never rise",
+        "COLUMN=SIGN",
+    )
     _columns(add, "--ignore", "columns to leave out")
     _columns(
         add, "--categorical", "columns whose values are labels, even if they look like numbers"
@@ -114,7 +136,25 @@ def _predict_options(parser: argparse.ArgumentParser) -> None:
         help="ending in .csv, .tsv or .parquet; text may add .gz, .bz2, .xz, .zst or .zip",
     )
     add("--std", action="store_true", help="add each prediction's standard deviation")
+    add("--interval", type=float, metavar="LEVEL", help="add the ends of an interval, as in 0.9")
     _columns(add, "--keep", "columns to copy to the output, such as an id")
+    _reading_options(parser)
+
+
+def _analyze_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", type=Path, metavar="FILE", help=_FILE_HELP)
+    add("--target", required=True, nargs="+", action="extend", metavar="COLUMN", help="the outputs")
+    _columns(add, "--ignore", "columns to leave out")
+    add(
+        "--group",
+        action="append",
+        default=[],
+        metavar="NAME=COLUMN,COLUMN",
+        help="columns that act as one input",
+    )
+    add("--level", type=float, default=0.9, help="of the intervals (default 0.9)")
+    add("--json", action="store_true", help="all figures, as JSON")
     _reading_options(parser)
 
 

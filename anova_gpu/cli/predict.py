@@ -3,16 +3,18 @@
 import warnings
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from anova_gpu.backends import choose_backend
+from anova_gpu.boundary.arguments import chance
 from anova_gpu.boundary.progress import Progress, progress_bar
-from anova_gpu.cli.console import say
+from anova_gpu.cli.console import Notes, say
 from anova_gpu.cli.operands import check_outputs, find_columns, read_options
 from anova_gpu.estimator import storage
 from anova_gpu.estimator.model import Model
@@ -31,14 +33,7 @@ def run(arguments: Namespace) -> None:
     check_output_name(arguments.out)
     choose_backend(arguments.device)
     model, _ = storage.read(arguments.model)
-    notes: set[str] = set()
-
-    def note(message: object, *_: Any, **__: Any) -> None:
-        if str(message) not in notes:
-            notes.add(str(message))
-            say(f"note: {message}")
-
-    warnings.showwarning = note  # `main` restores it
+    note = Notes()
     warnings.filterwarnings("ignore", ".*training never met")  # counted for all rows below
     options = _with_conventions(read_options(arguments, note, model.encoder.names), model)
     with progress_bar(not arguments.quiet) as progress:
@@ -63,7 +58,20 @@ class _Job:
     ) -> None:
         self._model, self._arguments, self._options = model, arguments, options
         self._progress, self.unknown = progress, Counter[str]()
-        self._results = ["prediction", "std"] if arguments.std else ["prediction"]
+        if model.classes is not None and (arguments.std or arguments.interval is not None):
+            raise ValueError(
+                "--std and --interval are for numbers; a classifier writes probabilities"
+            )
+        self._level = (
+            None if arguments.interval is None else chance("--interval", arguments.interval)
+        )
+        labels = () if model.classes is None else model.classes.tolist()
+        self._results = [
+            "prediction",
+            *["std"] * arguments.std,
+            *["low", "high"] * bool(self._level),
+        ]
+        self._results += [f"probability_{label}" for label in labels]
 
     def tables(self, in_one_pass: bool) -> Iterator[Any]:
         self._progress.stage("predicting", unit="row")
@@ -90,12 +98,34 @@ class _Job:
         encoder = self._model.encoder
         features = chunk.X.select(self._sources).rename_columns(encoder.names)
         codes = encoder.read(features, chunk.origin_row, warns=True)
-        quantity = "predictions_and_spreads" if self._arguments.std else "predictions"
-        values = self._model.evaluate_codes(quantity, self._arguments.device, codes)
+        results = self._columns(
+            partial(self._model.evaluate_codes, device=self._arguments.device, codes=codes)
+        )
         for column, rows in encoder.unknown(codes).items():
             self.unknown[encoder.names[column]] += int(rows.sum())
         copies = [chunk.X[copy_of(name)] for name in self._kept]
-        return pa.table([*copies, *values.reshape(len(features), -1).T], self._kept + self._results)
+        return pa.table([*copies, *results], self._kept + self._results)
+
+    def _columns(self, evaluate: Callable[[str], np.ndarray]) -> list[Any]:
+        model = self._model
+        if model.classes is not None:
+            chances = evaluate("probabilities")
+            return [_as_arrow(model.classes).take(chances.argmax(axis=1)), *chances.T]
+        if not (self._arguments.std or self._level):
+            return [evaluate("predictions")]
+        moments = evaluate("moments")
+        spreads = [np.hypot(*moments[:, 2:].T)] * self._arguments.std
+        ends = (
+            model.scatter.interval(moments, model.power, self._level, 1.0).T if self._level else ()
+        )
+        return [moments[:, 1], *spreads, *ends]
+
+
+def _as_arrow(labels: np.ndarray) -> Any:
+    try:
+        return pa.array(labels)
+    except (pa.ArrowInvalid, pa.ArrowTypeError):  # they are of mixed types
+        return pa.array(list(map(str, labels)))
 
 
 def _with_conventions(options: ReadOptions, model: Model) -> ReadOptions:

@@ -3,7 +3,7 @@
 import json
 from argparse import Namespace
 
-from anova_gpu.estimator.regressor import load
+from anova_gpu.estimator.loading import load
 
 
 def run(arguments: Namespace) -> None:
@@ -21,4 +21,5 @@ def run(arguments: Namespace) -> None:
             {"columns": [names[c] for c in term], "importance": share} for term, share in terms
         ],
     }
-    print(json.dumps(result, indent=2))
+    groups = [[names[column] for column in group] for group in fitted.groups]
+    print(json.dumps(result | {"groups": groups} if groups else result, indent=2))

@@ -10,21 +10,23 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
 from anova_gpu.backends import CPU, Array, check_device, home_of, portable
-from anova_gpu.boundary.arguments import whole_number
+from anova_gpu.boundary.arguments import chance, listed, whole_number
 from anova_gpu.boundary.files import FilePath, check_destination
 from anova_gpu.boundary.progress import progress_bar
 from anova_gpu.boundary.text import printable, ranked_table
 from anova_gpu.estimator import storage
+from anova_gpu.estimator.assembly import assemble
 from anova_gpu.estimator.model import Model
-from anova_gpu.estimator.predictor import predictors_of
 from anova_gpu.features.frames import as_tabular, is_frame
 from anova_gpu.old_names import format_1_contents
 from anova_gpu.partitions.cluster import is_dask
 from anova_gpu.partitions.sources import Source, is_path, map_blocks, open_rows
-from anova_gpu.series.shares import normalised, shapley_effects, total_indices
+from anova_gpu.sensitivity.inputs import checked_inputs, checked_laws
+from anova_gpu.sensitivity.result import Indices
+from anova_gpu.series.shares import total_indices
 from anova_gpu.series.terms import Term
 from anova_gpu.training.automatic import fit_automatically
-from anova_gpu.training.job import start_job
+from anova_gpu.training.job import Knots, start_job
 from anova_gpu.training.plain import fit_plainly
 from anova_gpu.training.task import Task
 from anova_gpu.transform.arrays import any_array
@@ -32,7 +34,7 @@ from anova_gpu.transform.arrays import any_array
 Column = str | int
 Columns = Sequence[Column | Sequence[Column]]
 Signs = Mapping[Any, int]
-_DERIVED = ("feature_importances_", "feature_names_in_", "term_importances_")
+_DERIVED = ("feature_importances_", "feature_names_in_", "groups_", "term_importances_")
 
 
 class ANOVAEstimator(BaseEstimator):
@@ -55,6 +57,32 @@ class ANOVAEstimator(BaseEstimator):
         check_is_fitted(self)
         return self._explain("shap_values", X, self._model.encoder.names)
 
+    def analyze(
+        self,
+        X: Any = None,
+        distributions: Sequence[Any] | Mapping[Any, Any] | None = None,
+        groups: Mapping[str, Sequence[Column]] | None = None,
+        level: float = 0.9,
+    ) -> Indices:
+        """The sensitivity indices of what the terms add up to, over the rows of `X`.
+
+        The arguments are those of `anova_gpu.analyze`. With `distributions`, `X` may be left out.
+        """
+        from anova_gpu.estimator.analysis import (  # scipy.stats is slow to load
+            analyse,
+            sampled_codes,
+        )
+
+        check_is_fitted(self)
+        model, columns, level = self._model, self._model.encoder.names, chance("level", level)
+        inputs = checked_inputs(groups, columns)
+        laws = None if distributions is None else checked_laws(distributions, columns)
+        codes = None if X is None else sampled_codes(model.encoder, self._open(X))
+        classes = (
+            None if model.classes is None or not self._class_axis else list(map(str, model.classes))
+        )
+        return analyse([model], codes, laws, inputs, level, classes)
+
     def summary(self, top: int = 12) -> str:
         """The `top` columns and terms, with their importances, and the fit's quality, as text."""
         top = whole_number("top", top, 1)
@@ -69,6 +97,14 @@ class ANOVAEstimator(BaseEstimator):
         totals = total_indices(shares, model.spreads, self.n_features_in_)
         header, names = ["column", "importance", "total"], model.encoder.names
         lines += ranked_table(header, names, [self.feature_importances_, totals], top)
+        if model.groups:
+            lines += [
+                "",
+                "these columns stand in for one another; only a group's sum can be trusted:",
+            ]
+        sums = {group: model.importances[list(group)].sum() for group in model.groups}
+        for group in sorted(sums, key=lambda group: -sums[group]):
+            lines.append(printable(f"{sums[group]:8.2%}  {listed([names[c] for c in group], 30)}"))
         labels = [self._label(term) for term in model.spreads]
         return "\n".join(lines + ranked_table(["term", "importance"], labels, [shares], top))
 
@@ -101,25 +137,24 @@ class ANOVAEstimator(BaseEstimator):
 
     def _fit(
         self, X: Any, y: Any, weights: Any, exposure: Any,
-        prepare: Callable[[Source], tuple[Source, Task]],
+        prepare: Callable[[Source], tuple[Source, Task]], knots: Knots | None = None,
     ) -> Self:  # fmt: skip
         if self.checkpoint is not None:
             check_destination(self.checkpoint)
-        X, device = _rows(X), check_device(self.device)
+        X, device = as_rows(X), check_device(self.device)
         source = open_rows(X, self._target(y), weights, exposure=exposure)
         backend = source.solver_backend(device, X)
         with progress_bar(self.progress) as progress, backend.activate():
             source, task = prepare(source)
-            job = start_job(source, task, self.get_params(), backend, progress)  # scans the rows
+            job = start_job(
+                source, task, self.get_params(), backend, progress, knots
+            )  # scans the rows
             outcome = fit_plainly(job) if job.plain else fit_automatically(job)
             progress.stage("measuring the terms")
-            classes, predictors = task.classes and task.classes.labels, predictors_of(outcome)
-        return self._adopt(
-            Model(predictors, task.power, classes, outcome.scatter, *outcome.quality)
-        )
+            return self._adopt(assemble(job, outcome))
 
     def _adopt(self, model: Model) -> Self:
-        encoder, spreads = model.encoder, np.array(list(model.spreads.values()))
+        encoder = model.encoder
         self._model, self.n_features_in_ = model, len(encoder.features)
         if encoder.is_named:
             self.feature_names_in_ = np.array(encoder.names, object)
@@ -130,11 +165,12 @@ class ANOVAEstimator(BaseEstimator):
         self.n_coefficients_ = sum(
             1 + int(np.count_nonzero(own.function.coefficients[1:])) for own in model.predictors
         )
-        shares = normalised((spreads / (spreads.max(initial=0) or 1)) ** 2)
         names: Sequence[Column] = encoder.names if encoder.is_named else range(self.n_features_in_)
-        keys = (tuple(names[column] for column in term) for term in model.spreads)
-        self.term_importances_ = dict(zip(keys, shares.tolist(), strict=True))
-        self.feature_importances_ = shapley_effects(shares, model.spreads, len(names))
+        self.term_importances_ = {
+            tuple(names[c] for c in u): own for u, own in model.shares.items()
+        }
+        self.feature_importances_ = model.importances.copy()
+        self.groups_ = [tuple(names[column] for column in group) for group in model.groups]
         return self
 
     def _compute(self, quantity: str, X: Any, shape: tuple[int, ...]) -> Array:
@@ -143,7 +179,7 @@ class ANOVAEstimator(BaseEstimator):
         encoder = self._model.encoder
         function = partial(self._model.evaluate, quantity, check_device(self.device))
         return map_blocks(
-            _rows(X), function, shape, np.float64, encoder.names if encoder.is_named else None
+            as_rows(X), function, shape, np.float64, encoder.names if encoder.is_named else None
         )
 
     def _label(self, term: Term) -> str:
@@ -157,10 +193,14 @@ class ANOVAEstimator(BaseEstimator):
     def _class_axis(self) -> tuple[int, ...]:
         return (count,) if (count := len(self._model.predictors)) > 1 else ()
 
+    def _open(self, X: Any, y: Any = None, weights: Any = None, exposure: Any = None) -> Source:
+        """For a fitted model, so only its columns are read."""
+        names = self._model.encoder.names if self._model.encoder.is_named else None
+        return open_rows(as_rows(X), y, weights, names, exposure)
+
     def _scored_rows(self, X: Any, y: Any, weights: Any, exposure: Any = None) -> Source:
         check_is_fitted(self)
-        names = self._model.encoder.names if self._model.encoder.is_named else None
-        return open_rows(_rows(X), self._target(y, warns=False), weights, names, exposure)
+        return self._open(X, self._target(y, warns=False), weights, exposure)
 
     def _target(self, y: Any, warns: bool = True) -> Any:
         if y is None:
@@ -183,7 +223,7 @@ class ANOVAEstimator(BaseEstimator):
         raise NotImplementedError
 
 
-def _rows(X: Any) -> Any:
+def as_rows(X: Any) -> Any:
     return X if is_path(X) or is_dask(X) or isinstance(X, Source) else as_tabular(X)
 
 

@@ -22,10 +22,11 @@ Tensors = dict[Term, np.ndarray]
 @dataclass(frozen=True)
 class Series:
     terms: Terms
-    coefficients: np.ndarray
+    coefficients: np.ndarray  # (size,), or (size, batch) for several series
 
     def tensor(self, term: Term) -> np.ndarray:
-        return self.coefficients[self.terms.slice(term)].reshape([n - 1 for n in self.terms[term]])
+        shape = [*(n - 1 for n in self.terms[term]), *self.coefficients.shape[1:]]
+        return self.coefficients[self.terms.slice(term)].reshape(shape)
 
     def corner(self, term: Term, shape: Sequence[int]) -> np.ndarray:
         return self.tensor(term)[tuple(map(slice, shape))]
@@ -49,13 +50,13 @@ def factor_terms(terms: Terms, variables: Sequence[Variable]) -> Terms:
 
 def centred_terms(
     function: Series, means: Series, variables: Sequence[Variable]
-) -> tuple[float, dict[Term, Series]]:
+) -> tuple[np.ndarray, dict[Term, Series]]:
     """The function's mean, and one centred function for each set of columns."""
     of_centred_factors: Tensors = {(): function.coefficients[0]}
     for term in function.terms:
         for rest, _, tensor in _averages(term, function.tensor(term), means, variables):
             _add(of_centred_factors, rest, tensor)
-    mean = float(of_centred_factors.pop(()))
+    mean = of_centred_factors.pop(())
 
     by_columns: dict[Term, Tensors] = defaultdict(dict)
     for term, tensor in of_centred_factors.items():
@@ -90,6 +91,7 @@ def _add(tensors: Tensors, term: Term, tensor: np.ndarray) -> None:
 
 def _series(tensors: Tensors) -> Series:
     terms = unchecked_terms(
-        {u: tuple(n + 1 for n in tensor.shape) for u, tensor in tensors.items() if u}
+        {u: tuple(n + 1 for n in tensor.shape[: len(u)]) for u, tensor in tensors.items() if u}
     )
-    return Series(terms, np.concatenate([np.ravel(tensors[term]) for term in ((), *terms)]))
+    shape = -1, *tensors[()].shape
+    return Series(terms, np.concatenate([tensors[term].reshape(shape) for term in ((), *terms)]))

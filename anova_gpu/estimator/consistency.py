@@ -35,6 +35,7 @@ def check_model(model: Model) -> None:
             *own.spreads.values(),
         )
     ]
+    grouped = [column for group in model.groups for column in group]
     soundness = {
         "features": all(map(_is_sound_feature, encoder.features))
         and 0 < len(set(encoder.names)) == len(encoder.features),
@@ -45,6 +46,9 @@ def check_model(model: Model) -> None:
         and all(0 <= column < len(encoder.features) for column in columns),
         "spreads": _are_finite(sizes) and min(sizes) >= 0,
         "bounds": all(own.bounds[0] <= own.bounds[1] for own in predictors),
+        "strengths": _are_finite([*model.strengths.values()]),
+        "groups": _are(int, grouped)
+        and len({*grouped} & {*range(len(encoder.features))}) == len(grouped),
         "power": _are_finite([model.power]) and (model.power == 0 or 1 <= model.power <= 2),
         "classes": _are_sound_classes(model.classes, len(predictors)),
         "scatter": _is_sound_scatter(model.scatter),
@@ -85,7 +89,8 @@ def _is_sound_feature(feature: Feature) -> bool:
     return (
         feature.kind in (NUMBER, DATE, CATEGORY)
         and isinstance(feature.labels, tuple)
-        and _are(str, [feature.name, *feature.labels])
+        and _are(str, [feature.name, feature.unit, *feature.labels, *feature.order])
+        and _are_finite([*feature.codes])
         and _are(float | int, [feature.low, feature.high, feature.rare_share])
         and not feature.low > feature.high
         and all(map(zone_name, (feature.zone or "").split()))

@@ -29,11 +29,13 @@ def _from_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
 
 
 def _from_2(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
-    """It held one Gaussian predictor, with the same noise in all rows."""
+    """It held one Gaussian predictor, with the same noise in all rows, and knew no groups."""
     own = ("spreads", "noise", "caution", "drift", "label_levels", "bounds")
     added = {
         "version": 3,
         "predictors": [{name: header[name] for name in own}],
+        "strengths": [spread for _, spread in header["spreads"]],
+        "groups": [],
         "power": 0.0,
         "scatter": {"limits": (-math.inf, math.inf)},
         "noise_curve": None,

@@ -8,10 +8,12 @@ import numpy as np
 
 from anova_gpu.backends import Array, Backend, choose_backend, home_of, move
 from anova_gpu.estimator.evaluation import Evaluator
+from anova_gpu.estimator.importances import column_shares
 from anova_gpu.estimator.predictor import Predictor
 from anova_gpu.estimator.rows import PredictorAtRows
 from anova_gpu.features.encoder import Encoder
 from anova_gpu.series.bases import angle
+from anova_gpu.series.shares import normalised
 from anova_gpu.series.terms import Term
 from anova_gpu.training.scatter import Scatter
 from anova_gpu.transform.nodes import Nodes
@@ -35,6 +37,8 @@ class Origin(NamedTuple):
 @dataclass
 class Model:
     predictors: tuple[Predictor, ...]
+    strengths: dict[Term, float]  # the roots of the variances that count, the largest first
+    groups: tuple[Term, ...]  # of columns that stand in for one another
     power: float  # of the mean in the variance; unless it is 0, the link is the logarithm
     classes: np.ndarray | None
     scatter: Scatter
@@ -53,9 +57,32 @@ class Model:
 
     @cached_property
     def spreads(self) -> dict[Term, float]:
-        """Of the centred terms, over all predictors; the largest first."""
+        """Of the centred terms, over all predictors."""
         terms = self.predictors[0].spreads
         return {u: float(np.hypot.reduce([p.spreads[u] for p in self.predictors])) for u in terms}
+
+    @cached_property
+    def shares(self) -> dict[Term, float]:
+        strengths = np.array(list(self.strengths.values()))
+        shares = normalised((strengths / (strengths.max(initial=0) or 1)) ** 2)
+        return dict(zip(self.strengths, shares.tolist(), strict=True))
+
+    @cached_property
+    def importances(self) -> np.ndarray:
+        return column_shares(self.shares, self.groups, len(self.encoder.features))
+
+    def parties(self) -> list[Term]:
+        """The groups, and each other column alone; all by falling importance."""
+        order = np.argsort(-self.importances, kind="stable").tolist()
+        found: dict[Term, list[int]] = {}
+        for column in order:
+            found.setdefault(self.group_of(column), []).append(column)
+        return sorted(
+            map(tuple, found.values()), key=lambda own: -self.importances[list(own)].sum()
+        )
+
+    def group_of(self, column: int) -> Term:
+        return next((group for group in self.groups if column in group), (column,))
 
     @cached_property
     def variables_in_use(self) -> tuple[int, ...]:

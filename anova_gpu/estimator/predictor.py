@@ -2,12 +2,11 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from anova_gpu.backends import CPU, Array
-from anova_gpu.estimator.centring import Series, centred_terms, factor_terms, factors
+from anova_gpu.estimator.centring import Series, centred_terms, factors
 from anova_gpu.estimator.evaluation import Evaluator
 from anova_gpu.features.encoder import Encoder
 from anova_gpu.selection.core import columns_in
@@ -15,12 +14,6 @@ from anova_gpu.series.terms import Term, term_starts
 from anova_gpu.training.uncertainty import Uncertainty
 from anova_gpu.transform.direct import DirectEngine
 from anova_gpu.transform.nodes import Nodes
-from anova_gpu.transform.operator import Operator
-
-if TYPE_CHECKING:  # predicting should not wait for the imports of the search
-    from anova_gpu.training.job import Outcome
-
-_VARIANCE_ROWS = 50_000
 
 
 @dataclass
@@ -33,12 +26,12 @@ class Predictor:
     bounds: tuple[float, float]
 
     @cached_property
-    def _centred(self) -> tuple[float, dict[Term, Series]]:
+    def _centred(self) -> tuple[np.ndarray, dict[Term, Series]]:
         return centred_terms(self.function, self.means, self.encoder.variables)
 
     @property
     def intercept(self) -> float:
-        return self._centred[0]
+        return float(self._centred[0])
 
     @property
     def parts(self) -> dict[Term, Series]:
@@ -104,30 +97,3 @@ class Predictor:
         return self.encoder.nodes(
             [given.get(c, blank) for c in range(len(self.encoder.features))], CPU
         )
-
-
-def predictors_of(outcome: "Outcome") -> tuple[Predictor, ...]:
-    """All have their terms in one order, the largest first."""
-    nodes, backend = outcome.nodes, outcome.nodes.backend
-    shares = backend.asarray(outcome.weights / outcome.weights.sum())
-    terms = factor_terms(outcome.terms, outcome.encoder.variables)
-    means = Series(terms, backend.to_host(Operator(nodes, terms).pull_back(None, shares[None]))[0])
-    predictors = tuple(
-        Predictor(outcome.encoder, Series(outcome.terms, own), means, {}, uncertainty, bounds)
-        for own, uncertainty, bounds in outcome.parts
-    )
-    if len(nodes) > _VARIANCE_ROWS:  # they are in random order
-        nodes, shares = nodes.take(np.arange(_VARIANCE_ROWS)), shares[:_VARIANCE_ROWS]
-    shares, spreads = shares / shares.sum(), {}
-    for columns, series in predictors[0].parts.items():
-        batch = np.array([own.parts[columns].coefficients for own in predictors])
-        unit = np.abs(batch).max() or 1.0
-        values = Evaluator(series.terms, batch / unit, nodes.bases)(nodes)
-        values -= (shares * values).sum(axis=1, keepdims=True)
-        spreads[columns] = unit * np.sqrt(backend.to_host((shares * values**2).sum(axis=1)))
-        if np.isnan(outcome.quality.r_squared):  # a penalty pushes a little of a constant here
-            spreads[columns] *= 0
-    for columns in sorted(spreads, key=lambda columns: -np.hypot.reduce(spreads[columns])):
-        for predictor, spread in zip(predictors, spreads[columns].tolist(), strict=True):
-            predictor.spreads[columns] = spread
-    return predictors

@@ -8,8 +8,9 @@ import numpy as np
 from sklearn.base import RegressorMixin
 
 from anova_gpu.backends import CPU, check_device, home_of, move
-from anova_gpu.boundary.arguments import real_number
+from anova_gpu.boundary.arguments import chance, real_number
 from anova_gpu.boundary.files import FilePath
+from anova_gpu.boundary.text import plain_number
 from anova_gpu.estimator.base import ANOVAEstimator, Column, Columns, Signs
 from anova_gpu.estimator.model import Model
 from anova_gpu.estimator.scoring import r_squared
@@ -115,8 +116,7 @@ class ANOVARegressor(RegressorMixin, ANOVAEstimator):
 
         With `exposure`, a number or one for each row, they are those of the total over it.
         """
-        if not 0 < (level := real_number("level", level, -np.inf)) < 1:
-            raise ValueError(f"level must lie between 0 and 1, as 0.9 does; got {level:g}")
+        level = chance("level", level)
         moments, model = self._compute("moments", X, (4,)), self._model
         if exposure is not None and not 0 < model.power < 2:
             raise ValueError("exposure needs a model with family='poisson' or 'tweedie'; omit it")
@@ -150,7 +150,8 @@ class ANOVARegressor(RegressorMixin, ANOVAEstimator):
         return super()._adopt(model)
 
     def _levels(self) -> str:
-        return f"intercept {self.intercept_:.6g}, noise {self.noise_std_:.3g}"
+        intercept, noise = plain_number(float(self.intercept_), 6), plain_number(self.noise_std_, 3)
+        return f"intercept {intercept}, noise {noise}"
 
 
 def _exposures(exposure: Any, n_rows: int | None) -> np.ndarray | float:

@@ -44,6 +44,8 @@ def contents(model: Model) -> Contents:
         "variables": list(map(_fields, encoder.variables)),
         "terms": list(first.function.terms.items()),
         "predictors": list(map(_predictor_header, model.predictors)),
+        "strengths": list(model.strengths.values()),
+        "groups": model.groups,
         "power": model.power,
         "scatter": {name: getattr(scatter, name) for name in _SCATTER_FIELDS},
         "noise_curve": None,
@@ -119,6 +121,8 @@ def rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
     )
     model = Model(
         predictors,
+        dict(zip(predictors[0].spreads, header["strengths"], strict=True)),
+        tuple(map(tuple, header["groups"])),
         header["power"],
         arrays.get("classes"),
         _scatter(header, arrays, len(variables)),

@@ -12,6 +12,7 @@ from anova_gpu.features import times
 from anova_gpu.features.labels import label_of, number_of
 
 NUMBER, DATE, CATEGORY = "number", "date", "category"
+DURATION, CLOCK = "duration", "clock"  # units; both are in seconds
 MAX_COLUMNS = 10_000
 
 
@@ -24,6 +25,8 @@ class Column(NamedTuple):
     is_text: bool = False  # the labels came as plain text, which may spell numbers or dates
     zone: str = ""
     offsets: np.ndarray | None = None  # by which each row's clock is ahead of UTC
+    unit: str = ""
+    order: tuple[str, ...] = ()  # of an ordered categorical's labels
 
     def is_blank(self) -> bool:
         return bool(np.isnan(move(self.values, CPU)).all())
@@ -52,11 +55,12 @@ class Column(NamedTuple):
         """The numbers, durations or dates that all the labels spell, if they do."""
         if dates := times.parse_dates(self.labels):
             return dated(self.recoded(dates[0]), self.recoded(dates[1]))
-        if (numbers := times.parse_durations(self.labels)) is None:
-            try:
-                numbers = np.array(self.labels, object).astype(float)
-            except ValueError:
-                return None
+        if (numbers := times.parse_durations(self.labels)) is not None and self.labels:
+            return Column(NUMBER, self.recoded(numbers), unit=CLOCK)
+        try:
+            numbers = np.array(self.labels, object).astype(float)
+        except ValueError:
+            return None
         return None if np.isinf(numbers).any() else Column(NUMBER, self.recoded(numbers))
 
     def as_kind(self, kind: str, name: str, first_row: int = 0) -> "Column":

@@ -10,7 +10,16 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from anova_gpu.features.columns import CATEGORY, DATE, NUMBER, Column, dated, labelled
+from anova_gpu.features.columns import (
+    CATEGORY,
+    CLOCK,
+    DATE,
+    DURATION,
+    NUMBER,
+    Column,
+    dated,
+    labelled,
+)
 from anova_gpu.features.labels import label_of
 from anova_gpu.features.times import parse_durations, seconds_of, zone_name
 
@@ -30,22 +39,26 @@ def from_series(series: Any, as_labels: bool) -> Column:
     if (dtype.is_numeric() and not (as_labels and dtype == nw.Decimal)) or dtype == nw.Boolean:
         return Column(NUMBER, np.asarray(series.cast(nw.Float64).to_numpy(), float))
     if dtype == nw.Duration:
-        return Column(NUMBER, series.to_numpy() / _SECOND)
+        return Column(NUMBER, series.to_numpy() / _SECOND, unit=DURATION)
     if dtype in (nw.Date, nw.Datetime):
         return _from_dates(series.cast(nw.Datetime("us")) if dtype == nw.Date else series)
     if dtype == nw.Time and not as_labels:
-        return Column(NUMBER, _nanoseconds(series) / 1e9)
+        return Column(NUMBER, _nanoseconds(series) / 1e9, unit=CLOCK)
     if hasattr(getattr(native, "array", None), "to_timestamp") and not as_labels:  # periods
         return Column(DATE, seconds_of(native.array.to_timestamp().to_numpy()))
     is_category = dtype in (nw.Categorical, nw.Enum)
+    is_ordered = dtype == nw.Enum or (
+        is_category and getattr(getattr(native, "type", None), "ordered", False)
+    )
+    order = tuple(map(label_of, series.cat.get_categories().to_list())) if is_ordered else ()
     if series.implementation.is_polars() and (is_category or dtype == nw.String):
         text = series.cast(nw.String)
         labels = text.drop_nulls().unique().to_list()
         places = list(map(float, range(len(labels))))
         codes = text.replace_strict(labels, places, return_dtype=nw.Float64) if labels else text
         values = np.asarray(codes.to_numpy(), float)
-        return Column(CATEGORY, values, tuple(labels), is_text=not is_category)
-    return _from_distinct(*_factorized(series), as_labels, is_category)
+        return Column(CATEGORY, values, tuple(labels), is_text=not is_category, order=order)
+    return _from_distinct(*_factorized(series), as_labels, is_category)._replace(order=order)
 
 
 def from_values(values: np.ndarray, as_labels: bool) -> Column:
@@ -54,7 +67,11 @@ def from_values(values: np.ndarray, as_labels: bool) -> Column:
     if kind in "biuf":
         return labelled(values) if as_labels else Column(NUMBER, values.astype(float))
     if kind in "Mm":
-        return Column(DATE, seconds_of(values)) if kind == "M" else Column(NUMBER, values / _SECOND)
+        return (
+            Column(DATE, seconds_of(values))
+            if kind == "M"
+            else Column(NUMBER, values / _SECOND, unit=DURATION)
+        )
     column = _from_distinct(*factorized_cells(values.tolist()), as_labels, is_category=False)
     # An array has one type for all its columns, so its text is no sign of labels.
     spelled = column.spelled() if column.is_text and not as_labels else None
@@ -137,12 +154,12 @@ def _ordered(values: Sequence[Any], as_labels: bool) -> Column | None:
     if as_labels:
         return None
     if types and are(datetime.timedelta | np.timedelta64):
-        return Column(NUMBER, np.array(values, "timedelta64[us]") / _SECOND)
+        return Column(NUMBER, np.array(values, "timedelta64[us]") / _SECOND, unit=DURATION)
     if are(Real | Decimal | np.bool_):
         return Column(NUMBER, np.array(values, float))
     if are(datetime.time):
         clocks = [value.replace(tzinfo=None).isoformat() for value in values]
-        return Column(NUMBER, parse_durations(clocks))
+        return Column(NUMBER, parse_durations(clocks), unit=CLOCK)
     if all(own.__name__ == "Period" for own in types):
         return _from_date_objects(list(map(attrgetter("start_time"), values)))
     return None

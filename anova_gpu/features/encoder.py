@@ -39,6 +39,16 @@ class Feature:
     knows_unseen: bool = False  # enough rows have rare labels to stand for new ones
     rare_share: float = 0  # of the training rows, those whose label has no level of its own
     zone: str | None = ""  # of its dates; None if that was not recorded
+    # For pictures alone: its unit, if it has one; the labels' own order; values such as -999.
+    unit: str = ""
+    order: tuple[str, ...] = ()
+    codes: tuple[float, ...] = ()
+
+    def is_outside(self, codes: np.ndarray) -> np.ndarray:
+        """Of what training has met."""
+        return (
+            codes == UNSEEN if self.kind == CATEGORY else (codes < self.low) | (codes > self.high)
+        )
 
     @cached_property
     def codes_of(self) -> Matcher:
@@ -80,6 +90,11 @@ class Variable:
     def basis(self) -> str:
         return {CYCLE: WAVES, LABEL: LEVELS}.get(self.part, "cos")
 
+    @property
+    def has_spots(self) -> bool:
+        """Whether its labels are the repeated values of a number."""
+        return self.part == LABEL and bool(self.knots)
+
     @cached_property
     def _map(self) -> tuple[np.ndarray, np.ndarray]:
         return np.array(self.knots, float), np.array(self.positions, float)
@@ -95,7 +110,7 @@ class Variable:
             return xp.where(missing, self.positions[1], self.positions[0])
         if self.part == CYCLE:
             placed = values / self.knots[0]
-        elif self.part == LABEL and self.knots:  # any other number has no level of its own
+        elif self.has_spots:  # any other number has no level of its own
             spots, levels = map(home.asarray, self._spots)
             nearest = xp.minimum(xp.searchsorted(spots, values), len(spots) - 1)
             placed = xp.where(spots[nearest] == values, levels[nearest], self.fill)

@@ -49,10 +49,11 @@ def join_pieces(pieces: Sequence[Piece], title: str, is_forced: bool) -> Column:
         if kind == CATEGORY and not is_forced and any(piece.sample.is_text for piece in filled):
             _point_out_lookalikes(labels, title)
         if kind == CATEGORY or _are_codes(labels, title):
-            return labels
+            orders = (label for piece in pieces for label in piece.sample.order)
+            return labels._replace(order=tuple(dict.fromkeys(orders)))
     parts = [(piece.ordered or piece.sample).as_kind(kind, title) for piece in pieces]
-    zone = common_zone(part.zone for part in parts)
-    return stack([part.in_zone(zone, title) for part in parts])._replace(zone=zone)
+    zone, unit = common_zone(part.zone for part in parts), max(part.unit for part in parts)
+    return stack([part.in_zone(zone, title) for part in parts])._replace(zone=zone, unit=unit)
 
 
 def _are_codes(column: Column, title: str) -> bool:

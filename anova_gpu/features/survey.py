@@ -21,7 +21,7 @@ from anova_gpu.features.encoder import (
 from anova_gpu.features.labels import MAX_LABELS, UNSEEN
 from anova_gpu.features.sample import Sample
 from anova_gpu.features.times import DAY
-from anova_gpu.features.warps import MAX_FREQUENCIES, Style, warp
+from anova_gpu.features.warps import MAX_FREQUENCIES, Style, even_warp, special_codes, warp
 
 # So few levels are coded by contrasts, which keep their interactions small; more by indicators,
 # of which a model needs only those that hold rows.
@@ -40,9 +40,11 @@ class Survey:
     jumps: Mapping[int, tuple[float, ...]] = field(default_factory=dict)  # by column
     spots: Mapping[int, tuple[float, ...]] = field(default_factory=dict)
     monotone: Collection[int] = ()  # columns; as dates, they get no cycles
+    knots: Mapping[int, tuple[float, ...]] = field(default_factory=dict)  # that are given
     most_labels: int | None = None
     warps: dict[tuple[int, Style], list[Variable]] = field(default_factory=dict)  # copies share it
     _levels: dict[int, tuple[Feature, bool]] = field(default_factory=dict)
+    _codes: dict[int, tuple[float, ...]] = field(default_factory=dict)
     _encoders: dict[Style | None, Encoder] = field(default_factory=dict, init=False)
 
     def encoder(self, style: Style | None) -> Encoder:
@@ -57,7 +59,9 @@ class Survey:
         names = self.sample.table.names and (*self.sample.table.names, "")
         ranges = np.insert(self.ranges, -1, (values.min(), values.max()), axis=0)
         sample = replace(self.sample, table=Table(names, columns))
-        return replace(self, sample=sample, ranges=ranges, warps=dict(self.warps))
+        return replace(
+            self, sample=sample, ranges=ranges, warps=dict(self.warps), _codes=dict(self._codes)
+        )
 
     def _new_encoder(self, style: Style | None) -> Encoder:
         features, variables = [], []
@@ -67,12 +71,22 @@ class Survey:
             missing = np.isnan(column.values)
             low, high = (np.nan, np.nan) if missing.all() else self.ranges[index].tolist()
             feature = Feature(
-                name, column.kind, (), low, high, self._tells(missing), zone=column.zone
+                name,
+                column.kind,
+                (),
+                low,
+                high,
+                self._tells(missing),
+                zone=column.zone,
+                unit=column.unit,
             )
             if column.kind == CATEGORY:
                 feature, own = self._categories(index, column, feature, style)
             else:
                 own = [] if missing.all() else self._numbers(index, column, style)
+                if index not in self._codes:
+                    self._codes[index] = special_codes(column.values[~missing])
+                feature = replace(feature, codes=self._codes[index])
                 if style and missing.any() and not missing.all():
                     own.append(
                         Variable(index, PRESENCE, (), (0.25, 0.75), 0.25, 1, is_ordered=False)
@@ -92,6 +106,8 @@ class Survey:
             ends = (low, high if high > low else np.nextafter(low, np.inf))
             fill = float(np.interp(np.median(values), ends, (0, 1)))
             return [Variable(index, VALUE, ends, (0.0, 1.0), fill, MAX_FREQUENCIES)]
+        if index in self.knots:
+            self.warps[index, style] = [even_warp(index, self.knots[index], style)]
         if (index, style) not in self.warps:
             levels, codes = np.unique(values, return_inverse=True)
             counts, n_rows = np.bincount(codes, weights), min(len(values), weights.sum())
@@ -149,6 +165,8 @@ class Survey:
         common = np.argsort(-counts.round(6), kind="stable")[: self.most_labels or MAX_LABELS]
         common = common[counts[common].round(6) > 1]
         feature = replace(feature, labels=tuple(names[code] for code in common.tolist()))
+        known = set(feature.labels)
+        feature = replace(feature, order=tuple(label for label in column.order if label in known))
         is_rare = column.recoded(feature.codes_of(column.labels)) == UNSEEN
         feature = replace(
             feature, knows_unseen=self._tells(is_rare), rare_share=float(is_rare.mean())

@@ -1,5 +1,6 @@
 """Monotone maps from a numeric column into the unit interval."""
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -16,6 +17,9 @@ _MAX_STRETCH = 8  # times a segment's share of the rows: thin tails get little r
 _UNIFORM_LIMIT = (
     0.7  # uniform data keep Cramér and von Mises's statistic below this 99 % of the time
 )
+# At each end, so many values may be codes, if each has this share of the rows, and all lie so many
+# ranges from the rest.
+_MOST_CODES, _CODE_SHARE, _CODE_DISTANCE = 3, 0.01, 3
 
 
 class Style(NamedTuple):
@@ -63,6 +67,24 @@ def warp(
     fill = float(np.interp(median, levels, positions))
     knots, placed = tuple(levels.tolist()), tuple(positions.tolist())
     return Variable(column, VALUE, knots, placed, fill, min(frequencies, MAX_FREQUENCIES))
+
+
+def even_warp(column: int, knots: tuple[float, ...], style: Style) -> Variable:
+    positions = tuple(np.linspace(style.margin, 1 - style.margin, len(knots)).tolist())
+    return Variable(column, VALUE, knots, positions, 0.5, MAX_FREQUENCIES)
+
+
+def special_codes(values: np.ndarray) -> tuple[float, ...]:
+    """Values such as -999, that many rows hold and that lie far from all others."""
+    levels, counts = np.unique(values, return_counts=True)
+    scaled, found = levels / (np.abs(levels).max(initial=0) or 1), np.zeros(len(levels), bool)
+    for below, above in itertools.product(range(_MOST_CODES + 1), repeat=2):
+        if (last := len(levels) - 1 - above) - below >= 2 and below + above > found.sum():
+            gaps = [scaled[below] - scaled[below - 1]] * (below > 0)
+            gaps += [scaled[last + 1] - scaled[last]] if above else []
+            if min(gaps) > _CODE_DISTANCE * (scaled[last] - scaled[below]):
+                found = (levels < levels[below]) | (levels > levels[last])
+    return tuple(levels[found & (counts >= max(2, _CODE_SHARE * len(values)))].tolist())
 
 
 def _quantile_index(cumulative: np.ndarray, shares: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -73,6 +74,21 @@ def open_rows(
     if source.n_rows == 0:
         raise ValueError(f"{X if is_path(X) else 'X'} has no rows; pass at least one")
     return source
+
+
+def without_columns(X: Any, names: Sequence[str], y: Any) -> Any:
+    """Rows for a fit to the column `y`, in which these other columns are no inputs."""
+    if not names:
+        return X
+    source = open_rows(X, y, None)
+    chunks = source.chunks.map(partial(Chunk.read, reader=partial(_dropped, names)))
+    return source._replace(chunks=chunks, n_columns=source.n_columns - len(names))
+
+
+def _dropped(names: Sequence[str], chunk: Chunk) -> Chunk:
+    for name in names:
+        chunk = replace(chunk, X=Chunk(chunk.X, name, None, 0).with_named_columns().X)
+    return chunk
 
 
 def map_blocks(

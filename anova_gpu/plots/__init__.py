@@ -3,7 +3,7 @@
 Each function draws on `ax`, or on a new figure, and returns the axes.
 """
 
-from anova_gpu.plots.bars import breakdown, gsi, ranking
+from anova_gpu.plots.bars import breakdown, gsi, indices, ranking
 from anova_gpu.plots.effects import main_effect, pair
 
-__all__ = ["breakdown", "gsi", "main_effect", "pair", "ranking"]
+__all__ = ["breakdown", "gsi", "indices", "main_effect", "pair", "ranking"]

@@ -1,4 +1,4 @@
-"""Bar charts: importances, and one prediction's breakdown."""
+"""Bar charts: importances, indices, and one prediction's breakdown."""
 
 import datetime
 from collections.abc import Sequence
@@ -8,54 +8,130 @@ import numpy as np
 
 from anova_gpu.approximation.expansion import Expansion
 from anova_gpu.backends import CPU, move
-from anova_gpu.boundary.arguments import whole_number
+from anova_gpu.boundary.arguments import listed, one_of, whole_number
+from anova_gpu.boundary.text import plain_number
 from anova_gpu.features.columns import CATEGORY, DATE, Column
+from anova_gpu.features.encoder import Feature
 from anova_gpu.features.frames import as_tabular
 from anova_gpu.partitions.sources import rows_between
-from anova_gpu.plots.style import BLUE, GREY, RED, axes, fitted_model, literal
+from anova_gpu.plots.scales import time_unit
+from anova_gpu.plots.style import (
+    BLUE,
+    GREY,
+    RED,
+    axes,
+    fitted_model,
+    link_name,
+    literal,
+    literals,
+    plain_ticks,
+    predictor_number,
+)
+from anova_gpu.sensitivity.result import KINDS, Indices
 from anova_gpu.series.terms import Term
+
+_KIND_NAMES = {"first": "first-order", "total": "total", "shapley": "Shapley"}
+_KIND_COLOURS = {"first": "#92c5de", "total": BLUE, "shapley": "#ef8a62"}
 
 
 def ranking(model: Any, top: int = 15, ax: Any = None) -> Any:
-    """The leading columns of an `ANOVARegressor`, or the paper's ranking of an `Expansion`."""
-    names = _names(model)
-    shares = model.ranking() if isinstance(model, Expansion) else model.feature_importances_
-    return _shares([literal(name) for name in names], shares, top, "importance", ax)
+    """The leading columns of an estimator, or the paper's ranking of an `Expansion`.
+
+    Columns that stand in for one another share a bar.
+    """
+    names = literals(_names(model))
+    if isinstance(model, Expansion):
+        return _shares(names, model.ranking(), top, "importance", ax)
+    fitted = fitted_model(model)
+    parties = fitted.parties()
+    labels = [
+        " +\n".join(names[c] for c in party[:2])
+        + (f" + {len(party) - 2} more" if party[2:] else "")
+        for party in parties
+    ]
+    shares = np.array([fitted.importances[list(party)].sum() for party in parties])
+    return _shares(labels, shares, top, "importance", ax)
 
 
 def gsi(model: Any, top: int = 15, ax: Any = None) -> Any:
-    """The leading terms of an `ANOVARegressor` or an `Expansion`, by share of the variance."""
-    names = _names(model)
-    if isinstance(model, Expansion):
-        terms, shares = list(model.terms), model.gsi().values()
-    else:
-        terms, shares = list(fitted_model(model).spreads), model.term_importances_.values()
-    labels = [_term_label(term, names) for term in terms]
-    return _shares(labels, np.array(list(shares)), top, "share of the variance", ax)
+    """The leading terms of an estimator or an `Expansion`, by share of the variance."""
+    shares = model.gsi() if isinstance(model, Expansion) else fitted_model(model).shares
+    labels = _term_labels(list(shares), _names(model))
+    return _shares(labels, np.array(list(shares.values())), top, "share of the variance", ax)
 
 
-def breakdown(model: Any, X: Any, row: int = 0, top: int = 10, ax: Any = None) -> Any:
-    """How the terms lead from the intercept to the prediction for one row, counted from 0."""
+def indices(
+    result: Indices, top: int = 12, ax: Any = None, *, kinds: Sequence[str] = KINDS,
+    output: str | int = 0,
+) -> Any:  # fmt: skip
+    """What `analyze` found, with its intervals. `output` picks one by name or position."""
+    if not isinstance(result, Indices):
+        raise TypeError(f"result must be what analyze returns, got {type(result).__name__}")
+    kinds = [
+        one_of("kinds", kind, KINDS) for kind in ([kinds] if isinstance(kinds, str) else kinds)
+    ]
+    outputs = result.outputs or [""]
+    if isinstance(output, str) and output not in outputs:
+        raise ValueError(f"output is {output!r}, but the outputs are {listed(outputs)}; name one")
+    row = (
+        outputs.index(output)
+        if isinstance(output, str)
+        else whole_number("output", output, 0, len(outputs) - 1)
+    )
+    shown = np.argsort(-np.atleast_2d(result.shapley)[row], kind="stable")[
+        : whole_number("top", top, 1)
+    ]
+    ax, height = axes(ax, 6, 1.2 + 0.15 * len(shown) * (1 + len(kinds))), 0.8 / max(1, len(kinds))
+    for number, kind in enumerate(kinds):
+        middle, low, high = (
+            np.atleast_2d(own)[row, shown]
+            for own in (getattr(result, kind), *result.interval(kind))
+        )
+        ax.barh(
+            np.arange(len(shown)) - 0.4 + (number + 0.5) * height, middle, height,
+            xerr=[middle - low, high - middle], color=_KIND_COLOURS[kind], label=_KIND_NAMES[kind],
+            error_kw={"elinewidth": 0.8, "capsize": 1.5},
+        )  # fmt: skip
+    names = literals(result.names)
+    ax.set_yticks(range(len(shown)), [names[i] for i in shown])
+    ax.invert_yaxis()
+    ax.legend(frameon=False, loc="lower right")
+    of_output = f" of {literal(outputs[row], 20)}" if result.outputs else ""
+    ax.set_xlabel(f"share of the variance{of_output}, with {100 * result.level:g} % intervals")
+    return ax
+
+
+def breakdown(
+    model: Any, X: Any, row: int = 0, top: int = 10, ax: Any = None, *, label: Any = None
+) -> Any:
+    """How the terms lead from the intercept to the prediction for one row, counted from 0.
+
+    `label` picks one of many classes; by default, the predicted one.
+    """
     fitted, X = fitted_model(model), as_tabular(X)
-    row = whole_number("row", row, 0, X.shape[0] - 1)
-    one, names = rows_between(X, row, row + 1), fitted.encoder.names
+    row, number = whole_number("row", row, 0, X.shape[0] - 1), predictor_number(fitted, label)
+    one, encoder = rows_between(X, row, row + 1), fitted.encoder
     parts = move(fitted.evaluate("contributions", "cpu", one), CPU)[0]
-    cells = fitted.encoder.table(one, row).take(np.zeros(1, int)).columns
-    terms = list(fitted.spreads)
+    parts, intercepts = (
+        parts.reshape(len(parts), len(fitted.predictors)),
+        [own.intercept for own in fitted.predictors],
+    )
+    number = int(np.argmax(parts.sum(axis=0) + intercepts)) if number is None else number
+    parts, intercept = parts[:, number], intercepts[number]
+    cells = encoder.table(one, row).take(np.zeros(1, int)).columns
     shown = np.argsort(-np.abs(parts), kind="stable")[: whole_number("top", top, 1)]
+    terms = [list(fitted.spreads)[index] for index in shown]
     labels = [
-        f"{literal(names[term[0]], 24)} = {_cell(cells[term[0]])}"
-        if len(term) == 1
-        else _term_label(term, names)
-        for term in (terms[index] for index in shown)
+        f"{text} = {_cell(cells[term[0]], encoder.features[term[0]])}" if len(term) == 1 else text
+        for term, text in zip(terms, _term_labels(terms, encoder.names, 28), strict=True)
     ]
     steps = parts[shown]
     if len(parts) > len(shown):
         labels.append(f"{len(parts) - len(shown)} other terms")
         steps = np.append(steps, parts.sum() - steps.sum())
 
-    ax, prediction = axes(ax, 7, 1.3 + 0.3 * len(steps)), fitted.intercept + parts.sum()
-    starts, colours = fitted.intercept + np.cumsum(steps) - steps, np.where(steps > 0, RED, BLUE)
+    ax, end = axes(ax, 7, 1.3 + 0.3 * len(steps)), intercept + parts.sum()
+    starts, colours = intercept + np.cumsum(steps) - steps, np.where(steps > 0, RED, BLUE)
     bars = ax.barh(
         range(len(steps)),
         steps,
@@ -63,18 +139,24 @@ def breakdown(model: Any, X: Any, row: int = 0, top: int = 10, ax: Any = None) -
         color=list(colours) or None,
         tick_label=labels or None,
     )
-    ax.bar_label(
-        bars,
-        [f"{step:+,.0f}" if 100 <= abs(step) < 1e7 else f"{step:+.3g}" for step in steps],
-        padding=3,
-        fontsize="small",
-    )
-    ax.axvline(fitted.intercept, color=GREY, linewidth=0.8, linestyle=":")
-    ax.axvline(prediction, color=GREY, linewidth=0.8)
+    as_shown = np.exp if fitted.power else float
+    signs = ("×" if fitted.power else "+" * int(step > 0) for step in steps)
+    texts = [
+        sign + plain_number(as_shown(step), 3) for sign, step in zip(signs, steps, strict=True)
+    ]
+    ax.bar_label(bars, texts, padding=3, fontsize="small")
+    ax.axvline(intercept, color=GREY, linewidth=0.8, linestyle=":")
+    ax.axvline(end, color=GREY, linewidth=0.8)
     ax.use_sticky_edges = False
     ax.margins(x=0.28, y=0.03)
     ax.invert_yaxis()
-    ax.set_xlabel(f"intercept {fitted.intercept:.6g} → prediction {prediction:.6g}")
+    ax.xaxis.get_major_locator().set_params(nbins=5)
+    plain_ticks(ax.xaxis)
+    if fitted.power:
+        ax.xaxis.set_major_formatter(lambda value, _: plain_number(np.exp(value), 3))
+    first, last = (plain_number(as_shown(own), 6) for own in (intercept, end))
+    start, goal = "base" if fitted.power else "intercept", link_name(fitted, number)
+    ax.set_xlabel(f"{start} {first} → {goal.removeprefix('the ')} {last}")
     return ax
 
 
@@ -84,11 +166,12 @@ def _names(model: Any) -> list[str]:
     return fitted_model(model).encoder.names
 
 
-def _term_label(term: Term, names: Sequence[str]) -> str:
-    return " & ".join(literal(names[column], max(10, 40 // len(term))) for column in term)
+def _term_labels(terms: Sequence[Term], names: Sequence[str], longest: int = 40) -> list[str]:
+    by_order = {order: literals(names, max(12, longest // order)) for order in set(map(len, terms))}
+    return [" & ".join(by_order[len(term)][column] for column in term) for term in terms]
 
 
-def _cell(column: Column) -> str:
+def _cell(column: Column, feature: Feature) -> str:
     value = float(column.values[0])
     if np.isnan(value):
         return "missing"
@@ -96,13 +179,16 @@ def _cell(column: Column) -> str:
         return str(
             datetime.datetime.fromtimestamp(0, datetime.UTC) + datetime.timedelta(seconds=value)
         )[:10]
-    return literal(column.labels[int(value)], 16) if column.kind == CATEGORY else f"{value:.5g}"
+    if column.kind == CATEGORY:
+        return literal(column.labels[int(value)], 16)
+    name, unit = time_unit(feature, abs(value))
+    return f"{plain_number(value / unit, 5)} {name}".rstrip()
 
 
 def _shares(labels: Sequence[str], shares: np.ndarray, top: int, title: str, ax: Any) -> Any:
     shares = shares if shares.ndim == 1 else shares.mean(axis=1)
     shown = np.argsort(-shares, kind="stable")[: whole_number("top", top, 1)]
-    ax = axes(ax, 6, 1 + 0.27 * len(shown))
+    ax = axes(ax, 6, 1 + (0.4 if any("\n" in labels[i] for i in shown) else 0.27) * len(shown))
     bars = ax.barh(range(len(shown)), 100 * shares[shown], color=BLUE)
     ax.bar_label(bars, fmt="%.1f", padding=3, fontsize="small")
     ax.set_yticks(range(len(shown)), [labels[index] for index in shown])

@@ -1,13 +1,16 @@
 """What all pictures share."""
 
+from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 from sklearn.utils.validation import check_is_fitted
 
+from anova_gpu.boundary.arguments import listed
 from anova_gpu.boundary.extras import import_extra
-from anova_gpu.boundary.text import printable
+from anova_gpu.boundary.text import plain_number, printable
+from anova_gpu.estimator.base import ANOVAEstimator
 from anova_gpu.estimator.model import Model
-from anova_gpu.estimator.regressor import ANOVARegressor
 
 BLUE, RED, GREY = "#2166ac", "#b2182b", "#555555"
 
@@ -20,14 +23,63 @@ def axes(ax: Any, width: float = 6, height: float = 3.8) -> Any:
     return ax
 
 
+def plain_ticks(axis: Any, prefix: str = "") -> None:
+    """With no exponent or offset apart from them."""
+
+    def text(value: float, _: Any) -> str:
+        is_zero = abs(value) < 1e-9 * max(map(abs, axis.get_view_interval()))
+        return prefix + plain_number(0 if is_zero else value, 11).replace("-", "−")
+
+    axis.set_major_formatter(text)
+
+
 def literal(text: str, longest: int = 32) -> str:
-    """Shortened, on one line, and safe from Matplotlib's reading of $...$ as a formula."""
-    line = printable(text)
-    return (line if len(line) <= longest else line[: longest - 1] + "…").replace("$", r"\$")
+    return literals([text], longest)[0]
+
+
+def literals(texts: Sequence[str], longest: int = 32) -> list[str]:
+    """Shortened but kept apart, on one line, and safe from Matplotlib's reading of $...$."""
+    lines, third = list(map(printable, texts)), longest // 3
+    short = [s if len(s) <= longest else f"{s[: longest - third - 1]}…{s[-third:]}" for s in lines]
+    for repeated in [text for text, count in Counter(short).items() if count > 1]:
+        alike = [i for i, text in enumerate(short) if text == repeated]
+        letters = enumerate(zip(*(lines[i] for i in alike), strict=False))
+        shared = next((n for n, own in letters if len(set(own)) > 1), longest)
+        start = max(third, shared - third // 2)
+        for i in alike if "…" in repeated else ():  # show where they begin to differ
+            rest = lines[i][start:]
+            short[i] = f"{lines[i][:third]}…{rest[: 2 * third]}{'…' * (len(rest) > 2 * third)}"
+    seen = Counter[str]()
+    for i, text in enumerate(short):
+        seen[text] += 1
+        short[i] = text if seen[text] == 1 else f"{text} ({seen[text]})"
+    return [text.replace("$", r"\$") for text in short]
 
 
 def fitted_model(model: Any) -> Model:
-    if not isinstance(model, ANOVARegressor):
-        raise TypeError(f"model must be a fitted ANOVARegressor, got {type(model).__name__}")
+    if not isinstance(model, ANOVAEstimator):
+        raise TypeError(
+            f"model must be a fitted ANOVARegressor or ANOVAClassifier, got {type(model).__name__}"
+        )
     check_is_fitted(model)
     return model._model
+
+
+def predictor_number(model: Model, label: Any) -> int | None:
+    """That of a class; None if no class is named, and the model has a predictor for each."""
+    if label is None:
+        return 0 if len(model.predictors) == 1 else None
+    if model.classes is None or len(model.predictors) == 1:
+        raise ValueError("label chooses among three or more classes; leave it out")
+    if label not in (labels := model.classes.tolist()):
+        raise ValueError(f"label is {label!r}, but the classes are {listed(labels)}; name one")
+    return labels.index(label)
+
+
+def link_name(model: Model, number: int | None) -> str:
+    if model.classes is None:
+        return "the prediction"
+    if number is None:
+        return "the log probabilities"
+    label = literal(str(model.classes[number if len(model.predictors) > 1 else 1]), 20)
+    return f"the log {'probability' if len(model.predictors) > 1 else 'odds'} of {label}"

@@ -1,53 +1,76 @@
 """How good a fit is on held-out rows, and what about its data a reader should know."""
 
-import itertools
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.stats import rankdata
+from sklearn.metrics import mean_tweedie_deviance, roc_auc_score
 
 from anova_gpu.boundary.arguments import listed
-from anova_gpu.estimator.model import LITTLE_R_SQUARED
-from anova_gpu.estimator.regressor import ANOVARegressor
+from anova_gpu.boundary.text import plain_number
 from anova_gpu.features.columns import CATEGORY
 from anova_gpu.features.labels import UNSEEN
-from anova_gpu.training.uncertainty import INTERVAL_90
+from anova_gpu.training.uncertainty import LITTLE_R_SQUARED
 
 _MANY_MISSING = 0.2
-_CLOSE_CORRELATION = 0.95
-_COMPARED_COLUMNS = 50
+_LEAST_CHANCE = 1e-15  # that a row's own class gets in the log loss
+_EXACT, _NEARLY_ALL = 0.999, 0.99  # of what there is to explain, and of the importance
 
 
 class Quality(NamedTuple):
-    y: np.ndarray
-    predicted: np.ndarray
-    rmse: float
-    mean_absolute_error: float
-    r_squared: float  # NaN if the target is constant
-    coverage: float  # of the 90 % intervals
-
-    def figures(self) -> dict[str, str]:
-        return {
-            "RMSE": f"{self.rmse:.4g}",
-            "mean absolute error": f"{self.mean_absolute_error:.4g}",
-            "R²": "undefined" if np.isnan(self.r_squared) else f"{self.r_squared:.4f}",
-            "inside the 90 % interval": f"{self.coverage:.1%}",
-        }
+    y: np.ndarray  # rates, if there is an exposure; or the numbers of the classes
+    predicted: np.ndarray  # for classes, their probabilities
+    exposure: np.ndarray
+    explained: float  # the share of the deviance; NaN if the target is constant
+    figures: dict[str, str]
 
 
-def assess(model: ANOVARegressor, X: Any, y: np.ndarray) -> Quality:
-    predicted, std = model.predict(X, return_std=True)
-    errors = np.abs(y - predicted)
-    mse, variance = float(np.mean(errors**2)), float(np.var(y))
-    r_squared = 1 - mse / variance if variance > 0 else np.nan
-    return Quality(
-        y, predicted, mse**0.5, errors.mean(), r_squared, np.mean(errors <= INTERVAL_90 * std)
+def assess(model: Any, X: Any, y: np.ndarray, exposure: np.ndarray | None = None) -> Quality:
+    if model._model.classes is not None:
+        return _of_classes(model, X, y)
+    power, weights = model._model.power, np.ones(len(y)) if exposure is None else exposure
+    predicted, (low, high) = model.predict(X), model.predict_interval(X, 0.9, exposure)
+    errors, rates = y - predicted * weights, y / weights
+    mean = np.full(len(y), np.average(rates, weights=weights) or np.finfo(float).tiny)
+    ours, plain = (
+        mean_tweedie_deviance(rates, own, sample_weight=weights, power=power)
+        for own in (predicted, mean)
     )
+    explained = 1 - ours / plain if np.ptp(rates) > 0 else np.nan
+    figures = {
+        "RMSE": plain_number(float(np.sqrt(np.mean(errors**2)))),
+        "mean absolute error": plain_number(float(np.abs(errors).mean())),
+        **({"mean deviance": plain_number(ours)} if power else {}),
+        "deviance explained" if power else "R²": "undefined"
+        if np.isnan(explained)
+        else f"{explained:.4f}",
+        "inside the 90 % interval": f"{np.mean((low <= y) & (y <= high)):.1%}",
+    }
+    return Quality(rates, predicted, weights, explained, figures)
 
 
-def data_warnings(model: ANOVARegressor, rows: Any, quality: Quality | None) -> Iterator[str]:
+def _of_classes(model: Any, X: Any, labels: np.ndarray) -> Quality:
+    """A class that training never met has the number -1, and counts as a wrong prediction."""
+    numbers = {label: number for number, label in enumerate(model.classes_.tolist())}
+    y, chances = (
+        np.array([numbers.get(label, -1) for label in labels.tolist()]),
+        model.predict_proba(X),
+    )
+    own = np.where(y >= 0, chances[np.arange(len(y)), y], 0).clip(_LEAST_CHANCE)
+    shares = np.unique(y, return_counts=True)[1] / len(y)
+    loss, plain = -np.log(own).mean(), -shares @ np.log(shares)
+    figures = {
+        "log loss": plain_number(loss),
+        "accuracy": f"{np.mean(chances.argmax(axis=1) == y):.1%}",
+        "accuracy of the commonest class alone": f"{shares.max():.1%}",
+    }
+    if len(numbers) == 2 and 0 < np.mean(y == 1) < 1:
+        figures["area under the ROC curve"] = f"{roc_auc_score(y == 1, chances[:, 1]):.4f}"
+    return Quality(y, chances, np.ones(len(y)), 1 - loss / plain if plain else np.nan, figures)
+
+
+def data_warnings(model: Any, rows: Any, quality: Quality | None) -> Iterator[str]:
     """`rows` is a random sample of the training rows."""
     encoder = model._model.encoder
     codes, used = encoder.read(rows), {variable.column for variable in encoder.variables}
@@ -68,27 +91,15 @@ def data_warnings(model: ANOVARegressor, rows: Any, quality: Quality | None) -> 
             groups.setdefault(problem, []).append(feature.name)
     yield from (f"{listed(names)}: {problem}" for problem, names in groups.items())
 
-    leading = np.argsort(-model.feature_importances_, kind="stable")[:_COMPARED_COLUMNS].tolist()
-    ranks = {
-        column: rankdata(codes[column])
-        for column in sorted(leading)
-        if encoder.features[column].kind != CATEGORY and np.ptp(codes[column]) > 0  # and no NaN
-    }
-    twins = [
-        f"{encoder.names[a]!r} and {encoder.names[b]!r}"
-        for a, b in itertools.combinations(ranks, 2)
-        if len(ranks[a]) >= 20 and abs(np.corrcoef(ranks[a], ranks[b])[0, 1]) > _CLOSE_CORRELATION
-    ]
-    if twins:
-        more = f" and {len(twins) - 4} more pairs" if len(twins) > 4 else ""
+    for group in (party for party in model._model.parties() if len(party) > 1):
         yield (
-            "nearly the same information, so the split of their importance means little: "
-            f"{'; '.join(twins[:4])}{more}"
+            f"{listed([encoder.names[column] for column in group])} stand in for one another, so "
+            "the split of their importance means little; read them as a group"
         )
-    if quality and quality.r_squared < LITTLE_R_SQUARED:
+    if quality and quality.explained < (LITTLE_R_SQUARED if model._model.adds_up else 0):
         yield "the model explains almost none of the held-out variance, so its ranking means little"
-    if quality and quality.r_squared > 0.999 and model.feature_importances_.max() > 0.99:
+    if quality and quality.explained > _EXACT and model.feature_importances_.max() > _NEARLY_ALL:
         yield (
-            f"{encoder.names[leading[0]]!r} alone predicts the target almost exactly; is it "
-            "derived from it?"
+            f"{encoder.names[model.feature_importances_.argmax()]!r} alone predicts the target "
+            "almost exactly; is it derived from it?"
         )

@@ -10,12 +10,14 @@ from typing import Any
 
 from anova_gpu import __version__, plots
 from anova_gpu.boundary.extras import import_extra
-from anova_gpu.estimator.regressor import ANOVARegressor
-from anova_gpu.plots.style import BLUE, GREY, literal
+from anova_gpu.estimator.draws import importance_intervals
+from anova_gpu.estimator.model import Model
 from anova_gpu.report.assessment import Quality
+from anova_gpu.report.charts import charts
 
 _ROWS, _EFFECTS, _PAIRS = 15, 8, 4
 _LEAST_SHARE = 1e-3
+_CANCELLED = 0.8  # a pair whose group's terms leave less of its spread is no effect of its own
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white; max-width: 68rem;
@@ -27,33 +29,38 @@ p, li { max-width: 48rem } .quiet { color: #555 }
 img, table { width: 100% } table { border-collapse: collapse }
 th, td { text-align: left; padding: .2rem .5rem; border-bottom: 1px solid #eee }
 .number { text-align: right; font-variant-numeric: tabular-nums; white-space: nowrap }
-.bar { width: 30% } .bar div { height: .8rem; background: #2166ac }
+.bar { width: 18% } .bar div { height: .8rem; background: #2166ac }
 """
 
 
 def render(
-    model: ANOVARegressor,
-    target: str,
-    about: str,
-    quality: Quality | None,
-    rows: Any,
-    notes: Sequence[str],
+    model: Any, target: str, about: str, quality: Quality | None, rows: Any, notes: Sequence[str]
 ) -> str:
     """`rows` are training rows, which show where the data lie."""
-    ranking = sorted(
-        zip(model.feature_names_in_, model.feature_importances_, strict=True), key=lambda p: -p[1]
-    )
-    terms = [(" & ".join(map(str, term)), share) for term, share in model.term_importances_.items()]
-    leading = [term for term, share in model.term_importances_.items() if share >= _LEAST_SHARE]
+    fitted: Model = model._model
+    names, parties = fitted.encoder.names, fitted.parties()
+    ends = importance_intervals(fitted, fitted.encoder.read(rows), parties[:_ROWS], 0.9)
+    ranking = [
+        (" + ".join(names[c] for c in p), fitted.importances[list(p)].sum()) for p in parties
+    ]
+    terms = [(" & ".join(names[c] for c in term), share) for term, share in fitted.shares.items()]
+    leading = [term for term, share in fitted.shares.items() if share >= _LEAST_SHARE]
     effects = [
-        _picture(partial(plots.main_effect, model, *term, rows), f"main effect of {term[0]}")
+        _picture(partial(plots.main_effect, model, *term, rows), f"main effect of {names[term[0]]}")
         for term in [term for term in leading if len(term) == 1][:_EFFECTS]
+    ]
+    telling = [
+        term
+        for term in leading
+        if len(term) == 2
+        and term[1] not in fitted.group_of(term[0])
+        and fitted.strengths[term] >= _CANCELLED * fitted.spreads[term]
     ]
     pairs = [
         _picture(
-            partial(plots.pair, model, *term, rows), f"interaction of {term[0]} and {term[1]}", 4
+            partial(plots.pair, model, a, b, rows), f"interaction of {names[a]} and {names[b]}", 4
         )
-        for term in [term for term in leading if len(term) == 2][:_PAIRS]
+        for a, b in telling[:_PAIRS]
     ]
     sections = [
         f"<h1>What drives {escape(target)}</h1><p class=quiet>{escape(about)}</p>",
@@ -62,18 +69,22 @@ def render(
             f"<p><strong>{escape(line[0].upper() + line[1:])}.</strong></p>"
             for line in model._model.verdict()
         ),
-        _quality(quality, target),
+        _quality(fitted, quality, target),
         "<h2>Notes and warnings about the data</h2>",
         "<ul>" + "".join(f"<li>{escape(note)}</li>" for note in notes) + "</ul>"
         if notes
         else "<p>None.</p>",
         "<h2>Ranking and terms</h2><p>A term's importance is its share of the variance of all "
-        "terms "
-        "over the training rows. A column gets an equal part of each term that it is in. These "
-        "describe the model, not causes.</p>",
-        _grid([_shares("column", ranking), _shares("term", terms)]),
-        f"<h2>Effect curves</h2><p>What each column adds to the predicted {escape(target)}, on "
-        "average over the others. Bands and bars are 90 % intervals; ticks mark training rows.</p>",
+        "terms over the training rows. A column gets an equal part of each term that it is in. "
+        "Columns joined by + stand in for one another, and count as one. These figures describe "
+        "the model, not causes.</p>",
+        _grid([_shares("column", ranking, list(zip(*ends, strict=True))), _shares("term", terms)]),
+        f"<h2>Effect curves</h2><p>Effects add up to {escape(fitted.link())}"
+        f"{', so each is shown as a factor' if fitted.power else ''}. A curve is what its column "
+        "adds with all else equal. A red line is the mean prediction of the rows that have the "
+        "value, whose other columns differ too. For a column that others stand in for, all else "
+        "is never equal, so its curve is that of the whole group in the data. Bands and bars are "
+        "90 % intervals; ticks mark training rows.</p>",
         _grid(effects) if effects else "<p>No column has a notable effect of its own.</p>",
         "<h2>Pair maps</h2><p>What two columns add together, beyond their own curves. Dots are "
         "training rows; where there are none, the map is extrapolation.</p>",
@@ -90,42 +101,34 @@ def render(
     )
 
 
-def _quality(quality: Quality | None, target: str) -> str:
+def _quality(model: Model, quality: Quality | None, target: str) -> str:
     if quality is None:
         return "<p>No rows were held out for a test.</p>"
-
-    def draw(ax: Any) -> None:
-        step = -(-len(quality.y) // 3000)
-        ax.plot(
-            quality.predicted[::step],
-            quality.y[::step],
-            ".",
-            color=BLUE,
-            alpha=0.4,
-            markersize=4,
-            rasterized=True,
-        )
-        ax.axline((quality.y[0],) * 2, slope=1, color=GREY, linewidth=0.8)
-        ax.set(xlabel="predicted", ylabel=f"actual {literal(target)}")
-        ax.spines[["top", "right"]].set_visible(False)
-
     cells = "".join(
-        f"<tr><td>{name}<td class=number>{value}" for name, value in quality.figures().items()
+        f"<tr><td>{name}<td class=number>{own}" for name, own in quality.figures.items()
     )
+    pictures = (_picture(draw, about) for about, draw in charts(model, quality, target).items())
     return f"<p>On {len(quality.y):,} held-out rows, which the model has not seen.</p>" + _grid(
-        [f"<table>{cells}</table>", _picture(draw, "actual against predicted values")]
+        [f"<table>{cells}</table>", *pictures]
     )
 
 
-def _shares(title: str, shares: Sequence[tuple[str, float]]) -> str:
-    rows = [f"<tr><th>{title}<th class=number>importance<th>"]
-    for name, share in shares[:_ROWS]:
+def _shares(
+    title: str, shares: Sequence[tuple[str, float]], intervals: Sequence[tuple[float, float]] = ()
+) -> str:
+    heading = "<th class=number>90 % interval" if intervals else ""
+    rows = [f"<tr><th>{title}<th class=number>importance{heading}<th>"]
+    for number, (name, share) in enumerate(shares[:_ROWS]):
         bar = f'<div style="width:{share / (shares[0][1] or 1):.1%}"></div>'
-        rows.append(f"<tr><td>{escape(name)}<td class=number>{share:.2%}<td class=bar>{bar}")
-    if rest := shares[_ROWS:]:
+        ends = (
+            "<td class='number quiet'>{:.1%} to {:.1%}".format(*intervals[number])
+            if intervals
+            else ""
+        )
+        rows.append(f"<tr><td>{escape(name)}<td class=number>{share:.2%}{ends}<td class=bar>{bar}")
+    if rest := [share for _, share in shares[_ROWS:]]:
         rows.append(
-            f"<tr class=quiet><td>{len(rest)} more<td "
-            f"class=number>{sum(s for _, s in rest):.2%}<td>"
+            f"<tr class=quiet><td>{len(rest)} more<td class=number>{sum(rest):.2%}<td colspan=2>"
         )
     return f"<table>{''.join(rows)}</table>"
 

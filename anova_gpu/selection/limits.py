@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from anova_gpu.features.encoder import LABEL, PRESENCE, STEP, VALUE
+from anova_gpu.features.encoder import PRESENCE, STEP, VALUE
 from anova_gpu.selection.prior import Variables
 from anova_gpu.series.terms import Term
 
@@ -28,9 +28,10 @@ class Limits:
 
     def allow(self, term: Term, variables: Variables) -> bool:
         columns = [variables[v].column for v in term]
-        # A gap or a label fixes the value, so it cannot interact with the rest of its own column.
+        # Where a value is missing it is constant, so it cannot interact with its own absence.
         parts = (variables[v].part for v in term if columns.count(variables[v].column) > 1)
-        if not {PRESENCE, LABEL}.isdisjoint(parts):
+        # Spots in interactions would crowd out the smooth terms of their own column.
+        if PRESENCE in parts or (len(term) > 1 and any(variables[v].has_spots for v in term)):
             return False
         return self.allow_columns(tuple(dict.fromkeys(columns)))
 

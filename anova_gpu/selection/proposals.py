@@ -21,6 +21,7 @@ _TYPICAL_LEVELS = 8  # and levels, of a label
 _ROWS_PER_NEWCOMER = 8  # scores are made one by one, so a flood of them may all mean one thing
 _PARENTS = 40  # per order
 _LEADING = 48  # the strongest variables, among which all pairs are scored; others are screened
+_SPOT_ORDER = 3  # of the round that first offers spots
 _FEW_PAIRS = 60  # so few are all tried: scores understate the pairs of correlated columns
 _RETRY_PRICE = 2.0  # for each time that a term has been tried and dropped
 _WEAK_GAIN, _WEAK_LEVEL = 1.0, -6.0  # a term that promises less starts no higher than this
@@ -43,7 +44,7 @@ class Proposer:
     ) -> tuple[Priors, float]:
         """Newcomers up to this order, for about `room` coefficients; and their best surplus."""
         candidates = dict(self._scores(fit, priors, scorer, variables, order, screens))
-        for term, gain in _promotions(fit):
+        for term, gain in ((u, own) for u, own in _promotions(fit) if u in candidates):
             candidates[term] = candidates[term]._replace(gain=max(candidates[term].gain, 0) + gain)
         candidates = {u: c for u, c in candidates.items() if u not in priors or priors[u].is_pooled}
         prices = Odds(priors, variables).to_enter(candidates)
@@ -84,12 +85,17 @@ class Proposer:
         screens: bool,
     ) -> Iterator[tuple[Term, Candidate]]:
         ranked, everyone = _by_strength(fit, priors), range(len(variables))
-        leading = sorted(list(dict.fromkeys([*itertools.chain(*ranked), *everyone]))[:_LEADING])
+        order_of_strength = dict.fromkeys([*itertools.chain(*ranked), *everyone])
+        leading = sorted([v for v in order_of_strength if not variables[v].has_spots][:_LEADING])
         active = sorted({v for term in ranked if not priors[term].is_pooled for v in term})
         # The parts of one column may interact within the order that the user allows for columns.
         has_parts = len({variable.column for variable in variables}) < len(variables)
         highest = min(MAX_ORDER, self._limits.max_order + has_parts, len(variables))
-        yield from scorer([()], everyone).items()
+        # Spots come last, or they would pass for interactions among rows that share values.
+        are_due = order >= _SPOT_ORDER
+        yield from scorer(
+            [()], [v for v in everyone if are_due or not variables[v].has_spots]
+        ).items()
         for own in range(2, highest + 1):
             parents = [term for term in ranked if len(term) == own - 1][:_PARENTS]
             if own == 2:

@@ -1,7 +1,7 @@
 """The orthonormal bases of one variable, all written as waves in an angle.
 
 cos:  sqrt(2) cos(k t), t = pi x          cheb: sqrt(2) cos(k t), t = arccos(2 x - 1)
-exp:  exp(i k t),       t = 2 pi x
+exp:  exp(i k t),       t = 2 pi x       normal: sqrt(2) cos(k t), t = pi Phi(x)
 
 Inside the package there is also `WAVES`: cos(t), sin(t), cos(2 t), ... with t = 2 pi x, which
 keeps a model with periodic variables real; and `LEVELS`: [t = 0], [t = 1], ... for labels, whose
@@ -17,7 +17,7 @@ import numpy as np
 from anova_gpu.boundary.arguments import one_of
 from anova_gpu.series.terms import Terms
 
-BASES = ("cos", "cheb", "exp")
+BASES = ("cos", "cheb", "exp", "normal")
 WAVES, LEVELS = "waves", "levels"
 Basis = str | Sequence[str]
 
@@ -53,10 +53,10 @@ def frequencies(basis: str, bandwidth: int) -> np.ndarray:
 
 
 def angle(basis: str, x: Any, xp: Any) -> Any:
-    """The angle of each node, in [-pi, pi]."""
+    """The angle of each node, in [-pi, pi]. For "normal", x is Phi of the node."""
     if basis == LEVELS:
         return x
     if basis in ("exp", WAVES):
         return 2 * math.pi * (x - xp.rint(x))
     inside = xp.minimum(xp.maximum(x, 0.0), 1.0)
-    return math.pi * inside if basis == "cos" else xp.arccos(2 * inside - 1)
+    return math.pi * inside if basis != "cheb" else xp.arccos(2 * inside - 1)

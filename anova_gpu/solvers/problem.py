@@ -18,7 +18,7 @@ class SolverReport:
     """How a solve ended.
 
     Attributes:
-        solver: "direct", "dual", "svd", "lsqr", "cgls" or "preconditioned cgls".
+        solver: "direct", "dual", "svd", "lsqr", "cgls", "preconditioned cgls" or "fista".
         converged: Whether the tolerance, or the limit of the working precision, was reached.
         iterations: Iterations made; 0 for the direct solvers.
         residual: The norm of the objective's gradient, relative to that at zero.

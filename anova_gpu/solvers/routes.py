@@ -10,13 +10,16 @@ from anova_gpu.backends import Array
 from anova_gpu.boundary.arguments import one_of, real_number, whole_number
 from anova_gpu.solvers.cgls import cgls
 from anova_gpu.solvers.factorisation import MAX_DENSE_ORDER, dense_order, solve_directly
+from anova_gpu.solvers.fista import group_lasso
 from anova_gpu.solvers.lsqr import lsqr
 from anova_gpu.solvers.monitor import UNWATCHED, Monitor
 from anova_gpu.solvers.problem import ConvergenceWarning, Problem, Rows, RowsInReach, Solution
 from anova_gpu.solvers.shifted import FACTORS_PER_EIGH, shifted_inverse
 
 SOLVERS = ("auto", "lsqr", "cgls", "direct")
+REGULARIZERS = ("ridge", "group-lasso")
 _DEFAULT_MAX_ITER = 10_000
+_PROXIMAL_TOLS = {8: 1e-9, 4: 1e-6}  # by bytes; its last digits come slowly
 _FEWEST_ITERATIONS = 12  # what even a well-conditioned problem needs
 _PRECONDITIONED_ITERATIONS = 30
 _SAMPLED_ROWS_PER_COEFFICIENT = 8
@@ -28,9 +31,17 @@ class SolverOptions:
     solver: str = "auto"
     tol: float | None = None
     max_iter: int | None = None
+    regularizer: str = "ridge"
 
     def __post_init__(self) -> None:
         one_of("solver", self.solver, SOLVERS)
+        if (
+            one_of("regularizer", self.regularizer, REGULARIZERS) != "ridge"
+            and self.solver != "auto"
+        ):
+            raise ValueError(
+                f"solver={self.solver!r} is for the ridge; leave it out for the group lasso"
+            )
         if self.tol is not None:
             real_number("tol", self.tol)
         if self.max_iter is not None:
@@ -43,8 +54,12 @@ def solve(
     penalty: Array | None,
     options: SolverOptions,
     monitor: Monitor = UNWATCHED,
+    groups: np.ndarray | None = None,
 ) -> Solution:
-    """The coefficients for each alpha, with a warning if some did not converge."""
+    """The coefficients for each alpha, with a warning if some did not converge.
+
+    `groups` are where those of the group lasso start.
+    """
     problem = Problem(rows, rows.backend.xp.ones(rows.size) if penalty is None else penalty**-0.5)
     default_tol = 1e-11 if rows.precision == np.float64 else 1e-7
     tol = max(default_tol if options.tol is None else options.tol, float(np.finfo(float).eps))
@@ -52,7 +67,12 @@ def solve(
     if monitor.checkpoint and options.solver in ("lsqr", "direct"):
         raise ValueError(f"solver={options.solver!r} writes no checkpoint; use 'auto' or 'cgls'")
 
-    if options.solver == "auto":
+    if groups is not None:
+        if monitor.checkpoint:
+            raise ValueError("the group lasso writes no checkpoint; leave that argument out")
+        tol = max(tol, _PROXIMAL_TOLS[rows.precision.itemsize]) if options.tol is None else tol
+        z, reports = group_lasso(problem, groups, alphas, tol, max_iter, monitor.progress)
+    elif options.solver == "auto":
         z, reports = _cheapest(problem, alphas, tol, max_iter, monitor)
     elif options.solver == "direct":
         z, reports = _direct_or_refuse(problem, alphas)

@@ -36,6 +36,33 @@ class Split:
     shown: Any  # a few training rows, for pictures and warnings
 
 
+@dataclass(frozen=True)
+class Target:
+    name: str
+    holds_labels: bool = False
+    exposure: str | None = None
+
+    def read(self, table: Any, origin: str = "", row: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """Its values, and which of them are missing."""
+        if not self.holds_labels:
+            values = numbers_in(table, self.name, origin, row)
+            return np.nan_to_num(values), np.isnan(values)
+        column = table[self.name]
+        if pa.types.is_dictionary(column.type):
+            column = column.cast(column.type.value_type)
+        is_missing = column.is_null(nan_is_null=True).to_numpy(zero_copy_only=False)
+        present = column.filter(pa.array(~is_missing)).to_numpy(zero_copy_only=False)
+        if (
+            present.dtype.kind == "f"
+            and np.all(np.abs(present) < 2**53)
+            and not np.any(present % 1)
+        ):
+            present = present.astype(np.int64)  # text files have no other numbers than floats
+        labels = np.zeros(len(column), present.dtype)
+        labels[~is_missing] = present
+        return labels, is_missing
+
+
 def stage(file: TableFile, scratch: Callable[[], Path], for_cluster: bool) -> TableFile:
     """The same rows in a form that is quick to read again and again."""
     if file.parquet is not None:
@@ -57,15 +84,23 @@ def stage(file: TableFile, scratch: Callable[[], Path], for_cluster: bool) -> Ta
     return from_parquet(ParquetFiles(path), file.columns)
 
 
-def split(file: TableFile, target: str, share: float, seed: int, on_cluster: bool) -> Split:
-    only_target = from_parquet(file.parquet, [target]) if file.parquet else file
+def has_text(file: TableFile, column: str) -> bool:
+    for table, _, _ in (from_parquet(file.parquet, [column]) if file.parquet else file).batches():
+        if table[column].null_count < len(table):
+            kind = getattr(table[column].type, "value_type", table[column].type)
+            return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind))
+    return False
+
+
+def split(file: TableFile, target: Target, share: float, seed: int, on_cluster: bool) -> Split:
+    only_target = from_parquet(file.parquet, [target.name]) if file.parquet else file
     n_rows, gaps = 0, [np.zeros(0, int)]
     for table, origin, row in only_target.batches():
-        gaps.append(n_rows + np.flatnonzero(np.isnan(_targets(table, target, origin, row))))
+        gaps.append(n_rows + np.flatnonzero(target.read(table, origin, row)[1]))
         n_rows += len(table)
     missing = np.concatenate(gaps)
     if (n_usable := n_rows - len(missing)) == 0:
-        raise ValueError(f"no row has a value in the target column {target!r}")
+        raise ValueError(f"no row has a value in the target column {target.name!r}")
 
     n_held = min(int(share * n_usable), MAX_HELD_OUT)
     ranks = np.random.default_rng(seed).choice(n_usable, min(n_usable, n_held + _SHOWN_ROWS), False)
@@ -77,13 +112,13 @@ def split(file: TableFile, target: str, share: float, seed: int, on_cluster: boo
     source = Source(
         batches.map(partial(_weighted, target, held)),
         n_rows,
-        len(file.columns) - 1,
+        len(file.columns) - 1 - bool(target.exposure),
         file.parquet is not None,
     )
     return Split(source, n_usable - n_held, len(missing), _joined(held_parts), _joined(shown_parts))
 
 
-def _targets(table: Any, target: str, origin: str, row: int) -> np.ndarray:
+def numbers_in(table: Any, target: str, origin: str, row: int) -> np.ndarray:
     column = table[target]
     try:
         if pa.types.is_temporal(column.type):
@@ -127,11 +162,12 @@ def _take(held: np.ndarray, shown: np.ndarray, chunk: Chunk) -> list[tuple[Any, 
     return [(chunk.X.take(_own(held, chunk)), chunk.X.take(_own(shown, chunk)))]
 
 
-def _weighted(target: str, held: np.ndarray, chunk: Chunk) -> Chunk:
-    y = _targets(chunk.X, target, chunk.origin, chunk.origin_row)
-    weights = 1.0 - np.isnan(y)
+def _weighted(target: Target, held: np.ndarray, chunk: Chunk) -> Chunk:
+    y, is_missing = target.read(chunk.X, chunk.origin, chunk.origin_row)
+    weights = 1.0 - is_missing
     weights[_own(held, chunk)] = 0
-    return replace(chunk, X=chunk.X.drop_columns([target]), y=np.nan_to_num(y), weights=weights)
+    X = chunk.X.drop_columns([target.name])
+    return replace(chunk, X=X, y=y, weights=weights, exposure=target.exposure).with_named_columns()
 
 
 def _joined(parts: Any) -> Any:

@@ -31,7 +31,9 @@ def fit_automatically(job: Job) -> Outcome:
     if len(scan.y) > _ONE_STAGE_ROWS:
         early = first_rows(scan, _EARLY_ROWS, scale, job.task.rows_per_class(_EARLY_ROWS))
     monotone = dict(job.limits.monotone)
-    survey = Survey(whole, scan.ranges, job.periods, scan.label_counts, monotone=monotone)
+    survey = Survey(
+        whole, scan.ranges, job.periods, scan.label_counts, monotone=monotone, knots=job.knots
+    )
     journal = Journal(job.checkpoint)
     sampled_share = 1 if scan.is_whole else len(scan.y) / job.source.n_rows
     team = choose(

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -60,7 +61,7 @@ def conclude(job: Job, team: Team, states: States, scale: TargetScale) -> Outcom
         coefficients -= coefficients.mean(axis=0)
     parts = [Part(own, u, bounds) for own, u in zip(coefficients, uncertainties, strict=True)]
     standing = team.loss.within(sample.y, sample.weights)[1]
-    return Outcome(encoder, terms, parts, quality, scatter, nodes, standing)
+    return Outcome(encoder, terms, parts, quality, scatter, sample.table, nodes, standing)
 
 
 _Assessment = tuple[list[Uncertainty], tuple[float, float], Quality, Scatter]
@@ -73,8 +74,16 @@ def _as_least_squares(
     fit, sample, backend = search.fit, search.sample, job.backend
     residuals = sample.y - values[0]
     mean_square = np.average(residuals**2, weights=sample.weights)
-    other_freedom = state.vectors.fringe_freedom(state.noise, mean_square, n_rows) + _chosen(search)
-    validation = validate(fit.core, fit.posterior, sample, residuals, n_rows, other_freedom)
+    in_fringe = state.vectors.fringe_freedom(state.noise, mean_square, n_rows)
+    check = partial(
+        validate, fit.core, fit.posterior, sample, n_rows=n_rows, choices=_chosen(search)
+    )
+    validation = check(residuals=residuals, other_freedom=in_fringe)
+    if job.scan.is_whole and in_fringe > validation.spare_rows and not job.limits.monotone:
+        # The fringe has taken up what the core left over, so its residuals say little; but it
+        # does no worse than the core alone.
+        alone = check(residuals=backend.to_host(fit.residuals()), other_freedom=0)
+        validation = max(validation, alone, key=lambda own: own.r_squared)
     is_exact = fit.posterior.log_noise < _EXACT_NOISE
     if fit.priors and n_rows <= _FEW_ROWS and len(sample.y) >= _LEAST_FOLDED_ROWS and not is_exact:
         survey = replace(team.survey, jumps={}, spots={})
@@ -113,9 +122,9 @@ def _by_the_loss(
     left_out, uncertainties, worths = values.copy(), [], worths_of_rows(job, team)
     for k, (search, state, n_rows) in enumerate(zip(team.searches, states, worths, strict=True)):
         fit, squares = search.fit, sample.weights * curvatures[k] * residuals[k] ** 2
-        other_freedom = max(state.freedom - 1 - sum(fit.freedom.values()), 0) + _chosen(search)
+        in_fringe = max(state.freedom - 1 - sum(fit.freedom.values()), 0)
         errors, noises, _ = inflations(
-            fit.core, fit.posterior, sample, squares, n_rows, other_freedom
+            fit.core, fit.posterior, sample, squares, n_rows, in_fringe, _chosen(search)
         )
         left_out[k] -= residuals[k] * (errors - 1)
         columns, own_scale, factor = _core_posterior(search, terms, n_rows)
@@ -157,7 +166,7 @@ def _label_variances(state: Growth, encoder: Encoder) -> dict[int, np.ndarray]:
     found = {}
     for (first, *others), own in state.spectra.items():
         variable = encoder.variables[first]
-        if not (others or variable.knots) and variable.part == LABEL and own.is_fringe().any():
+        if not (others or variable.has_spots) and variable.part == LABEL and own.is_fringe().any():
             posterior = own.variances / (1 + own.variances * own.rows / state.noise)
             found[variable.column] = posterior * own.is_fringe()
     return found

@@ -1,6 +1,6 @@
 """What a fitting procedure is given, and what it hands back."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -9,6 +9,7 @@ from sklearn.utils import check_random_state
 
 from anova_gpu.backends import Backend
 from anova_gpu.boundary.progress import Progress
+from anova_gpu.features.columns import Table
 from anova_gpu.features.encoder import Encoder
 from anova_gpu.features.scan import Scan, scan
 from anova_gpu.partitions.digest import settings_digest
@@ -29,6 +30,9 @@ _ROWS_PER_SAMPLED, _SAMPLE_ROWS = 16, (50_000, 125_000)
 _SAMPLE_VALUES, _LEAST_ROWS = 2**23, 2_000  # a wide table's sample must fit in memory too
 
 
+Knots = Callable[[Scan], Mapping[int, tuple[float, ...]]]
+
+
 def sample_size(n_rows: int, n_columns: int) -> int:
     """It stops growing at two million rows, and so does the memory of a fit."""
     wanted = int(np.clip(n_rows // _ROWS_PER_SAMPLED, *_SAMPLE_ROWS))
@@ -42,6 +46,7 @@ class Job:
     scan: Scan
     limits: Limits
     periods: Mapping[int, float]
+    knots: Mapping[int, tuple[float, ...]]  # by column: values that its map must space evenly
     plain: tuple[Terms, float] | None  # the terms and alpha of the paper's procedure
     backend: Backend  # of this process
     device: str
@@ -55,7 +60,12 @@ class Job:
 
 
 def start_job(
-    source: Source, task: Task, parameters: Mapping[str, Any], backend: Backend, progress: Progress
+    source: Source,
+    task: Task,
+    parameters: Mapping[str, Any],
+    backend: Backend,
+    progress: Progress,
+    knots: Knots | None = None,
 ) -> Job:
     """Scan the rows, and check the estimator's parameters against what they hold."""
     seed = int(check_random_state(parameters["random_state"]).randint(2**31 - 1))
@@ -81,7 +91,18 @@ def start_job(
         checkpoint = Checkpoint(path, seen.digest, settings)
     device = parameters["device"]
     return Job(
-        source, task, seen, limits, periods, plain, backend, device, seed, progress, checkpoint
+        source,
+        task,
+        seen,
+        limits,
+        periods,
+        knots(seen) if knots else {},
+        plain,
+        backend,
+        device,
+        seed,
+        progress,
+        checkpoint,
     )
 
 
@@ -102,5 +123,6 @@ class Outcome:
     parts: list[Part]
     quality: Quality
     scatter: Scatter
+    table: Table
     nodes: Nodes
     weights: np.ndarray

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from anova_gpu.features.sample import Sample
 from anova_gpu.losses.families import Tweedie
 from anova_gpu.losses.laws import law_of
 from anova_gpu.selection.core import columns_in, enclosing_terms
@@ -23,6 +24,7 @@ from anova_gpu.training.scatter import SCORES, NoiseCurve, Scatter
 _CURVE_ROWS = (100, 12_000)  # fewer show no variation, and more add only time
 _CURVE_BUDGET = 120
 _LEAST_SIZE = 0.01  # of the mean size; where errors vanish, the logarithm must not
+_WILD_SIZE = 5  # times the usual error; a larger one counts as no more
 _BAND_ROWS, _MOST_BANDS = 300, 16
 # The normal law counts as so many rows beside all of them, and all as so many beside a band's.
 _NORMAL_ROWS, _POOLED_ROWS = 100, 40
@@ -53,15 +55,13 @@ def learn_scatter(
         usual = scatter.noise(rows.means, power) / np.sqrt(sample.exposures)
     if not (usual.all() and errors[rows.is_plain].any()):
         return replace(scatter, variation=0.0)
+    if power:
+        scatter = replace(scatter, variation=_variation(errors * rows.noise_shares, usual, sample))
+        usual = usual * scatter.variation
     scaled = errors * rows.noise_shares / usual
     # Sizes resist outliers better than squares, but they follow the noise only if its shape stays.
     curve, factors = _curve(team, rows, np.abs(scaled), 2 if power else 1)
-    usual, scaled = usual * factors, scaled / factors
-    if power:
-        variances = (usual / scatter.typical_mean) ** 2 * sample.exposures**2
-        says = sample.weights / sample.exposures * variances / (variances + variances.mean())
-        scatter = replace(scatter, variation=math.sqrt(np.average(scaled**2, weights=says)))
-        usual = usual * scatter.variation
+    usual = usual * factors
     moments = (own * sample.exposures for own in (rows.y, rows.means, usual / rows.noise_shares))
     scores = law_of(power, scatter.is_whole).scores(*moments, np.random.default_rng(0))  # type: ignore[call-arg]
     shares = (sample.weights / sample.exposures)[rows.is_plain]
@@ -69,10 +69,17 @@ def learn_scatter(
     return replace(scatter, curve=curve, bands=bands, calibration=calibration)
 
 
+def _variation(noises: np.ndarray, usual: np.ndarray, sample: Sample) -> float:
+    """The noises' size over the usual one. A row that expects next to nothing says little."""
+    variances = (usual * sample.exposures / usual.max()) ** 2
+    says = sample.weights / sample.exposures * variances / (variances + variances.mean())
+    return math.sqrt(np.average((noises / usual) ** 2, weights=says))
+
+
 def _curve(
     team: Team, rows: LeftOut, sizes: np.ndarray, exponent: int
 ) -> tuple[NoiseCurve | None, np.ndarray]:
-    """And its factors at the sample's rows, whose mean square is 1."""
+    """And its factors at the sample's rows, by which the errors have the usual size."""
     backend, weights = team.ground.nodes.backend, team.ground.sample.weights
     chosen, flat = np.flatnonzero(rows.is_plain)[: _CURVE_ROWS[1]], np.ones(len(sizes))
     if min(len(chosen), weights[chosen].sum()) < _CURVE_ROWS[0] or not sizes[chosen].any():
@@ -92,7 +99,9 @@ def _curve(
     encoder, indices = search.encoder, search.fit.core.indices
     nodes = encoder.nodes(encoder.codes(sample.table), backend)
     logs = backend.to_host(search.values_at(nodes)) / exponent
-    shift = math.log(np.average(np.exp(2 * logs), weights=weights * rows.is_plain)) / 2
+    squares, weights = (sizes / np.exp(logs)) ** 2, weights * rows.is_plain
+    squares = np.minimum(squares, _WILD_SIZE**2 * np.average(squares, weights=weights))
+    shift = -math.log(np.average(squares, weights=weights)) / 2
     terms = enclosing_terms(indices)
     coefficients = np.zeros(terms.size)
     coefficients[columns_in(terms, indices)] = search.fit.coefficients / exponent

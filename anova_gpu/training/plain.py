@@ -60,7 +60,7 @@ def fit_plainly(job: Job) -> Outcome:
     uncertainty, _ = uncertainty_of(validation, sample, encoder, 1.0, columns, scale, factor, {})
     r_squared = math.nan if is_constant(scan) else validation.r_squared
     parts, quality = [Part(coefficients, uncertainty)], Quality.of_squares(r_squared)
-    return Outcome(encoder, terms, parts, quality, Scatter(), nodes, sample.weights)
+    return Outcome(encoder, terms, parts, quality, Scatter(), sample.table, nodes, sample.weights)
 
 
 def _in_variables(by_columns: Terms, encoder: Encoder) -> Terms:

@@ -54,10 +54,13 @@ def validate(
     residuals: np.ndarray,
     n_rows: float,
     other_freedom: float,
+    choices: float = 0,
 ) -> Validation:
     """`n_rows` is the worth of all the rows on which the `residuals` were fitted."""
     squares = sample.weights * residuals**2
-    *factors, spare_rows = inflations(core, posterior, sample, squares, n_rows, other_freedom)
+    *factors, spare_rows = inflations(
+        core, posterior, sample, squares, n_rows, other_freedom, choices
+    )
     reach = _FARTHEST * max(np.ptp(sample.y), np.abs(residuals).max())
     errors, noises = ((residuals * own).clip(-reach, reach) for own in factors)
     return Validation(errors, noises, _r_squared(errors, sample, n_rows), spare_rows)
@@ -65,7 +68,7 @@ def validate(
 
 def inflations(
     core: Core, posterior: Posterior, sample: Sample, squares: np.ndarray, n_rows: float,
-    other_freedom: float,
+    other_freedom: float, choices: float,
 ) -> tuple[np.ndarray, np.ndarray, float]:  # fmt: skip
     """The factors that turn residuals into errors and into noises; and the spare rows.
 
@@ -78,7 +81,9 @@ def inflations(
     leverages = backend.to_host(variances * core.weights[rows]) * core.n_rows / n_rows
     spare_rows = n_rows * (1 - leverages.sum() / sample.weights[rows].sum())
     kept = 1 - np.minimum(leverages / sample.repeats[rows], _MOST_LEVERAGE[core.precision])
-    room = max(1 - other_freedom / max(spare_rows, 1), _LEAST_ROOM)
+    # Choices are tuned to all rows' errors, however few rows the coefficients leave over.
+    taken = other_freedom / max(spare_rows, 1) + choices / max(spare_rows, n_rows / 2, 1)
+    room = max(1 - taken, _LEAST_ROOM)
 
     def extended(factors: np.ndarray) -> np.ndarray:
         every = np.full(len(squares), np.average(factors**2, weights=squares[rows] + 1e-300) ** 0.5)

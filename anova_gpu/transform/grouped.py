@@ -74,9 +74,10 @@ class GroupedTransform(_Matrix):
     Each takes a vector or a matrix of columns, and returns the kind of array that it was given.
 
     Args:
-        X: Nodes, (rows, variables): in [0, 1] for "cos" and "cheb", period 1 for "exp".
+        X: Nodes, (rows, variables): in [0, 1] for "cos" and "cheb", period 1 for "exp", any
+            number for "normal".
         terms: The terms and their bandwidths.
-        basis: "cos", "cheb" or "exp", or one of these per variable.
+        basis: "cos", "cheb", "exp" or "normal", or one of these per variable.
         method: "direct"; "grid" or "nufft", for every term up to order 3; or "auto", the cheapest
             per term.
         device: "auto", "cpu", "cuda" or "cuda:N".

@@ -67,7 +67,7 @@ def place_nodes(X: Any, basis: Basis, device: str, dtype: Any = None, first_row:
     backend = choose_backend(device, matrix)
     xp = backend.xp
     slack = 4 * np.finfo(np.float32 if matrix.dtype == np.float32 else np.float64).eps
-    bounded = np.array(bases) != "exp"
+    bounded = np.isin(bases, ("cos", "cheb"))
     with backend.activate():
         angles = xp.empty((dimension, n_rows), working_precision(dtype, matrix))
         step = max(64, backend.stream_values // dimension)
@@ -78,6 +78,8 @@ def place_nodes(X: Any, basis: Basis, device: str, dtype: Any = None, first_row:
                 require_finite("X", block.T, first_row + start)
             for column in np.flatnonzero(bounded & ((low < -slack) | (high > 1 + slack))).tolist():
                 _refuse(backend.to_host(block[column]), first_row + start, column, bases)
+            for variable in (v for v, name in enumerate(bases) if name == "normal"):
+                block[variable] = backend.normal_cdf(block[variable])
             if len(set(bases)) == 1:
                 angles[:, start : start + step] = angle(bases[0], block, xp)
             else:

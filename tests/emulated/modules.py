@@ -5,7 +5,7 @@ from contextlib import contextmanager, nullcontext
 from types import ModuleType, SimpleNamespace
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from emulated import compiler
 from emulated.arrays import (
@@ -195,6 +195,7 @@ def make_modules():
         Mirror("cupy.cublas", syrk=syrk),
         Mirror("cupyx", errstate=errstate),
         Mirror("cupyx.scipy.linalg", solve_triangular=solve_triangular),
+        Mirror("cupyx.scipy.special", special),
         Mirror("cupyx.scipy.sparse", csr_matrix=CsrMatrix),
     ]
     for stand_in, real in ((Device, real_cupy.cuda.Device), (pool, real_cupy.cuda.MemoryPool)):

@@ -158,7 +158,7 @@ def test_the_band_of_a_main_effect_is_that_of_linear_regression(rng):
     D = dense.matrix(minmax_scale(x)[:, None], ag.Terms({(0,): 4}))
     centred = D - D.mean(axis=0)
     expected = model.noise_std_ * np.sqrt(np.diag(centred @ np.linalg.inv(D.T @ D) @ centred.T))
-    assert model._model.main_effect_spread(0, x) == pytest.approx(expected, rel=1e-4)
+    assert model._model.predictors[0].main_effect_spread(0, x) == pytest.approx(expected, rel=1e-4)
 
 
 def test_the_papers_procedure_is_a_dense_ridge_fit(device, rng):

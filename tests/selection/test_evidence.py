@@ -13,7 +13,9 @@ def test_the_noise_is_found_from_a_start_that_is_far_off(monkeypatch, log_noise)
     calls = []
     monkeypatch.setattr(
         "anova_gpu.selection.search.learn",
-        lambda *arguments: calls.append(arguments) or evidence.learn(*arguments),
+        lambda *arguments, **keywords: (
+            calls.append(arguments) or evidence.learn(*arguments, **keywords)
+        ),
     )
     ag.ANOVARegressor(max_order=1, device="cpu").fit(X, y)
     core, _, _, variables, _ = calls[0]

@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from anova_gpu.backends.cpu import lookup
 from anova_gpu.backends.cpu.grid_sums import WORK_BYTES, CpuGridSums
@@ -123,6 +123,9 @@ class CpuBackend:
         out = np.empty(len(values))
         lookup.interpolate(np.require(values, float, ("C", "A", "W")), knots, heights, out)
         return out
+
+    def normal_cdf(self, values: np.ndarray) -> np.ndarray:
+        return special.ndtr(values)
 
     def nufft_plan(
         self, modes: tuple[int, ...], batch: int, accuracy: float, precision: np.dtype

@@ -139,6 +139,9 @@ class CudaBackend:
         with self.activate():
             return self.xp.asnumpy(self.asarray(values))
 
+    def normal_cdf(self, values: Array) -> Array:
+        return importlib.import_module("cupyx.scipy.special").ndtr(values)
+
     def sparse(self, matrix: Any) -> Any:
         matrix.sum_duplicates()
         return importlib.import_module("cupyx.scipy.sparse").csr_matrix(matrix)

@@ -1,0 +1,79 @@
+"""`anova-gpu analyze`."""
+
+import json
+import tempfile
+from argparse import Namespace
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from anova_gpu.backends import choose_backend
+from anova_gpu.boundary.arguments import chance
+from anova_gpu.cli.console import Notes
+from anova_gpu.cli.operands import find_columns, read_options
+from anova_gpu.estimator.simulators import analyze
+from anova_gpu.features.columns import NUMBER
+from anova_gpu.partitions.collection import Chunk
+from anova_gpu.sensitivity.result import KINDS, Indices
+from anova_gpu.tables.holdout import Target, split, stage
+from anova_gpu.tables.opening import open_table
+
+
+def run(arguments: Namespace) -> None:
+    level, note = chance("--level", arguments.level), Notes()
+    choose_backend(arguments.device)
+    targets, groups = list[str](), dict[str, list[str]]()
+
+    def assign(columns: list[str], _: bool) -> tuple[dict[str, str | None], list[str]]:
+        targets.extend(find_columns("--target", arguments.target, columns))
+        left_out = {*targets, *find_columns("--ignore", arguments.ignore, columns)}
+        for entry in arguments.group:
+            name, _mark, members = entry.partition("=")
+            if not (name and members):
+                raise ValueError(f"--group takes NAME=COLUMN,COLUMN, as in size=a,b; got {entry!r}")
+            groups[name] = find_columns("--group", [members], columns)
+        if not (inputs := [name for name in columns if name not in left_out]):
+            raise ValueError(
+                f"{arguments.file} has only the targets; check --ignore and --delimiter"
+            )
+        return dict.fromkeys(inputs) | dict.fromkeys(targets, NUMBER), []
+
+    file = open_table(arguments.file, read_options(arguments, note, arguments.target), assign)
+    with tempfile.TemporaryDirectory(prefix="anova-gpu-") as folder:
+        staged, results = stage(file, lambda: Path(folder), for_cluster=False), {}
+        for target in targets:  # each may lack other rows
+            data = split(staged, Target(target), 0, 0, on_cluster=False)
+            if data.n_without_target:
+                note(f"{data.n_without_target:,} row(s) are dropped because {target!r} is missing")
+            others = [name for name in targets if name != target]
+            rows = data.source._replace(chunks=data.source.chunks.map(partial(_without, others)))
+            results[target] = analyze(rows, target, None, groups, level, device=arguments.device)
+    if arguments.json:
+        print(
+            json.dumps(
+                {"level": level, "outputs": [_as_json(*item) for item in results.items()]}, indent=2
+            )
+        )
+    else:
+        print(
+            "\n\n".join(
+                f"target {name!r}\n{own.summary(len(own.names))}" for name, own in results.items()
+            )
+        )
+
+
+def _without(names: list[str], chunk: Chunk) -> Chunk:
+    return replace(chunk, X=chunk.X.drop_columns(names))
+
+
+def _as_json(target: str, result: Indices) -> dict[str, Any]:
+    inputs = [
+        {"name": result.names[i]}
+        | {kind: getattr(result, kind)[i] for kind in KINDS}
+        | {f"{kind}_interval": [end[i] for end in result.interval(kind)] for kind in KINDS}
+        for i in np.argsort(-result.shapley, kind="stable")
+    ]
+    return {"name": target, "unexplained": np.nan_to_num(result.unexplained), "inputs": inputs}

@@ -1,0 +1,63 @@
+"""From the outcome of a fit to a model: centred terms, their sizes, and groups of columns."""
+
+import numpy as np
+
+from anova_gpu.estimator.centring import Series
+from anova_gpu.estimator.importances import basis_means, column_shares, term_variances
+from anova_gpu.estimator.model import Model
+from anova_gpu.estimator.predictor import Predictor
+from anova_gpu.features.columns import CATEGORY
+from anova_gpu.features.dependence import find_groups
+from anova_gpu.series.terms import Term
+from anova_gpu.training.job import Job, Outcome
+
+_VARIANCE_ROWS, _GROUPING_ROWS = 50_000, 2_500
+
+
+def assemble(job: Job, outcome: Outcome) -> Model:
+    encoder, nodes, backend = outcome.encoder, outcome.nodes, outcome.nodes.backend
+    shares = backend.asarray(outcome.weights / outcome.weights.sum())
+    means = basis_means(outcome.terms, encoder.variables, nodes, shares)
+    if len(nodes) > _VARIANCE_ROWS:  # they are in random order
+        nodes, shares = nodes.take(np.arange(_VARIANCE_ROWS)), shares[:_VARIANCE_ROWS]
+    batch = np.array([part.coefficients for part in outcome.parts]).T
+    unit = np.abs(batch[1:]).max(initial=0) or 1.0
+    batch = np.concatenate([0 * batch[:1], batch[1:] / unit])
+    groups = _groups(outcome, Series(outcome.terms, batch))
+    own, counted = term_variances(
+        Series(outcome.terms, batch), means, encoder.variables, nodes, shares / shares.sum(), groups
+    )
+    if np.isnan(
+        outcome.quality.r_squared
+    ):  # a penalty pushes a little of a constant into the terms
+        unit = 0.0
+    strengths = {term: unit * float(np.sqrt(counted[term].sum())) for term in counted}
+    strengths = dict(sorted(strengths.items(), key=lambda item: -item[1]))
+    predictors = tuple(
+        Predictor(
+            encoder, Series(outcome.terms, part.coefficients), means,
+            {term: unit * float(np.sqrt(own[term][number])) for term in strengths},
+            part.uncertainty, part.bounds,
+        )
+        for number, part in enumerate(outcome.parts)
+    )  # fmt: skip
+    classes = job.task.classes and job.task.classes.labels
+    return Model(
+        predictors, strengths, groups, job.task.power, classes, outcome.scatter, *outcome.quality
+    )
+
+
+def _groups(outcome: Outcome, batch: Series) -> tuple[Term, ...]:
+    """The sizes of the coefficients tell well enough which columns lead."""
+    encoder, sizes = outcome.encoder, dict[Term, np.ndarray | float]()
+    for term in batch.terms:
+        columns = tuple(dict.fromkeys(encoder.variables[v].column for v in term))
+        sizes[columns] = sizes.get(columns, 0.0) + float(np.sum(batch.tensor(term) ** 2))
+    credit = column_shares(sizes, (), len(encoder.features))
+    leading = [
+        column
+        for column in np.argsort(-credit.round(9), kind="stable").tolist()
+        if credit[column] > 0
+    ]
+    codes = encoder.codes(outcome.table.take(np.arange(min(len(outcome.table), _GROUPING_ROWS))))
+    return find_groups(codes, [feature.kind == CATEGORY for feature in encoder.features], leading)

@@ -1,0 +1,100 @@
+"""Pictures of how a model does on held-out rows."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from sklearn.metrics import roc_curve
+
+from anova_gpu.estimator.model import Model
+from anova_gpu.plots.style import BLUE, GREY, RED, axes, literal, literals, plain_ticks
+from anova_gpu.report.assessment import Quality
+from anova_gpu.training.uncertainty import INTERVAL_90
+
+_BANDS, _BAND_ROWS = 10, 20
+_MOST_DOTS, _MOST_CLASSES = 3000, 12
+
+
+def charts(model: Model, quality: Quality, target: str) -> dict[str, Callable[..., None]]:
+    """Those that fit the model, by their descriptions."""
+    if model.classes is None:
+        kinds = [("lift chart", _lift)] * bool(model.power)
+        kinds += [("actual against predicted values", _scatter)] * (model.power in (0, 2))
+        return {about: partial(draw, quality, target) for about, draw in kinds}
+    names = literals(list(map(str, model.classes)), 14)
+    roc = {"ROC curve": partial(_roc, quality)} if len(names) == 2 and np.ptp(quality.y) else {}
+    calibration = {"calibration curve": partial(_calibration, quality, names)}
+    return calibration | roc | {"confusion matrix": partial(_confusion, quality, names)}
+
+
+def _scatter(quality: Quality, target: str, ax: Any) -> None:
+    step = -(-len(quality.y) // _MOST_DOTS)
+    dots = quality.predicted[::step], quality.y[::step]
+    axes(ax).plot(*dots, ".", color=BLUE, alpha=0.4, markersize=4, rasterized=True)
+    ax.axline((quality.y[0],) * 2, slope=1, color=GREY, linewidth=0.8)
+    ax.set(xlabel="predicted", ylabel=f"actual {literal(target)}")
+    ax.locator_params(nbins=4)
+    plain_ticks(ax.xaxis)
+    plain_ticks(ax.yaxis)
+
+
+def _bands(predicted: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """By rising prediction: its mean, the actual one, and the half width of that one's interval."""
+    rows = []
+    for band in np.array_split(
+        np.argsort(predicted, kind="stable"), int(np.clip(len(y) // _BAND_ROWS, 1, _BANDS))
+    ):
+        shares = weights[band] / weights[band].sum()
+        actual = shares @ y[band]
+        error = np.linalg.norm(shares * (y[band] - actual))
+        rows.append([shares @ predicted[band], actual, INTERVAL_90 * error])
+    return np.array(rows).T
+
+
+def _lift(quality: Quality, target: str, ax: Any) -> None:
+    predicted, actual, errors = _bands(quality.predicted, quality.y, quality.exposure)
+    places = np.arange(1, len(actual) + 1)
+    axes(ax).errorbar(places, actual, errors, fmt="o", color=BLUE, capsize=3, label="actual")
+    ax.plot(places, predicted, color=RED, label="predicted")
+    ax.set(
+        xlabel="lift: equal groups of rows, by prediction",
+        ylabel=f"mean {literal(target)}",
+        xticks=places,
+    )
+    ax.legend(frameon=False)
+    plain_ticks(ax.yaxis)
+
+
+def _calibration(quality: Quality, names: list[str], ax: Any) -> None:
+    numbers = np.ones(len(quality.y), int) if len(names) == 2 else quality.predicted.argmax(axis=1)
+    chances = quality.predicted[np.arange(len(numbers)), numbers]
+    predicted, actual, errors = _bands(chances, quality.y == numbers, quality.exposure)
+    axes(ax).errorbar(predicted, actual, errors, fmt="o-", color=BLUE, capsize=3)
+    ax.axline((predicted[0],) * 2, slope=1, color=GREY, linewidth=0.8)
+    about = names[1] if len(names) == 2 else "the likeliest class"
+    ax.set(title="calibration", xlabel=f"predicted probability of {about}", ylabel="actual share")
+
+
+def _roc(quality: Quality, ax: Any) -> None:
+    alarms, hits, _ = roc_curve(quality.y == 1, quality.predicted[:, 1])
+    axes(ax).plot(alarms, hits, color=BLUE)
+    ax.plot([0, 1], [0, 1], color=GREY, linewidth=0.8)
+    ax.set(title="ROC", xlabel="false positive rate", ylabel="true positive rate")
+
+
+def _confusion(quality: Quality, names: list[str], ax: Any) -> None:
+    is_known, count = quality.y >= 0, len(names)
+    cells = quality.y[is_known] * count + quality.predicted[is_known].argmax(axis=1)
+    matrix = np.bincount(cells, minlength=count**2).reshape(count, count)
+    shown = np.sort(np.argsort(-matrix.sum(axis=1), kind="stable")[:_MOST_CLASSES])
+    shares = (matrix / matrix.sum(axis=1, keepdims=True).clip(1))[np.ix_(shown, shown)]
+    ax.imshow(shares, cmap="Blues", vmin=0, vmax=1, aspect="auto")
+    for (i, j), share in np.ndenumerate(shares):
+        text, colour = f"{matrix[shown[i], shown[j]]:,}", "white" if share > 0.5 else "black"
+        ax.text(j, i, text, ha="center", va="center", color=colour, fontsize="small")
+    slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if len(shown) > 3 else {}
+    ax.set_xticks(range(len(shown)), [names[i] for i in shown], **slant)
+    ax.set_yticks(range(len(shown)), [names[i] for i in shown])
+    title = "confusion matrix" + (f", of the {len(shown)} commonest" if len(shown) < count else "")
+    ax.set(title=title, xlabel="predicted", ylabel="actual")

@@ -1,0 +1,1 @@
+"""Sensitivity indices and their intervals, from arrays; the estimator supplies those."""

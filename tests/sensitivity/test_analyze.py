@@ -1,0 +1,116 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from sensitivity import gaussian_shapley_effects
+from simulators import SIMULATORS
+
+import anova_gpu as ag
+
+# Ishigami's function has the variances of x0, of x1, and of x0 with x2.
+PARTS = np.array([(1 + np.pi**4 / 50) ** 2 / 2, 49 / 8, 8 * np.pi**8 / 22500])
+A, B, AC = PARTS / PARTS.sum()
+
+
+@pytest.fixture(scope="module")
+def ishigami():
+    return SIMULATORS["Ishigami"].runs(400, seed=0)
+
+
+def holds(result, kind, truth):
+    low, high = result.interval(kind)
+    return ((low <= truth) & (truth <= high)).all()
+
+
+def test_given_laws_give_the_closed_form(ishigami):
+    result = pickle.loads(pickle.dumps(ag.analyze(*ishigami, SIMULATORS["Ishigami"].laws)))
+    assert result.first == pytest.approx([A, B, 0], abs=3e-4)
+    assert result.total == pytest.approx([A + AC, B, AC], abs=3e-4)
+    assert result.shapley == pytest.approx([A + AC / 2, B, AC / 2], abs=3e-4)
+    assert result.unexplained < 1e-4 > np.ptp(result.interval("total"), axis=0).max() / 20
+    assert "x1     0.442 [0.442, 0.44" in result.summary()
+
+
+def test_groups_and_the_law_of_independent_rows(ishigami):
+    result = ag.analyze(*ishigami, groups={"both": [0, 2]}, level=0.99)
+    assert result.names == ["both", "x1"]
+    assert result.first == pytest.approx(result.total)
+    assert result.total == pytest.approx([A + AC, B], abs=0.06)
+    assert holds(result, "total", [A + AC, B])
+    assert "taken as independent" in result.summary()
+
+
+@pytest.mark.parametrize("n_idle", [0, 9])
+def test_correlated_gaussian_inputs(rng, n_idle):
+    """With idle columns, the inputs are too many for all their sets."""
+    covariance, slopes = (
+        np.array([[1, 0.8, 0], [0.8, 1, -0.4], [0, -0.4, 1]]),
+        np.array([1, 0, 1.5]),
+    )
+    X = np.c_[rng.multivariate_normal([0] * 3, covariance, 3000), rng.normal(size=(3000, n_idle))]
+    model = ag.ANOVARegressor(max_order=1).fit(X, X[:, :3] @ slopes + 0.1 * rng.normal(size=3000))
+    result, variance = model.analyze(X, level=0.999), slopes @ covariance @ slopes
+    truths = {
+        "shapley": gaussian_shapley_effects(covariance, slopes),
+        "first": (covariance @ slopes) ** 2 / variance,
+        "total": slopes**2 / np.linalg.inv(covariance).diagonal() / variance,
+    }
+    for kind, truth in truths.items():
+        truth = np.append(truth, np.zeros(n_idle))
+        assert getattr(result, kind) == pytest.approx(truth, abs=0.035)
+        assert holds(result, kind, truth)
+    assert result.shapley.sum() == pytest.approx(1)
+
+
+def test_several_outputs_by_name_and_unbounded_laws(rng):
+    laws = {"a": stats.norm(3, 2), "b": stats.lognorm(0.5)}
+    runs = pd.DataFrame({name: law.rvs(150, random_state=rng) for name, law in laws.items()})
+    runs = runs.assign(u=runs.a + 4 * np.log(runs.b), v=runs.b)
+    result = ag.analyze(runs, ["u", "v"], laws)
+    assert (result.outputs, result.names) == (["u", "v"], ["a", "b"])
+    assert result.total == pytest.approx(np.array([[0.5, 0.5], [0, 1]]), abs=0.005)
+    assert result.interval("first")[0].shape == (2, 2) == np.shape([result.unexplained] * 2)
+
+
+def test_intervals_hold_the_truth_about_as_often_as_they_say(rng):
+    truth, held = np.array([4, 1, 0]) / 5, []
+    for _ in range(20):
+        X = rng.random((210, 3))
+        y = 2 * X[:, 0] + X[:, 1] + 0.2 * rng.normal(size=210)
+        low, high = (
+            ag.ANOVARegressor(max_order=1)
+            .fit(X, y)
+            .analyze(None, [stats.uniform()] * 3, level=0.7)
+            .interval()
+        )
+        held.append((low <= truth) & (truth <= high))
+    assert 0.5 <= np.mean(held, axis=0)[0] <= 0.95
+    assert np.mean(held, axis=0)[2] > 0.7
+
+
+def test_doubts_are_voiced(rng):
+    X = rng.random((300, 2))
+    with pytest.warns(UserWarning, match="unexplained, too much to trust"):
+        result = ag.analyze(X, rng.normal(size=300))
+    assert result.unexplained > 0.9 < result.interval()[1].min() + 0.5
+    with pytest.warns(UserWarning, match="'x1' reach far beyond the training rows"):
+        ag.analyze(X, X.sum(axis=1), [stats.uniform(), stats.uniform(0, 3)])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"distributions": [stats.norm()]}, "has 1 laws for 2 columns"),
+        ({"distributions": {"x0": stats.norm()}}, "lacks 'x1'"),
+        ({"distributions": [stats.norm(), "normal"]}, "'normal' for 'x1'; give a frozen law"),
+        ({"groups": {"g": [0], "h": [0, 1]}}, "'x0' in both 'g' and 'h'"),
+        ({"groups": {"x1": [0]}}, "rename the group"),
+        ({"groups": {"g": ["z"]}}, "no column 'z'"),
+        ({"level": 90}, "level must lie between 0 and 1"),
+    ],
+)
+def test_bad_input(rng, arguments, message):
+    with pytest.raises(ValueError, match=message):
+        ag.analyze(rng.random((30, 2)), rng.random(30), **arguments)
