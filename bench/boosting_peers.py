@@ -3,6 +3,7 @@
 import json
 import time
 from collections.abc import Callable
+from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -31,15 +32,20 @@ def make_xgboost() -> Any:
 class CatBoost:
     """With its defaults; it wants the text columns named, and no gaps in them."""
 
-    def fit(self, table: pd.DataFrame, target: Any) -> None:
-        from catboost import CatBoostRegressor
+    def __init__(self, kind: str = "CatBoostRegressor") -> None:
+        self._model = getattr(import_module("catboost"), kind)(
+            thread_count=1, verbose=0, allow_writing_files=False
+        )
 
+    def fit(self, table: pd.DataFrame, target: Any) -> None:
         self._text = list(table.select_dtypes("category"))
-        self._model = CatBoostRegressor(thread_count=1, verbose=0, allow_writing_files=False)
         self._model.fit(self._filled(table), target, cat_features=self._text)
 
     def predict(self, table: pd.DataFrame) -> Any:
         return self._model.predict(self._filled(table))
+
+    def predict_proba(self, table: pd.DataFrame) -> Any:
+        return self._model.predict_proba(self._filled(table))
 
     def _filled(self, table: pd.DataFrame) -> pd.DataFrame:
         return table.astype(dict.fromkeys(self._text, object)).fillna(dict.fromkeys(self._text, ""))

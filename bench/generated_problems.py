@@ -23,6 +23,8 @@ class Problem:
     X_test: pd.DataFrame
     y_test: np.ndarray
     idle: np.ndarray  # by column: whether the target was made without it
+    train: np.ndarray  # the numbers of the rows of `X`; the test rows follow the distinct ones
+    signal: np.ndarray  # by that number: the target without its noise
 
 
 def generate(seed: int) -> Problem:
@@ -71,7 +73,8 @@ def generate(seed: int) -> Problem:
         weights = laws[rng.integers(3)] * 10.0 ** rng.integers(-6, 7)
     idle = ~np.isin(np.arange(n_columns), active)
     about = f"{n_rows} x {n_columns}, {len(active)} active, R² {explained:g}, {', '.join(traits)}"
-    return Problem(about, n_rows, X.iloc[train], y[train], weights, X[n_rows:], y[n_rows:], idle)
+    parts = X.iloc[train], y[train], weights, X[n_rows:], y[n_rows:], idle
+    return Problem(about, n_rows, *parts, train, explained**0.5 * _standard(signal))
 
 
 def _log_uniform(rng: np.random.Generator, low: int, high: int) -> int:

@@ -1,4 +1,4 @@
-"""ANOVARegressor on generated problems: it must never be badly and silently wrong."""
+"""The estimators on generated problems: they must never be badly and silently wrong."""
 
 import itertools
 import warnings
@@ -10,6 +10,7 @@ import numpy as np
 from generated_problems import Problem, generate
 from harness import Targets, options
 from joblib import Parallel, delayed
+from robustness_of_losses import KINDS, judge_kind
 from sklearn.compose import make_column_selector, make_column_transformer
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.impute import SimpleImputer
@@ -133,7 +134,11 @@ def judge(results: Sequence[Result], targets: Targets) -> None:
 
 
 if __name__ == "__main__":
-    arguments, targets = options(__doc__), Targets()
+    arguments, targets = options(__doc__, "regression", *KINDS), Targets()
+    for kind in (kind for kind in KINDS if kind in arguments.only):
+        judge_kind(kind, arguments.device, targets)
+    if "regression" not in arguments.only:
+        targets.exit()
     job = delayed(partial(measure, device=arguments.device))
     results = Parallel(n_jobs=-1)(map(job, SEEDS))
     for r in results:

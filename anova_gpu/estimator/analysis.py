@@ -12,8 +12,7 @@ from anova_gpu.backends import CPU, move
 from anova_gpu.boundary.arguments import listed
 from anova_gpu.boundary.text import printable
 from anova_gpu.estimator.centring import Series
-from anova_gpu.estimator.draws import Draws, draws_of
-from anova_gpu.estimator.evaluation import Evaluator
+from anova_gpu.estimator.draws import Draws, changes_at, draws_of, omitted_by
 from anova_gpu.estimator.importances import basis_means, term_variances
 from anova_gpu.estimator.model import Model
 from anova_gpu.estimator.predictor import Predictor
@@ -26,7 +25,6 @@ from anova_gpu.partitions.sources import Source
 from anova_gpu.sensitivity.dependent import project
 from anova_gpu.sensitivity.independent import shares, variance_sums
 from anova_gpu.sensitivity.inputs import Inputs, quantiles
-from anova_gpu.sensitivity.omitted import omitted_sums
 from anova_gpu.sensitivity.result import Indices, interval_of
 from anova_gpu.transform.nodes import Nodes
 
@@ -155,17 +153,14 @@ def _figures(predictor: Predictor, law: _Law, inputs: Inputs, level: float) -> n
     """(estimate and two ends, kinds, inputs)."""
     rng = np.random.default_rng(0)
     draws = draws_of(predictor, rng)
-    width, by_rows = draws.batch.coefficients.shape[1], np.zeros(1)
+    by_rows = np.zeros(1)
     if law.rows and any(predictor.spreads.values()):
         sums, by_rows, nodes = _over_rows(predictor, draws, law, inputs, rng)
         estimate = sums[..., :1]
     if law.points:
         estimate, sums, nodes = _over_points(predictor, draws, law.points, inputs)
     estimate = shares(estimate.clip(0) * any(predictor.spreads.values()))[..., 0].clip(0, 1)
-    error = float(
-        _changes(draws, nodes.take(np.arange(min(len(nodes), _DRAW_POINTS)))).var(axis=1).mean()
-    )
-    sums[..., 1:] += omitted_sums(estimate[1], error, draws.freedom, width - 1, rng)
+    sums[..., 1:] += omitted_by(draws, nodes, estimate[1], rng)
     drawn = shares(sums)
     return np.array(
         [estimate, *interval_of(estimate, drawn[..., 0], drawn[..., 1:] + by_rows, level)]
@@ -201,7 +196,7 @@ def _over_rows(
     parts = PredictorAtRows(predictor, law.rows, nodes, encoder.unknown(law.rows)).contributions()
     terms = dict(zip(predictor.spreads, parts.T / draws.unit, strict=True))
     contributions, functions, order_errors = project(terms, law.waves, inputs, rng)
-    changes, sums = _changes(draws, nodes), contributions.mean(axis=2, keepdims=True)
+    changes, sums = changes_at(draws, nodes), contributions.mean(axis=2, keepdims=True)
     whole = sums[2].sum() or 1.0
     influences = (contributions - sums / whole * contributions[2].sum(axis=0)) / whole
     if law.points:  # only each column's own law is then taken from the rows
@@ -212,9 +207,3 @@ def _over_rows(
         by_rows[2] += order_errors[:, None] / whole * rng.standard_normal(by_rows[2].shape)
     moved = sums + 2 * functions @ changes.T / n_rows
     return np.concatenate([sums, moved], axis=2), by_rows, nodes
-
-
-def _changes(draws: Draws, nodes: Nodes) -> np.ndarray:
-    """(draws, nodes): by how much each draw differs from the predictor."""
-    batch = draws.batch.coefficients
-    return Evaluator(draws.batch.terms, (batch[:, 1:] - batch[:, :1]).T, nodes.bases)(nodes)

@@ -7,13 +7,17 @@ from scipy import linalg
 
 from anova_gpu.backends import CPU
 from anova_gpu.estimator.centring import Series
+from anova_gpu.estimator.evaluation import Evaluator
 from anova_gpu.estimator.importances import column_shares, term_variances
 from anova_gpu.estimator.model import Model
 from anova_gpu.estimator.predictor import Predictor
-from anova_gpu.sensitivity.result import interval_of
+from anova_gpu.sensitivity.omitted import omitted_sums
+from anova_gpu.sensitivity.result import KINDS, interval_of
 from anova_gpu.series.shares import normalised
 from anova_gpu.series.terms import Term
+from anova_gpu.transform.nodes import Nodes
 
+_ERROR_ROWS = 512  # enough for the mean size of the draws
 _DRAWS, _DRAWN_VALUES = (40, 200), 2e7  # fewer for a model with very many coefficients
 
 
@@ -31,29 +35,48 @@ def draws_of(predictor: Predictor, rng: np.random.Generator) -> Draws:
     unit = max(np.abs(function.coefficients[1:]).max(initial=0), np.abs(changes).max()) or 1.0
     batch = np.repeat(function.coefficients[:, None] / unit, 1 + count, axis=1)
     batch[uncertainty.columns, 1:] += changes / unit
+    outside = np.flatnonzero(uncertainty.fringe)
+    spreads = uncertainty.fringe[outside, None] * (uncertainty.scale[0] / unit)
+    batch[outside, 1:] += spreads * rng.standard_normal((len(outside), count))
     batch[0] -= batch[0, 0]
     return Draws(Series(function.terms, batch), unit, len(inverse) - float(np.sum(inverse**2)))
+
+
+def changes_at(draws: Draws, nodes: Nodes) -> np.ndarray:
+    """(draws, nodes): by how much each draw differs from the predictor."""
+    batch = draws.batch.coefficients
+    return Evaluator(draws.batch.terms, (batch[:, 1:] - batch[:, :1]).T, nodes.bases)(nodes)
+
+
+def omitted_by(
+    draws: Draws, nodes: Nodes, totals: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """For each draw, the sums of terms that the search may have missed."""
+    changes = changes_at(draws, nodes.take(np.arange(min(len(nodes), _ERROR_ROWS))))
+    return omitted_sums(totals, float(changes.var(axis=1).mean()), draws.freedom, len(changes), rng)
 
 
 def importance_intervals(
     model: Model, codes: list[np.ndarray], parties: list[Term], level: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """For the summed importances of these sets of columns. `codes` are of some training rows."""
-    encoder, rng = model.encoder, np.random.default_rng(0)
-    nodes, totals = encoder.nodes(codes, CPU, model.variables_in_use), dict[Term, np.ndarray]()
-    shares, largest = np.full(len(nodes), 1 / len(nodes)), max(model.strengths.values(), default=0)
-    for predictor in model.predictors:
-        batch, unit, _ = draws_of(predictor, rng)
-        _, counted = term_variances(
-            batch, predictor.means, encoder.variables, nodes, shares, model.groups
-        )
-        totals |= {
-            u: totals.get(u, 0) + own * (unit / (largest or unit)) ** 2
-            for u, own in counted.items()
-        }
+    encoder, rng, largest = (
+        model.encoder,
+        np.random.default_rng(0),
+        max(model.strengths.values(), default=0),
+    )
     estimates = np.array([model.importances[list(party)].sum() for party in parties])
-    if not (totals and largest):
+    if not largest:
         return estimates, estimates
-    by_column = normalised(column_shares(totals, model.groups, len(encoder.features)))
+    nodes, by_predictor = encoder.nodes(codes, CPU, model.variables_in_use), []
+    for predictor in model.predictors:
+        draws, even = draws_of(predictor, rng), np.full(len(nodes), 1 / len(nodes))
+        _, counted = term_variances(
+            draws.batch, predictor.means, encoder.variables, nodes, even, model.groups
+        )
+        sums = column_shares(counted, model.groups, len(encoder.features))
+        sums[:, 1:] += omitted_by(draws, nodes, model.importances, rng)[KINDS.index("shapley")]
+        by_predictor.append(sums * (draws.unit / largest) ** 2)
+    by_column = normalised(np.sum(by_predictor, axis=0))
     drawn = np.array([by_column[list(party)].sum(axis=0) for party in parties])
     return interval_of(estimates, drawn[:, 0], drawn[:, 1:], level)

@@ -42,4 +42,4 @@ def _from_2(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
         "is_faint": header["r_squared"] is not None and header["r_squared"] < LITTLE_R_SQUARED,
     }
     renamed = {name if name == "means" else f"{name}.0": array for name, array in arrays.items()}
-    return header | added, renamed
+    return header | added, renamed | {"fringe_spreads.0": np.zeros(0)}

@@ -8,9 +8,9 @@ import numpy as np
 from anova_gpu.backends import CPU, Array
 from anova_gpu.estimator.centring import Series, centred_terms, factors
 from anova_gpu.estimator.evaluation import Evaluator
-from anova_gpu.features.encoder import Encoder
+from anova_gpu.features.encoder import LABEL, Encoder
 from anova_gpu.selection.core import columns_in
-from anova_gpu.series.terms import Term, term_starts
+from anova_gpu.series.terms import Term, term_starts, unchecked_terms
 from anova_gpu.training.uncertainty import Uncertainty
 from anova_gpu.transform.direct import DirectEngine
 from anova_gpu.transform.nodes import Nodes
@@ -90,7 +90,28 @@ class Predictor:
                     )
                 block[rows] *= values
         spread = uncertainty.spread(block, uncertainty.factor(CPU), CPU)
-        return np.hypot(spread, uncertainty.label_spread(column, codes))
+        if not len(uncertainty.fringe):  # as in the older formats
+            return np.hypot(spread, uncertainty.label_spread(column, codes))
+        return np.hypot(spread, self._fringe_spread(column, nodes))
+
+    def _fringe_spread(self, column: int, nodes: Nodes) -> np.ndarray:
+        """That of the main effect's coefficients outside the core."""
+        terms, uncertainty, squares = self.function.terms, self.uncertainty, np.zeros(len(nodes))
+        for index, variable in enumerate(self.encoder.variables):
+            if variable.column == column and (index,) in terms:
+                spreads = uncertainty.fringe[terms.slice((index,))].astype(float)
+                if variable.part == LABEL:
+                    squares += (
+                        np.append(spreads, 0)[nodes.angles[index].clip(0, len(spreads)).astype(int)]
+                        ** 2
+                    )
+                    continue
+                own = unchecked_terms({(index,): (len(spreads) + 1,)})
+                waves = DirectEngine(nodes, own).block(0, len(nodes))[1:]
+                squares += (
+                    spreads**2 @ (waves - self.means.corner((index,), [len(spreads)])[:, None]) ** 2
+                )
+        return np.sqrt(squares) * uncertainty.scale[0]
 
     def _nodes_at(self, columns: Term, codes: list[np.ndarray]) -> Nodes:
         given, blank = dict(zip(columns, codes, strict=True)), np.full(len(codes[0]), np.nan)

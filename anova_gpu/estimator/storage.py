@@ -5,7 +5,7 @@ A change of layout, or of what a field means, needs a new version here and a ste
 
 import datetime
 from collections.abc import Iterable, Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -62,6 +62,7 @@ def contents(model: Model) -> Contents:
             "core_scale": uncertainty.scale,
             "core_factor": uncertainty.lower_triangle,
             "vagueness": uncertainty.vagueness,
+            "fringe_spreads": uncertainty.fringe,
             "label_spreads": np.concatenate([[], *uncertainty.label_spreads.values()]),
         }
         arrays |= {f"{name}.{number}": array for name, array in own.items()}
@@ -154,6 +155,8 @@ def _predictor(
             zip(levels, np.split(by_label, np.cumsum([*levels.values()], dtype=int)), strict=False)
         ),
     )
+    if len(arrays[name := f"fringe_spreads.{number}"]):
+        uncertainty = replace(uncertainty, fringe=_checked(arrays, name, terms.size))
     function = Series(terms, _checked(arrays, f"coefficients.{number}", terms.size))
     spreads = {tuple(columns): spread for columns, spread in header["spreads"]}
     return Predictor(encoder, function, means, spreads, uncertainty, _pair(header["bounds"]))

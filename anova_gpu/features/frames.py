@@ -60,10 +60,12 @@ def read_table(
     X = as_tabular(X)
     if X.shape[1] > MAX_COLUMNS:
         raise ValueError(f"X has {X.shape[1]:,} columns, and the limit is {MAX_COLUMNS:,}")
-    if is_frame(X):
-        table = _from_frame(nw.from_native(X, eager_only=True), only, labelled)
-    else:
+    if not is_frame(X):
         table = _from_array(X, labelled([f"x{i}" for i in range(X.shape[1])]))
+    else:
+        table = _few_numbers(X, only, labelled) or _from_frame(
+            nw.from_native(X, eager_only=True), only, labelled
+        )
     if (
         len(table) <= _FEW_ROWS
         and home_of(X) is CPU
@@ -107,25 +109,19 @@ def _from_frame(frame: Any, only: Sequence[str], labelled: Labelled) -> Table:
     if only and (own.keys() >= set(only) or (not is_numbered and (is_named or own.keys() & only))):
         require_columns(names := tuple(only), list(own))
     as_labels = labelled(names if is_named else [f"x{i}" for i in range(len(names))])
-    if len(frame) <= _FEW_ROWS and not as_labels and (matrix := _plain_numbers(frame)) is not None:
-        by_name = dict(zip(own, matrix.T.astype(float, order="C"), strict=True))
-        columns = [Column(NUMBER, by_name[name]) for name in names]
-    else:
-        columns = [
-            from_series(frame.get_column(own[n]), i in as_labels) for i, n in enumerate(names)
-        ]
+    columns = [from_series(frame.get_column(own[n]), i in as_labels) for i, n in enumerate(names)]
     return Table(names, columns) if is_named else Table(None, columns, names)
 
 
-def _plain_numbers(frame: Any) -> np.ndarray | None:
-    """The frame as one matrix, if all its columns are numbers."""
-    if frame.implementation.is_pandas():
-        native = frame.to_native()
-        is_plain = all(
-            isinstance(own, np.dtype) and own.kind in "iuf" for own in native.dtypes.values
-        )
-        return native.to_numpy(float) if is_plain else None
-    return frame.to_numpy() if all(own == nw.Float64 for own in frame.schema.dtypes()) else None
+def _few_numbers(X: Any, names: Sequence[str], labelled: Labelled) -> Table | None:
+    """A quick way for a few rows of just the columns that a model knows as numbers."""
+    keys = getattr(X, "columns", ()) if names and hasattr(type(X), "to_numpy") else ()
+    if len(X) > _FEW_ROWS or not names or list(keys) != list(names) or labelled(names):
+        return None
+    is_plain = hasattr(type(X), "iloc") or all(own.is_numeric() for own in X.dtypes)
+    if not is_plain or (matrix := X.to_numpy()).dtype.kind not in "iuf":
+        return None
+    return Table(tuple(names), [Column(NUMBER, own) for own in matrix.T.astype(float, order="C")])
 
 
 def has_text_names(X: Any) -> bool:

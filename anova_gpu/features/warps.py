@@ -18,8 +18,8 @@ _UNIFORM_LIMIT = (
     0.7  # uniform data keep Cramér and von Mises's statistic below this 99 % of the time
 )
 # At each end, so many values may be codes, if each has this share of the rows, and all lie so many
-# ranges from the rest.
-_MOST_CODES, _CODE_SHARE, _CODE_DISTANCE = 3, 0.01, 3
+# ranges from the rest: of its few values, or of the bulk of its many.
+_MOST_CODES, _CODE_SHARE, _CODE_DISTANCES = 3, 0.01, (3, 1)
 
 
 class Style(NamedTuple):
@@ -82,7 +82,9 @@ def special_codes(values: np.ndarray) -> tuple[float, ...]:
         if (last := len(levels) - 1 - above) - below >= 2 and below + above > found.sum():
             gaps = [scaled[below] - scaled[below - 1]] * (below > 0)
             gaps += [scaled[last + 1] - scaled[last]] if above else []
-            if min(gaps) > _CODE_DISTANCE * (scaled[last] - scaled[below]):
+            tail = int(_BULK[0] * (last - below))
+            distance = _CODE_DISTANCES[tail > 0] * (scaled[last - tail] - scaled[below + tail])
+            if min(gaps) > distance:
                 found = (levels < levels[below]) | (levels > levels[last])
     return tuple(levels[found & (counts >= max(2, _CODE_SHARE * len(values)))].tolist())
 

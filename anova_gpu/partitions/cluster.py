@@ -17,7 +17,7 @@ _FAN_IN = 8
 
 
 def is_dask(data: Any) -> bool:
-    return callable(getattr(data, "__dask_graph__", None)) and hasattr(data, "to_delayed")
+    return all(hasattr(type(data), name) for name in ("__dask_graph__", "to_delayed"))
 
 
 class DaskPartitions:

@@ -10,6 +10,7 @@ from anova_gpu.series.terms import Term
 
 _WIDTH = 0.2  # of the kernel, in ranks, times the fifth root of the rows
 _PLACES = 60
+_LEAST_ROWS, _LEAST_SHARE = 10, 0.01  # of a level, for its mean to be shown
 
 
 def terms_at_rows(model: Model, number: int, codes: list[np.ndarray]) -> dict[Term, np.ndarray]:
@@ -20,9 +21,11 @@ def terms_at_rows(model: Model, number: int, codes: list[np.ndarray]) -> dict[Te
 
 
 def mean_where(rows: np.ndarray, code: float, values: np.ndarray) -> tuple[float, float]:
-    """And its standard error; NaN if no row has the code."""
+    """And its standard error; NaN if too few rows have the code."""
     own = values[np.isnan(rows) if np.isnan(code) else rows == code]
-    return (own.mean(), own.std() / len(own) ** 0.5) if len(own) else (np.nan, np.nan)
+    if len(own) < min(_LEAST_ROWS, _LEAST_SHARE * len(rows)):
+        return np.nan, np.nan
+    return own.mean(), own.std() / len(own) ** 0.5
 
 
 def local_means(scale: Scale, rows: np.ndarray, values: np.ndarray) -> np.ndarray:

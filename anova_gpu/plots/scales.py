@@ -79,6 +79,11 @@ def scale_of(model: Model, column: int, n_points: int) -> Scale:
             slack = (knots[-2] - knots[1]) * max(0.15, 3 / len(knots))
             ends = (knots[0], knots[-1]) if feature.codes else (low, high)
             low, high = max(ends[0], knots[1] - slack), min(ends[1], knots[-2] + slack)
+            width = high - low  # an end that is no farther than this squeezes little
+            low, high = (
+                end if abs(end - own) <= width else own
+                for end, own in zip(ends, (low, high), strict=True)
+            )
     name, unit = time_unit(feature, max(abs(low), abs(high)))
     title += f" ({name})" if name else ""
     if few is not None:

@@ -86,7 +86,8 @@ def render(
         "is never equal, so its curve is that of the whole group in the data. Bands and bars are "
         "90 % intervals; ticks mark training rows.</p>",
         _grid(effects) if effects else "<p>No column has a notable effect of its own.</p>",
-        "<h2>Pair maps</h2><p>What two columns add together, beyond their own curves. Dots are "
+        "<h2>Pair maps</h2><p>What two columns add together, beyond their own curves: blue means "
+        "less than the two curves say, and not that either curve turns downwards. Dots are "
         "training rows; where there are none, the map is extrapolation.</p>",
         _grid(pairs) if pairs else "<p>No pair of columns has a notable interaction.</p>",
         f"<p class=quiet>Made by anova-gpu {__version__}.</p>",

@@ -113,6 +113,8 @@ def _best_parameters(
     squares: np.ndarray,
 ) -> tuple[np.ndarray, float]:
     """And the evidence that they gain. A second search starts flat, as noise-like effects are."""
+    # Beyond the largest variance the evidence is flat, and no step would lead back.
+    start = np.append(min(start[0], MAX_LOG_VARIANCE), start[1:])
     spreads = [_LEVEL_SPREAD, *[_SLOPE_SPREAD] * (len(start) - 3), _BEND_SPREAD, _BEND_SPREAD]
     precision = np.array(spreads) ** -2.0
 

@@ -28,6 +28,7 @@ _LEAST_BUDGET, _BUDGET_PER_FIXED_TERM = 50, 4
 _BUDGET_SHARES = (0.3, 0.4, 0.6, 0.8, *[1] * 8)  # by round: early ones need only be roughly right
 _USUAL_ROUNDS, _FAST_GAIN_PER_ROW = 6, 0.03  # more rounds only while each cuts the error by 3 %
 _SMALL_SHARE = 0.25  # of all rows, in the sample
+_FAINT_FREEDOM = 30
 _WEIGHING_ROUND = 2  # by then the residuals are mostly noise
 _SCREENING_ROUND = 2  # by then the plain effects no longer hide the others
 _LEAST_GAIN, _LEAST_GAIN_PER_ROW = 3, 1e-3  # of a round, in log evidence, to try another
@@ -86,6 +87,9 @@ def choose(
             search.prune(least_gain=0)
         team.use(whole, budgets[-1])
         for search in team.searches:
+            # Where few rows have shown little, more may show effects that belong in the core.
+            if sum(search.fit.freedom.values()) < _FAINT_FREEDOM:
+                search.grow(_FEW_ROWS_BUDGET, order=1, screens=False, least_promise=_LEAST_GAIN)
             search.prune(LEAST_GAIN)  # the sums over all rows bring back any that were real
     team.find_mode()
     record(Stage(number, paces, is_done=True), team)

@@ -1,6 +1,7 @@
 """The last step of the automatic procedure: the target's units, the quality, the uncertainty."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -12,6 +13,7 @@ from anova_gpu.features.target import TargetScale
 from anova_gpu.selection.core import columns_in, enclosing_terms
 from anova_gpu.selection.rounds import choose
 from anova_gpu.selection.search import Search
+from anova_gpu.selection.spectrum import Spectrum
 from anova_gpu.selection.team import Team
 from anova_gpu.series.terms import Terms
 from anova_gpu.training.growth import Growth
@@ -41,11 +43,8 @@ def conclude(job: Job, team: Team, states: States, scale: TargetScale) -> Outcom
     values = job.backend.to_host(values_at_sample(team, states))
     corners = ({u: np.array([n]) - 2 for u, n in s.vectors.terms.items()} for s in states)
     terms = enclosing_terms(*corners)
-    coefficients = np.zeros((len(states), terms.size))
-    for own, state in zip(coefficients, states, strict=True):
-        held = {u: np.argwhere(box.variances > 0) for u, box in state.spectra.items()}
-        by_term = (box.coefficients[box.variances > 0] for box in state.spectra.values())
-        own[columns_in(terms, held)] = np.concatenate([[state.constant], *by_term])
+    coefficients = np.array([_laid_out(terms, s, lambda own: own.coefficients) for s in states])
+    coefficients[:, 0] = [state.constant for state in states]
     if team.searches[0].is_tempered and job.scan.is_whole:
         shift = np.average(sample.y - values[0], weights=sample.weights)
         coefficients[0, 0] += shift  # factors on the weights must not move the mean
@@ -57,11 +56,31 @@ def conclude(job: Job, team: Team, states: States, scale: TargetScale) -> Outcom
     origins, unit = job.task.link(scale)
     coefficients *= unit
     coefficients[:, 0] += origins
+    for number, (own, state) in enumerate(zip(uncertainties, states, strict=True)):
+        if (variances := _laid_out(terms, state, partial(_fringe_variances, state.noise))).any():
+            fringe = np.sqrt(variances) * (unit / (own.scale[0] or 1))
+            uncertainties[number] = replace(own, fringe=fringe.astype(np.float32))
     if len(states) > 1:  # only differences between the classes count
         coefficients -= coefficients.mean(axis=0)
     parts = [Part(own, u, bounds) for own, u in zip(coefficients, uncertainties, strict=True)]
     standing = team.loss.within(sample.y, sample.weights)[1]
     return Outcome(encoder, terms, parts, quality, scatter, sample.table, nodes, standing)
+
+
+def _laid_out(terms: Terms, state: Growth, box_of: Callable[[Spectrum], np.ndarray]) -> np.ndarray:
+    held, vector = {u: own.variances > 0 for u, own in state.spectra.items()}, np.zeros(terms.size)
+    columns = columns_in(terms, {term: np.argwhere(mask) for term, mask in held.items()})
+    vector[columns] = np.concatenate(
+        [[0], *(box_of(state.spectra[u])[mask] for u, mask in held.items())]
+    )
+    return vector
+
+
+def _fringe_variances(noise: float, spectrum: Spectrum) -> np.ndarray:
+    """Of the posterior, each by its own rows."""
+    return (
+        spectrum.is_fringe() * spectrum.variances / (1 + spectrum.variances * spectrum.rows / noise)
+    )
 
 
 _Assessment = tuple[list[Uncertainty], tuple[float, float], Quality, Scatter]
@@ -167,8 +186,7 @@ def _label_variances(state: Growth, encoder: Encoder) -> dict[int, np.ndarray]:
     for (first, *others), own in state.spectra.items():
         variable = encoder.variables[first]
         if not (others or variable.has_spots) and variable.part == LABEL and own.is_fringe().any():
-            posterior = own.variances / (1 + own.variances * own.rows / state.noise)
-            found[variable.column] = posterior * own.is_fringe()
+            found[variable.column] = _fringe_variances(state.noise, own)
     return found
 
 

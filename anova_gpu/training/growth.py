@@ -39,9 +39,11 @@ _FRINGE_BUDGET = 12_000  # for decays that are only extended, and so the fainter
 _LEAST_FRINGE_GAIN = 0.02  # the share of the sampling error that they must promise to remove
 _ROUNDS = 4
 _LAST_CHANGE = 0.15  # a round that removes less than this share of the sampling error is the last
-# Where passes are dear, a round is the last unless it removes this share of the noise, and so has
-# learned under too large a one.
-_DEAR_CHANGE = 0.05
+_FAR_MORE_ROWS, _DEAR_SIZE = 32, 50_000  # times the sample's rows, or coefficients: rounds are dear
+# Such a round is the last unless it has learned under too large a noise: it promises to remove this
+# share of that, and the round before did remove that share.
+_DEAR_CHANGE, _DEAR_FALL = 0.05, 0.15
+_DEAR_PROMISE = 0.3  # or unless its new terms promise this share of the sampling error
 _GRID_ERROR, _ACCURACIES = 0.3, (1e-10, 1e-2)  # as a share of the model's sampling error
 _CANCELLING = 10  # by so much a step's squared coefficients may exceed its squared values
 _LEAST_SPARE_SHARE = 0.1  # of the rows, beyond the degrees of freedom
@@ -79,13 +81,11 @@ class Growth:
 
 
 class Grower:
-    def __init__(
-        self, job: Job, search: Search, rows: AllRows, worth: float, is_dear: bool
-    ) -> None:
-        """`worth` is the sum of all rows' weights; `is_dear` says that a pass takes long."""
+    def __init__(self, job: Job, search: Search, rows: AllRows, worth: float) -> None:
+        """`worth` is the sum of all rows' weights."""
         self._job, self._fit, self._rows, self.worth = job, search.fit, rows, worth
         self._variables, self._space = search.encoder.variables, search.space
-        self._density, self._is_dear = Density(search.nodes, self._variables), is_dear
+        self._density = Density(search.nodes, self._variables)
         self._monotone = set(job.limits.signs(self._variables))  # their terms stay in the core
 
     def start(self, has_seen_all: bool) -> Growth:
@@ -169,10 +169,15 @@ class Grower:
         learned |= {
             u: first_spectrum(u, own, self._space, worth, noise) for u, own in added.items()
         }
-        is_changing = change > (
-            _DEAR_CHANGE * worth if self._is_dear else _LAST_CHANGE * state.freedom
-        )
-        is_last = n_rounds == _ROUNDS or not (added or is_changing)
+        if self.is_dear(learned):
+            promise = 2 * sum(fresh[term].gain for term in added)
+            is_falling = n_rounds == 1 or noise < (1 - _DEAR_FALL) * state.noise
+            goes_on = (
+                is_falling and change > _DEAR_CHANGE * worth
+            ) or promise > _DEAR_PROMISE * state.freedom
+        else:
+            goes_on = bool(added) or change > _LAST_CHANGE * state.freedom
+        is_last = n_rounds == _ROUNDS or not goes_on
         learned = self._affordable(learned, MAX_BUDGET)
         grown = Growth(learned, state.constant, noise, bool(added), n_rounds, is_last, False)
         n_held = np.count_nonzero(grown.vectors.coefficients)
@@ -182,6 +187,15 @@ class Grower:
             }
             grown.pulls = Vectors(boxes, found.constant).coefficients
         return grown
+
+    def is_dear(self, spectra: Spectra) -> bool:
+        """Then, after a few passes, the rest of the gain lies in corners with almost no rows."""
+        core, size = (
+            self._fit.core,
+            sum(np.count_nonzero(own.variances) for own in spectra.values()),
+        )
+        has_far_more_rows = self._rows.n_rows > _FAR_MORE_ROWS * len(core.y)
+        return len(core.y) > len(core.gram) and bool(has_far_more_rows or size > _DEAR_SIZE)
 
     def _offer(self, term: Term, spectrum: Spectrum, noise: float) -> np.ndarray:
         if not self._monotone.isdisjoint(term):

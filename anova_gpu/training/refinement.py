@@ -24,9 +24,6 @@ from anova_gpu.transform.operator import Operator
 States = tuple[Growth, ...]  # by predictor
 
 _ITERATIONS, _LAST_ITERATIONS = 5, 200
-# Where the rows outnumber the sample by far, every pass is dear and cannot overfit; after a few,
-# the rest of the gain lies in corners that hold almost no rows.
-_FAR_MORE_ROWS = 32
 # A solve ends when a pass would gain less than this share of the noise variance per row, or than
 # this share of the model's own sampling error; but half a noise variance is always little.
 _NOISE_SHARE, _SAMPLING_SHARE, _LEAST_GAIN = 5e-4, 0.1, 0.5
@@ -35,13 +32,8 @@ _NOISE_SHARE, _SAMPLING_SHARE, _LEAST_GAIN = 5e-4, 0.1, 0.5
 class Refinement:
     def __init__(self, job: Job, team: Team, rows: AllRows) -> None:
         self._job, self._team, self._rows = job, team, rows
-        size, n_sampled = (
-            max(len(s.fit.core.gram) for s in team.searches),
-            len(team.ground.sample.y),
-        )
-        self._is_dear = rows.n_rows > _FAR_MORE_ROWS * n_sampled and n_sampled > size
         self._growers = [
-            Grower(job, search, rows, worth, self._is_dear)
+            Grower(job, search, rows, worth)
             for search, worth in zip(team.searches, worths_of_rows(job, team), strict=True)
         ]
 
@@ -61,7 +53,10 @@ class Refinement:
         )
 
     def _solved(self, states: States) -> States:
-        is_final = all(state.is_last for state in states) and not self._is_dear
+        both = zip(self._growers, states, strict=True)
+        is_final = all(
+            state.is_last and not grower.is_dear(state.spectra) for grower, state in both
+        )
         worth = sum(grower.worth for grower in self._growers)
         freedom = sum(state.freedom for state in states)
         enough = max(_LEAST_GAIN, min(_NOISE_SHARE * worth, _SAMPLING_SHARE * freedom))

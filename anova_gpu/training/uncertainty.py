@@ -37,6 +37,9 @@ class Uncertainty:
     drift: float  # beyond a column's range: the spreads of its terms that one more range adds
     # By column, then by level: the spread of the effect of a label that lies outside the core.
     label_spreads: dict[int, np.ndarray] = field(default_factory=dict)
+    # By coefficient, in the unit of the first `scale`: the spreads of those outside the core, taken
+    # to be independent. It may be empty.
+    fringe: np.ndarray = field(default_factory=lambda: np.zeros(0, np.float32))
 
     def label_spread(self, column: int, codes: np.ndarray) -> np.ndarray:
         return _at_levels(self.label_spreads.get(column, np.zeros(0)), codes)

@@ -62,9 +62,8 @@ def test_zeros_and_ones_stay_numbers_unless_asked(run, frame):
 
 def test_counts_with_an_exposure_and_a_monotone_column(run, frame, rng):
     frame.assign(y=rng.poisson(frame.c * np.exp(3 * frame.a))).to_csv("rows.csv", index=False)
-    run(
-        "fit rows.csv --target y --family poisson --exposure c --monotone a=1 --out model --report page.html"
-    )
+    options = "--family poisson --exposure c --monotone a=1"
+    run(f"fit rows.csv --target y {options} --out model --report page.html")
     assert 'alt="lift chart"' in Path("page.html").read_text()
     run("predict model rows.csv --std --interval 0.8 --out out.csv")
     model = ag.load("model")

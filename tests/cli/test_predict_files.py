@@ -153,8 +153,10 @@ def test_a_failed_write_names_the_file(run, monkeypatch):
         lambda header: header["variables"][0].update(fill="0"),
         lambda header: header["features"][0].update(kind="other"),
         lambda header: header["features"][0].update(name=None),
-        lambda header: header.update(noise=None),
-        lambda header: header.update(bounds=[1, 0]),
+        lambda header: header["predictors"][0].update(noise=None),
+        lambda header: header["predictors"][0].update(bounds=[1, 0]),
+        lambda header: header.update(groups=[[0, 7]]),
+        lambda header: header.update(power=0.5),
         lambda header: header.update(origin={"target": "y", "columns": ["b"], "has_header": True}),
     ],
 )
