@@ -38,12 +38,9 @@ def run(fit: Fit, path: Path) -> tuple[float, float]:
             model = fit(table.iloc[train], y[train])
             elapsed = time.process_time() - start
         if "exposure" in table:
-            years, rates = (
-                table.exposure.to_numpy()[test],
-                model.predict(table.iloc[test].drop(columns="exposure")),
-            )
+            rates = model.predict(table.iloc[test].drop(columns="exposure"))
             results.append(
-                (mean_poisson_deviance(y[test] / years, rates, sample_weight=years), elapsed)
+                (mean_poisson_deviance(y[test], rates * table.exposure.iloc[test]), elapsed)
             )
         else:
             results.append((log_loss(y[test], model.predict_proba(table.iloc[test])), elapsed))

@@ -19,8 +19,6 @@ if [ -n "$cache" ]; then
     export NUMBA_CACHE_DIR="$cache/numba" CUPY_CACHE_DIR="$cache/cupy" CUDA_CACHE_PATH="$cache/cuda"
     export MPLCONFIGDIR="$cache/matplotlib" XDG_CACHE_HOME="$cache"
     [ -w "${TMPDIR:-/tmp}" ] || export TMPDIR="$cache"
-else
-    export CUPY_CACHE_IN_MEMORY=1
 fi
 
 # -I keeps out the packages of a host whose home and environment Apptainer passes in.

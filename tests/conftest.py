@@ -9,6 +9,10 @@ from hypothesis import HealthCheck, settings
 
 from anova_gpu.backends import choice
 from anova_gpu.backends.cuda.libraries import load_cufinufft
+from anova_gpu.backends.cuda.tuning import Probe, Rates
+
+# Made up, so that plans on the emulator do not depend on the time that it takes.
+RATES = Rates(*map(Probe, [2e-4, 2e-4, 2e-4, 5e-4, 3e-4], [4e-11, 7e-10, 1e-11, 1.6e-7, 2e-7]))
 
 settings.register_profile(
     "seeded",
@@ -56,6 +60,7 @@ def emulated(gxx, nvidia_wheels, monkeypatch):
         monkeypatch.setattr(load_cufinufft()._plan, name, function)
     for name, module in modules.make_modules().items():
         monkeypatch.setitem(sys.modules, name, module)
+    monkeypatch.setattr("anova_gpu.backends.cuda.backend.rates_of", lambda *_: RATES)
     forget_devices()
     arrays.machine.counts.clear()
     arrays.machine.launches.clear()

@@ -10,7 +10,7 @@ import numpy as np
 from anova_gpu.approximation.expansion import Expansion
 from anova_gpu.approximation.least_squares import check_alphas, fit_path
 from anova_gpu.approximation.placement import PlacedChunk, Placement, TrainingData
-from anova_gpu.backends import Array, home_of
+from anova_gpu.backends import Array, by_row, home_of
 from anova_gpu.boundary.arguments import whole_number
 from anova_gpu.partitions.cluster import is_dask
 from anova_gpu.partitions.collection import Chunk
@@ -20,6 +20,7 @@ from anova_gpu.series.bases import Basis
 from anova_gpu.series.terms import Terms
 from anova_gpu.solvers.routes import SolverOptions, solve
 from anova_gpu.transform.arrays import penalty_weights
+from anova_gpu.transform.grouped import device_for_terms
 
 DEFAULT_ALPHAS = tuple(np.logspace(-2, 3, 11).tolist())
 _MAX_CANDIDATES = 10_000
@@ -74,7 +75,8 @@ def cross_validate(
     if is_dask(X) or is_path(X):
         raise TypeError("cross_validate needs X in memory; pass a sample of the rows")
     chunk = Chunk(X, y, sample_weight, 0).with_named_columns()
-    placed = PlacedChunk(chunk, Placement(basis, method, device, dtype))
+    here = device_for_terms(device, chunk.X, candidates[0], len(candidates))
+    placed = PlacedChunk(chunk, Placement(basis, method, here, dtype))
     backend = placed.nodes.backend
     order = np.random.default_rng(whole_number("seed", seed, 0)).permutation(len(placed.nodes))
     held_out = np.array_split(order, whole_number("folds", folds, 2, len(order)))
@@ -130,6 +132,6 @@ def _error(
         coefficients = solve(train, alphas, penalty, options).coefficients
         predicted = test.forward(coefficients.reshape(-1, rows.size))
         misses = predicted.reshape(len(alphas), -1, len(fold)) - test.weighted_targets()
-        total += (xp.abs(misses) ** 2).sum(axis=(1, 2))
+        total += by_row(xp.abs(misses).reshape(len(alphas), -1) ** 2, "sum")[:, 0]
     total_weight = rows.n_rows if rows.weights is None else rows.weights.sum()
     return rows.backend.to_host(total / total_weight)

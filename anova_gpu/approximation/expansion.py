@@ -21,7 +21,7 @@ from anova_gpu.series.shares import (
 from anova_gpu.series.terms import Term, Terms, check_terms, subset
 from anova_gpu.solvers.problem import SolverReport
 from anova_gpu.transform.arrays import node_matrix, vector_batch
-from anova_gpu.transform.grouped import apply_to_columns
+from anova_gpu.transform.grouped import apply_to_columns, device_for_terms
 from anova_gpu.transform.nodes import Nodes, place_nodes
 from anova_gpu.transform.operator import Operator
 
@@ -175,7 +175,8 @@ class Expansion:
             raise ValueError(
                 f"X has {matrix.shape[1]} columns, but the expansion has {self.dimension} variables"
             )
-        return place_nodes(matrix, self.basis, self._device, self.coefficients.dtype, first_row)
+        device = device_for_terms(self._device, matrix, self.terms)
+        return place_nodes(matrix, self.basis, device, self.coefficients.dtype, first_row)
 
     def _by_term(self, values: np.ndarray) -> dict[Term, Any]:
         return dict(zip(self.terms, values.tolist() if values.ndim == 1 else values, strict=True))

@@ -1,13 +1,13 @@
 """Fit an `Expansion` by regularised least squares."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from anova_gpu.approximation.expansion import Expansion
 from anova_gpu.approximation.placement import Placement, TrainingData, prepare
-from anova_gpu.backends import CPU, Array, check_device, move
+from anova_gpu.backends import CPU, Array, check_device, home_of, move
 from anova_gpu.boundary.arguments import real_number
 from anova_gpu.boundary.files import FilePath
 from anova_gpu.boundary.progress import progress_bar
@@ -60,7 +60,8 @@ def approximate(
         checkpoint: A file in which the solver saves its state, and from which it resumes.
         progress: Whether a long fit shows a bar; by default only in a terminal or notebook.
     """
-    if isinstance(alpha, Iterable) and np.ndim(alpha) > 0:
+    alpha = alpha if home_of(alpha) is CPU else move(alpha, CPU)[()]
+    if np.ndim(alpha) > 0:
         raise TypeError("alpha must be one number; for several use regularization_path")
     alphas, options = (
         np.array([real_number("alpha", alpha)]),
@@ -108,6 +109,7 @@ def regularization_path(
 
 
 def check_alphas(alphas: Any) -> np.ndarray:
+    alphas = alphas if home_of(alphas) is CPU else move(alphas, CPU)
     if np.ndim(alphas) != 1 or len(alphas) == 0:
         raise ValueError(f"alphas must be a list of one or more numbers, got {alphas!r}")
     return np.array([real_number("each of alphas", alpha) for alpha in alphas])

@@ -20,7 +20,7 @@ from anova_gpu.series.shares import is_rounding
 from anova_gpu.series.terms import Terms
 from anova_gpu.solvers.problem import Rows, SolverReport
 from anova_gpu.transform.arrays import node_matrix, row_weights, vector_batch
-from anova_gpu.transform.grouped import checked_operator
+from anova_gpu.transform.grouped import checked_operator, device_for_terms
 from anova_gpu.transform.nodes import place_nodes
 from anova_gpu.transform.real_form import join_parts, split_parts
 
@@ -145,13 +145,15 @@ def prepare(
     progress: Progress = SILENT,
 ) -> TrainingData:
     if not is_out_of_core(X):
-        block = _block(terms, placement, Chunk(X, y, weights, 0).with_named_columns())
+        here = replace(placement, device=device_for_terms(placement.device, X, terms))
+        block = _block(terms, here, Chunk(X, y, weights, 0).with_named_columns())
         return TrainingData(
             block.rows, terms, _facts(with_digest, block), home_of(X), placement.device
         )
 
-    source = open_rows(X, y, weights).watched(progress)
+    source = open_rows(X, y, weights)
     backend = source.solver_backend(placement.device)
+    source = source.read_ahead(backend).watched(progress)
     blocks = source.chunks.map(partial(_block, terms, placement)).keep(source.budget(backend))
     facts = blocks.total(partial(_facts, with_digest))
     reading = source.is_on_disk * source.n_rows * len(facts.bases) * _READ_SECONDS

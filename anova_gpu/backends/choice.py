@@ -40,6 +40,15 @@ def choose_backend(device: str, data: Any = None) -> Backend:
     return _cuda_backend(index)
 
 
+def device_for(device: str, data: Any, is_small: bool) -> str:
+    """A small job on host data ends on the CPU before a GPU would have started."""
+    return (
+        "cpu"
+        if check_device(device) == "auto" and is_small and not is_device_array(data)
+        else device
+    )
+
+
 def portable(device: str) -> str:
     """The device for a model that may wake up on a machine without this GPU."""
     return "cpu" if device == "cpu" else "auto"

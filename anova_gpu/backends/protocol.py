@@ -77,6 +77,7 @@ class NufftPlan(Protocol):
 class Backend(Protocol):
     name: str
     xp: Any  # the array namespace
+    is_slow_in_double: bool
     check_every: int  # iterations between two looks at a solver's stopping test
     stream_values: int  # how many array elements to handle in one vectorised step
 
@@ -90,6 +91,12 @@ class Backend(Protocol):
         """Make this device current for the calls inside."""
 
     def costs(self, precision: np.dtype) -> Costs: ...
+
+    def free_bytes(self, for_nufft: bool = False) -> float:
+        """All that could be allocated; a NUFFT cannot use what the arrays' own pool has cached."""
+
+    def is_crowded(self) -> bool:
+        """Whether further rows should wait in the host's memory."""
 
     def spare_bytes(self) -> int:
         """Memory that one cache or dense block may take."""

@@ -1,10 +1,12 @@
 """`anova-gpu doctor`: versions and devices, and every engine checked and timed on each."""
 
 import itertools
+import json
 import platform
 import time
 from argparse import Namespace
 from importlib import metadata
+from typing import Any
 
 import numpy as np
 
@@ -12,27 +14,56 @@ import anova_gpu as ag
 from anova_gpu.backends import Backend, choose_backend
 from anova_gpu.backends.cuda.libraries import NoGpuError, load_cupy
 from anova_gpu.backends.selfcheck import check_kernels
+from anova_gpu.boundary.files import check_destination, replacing
+from anova_gpu.cli.comparison import compare
 from anova_gpu.series.bases import angle
 from anova_gpu.series.reference import dense_matrix, relative_error
 
-_PACKAGES = ("numpy", "scipy", "numba", "finufft", "scikit-learn", "cupy-cuda12x", "cufinufft")
+_PACKAGES = (
+    "numpy",
+    "scipy",
+    "numba",
+    "finufft",
+    "scikit-learn",
+    "cupy-cuda12x",
+    "cupy-cuda13x",
+    "cufinufft",
+)
 _TOLERANCES = {"float64": 1e-9, "float32": 1e-4}
 _TIMED_ROWS = 100_000
 
 
-def run(_: Namespace) -> int:
+def run(arguments: Namespace) -> int:
     """The exit status is 1 if an engine that is present fails; having no GPU is no failure."""
-    print(f"anova-gpu {ag.__version__}, Python {platform.python_version()}, {platform.platform()}")
-    print(", ".join(f"{name} {_version(name)}" for name in _PACKAGES))
+    if arguments.benchmark:
+        check_destination(arguments.out)
+    system = (
+        f"anova-gpu {ag.__version__}, Python {platform.python_version()}, {platform.platform()}"
+    )
+    packages = {name: _version(name) for name in _PACKAGES}
+    print(system, ", ".join(map(" ".join, packages.items())), sep="\n")
     try:
         gpus, absence = [f"cuda:{index}" for index in range(load_cupy()[1])], None
     except NoGpuError as error:
-        gpus, absence = [], error
+        gpus, absence = [], str(error)
     print(f"times: forward plus adjoint, {_TIMED_ROWS:,} rows, 5 variables, all pairs, N = 16")
-    healthy = [_examine(choose_backend(device)) for device in ("cpu", *gpus)]
+    devices = {device: _examine(choose_backend(device)) for device in ("cpu", *gpus)}
     if absence:
         print(f"\nno GPU: {absence}")
-    return 0 if all(healthy) else 1
+    found: dict[str, Any] = {
+        "system": system,
+        "packages": packages,
+        "no_gpu": absence,
+        "devices": devices,
+    }
+    if arguments.benchmark:
+        found["jobs"] = compare(
+            [name for name in ("cpu", *gpus[:1]) if devices[name]["is_healthy"]]
+        )
+        with replacing(arguments.out) as temporary:
+            temporary.write_text(json.dumps(found, indent=2), encoding="utf-8")
+        print(f"\nwrote {arguments.out}; it holds these figures, and none of your data")
+    return 0 if all(own["is_healthy"] for own in [*devices.values(), *found.get("jobs", [])]) else 1
 
 
 def _version(package: str) -> str:
@@ -42,23 +73,37 @@ def _version(package: str) -> str:
         return "not installed"
 
 
-def _examine(backend: Backend) -> bool:
+def _examine(backend: Any) -> dict[str, Any]:
     print(f"\n{backend.name}: {backend.describe()}")
-    if problem := check_kernels(backend):
-        print(f"  FAILED: {problem}")
-        return False
-    methods = ["direct", "grid"] + ["nufft"] * (not backend.nufft_problem)
-    healthy = True
+    found = {"name": backend.describe(), "problem": check_kernels(backend), "is_healthy": False}
+    if found["problem"]:
+        print(f"  FAILED: {found['problem']}")
+        return found
+    methods, engines = ["direct", "grid"] + ["nufft"] * (not backend.nufft_problem), []
     for method, dtype in itertools.product(methods, _TOLERANCES):
         error = max(_error(backend, method, dtype, basis) for basis in ("cos", "cheb", "exp"))
-        passed = error <= _TOLERANCES[dtype]
-        healthy &= passed
-        milliseconds = 1e3 * _seconds(backend, method, dtype)
+        milliseconds, passed = 1e3 * _seconds(backend, method, dtype), error <= _TOLERANCES[dtype]
         verdict = "ok" if passed else "FAILED"
         print(f"  {method:<7}{dtype}  error {error:.1e}  {milliseconds:8.2f} ms  {verdict}")
+        engines.append(
+            {
+                "method": method,
+                "dtype": dtype,
+                "error": error,
+                "ms": milliseconds,
+                "verdict": verdict,
+            }
+        )
     if backend.nufft_problem:
         print(f"  no NUFFT, so our own kernels serve every term: {backend.nufft_problem}")
-    return healthy
+    costs = {dtype: repr(backend.costs(np.dtype(dtype))) for dtype in _TOLERANCES}
+    is_healthy = all(own["verdict"] == "ok" for own in engines)
+    return found | {
+        "is_healthy": is_healthy,
+        "engines": engines,
+        "costs": costs,
+        "nufft_problem": backend.nufft_problem,
+    }
 
 
 def _error(backend: Backend, method: str, dtype: str, basis: str) -> float:

@@ -56,7 +56,19 @@ def build_parser() -> argparse.ArgumentParser:
         command("analyze", "print sensitivity indices, with intervals", epilog=_COLUMN_HELP)
     )
     command("demo", "fit three small data sets, to see it work")
-    command("doctor", "check and time every engine on each device", computes=False)
+    doctor = command("doctor", "check and time every engine on each device", computes=False)
+    doctor.add_argument(
+        "--benchmark",
+        action="store_true",
+        help="also time whole jobs on each, and write all to a file",
+    )
+    doctor.add_argument(
+        "--out",
+        type=Path,
+        default=Path("anova-gpu-benchmark.json"),
+        metavar="FILE",
+        help="that file (default: %(default)s)",
+    )
     return parser
 
 

@@ -5,19 +5,18 @@ from argparse import Namespace
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from anova_gpu.backends import choose_backend
+from anova_gpu.backends import choose_backend, device_for
 from anova_gpu.boundary.arguments import chance
 from anova_gpu.boundary.progress import Progress, progress_bar
 from anova_gpu.cli.console import Notes, say
 from anova_gpu.cli.operands import check_outputs, find_columns, read_options
 from anova_gpu.estimator import storage
-from anova_gpu.estimator.model import Model
+from anova_gpu.estimator.model import SMALL_TABLE, Model
 from anova_gpu.features.columns import CATEGORY
 from anova_gpu.features.encoder import Feature
 from anova_gpu.features.labels import label_of, number_of
@@ -31,7 +30,7 @@ from anova_gpu.tables.writing import check_output_name, write_table
 def run(arguments: Namespace) -> None:
     check_outputs([arguments.model, arguments.file], [arguments.out])
     check_output_name(arguments.out)
-    choose_backend(arguments.device)
+    choose_backend(device_for(arguments.device, None, is_small=True))  # only to check it
     model, _ = storage.read(arguments.model)
     note = Notes()
     warnings.filterwarnings("ignore", ".*training never met")  # counted for all rows below
@@ -98,8 +97,10 @@ class _Job:
         encoder = self._model.encoder
         features = chunk.X.select(self._sources).rename_columns(encoder.names)
         codes = encoder.read(features, chunk.origin_row, warns=True)
+        is_small = len(features) * len(codes) < SMALL_TABLE
+        backend = choose_backend(device_for(self._arguments.device, None, is_small))
         results = self._columns(
-            partial(self._model.evaluate_codes, device=self._arguments.device, codes=codes)
+            lambda quantity: backend.to_host(self._model.evaluate_codes(quantity, backend, codes))
         )
         for column, rows in encoder.unknown(codes).items():
             self.unknown[encoder.names[column]] += int(rows.sum())

@@ -9,14 +9,14 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
-from anova_gpu.backends import CPU, Array, check_device, home_of, portable
+from anova_gpu.backends import CPU, Array, check_device, device_for, home_of, portable
 from anova_gpu.boundary.arguments import chance, listed, whole_number
 from anova_gpu.boundary.files import FilePath, check_destination
 from anova_gpu.boundary.progress import progress_bar
 from anova_gpu.boundary.text import printable, ranked_table
 from anova_gpu.estimator import storage
 from anova_gpu.estimator.assembly import assemble
-from anova_gpu.estimator.model import Model
+from anova_gpu.estimator.model import SMALL_TABLE, Model
 from anova_gpu.features.frames import as_tabular, is_frame
 from anova_gpu.old_names import format_1_contents
 from anova_gpu.partitions.cluster import is_dask
@@ -143,12 +143,14 @@ class ANOVAEstimator(BaseEstimator):
             check_destination(self.checkpoint)
         X, device = as_rows(X), check_device(self.device)
         source = open_rows(X, self._target(y), weights, exposure=exposure)
-        backend = source.solver_backend(device, X)
+        device = device_for(device, X, source.n_rows * source.n_columns < SMALL_TABLE)
+        backend, parameters = (
+            source.solver_backend(device, X),
+            self.get_params() | {"device": device},
+        )
         with progress_bar(self.progress) as progress, backend.activate():
             source, task = prepare(source)
-            job = start_job(
-                source, task, self.get_params(), backend, progress, knots
-            )  # scans the rows
+            job = start_job(source, task, parameters, backend, progress, knots)  # scans the rows
             outcome = fit_plainly(job) if job.plain else fit_automatically(job)
             progress.stage("measuring the terms")
             return self._adopt(assemble(job, outcome))

@@ -1,12 +1,13 @@
 """A fitted model as plain host data: what is saved, pickled and sent to workers."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from anova_gpu.backends import Array, Backend, choose_backend, home_of, move
+from anova_gpu.backends import Array, Backend, choose_backend, device_for, home_of, move
 from anova_gpu.estimator.evaluation import Evaluator
 from anova_gpu.estimator.importances import column_shares
 from anova_gpu.estimator.predictor import Predictor
@@ -18,6 +19,7 @@ from anova_gpu.series.terms import Term
 from anova_gpu.training.scatter import Scatter
 from anova_gpu.transform.nodes import Nodes
 
+SMALL_TABLE = 500_000  # values; the host's own share of the work leaves a GPU nothing to gain
 _MOST_LOG_SPREAD = 10.0  # a mean that is so unsure is unknown, and its square must stay finite
 
 
@@ -90,14 +92,13 @@ class Model:
 
     def evaluate(self, quantity: str, device: str, X: Any, first_row: int = 0) -> Array:
         """A method of `_Rows` for a block of a table, as the kind of array that came in."""
-        return self.evaluate_codes(quantity, device, self.encoder.read(X, first_row, True), X)
+        backend = choose_backend(device_for(device, X, math.prod(X.shape) < SMALL_TABLE), X)
+        codes = self.encoder.read(X, first_row, True, backend)
+        return move(self.evaluate_codes(quantity, backend, codes), home_of(X))
 
-    def evaluate_codes(
-        self, quantity: str, device: str, codes: list[Array], X: Any = None
-    ) -> Array:
-        backend = choose_backend(device, X)
+    def evaluate_codes(self, quantity: str, backend: Backend, codes: list[Array]) -> Array:
         with backend.activate():
-            return move(getattr(_Rows(self, codes, backend), quantity)(), home_of(X))
+            return getattr(_Rows(self, codes, backend), quantity)()
 
     def verdict(self) -> list[str]:
         """How good the model is, and a warning if that is too little to explain anything."""

@@ -1,19 +1,20 @@
 """Columns of floats, in which numbers, dates and categories all travel."""
 
 import datetime
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from anova_gpu.backends import CPU, Array, home_of, move
+from anova_gpu.backends import CPU, Array, Backend, home_of, move
 from anova_gpu.features import times
 from anova_gpu.features.labels import label_of, number_of
 
 NUMBER, DATE, CATEGORY = "number", "date", "category"
 DURATION, CLOCK = "duration", "clock"  # units; both are in seconds
 MAX_COLUMNS = 10_000
+_FEW_VALUES = 20_000  # cost less to copy than their columns cost to visit
 
 
 class Column(NamedTuple):
@@ -27,6 +28,10 @@ class Column(NamedTuple):
     offsets: np.ndarray | None = None  # by which each row's clock is ahead of UTC
     unit: str = ""
     order: tuple[str, ...] = ()  # of an ordered categorical's labels
+
+    def sent_to(self, backend: Backend) -> "Column":
+        """Labels and dates need the host for their texts and zones."""
+        return self._replace(values=move(self.values, backend)) if self.kind == NUMBER else self
 
     def is_blank(self) -> bool:
         return bool(np.isnan(move(self.values, CPU)).all())
@@ -115,6 +120,26 @@ class Table:
 
     def take(self, rows: np.ndarray) -> "Table":
         return replace(self, columns=[column.take(rows) for column in self.columns])
+
+
+def by_column(columns: Sequence[Array], summary: Callable[[Array, Any], Array]) -> np.ndarray:
+    """`summary(values, xp)` of each, with one download for all that lie on a device."""
+    homes, results = list(map(home_of, columns)), dict[int, Any]()
+    for home in dict.fromkeys(homes):
+        own = [index for index, other in enumerate(homes) if other is home]
+        with home.activate():
+            stacked = home.xp.stack([summary(columns[index], home.xp) for index in own])
+        results |= zip(own, home.to_host(stacked), strict=True)
+    return np.array([results[index] for index in range(len(columns))])
+
+
+def any_rows(columns: Sequence[Array], test: Callable[[Array, Any], Array]) -> np.ndarray:
+    """By column."""
+    if len(columns[0]) * len(columns) <= _FEW_VALUES and all(
+        type(c) is np.ndarray for c in columns
+    ):
+        return test(np.array(columns), np).any(axis=1)
+    return by_column(columns, lambda values, xp: test(values, xp).any())
 
 
 def dated(clocks: np.ndarray, offsets: np.ndarray, zone: str = "") -> Column:

@@ -11,7 +11,7 @@ import numpy as np
 
 from anova_gpu.backends import CPU, Array, Backend, home_of, move
 from anova_gpu.boundary.arguments import listed
-from anova_gpu.features.columns import CATEGORY, DATE, Column, Table
+from anova_gpu.features.columns import CATEGORY, DATE, Column, Table, any_rows
 from anova_gpu.features.frames import has_text_names, read_table
 from anova_gpu.features.labels import UNSEEN, Matcher
 from anova_gpu.features.times import DAY
@@ -136,13 +136,15 @@ class Encoder:
     def names(self) -> list[str]:
         return [feature.name for feature in self.features]
 
-    def read(self, X: Any, first_row: int = 0, warns: bool = False) -> list[Array]:
-        return self.codes(self.table(X, first_row), first_row, warns)
+    def read(
+        self, X: Any, first_row: int = 0, warns: bool = False, backend: Backend = CPU
+    ) -> list[Array]:
+        return self.codes(self.table(X, first_row, backend), first_row, warns)
 
-    def table(self, X: Any, first_row: int = 0) -> Table:
+    def table(self, X: Any, first_row: int = 0, backend: Backend = CPU) -> Table:
         only = self.names if self.is_named else () if has_text_names(X) else self.keys
         labelled = {i for i, feature in enumerate(self.features) if feature.kind == CATEGORY}
-        table = read_table(X, first_row, only, lambda _: labelled)
+        table = read_table(X, first_row, only, lambda _: labelled, backend)
         if len(table.columns) != len(self.features):
             raise ValueError(
                 f"X has {len(table.columns)} features, but anova_gpu is expecting "
@@ -181,10 +183,8 @@ class Encoder:
         def fill(share: Sequence[int]) -> None:
             for index in share:
                 variable = self.variables[index]
-                home = home_of(codes[variable.column])
-                with home.activate():
-                    placed = variable.position(codes[variable.column], home)
-                angles[index] = angle(variable.basis, move(placed, backend), backend.xp)
+                placed = variable.position(move(codes[variable.column], backend), backend)
+                angles[index] = angle(variable.basis, placed, backend.xp)
 
         workers = backend.workers() if len(codes[0]) > _MANY_ROWS else 1
         backend.map(fill, [indices[first::workers] for first in range(workers)])
@@ -193,10 +193,10 @@ class Encoder:
     def unknown(self, codes: Sequence[Array]) -> dict[int, np.ndarray]:
         """For the columns that have any, which rows hold a value that training never met."""
         found: dict[int, np.ndarray] = {}
-        is_small = len(codes[0]) < _MANY_ROWS / len(codes) and all(home_of(c) is CPU for c in codes)
-        if is_small and not np.isnan(both := np.array(codes)).any() and UNSEEN not in both:
-            return found
+        are_odd = any_rows(codes, lambda values, xp: xp.isnan(values))
         for column in {variable.column for variable in self.variables}:
+            if not are_odd[column] and self.features[column].kind != CATEGORY:
+                continue
             feature, values, home = self.features[column], codes[column], home_of(codes[column])
             with home.activate():
                 rows = home.xp.isnan(values) & (not feature.knows_missing)

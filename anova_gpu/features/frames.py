@@ -2,14 +2,15 @@
 
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
 from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from anova_gpu.backends import CPU, Array, home_of, move
+from anova_gpu.backends import CPU, Array, Backend, home_of, move
 from anova_gpu.boundary.arguments import listed, require_columns
-from anova_gpu.features.columns import MAX_COLUMNS, NUMBER, Column, Table
+from anova_gpu.features.columns import MAX_COLUMNS, NUMBER, Column, Table, any_rows
 from anova_gpu.features.dtypes import from_series, from_values
 from anova_gpu.transform.arrays import any_array, node_matrix
 
@@ -54,23 +55,32 @@ def as_tabular(X: Any) -> Any:
 
 
 def read_table(
-    X: Any, first_row: int = 0, only: Sequence[str] = (), labelled: Labelled = lambda _: ()
+    X: Any,
+    first_row: int = 0,
+    only: Sequence[str] = (),
+    labelled: Labelled = lambda _: (),
+    backend: Backend = CPU,
 ) -> Table:
-    """With `only`, other columns of a data frame are not looked at."""
+    """With `only`, other columns of a data frame are not looked at.
+
+    Numbers go to the `backend` as they come, unless that is the CPU.
+    """
     X = as_tabular(X)
     if X.shape[1] > MAX_COLUMNS:
         raise ValueError(f"X has {X.shape[1]:,} columns, and the limit is {MAX_COLUMNS:,}")
     if not is_frame(X):
-        table = _from_array(X, labelled([f"x{i}" for i in range(X.shape[1])]))
+        as_labels = labelled([f"x{i}" for i in range(X.shape[1])])
+        is_sent = backend is not CPU and X.dtype.kind in "biuf" and not as_labels
+        table = _from_array(backend.asarray(X) if is_sent else X, as_labels)
     else:
         table = _few_numbers(X, only, labelled) or _from_frame(
             nw.from_native(X, eager_only=True), only, labelled
         )
-    if (
-        len(table) <= _FEW_ROWS
-        and home_of(X) is CPU
-        and not np.isinf([c.values for c in table.columns]).any()
-    ):
+    if backend is not CPU:
+        table = replace(table, columns=[column.sent_to(backend) for column in table.columns])
+    if not any_rows(
+        [own.values for own in table.columns], lambda values, xp: xp.isinf(values)
+    ).any():
         return table
     for title, column in zip(table.titles, table.columns, strict=True):
         home = home_of(column.values)

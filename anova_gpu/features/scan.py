@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from anova_gpu.backends import CPU, Array, home_of, move
+from anova_gpu.backends import CPU, Array, choose_backend, home_of, move
 from anova_gpu.boundary.arguments import column_indices, listed
-from anova_gpu.features.columns import CATEGORY, NUMBER, Column, Table
+from anova_gpu.features.columns import CATEGORY, NUMBER, Column, Table, by_column
 from anova_gpu.features.counting import LabelCounts, count_labels, merged
 from anova_gpu.features.frames import read_table
 from anova_gpu.features.kinds import Piece, join_pieces
@@ -78,6 +78,7 @@ def scan(
     categorical: Sequence[Any],
     with_digest: bool,
     chances: np.ndarray | None = None,
+    device: str = "cpu",
 ) -> Scan:
     """The sample depends on the rows' numbers alone, not on how they are split into blocks.
 
@@ -86,7 +87,7 @@ def scan(
     drawn = np.random.default_rng(seed).choice(source.n_rows, min(n_sampled, source.n_rows), False)
     order = np.argsort(drawn)
     reader = partial(
-        _scan_chunk, _Draw(drawn[order], order, seed, chances), categorical, with_digest
+        _scan_chunk, _Draw(drawn[order], order, seed, chances), categorical, with_digest, device
     )
     parts = source.chunks.total(partial(Chunk.read, reader=reader), _join)
     scans, first = [part.scan for part in parts], parts[0].scan.table
@@ -124,10 +125,11 @@ def _scan_chunk(
     draw: _Draw,
     categorical: Sequence[Any],
     with_digest: bool,
+    device: str,
     chunk: Chunk,
 ) -> list[_Part]:
     labelled = partial(column_indices, "categorical", categorical)
-    table = read_table(chunk.X, chunk.origin_row, (), labelled)
+    table = read_table(chunk.X, chunk.origin_row, (), labelled, choose_backend(device, chunk.X))
     for index in labelled(table.titles):
         table.columns[index] = table.columns[index].as_kind(CATEGORY, table.titles[index])
     y, given = targets_of(chunk, len(table))
@@ -140,7 +142,7 @@ def _scan_chunk(
     live = None if weights.all() else np.flatnonzero(weights)
     ordered = [c.spelled() if c.is_text else None if c.labels else c for c in with_target.columns]
     both = zip(ordered, with_target.columns, strict=True)
-    ranges = np.array([_range((own or column).values, live) for own, column in both])
+    ranges = by_column([(own or column).values for own, column in both], partial(_range, live))
     *columns, targets = with_target.take(rows).columns
     digest = 0
     if with_digest:  # of the data as they are, whatever is called categorical
@@ -192,14 +194,18 @@ def _places(table: Table, like: Table) -> list[int]:
     return [place[title] for title in like.titles]
 
 
-def _range(values: Array, rows: np.ndarray | None) -> tuple[float, float]:
+def _range(rows: np.ndarray | None, values: Array, xp: Any) -> Array:
     """(inf, -inf) if there is no value."""
-    home = home_of(values)
-    with home.activate():
-        values = values if rows is None else values[home.asarray(rows)]
-        if len(values) and math.isnan(float(values.min())):
-            values = values[~home.xp.isnan(values)]
-        return (float(values.min()), float(values.max())) if len(values) else (math.inf, -math.inf)
+    values = values if rows is None else values[xp.asarray(rows)]
+    if not len(values):
+        return xp.asarray(np.array([math.inf, -math.inf]))
+    is_missing = xp.isnan(values)
+    return xp.stack(
+        [
+            xp.where(is_missing, math.inf, values).min(),
+            xp.where(is_missing, -math.inf, values).max(),
+        ]
+    )
 
 
 def _fingerprints(column: Column) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 
 from anova_gpu.boundary.extras import import_extra
 from anova_gpu.partitions.collection import Chunk
+from anova_gpu.partitions.streamed import Block, ParkedBlock
 
 _FAN_IN = 8
 
@@ -132,7 +133,13 @@ def _read_block(function: Callable[[Any, int], Any], block: Any, origin: str, em
 
 
 def _apply(function: Callable[[Any], Any], item: Any) -> Any:
-    return function(item)
+    """A worker keeps on its card the blocks that fit there, and the rest on its host."""
+    result = function(item.placed() if isinstance(item, ParkedBlock) else item)
+    return (
+        ParkedBlock(result)
+        if isinstance(result, Block) and result.rows.backend.is_crowded()
+        else result
+    )
 
 
 def _is_array(collection: Any) -> bool:

@@ -3,6 +3,7 @@
 import itertools
 import operator
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, Protocol
@@ -84,6 +85,19 @@ class LocalPartitions:
             return lambda: function(make())
 
         return LocalPartitions(lambda: map(after, self._makers()))
+
+    def read_ahead(self) -> "LocalPartitions":
+        """Each item is made in another thread while the one before it is in use."""
+
+        def makers() -> Iterator[Callable[[], Any]]:
+            items, end = iter(self), object()
+            with ThreadPoolExecutor(1) as reader:
+                coming = reader.submit(next, items, end)
+                while (item := coming.result()) is not end:
+                    coming = reader.submit(next, items, end)
+                    yield _constant(item)
+
+        return LocalPartitions(makers)
 
     def keep(self, budget: float) -> "LocalPartitions":
         kept: list[Any] = []

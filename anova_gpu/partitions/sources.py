@@ -35,6 +35,12 @@ class Source(NamedTuple):
 
         return self if self.chunks.is_remote else self._replace(chunks=self.chunks.map(note))
 
+    def read_ahead(self, backend: Backend) -> "Source":
+        """While a GPU works on one block, the host can read the next from disk."""
+        if backend is CPU or not (self.is_on_disk and isinstance(self.chunks, LocalPartitions)):
+            return self
+        return self._replace(chunks=self.chunks.read_ahead())
+
     def solver_backend(self, device: str, data: Any = None) -> Backend:
         """A cluster's client needs no GPU: its share of the work is coefficient-sized."""
         return CPU if self.chunks.is_remote else choose_backend(device, data)

@@ -1,5 +1,6 @@
 """Rows in many blocks, on disk or on a cluster. Only coefficient-sized arrays leave a block."""
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -23,6 +24,7 @@ class Block:
         self.derived: dict[Any, Block] = {}  # the same rows under other operators; it stays here
         arrays = rows.operator.nodes.angles, rows.targets, rows.weights
         self.nbytes = sum(array.nbytes for array in arrays if array is not None)
+        _introduce_to_dask_cuda()
 
     def with_rows(self, rows: MemoryRows) -> "Block":
         return Block(rows, self._device, self.facts)
@@ -36,6 +38,25 @@ class Block:
         on_host = [None if array is None else move(array, CPU) for array in arrays]
         parts = on_host, operator.nodes.bases, operator.recipe(), self._device, self.facts
         return _rebuild, parts
+
+
+class ParkedBlock:
+    """A block that waits in the host's memory, and visits the card for each pass."""
+
+    def __init__(self, block: Block) -> None:
+        self._parts, self._nbytes = block.__reduce__()[1], block.nbytes
+
+    def placed(self) -> Block:
+        return _rebuild(*self._parts)
+
+    def __sizeof__(self) -> int:
+        return self._nbytes
+
+
+def _introduce_to_dask_cuda() -> None:
+    """Or it counts a block as host memory, and never spills it from a full card."""
+    if module := sys.modules.get("dask_cuda.is_device_object"):
+        module.is_device_object.register(Block, lambda block: block.rows.backend is not CPU)
 
 
 def _rebuild(

@@ -8,6 +8,7 @@ from anova_gpu.solvers.shifted import shifted_inverse
 
 MAX_DENSE_ORDER = 16_384  # a real matrix of this order takes 2 GiB
 _REFINEMENTS = 2
+_PEAK_COPIES = 3.5  # of the matrix: the sum, a block of it, and the factor in two orders
 
 
 def uses_dual(problem: Problem) -> bool:
@@ -17,6 +18,15 @@ def uses_dual(problem: Problem) -> bool:
 def dense_order(problem: Problem) -> int:
     """The order of the matrix that `solve_directly` factors."""
     return int(problem.rows.n_rows if uses_dual(problem) else problem.rows.size)
+
+
+def dense_bytes(problem: Problem, order: int) -> float:
+    """At the peak of factoring a matrix of this order."""
+    return _PEAK_COPIES * order**2 * problem.dtype.itemsize
+
+
+def can_factor(problem: Problem, order: int) -> bool:
+    return order <= MAX_DENSE_ORDER and dense_bytes(problem, order) <= problem.backend.free_bytes()
 
 
 def solve_directly(problem: Problem, alphas: np.ndarray) -> Solution | None:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
-from anova_gpu.backends import Array, Backend
+from anova_gpu.backends import Array, Backend, by_row
 
 
 class ConvergenceWarning(UserWarning):
@@ -136,7 +136,7 @@ class Problem:
 
 def inner(a: Array, b: Array) -> Array:
     """The real part of the inner products of matching rows, as a column."""
-    return (a.conj() * b).real.sum(axis=-1, keepdims=True)
+    return by_row((a.conj() * b).real, "sum")
 
 
 def ratio(numerator: Array, denominator: Array, xp: Any) -> Array:

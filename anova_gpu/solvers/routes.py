@@ -1,5 +1,6 @@
 """The choice of solver, by a cost model that learns the conditioning as it goes."""
 
+import contextlib
 import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,7 +10,7 @@ import numpy as np
 from anova_gpu.backends import Array
 from anova_gpu.boundary.arguments import one_of, real_number, whole_number
 from anova_gpu.solvers.cgls import cgls
-from anova_gpu.solvers.factorisation import MAX_DENSE_ORDER, dense_order, solve_directly
+from anova_gpu.solvers.factorisation import MAX_DENSE_ORDER, can_factor, dense_order, solve_directly
 from anova_gpu.solvers.fista import group_lasso
 from anova_gpu.solvers.lsqr import lsqr
 from anova_gpu.solvers.monitor import UNWATCHED, Monitor
@@ -73,7 +74,7 @@ def solve(
         tol = max(tol, _PROXIMAL_TOLS[rows.precision.itemsize]) if options.tol is None else tol
         z, reports = group_lasso(problem, groups, alphas, tol, max_iter, monitor.progress)
     elif options.solver == "auto":
-        z, reports = _cheapest(problem, alphas, tol, max_iter, monitor)
+        z, reports = _cheapest_that_fits(problem, alphas, tol, max_iter, monitor)
     elif options.solver == "direct":
         z, reports = _direct_or_refuse(problem, alphas)
     elif options.solver == "cgls":
@@ -114,6 +115,15 @@ class _Prices(NamedTuple):
     preconditioned: float
 
 
+def _cheapest_that_fits(
+    problem: Problem, alphas: np.ndarray, tol: float, max_iter: int, monitor: Monitor
+) -> Solution:
+    """Others may use the card too, so a plan by its free memory can still fail."""
+    with contextlib.suppress(MemoryError):  # leaving the block frees the failed route's arrays
+        return _cheapest(problem, alphas, tol, max_iter, monitor)
+    return cgls(problem, alphas, tol, max_iter, monitor)
+
+
 def _cheapest(
     problem: Problem, alphas: np.ndarray, tol: float, max_iter: int, monitor: Monitor
 ) -> Solution:
@@ -121,7 +131,7 @@ def _cheapest(
     rows, must_iterate = problem.rows, monitor.checkpoint is not None
     shares_products = isinstance(rows, RowsInReach) and len(alphas) > 1 and not must_iterate
     iterate = lsqr if shares_products else cgls
-    if (rows.size if must_iterate else dense_order(problem)) > MAX_DENSE_ORDER:
+    if not can_factor(problem, rows.size if must_iterate else dense_order(problem)):
         return iterate(problem, alphas, tol, max_iter, monitor)
 
     n_sampled = _SAMPLED_ROWS_PER_COEFFICIENT * max(rows.size, 500)

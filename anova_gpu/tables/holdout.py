@@ -93,12 +93,11 @@ def has_text(file: TableFile, column: str) -> bool:
 
 
 def split(file: TableFile, target: Target, share: float, seed: int, on_cluster: bool) -> Split:
+    if file.parquet and not file.parquet.n_rows:
+        raise ValueError(f"no row has a value in the target column {target.name!r}")
     only_target = from_parquet(file.parquet, [target.name]) if file.parquet else file
-    n_rows, gaps = 0, [np.zeros(0, int)]
-    for table, origin, row in only_target.batches():
-        gaps.append(n_rows + np.flatnonzero(target.read(table, origin, row)[1]))
-        n_rows += len(table)
-    missing = np.concatenate(gaps)
+    counts, gaps = zip(*_chunks(only_target, on_cluster).total(partial(_gaps, target)), strict=True)
+    n_rows, missing = sum(counts), np.concatenate(gaps)
     if (n_usable := n_rows - len(missing)) == 0:
         raise ValueError(f"no row has a value in the target column {target.name!r}")
 
@@ -107,7 +106,7 @@ def split(file: TableFile, target: Target, share: float, seed: int, on_cluster: 
     rows = ranks + np.searchsorted(missing - np.arange(len(missing)), ranks, "right")
     held, shown = np.sort(rows[:n_held]), np.sort(rows[n_held:])
 
-    batches = _on_cluster(file) if on_cluster else LocalPartitions(partial(_numbered, file))
+    batches = _chunks(file, on_cluster)
     held_parts, shown_parts = zip(*batches.total(partial(_take, held, shown)), strict=True)
     source = Source(
         batches.map(partial(_weighted, target, held)),
@@ -130,6 +129,15 @@ def numbers_in(table: Any, target: str, origin: str, row: int) -> np.ndarray:
         row += int(np.isinf(values).argmax())
         raise ValueError(f"{origin}: the target {target!r} is infinite at row {row}; correct it")
     return values
+
+
+def _chunks(file: TableFile, on_cluster: bool) -> Partitions:
+    return _on_cluster(file) if on_cluster else LocalPartitions(partial(_numbered, file))
+
+
+def _gaps(target: Target, chunk: Chunk) -> list[tuple[int, np.ndarray]]:
+    is_missing = target.read(chunk.X, chunk.origin, chunk.origin_row)[1]
+    return [(len(is_missing), chunk.first_row + np.flatnonzero(is_missing))]
 
 
 def _numbered(file: TableFile) -> Iterator[Callable[[], Chunk]]:

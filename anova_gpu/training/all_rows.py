@@ -21,7 +21,7 @@ from anova_gpu.series.terms import Terms
 from anova_gpu.training.job import Job
 from anova_gpu.transform.nodes import Nodes
 from anova_gpu.transform.operator import Operator
-from anova_gpu.transform.planner import Accuracy, plan_terms
+from anova_gpu.transform.planner import Accuracy, Plan, plan_terms
 
 _PLANNED_ROWS = 400_000  # a typical block; one plan serves all, so that their sizes change nothing
 
@@ -37,8 +37,8 @@ class _BlockRecipe:
     device: str
 
     def __call__(self, chunk: Chunk) -> Block:
-        codes = self.encoder.read(chunk.X, chunk.origin_row)
-        backend, scale = choose_backend(self.device, codes[0]), self.scale
+        backend, scale = choose_backend(self.device, chunk.X), self.scale
+        codes = self.encoder.read(chunk.X, chunk.origin_row, backend=backend)
         y, given = targets_of(chunk, len(codes[0]))
         with backend.activate():
             y = move(y, backend)
@@ -127,12 +127,21 @@ class AllRows:
             blocks.keep(job.source.budget(job.backend)), job.source.n_rows, sample, precision
         )
 
-    def recipe(self, terms: Terms, columns: np.ndarray | None, accuracy: Accuracy) -> Recipe:
-        planned_rows = min(self.n_rows, _PLANNED_ROWS)
-        plan = plan_terms(self._sample, terms, "auto", accuracy, columns, planned_rows)
-        make = partial(Operator, terms=terms, columns=columns, plan=plan)
+    def recipe(
+        self, terms: Terms, columns: np.ndarray | None, accuracy: Accuracy, is_rough: bool = False
+    ) -> Recipe:
+        """If its sums may be rough, a card that is slow in float64 takes them in float32."""
+        planned_rows, sample = min(self.n_rows, _PLANNED_ROWS), self._sample
+        sample = sample.astype(np.float32) if is_rough and self.refines else sample
+        plan = plan_terms(sample, terms, "auto", accuracy, columns, planned_rows)
+        make = partial(_operator, sample.precision, terms, columns, plan)
         size = terms.size if columns is None else len(columns)
         return Recipe(make, size, plan.seconds / planned_rows)
+
+    @property
+    def refines(self) -> bool:
+        """Whether the steps of a solve are taken in less precision than its residuals."""
+        return self._sample.backend.is_slow_in_double and self._sample.precision == np.float64
 
     def as_rows(self, recipe: Recipe) -> StreamedRows:
         sample, seconds = self._sample, recipe.seconds * self.n_rows
@@ -151,6 +160,13 @@ class AllRows:
     def loss_sums(self, model: Predictors) -> PassSums:
         """One pass: the loss, and its negative gradient for each predictor."""
         return self._blocks.total(partial(_loss_sums, model), PassSums.join)
+
+
+def _operator(
+    precision: np.dtype, terms: Terms, columns: np.ndarray | None, plan: Plan, nodes: Nodes
+) -> Operator:
+    nodes = nodes if nodes.precision == precision else nodes.astype(precision)
+    return Operator(nodes, terms, columns=columns, plan=plan)
 
 
 def _residual_sums(

@@ -58,7 +58,8 @@ def _refined(
         # A model with fixed terms is expected to repeat closely, however the rows are split.
         is_noisy = min(fit.posterior.log_noise for fit in fits) > _SINGLE_PRECISION_NOISE
         is_rough = is_noisy and job.limits.fixed is None
-        precision = np.float32 if is_rough and job.source.n_rows > _SINGLE_PRECISION_ROWS else float
+        repays = job.source.n_rows > _SINGLE_PRECISION_ROWS or job.backend.is_slow_in_double
+        precision = np.float32 if is_rough and repays else float
         rows = AllRows.of_source(job, encoder, nodes, scale, sample.weight_unit, precision)
     elif team.loss.is_quadratic:
         rows = AllRows.of_sample(nodes.astype(core.precision), core.y, core.weights)

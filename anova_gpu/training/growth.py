@@ -239,7 +239,8 @@ class Grower:
 
     def recipe(self, state: Growth, for_steps: bool = False) -> Recipe:
         vectors = state.vectors
-        return self._rows.recipe(vectors.terms, vectors.columns, self._accuracy(state, for_steps))
+        accuracy = self._accuracy(state, for_steps)
+        return self._rows.recipe(vectors.terms, vectors.columns, accuracy, is_rough=for_steps)
 
     def solver(self, state: Growth) -> Solver:
         crowding = {

@@ -69,12 +69,14 @@ def start_job(
 ) -> Job:
     """Scan the rows, and check the estimator's parameters against what they hold."""
     seed = int(check_random_state(parameters["random_state"]).randint(2**31 - 1))
-    source, path = source.watched(progress), parameters["checkpoint"]
+    source, path = source.read_ahead(backend).watched(progress), parameters["checkpoint"]
     progress.stage("reading the rows")
     categorical = () if parameters["categorical"] is None else parameters["categorical"]
     n_sampled = sample_size(source.n_rows, source.n_columns)
     chances = task.chances(n_sampled, source.n_rows)
-    seen = scan(source, n_sampled, seed, categorical, path is not None, chances)
+    seen = scan(
+        source, n_sampled, seed, categorical, path is not None, chances, parameters["device"]
+    )
     limits = checked_limits(parameters, seen.table)
     periods = checked_periods(parameters["periodic"], seen.table)
     signs = checked_signs(parameters["monotone"], seen.table, periods, task.loss.n_predictors)

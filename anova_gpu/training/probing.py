@@ -39,7 +39,7 @@ def probe(
     corners = {labels: width[None] - 1 for labels, width in widths.items() if labels}
     terms, label_terms = enclosing_terms(indices), enclosing_terms(corners)
     summands = [
-        partial(_pulls, rows.recipe(terms, columns_in(terms, indices), _ACCURACY)),
+        partial(_pulls, rows.recipe(terms, columns_in(terms, indices), _ACCURACY, is_rough=True)),
         partial(_counts, rows.recipe(label_terms, None, _ACCURACY)),
     ]
     squares, (pulls, counts, *rest) = rows.residual_sums(model, number, [*summands, *others])

@@ -7,6 +7,7 @@ Otherwise rounds follow, which learn from a pass over all rows and then solve th
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -23,7 +24,7 @@ from anova_gpu.transform.operator import Operator
 
 States = tuple[Growth, ...]  # by predictor
 
-_ITERATIONS, _LAST_ITERATIONS = 5, 200
+_ITERATIONS, _LAST_ITERATIONS, _REFINEMENTS = 5, 200, 3
 # A solve ends when a pass would gain less than this share of the noise variance per row, or than
 # this share of the model's own sampling error; but half a noise variance is always little.
 _NOISE_SHARE, _SAMPLING_SHARE, _LEAST_GAIN = 5e-4, 0.1, 0.5
@@ -70,20 +71,27 @@ class Refinement:
     def _by_least_squares(
         self, states: States, enough: float, max_iterations: int
     ) -> tuple[list[np.ndarray], SolverReport]:
+        """Steps in float32 are repeated from the true residual, until that leaves nothing to do."""
         (state,), (grower,) = states, self._growers
-        solver = grower.solver(state)
-
-        def pulls() -> np.ndarray:
-            if state.pulls is not None:
-                return state.pulls
-            rows = self._rows.as_rows(grower.recipe(state))
-            start = rows.backend.asarray(-state.vectors.coefficients[None])
-            return rows.backend.to_host(rows.pull_back(start, with_targets=True))[0]
-
-        rows = self._rows.as_rows(grower.recipe(state, for_steps=True))
-        monitor = self._job.monitor(solver.operator, state.n_rounds)
-        coefficients, report = solver.solve(rows, enough, max_iterations, monitor, pulls)
+        for repeat in range(_REFINEMENTS if self._rows.refines and state.is_last else 1):
+            solver, rows = (
+                grower.solver(state),
+                self._rows.as_rows(grower.recipe(state, for_steps=True)),
+            )
+            monitor = self._job.monitor(solver.operator, state.n_rounds, repeat)
+            pulls = partial(self._pulls, grower, state)
+            coefficients, report = solver.solve(rows, enough, max_iterations, monitor, pulls)
+            if not (report.iterations and report.converged):
+                break
+            state = state.solved(coefficients)
         return [coefficients], report
+
+    def _pulls(self, grower: Grower, state: Growth) -> np.ndarray:
+        if state.pulls is not None:
+            return state.pulls
+        rows = self._rows.as_rows(grower.recipe(state))
+        start = rows.backend.asarray(-state.vectors.coefficients[None])
+        return rows.backend.to_host(rows.pull_back(start, with_targets=True))[0]
 
     def _by_descent(
         self, states: States, enough: float, max_iterations: int

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from anova_gpu.backends import Array, home_of, move
+from anova_gpu.backends import Array, device_for, home_of, move
 from anova_gpu.boundary.arguments import one_of, real_number
 from anova_gpu.series.bases import Basis, check_bandwidths
 from anova_gpu.series.terms import Term, Terms, check_terms
@@ -14,6 +14,15 @@ from anova_gpu.transform.nodes import Nodes, place_nodes
 from anova_gpu.transform.operator import DEFAULT_ACCURACY, Operator
 from anova_gpu.transform.planner import METHODS
 from anova_gpu.transform.real_form import join_parts, split_parts
+
+_SMALL_WORK = 2e7  # rows times coefficients: a product then takes the CPU about a millisecond
+
+
+def device_for_terms(device: str, X: Any, terms: Any, repeats: int = 1) -> str:
+    """`X` is in memory, and neither it nor the terms have been checked."""
+    shape = getattr(X, "shape", (len(X),) if isinstance(X, list | tuple) else ())
+    n_rows = shape[0] if shape else 0
+    return device_for(device, X, n_rows * getattr(terms, "size", 0) * repeats < _SMALL_WORK)
 
 
 def checked_operator(
@@ -97,7 +106,7 @@ class GroupedTransform(_Matrix):
         dtype: Any = None,
         accuracy: float = DEFAULT_ACCURACY,
     ) -> None:
-        nodes = place_nodes(X, basis, device, dtype)
+        nodes = place_nodes(X, basis, device_for_terms(device, X, terms), dtype)
         self._operator = checked_operator(nodes, terms, method, accuracy)
 
     @property

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from anova_gpu.backends import Array, Backend, choose_backend, move
+from anova_gpu.backends import Array, Backend, by_row, choose_backend, move
 from anova_gpu.series.bases import Basis, angle, per_variable
 from anova_gpu.transform.arrays import node_matrix, require_finite, working_precision
 
@@ -73,7 +73,9 @@ def place_nodes(X: Any, basis: Basis, device: str, dtype: Any = None, first_row:
         step = max(64, backend.stream_values // dimension)
         for start in range(0, n_rows, step):
             block = move(matrix[start : start + step], backend).T.astype(np.float64, order="C")
-            low, high = backend.to_host(xp.stack([block.min(axis=1), block.max(axis=1)]))
+            low, high = backend.to_host(
+                xp.stack([by_row(block, end)[:, 0] for end in ("min", "max")])
+            )
             if not np.isfinite([low, high]).all():
                 require_finite("X", block.T, first_row + start)
             for column in np.flatnonzero(bounded & ((low < -slack) | (high > 1 + slack))).tolist():

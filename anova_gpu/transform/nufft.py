@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from anova_gpu.backends import Array
+from anova_gpu.backends import Array, by_row
 from anova_gpu.backends.protocol import NufftPlan
 from anova_gpu.transform.modes import Grid
 from anova_gpu.transform.nodes import Nodes
@@ -37,7 +37,8 @@ class NufftEngine:
         self._size = size
         self._accuracy = accuracy
         self._dtype = np.result_type(nodes.precision, np.complex64)
-        self._spare_bytes = self._backend.spare_bytes()
+        free = self._backend.free_bytes(for_nufft=True)
+        self._spare_bytes = int(min(self._backend.spare_bytes(), free / 4))
         workers = self._backend.workers()
         # With few grids, the workers share the nodes of each.
         n_spans = max(workers // len(grids), -(-len(nodes) // _MAX_NODES))
@@ -69,7 +70,7 @@ class NufftEngine:
             return nufft(batch).real
         xp, half = self._backend.xp, -(-len(batch) // 2)
         # At equal scale, neither vector drowns in the other's rounding.
-        scales = xp.abs(batch).max(axis=1, keepdims=True)
+        scales = by_row(xp.abs(batch), "max")
         scaled = batch / xp.where(scales > 0, scales, 1)
         paired = scaled[:half] + 0j
         paired[: len(batch) - half] += 1j * scaled[half:]

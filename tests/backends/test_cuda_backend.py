@@ -125,13 +125,12 @@ def test_columns_share_one_batched_nufft(emulated, rng):
     assert [name for name, *_ in emulated.launches].count("cufinufft") == 3
 
 
-@pytest.mark.parametrize("fault", ["missing", "too new a card", "cannot plan"])
+@pytest.mark.parametrize("fault", ["missing", "computes nothing", "cannot plan"])
 def test_without_cufinufft_the_kernels_serve_every_term(emulated, monkeypatch, fault):
     if fault == "missing":
         monkeypatch.setitem(sys.modules, "cufinufft", None)
-    elif fault == "too new a card":
-        monkeypatch.setattr(sys.modules["cupy"].cuda.Device, "compute_capability", "120")
-        monkeypatch.setattr(libraries, "_NEWEST_WHEEL_WITHOUT_BLACKWELL", (99,))
+    elif fault == "computes nothing":
+        monkeypatch.setattr(libraries.load_cufinufft()._plan, "_exec_plan", lambda *_: 0)
     else:
         monkeypatch.setattr(libraries.load_cufinufft()._plan, "_make_plan", lambda *_: 1)
     with pytest.warns(RuntimeWarning, match="using direct sums, because"):
@@ -144,6 +143,8 @@ def test_without_cufinufft_the_kernels_serve_every_term(emulated, monkeypatch, f
     "fault", [("1.41421356", "1.41431356"), ("place.cell) - 1", "place.cell)")]
 )
 def test_auto_takes_a_healthy_gpu_and_leaves_a_faulty_one(emulated, monkeypatch, fault):
+    assert ag.GroupedTransform(X, TERMS).device == "cpu"
+    monkeypatch.setattr("anova_gpu.transform.grouped._SMALL_WORK", 0)
     assert ag.GroupedTransform(X, TERMS).device == "cuda:0"
     source = kernels.source
     monkeypatch.setattr(kernels, "source", lambda file: source(file).replace(*fault))
@@ -155,8 +156,13 @@ def test_running_out_of_memory_names_the_cure(emulated, monkeypatch):
     cupy = sys.modules["cupy"]
     F = ag.GroupedTransform(X, TERMS, method="nufft", device="cuda")
     monkeypatch.setattr(libraries.load_cufinufft()._plan, "_make_plan", lambda *_: 1)
+    cleared = []
+    monkeypatch.setattr(
+        libraries._library_of_cufinufft("cudart"), "cudaGetLastError", lambda: cleared.append(1)
+    )
     with pytest.raises(MemoryError, match="method='direct'"):
         F @ C
+    assert len(cleared) == 2
     assert emulated.counts["pool_releases"] == 1
 
     def fail(*_):
@@ -210,6 +216,7 @@ def test_with_no_gpu_auto_is_silent_and_cuda_says_what_is_missing(
         request.getfixturevalue("nvidia_wheels")
         monkeypatch.setattr("cupy.cuda.runtime.getDeviceCount", lambda: 0)
     monkeypatch.setattr(choice, "_gpu_count", choice._gpu_count.__wrapped__)
+    monkeypatch.setattr("anova_gpu.transform.grouped._SMALL_WORK", 0)
     with warnings.catch_warnings(action="error"):
         assert ag.GroupedTransform(X, TERMS).device == "cpu"
     with pytest.raises(RuntimeError, match=message):

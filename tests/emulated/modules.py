@@ -166,6 +166,7 @@ def make_modules():
     runtime = Mirror(
         "cupy.cuda.runtime",
         getDeviceCount=lambda: 2,
+        driverGetVersion=lambda: 12090,
         getDeviceProperties=lambda _: {"name": b"Emulated card", "totalGlobalMem": 2**31},
     )
     cuda = Mirror(

@@ -48,6 +48,7 @@ class FinufftPlan:
 class CpuBackend:
     name = "cpu"
     xp: Any = np
+    is_slow_in_double = False
     check_every = 1
     stream_values = 2**16
     nufft_problem = None
@@ -79,6 +80,12 @@ class CpuBackend:
             grid_cell=4e-10 * precision.itemsize,
             grid_call=1e-3,
         )
+
+    def free_bytes(self, for_nufft: bool = False) -> float:
+        return math.inf  # the stated limits of size guard the host
+
+    def is_crowded(self) -> bool:
+        return False
 
     def spare_bytes(self) -> int:
         return 2**30

@@ -1,7 +1,6 @@
 """The `Backend` protocol with CuPy arrays on one device."""
 
 import importlib
-import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
@@ -10,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from anova_gpu.backends.cuda.cufinufft_plan import CufinufftPlan
+from anova_gpu.backends.cuda.dense_sums import DenseSums
 from anova_gpu.backends.cuda.grid_sums import CudaGridSums
 from anova_gpu.backends.cuda.kernels import Kernels
-from anova_gpu.backends.cuda.libraries import INSTALL, cufinufft_lacks_code_for, load_cufinufft
+from anova_gpu.backends.cuda.libraries import INSTALL, clear_cufinufft_error, load_cufinufft
 from anova_gpu.backends.cuda.sums import CudaSums
+from anova_gpu.backends.cuda.tuning import NEVER, Rates, costs_of, rates_of
 from anova_gpu.backends.protocol import Array, Costs, GridLimits, Item, Result
 from anova_gpu.backends.selfcheck import check_nufft
 from anova_gpu.series.axes import Axis
@@ -21,6 +22,7 @@ from anova_gpu.series.grid_layout import GridLayout
 from anova_gpu.series.layout import Layout
 
 _DLPACK_CUDA, _DLPACK_MANAGED = 2, 13
+_SLOW_RATIO = 8  # of float32 to float64; cards for computing have 2, and others 32 or 64
 _WIDEST_MATRIX = 2048  # with its transpose, it takes about 130 MB
 
 
@@ -51,6 +53,8 @@ class CudaBackend:
         self._kernels = Kernels(cupy)
         self._attributes = cupy.cuda.Device(index).attributes
         self._capability = int(cupy.cuda.Device(index).compute_capability)
+        self.is_slow_in_double = self._attributes["SingleToDoublePrecisionPerfRatio"] >= _SLOW_RATIO
+        self._rates: dict[np.dtype, Rates] = {}
 
     def describe(self) -> str:
         properties = self.xp.cuda.runtime.getDeviceProperties(self._index)
@@ -74,47 +78,37 @@ class CudaBackend:
             self._cufinufft = load_cufinufft()
         except (ImportError, OSError, RuntimeError) as error:
             return f"cufinufft does not import ({error}); run {INSTALL}"
-        if cufinufft_lacks_code_for(self._capability):
+        if problem := check_nufft(self):
+            clear_cufinufft_error()
             return (
-                f"the cufinufft wheel has no code for sm_{self._capability}; "
-                "run pip install --force-reinstall --no-deps --no-binary cufinufft cufinufft"
+                f"cufinufft fails on sm_{self._capability} ({problem}); build it for this card "
+                "with pip install --force-reinstall --no-deps --no-binary cufinufft cufinufft"
             )
-        return check_nufft(self)
+        return None
 
     def costs(self, precision: np.dtype) -> Costs:
-        """Estimates from the card's peak rates; none has been measured."""
-        processors = self._attributes["MultiProcessorCount"]
-        single_fma = 1 / (processors * (64 if self._capability <= 80 else 128) * 1.5e9)
-        double_fma = single_fma * self._attributes["SingleToDoublePrecisionPerfRatio"]
-        fma, width = (single_fma, 7) if precision == np.float32 else (double_fma, 11)
-        # Spreading is bound by atomics and cache traffic, unless the arithmetic is very slow.
-        per_cell = max(1.5e-9 / processors * precision.itemsize / 4, 6 * fma)
-        line, plane, cube = (
-            math.inf if self.nufft_problem else (20 + width**order) * per_cell
-            for order in (1, 2, 3)
-        )
-        return Costs(
-            coefficient=max(4 * single_fma, 2 * fma),
-            table_row=16 * fma,
-            nufft_node=(line, plane, cube),
-            nufft_cell=3 * per_cell,
-            nufft_call=300e-6,
-            product_call=200e-6,
-            dense_flop=0.6 * double_fma,
-            grid_node=20 * per_cell,
-            grid_line=16 * fma,
-            grid_point=per_cell,
-            cache_bytes=2**22,
-            cache_penalty=2,
-            window=0,  # counted with the points, since no table is kept
-            grid_cell=per_cell,
-            grid_call=500e-6,
-        )
+        rates = self.rates(precision)
+        rates = rates._replace(nufft=NEVER) if self.nufft_problem else rates
+        return costs_of(rates, self.rates(np.dtype(np.float64)), precision)
+
+    def rates(self, precision: np.dtype) -> Rates:
+        if precision not in self._rates:
+            driver = self.xp.cuda.runtime.driverGetVersion()
+            card = f"{self.describe()} {driver} {self.nufft_problem is None}"
+            self._rates[precision] = rates_of(self, precision, card)
+        return self._rates[precision]
+
+    def free_bytes(self, for_nufft: bool = False) -> int:
+        with self.activate():
+            cached = 0 if for_nufft else self.xp.get_default_memory_pool().free_bytes()
+            return int(self.xp.cuda.Device().mem_info[0] + cached)
 
     def spare_bytes(self) -> int:
+        return self.free_bytes() // 4
+
+    def is_crowded(self) -> bool:
         with self.activate():
-            free = self.xp.cuda.Device().mem_info[0]
-            return int(free + self.xp.get_default_memory_pool().free_bytes()) // 4
+            return bool(self.free_bytes() < self.xp.cuda.Device().mem_info[1] / 2)
 
     def plan_bytes(self, n_nodes: int, grid_bytes: int) -> int:
         return 2 * (8 * n_nodes + 2 * grid_bytes)  # two plans: sort order, grid and FFT workspace
@@ -146,7 +140,13 @@ class CudaBackend:
         matrix.sum_duplicates()
         return importlib.import_module("cupyx.scipy.sparse").csr_matrix(matrix)
 
-    def direct_sums(self, angles: Array, layout: Layout) -> CudaSums:
+    def direct_sums(self, angles: Array, layout: Layout) -> DenseSums:
+        kernels = self.kernel_sums(angles, layout)
+        return DenseSums(
+            self.xp, kernels, lambda: self.rates(angles.dtype).dense_batch, self.spare_bytes
+        )
+
+    def kernel_sums(self, angles: Array, layout: Layout) -> CudaSums:
         busy_blocks = 8 * self._attributes["MultiProcessorCount"]
         return CudaSums(self.xp, self._kernels, angles, layout, busy_blocks)
 
@@ -176,7 +176,10 @@ class CudaBackend:
     def gram(self, blocks: Iterable[Array], size: int) -> Array:
         cublas, total = importlib.import_module("cupy.cublas"), self.xp.zeros((size, size))
         for block in blocks:
-            cublas.syrk("N", self.xp.ascontiguousarray(block, np.float64), total, 1.0, 1.0, True)
+            own = total if block.dtype == np.float64 else self.xp.zeros((size, size), np.float32)
+            cublas.syrk("N", self.xp.ascontiguousarray(block), own, 1.0, 1.0, True)
+            if own is not total:
+                total += own
         total += self.xp.tril(total, -1).T
         return total
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from anova_gpu.backends.cuda.libraries import clear_cufinufft_error
 from anova_gpu.backends.protocol import Array
 
 
@@ -57,6 +58,7 @@ class CufinufftPlan:
                 plan.setpts(*self._angles)
                 break
             except RuntimeError as error:
+                clear_cufinufft_error()
                 if is_last_try:
                     raise MemoryError(
                         f"cuFINUFFT could not plan {self._modes} modes ({error}), most likely for "

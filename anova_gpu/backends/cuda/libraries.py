@@ -1,11 +1,27 @@
 """Imports CuPy and cufinufft, and says what is missing when they cannot be used."""
 
+import contextlib
+import ctypes
 import importlib
+import importlib.util
+import os
+import sys
+from functools import cache
 from importlib import metadata
+from pathlib import Path
 from typing import Any
 
-INSTALL = 'pip install ".[cuda]" in the anova-gpu checkout'
-_NEWEST_WHEEL_WITHOUT_BLACKWELL = (2, 5, 1)
+INSTALL = 'pip install ".[cuda]", or ".[cuda13]" for CUDA 13, in the anova-gpu checkout'
+# The wheels of CUDA 12, each after those that it needs.
+_CUDA_12 = {
+    "cuda-runtime": ("cudart",),
+    "nvjitlink": ("nvJitLink",),
+    "cuda-nvrtc": ("nvrtc-builtins", "nvrtc"),
+    "cublas": ("cublasLt", "cublas"),
+    "cusparse": ("cusparse",),
+    "cusolver": ("cusolver",),
+    "cufft": ("cufft",),
+}
 
 
 class NoGpuError(RuntimeError):
@@ -15,14 +31,22 @@ class NoGpuError(RuntimeError):
 def load_cupy() -> tuple[Any, int]:
     """CuPy, and the number of devices, which is at least one."""
     try:
+        if _is_installed("cupy-cuda12x") and _is_installed("nvidia-cublas"):  # that is CUDA 13's
+            _load_cuda_12()
+        if "cupy" not in sys.modules and importlib.util.find_spec("cupy"):
+            _find_room_for_kernels()
         cupy = importlib.import_module("cupy")
     except ImportError as error:
         raise NoGpuError(f"CUDA needs CuPy, which is missing ({error}); run {INSTALL}") from None
+    except OSError as error:
+        raise NoGpuError(
+            f"CuPy does not start ({error}); point CUPY_CACHE_DIR at a folder that you may write"
+        ) from None
     try:
         count = int(cupy.cuda.runtime.getDeviceCount())  # is_available() raises in some versions
     except RuntimeError as error:
         raise NoGpuError(
-            f"CUDA needs a GPU and an NVIDIA driver for CUDA 12, and found none ({error}); "
+            f"CUDA needs a GPU and an NVIDIA driver for it, and found none ({error}); "
             "check nvidia-smi, start containers with --gpus, or use device='cpu'"
         ) from None
     if count == 0:
@@ -32,15 +56,48 @@ def load_cupy() -> tuple[Any, int]:
 
 def load_cufinufft() -> Any:
     """The wheel links against these two CUDA libraries, but does not know where they are."""
-    pathfinder = importlib.import_module("cuda.pathfinder")
     for library in ("cudart", "cufft"):
-        pathfinder.load_nvidia_dynamic_lib(library)
+        _library_of_cufinufft(library)
     return importlib.import_module("cufinufft")
 
 
-def cufinufft_lacks_code_for(compute_capability: int) -> bool:
-    """Published wheels hold machine code up to sm_90 and no PTX; a source build may do more."""
-    package = metadata.distribution("cufinufft")
-    version = tuple(int(part) for part in package.version.split(".")[:3] if part.isdigit())
-    is_published = "manylinux" in (package.read_text("WHEEL") or "")
-    return compute_capability >= 100 and is_published and version <= _NEWEST_WHEEL_WITHOUT_BLACKWELL
+def clear_cufinufft_error() -> None:
+    """Its CUDA runtime is not CuPy's, and repeats an error to every call until it is asked."""
+    _library_of_cufinufft("cudart").cudaGetLastError()
+
+
+@cache
+def _library_of_cufinufft(name: str) -> ctypes.CDLL:
+    if name in (loaded := _load_cuda_12(("cuda-runtime", "cufft"))):
+        return loaded[name]
+    return ctypes.CDLL(
+        importlib.import_module("cuda.pathfinder").load_nvidia_dynamic_lib(name).abs_path
+    )
+
+
+@cache
+def _load_cuda_12(wheels: tuple[str, ...] = tuple(_CUDA_12)) -> dict[str, ctypes.CDLL]:
+    """By path: beside the wheels of CUDA 13, as PyTorch brings them, a search finds those first."""
+    loaded = {}
+    for wheel in (own for own in wheels if _is_installed(f"nvidia-{own}-cu12")):
+        files = metadata.files(f"nvidia-{wheel}-cu12") or []
+        for name in _CUDA_12[wheel]:
+            own = (file for file in files if file.name.startswith((f"lib{name}.so", f"{name}64_")))
+            if file := next(own, None):
+                loaded[name] = ctypes.CDLL(str(file.locate()))
+    return loaded
+
+
+@cache
+def _is_installed(package: str) -> bool:
+    return any(metadata.distributions(name=package))
+
+
+def _find_room_for_kernels() -> None:
+    """CuPy makes its cache folder on import, even if it is told to keep kernels in memory."""
+    usual = os.path.expanduser("~/.cupy/kernel_cache")  # noqa: PTH111 (a user may have no home)
+    folder = Path(os.environ.get("CUPY_CACHE_DIR") or usual)
+    with contextlib.suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+    if not os.access(folder, os.W_OK):
+        os.environ.update(CUPY_CACHE_IN_MEMORY="1", CUPY_CACHE_DIR=sys.prefix)  # it exists

@@ -18,12 +18,12 @@ class CudaSums:
     ) -> None:
         """`busy_blocks` is how many blocks it takes to keep the card busy."""
         self._cupy, self._kernels, self._busy_blocks = cupy, kernels, busy_blocks
-        self._dtype, self._n_nodes, self._size = angles.dtype, angles.shape[1], layout.size
+        self.dtype, self.n_nodes, self.size = angles.dtype, angles.shape[1], layout.size
         work = schedule(layout)
         self._n_stages, self._n_tiles = len(work.stages), len(work.tiles)
         self._common = (
             cupy.ascontiguousarray(angles),
-            np.int64(self._n_nodes),
+            np.int64(self.n_nodes),
             *(cupy.asarray(part) for part in (work.stages, work.segments, work.tiles, work.lefts)),
         )
         self._sources = cupy.asarray(work.sources.ravel())
@@ -33,13 +33,13 @@ class CudaSums:
 
     def forward(self, coefficients: Array) -> Array:
         cupy = self._cupy
-        padded = cupy.zeros((len(coefficients), self._size + 1), self._dtype)
+        padded = cupy.zeros((len(coefficients), self.size + 1), self.dtype)
         padded[:, :-1] = coefficients
         packed = cupy.ascontiguousarray(padded.take(self._sources, axis=1))
-        values = cupy.empty((len(coefficients), self._n_nodes), self._dtype)
+        values = cupy.empty((len(coefficients), self.n_nodes), self.dtype)
         counts = np.int32(self._n_stages), np.int64(self._n_tiles)
         for part in _launch_batches(len(values)):
-            grid = -(-self._n_nodes // NODES), len(values[part])
+            grid = -(-self.n_nodes // NODES), len(values[part])
             self._launch("forward", grid, *counts, packed[part], values[part])
         return values
 
@@ -51,13 +51,13 @@ class CudaSums:
             total = self.forward(coefficients)
             if values is not None:
                 total += values
-        total = cupy.ascontiguousarray(total, self._dtype)
+        total = cupy.ascontiguousarray(total, self.dtype)
         if weights is not None:
-            weights = cupy.ascontiguousarray(weights, self._dtype)
+            weights = cupy.ascontiguousarray(weights, self.dtype)
 
         wanted_chunks = -(-self._busy_blocks // (self._n_stages * len(total)))
-        chunk_nodes = NODES * -(-self._n_nodes // (NODES * wanted_chunks))
-        n_chunks = -(-self._n_nodes // chunk_nodes)
+        chunk_nodes = NODES * -(-self.n_nodes // (NODES * wanted_chunks))
+        n_chunks = -(-self.n_nodes // chunk_nodes)
         partials = cupy.zeros((len(total), n_chunks, len(self._sources)), np.float64)
         counts = np.int64(chunk_nodes), np.int64(self._n_tiles)
         for part in _launch_batches(len(total)):
@@ -66,14 +66,14 @@ class CudaSums:
         return partials.sum(axis=1).take(self._places, axis=1)
 
     def block(self, start: int, stop: int) -> Array:
-        out = self._cupy.empty((self._size, stop - start), self._dtype)
+        out = self._cupy.empty((self.size, stop - start), self.dtype)
         grid = self._n_stages, min(-(-(stop - start) // NODES), self._busy_blocks)
         span = np.int64(start), np.int64(stop)
-        self._launch("dense_block", grid, *span, np.int32(self._size), self._sources, out)
+        self._launch("dense_block", grid, *span, np.int32(self.size), self._sources, out)
         return out
 
     def _launch(self, name: str, grid: tuple[int, ...], *arguments: Any) -> None:
-        self._kernels.launch(name, self._dtype, grid, *self._common, *arguments)
+        self._kernels.launch(name, self.dtype, grid, *self._common, *arguments)
 
 
 def _launch_batches(n_vectors: int) -> list[slice]:

@@ -1,0 +1,66 @@
+"""The same whole jobs on the CPU and on a GPU, for `doctor --benchmark`."""
+
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+import anova_gpu as ag
+
+ROWS = (30_000, 300_000, 3_000_000)
+_MOST_SECONDS = 4  # a job that took longer on any device is not run on ten times the rows
+_TEST_ROWS = 2_000
+_AGREEMENT = 0.05  # of the predictions' spread; the devices may choose slightly different models
+
+Job = Callable[[np.ndarray, np.ndarray, str], np.ndarray]
+
+
+def _approximate(X: np.ndarray, y: np.ndarray, device: str) -> np.ndarray:
+    return ag.approximate(X, y, ag.Terms.up_to(10, (16, 6)), device=device)(X)
+
+
+def _regress(X: np.ndarray, y: np.ndarray, device: str) -> np.ndarray:
+    return ag.ANOVARegressor(device=device, progress=False).fit(X, y).predict(X)
+
+
+def _classify(X: np.ndarray, y: np.ndarray, device: str) -> np.ndarray:
+    return ag.ANOVAClassifier(device=device, progress=False).fit(X, y > 14).predict_proba(X)[:, 1]
+
+
+JOBS: dict[str, Job] = {"approximate": _approximate, "regressor": _regress, "classifier": _classify}
+
+
+def compare(devices: Sequence[str]) -> list[dict[str, Any]]:
+    """The first run of a job includes the compilation of its kernels."""
+    print("\nseconds to fit and predict, on Friedman 1")
+    results = []
+    for name, job in JOBS.items():
+        for n_rows in ROWS if devices else ():
+            (X, y), seconds, values = ag.datasets.friedman1(n_rows, seed=0), {}, []
+            try:
+                for device in devices:
+                    start = time.perf_counter()
+                    values.append(job(X, y, device)[:_TEST_ROWS])
+                    seconds[device] = time.perf_counter() - start
+                gap = float(np.std(values[-1] - values[0]) / np.std(values[0]))
+                problem = None if gap <= _AGREEMENT else f"the devices differ by {gap:.1e}"
+            except Exception as error:  # whatever a card does, the file must tell of it
+                problem = f"{type(error).__name__}: {error}"
+            cells = "".join(f"  {device} {own:7.2f}" for device, own in seconds.items())
+            print(
+                f"  {name:<12}{n_rows:>10,} rows{cells}"
+                + (f"  FAILED: {problem}" if problem else "")
+            )
+            results.append(
+                {
+                    "job": name,
+                    "rows": n_rows,
+                    "seconds": seconds,
+                    "problem": problem,
+                    "is_healthy": not problem,
+                }
+            )
+            if problem or max(seconds.values()) > _MOST_SECONDS:
+                break
+    return results
