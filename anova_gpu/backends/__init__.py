@@ -11,6 +11,7 @@ from anova_gpu.backends.choice import (
 )
 from anova_gpu.backends.protocol import Array, Backend
 from anova_gpu.backends.reductions import by_row
+from anova_gpu.backends.transfers import download
 
 __all__ = [
     "CPU",
@@ -20,6 +21,7 @@ __all__ = [
     "check_device",
     "choose_backend",
     "device_for",
+    "download",
     "home_of",
     "move",
     "portable",

@@ -119,7 +119,16 @@ class Table:
         return self.names or tuple(f"x{i}" for i in range(len(self.columns)))
 
     def take(self, rows: np.ndarray) -> "Table":
-        return replace(self, columns=[column.take(rows) for column in self.columns])
+        columns = list(self.columns)
+        if away := [index for index, own in enumerate(columns) if home_of(own.values) is not CPU]:
+            taken = by_column(
+                [columns[i].values for i in away], lambda own, xp: own[xp.asarray(rows)]
+            )
+            for index, values in zip(away, taken, strict=True):
+                columns[index] = columns[index]._replace(values=values)
+        return replace(
+            self, columns=[own if i in away else own.take(rows) for i, own in enumerate(columns)]
+        )
 
 
 def by_column(columns: Sequence[Array], summary: Callable[[Array, Any], Array]) -> np.ndarray:

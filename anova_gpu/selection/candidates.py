@@ -114,10 +114,8 @@ def block_sums(
 
 
 def wave_recipes(nodes: Nodes, weights: Array, variables: Variables) -> list[Waves]:
-    return [
-        orthonormal(variable, nodes.angles[v], weights, _wave_count(variable, 1), nodes.backend)
-        for v, variable in enumerate(variables)
-    ]
+    counts = [_wave_count(variable, 1) for variable in variables]
+    return orthonormal(variables, nodes.angles, weights, counts, nodes.backend)
 
 
 def judge(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, sparse, special
 
-from anova_gpu.backends import Array
+from anova_gpu.backends import Array, download
 from anova_gpu.selection.core import Core
 from anova_gpu.selection.prior import MAX_LOG_VARIANCE, POOL, Priors, Variables, design, hyperprior
 from anova_gpu.series.terms import Term
@@ -82,10 +82,10 @@ def posterior_at(core: Core, scale: np.ndarray, log_noise: float) -> Posterior |
     gradient = right_side - backend.products(z * placed, core.gram) * placed - z
     correction = solve(gradient)  # of the factor's rounding
     explained = (z * right_side + (z + correction) * gradient).sum()
-    z, misfit = z + correction, max(core.squares - float(explained), 0.0)
+    z, explained, diagonal = download(backend, (z + correction)[0], explained, factor.diagonal())
+    misfit = max(core.squares - float(explained), 0.0)
     evidence = -(core.n_rows * log_noise + misfit / math.exp(log_noise)) / 2
-    evidence -= float(backend.xp.log(factor.diagonal().astype(float)).sum())
-    return Posterior(scale, factor, backend.to_host(z)[0], log_noise, misfit, evidence)
+    return Posterior(scale, factor, z, log_noise, misfit, evidence - float(np.log(diagonal).sum()))
 
 
 def learn(
@@ -184,19 +184,22 @@ class _Scoring:
         """
         backend, posterior, n_rows = self._core.backend, point.posterior, self._core.n_rows
         squares = add_to_diagonal(backend.cholesky_inverse(posterior.factor), -1.0, backend)
-        determined = np.clip(-backend.to_host(squares.diagonal()).astype(float), 0, 1)
+        diagonal = squares.diagonal().copy()
         squares *= squares
-        overlaps = backend.to_host(squares.sum(axis=1))
+        shared = (
+            squares[:0, :0]
+            if self._transposed is None
+            else self._transposed @ (self._transposed @ squares).T
+        )
+        diagonal, overlaps, shared = download(backend, diagonal, squares.sum(axis=1), shared)
+        determined = np.clip(-diagonal, 0, 1)
         noise = math.exp(posterior.log_noise)
         signal = posterior.z**2 / noise
         residual, leftover = posterior.misfit / noise - signal.sum(), n_rows - determined.sum()
 
         size = len(self._mean)
         fisher = np.empty((size + 1, size + 1))
-        if self._transposed is not None:
-            fisher[:-1, :-1] = (
-                backend.to_host(self._transposed @ (self._transposed @ squares).T) / 2
-            )
+        fisher[:-1, :-1] = shared / 2
         fisher[-1, :-1] = fisher[:-1, -1] = self._design.T @ (determined - overlaps) / 2
         fisher[-1, -1] = (leftover - determined.sum() + overlaps.sum()) / 2
         gradient = np.append(self._design.T @ (signal - determined), residual - leftover) / 2

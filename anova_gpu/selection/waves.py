@@ -1,12 +1,13 @@
 """A variable's first few waves, made orthonormal under its own distribution."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from anova_gpu.backends import Array, Backend
+from anova_gpu.backends import Array, Backend, download
 from anova_gpu.features.encoder import CYCLE, LABEL, VALUE, Variable
 
 _LEAST_VARIANCE = 0.02  # of a wave over the rows; what is flatter is not blown up to full size
@@ -30,26 +31,44 @@ class Waves(NamedTuple):
 
 
 def orthonormal(
-    variable: Variable, angles: Array, weights: Array, count: int, backend: Backend
+    variables: Sequence[Variable],
+    angles: Array,
+    weights: Array,
+    counts: Sequence[int],
+    backend: Backend,
+) -> list[Waves]:
+    """Of each variable, so many."""
+    shares, moments = (weights / weights.sum()).astype(np.float32), []
+    for index, (variable, count) in enumerate(zip(variables, counts, strict=True)):
+        waves = _plain(variable.part, _margin(variable), angles[index], count, backend)
+        # The model's own first basis function, which knows of no margin, comes last.
+        waves = backend.xp.concatenate([waves, _plain(VALUE, 0, angles[index], 1, backend)])
+        means = (waves * shares).sum(axis=1, keepdims=True)
+        waves -= means
+        moments += [means, backend.products(waves * shares, waves)]
+    found = download(backend, *moments) if moments else []
+    both = zip(variables, found[::2], found[1::2], strict=True)
+    return [_whitened(*own, least_variance=1 / len(shares)) for own in both]
+
+
+def _whitened(
+    variable: Variable, means: np.ndarray, moments: np.ndarray, least_variance: float
 ) -> Waves:
-    shares = (weights / weights.sum()).astype(np.float32)
-    has_margin = variable.is_ordered and variable.part == VALUE
-    margin = variable.positions[0] if has_margin else 0.0
-    waves = _plain(variable.part, margin, angles, count, backend)
-    means = (waves * shares).sum(axis=1, keepdims=True)
-    waves -= means
-    covariance = backend.to_host(backend.products(waves * shares, waves))
+    covariance, count = moments[:-1, :-1], len(moments) - 1
     if variable.part == LABEL:  # rare levels keep their small size, as in the model
-        variance = max(float(covariance.diagonal().max()), 1 / len(shares))
+        variance = max(float(covariance.diagonal().max()), least_variance)
         whitening = np.eye(count) / math.sqrt(variance)
     else:
         whitening = linalg.inv(np.linalg.cholesky(covariance + _LEAST_VARIANCE * np.eye(count)))
-        variance = float(np.trace(covariance)) / count
-        if has_margin:
-            first = math.sqrt(2) * backend.xp.cos(angles)
-            variance = float((shares * first**2).sum()) - float((shares * first).sum()) ** 2
+        variance = float(moments[-1, -1] if _margin(variable) else np.trace(covariance) / count)
         variance = max(variance, _LEAST_VARIANCE)
-    return Waves(variable.part, margin, backend.to_host(means), whitening, variance)
+    return Waves(
+        variable.part, _margin(variable), means[:-1].astype(np.float32), whitening, variance
+    )
+
+
+def _margin(variable: Variable) -> float:
+    return variable.positions[0] if variable.is_ordered and variable.part == VALUE else 0.0
 
 
 def _plain(part: str, margin: float, angles: Array, count: int, backend: Backend) -> Array:

@@ -9,6 +9,7 @@ from anova_gpu.losses.laws import law_of
 from anova_gpu.series.terms import Terms
 
 SCORES = np.linspace(-4, 4, 41)  # the normal scores at which a calibration is tabulated
+_NEAR_LIMIT = 0.5  # standard deviations
 
 
 @dataclass(frozen=True)
@@ -55,4 +56,10 @@ class Scatter:
                 by_band = [np.interp(inside, SCORES, own) for own in self.calibration]
                 scores += np.interp(predictor, self.bands, by_band) - inside
             ends.append(law.quantiles(scores, mean * exposure, spread))
-        return np.clip(np.column_stack(ends), *self.limits)
+        (low, high), (least, most), near = ends, self.limits, _NEAR_LIMIT * spread * (power == 0)
+        # Many targets lie on a limit itself, so an end that stops just short would miss them all.
+        low, high = (
+            np.where(low - least < near, least, low),
+            np.where(most - high < near, most, high),
+        )
+        return np.clip(np.column_stack([low, high]), least, most)

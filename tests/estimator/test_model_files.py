@@ -51,6 +51,24 @@ def test_each_format_still_gives_what_it_gave(version):
     assert model.feature_importances_ == pytest.approx(expected["importances"], rel=1e-9)
 
 
+@pytest.mark.parametrize("kind", ["gaussian", "poisson", "classes"])
+def test_format_3_still_gives_what_it_gave(kind):
+    import pandas as pd
+
+    stored = json.loads((FIXTURES / "model-format-3.json").read_text())
+    table = pd.DataFrame(stored["table"]).astype({"day": "datetime64[s]"})
+    model, expected = ag.load(FIXTURES / f"model-format-3-{kind}.anova"), stored[kind]
+    if kind == "classes":
+        answers = model.predict_proba(table)
+    else:
+        answers = np.array([*model.predict(table, True), *model.predict_interval(table)])
+    assert answers == pytest.approx(np.array(expected["answers"]), rel=1e-6)
+    assert np.asarray(model.shap_values(table)) == pytest.approx(
+        np.array(expected["shap"]), abs=1e-9
+    )
+    assert model.feature_importances_ == pytest.approx(expected["importances"], rel=1e-9)
+
+
 @given(st.floats(0.001, 0.999), st.booleans())
 def test_a_cut_or_a_flipped_byte_is_noticed_or_harmless(tmp_path, share, is_cut):
     data = bytearray(SAVED.read_bytes())
