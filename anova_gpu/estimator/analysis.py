@@ -58,14 +58,18 @@ def _codes(encoder: Encoder, drawn: np.ndarray, chunk: Chunk) -> list[np.ndarray
 
 
 def analyse(
-    models: Sequence[Model], codes: Codes | None, laws: list[Any] | None, inputs: Inputs,
+    models: Sequence[Model],
+    codes: Sequence[Codes | None], laws: list[Any] | None, inputs: Inputs,
     level: float, outputs: Sequence[str] | None,
 ) -> Indices:  # fmt: skip
-    """The models read the columns alike."""
+    """Each model comes with its own codes of the same rows."""
     figures, unexplained, notes = [], [], dict[str, None]()
-    for model in models:
-        law = _Law(model, codes, laws)
+    for model, own_codes in zip(models, codes, strict=True):
+        law = _Law(model, own_codes, laws)
         figures += [_figures(own, law, inputs, level) for own in model.predictors]
+        if not model.spreads and model.is_faint:  # nothing was found, so nothing is known
+            for own in figures[-len(model.predictors) :]:
+                own[2] = 1
         missed = np.nan if model.r_squared is None else float(np.clip(1 - model.r_squared, 0, 1))
         unexplained += [missed] * len(model.predictors)
         notes[law.note] = None

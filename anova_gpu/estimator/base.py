@@ -81,7 +81,7 @@ class ANOVAEstimator(BaseEstimator):
         classes = (
             None if model.classes is None or not self._class_axis else list(map(str, model.classes))
         )
-        return analyse([model], codes, laws, inputs, level, classes)
+        return analyse([model], [codes], laws, inputs, level, classes)
 
     def summary(self, top: int = 12) -> str:
         """The `top` columns and terms, with their importances, and the fit's quality, as text."""

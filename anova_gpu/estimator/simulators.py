@@ -63,9 +63,12 @@ def analyze(
         )
     models, columns = [own._model for own in surrogates], surrogates[0]._model.encoder.names
     laws = None if distributions is None else checked_laws(distributions, columns)
-    codes = None
-    if any(law is None for law in laws or [None]):  # all outputs read the columns alike
-        codes = sampled_codes(models[0].encoder, surrogates[0]._open(X))
+    needs_rows, by_labels, codes = any(law is None for law in laws or [None]), {}, []
+    for surrogate, model in zip(surrogates, models, strict=True):
+        labels = tuple(feature.labels for feature in model.encoder.features)
+        if needs_rows and labels not in by_labels:  # as a rule, all outputs share one reading
+            by_labels[labels] = sampled_codes(model.encoder, surrogate._open(X))
+        codes.append(by_labels.get(labels))
     return analyse(models, codes, laws, checked_inputs(groups, columns), level, outputs)
 
 
