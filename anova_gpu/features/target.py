@@ -74,10 +74,13 @@ def _count_outside(low: float, high: float, chunk: Chunk) -> int:
     return int(np.sum(is_outside if weights is None else is_outside & (move(weights, CPU) > 0)))
 
 
-def rate_scale(scan: Scan, n_rows: int) -> TargetScale:
+def rate_scale(scan: Scan) -> TargetScale:
     """For a target that is not negative: it maps the mean to 1."""
-    if (largest := float(scan.ranges[-1, 1])) == 0:
+    if (largest := float(scan.y.max())) > 0:
+        return TargetScale(0.0, largest * np.average(scan.y / largest, weights=scan.weights))
+    if scan.is_whole:
         raise ValueError("y is 0 in all rows, so it has no logarithm to fit; add rows with more")
-    return TargetScale(
-        0.0, largest * (np.average(scan.y / largest, weights=scan.weights) or 1 / n_rows)
+    raise ValueError(
+        f"y is 0 in all {len(scan.y):,} sampled rows, so there is no rate to start from; sum rows "
+        "that are alike, with their exposures, or fit ANOVAClassifier to y > 0"
     )

@@ -86,10 +86,9 @@ class Team:
             trials = [search.fit_on(other) for search in self.searches]
             if sum(t.objective for t in trials) > sum(fit.objective for fit in best) + 1e-3:
                 best, self.ground, self.style = trials, other, style
-        for search, fit in (
-            zip(self.searches, best, strict=True) if self.ground is not ground else ()
-        ):
-            search.move_to(self.ground, fit)
+        if self.ground is not ground:
+            for search, fit in zip(self.searches, best, strict=True):
+                search.move_to(self.ground, fit)
 
     def marked_survey(self) -> Survey | None:
         """With the jumps and spots that the main effects have, if there are any."""

@@ -17,7 +17,7 @@ from anova_gpu.training.refinement import Refinement, States
 from anova_gpu.training.resuming import Journal
 
 _ONE_STAGE_ROWS = 20_000  # more rows than this: the search uses only `_EARLY_ROWS`
-_EARLY_ROWS = 12_000
+_EARLY_ROWS, _EARLY_EVENTS = 12_000, 50  # unless so few of their counts or amounts are above 0
 # With more noise than this, float32 passes, which are twice as fast, lose nothing that matters.
 _SINGLE_PRECISION_NOISE = 2 * math.log(3e-3)
 _SINGLE_PRECISION_ROWS = 2_000_000
@@ -28,7 +28,8 @@ _FOOLED_ROWS = 1_000  # among more, such an estimate comes from a few odd rows, 
 def fit_automatically(job: Job) -> Outcome:
     scan, scale = job.scan, job.task.scale(job.scan, job.source)
     early = whole = first_rows(scan, len(scan.y), scale)
-    if len(scan.y) > _ONE_STAGE_ROWS:
+    has_few_events = job.task.power and np.count_nonzero(scan.y[:_EARLY_ROWS]) < _EARLY_EVENTS
+    if len(scan.y) > _ONE_STAGE_ROWS and not has_few_events:
         early = first_rows(scan, _EARLY_ROWS, scale, job.task.rows_per_class(_EARLY_ROWS))
     monotone = dict(job.limits.monotone)
     survey = Survey(

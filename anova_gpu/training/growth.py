@@ -172,9 +172,8 @@ class Grower:
         if self.is_dear(learned):
             promise = 2 * sum(fresh[term].gain for term in added)
             is_falling = n_rounds == 1 or noise < (1 - _DEAR_FALL) * state.noise
-            goes_on = (
-                is_falling and change > _DEAR_CHANGE * worth
-            ) or promise > _DEAR_PROMISE * state.freedom
+            is_changing = is_falling and change > _DEAR_CHANGE * worth
+            goes_on = is_changing or promise > _DEAR_PROMISE * state.freedom
         else:
             goes_on = bool(added) or change > _LAST_CHANGE * state.freedom
         is_last = n_rounds == _ROUNDS or not goes_on
@@ -190,10 +189,8 @@ class Grower:
 
     def is_dear(self, spectra: Spectra) -> bool:
         """Then, after a few passes, the rest of the gain lies in corners with almost no rows."""
-        core, size = (
-            self._fit.core,
-            sum(np.count_nonzero(own.variances) for own in spectra.values()),
-        )
+        core = self._fit.core
+        size = sum(np.count_nonzero(own.variances) for own in spectra.values())
         has_far_more_rows = self._rows.n_rows > _FAR_MORE_ROWS * len(core.y)
         return len(core.y) > len(core.gram) and bool(has_far_more_rows or size > _DEAR_SIZE)
 

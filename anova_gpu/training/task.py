@@ -35,7 +35,7 @@ class Task:
     def scale(self, scan: Scan, source: Source) -> TargetScale:
         if self.classes:
             return TargetScale()
-        return rate_scale(scan, source.n_rows) if self.power else target_scale(scan, source.chunks)
+        return rate_scale(scan) if self.power else target_scale(scan, source.chunks)
 
     def link(self, scale: TargetScale) -> tuple[np.ndarray, float]:
         """The origins and the unit of the predictors, on the scale on which effects add up."""

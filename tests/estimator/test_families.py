@@ -49,6 +49,17 @@ def test_exposure_by_name_on_all_rows(rng, monkeypatch):
     assert (low % 1 == 0).all()
 
 
+def test_rare_events_are_fitted_or_refused(rng, monkeypatch):
+    X = rng.random((120_000, 2))
+    y = rng.poisson(rates := 1e-4 * np.exp(6 * X[:, 0] - 3))
+    model = ag.ANOVARegressor(family="poisson").fit(X, y)
+    assert model.predict(X).sum() == pytest.approx(y.sum(), rel=0.15)
+    assert np.corrcoef(model.predict(X), rates)[0, 1] > 0.85
+    monkeypatch.setattr("anova_gpu.training.job.sample_size", lambda *_: 10)
+    with pytest.raises(ValueError, match="y is 0 in all 10 sampled rows"):
+        model.fit(X, y)
+
+
 def test_noise_that_varies_and_is_skewed(rng):
     def rows(count):
         X = rng.random((count, 3))
