@@ -128,6 +128,10 @@ class _Planner:
         key = self._terms[term], *(nodes.bases[variable] for variable in term)
         if not self._is_whole or len(term) > ORDER or not set(key[1:]) <= set(BASES):
             return math.inf
+        # In float32 it also sums in float32, and loses digits where rows crowd.
+        fits_a_grid = max(self._shapes[term]) <= self._limits.widest_axis
+        if nodes.precision == np.float32 and self._method == "auto" and fits_a_grid:
+            return math.inf
         if key not in self._by_nufft:
             size = fine_grid_size(mode_counts(term, self._terms, nodes.bases))
             seconds = costs.nufft_call + self._n_nodes * costs.nufft_node[len(term) - 1]

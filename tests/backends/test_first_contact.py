@@ -69,6 +69,8 @@ def test_the_planner_takes_the_route_that_was_fastest(emulated, monkeypatch, rou
     )
     monkeypatch.setattr(backend, "rates_of", lambda *_: rates)
     assert ag.GroupedTransform(X, ag.Terms({(0, 1): 8}), device="cuda").methods == {(0, 1): route}
+    single = ag.GroupedTransform(X, ag.Terms({(0, 1): 8}), device="cuda", dtype="float32")
+    assert single.methods[0, 1] != "nufft"
 
 
 def test_many_vectors_go_through_dense_blocks(gpu, rng, monkeypatch):
