@@ -118,6 +118,8 @@ def run(arguments: Namespace) -> None:
 
     if labelled := [f.name for f in model._model.encoder.features if f.kind == CATEGORY]:
         note(f"read as categories: {listed(labelled, 60)}")
+    if target.holds_labels:
+        note(f"the classes are {listed(model.classes_.tolist(), 30)}; --na drops one")
     if not (arguments.family or target.holds_labels) and set(target.read(data.shown)[0]) == {0, 1}:
         note("the target is 0 or 1, and is fitted as a number; to classify, add --family classes")
     quality = _held_out_quality(model, target, data.held_out)
