@@ -148,6 +148,10 @@ def any_rows(columns: Sequence[Array], test: Callable[[Array, Any], Array]) -> n
         type(c) is np.ndarray for c in columns
     ):
         return test(np.array(columns), np).any(axis=1)
+    if len(homes := set(map(home_of, columns))) == 1 and (home := homes.pop()) is not CPU:
+        with home.activate():  # the usual answer, for three launches
+            if not bool(test(home.xp.concatenate(list(columns)), home.xp).any()):
+                return np.zeros(len(columns), bool)
     return by_column(columns, lambda values, xp: test(values, xp).any())
 
 

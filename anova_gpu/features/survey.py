@@ -30,6 +30,8 @@ _CONTRAST_LEVELS = 4
 _TELLING_ROWS, _TELLING_SHARE = 5, 0.1
 _YEAR = 365.2425 * DAY
 
+_Distinct = tuple[np.ndarray, np.ndarray, tuple[float, ...]]  # values, their weights, special codes
+
 
 @dataclass(frozen=True)
 class Survey:
@@ -44,7 +46,7 @@ class Survey:
     most_labels: int | None = None
     warps: dict[tuple[int, Style], list[Variable]] = field(default_factory=dict)  # copies share it
     _levels: dict[int, tuple[Feature, bool]] = field(default_factory=dict)
-    _codes: dict[int, tuple[float, ...]] = field(default_factory=dict)
+    _values: dict[int, _Distinct] = field(default_factory=dict)
     _encoders: dict[Style | None, Encoder] = field(default_factory=dict, init=False)
 
     def encoder(self, style: Style | None) -> Encoder:
@@ -60,7 +62,7 @@ class Survey:
         ranges = np.insert(self.ranges, -1, (values.min(), values.max()), axis=0)
         sample = replace(self.sample, table=Table(names, columns))
         return replace(
-            self, sample=sample, ranges=ranges, warps=dict(self.warps), _codes=dict(self._codes)
+            self, sample=sample, ranges=ranges, warps=dict(self.warps), _values=dict(self._values)
         )
 
     def _new_encoder(self, style: Style | None) -> Encoder:
@@ -84,9 +86,7 @@ class Survey:
                 feature, own = self._categories(index, column, feature, style)
             else:
                 own = [] if missing.all() else self._numbers(index, column, style)
-                if index not in self._codes:
-                    self._codes[index] = special_codes(column.values[~missing])
-                feature = replace(feature, codes=self._codes[index])
+                feature = replace(feature, codes=self._distinct(index)[2])
                 if style and missing.any() and not missing.all():
                     own.append(
                         Variable(index, PRESENCE, (), (0.25, 0.75), 0.25, 1, is_ordered=False)
@@ -109,8 +109,7 @@ class Survey:
         if index in self.knots:
             self.warps[index, style] = [even_warp(index, self.knots[index], style)]
         if (index, style) not in self.warps:
-            levels, codes = np.unique(values, return_inverse=True)
-            counts, n_rows = np.bincount(codes, weights), min(len(values), weights.sum())
+            (levels, counts, _), n_rows = self._distinct(index), min(len(values), weights.sum())
             self.warps[index, style] = (
                 [warp(index, levels, counts, n_rows, style)] if len(levels) > 1 else []
             )
@@ -133,6 +132,14 @@ class Survey:
             if high - low >= 2 * DAY:
                 variables += _cycle(index, values, DAY)
         return variables
+
+    def _distinct(self, index: int) -> _Distinct:
+        if index not in self._values:
+            is_present = ~np.isnan(values := self.sample.table.columns[index].values)
+            levels, codes = np.unique(values[is_present], return_inverse=True)
+            weights = np.bincount(codes, self.sample.weights[is_present])
+            self._values[index] = levels, weights, special_codes(levels, np.bincount(codes))
+        return self._values[index]
 
     def _categories(
         self, index: int, column: Column, feature: Feature, style: Style | None

@@ -74,9 +74,8 @@ def even_warp(column: int, knots: tuple[float, ...], style: Style) -> Variable:
     return Variable(column, VALUE, knots, positions, 0.5, MAX_FREQUENCIES)
 
 
-def special_codes(values: np.ndarray) -> tuple[float, ...]:
+def special_codes(levels: np.ndarray, counts: np.ndarray) -> tuple[float, ...]:
     """Values such as -999, that many rows hold and that lie far from all others."""
-    levels, counts = np.unique(values, return_counts=True)
     scaled, found = levels / (np.abs(levels).max(initial=0) or 1), np.zeros(len(levels), bool)
     for below, above in itertools.product(range(_MOST_CODES + 1), repeat=2):
         if (last := len(levels) - 1 - above) - below >= 2 and below + above > found.sum():
@@ -86,7 +85,7 @@ def special_codes(values: np.ndarray) -> tuple[float, ...]:
             distance = _CODE_DISTANCES[tail > 0] * (scaled[last - tail] - scaled[below + tail])
             if min(gaps) > distance:
                 found = (levels < levels[below]) | (levels > levels[last])
-    return tuple(levels[found & (counts >= max(2, _CODE_SHARE * len(values)))].tolist())
+    return tuple(levels[found & (counts >= max(2, _CODE_SHARE * counts.sum()))].tolist())
 
 
 def _quantile_index(cumulative: np.ndarray, shares: np.ndarray) -> np.ndarray:
