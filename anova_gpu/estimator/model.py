@@ -118,7 +118,7 @@ class Model:
             return "the logarithm of the prediction" if self.power else "the prediction"
         if len(self.classes) == 2:
             return f"the log odds of {self.classes.tolist()[1]!r}"
-        return "the log probability of each class, less the mean of those over the classes"
+        return "the log probability of each class less the mean of those, which is its score"
 
 
 class _Rows:

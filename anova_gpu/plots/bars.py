@@ -153,11 +153,20 @@ def breakdown(
     ax.xaxis.get_major_locator().set_params(nbins=5)
     plain_ticks(ax.xaxis)
     if fitted.power:
-        ax.xaxis.set_major_formatter(lambda value, _: plain_number(np.exp(value), 3))
+        _logarithmic_ticks(ax.xaxis)
     first, last = (plain_number(as_shown(own), 6) for own in (intercept, end))
     start, goal = "base" if fitted.power else "intercept", link_name(fitted, number)
     ax.set_xlabel(f"{start} {first} → {goal.removeprefix('the ')} {last}")
     return ax
+
+
+def _logarithmic_ticks(axis: Any) -> None:
+    """The axis holds logarithms; its ticks are round values of the numbers themselves."""
+    low, high = axis.get_view_interval()
+    digits = max(1, 1 - int(np.floor(np.log10((high - low) / 4))))
+    values = sorted({float(f"{own:.{digits}g}") for own in np.exp(np.linspace(low, high, 6))})
+    values = [own for own in values if low <= np.log(own) <= high]
+    axis.set_ticks(np.log(values), [plain_number(own, digits) for own in values])
 
 
 def _names(model: Any) -> list[str]:

@@ -77,9 +77,10 @@ def predictor_number(model: Model, label: Any) -> int | None:
 
 
 def link_name(model: Model, number: int | None) -> str:
+    """A class's score is its column of `decision_function`."""
     if model.classes is None:
         return "the prediction"
     if number is None:
-        return "the log probabilities"
+        return "each class's score"
     label = literal(str(model.classes[number if len(model.predictors) > 1 else 1]), 20)
-    return f"the log {'probability' if len(model.predictors) > 1 else 'odds'} of {label}"
+    return f"the {'score' if len(model.predictors) > 1 else 'log odds'} of {label}"
