@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from anova_gpu.estimator.averaging import stand_ins
 from anova_gpu.estimator.centring import Series
 from anova_gpu.estimator.importances import basis_means, column_shares, term_variances
-from anova_gpu.estimator.model import Model
+from anova_gpu.estimator.model import Model, Size
 from anova_gpu.estimator.predictor import Predictor
 from anova_gpu.features.columns import CATEGORY
 from anova_gpu.features.dependence import find_groups
@@ -42,9 +43,14 @@ def assemble(job: Job, outcome: Outcome) -> Model:
         for number, part in enumerate(outcome.parts)
     )  # fmt: skip
     classes = job.task.classes and job.task.classes.labels
-    return Model(
+    model = Model(
         predictors, strengths, groups, job.task.power, classes, outcome.scatter, *outcome.quality
     )
+    n_effective = job.scan.total_weight * outcome.sample.weight_unit
+    model.size = Size(job.scan.n_weighted, float(n_effective))
+    if not model.adds_up:
+        model.stand_ins = stand_ins(encoder, outcome.sample.table, outcome.weights)
+    return model
 
 
 def _groups(outcome: Outcome, batch: Series) -> tuple[Term, ...]:
@@ -59,5 +65,6 @@ def _groups(outcome: Outcome, batch: Series) -> tuple[Term, ...]:
         for column in np.argsort(-credit.round(9), kind="stable").tolist()
         if credit[column] > 0
     ]
-    codes = encoder.codes(outcome.table.take(np.arange(min(len(outcome.table), _GROUPING_ROWS))))
+    table = outcome.sample.table
+    codes = encoder.codes(table.take(np.arange(min(len(table), _GROUPING_ROWS))))
     return find_groups(codes, [feature.kind == CATEGORY for feature in encoder.features], leading)

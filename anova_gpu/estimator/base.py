@@ -16,7 +16,7 @@ from anova_gpu.boundary.progress import progress_bar
 from anova_gpu.boundary.text import printable, ranked_table
 from anova_gpu.estimator import storage
 from anova_gpu.estimator.assembly import assemble
-from anova_gpu.estimator.model import SMALL_TABLE, Model
+from anova_gpu.estimator.model import SMALL_TABLE, Exposure, Model
 from anova_gpu.features.frames import as_tabular, is_frame
 from anova_gpu.old_names import format_1_contents
 from anova_gpu.partitions.cluster import is_dask
@@ -129,6 +129,7 @@ class ANOVAEstimator(BaseEstimator):
         self.__dict__.update(vars(self._blank()) | state)  # later parameters take their defaults
         if contents:
             self._adopt(storage.rebuild(*contents))
+            self.device = portable(self.device)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -153,7 +154,10 @@ class ANOVAEstimator(BaseEstimator):
             job = start_job(source, task, parameters, backend, progress, knots)  # scans the rows
             outcome = fit_plainly(job) if job.plain else fit_automatically(job)
             progress.stage("measuring the terms")
-            return self._adopt(assemble(job, outcome))
+            model = assemble(job, outcome)
+        if exposure is not None:
+            model.exposure = Exposure(exposure if isinstance(exposure, str) else None)
+        return self._adopt(model)
 
     def _adopt(self, model: Model) -> Self:
         encoder = model.encoder

@@ -81,6 +81,11 @@ class ANOVAClassifier(ClassifierMixin, ANOVAEstimator):
         check_is_fitted(self)
         return self._compute("probabilities", X, (len(self.classes_),))
 
+    def predict_log_proba(self, X: Any) -> Any:
+        """The logarithms of `predict_proba`; they stay finite where that rounds to 0."""
+        check_is_fitted(self)
+        return self._compute("log_probabilities", X, (len(self.classes_),))
+
     def predict(self, X: Any) -> Any:
         """The likeliest class. Labels that a GPU cannot hold come as a NumPy array."""
         numbers = self._compute("class_numbers", X, ())

@@ -53,6 +53,9 @@ def check_model(model: Model) -> None:
         "classes": _are_sound_classes(model.classes, len(predictors)),
         "scatter": _is_sound_scatter(model.scatter),
         "r_squared": _are(float | int | None, [model.r_squared]),
+        "exposure": _are(str | None, model.exposure or ()),
+        "size": _are_finite([*(model.size or ())]),
+        "stand_ins": _are_sound_stand_ins(model.stand_ins, len(encoder.features)),
         "origin": origin is None
         or (
             _are(str, [origin.target, *origin.columns, *origin.missing, *origin.styles.values()])
@@ -73,6 +76,13 @@ def _are_sound_classes(classes: np.ndarray | None, n_predictors: int) -> bool:
     if classes is None:
         return n_predictors == 1
     return n_predictors != 2 and len(set(classes.tolist())) == classes.size == max(2, n_predictors)
+
+
+def _are_sound_stand_ins(codes: np.ndarray | None, n_columns: int) -> bool:
+    if codes is None:
+        return True
+    is_shaped = codes.ndim == 2 and len(codes) == n_columns and codes.size > 0
+    return is_shaped and codes.dtype.kind == "f" and not np.isinf(codes).any()
 
 
 def _is_sound_scatter(scatter: Scatter) -> bool:
@@ -100,7 +110,7 @@ def _is_sound_feature(feature: Feature) -> bool:
 def _is_sound_variable(variable: Variable) -> bool:
     knots, positions = variable.knots, variable.positions
     is_shaped = {
-        VALUE: len(knots) == len(positions) > 1,
+        VALUE: len(knots) == len(positions) > 0,  # one, if all labels are rare but there are gaps
         WEEKDAY: len(knots) == len(positions) > 1,
         PRESENCE: len(positions) == 2,
         CYCLE: len(knots) == 1 and knots[0] > 0,

@@ -11,9 +11,10 @@ Contents = tuple[dict[str, Any], dict[str, np.ndarray]]
 
 
 def migrated(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
-    if header["version"] == 1:
-        header, arrays = _from_1(header, arrays)
-    return _from_2(header, arrays) if header["version"] == 2 else (header, arrays)
+    for version, step in enumerate((_from_1, _from_2, _from_3), 1):
+        if header["version"] == version:
+            header, arrays = step(header, arrays)
+    return header, arrays
 
 
 def _from_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
@@ -43,3 +44,10 @@ def _from_2(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
     }
     renamed = {name if name == "means" else f"{name}.0": array for name, array in arrays.items()}
     return header | added, renamed | {"fringe_spreads.0": np.zeros(0)}
+
+
+def _from_3(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
+    """It had no stand-ins for unknown values, and only the command line recorded an exposure."""
+    column = (header.get("origin") or {}).get("exposure")
+    added = {"version": 4, "exposure": {"column": column} if column else None, "size": None}
+    return header | added, arrays

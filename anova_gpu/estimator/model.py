@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from anova_gpu.backends import Array, Backend, choose_backend, device_for, home_of, move
+from anova_gpu.estimator.averaging import mean_responses
 from anova_gpu.estimator.evaluation import Evaluator
 from anova_gpu.estimator.importances import column_shares
 from anova_gpu.estimator.predictor import Predictor
 from anova_gpu.estimator.rows import PredictorAtRows
 from anova_gpu.features.encoder import Encoder
+from anova_gpu.losses.families import log_chances
 from anova_gpu.series.bases import angle
 from anova_gpu.series.shares import normalised
 from anova_gpu.series.terms import Term
@@ -20,6 +22,7 @@ from anova_gpu.training.scatter import Scatter
 from anova_gpu.transform.nodes import Nodes
 
 SMALL_TABLE = 500_000  # values; the host's own share of the work leaves a GPU nothing to gain
+_LEAST_SIZE_CHANGE = 0.5  # rows; less is lost in rounding
 _MOST_LOG_SPREAD = 10.0  # a mean that is so unsure is unknown, and its square must stay finite
 
 
@@ -36,6 +39,19 @@ class Origin(NamedTuple):
     exposure: str | None = None
 
 
+class Exposure(NamedTuple):
+    """Of a model whose predictions are rates."""
+
+    column: str | None  # if the fit was given a name
+
+
+class Size(NamedTuple):
+    """Of the training table."""
+
+    n_rows: int  # that have any weight
+    n_effective: float  # the independent rows that they were taken to be worth
+
+
 @dataclass
 class Model:
     predictors: tuple[Predictor, ...]
@@ -47,6 +63,9 @@ class Model:
     r_squared: float | None  # the share of the deviance explained on unseen rows; NaN if it is 0
     is_faint: bool
     origin: Origin | None = None
+    exposure: Exposure | None = None
+    size: Size | None = None
+    stand_ins: np.ndarray | None = None  # (columns, draws): codes that represent the training rows
 
     @property
     def encoder(self) -> Encoder:
@@ -108,6 +127,11 @@ class Model:
             return ["the target is constant, so no column has any importance"]
         measure = "R²" if self.adds_up else "share of the deviance explained"
         lines = [f"{measure} on unseen rows, estimated: {round(self.r_squared, 3) + 0:.3f}"]
+        if self.size and abs(self.size.n_effective - self.size.n_rows) >= _LEAST_SIZE_CHANGE:
+            lines.append(
+                f"the {self.size.n_rows:,} rows were taken to be worth "
+                f"{self.size.n_effective:,.0f} independent rows"
+            )
         if self.is_faint:
             lines.append("the model explains next to nothing, so its importances mean little")
         return lines
@@ -129,6 +153,10 @@ class _Rows:
         nodes = model.encoder.nodes(codes, backend, model.variables_in_use)
         unknown = model.encoder.unknown(codes)
         self._parts = [PredictorAtRows(own, codes, nodes, unknown) for own in model.predictors]
+        if unknown and model.stand_ins is not None:
+            averaged = mean_responses(model.predictors, bool(model.power), model.stand_ins, codes, unknown, backend)
+            for part, values in zip(self._parts, averaged.values, strict=True):
+                part.take_values(averaged.rows, values)
 
     def decisions(self) -> Array:
         return self._stacked([part.values() for part in self._parts])
@@ -139,11 +167,11 @@ class _Rows:
     def shap_values(self) -> Array:
         return self._stacked([part.shap_values() for part in self._parts])
 
+    def log_probabilities(self) -> Array:
+        return log_chances(self._xp.stack([part.values() for part in self._parts]), self._xp).T
+
     def probabilities(self) -> Array:
-        xp, logs = self._xp, self.decisions()
-        logs = xp.stack([xp.zeros_like(logs), logs], axis=1) if logs.ndim == 1 else logs
-        chances = xp.exp(logs - logs.max(axis=1, keepdims=True))
-        return chances / chances.sum(axis=1, keepdims=True)
+        return self._xp.exp(self.log_probabilities())
 
     def class_numbers(self) -> Array:
         logs = self.decisions()

@@ -1,20 +1,24 @@
 """`ANOVARegressor`."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import RegressorMixin
+from sklearn.utils.validation import check_is_fitted
 
 from anova_gpu.backends import CPU, check_device, home_of, move
 from anova_gpu.boundary.arguments import chance, real_number
 from anova_gpu.boundary.files import FilePath
 from anova_gpu.boundary.text import plain_number
-from anova_gpu.estimator.base import ANOVAEstimator, Column, Columns, Signs
+from anova_gpu.estimator.base import ANOVAEstimator, Column, Columns, Signs, as_rows
 from anova_gpu.estimator.model import Model
 from anova_gpu.estimator.scoring import r_squared
 from anova_gpu.partitions.cluster import is_dask
+from anova_gpu.partitions.collection import Chunk
+from anova_gpu.partitions.sources import column_names, map_blocks
 from anova_gpu.training.task import regression
 from anova_gpu.transform.arrays import real_vector
 
@@ -31,7 +35,7 @@ class ANOVARegressor(RegressorMixin, ANOVAEstimator):
             "gamma" for positive amounts, "tweedie" for amounts that may be 0.
         power: For "tweedie", that of the mean in the variance, between 1 and 2.
         monotone: By column, 1 if the prediction must never fall as it grows, or -1 if it must
-            never rise, as in `{"area": 1, "age": -1}`.
+            never rise, as in `{"area": 1, "age": -1}`. An ordered categorical may be named too.
         max_order: The most columns in one term, up to 6. 1 gives an additive model.
         max_coefficients: The most coefficients; by default they grow with the rows.
         terms: Use exactly these terms, as in `["age", "bmi", ("age", "bmi")]`.
@@ -114,12 +118,19 @@ class ANOVARegressor(RegressorMixin, ANOVAEstimator):
     def predict_interval(self, X: Any, level: float = 0.9, exposure: Any = None) -> tuple[Any, Any]:
         """The ends between which a new observation lies with the chance `level`.
 
-        With `exposure`, a number or one for each row, they are those of the total over it.
+        With `exposure`, they are those of the total over it. It is a number, one for each row, or
+        the name of a column of `X`.
         """
         level = chance("level", level)
-        moments, model = self._compute("moments", X, (4,)), self._model
+        check_is_fitted(self)
+        model = self._model
         if exposure is not None and not 0 < model.power < 2:
             raise ValueError("exposure needs a model with family='poisson' or 'tweedie'; omit it")
+        if isinstance(exposure, str):
+            ends = partial(_interval_over_column, model, check_device(self.device), level, exposure)
+            both = map_blocks(as_rows(X), ends, (2,), np.float64, [*model.encoder.names, exposure])
+            return both[:, 0], both[:, 1]
+        moments = self._compute("moments", X, (4,))
         exposure = _exposures(exposure, None if is_dask(moments) else len(moments))
         ends = partial(model.scatter.interval, power=model.power, level=level, exposure=exposure)
         if is_dask(moments):
@@ -130,7 +141,14 @@ class ANOVARegressor(RegressorMixin, ANOVAEstimator):
             return both[:, 0], both[:, 1]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, exposure: Any = None) -> float:
-        """R² of the predictions, on anything that `fit` takes."""
+        """R² of the predictions, on anything that `fit` takes.
+
+        After a fit with an exposure, `y` is a total too. The exposure is then by default the
+        column that `fit` was given by name.
+        """
+        check_is_fitted(self)
+        if exposure is None and self._model.exposure:
+            exposure = _exposure_column(X, self._model.exposure.column)
         rows = self._scored_rows(X, y, sample_weight, exposure)
         return r_squared(
             rows, partial(self._model.evaluate, "predictions", check_device(self.device))
@@ -154,15 +172,38 @@ class ANOVARegressor(RegressorMixin, ANOVAEstimator):
         return f"intercept {intercept}, noise {noise}"
 
 
-def _exposures(exposure: Any, n_rows: int | None) -> np.ndarray | float:
+def _exposure_column(X: Any, name: str | None) -> str | None:
+    if name is not None and name in column_names(X):
+        return name
+    lack = "none is given here" if name is None else f"X has no column {name!r}"
+    warnings.warn(
+        f"the model was fitted with an exposure and predicts rates, but {lack}, so y is taken for "
+        "rates; if it holds totals, pass exposure=, or keep the exposure in X and fit with its name",
+        stacklevel=3,
+    )
+    return None
+
+
+def _interval_over_column(
+    model: Model, device: str, level: float, name: str, X: Any, first_row: int
+) -> np.ndarray:
+    chunk = Chunk(X, None, None, first_row, exposure=name).with_named_columns()
+    moments = move(model.evaluate("moments", device, chunk.X, first_row), CPU)
+    exposures = _exposures(chunk.exposure, len(moments), first_row)
+    return model.scatter.interval(moments, model.power, level, exposures)
+
+
+def _exposures(exposure: Any, n_rows: int | None, first_row: int = 0) -> np.ndarray | float:
     if exposure is None:
         return 1.0
-    if isinstance(exposure, str) or (n_rows is None and np.ndim(exposure)):
-        raise TypeError("exposure must be the values themselves here, and for Dask one number")
+    if n_rows is None and np.ndim(exposure):
+        raise TypeError("with Dask, exposure must be one number or the name of a column")
     if not np.ndim(exposure):
         return real_number("exposure", exposure, np.finfo(float).tiny)
-    values = move(real_vector("exposure", exposure, n_rows or 0, "row of X"), CPU)
+    values = move(real_vector("exposure", exposure, n_rows or 0, "row of X", first_row), CPU)
     if values.min() <= 0:
         row = int(values.argmin())
-        raise ValueError(f"exposure must be positive, but row {row} has {values[row]:g}; drop it")
+        raise ValueError(
+            f"exposure must be positive, but row {first_row + row} has {values[row]:g}; drop it"
+        )
     return values

@@ -28,6 +28,23 @@ class PredictorAtRows:
     ) -> None:
         self._predictor, self._backend = predictor, nodes.backend
         self._codes, self._nodes, self._unknown = codes, nodes, unknown
+        self._shifts: dict[Term, Array] = {}  # by main effect
+
+    def take_values(self, rows: np.ndarray, values: Array) -> None:
+        """For rows with unknown values. Those columns' main effects make up the difference, each
+        in proportion to the variance of its column's terms."""
+        backend, spreads = self._backend, self._predictor.spreads
+        variances = {
+            column: mask[rows] * sum(own**2 for term, own in spreads.items() if column in term)
+            for column, mask in self._unknown.items()
+            if (column,) in spreads
+        }
+        index, totals = backend.asarray(rows), sum(variances.values())
+        differences = values - self._unbounded()[index]
+        for column, variance in variances.items():
+            shares = variance / np.where(totals > 0, totals, 1)
+            self._shifts[column,] = backend.xp.zeros(len(self._nodes))
+            self._shifts[column,][index] = differences * backend.asarray(shares)
 
     def values(self) -> Array:
         return self._backend.xp.clip(self._unbounded(), *self._predictor.bounds)
@@ -95,7 +112,7 @@ class PredictorAtRows:
         for columns, rows in self._averaged():
             index = self._backend.asarray(rows)
             values[index] -= self._predictor.values(columns, self._nodes.take(rows))
-        return values
+        return sum(self._shifts.values(), values)
 
     def _parts(self) -> Iterator[tuple[Term, Array]]:
         averaged = dict(self._averaged())
@@ -103,7 +120,7 @@ class PredictorAtRows:
             values = self._predictor.values(columns, self._nodes)
             if columns in averaged:
                 values[self._backend.asarray(averaged[columns])] = 0
-            yield columns, values
+            yield columns, values + self._shifts[columns] if columns in self._shifts else values
 
     def _averaged(self) -> Iterator[tuple[Term, np.ndarray]]:
         """The rows in which a term has an unknown value, and so takes its average, which is 0."""

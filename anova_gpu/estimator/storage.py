@@ -14,14 +14,14 @@ from anova_gpu.boundary.files import FilePath, read_archive, write_archive
 from anova_gpu.estimator.centring import Series, factor_terms
 from anova_gpu.estimator.consistency import check_model
 from anova_gpu.estimator.migration import Contents, migrated
-from anova_gpu.estimator.model import Model, Origin
+from anova_gpu.estimator.model import Exposure, Model, Origin, Size
 from anova_gpu.estimator.predictor import Predictor
 from anova_gpu.features.encoder import Encoder, Feature, Variable
 from anova_gpu.series.terms import Terms, check_terms
 from anova_gpu.training.scatter import SCORES, NoiseCurve, Scatter
 from anova_gpu.training.uncertainty import Uncertainty
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _SCATTER_FIELDS = ("variation", "typical_mean", "is_whole", "limits")
 
 
@@ -52,6 +52,8 @@ def contents(model: Model) -> Contents:
         "r_squared": model.r_squared,
         "is_faint": model.is_faint,
         "origin": model.origin and model.origin._asdict(),
+        "exposure": model.exposure and model.exposure._asdict(),
+        "size": model.size and model.size._asdict(),
     }
     arrays = {"means": first.means.coefficients}
     for number, predictor in enumerate(model.predictors):
@@ -68,6 +70,8 @@ def contents(model: Model) -> Contents:
         arrays |= {f"{name}.{number}": array for name, array in own.items()}
     if model.classes is not None:
         arrays["classes"] = model.classes
+    if model.stand_ins is not None:
+        arrays["stand_ins"] = model.stand_ins
     if scatter.bands is not None and scatter.calibration is not None:
         arrays |= {"bands": scatter.bands, "calibration": scatter.calibration}
     if curve := scatter.curve:
@@ -130,6 +134,9 @@ def rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
         header["r_squared"],
         header["is_faint"],
         Origin(**_with_tuples(header["origin"])) if header.get("origin") else None,
+        header["exposure"] and Exposure(**header["exposure"]),
+        header["size"] and Size(**header["size"]),
+        arrays.get("stand_ins"),
     )
     check_model(model)
     return model

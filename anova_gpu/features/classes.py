@@ -1,6 +1,7 @@
 """The labels of a classification target: which there are, and their numbers."""
 
 import contextlib
+import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from anova_gpu.backends import CPU, move
+from anova_gpu.boundary.arguments import listed
 from anova_gpu.features.dtypes import factorized_cells, is_missing
 from anova_gpu.partitions.collection import Chunk, Partitions
 from anova_gpu.transform.arrays import any_array, row_weights
@@ -32,7 +34,20 @@ def count_classes(chunks: Partitions) -> Classes:
             f"y has only one class, {found.labels.tolist()[0]!r}; a classifier needs rows of at "
             "least two"
         )
+    point_out_case_twins(found.labels.tolist())
     return found
+
+
+def point_out_case_twins(labels: list[Any]) -> None:
+    spellings: dict[str, list[str]] = {}
+    for label in (label for label in labels if isinstance(label, str)):
+        spellings.setdefault(label.casefold(), []).append(label)
+    if twins := [label for own in spellings.values() if len(own) > 1 for label in own]:
+        warnings.warn(
+            f"the labels {listed(twins)} differ only in letter case, and count as different "
+            "classes; if they mean the same, spell them alike",
+            stacklevel=6,
+        )
 
 
 def numbered(chunks: Partitions, labels: np.ndarray, unknown: int = 0) -> Partitions:

@@ -31,6 +31,7 @@ class Scan:
     exposures: np.ndarray  # they are a factor of the weights
     ranges: np.ndarray  # (columns + 1, 2): least and greatest values, the target's last
     total_weight: float
+    n_weighted: int  # the rows that have any weight
     is_whole: bool
     digest: int
     rounding: float  # the relative precision of the type in which the target came
@@ -114,6 +115,7 @@ def scan(
         np.concatenate([s.exposures for s in scans])[shuffle],
         np.column_stack([ranges[..., 0].min(axis=0), ranges[..., 1].max(axis=0)]),
         sum(s.total_weight for s in scans),
+        sum(s.n_weighted for s in scans),
         len(drawn) == source.n_rows,
         sum(s.digest for s in scans),
         max(s.rounding for s in scans),
@@ -155,6 +157,7 @@ def _scan_chunk(
         np.ones(len(rows)) if chunk.exposure is None else chunk.exposure[rows],
         ranges,
         weights.sum(),
+        len(weights if live is None else live),
         False,
         digest,
         float(np.finfo(np.float32 if getattr(chunk.y, "dtype", None) == np.float32 else float).eps),

@@ -41,7 +41,7 @@ class Survey:
     label_counts: Mapping[str, Mapping[str, int]]  # over all rows, if the sample is not whole
     jumps: Mapping[int, tuple[float, ...]] = field(default_factory=dict)  # by column
     spots: Mapping[int, tuple[float, ...]] = field(default_factory=dict)
-    monotone: Collection[int] = ()  # columns; as dates, they get no cycles
+    monotone: Collection[int] = ()  # columns; dates get no cycles, and labels become ranks
     knots: Mapping[int, tuple[float, ...]] = field(default_factory=dict)  # that are given
     most_labels: int | None = None
     warps: dict[tuple[int, Style], list[Variable]] = field(default_factory=dict)  # copies share it
@@ -82,11 +82,14 @@ class Survey:
                 zone=column.zone,
                 unit=column.unit,
             )
-            if column.kind == CATEGORY:
+            if column.kind == CATEGORY and index not in self.monotone:
                 feature, own = self._categories(index, column, feature, style)
             else:
-                own = [] if missing.all() else self._numbers(index, column, style)
-                feature = replace(feature, codes=self._distinct(index)[2])
+                own = [] if missing.all() else self._numbers(index, style)
+                if column.kind == CATEGORY:
+                    feature = replace(feature, labels=column.order, order=column.order)
+                else:
+                    feature = replace(feature, codes=self._distinct(index)[2])
                 if style and missing.any() and not missing.all():
                     own.append(
                         Variable(index, PRESENCE, (), (0.25, 0.75), 0.25, 1, is_ordered=False)
@@ -96,7 +99,16 @@ class Survey:
         table = self.sample.table
         return Encoder(tuple(features), tuple(variables), table.names is not None, table.keys)
 
-    def _numbers(self, index: int, column: Column, style: Style | None) -> list[Variable]:
+    def _as_numbers(self, index: int) -> Column:
+        """Ordered labels become their places in the order."""
+        column = self.sample.table.columns[index]
+        if column.kind != CATEGORY:
+            return column
+        places = {label: place for place, label in enumerate(column.order)}
+        return Column(NUMBER, column.recoded([places[label] for label in column.labels]))
+
+    def _numbers(self, index: int, style: Style | None) -> list[Variable]:
+        column = self._as_numbers(index)
         present = ~np.isnan(column.values)
         values, weights = column.values[present], self.sample.weights[present]
         low, high = self.ranges[index].tolist()
@@ -135,7 +147,7 @@ class Survey:
 
     def _distinct(self, index: int) -> _Distinct:
         if index not in self._values:
-            is_present = ~np.isnan(values := self.sample.table.columns[index].values)
+            is_present = ~np.isnan(values := self._as_numbers(index).values)
             levels, codes = np.unique(values[is_present], return_inverse=True)
             weights = np.bincount(codes, self.sample.weights[is_present])
             self._values[index] = levels, weights, special_codes(levels, np.bincount(codes))

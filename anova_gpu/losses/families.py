@@ -121,13 +121,10 @@ class Softmax(Loss):
             values = xp.log1p(odds) - xp.minimum(margins, 0)
             curvatures = self.unit**2 * odds * likelier * likelier
             return Slopes(values[0], self.unit * signs * wrong, curvatures)
-        logs = self.unit * f + xp.asarray(self.origins[:, None].astype(f.dtype))
-        logs -= logs.max(axis=0)
+        logs = log_chances(self.unit * f + xp.asarray(self.origins[:, None].astype(f.dtype)), xp)
         chances, is_own = xp.exp(logs), xp.arange(len(f))[:, None] == y
-        totals = chances.sum(axis=0)
-        chances /= totals
         return Slopes(
-            xp.log(totals) - (logs * is_own).sum(axis=0),
+            -(logs * is_own).sum(axis=0),
             self.unit * (is_own - chances),
             self.unit**2 * chances * (1 - chances),
         )
@@ -138,6 +135,14 @@ class Softmax(Loss):
         shares = np.bincount(classes, weights, len(self.shares)) / weights.sum()
         shares = np.where(shares > 0, shares, np.minimum(self.shares, 1 / len(y)))
         return Softmax(tuple(shares.tolist())), weights * (self.shares / shares)[classes]
+
+
+def log_chances(scores: Array, xp: Any) -> Array:
+    """(classes, ...) from a score for each class, or from the log odds of the second of two."""
+    if len(scores) == 1:
+        scores = xp.concatenate([xp.zeros_like(scores), scores])
+    scores = scores - scores.max(axis=0)
+    return scores - xp.log(xp.exp(scores).sum(axis=0))
 
 
 def dispersion_of(

@@ -60,6 +60,13 @@ def is_out_of_core(X: Any) -> bool:
     return is_path(X) or is_dask(X) or (isinstance(X, np.memmap) and X.size > BLOCK_VALUES)
 
 
+def column_names(X: Any) -> list[Any]:
+    """Empty for an array."""
+    if is_path(X):
+        return ParquetFiles(X).columns
+    return list(X.column_names if hasattr(type(X), "column_names") else getattr(X, "columns", ()))
+
+
 def open_rows(
     X: Any, y: Any, weights: Any, columns: Sequence[str] | None = None, exposure: Any = None
 ) -> Source:

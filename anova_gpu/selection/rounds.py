@@ -71,7 +71,7 @@ def choose(
             team = _with_marks(team, limits, budgets[0])
         elif number == 1:
             team.choose_style(_STYLES_FOR_MANY_ROWS if sampled_share < _SMALL_SHARE else _STYLES)
-            if len(whole.y) <= _TEMPERED_ROWS and loss.is_quadratic:
+            if len(whole.y) <= _TEMPERED_ROWS and loss.is_quadratic and not whole.dispersion:
                 team.searches[0].temper_outliers()
         elif set(paces) == {_FINISHED}:
             break

@@ -55,7 +55,7 @@ class Team:
         self.survey = replace(survey, jumps=saved.jumps, spots=saved.spots) if saved else survey
         self.style, self.loss, self._backend = saved.style if saved else style, loss, backend
         self.searches: list[Search] = []
-        self.dispersion = saved.dispersion if saved else 1.0
+        self.dispersion = saved.dispersion if saved else sample.dispersion or 1.0
         self._take(sample)
         if saved:
             self.searches = [Search(self.ground, limits, None, own) for own in saved.searches]
@@ -180,11 +180,11 @@ class Team:
         return sum(search.distance_from_anchor(own) for search, own in pairs)
 
     def _parabolas(self, values: Array) -> Sequence[Working | None]:
-        if self.loss.is_quadratic:
-            return [None]
         backend, loss, sample = self._backend, self._own_loss, self.ground.sample
+        if loss.is_quadratic and not sample.dispersion:
+            return [None]
         slopes = loss.slopes(self._y, values, backend.xp)
-        if loss.has_dispersion:
+        if loss.has_dispersion and not sample.dispersion:
             pulls, curvatures = (backend.to_host(own[0]) * sample.weights for own in slopes[1:])
             self.dispersion = dispersion_of(pulls, curvatures, sample.repeats, self.freedom)
         residuals, curvatures = loss.parabola(slopes.pulls, slopes.curvatures, backend.xp)

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from anova_gpu.features.sample import first_rows
 from anova_gpu.features.survey import Survey
 from anova_gpu.features.target import TargetScale
 from anova_gpu.selection.rounds import choose
@@ -15,6 +14,7 @@ from anova_gpu.training.job import Job, Outcome
 from anova_gpu.training.monotone import made_monotone
 from anova_gpu.training.refinement import Refinement, States
 from anova_gpu.training.resuming import Journal
+from anova_gpu.weighting.effective import first_rows
 
 _ONE_STAGE_ROWS = 20_000  # more rows than this: the search uses only `_EARLY_ROWS`
 _EARLY_ROWS, _EARLY_EVENTS = 12_000, 50  # unless so few of their counts or amounts are above 0
@@ -27,10 +27,11 @@ _FOOLED_ROWS = 1_000  # among more, such an estimate comes from a few odd rows, 
 
 def fit_automatically(job: Job) -> Outcome:
     scan, scale = job.scan, job.task.scale(job.scan, job.source)
-    early = whole = first_rows(scan, len(scan.y), scale)
+    early = whole = first_rows(scan, len(scan.y), scale, job.task.loss)
     has_few_events = job.task.power and np.count_nonzero(scan.y[:_EARLY_ROWS]) < _EARLY_EVENTS
-    if len(scan.y) > _ONE_STAGE_ROWS and not has_few_events:
-        early = first_rows(scan, _EARLY_ROWS, scale, job.task.rows_per_class(_EARLY_ROWS))
+    if len(whole.y) > _ONE_STAGE_ROWS and not has_few_events:
+        per_class = job.task.rows_per_class(_EARLY_ROWS)
+        early = first_rows(scan, _EARLY_ROWS, scale, job.task.loss, per_class)
     monotone = dict(job.limits.monotone)
     survey = Survey(
         whole, scan.ranges, job.periods, scan.label_counts, monotone=monotone, knots=job.knots

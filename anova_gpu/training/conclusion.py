@@ -29,6 +29,7 @@ from anova_gpu.training.validation import (
     inflations,
     validate,
 )
+from anova_gpu.weighting.distinct import are_whole
 
 _BOUND_SLACK = 0.25  # how far a prediction may lie beyond the targets, as a share of their range
 _LIMIT_SHARE, _LIMIT_ROWS = 0.1, 20  # an end of the range that so many rows hold is a true limit
@@ -51,6 +52,7 @@ def conclude(job: Job, team: Team, states: States, scale: TargetScale) -> Outcom
         values += shift
     job.progress.stage("measuring the errors")
     assess = _as_least_squares if team.loss.is_quadratic else _by_the_loss
+    assess = _by_given_dispersion if sample.dispersion else assess
     uncertainties, bounds, quality, scatter = assess(job, team, states, values, terms, scale)
 
     origins, unit = job.task.link(scale)
@@ -64,7 +66,7 @@ def conclude(job: Job, team: Team, states: States, scale: TargetScale) -> Outcom
         coefficients -= coefficients.mean(axis=0)
     parts = [Part(own, u, bounds) for own, u in zip(coefficients, uncertainties, strict=True)]
     standing = team.loss.within(sample.y, sample.weights)[1]
-    return Outcome(encoder, terms, parts, quality, scatter, sample.table, nodes, standing)
+    return Outcome(encoder, terms, parts, quality, scatter, sample, nodes, standing)
 
 
 def _laid_out(terms: Terms, state: Growth, box_of: Callable[[Spectrum], np.ndarray]) -> np.ndarray:
@@ -163,6 +165,31 @@ def _by_the_loss(
     rows = LeftOut(scale.spread * sample.y, fitted, means, noises / errors, every)
     scatter = learn_scatter(team, rows, job.task.power, 0.0, (0.0, math.inf))
     return uncertainties, (origin + low - slack, origin + high + slack), quality, scatter
+
+
+def _by_given_dispersion(
+    job: Job, team: Team, states: States, values: np.ndarray, terms: Terms, scale: TargetScale
+) -> _Assessment:
+    """A small summed table has no cells to spare, so Mallows's C_p gives its quality."""
+    (search,), (state,), (sample, encoder, _) = team.searches, states, team.ground
+    loss, dispersion, unit = team.loss, team.dispersion, job.task.link(scale)[1]
+    ours, plain = (
+        sample.weights @ (loss.slopes(sample.y, f, np).values - loss.least(sample.y))
+        for f in (values, np.zeros_like(values))
+    )
+    ours, plain = ours + dispersion * state.freedom, plain + dispersion
+    quality = Quality.of_squares(float(1 - ours / plain) if np.ptp(sample.y) else np.nan)
+    columns, own_scale, factor = _core_posterior(search, terms, search.fit.core.n_rows)
+    own_scale = own_scale * math.sqrt(state.noise)
+    uncertainty = link_uncertainty(encoder, unit, columns, own_scale, factor, {})
+    noise = math.sqrt(dispersion * sample.exposures.sum() / sample.weights.sum())
+    if not job.task.power:
+        bounds, limits = _bounds(job, scale)
+        return [replace(uncertainty, noise=unit * noise)], bounds, quality, Scatter(limits=limits)
+    slack, origin = _BOUND_SLACK * np.ptp(values), math.log(scale.spread)
+    bounds = origin + values.min() - slack, origin + values.max() + slack
+    is_whole = are_whole(scale.spread * sample.y * sample.exposures)
+    return [uncertainty], bounds, quality, Scatter(noise, scale.spread, is_whole)
 
 
 def _chosen(search: Search) -> float:

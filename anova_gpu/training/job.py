@@ -9,8 +9,8 @@ from sklearn.utils import check_random_state
 
 from anova_gpu.backends import Backend
 from anova_gpu.boundary.progress import Progress
-from anova_gpu.features.columns import Table
 from anova_gpu.features.encoder import Encoder
+from anova_gpu.features.sample import Sample
 from anova_gpu.features.scan import Scan, scan
 from anova_gpu.partitions.digest import settings_digest
 from anova_gpu.partitions.sources import Source
@@ -125,6 +125,6 @@ class Outcome:
     parts: list[Part]
     quality: Quality
     scatter: Scatter
-    table: Table
+    sample: Sample
     nodes: Nodes
     weights: np.ndarray

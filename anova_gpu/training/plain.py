@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from anova_gpu.features.encoder import Encoder
-from anova_gpu.features.sample import first_rows
 from anova_gpu.features.survey import Survey
 from anova_gpu.features.target import TargetScale, is_constant
 from anova_gpu.partitions.memory import MemoryRows
@@ -21,6 +20,7 @@ from anova_gpu.training.scatter import Scatter
 from anova_gpu.training.uncertainty import uncertainty_of
 from anova_gpu.training.validation import Quality, validate
 from anova_gpu.transform.operator import Operator
+from anova_gpu.weighting.effective import first_rows
 
 _CORE_SIZE = 1_500
 _MOST_LABELS = 2048  # its contrasts are cosines, which cost as much as any
@@ -31,7 +31,7 @@ def fit_plainly(job: Job) -> Outcome:
     """Min-max scaling, the given terms and bandwidths, and one penalty for all coefficients."""
     assert job.plain is not None
     (by_columns, alpha), scan, backend = job.plain, job.scan, job.backend
-    sample = first_rows(scan, len(scan.y), TargetScale())
+    sample = first_rows(scan, len(scan.y), TargetScale(), job.task.loss)
     encoder = Survey(sample, scan.ranges, job.periods, {}, most_labels=_MOST_LABELS).encoder(None)
     terms = _in_variables(by_columns, encoder)
     nodes = encoder.nodes(encoder.codes(sample.table), backend)
@@ -60,7 +60,7 @@ def fit_plainly(job: Job) -> Outcome:
     uncertainty, _ = uncertainty_of(validation, sample, encoder, 1.0, columns, scale, factor, {})
     r_squared = math.nan if is_constant(scan) else validation.r_squared
     parts, quality = [Part(coefficients, uncertainty)], Quality.of_squares(r_squared)
-    return Outcome(encoder, terms, parts, quality, Scatter(), sample.table, nodes, sample.weights)
+    return Outcome(encoder, terms, parts, quality, Scatter(), sample, nodes, sample.weights)
 
 
 def _in_variables(by_columns: Terms, encoder: Encoder) -> Terms:

@@ -72,11 +72,16 @@ def checked_signs(
             )
         if signs.setdefault(index, round(float(sign))) != sign:
             raise ValueError(f"monotone names {title!r} twice, with different signs; keep one")
-        if sign and (table.columns[index].kind == CATEGORY or index in periods):
-            kind = "periodic" if index in periods else "a category"
+        column = table.columns[index]
+        if sign and index in periods:
             raise ValueError(
-                f"monotone names {title!r}, which is {kind} and so has no order; leave it out, or "
-                "give it as plain numbers"
+                f"monotone names {title!r}, which is periodic and so has no order; leave it out of "
+                "one of them"
+            )
+        if sign and column.kind == CATEGORY and not set(column.order) >= set(column.labels):
+            raise ValueError(
+                f"monotone names {title!r}, which is a category and so has no order; leave it out, "
+                "or give it as an ordered categorical or as plain numbers"
             )
     if any(signs.values()) and n_predictors > 1:
         raise ValueError(

@@ -1,0 +1,105 @@
+"""Which copies of a row are independent observations, and which only repeat one."""
+
+import numpy as np
+
+from anova_gpu.losses.families import Loss, Softmax
+from anova_gpu.weighting.distinct import DistinctRows, ranks
+from anova_gpu.weighting.pilot import pilot_dispersion
+
+LEAST_OCCUPANCY = 0.05  # from here on, a sample of some size is sure to hold chance repeats
+PRIOR_DF = 5  # with fewer residual degrees of freedom, counts are taken nearly at face value
+_TELLING_ROWS = 12  # the counts of so many share no divisor by chance
+_CLEAR_INFLATION = 2  # less may be the pilot's own lack of fit
+_EXACT_FIT = 0.01  # of the target's variance; less scatter within cells is no yardstick
+_LIGHT_SHARE, _HEAVY_SHARE = 0.1, 0.99  # quantiles of the rows' weights
+_OUTSTANDING = 5  # times a heavy row of its class
+
+
+def independent_copies(rows: DistinctRows, loss: Loss) -> np.ndarray:
+    """For each row, the number of independent observations that it stands for."""
+    counts = rows.counts
+    if len(rows) >= _TELLING_ROWS:  # a table that is pasted twice says no more
+        counts = counts / np.gcd.reduce(counts.astype(np.int64))
+    believed = np.ones(len(rows))
+    if counts.max() > 1:
+        believed = _deflated(rows, np.where(repeats_by_chance(rows), counts, 1), loss)
+    return np.maximum(believed, _outstanding(rows, loss))
+
+
+def repeats_by_chance(rows: DistinctRows) -> np.ndarray:
+    """Whether each row is so coarse that independent observations would coincide in it.
+
+    That shows in its occupancy, or in other outcomes in its cell. If it holds for most copies, the
+    table is one of counts, and it holds for all.
+    """
+    outcomes = ranks(rows.y)
+    is_coarse = occupancy([*rows.levels, outcomes, ranks(rows.exposures)]) >= LEAST_OCCUPANCY
+    is_coarse |= (_others_alike(rows.cells) > 0) & (_others_alike(outcomes) > 0)
+    extra = rows.counts - 1
+    return is_coarse | (extra[is_coarse].sum() > extra.sum() / 2)
+
+
+def occupancy(columns: list[np.ndarray]) -> np.ndarray:
+    """How many of the other rows would equal each row, if the columns were shuffled."""
+    n_others = max(len(columns[0]) - 1, 1)
+    expected = np.full(len(columns[0]), float(n_others))
+    for levels in columns:
+        expected *= _others_alike(levels) / n_others
+    return expected
+
+
+def _others_alike(levels: np.ndarray) -> np.ndarray:
+    return np.bincount(levels)[levels] - 1
+
+
+def _deflated(rows: DistinctRows, counts: np.ndarray, loss: Loss) -> np.ndarray:
+    """Counts that are k times too large, as survey weights are, scatter k times too much."""
+    sizes = np.sort(counts)
+    lighter = np.cumsum(sizes**2)
+    heavier = sizes.sum() - np.cumsum(sizes)
+    # The design effect if each size in turn were that of one observation.
+    design_effects = (lighter + sizes * heavier) / sizes.sum()
+    inflation = design_effects[-1]
+    for bound in (_scatter_of_counts, _scatter_of_outcomes):
+        if inflation >= _CLEAR_INFLATION:
+            inflation = min(inflation, bound(rows, counts, loss))
+    if inflation < _CLEAR_INFLATION:
+        return counts
+    one_observation = np.interp(inflation, [0, *design_effects], [0, *sizes])
+    return np.maximum(counts / one_observation, 1)
+
+
+def _scatter_of_counts(rows: DistinctRows, counts: np.ndarray, _: Loss) -> float:
+    """Pearson's chi-square for independent columns, over its degrees of freedom."""
+    total, cell_counts = counts.sum(), np.bincount(rows.cells, counts)[rows.cells]
+    log_expected = np.full(len(rows), np.log(total))
+    for levels in rows.levels:
+        log_expected += np.log(np.bincount(levels, counts)[levels] / total)
+    n_levels = np.array([levels.max() + 1.0 for levels in rows.levels])
+    with np.errstate(over="ignore"):
+        df = n_levels.prod() - np.sum(n_levels - 1) - 1
+        chi_square = np.sum(counts * cell_counts * np.exp(-log_expected)) - total
+    if df < 1:  # one column: its counts show nothing, but each of its values is a finding
+        return 1.0 if 2 * rows.n_cells <= len(rows) + 1 else np.inf
+    return float(chi_square / df) if np.isfinite(chi_square + df) else np.inf
+
+
+def _scatter_of_outcomes(rows: DistinctRows, counts: np.ndarray, loss: Loss) -> float:
+    pilot = pilot_dispersion(rows, counts, loss)
+    within = max(pilot.within, _EXACT_FIT)
+    inflation = pilot.shrunk(within, PRIOR_DF) / within
+    if pilot.allows_pairs or np.mean(np.bincount(rows.cells) > 1) < 0.5:
+        return inflation
+    # Here the scatter may be an interaction, but light rows show that counts are not inflated.
+    return min(inflation, float(np.quantile(counts, _LIGHT_SHARE)))
+
+
+def _outstanding(rows: DistinctRows, loss: Loss) -> np.ndarray:
+    """A few very heavy rows are common cases of their own, and must not silence all others."""
+    classes = rows.y if isinstance(loss, Softmax) else np.zeros(len(rows))
+    repeats = np.ones(len(rows))
+    for number in np.unique(classes):
+        weights = rows.weights[classes == number]
+        heavy = np.quantile(weights, _HEAVY_SHARE, method="lower")
+        repeats[classes == number] = weights / (_OUTSTANDING * heavy + 1e-300)
+    return repeats

@@ -1,0 +1,75 @@
+"""Rows with their copies merged, so that a weight of 2 and a second copy are the same thing."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from anova_gpu.features.columns import Table
+from anova_gpu.features.scan import Scan
+from anova_gpu.features.target import TargetScale
+from anova_gpu.partitions.digest import row_hashes
+
+_WHOLE = 1e-6  # a rate times its exposure misses a whole number by rounding
+_LARGEST_COUNT = 1e15  # every larger float is whole, so that tells nothing
+
+
+@dataclass(frozen=True)
+class DistinctRows:
+    """A *cell* is a set of rows with equal columns; they may differ in the target."""
+
+    table: Table
+    y: np.ndarray  # scaled
+    y_given: np.ndarray
+    exposures: np.ndarray
+    cells: np.ndarray  # numbered from 0
+    weights: np.ndarray  # the user's, summed over the copies, over `weight_scale`
+    squared_weights: np.ndarray  # likewise summed
+    weight_scale: float  # keeps the squares within range
+    counts: np.ndarray  # of the copies; a whole weight stands for so many
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    @property
+    def n_cells(self) -> int:
+        return int(self.cells.max()) + 1
+
+    @cached_property
+    def levels(self) -> list[np.ndarray]:
+        """For each column, the rank of each row's value among the column's distinct ones."""
+        return [ranks(column.values) for column in self.table.columns]
+
+
+def distinct_rows(scan: Scan, rows: np.ndarray, scale: TargetScale) -> DistinctRows:
+    columns = [column.values[rows] for column in scan.table.columns]
+    hashes = row_hashes([*columns, scan.y[rows], scan.exposures[rows]])
+    _, first, merged = np.unique(hashes, return_index=True, return_inverse=True)
+
+    given = scan.weights[rows] / scan.exposures[rows]
+    copies = np.round(given) if are_whole(given) and given.min() > 0.5 else np.ones(len(rows))
+    heaviest = float(given.max())
+    relative = given / heaviest
+    rows = rows[first]
+    y = (scan.y[rows] - scale.centre) / scale.spread if scale.spread else np.zeros(len(rows))
+    return DistinctRows(
+        table=scan.table.take(rows),
+        y=y,
+        y_given=scan.y[rows],
+        exposures=scan.exposures[rows],
+        cells=ranks(row_hashes(columns)[first]),
+        weights=np.bincount(merged, relative),
+        squared_weights=np.bincount(merged, relative**2 / copies),
+        weight_scale=heaviest,
+        counts=np.bincount(merged, copies),
+    )
+
+
+def are_whole(values: np.ndarray) -> bool:
+    misses = np.abs(values - np.round(values))
+    return bool(values.max() < _LARGEST_COUNT and misses.max() < _WHOLE)
+
+
+def ranks(values: np.ndarray) -> np.ndarray:
+    """Among the distinct values; all gaps share the last."""
+    return np.unique(values, return_inverse=True)[1]

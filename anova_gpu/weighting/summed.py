@@ -1,0 +1,54 @@
+"""Tables with one row for each cell, which holds the mean or the total of many observations."""
+
+import numpy as np
+
+from anova_gpu.features.columns import CATEGORY
+from anova_gpu.losses.families import Loss, Softmax, Tweedie
+from anova_gpu.weighting.copies import LEAST_OCCUPANCY, PRIOR_DF, occupancy, repeats_by_chance
+from anova_gpu.weighting.distinct import DistinctRows, are_whole
+from anova_gpu.weighting.pilot import pilot_dispersion
+
+_LEAST_COUNT = 5  # in the median cell; smaller weights lose little by being taken as relative
+_FEW_DF = 30  # beside the main effects; with more, the search can learn the dispersion
+_MOST_PER_CELL = 1000  # observations that are assumed on average, if no count tells
+_LEAST_DISPERSION = 1e-3  # that is far below any real one, and well above rounding
+
+
+def is_summed(rows: DistinctRows, loss: Loss) -> bool:
+    """Whether the columns are coarse, no cell comes twice, and weights can tell precision."""
+    if isinstance(loss, Softmax) or rows.n_cells < len(rows) or len(rows) < 2:
+        return False
+    if not isinstance(loss, Tweedie) and np.median(rows.counts) < _LEAST_COUNT:
+        return False
+    if len(rows.table.columns) == 1:
+        return rows.table.columns[0].kind == CATEGORY or len(rows) <= _FEW_DF
+    if np.median(occupancy(rows.levels)) < LEAST_OCCUPANCY:
+        return False
+    are_copies = rows.counts.max() > 1 and are_whole(rows.y_given) and repeats_by_chance(rows).all()
+    return not are_copies
+
+
+def given_dispersion(rows: DistinctRows, loss: Loss) -> tuple[float, float] | None:
+    """For a table with too few cells to learn it: the number of observations that it sums up,
+    and the dispersion of one of them."""
+    is_label = [column.kind == CATEGORY for column in rows.table.columns]
+    widths = [own.max() if label else 1 for own, label in zip(rows.levels, is_label, strict=True)]
+    if len(rows) - 1 - sum(widths) >= _FEW_DF:
+        return None
+    weights = rows.weights * rows.exposures
+    totals = rows.y_given * weights * rows.weight_scale
+    has_events = loss == Tweedie(1) and are_whole(totals)
+    if has_events:
+        size = totals.sum()
+    elif rows.counts.max() > 1:
+        size = rows.counts.sum()
+    else:
+        size = min(weights.sum() / weights.min(), _MOST_PER_CELL * len(rows))
+    if size < _LEAST_COUNT * len(rows) and not has_events:
+        return None
+    # The target is scaled so that one event has the dispersion 1; for others that is a guess.
+    pilot = pilot_dispersion(rows, weights * size / weights.sum(), loss)
+    dispersion = pilot.shrunk(1.0, PRIOR_DF if has_events else 1)
+    dispersion = max(dispersion, 1.0 if has_events else _LEAST_DISPERSION)
+    spread_over = max(len(rows) / size, 1)  # there may be fewer events than cells
+    return size * spread_over, dispersion * spread_over
