@@ -3,6 +3,7 @@
 import tempfile
 from argparse import Namespace
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -20,9 +21,10 @@ from anova_gpu.estimator.regressor import ANOVARegressor
 from anova_gpu.features.columns import CATEGORY, NUMBER
 from anova_gpu.report.assessment import Quality, assess, data_warnings
 from anova_gpu.report.page import render
-from anova_gpu.tables.holdout import Split, Target, has_text, numbers_in, split, stage
+from anova_gpu.tables.classes import as_classes
+from anova_gpu.tables.holdout import Split, Target, find_labels, has_text, numbers_in, split, stage
 from anova_gpu.tables.opening import TableFile, open_table
-from anova_gpu.tables.options import TEXT
+from anova_gpu.tables.options import LABELS, TEXT
 from anova_gpu.tables.writing import names_a_format
 
 # The model file is a ZIP archive of arrays; by habit, people also call any model a pickle.
@@ -73,7 +75,8 @@ class _Roles:
         kinds |= dict.fromkeys(self.categorical, TEXT) | dict.fromkeys(exposures, NUMBER)
         self.categorical = [name for name in self.categorical if name != self.target]
         if arguments.family and kinds[self.target] is None:
-            kinds[self.target] = CATEGORY if self.is_classified else NUMBER
+            kinds[self.target] = LABELS if self.is_classified else NUMBER
+        self.may_be_numbers = kinds[self.target] == LABELS
         return kinds, []
 
     def origin(self, file: TableFile) -> Origin:
@@ -112,15 +115,17 @@ def run(arguments: Namespace) -> None:
             data.source, roles.target, **({"exposure": roles.exposure} if roles.exposure else {})
         )
     model._model.origin = origin
+    if target.labels:  # the fit knew them by their numbers
+        model._adopt(replace(model._model, classes=as_classes(target.labels, roles.may_be_numbers)))
     model.set_params(progress=None).save(arguments.out)
     if arguments.scheduler:  # the workers' GPUs need not be here
         model.set_params(device="cpu")
 
     if labelled := [f.name for f in model._model.encoder.features if f.kind == CATEGORY]:
         note(f"read as categories: {listed(labelled, 60)}")
-    if target.holds_labels:
+    if target.labels:
         note(f"the classes are {listed(model.classes_.tolist(), 30)}; --na drops one")
-    if not (arguments.family or target.holds_labels) and set(target.read(data.shown)[0]) == {0, 1}:
+    if not (arguments.family or target.labels) and set(target.read(data.shown)[0]) == {0, 1}:
         note("the target is 0 or 1, and is fitted as a number; to classify, add --family classes")
     quality = _held_out_quality(model, target, data.held_out)
     for warning in data_warnings(model, data.shown, quality):
@@ -145,7 +150,7 @@ def run(arguments: Namespace) -> None:
 
 
 def _estimator(arguments: Namespace, target: Target) -> Any:
-    if target.holds_labels:
+    if target.labels:
         return ANOVAClassifier()
     power = {} if arguments.power is None else {"power": arguments.power}
     return ANOVARegressor(family=arguments.family or "gaussian").set_params(**power)
@@ -207,7 +212,10 @@ def _read(
     file = open_table(path, read_options(arguments, note, [arguments.target]), roles.assign)
     staged = stage(file, scratch, on_cluster)
     holds_labels = roles.is_classified or (not arguments.family and has_text(staged, roles.target))
-    target = Target(roles.target, holds_labels, roles.exposure)
+    labels: tuple[Any, ...] = ()
+    if holds_labels:
+        labels = find_labels(staged, roles.target, roles.may_be_numbers, on_cluster)
+    target = Target(roles.target, labels, roles.exposure)
     data = split(staged, target, arguments.holdout, arguments.seed, on_cluster)
     if data.n_without_target:
         note(

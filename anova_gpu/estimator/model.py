@@ -154,7 +154,9 @@ class _Rows:
         unknown = model.encoder.unknown(codes)
         self._parts = [PredictorAtRows(own, codes, nodes, unknown) for own in model.predictors]
         if unknown and model.stand_ins is not None:
-            averaged = mean_responses(model.predictors, bool(model.power), model.stand_ins, codes, unknown, backend)
+            averaged = mean_responses(
+                model.predictors, bool(model.power), model.stand_ins, codes, unknown, backend
+            )
             for part, values in zip(self._parts, averaged.values, strict=True):
                 part.take_values(averaged.rows, values)
 

@@ -178,7 +178,7 @@ def _exposure_column(X: Any, name: str | None) -> str | None:
     lack = "none is given here" if name is None else f"X has no column {name!r}"
     warnings.warn(
         f"the model was fitted with an exposure and predicts rates, but {lack}, so y is taken for "
-        "rates; if it holds totals, pass exposure=, or keep the exposure in X and fit with its name",
+        "rates; if it holds totals, pass exposure=, or keep it in X and fit with its name",
         stacklevel=3,
     )
     return None

@@ -27,6 +27,7 @@ class Quality(NamedTuple):
 
 
 def assess(model: Any, X: Any, y: np.ndarray, exposure: np.ndarray | None = None) -> Quality:
+    """For a classifier, `y` holds the numbers of the classes."""
     if model._model.classes is not None:
         return _of_classes(model, X, y)
     power, weights = model._model.power, np.ones(len(y)) if exposure is None else exposure
@@ -50,14 +51,9 @@ def assess(model: Any, X: Any, y: np.ndarray, exposure: np.ndarray | None = None
     return Quality(rates, predicted, weights, explained, figures)
 
 
-def _of_classes(model: Any, X: Any, labels: np.ndarray) -> Quality:
-    """A class that training never met has the number -1, and counts as a wrong prediction."""
-    numbers = {label: number for number, label in enumerate(model.classes_.tolist())}
-    y, chances = (
-        np.array([numbers.get(label, -1) for label in labels.tolist()]),
-        model.predict_proba(X),
-    )
-    own = np.where(y >= 0, chances[np.arange(len(y)), y], 0).clip(_LEAST_CHANCE)
+def _of_classes(model: Any, X: Any, y: np.ndarray) -> Quality:
+    chances = model.predict_proba(X)
+    own = chances[np.arange(len(y)), y].clip(_LEAST_CHANCE)
     shares = np.unique(y, return_counts=True)[1] / len(y)
     loss, plain = -np.log(own).mean(), -shares @ np.log(shares)
     figures = {
@@ -65,7 +61,7 @@ def _of_classes(model: Any, X: Any, labels: np.ndarray) -> Quality:
         "accuracy": f"{np.mean(chances.argmax(axis=1) == y):.1%}",
         "accuracy of the commonest class alone": f"{shares.max():.1%}",
     }
-    if len(numbers) == 2 and 0 < np.mean(y == 1) < 1:
+    if len(model.classes_) == 2 and 0 < np.mean(y == 1) < 1:
         figures["area under the ROC curve"] = f"{roc_auc_score(y == 1, chances[:, 1]):.4f}"
     return Quality(y, chances, np.ones(len(y)), 1 - loss / plain if plain else np.nan, figures)
 

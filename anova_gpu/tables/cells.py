@@ -11,11 +11,12 @@ import pyarrow.compute as pc
 
 from anova_gpu.features.columns import MAX_COLUMNS
 from anova_gpu.tables.delimited import DelimitedText
+from anova_gpu.tables.delimiters import SPACE
 from anova_gpu.tables.foot import FOOT_ROWS, SUMMARY_WORDS, TOTALS, is_summary, label_of_row
 from anova_gpu.tables.heading import find_heading
 from anova_gpu.tables.inference import Tally, decide, plain_columns
-from anova_gpu.tables.options import ReadOptions, Wanted, copy_of
-from anova_gpu.tables.records import Block
+from anova_gpu.tables.options import LABELS, ReadOptions, Wanted, copy_of
+from anova_gpu.tables.records import COMMENT, Block
 from anova_gpu.tables.spellings import POINT, SPACES, Reading
 from anova_gpu.tables.workbook import Sheet
 
@@ -36,7 +37,9 @@ class TypedRecords:
         self.file, self._options, self._is_hasty = file, options, in_one_pass
         if (width := max((len(cells) for _, cells in file.head), default=0)) > MAX_COLUMNS:
             raise ValueError(f"{file.path} has {width:,} columns, and the limit is {MAX_COLUMNS:,}")
-        self._heading = find_heading(file.head, file.where, options)
+        self._heading = find_heading(
+            file.head, file.where, file.delimiter.startswith(SPACE), options
+        )
         self._places = self._name_columns()
         kinds, self._copied = wanted(list(self._places), self._heading.has_header)
         self.columns = list(kinds)
@@ -78,7 +81,9 @@ class TypedRecords:
         return readings
 
     def _set_plain(self, places: list[int]) -> None:
-        self._plain = set(places) - {self._places[name] for name in self._copied}
+        as_written = {self._places[name] for name in self._copied}
+        as_written |= {place for place, own in self._tallies.items() if own.kind == LABELS}
+        self._plain = set(places) - as_written
 
     def _table(self, block: Block) -> Any:
         typed = {
@@ -88,7 +93,7 @@ class TypedRecords:
         return pa.table(typed | {copy_of(n): block.columns[self._places[n]] for n in self._copied})
 
     def _name_columns(self) -> dict[str, int]:
-        places, (names, has_header, first_line) = {}, self._heading
+        places, (names, has_header, first_line, _) = {}, self._heading
         body = [cells for line, cells in self.file.head if line >= first_line]
         for place, name in enumerate(names):
             is_filled = any(cells[place].strip(SPACES) for cells in body if place < len(cells))
@@ -144,12 +149,15 @@ class TypedRecords:
         return block
 
     def _blocks(self) -> Iterator[Block]:
-        """Without empty rows and repeated headers."""
-        names, has_header, first_line = self._heading
+        """Without empty rows, comments and repeated headers."""
+        names, has_header, first_line, starts_with_value = self._heading
         for block in self.file.blocks(first_line, len(names), lambda: tuple(self._plain)):
             is_text = all(column.type == pa.string() for column in block.columns)
             is_skipped = _rows_equal(block, [""] * len(names)) if is_text else False
             is_skipped |= _rows_equal(block, names) if is_text and has_header else False
+            if starts_with_value and block.columns[0].type == pa.string():
+                comments = pc.match_substring_regex(block.columns[0], f"^{COMMENT.pattern}")
+                is_skipped |= comments.to_numpy(zero_copy_only=False)
             self._n_skipped += int(np.sum(is_skipped))
             if np.any(is_skipped):
                 block = block.take(np.flatnonzero(np.logical_not(is_skipped)))

@@ -18,7 +18,7 @@ from pyarrow import csv as arrow_csv
 from anova_gpu.tables.decoding import find_encoding, utf8_pieces
 from anova_gpu.tables.delimiters import SPACE, find_delimiter, split
 from anova_gpu.tables.options import ReadOptions
-from anova_gpu.tables.quoting import Quoting
+from anova_gpu.tables.quoting import Quoting, unwrapped
 from anova_gpu.tables.records import HEAD_RECORDS, Block, Record, block_of
 from anova_gpu.tables.spellings import MISSING_MARKS
 
@@ -84,7 +84,7 @@ class DelimitedText:
                 skipped = list(itertools.islice(re.finditer(rb"\r\n?|\n|(?<=.)\Z", text), to_skip))
                 text, to_skip = text[skipped[-1].end() if skipped else 0 :], to_skip - len(skipped)
             if text:
-                yield text
+                yield unwrapped(text)
 
     def _whole_rows(self, line: int) -> Iterator[tuple[bytes, int, bool]]:
         """Texts, each with its first line, and whether it is the last."""

@@ -1,11 +1,12 @@
 """Splits lines into cells, and finds the delimiter that does so best."""
 
 import csv
+import itertools
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
-from anova_gpu.tables.records import REMARK, Record
+from anova_gpu.tables.records import COMMENT, REMARK, Record
 from anova_gpu.tables.spellings import SPACES, are_values
 
 SPACE, WIDE_SPACE = " ", "  "
@@ -14,6 +15,7 @@ _ALIGNED_CELL = {
     SPACE: re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)'),
     WIDE_SPACE: re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+(?: \S+)*)'),
 }
+_PADDING = re.compile(r'\t(?=[\t ]*"?(?:[,;|]|\r?$))|(?<=[,;|])\t|(?<=[,;|]")\t|^"\t', re.M)
 _BODY_ROWS = 30  # the last rows of the head, which no title reaches
 _REGULAR_SHARE = 0.9  # of those, with one width; a few may be broken
 
@@ -24,8 +26,10 @@ def split(
     """All records but those of empty lines."""
     if delimiter in _ALIGNED_CELL:
         for number, line in enumerate(lines, first_line):
-            if found := _ALIGNED_CELL[delimiter].findall(re.sub(r"^#\s+", "#", line)):
-                yield number, [bare or quoted.replace('""', '"') for quoted, bare in found]
+            mark = COMMENT.match(line)
+            if found := _ALIGNED_CELL[delimiter].findall(line[mark.end() if mark else 0 :]):
+                cells = [bare or quoted.replace('""', '"') for quoted, bare in found]
+                yield number, [f"{mark[1]} {cells[0]}", *cells[1:]] if mark else cells
         return
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=skips_spaces)
     number = first_line
@@ -42,13 +46,23 @@ def find_delimiter(head: list[str], known: str | None) -> str:
     """The one that gives rows of one width, then a header above them, then the most values."""
     filled = [line for line in head if line.strip(SPACES)]
     lines = [line for line in filled if not REMARK.match(line)] or filled
-    merits = {own: _merit(lines, own) for own in filter(None, (known, *_DELIMITERS))}
+    lines = _without_padding(lines)
+    above = itertools.takewhile(REMARK.match, filled if len(lines) < len(filled) else ())
+    header = list(above)[-1:]  # the last comment may name the columns
+    merits = {own: _merit(header + lines, own) for own in filter(None, (known, *_DELIMITERS))}
     best = max(merits, key=merits.__getitem__)
     if merits[best][0] == 0:
         return ","
     # One column of numbers with decimal commas under a name, which commas would cut in two.
     is_one_column = best == "," and "," not in lines[0] and all(are_values(lines[1:_BODY_ROWS]))
     return ";" if is_one_column else best
+
+
+def _without_padding(lines: list[str]) -> list[str]:
+    """Banks put a tab beside long numbers and dates, to keep spreadsheets from changing them."""
+    body = "".join(lines[-_BODY_ROWS:])
+    is_padded = len(_PADDING.findall(body)) >= _REGULAR_SHARE * body.count("\t")
+    return [_PADDING.sub("", line) for line in lines] if is_padded else lines
 
 
 def _merit(lines: list[str], delimiter: str) -> tuple[float, ...]:

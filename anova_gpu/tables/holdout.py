@@ -20,6 +20,7 @@ from anova_gpu.partitions.collection import Chunk, LocalPartitions, Partitions
 from anova_gpu.partitions.parquet import ParquetFiles
 from anova_gpu.partitions.schemas import common_schema, conformed
 from anova_gpu.partitions.sources import Source, block_rows
+from anova_gpu.tables.classes import count_labels, in_order, labels_in
 from anova_gpu.tables.opening import TableFile, from_parquet
 
 MEMORY_BYTES = 2**28  # of typed rows; more go to the scratch folder as Parquet
@@ -39,28 +40,28 @@ class Split:
 @dataclass(frozen=True)
 class Target:
     name: str
-    holds_labels: bool = False
+    labels: tuple[Any, ...] = ()  # of the classes, if it has any
     exposure: str | None = None
 
     def read(self, table: Any, origin: str = "", row: int = 0) -> tuple[np.ndarray, np.ndarray]:
-        """Its values, and which of them are missing."""
-        if not self.holds_labels:
+        """Its values or the numbers of its classes, and which of them are missing."""
+        if not self.labels:
             values = numbers_in(table, self.name, origin, row)
             return np.nan_to_num(values), np.isnan(values)
-        column = table[self.name]
-        if pa.types.is_dictionary(column.type):
-            column = column.cast(column.type.value_type)
-        is_missing = column.is_null(nan_is_null=True).to_numpy(zero_copy_only=False)
-        present = column.filter(pa.array(~is_missing)).to_numpy(zero_copy_only=False)
-        if (
-            present.dtype.kind == "f"
-            and np.all(np.abs(present) < 2**53)
-            and not np.any(present % 1)
-        ):
-            present = present.astype(np.int64)  # text files have no other numbers than floats
-        labels = np.zeros(len(column), present.dtype)
-        labels[~is_missing] = present
-        return labels, is_missing
+        labels, is_missing = labels_in(table, self.name)
+        distinct, places = np.unique(labels, return_inverse=True)
+        numbers = np.zeros(len(table), int)
+        numbers[~is_missing] = np.array([self.labels.index(own) for own in distinct], int)[places]
+        return numbers, is_missing
+
+
+def find_labels(
+    file: TableFile, name: str, may_be_numbers: bool, on_cluster: bool
+) -> tuple[Any, ...]:
+    chunks = _target_chunks(file, name, on_cluster)
+    if not (counts := chunks.total(lambda chunk: count_labels(chunk.X, name))):
+        raise _no_target(name)
+    return in_order(counts, name, may_be_numbers)
 
 
 def stage(file: TableFile, scratch: Callable[[], Path], for_cluster: bool) -> TableFile:
@@ -93,18 +94,18 @@ def has_text(file: TableFile, column: str) -> bool:
 
 
 def split(file: TableFile, target: Target, share: float, seed: int, on_cluster: bool) -> Split:
-    if file.parquet and not file.parquet.n_rows:
-        raise ValueError(f"no row has a value in the target column {target.name!r}")
-    only_target = from_parquet(file.parquet, [target.name]) if file.parquet else file
-    counts, gaps = zip(*_chunks(only_target, on_cluster).total(partial(_gaps, target)), strict=True)
+    targets = _target_chunks(file, target.name, on_cluster)
+    counts, gaps = zip(*targets.total(partial(_gaps, target)), strict=True)
     n_rows, missing = sum(counts), np.concatenate(gaps)
     if (n_usable := n_rows - len(missing)) == 0:
-        raise ValueError(f"no row has a value in the target column {target.name!r}")
+        raise _no_target(target.name)
 
     n_held = min(int(share * n_usable), MAX_HELD_OUT)
     ranks = np.random.default_rng(seed).choice(n_usable, min(n_usable, n_held + _SHOWN_ROWS), False)
     rows = ranks + np.searchsorted(missing - np.arange(len(missing)), ranks, "right")
     held, shown = np.sort(rows[:n_held]), np.sort(rows[n_held:])
+    if target.labels:
+        held = _sparing_classes(held, targets, target)
 
     batches = _chunks(file, on_cluster)
     held_parts, shown_parts = zip(*batches.total(partial(_take, held, shown)), strict=True)
@@ -114,7 +115,9 @@ def split(file: TableFile, target: Target, share: float, seed: int, on_cluster: 
         len(file.columns) - 1 - bool(target.exposure),
         file.parquet is not None,
     )
-    return Split(source, n_usable - n_held, len(missing), _joined(held_parts), _joined(shown_parts))
+    return Split(
+        source, n_usable - len(held), len(missing), _joined(held_parts), _joined(shown_parts)
+    )
 
 
 def numbers_in(table: Any, target: str, origin: str, row: int) -> np.ndarray:
@@ -129,6 +132,29 @@ def numbers_in(table: Any, target: str, origin: str, row: int) -> np.ndarray:
         row += int(np.isinf(values).argmax())
         raise ValueError(f"{origin}: the target {target!r} is infinite at row {row}; correct it")
     return values
+
+
+def _no_target(name: str) -> ValueError:
+    return ValueError(f"no row has a value in the target column {name!r}")
+
+
+def _target_chunks(file: TableFile, name: str, on_cluster: bool) -> Partitions:
+    if file.parquet and not file.parquet.n_rows:
+        raise _no_target(name)
+    return _chunks(from_parquet(file.parquet, [name]) if file.parquet else file, on_cluster)
+
+
+def _sparing_classes(held: np.ndarray, chunks: Partitions, target: Target) -> np.ndarray:
+    """A class that would be held out whole stays whole in training."""
+    of_held, in_training = zip(*chunks.total(partial(_classes, target, held)), strict=True)
+    return held[np.isin(np.concatenate(of_held), np.concatenate(in_training))]
+
+
+def _classes(target: Target, held: np.ndarray, chunk: Chunk) -> list[tuple[np.ndarray, np.ndarray]]:
+    numbers, is_missing = target.read(chunk.X)
+    is_left_out = is_missing.copy()
+    is_left_out[_own(held, chunk)] = True
+    return [(numbers[_own(held, chunk)], np.unique(numbers[~is_left_out]))]
 
 
 def _chunks(file: TableFile, on_cluster: bool) -> Partitions:
@@ -175,7 +201,10 @@ def _weighted(target: Target, held: np.ndarray, chunk: Chunk) -> Chunk:
     weights = 1.0 - is_missing
     weights[_own(held, chunk)] = 0
     X = chunk.X.drop_columns([target.name])
-    return replace(chunk, X=X, y=y, weights=weights, exposure=target.exposure).with_named_columns()
+    chunk = replace(chunk, X=X, y=y, weights=weights, exposure=target.exposure).with_named_columns()
+    if target.exposure and chunk.exposure.dtype.kind in "fO":  # no target needs no exposure
+        chunk = replace(chunk, exposure=np.where(is_missing, 0, chunk.exposure))
+    return chunk
 
 
 def _joined(parts: Any) -> Any:

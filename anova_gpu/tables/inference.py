@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from anova_gpu.features.columns import CATEGORY, DATE, NUMBER
 from anova_gpu.tables.dates import parse_offsets
-from anova_gpu.tables.options import TEXT, ReadOptions, folded
+from anova_gpu.tables.options import LABELS, TEXT, ReadOptions, folded
 from anova_gpu.tables.spellings import (
     MISSING_MARKS,
     MISSING_WORDS,
@@ -52,7 +52,8 @@ class Tally:
             reading
             for reading in READINGS
             if reading.style not in (barred[options.decimal], barred[options.date_order])
-            and reading.kind == {None: reading.kind, CATEGORY: NUMBER}.get(kind, kind)
+            and reading.kind
+            == {None: reading.kind, CATEGORY: NUMBER, LABELS: NUMBER}.get(kind, kind)
         ]
         self.n_rows = self.present = 0
         self.figures: dict[Reading, Figures] = defaultdict(Figures)
@@ -83,7 +84,7 @@ class Tally:
             is_beaten = whole is not None and (
                 reading in self.first_misfit or reading.kind != whole[0]
             )
-            if is_beaten or (is_hopeless and self.kind in (None, CATEGORY)):
+            if is_beaten or (is_hopeless and self.kind in (None, CATEGORY, LABELS)):
                 continue
             values = reading.parse(cells)
             self.fits[reading] += len(values) - values.null_count
@@ -110,7 +111,10 @@ class Tally:
         cells = pc.utf8_trim(cells, SPACES)
         if reading is None:
             return pc.replace_substring(without_missing(cells, self._marks), "\xa0", " ")
-        values = reading.parse(without_missing(cells, self._marks, MISSING_WORDS))
+        cells = without_missing(cells, self._marks, MISSING_WORDS)
+        if self.kind == LABELS:
+            return cells
+        values = reading.parse(cells)
         if reading.kind != DATE or not any(self._offsets):
             return values
         if len(self._offsets) == 1:
@@ -131,6 +135,8 @@ def decide(
         name, fitting = tally.name, tally.perfect
         if not fitting:
             _accept_as_text(tally, locate, options)
+        elif tally.kind == LABELS:
+            fitting = fitting[:1]  # they are never parsed
         elif tally.first_infinity:
             line, text = tally.first_infinity
             raise ValueError(
@@ -152,10 +158,10 @@ def decide(
                     f"; to be sure, say {_SETTLED_BY[fitting[0].kind]}"
                 )
         shown = fitting if len(fitting) == 1 else [r for r in fitting if r.style in proven]
-        if len(shown) == 1 and tally.present:
+        if len(shown) == 1 and tally.present and tally.kind != LABELS:
             styles[name] = shown[0].style
         # A column of categories may spell all its labels NA or None.
-        is_read = fitting and (tally.present or tally.kind != CATEGORY)
+        is_read = fitting and (tally.present or tally.kind not in (CATEGORY, LABELS))
         decided[place] = fitting[0] if is_read else None
     return decided, styles
 
@@ -201,7 +207,7 @@ def _settle(
 
 
 def _accept_as_text(tally: Tally, locate: Callable[[int], str], options: ReadOptions) -> None:
-    if tally.kind in (CATEGORY, TEXT) or not tally.first_misfit:
+    if tally.kind in (CATEGORY, LABELS, TEXT) or not tally.first_misfit:
         return
     best = max(tally.first_misfit, key=tally.fits.__getitem__)
     fits, (line, text) = tally.fits[best], tally.first_misfit[best]

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from anova_gpu.partitions.foreign import SIGNATURE_BYTES, refuse_statistical_file
 from anova_gpu.partitions.parquet import ParquetFiles
 from anova_gpu.partitions.schemas import conformed
 from anova_gpu.partitions.sources import block_rows
 from anova_gpu.tables.cells import TypedRecords
 from anova_gpu.tables.delimited import DelimitedText
 from anova_gpu.tables.options import ReadOptions, Wanted, copy_of
-from anova_gpu.tables.unpacking import is_zipped_workbook
+from anova_gpu.tables.unpacking import is_zipped_workbook, pieces
 from anova_gpu.tables.workbook import Sheet
 
 Batch = tuple[Any, str, int]  # an Arrow table, its file, and its first row there
@@ -49,6 +50,8 @@ def open_table(
     if start.startswith(b"\x93NUMPY"):
         return _from_npy(path, wanted)
     is_workbook = start.startswith(b"\xd0\xcf\x11\xe0") or is_zipped_workbook(path)
+    if not is_workbook:
+        refuse_statistical_file(path, next(pieces(path, SIGNATURE_BYTES), b""))
     source = Sheet(path, options) if is_workbook else DelimitedText(path, options)
     records = TypedRecords(source, options, wanted, in_one_pass)
     return TableFile(records.columns, lambda: numbered(records, path), records=records)

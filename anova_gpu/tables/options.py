@@ -29,6 +29,7 @@ class ReadOptions:
 
 
 TEXT = "text"  # a kind of column: labels, even if they all spell numbers
+LABELS = "labels"  # likewise; but if they do, words such as NA are missing, as among numbers
 
 # From a file's column names and whether it has a header: the columns to read, each with the
 # kind that it must have, or None; and those to copy as they are written.
@@ -44,11 +45,17 @@ def tidy(name: str) -> str:
     return " ".join(name.replace("\ufeff", "").replace("\u200b", "").split())
 
 
+def without_mark(name: str) -> str:
+    """A simulator's header begins like its comments."""
+    return name.lstrip("#% ") or name
+
+
 def find_column(given: str, columns: Sequence[str], by_position: bool = True) -> str:
-    """By name; failing that regardless of case and spaces; failing that by position from 0."""
+    """By name; failing that regardless of case, spaces and a comment's mark; or by position."""
     if given in columns:
         return given
     alike = [name for name in columns if folded(name) == folded(given)]
+    alike = alike or [n for n in columns if folded(without_mark(n)) == folded(without_mark(given))]
     if len(alike) > 1:
         raise ValueError(f"{given!r} could be any of the columns {alike}; give the exact name")
     if alike:

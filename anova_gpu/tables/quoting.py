@@ -3,6 +3,15 @@
 import re
 
 _LOOK_BACK = 2**12
+# A whole cell as ="0012", bare or in quotes of its own.
+_WRAPPED = re.compile(
+    rb'(?:^|(?<=[,;|\t\r]))(?:="([^"\r\n]*)"|"=""([^"\r\n]*)""")(?=[,;|\t\r\n]|\Z)', re.M
+)
+
+
+def unwrapped(text: bytes) -> bytes:
+    """Exports write text as a formula, to keep spreadsheets from changing it."""
+    return _WRAPPED.sub(rb'"\1\2"', text) if b'"' in text and b'="' in text else text
 
 
 class Quoting:

@@ -12,8 +12,11 @@ from anova_gpu.tables.spellings import SPACES
 Record = tuple[int, list[str]]  # the line on which it starts, and its cells
 
 HEAD_RECORDS = 2_000  # in which the table must begin
+COMMENT = re.compile(r"\s*([#%]{1,2})\s+")
 REMARK = re.compile(
-    r'\s*"?(?:#|\*+\s*[a-z]|©|\(\d+ rows?\b|(?:(?:data )?sources?|notes?|quelle|fuente)\s*:)', re.I
+    r'\s*"?(?:[#%]|\*+\s*[a-z]|©|\(\d+ rows?\b|(?:(?:data )?sources?|notes?|quelle|fuente)\s*:'
+    r"|[-=+]{4}[-=+ ]*$)",
+    re.I,
 )
 
 

@@ -22,7 +22,10 @@ def independent_copies(rows: DistinctRows, loss: Loss) -> np.ndarray:
         counts = counts / np.gcd.reduce(counts.astype(np.int64))
     believed = np.ones(len(rows))
     if counts.max() > 1:
-        believed = _deflated(rows, np.where(repeats_by_chance(rows), counts, 1), loss)
+        counts = np.where(repeats_by_chance(rows), counts, 1)
+        if isinstance(loss, Softmax):
+            counts = _without_oversampling(rows, counts)
+        believed = _deflated(rows, counts, loss)
     return np.maximum(believed, _outstanding(rows, loss))
 
 
@@ -52,6 +55,18 @@ def _others_alike(levels: np.ndarray) -> np.ndarray:
     return np.bincount(levels)[levels] - 1
 
 
+def _without_oversampling(rows: DistinctRows, counts: np.ndarray) -> np.ndarray:
+    """By chance, a class that most cells lack has small counts in some of the others."""
+    cell_counts, result = np.bincount(rows.cells, counts), counts.copy()
+    for number in np.unique(rows.y):
+        is_own = rows.y == number
+        if 2 * is_own.sum() < rows.n_cells:
+            elsewhere = np.delete(cell_counts, rows.cells[is_own])
+            factor = counts[is_own].min() / np.quantile(elsewhere, _LIGHT_SHARE)
+            result[is_own] /= max(factor, 1)
+    return result
+
+
 def _deflated(rows: DistinctRows, counts: np.ndarray, loss: Loss) -> np.ndarray:
     """Counts that are k times too large, as survey weights are, scatter k times too much."""
     sizes = np.sort(counts)
@@ -65,23 +80,20 @@ def _deflated(rows: DistinctRows, counts: np.ndarray, loss: Loss) -> np.ndarray:
             inflation = min(inflation, bound(rows, counts, loss))
     if inflation < _CLEAR_INFLATION:
         return counts
+    if _CLEAR_INFLATION * inflation > design_effects[-1]:  # plain relative weights explain it
+        return np.ones(len(counts))
     one_observation = np.interp(inflation, [0, *design_effects], [0, *sizes])
     return np.maximum(counts / one_observation, 1)
 
 
 def _scatter_of_counts(rows: DistinctRows, counts: np.ndarray, _: Loss) -> float:
-    """Pearson's chi-square for independent columns, over its degrees of freedom."""
-    total, cell_counts = counts.sum(), np.bincount(rows.cells, counts)[rows.cells]
-    log_expected = np.full(len(rows), np.log(total))
+    """The deviance of independent columns, over its degrees of freedom in the filled cells."""
+    total = counts.sum()
+    log_ratios = np.log(np.bincount(rows.cells, counts)[rows.cells] / total)
     for levels in rows.levels:
-        log_expected += np.log(np.bincount(levels, counts)[levels] / total)
-    n_levels = np.array([levels.max() + 1.0 for levels in rows.levels])
-    with np.errstate(over="ignore"):
-        df = n_levels.prod() - np.sum(n_levels - 1) - 1
-        chi_square = np.sum(counts * cell_counts * np.exp(-log_expected)) - total
-    if df < 1:  # one column: its counts show nothing, but each of its values is a finding
-        return 1.0 if 2 * rows.n_cells <= len(rows) + 1 else np.inf
-    return float(chi_square / df) if np.isfinite(chi_square + df) else np.inf
+        log_ratios -= np.log(np.bincount(levels, counts)[levels] / total)
+    df = rows.n_cells - 1 - sum(levels.max() for levels in rows.levels)
+    return float(2 * counts @ log_ratios / df) if df > 0 else np.inf
 
 
 def _scatter_of_outcomes(rows: DistinctRows, counts: np.ndarray, loss: Loss) -> float:

@@ -42,8 +42,8 @@ class DistinctRows:
 
 
 def distinct_rows(scan: Scan, rows: np.ndarray, scale: TargetScale) -> DistinctRows:
-    columns = [column.values[rows] for column in scan.table.columns]
-    hashes = row_hashes([*columns, scan.y[rows], scan.exposures[rows]])
+    columns = [column.values[rows] + 0.0 for column in scan.table.columns]  # -0.0 is 0.0
+    hashes = row_hashes([*columns, scan.y[rows] + 0.0, scan.exposures[rows]])
     _, first, merged = np.unique(hashes, return_index=True, return_inverse=True)
 
     given = scan.weights[rows] / scan.exposures[rows]

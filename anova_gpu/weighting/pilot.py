@@ -18,7 +18,7 @@ from anova_gpu.weighting.distinct import DistinctRows, ranks
 
 _MOST_CELLS = 800  # enough for one number, and a fit to them takes a tenth of a second
 _MAIN_WAVES, _PAIR_WAVES = 64, 3  # of a number
-_MOST_PAIR_SHARE = 0.75  # of the cells, as parameters; more would fit sparse classes exactly
+_MOST_PAIR_SHARE = 0.75  # parameters for each cell with a rarer outcome; more could fit any noise
 _CLEAR_RATIO = 2  # by which pairs must lower the dispersion, or they only cost degrees of freedom
 _NEWTON_STEPS, _NEWTON_REACH = 12, 2.0  # short steps need no line search
 _RIDGE = 1e-10  # of the information, which keeps separated classes solvable
@@ -61,7 +61,9 @@ def pilot_dispersion(rows: DistinctRows, weights: np.ndarray, loss: Loss) -> Dis
     factors = [_contrasts(*axis, _PAIR_WAVES) for axis in axes]
     widths = np.array([factor.shape[1] for factor in factors])
     n_parameters = (widths.sum() ** 2 - widths @ widths) / 2 + len(one_each) - additive.residual_df
-    if n_parameters > _MOST_PAIR_SHARE * len(one_each):
+    outcomes = ranks(y[chosen])
+    n_telling = len(np.unique(cells[outcomes != np.bincount(outcomes).argmax()]))
+    if n_parameters > _MOST_PAIR_SHARE * n_telling:
         return additive
     products = (a[:, :, None] * b[:, None] for a, b in itertools.combinations(factors, 2))
     paired = fitted([*mains, *(own.reshape(len(one_each), -1) for own in products)])

@@ -10,7 +10,7 @@ from anova_gpu.weighting.pilot import pilot_dispersion
 
 _LEAST_COUNT = 5  # in the median cell; smaller weights lose little by being taken as relative
 _FEW_DF = 30  # beside the main effects; with more, the search can learn the dispersion
-_MOST_PER_CELL = 1000  # observations that are assumed on average, if no count tells
+_USUAL_COUNT = 100  # of a cell, assumed where only exposures or relative weights are known
 _LEAST_DISPERSION = 1e-3  # that is far below any real one, and well above rounding
 
 
@@ -43,12 +43,14 @@ def given_dispersion(rows: DistinctRows, loss: Loss) -> tuple[float, float] | No
     elif rows.counts.max() > 1:
         size = rows.counts.sum()
     else:
-        size = min(weights.sum() / weights.min(), _MOST_PER_CELL * len(rows))
+        size = len(rows) * (_USUAL_COUNT if np.ptp(weights) else 1)
     if size < _LEAST_COUNT * len(rows) and not has_events:
         return None
     # The target is scaled so that one event has the dispersion 1; for others that is a guess.
     pilot = pilot_dispersion(rows, weights * size / weights.sum(), loss)
-    dispersion = pilot.shrunk(1.0, PRIOR_DF if has_events else 1)
-    dispersion = max(dispersion, 1.0 if has_events else _LEAST_DISPERSION)
+    if not has_events:
+        dispersion = max(pilot.shrunk(1.0, prior_df=1), _LEAST_DISPERSION)
+    else:  # what pairs may explain is no sign against Poisson's law
+        dispersion = max(pilot.shrunk(1.0, PRIOR_DF), 1.0) if pilot.allows_pairs else 1.0
     spread_over = max(len(rows) / size, 1)  # there may be fewer events than cells
     return size * spread_over, dispersion * spread_over
