@@ -116,7 +116,7 @@ def intervals_on(name: str, folder: Path, device: str) -> list[float]:
         train, test = ALL_TABLES[name].split(len(y), seed)
         model, truth = ag.ANOVARegressor(device=device).fit(table.iloc[train], y[train]), y[test]
         ends = np.array(model.predict_interval(table.iloc[test]))
-        model._model.scatter = type(model._model.scatter)()
+        model._model.noise_model = type(model._model.noise_model)()
         mean, std = model.predict(table.iloc[test], return_std=True)
         ours, plain = (
             np.mean(high - low + 20 * (np.maximum(low - truth, 0) + np.maximum(truth - high, 0)))

@@ -117,7 +117,9 @@ class _Job:
         moments = evaluate("moments")
         spreads = [np.hypot(*moments[:, 2:].T)] * self._arguments.std
         ends = (
-            model.scatter.interval(moments, model.power, self._level, 1.0).T if self._level else ()
+            model.noise_model.interval(moments, model.power, self._level, 1.0).T
+            if self._level
+            else ()
         )
         return [moments[:, 1], *spreads, *ends]
 

@@ -44,10 +44,17 @@ def assemble(job: Job, outcome: Outcome) -> Model:
     )  # fmt: skip
     classes = job.task.classes and job.task.classes.labels
     model = Model(
-        predictors, strengths, groups, job.task.power, classes, outcome.scatter, *outcome.quality
+        predictors,
+        strengths,
+        groups,
+        job.task.power,
+        classes,
+        outcome.noise_model,
+        *outcome.quality,
     )
     n_effective = job.scan.total_weight * outcome.sample.weight_unit
     model.size = Size(job.scan.n_weighted, float(n_effective))
+    model.history = outcome.history
     if not model.adds_up:
         model.stand_ins = stand_ins(encoder, outcome.sample.table, outcome.weights)
     return model

@@ -34,7 +34,7 @@ from anova_gpu.transform.arrays import any_array
 Column = str | int
 Columns = Sequence[Column | Sequence[Column]]
 Signs = Mapping[Any, int]
-_DERIVED = ("feature_importances_", "feature_names_in_", "groups_", "term_importances_")
+_DERIVED = ("feature_importances_", "feature_names_in_", "groups_", "history_", "term_importances_")
 
 
 class ANOVAEstimator(BaseEstimator):
@@ -176,6 +176,8 @@ class ANOVAEstimator(BaseEstimator):
             tuple(names[c] for c in u): own for u, own in model.shares.items()
         }
         self.feature_importances_ = model.importances.copy()
+        self.validation_score_ = np.nan if model.r_squared is None else model.r_squared
+        self.history_ = [step._asdict() for step in model.history]
         self.groups_ = [tuple(names[column] for column in group) for group in model.groups]
         return self
 

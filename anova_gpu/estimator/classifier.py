@@ -48,6 +48,8 @@ class ANOVAClassifier(ClassifierMixin, ANOVAEstimator):
         exclude: Columns | None = None,
         categorical: Sequence[Column] | None = None,
         periodic: Mapping[Any, float] | None = None,
+        group_on: Column | None = None,
+        time_on: Column | None = None,
         device: str = "auto",
         random_state: Any = 0,
         checkpoint: FilePath | None = None,
@@ -61,6 +63,8 @@ class ANOVAClassifier(ClassifierMixin, ANOVAEstimator):
         self.exclude = exclude
         self.categorical = categorical
         self.periodic = periodic
+        self.group_on = group_on
+        self.time_on = time_on
         self.device = device
         self.random_state = random_state
         self.checkpoint = checkpoint

@@ -19,7 +19,7 @@ from anova_gpu.features.encoder import (
     Variable,
 )
 from anova_gpu.features.times import zone_name
-from anova_gpu.training.scatter import Scatter
+from anova_gpu.training.noise_model import NoiseModel
 
 
 def check_model(model: Model) -> None:
@@ -51,7 +51,7 @@ def check_model(model: Model) -> None:
         and len({*grouped} & {*range(len(encoder.features))}) == len(grouped),
         "power": _are_finite([model.power]) and (model.power == 0 or 1 <= model.power <= 2),
         "classes": _are_sound_classes(model.classes, len(predictors)),
-        "scatter": _is_sound_scatter(model.scatter),
+        "scatter": _is_sound_noise_model(model.noise_model),
         "r_squared": _are(float | int | None, [model.r_squared]),
         "exposure": _are(str | None, model.exposure or ()),
         "size": _are_finite([*(model.size or ())]),
@@ -85,12 +85,14 @@ def _are_sound_stand_ins(codes: np.ndarray | None, n_columns: int) -> bool:
     return is_shaped and codes.dtype.kind == "f" and not np.isinf(codes).any()
 
 
-def _is_sound_scatter(scatter: Scatter) -> bool:
-    curve = scatter.curve
+def _is_sound_noise_model(noise_model: NoiseModel) -> bool:
+    curve = noise_model.curve
     return (
-        _are_finite([scatter.variation, scatter.typical_mean, *(curve.bounds if curve else ())])
-        and scatter.variation >= 0 < scatter.typical_mean
-        and scatter.limits[0] <= scatter.limits[1]
+        _are_finite(
+            [noise_model.variation, noise_model.typical_mean, *(curve.bounds if curve else ())]
+        )
+        and noise_model.variation >= 0 < noise_model.typical_mean
+        and noise_model.limits[0] <= noise_model.limits[1]
         and (not (curve and curve.variable) or _is_sound_variable(curve.variable))
     )
 

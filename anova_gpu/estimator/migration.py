@@ -49,5 +49,6 @@ def _from_2(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
 def _from_3(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
     """It had no stand-ins for unknown values, and only the command line recorded an exposure."""
     column = (header.get("origin") or {}).get("exposure")
-    added = {"version": 4, "exposure": {"column": column} if column else None, "size": None}
+    exposure = {"column": column} if column else None
+    added: dict[str, Any] = {"version": 4, "exposure": exposure, "size": None, "history": []}
     return header | added, arrays

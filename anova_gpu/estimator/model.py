@@ -18,7 +18,8 @@ from anova_gpu.losses.families import log_chances
 from anova_gpu.series.bases import angle
 from anova_gpu.series.shares import normalised
 from anova_gpu.series.terms import Term
-from anova_gpu.training.scatter import Scatter
+from anova_gpu.training.history import History
+from anova_gpu.training.noise_model import NoiseModel
 from anova_gpu.transform.nodes import Nodes
 
 SMALL_TABLE = 500_000  # values; the host's own share of the work leaves a GPU nothing to gain
@@ -59,13 +60,14 @@ class Model:
     groups: tuple[Term, ...]  # of columns that stand in for one another
     power: float  # of the mean in the variance; unless it is 0, the link is the logarithm
     classes: np.ndarray | None
-    scatter: Scatter
+    noise_model: NoiseModel
     r_squared: float | None  # the share of the deviance explained on unseen rows; NaN if it is 0
     is_faint: bool
     origin: Origin | None = None
     exposure: Exposure | None = None
     size: Size | None = None
     stand_ins: np.ndarray | None = None  # (columns, draws): codes that represent the training rows
+    history: History = ()
 
     @property
     def encoder(self) -> Encoder:
@@ -187,18 +189,18 @@ class _Rows:
         return self._xp.stack([moments[:, 1], self._xp.hypot(moments[:, 2], moments[:, 3])], axis=1)
 
     def moments(self) -> Array:
-        """As `Scatter.interval` takes them."""
+        """As `NoiseModel.interval` takes them."""
         model, xp, values = self._model, self._xp, self.decisions()
         factors = self._noise_factors(values)
         if not model.power:
             spreads = self._parts[0].spreads(factors)
             return xp.stack([values, values, spreads, xp.zeros_like(values)], axis=1)
         means, doubts = xp.exp(values), xp.minimum(self._parts[0].spreads(), _MOST_LOG_SPREAD)
-        noises = model.scatter.noise(means, model.power) * factors
+        noises = model.noise_model.noise(means, model.power) * factors
         return xp.stack([values, means, noises, means * doubts], axis=1)
 
     def _noise_factors(self, values: Array) -> Array:
-        if (curve := self._model.scatter.curve) is None:
+        if (curve := self._model.noise_model.curve) is None:
             return 1.0
         encoder, backend, xp = self._model.encoder, self._backend, self._xp
         used = [v for v in curve.terms.variables if v < len(encoder.variables)]

@@ -43,6 +43,9 @@ class ANOVARegressor(RegressorMixin, ANOVAEstimator):
             a single column bars all its interactions.
         categorical: Columns whose values are labels, though they are or spell numbers.
         periodic: Periods by column, as in `{"hour": 24}`.
+        group_on: The column that names each row's subject, such as a patient. The model, its
+            stated quality and its intervals then hold for new subjects. The column is no input.
+        time_on: The column of dates or times. They then hold for later rows. It stays an input.
         bandwidths: One per order. Giving them, or `terms` with bandwidths of their own, selects
             the paper's plain procedure: min-max scaling, no search, and one penalty.
         alpha: That penalty, the paper's lambda. The automatic procedure learns its own.
@@ -56,6 +59,10 @@ class ANOVARegressor(RegressorMixin, ANOVAEstimator):
         term_importances_: Each term's share of the terms' variances over the training rows,
             largest first. Keys are tuples of column names, or of positions if there are none.
         feature_importances_: Per column, an equal part of each of its terms' shares.
+        validation_score_: R², or the share of the deviance explained, on unseen rows.
+        history_: A dict for each step of the search, with the keys `step`, `n_terms`,
+            `n_coefficients`, `gain` (in log evidence), `held_out_loss` (over the constant's)
+            and `kept`.
         noise_std_: The typical standard deviation of the noise.
         dispersion_: The noise's variance over the family's power of the mean.
         n_coefficients_: The number of coefficients in use.
@@ -77,6 +84,8 @@ class ANOVARegressor(RegressorMixin, ANOVAEstimator):
         periodic: Mapping[Any, float] | None = None,
         bandwidths: int | Sequence[int] | None = None,
         alpha: float = 1.0,
+        group_on: Column | None = None,
+        time_on: Column | None = None,
         device: str = "auto",
         random_state: Any = 0,
         checkpoint: FilePath | None = None,
@@ -93,6 +102,8 @@ class ANOVARegressor(RegressorMixin, ANOVAEstimator):
         self.periodic = periodic
         self.bandwidths = bandwidths
         self.alpha = alpha
+        self.group_on = group_on
+        self.time_on = time_on
         self.device = device
         self.random_state = random_state
         self.checkpoint = checkpoint
@@ -132,7 +143,9 @@ class ANOVARegressor(RegressorMixin, ANOVAEstimator):
             return both[:, 0], both[:, 1]
         moments = self._compute("moments", X, (4,))
         exposure = _exposures(exposure, None if is_dask(moments) else len(moments))
-        ends = partial(model.scatter.interval, power=model.power, level=level, exposure=exposure)
+        ends = partial(
+            model.noise_model.interval, power=model.power, level=level, exposure=exposure
+        )
         if is_dask(moments):
             both = moments.map_blocks(ends, chunks=(moments.chunks[0], (2,)), meta=np.empty((0, 2)))
             return both[:, 0], both[:, 1]
@@ -160,8 +173,8 @@ class ANOVARegressor(RegressorMixin, ANOVAEstimator):
         return tags
 
     def _adopt(self, model: Model) -> Self:
-        typical = np.float64(model.scatter.typical_mean)
-        noise = model.scatter.variation * typical or model.predictors[0].uncertainty.noise
+        typical = np.float64(model.noise_model.typical_mean)
+        noise = model.noise_model.variation * typical or model.predictors[0].uncertainty.noise
         with np.errstate(over="ignore", under="ignore"):
             self.noise_std_ = float(noise)
             self.dispersion_ = float((noise / typical ** (model.power / 2)) ** 2)
@@ -190,7 +203,7 @@ def _interval_over_column(
     chunk = Chunk(X, None, None, first_row, exposure=name).with_named_columns()
     moments = move(model.evaluate("moments", device, chunk.X, first_row), CPU)
     exposures = _exposures(chunk.exposure, len(moments), first_row)
-    return model.scatter.interval(moments, model.power, level, exposures)
+    return model.noise_model.interval(moments, model.power, level, exposures)
 
 
 def _exposures(exposure: Any, n_rows: int | None, first_row: int = 0) -> np.ndarray | float:

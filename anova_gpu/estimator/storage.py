@@ -18,11 +18,12 @@ from anova_gpu.estimator.model import Exposure, Model, Origin, Size
 from anova_gpu.estimator.predictor import Predictor
 from anova_gpu.features.encoder import Encoder, Feature, Variable
 from anova_gpu.series.terms import Terms, check_terms
-from anova_gpu.training.scatter import SCORES, NoiseCurve, Scatter
+from anova_gpu.training.history import Step
+from anova_gpu.training.noise_model import SCORES, NoiseCurve, NoiseModel
 from anova_gpu.training.uncertainty import Uncertainty
 
 FORMAT_VERSION = 4
-_SCATTER_FIELDS = ("variation", "typical_mean", "is_whole", "limits")
+_NOISE_FIELDS = ("variation", "typical_mean", "is_whole", "limits")
 
 
 def write(path: FilePath, model: Model, parameters: dict[str, Any]) -> None:
@@ -35,7 +36,7 @@ def write(path: FilePath, model: Model, parameters: dict[str, Any]) -> None:
 
 def contents(model: Model) -> Contents:
     """Plain data, which files and pickles both hold."""
-    encoder, first, scatter = model.encoder, model.predictors[0], model.scatter
+    encoder, first, noise_model = model.encoder, model.predictors[0], model.noise_model
     header = {
         "version": FORMAT_VERSION,
         "is_named": encoder.is_named,
@@ -47,13 +48,14 @@ def contents(model: Model) -> Contents:
         "strengths": list(model.strengths.values()),
         "groups": model.groups,
         "power": model.power,
-        "scatter": {name: getattr(scatter, name) for name in _SCATTER_FIELDS},
+        "scatter": {name: getattr(noise_model, name) for name in _NOISE_FIELDS},
         "noise_curve": None,
         "r_squared": model.r_squared,
         "is_faint": model.is_faint,
         "origin": model.origin and model.origin._asdict(),
         "exposure": model.exposure and model.exposure._asdict(),
         "size": model.size and model.size._asdict(),
+        "history": [step._asdict() for step in model.history],
     }
     arrays = {"means": first.means.coefficients}
     for number, predictor in enumerate(model.predictors):
@@ -72,9 +74,9 @@ def contents(model: Model) -> Contents:
         arrays["classes"] = model.classes
     if model.stand_ins is not None:
         arrays["stand_ins"] = model.stand_ins
-    if scatter.bands is not None and scatter.calibration is not None:
-        arrays |= {"bands": scatter.bands, "calibration": scatter.calibration}
-    if curve := scatter.curve:
+    if noise_model.bands is not None and noise_model.calibration is not None:
+        arrays |= {"bands": noise_model.bands, "calibration": noise_model.calibration}
+    if curve := noise_model.curve:
         arrays["noise_coefficients"] = curve.coefficients
         header["noise_curve"] = {
             "terms": list(curve.terms.items()),
@@ -130,13 +132,14 @@ def rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
         tuple(map(tuple, header["groups"])),
         header["power"],
         arrays.get("classes"),
-        _scatter(header, arrays, len(variables)),
+        _noise_model(header, arrays, len(variables)),
         header["r_squared"],
         header["is_faint"],
         Origin(**_with_tuples(header["origin"])) if header.get("origin") else None,
         header["exposure"] and Exposure(**header["exposure"]),
         header["size"] and Size(**header["size"]),
         arrays.get("stand_ins"),
+        tuple(Step(**entry) for entry in header["history"]),
     )
     check_model(model)
     return model
@@ -169,7 +172,9 @@ def _predictor(
     return Predictor(encoder, function, means, spreads, uncertainty, _pair(header["bounds"]))
 
 
-def _scatter(header: dict[str, Any], arrays: dict[str, np.ndarray], n_variables: int) -> Scatter:
+def _noise_model(
+    header: dict[str, Any], arrays: dict[str, np.ndarray], n_variables: int
+) -> NoiseModel:
     plain, curve, bands, calibration = header["scatter"], None, None, None
     if entry := header["noise_curve"]:
         variable = entry["variable"] and Variable(**_with_tuples(entry["variable"]))
@@ -180,7 +185,7 @@ def _scatter(header: dict[str, Any], arrays: dict[str, np.ndarray], n_variables:
         bands = _checked(arrays, "bands", max(1, len(arrays["bands"])))
         calibration = _checked(arrays, "calibration", len(bands), len(SCORES))
     plain = plain | {"limits": _pair(plain["limits"])}
-    return Scatter(**plain, curve=curve, bands=bands, calibration=calibration)
+    return NoiseModel(**plain, curve=curve, bands=bands, calibration=calibration)
 
 
 def _checked(arrays: dict[str, np.ndarray], name: str, *shape: int) -> np.ndarray:

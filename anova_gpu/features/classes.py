@@ -38,14 +38,6 @@ def count_classes(chunks: Partitions) -> Classes:
     return found
 
 
-def require_few_classes(count: int) -> None:
-    if count > MAX_CLASSES:
-        raise ValueError(
-            f"y has more than {MAX_CLASSES} classes, the limit; merge the rare ones, or use "
-            "ANOVARegressor if it is a continuous target"
-        )
-
-
 def point_out_case_twins(labels: list[Any]) -> None:
     spellings: dict[str, list[str]] = {}
     for label in (label for label in labels if isinstance(label, str)):
@@ -112,7 +104,11 @@ def _join(*parts: Classes) -> Classes:
     labels, counts, weights = (np.concatenate(own) for own in zip(*parts, strict=True))
     labels, counts, weights = labels[counts > 0], counts[counts > 0], weights[counts > 0]
     codes, levels = factorized_cells(_keys(labels))
-    require_few_classes(len(levels))
+    if len(levels) > MAX_CLASSES:
+        raise ValueError(
+            f"y has more than {MAX_CLASSES} classes, the limit; merge the rare ones, or use "
+            "ANOVARegressor if it is a continuous target"
+        )
     order = sorted(range(len(levels)), key=lambda i: str(levels[i]))
     with contextlib.suppress(TypeError):  # labels of mixed types have only the order of their text
         order = sorted(order, key=levels.__getitem__)

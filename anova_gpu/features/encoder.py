@@ -80,7 +80,9 @@ class Variable:
 
     column: int
     part: str
-    knots: tuple[float, ...]  # for a cycle, its period; for steps, where they are; for spots, which
+    knots: tuple[
+        float, ...
+    ]  # for a cycle, its period; for steps, where they are; for point_values, which
     positions: tuple[float, ...]
     fill: float  # the position of a missing value
     frequencies: int  # the most that the training values can tell apart
@@ -91,7 +93,7 @@ class Variable:
         return {CYCLE: WAVES, LABEL: LEVELS}.get(self.part, "cos")
 
     @property
-    def has_spots(self) -> bool:
+    def has_point_values(self) -> bool:
         """Whether its labels are the repeated values of a number."""
         return self.part == LABEL and bool(self.knots)
 
@@ -100,7 +102,7 @@ class Variable:
         return np.array(self.knots, float), np.array(self.positions, float)
 
     @cached_property
-    def _spots(self) -> tuple[np.ndarray, np.ndarray]:
+    def _point_values(self) -> tuple[np.ndarray, np.ndarray]:
         return np.sort(self.knots), np.argsort(self.knots).astype(float)
 
     def position(self, values: Array, home: Backend) -> Array:
@@ -110,10 +112,10 @@ class Variable:
             return xp.where(missing, self.positions[1], self.positions[0])
         if self.part == CYCLE:
             placed = values / self.knots[0]
-        elif self.has_spots:  # any other number has no level of its own
-            spots, levels = map(home.asarray, self._spots)
-            nearest = xp.minimum(xp.searchsorted(spots, values), len(spots) - 1)
-            placed = xp.where(spots[nearest] == values, levels[nearest], self.fill)
+        elif self.has_point_values:  # any other number has no level of its own
+            point_values, levels = map(home.asarray, self._point_values)
+            nearest = xp.minimum(xp.searchsorted(point_values, values), len(point_values) - 1)
+            placed = xp.where(point_values[nearest] == values, levels[nearest], self.fill)
         elif self.part == LABEL:
             placed = values + LABEL_OFFSET
         elif self.part == STEP:

@@ -14,8 +14,10 @@ class Sample:
     weights: np.ndarray  # they sum to the effective sample size
     repeats: np.ndarray  # how many independent rows each of these stands for
     exposures: np.ndarray
+    numbers: np.ndarray  # of the rows, in the whole sample
     weight_unit: float  # turns the user's weights into these
     dispersion: float | None = None  # at the weight 1, where the rows are too few to learn it
+    groups: np.ndarray | None = None  # a key for each row
 
     def take(self, rows: np.ndarray) -> "Sample":
         return replace(
@@ -25,4 +27,13 @@ class Sample:
             weights=self.weights[rows],
             repeats=self.repeats[rows],
             exposures=self.exposures[rows],
+            numbers=self.numbers[rows],
+            groups=None if self.groups is None else self.groups[rows],
         )
+
+    def part(self, shares: np.ndarray) -> "Sample":
+        """With this share of each row's observations."""
+        rows = np.flatnonzero(shares > 0)
+        taken = self.take(rows)
+        repeats = np.maximum(taken.repeats * shares[rows], 1)
+        return replace(taken, weights=taken.weights * shares[rows], repeats=repeats)

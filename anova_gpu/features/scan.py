@@ -5,7 +5,7 @@ import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,12 +13,19 @@ from anova_gpu.backends import CPU, Array, choose_backend, home_of, move
 from anova_gpu.boundary.arguments import column_indices, listed
 from anova_gpu.features.columns import CATEGORY, NUMBER, Column, Table, by_column
 from anova_gpu.features.counting import LabelCounts, count_labels, merged
-from anova_gpu.features.frames import read_table
+from anova_gpu.features.frames import has_text_names, read_table
 from anova_gpu.features.kinds import Piece, join_pieces
 from anova_gpu.partitions.collection import Chunk
 from anova_gpu.partitions.digest import row_digest, row_hashes
 from anova_gpu.partitions.sources import Source
 from anova_gpu.transform.arrays import real_vector, row_weights
+
+
+class Roles(NamedTuple):
+    """Of columns, by name or position."""
+
+    categorical: Sequence[Any]
+    group: str | int | None = None
 
 
 @dataclass(frozen=True)
@@ -36,6 +43,7 @@ class Scan:
     digest: int
     rounding: float  # the relative precision of the type in which the target came
     label_counts: LabelCounts  # by title, over all rows; empty if the sample is whole
+    groups: np.ndarray | None  # a key for each row
 
 
 @dataclass(frozen=True)
@@ -76,7 +84,7 @@ def scan(
     source: Source,
     n_sampled: int,
     seed: int,
-    categorical: Sequence[Any],
+    roles: Roles,
     with_digest: bool,
     chances: np.ndarray | None = None,
     device: str = "cpu",
@@ -88,11 +96,11 @@ def scan(
     drawn = np.random.default_rng(seed).choice(source.n_rows, min(n_sampled, source.n_rows), False)
     order = np.argsort(drawn)
     reader = partial(
-        _scan_chunk, _Draw(drawn[order], order, seed, chances), categorical, with_digest, device
+        _scan_chunk, _Draw(drawn[order], order, seed, chances), roles, with_digest, device
     )
     parts = source.chunks.total(partial(Chunk.read, reader=reader), _join)
     scans, first = [part.scan for part in parts], parts[0].scan.table
-    forced = column_indices("categorical", categorical, first.titles)
+    forced = column_indices("categorical", roles.categorical, first.titles)
 
     places = [_places(part.scan.table, first) for part in parts]
     columns = [
@@ -120,20 +128,18 @@ def scan(
         sum(s.digest for s in scans),
         max(s.rounding for s in scans),
         scans[0].label_counts if len(drawn) < source.n_rows else {},
+        None if roles.group is None else np.concatenate([s.groups for s in scans])[shuffle],
     )
 
 
 def _scan_chunk(
     draw: _Draw,
-    categorical: Sequence[Any],
+    roles: Roles,
     with_digest: bool,
     device: str,
     chunk: Chunk,
 ) -> list[_Part]:
-    labelled = partial(column_indices, "categorical", categorical)
-    table = read_table(chunk.X, chunk.origin_row, (), labelled, choose_backend(device, chunk.X))
-    for index in labelled(table.titles):
-        table.columns[index] = table.columns[index].as_kind(CATEGORY, table.titles[index])
+    table, groups = _read(chunk, roles, device)
     y, given = targets_of(chunk, len(table))
     weights = np.ones(len(table)) if given is None else move(given, CPU)
     rows, order = draw.among(chunk.first_row, y)
@@ -148,7 +154,8 @@ def _scan_chunk(
     *columns, targets = with_target.take(rows).columns
     digest = 0
     if with_digest:  # of the data as they are, whatever is called categorical
-        given_columns = (read_table(chunk.X) if labelled(table.titles) else table).columns
+        is_changed = len(roles.categorical) > 0 or groups is not None
+        given_columns = (read_table(chunk.X) if is_changed else table).columns
         digest = row_digest([*map(_fingerprints, given_columns), y, weights])
     sampled = Scan(
         Table(table.names, columns, table.keys),
@@ -166,6 +173,7 @@ def _scan_chunk(
             for t, c in zip(table.titles, table.columns, strict=True)
             if c.labels
         },
+        None if groups is None else np.nan_to_num(_fingerprints(groups.take(rows)), nan=math.pi),
     )
     pieces = [
         Piece(column, column if own is whole else own and own.take(rows), low > high, chunk.origin)
@@ -174,6 +182,33 @@ def _scan_chunk(
         )
     ]
     return [_Part(chunk.origin, pieces, sampled, order[counted])]
+
+
+def _read(chunk: Chunk, roles: Roles, device: str) -> tuple[Table, Column | None]:
+    """The inputs, and any column of groups. Among unnamed columns, that leaves an empty one."""
+
+    def places(titles: Sequence[str]) -> tuple[list[int], list[int]]:
+        group = column_indices("group_on", [] if roles.group is None else [roles.group], titles)
+        return group, [i for i in range(len(titles)) if i not in group or not is_named]
+
+    def labelled(titles: Sequence[str]) -> list[int]:
+        inputs = places(titles)[1]
+        found = column_indices("categorical", roles.categorical, [titles[i] for i in inputs])
+        return [inputs[index] for index in found]
+
+    is_named = has_text_names(chunk.X)
+    table = read_table(chunk.X, chunk.origin_row, (), labelled, choose_backend(device, chunk.X))
+    for index in labelled(table.titles):
+        table.columns[index] = table.columns[index].as_kind(CATEGORY, table.titles[index])
+    if roles.group is None:
+        return table, None
+    (group,), inputs = places(table.titles)
+    if len(table.columns) == 1:
+        raise ValueError("X has no column besides that of group_on; pass at least one input")
+    blank = Column(NUMBER, np.full(len(table), np.nan))
+    columns = [blank if index == group else table.columns[index] for index in inputs]
+    names = table.names and tuple(table.names[index] for index in inputs)
+    return Table(names, columns, table.keys), table.columns[group]
 
 
 def _join(parts: list[_Part], others: list[_Part]) -> list[_Part]:

@@ -40,7 +40,7 @@ class Survey:
     periods: Mapping[int, float]
     label_counts: Mapping[str, Mapping[str, int]]  # over all rows, if the sample is not whole
     jumps: Mapping[int, tuple[float, ...]] = field(default_factory=dict)  # by column
-    spots: Mapping[int, tuple[float, ...]] = field(default_factory=dict)
+    point_values: Mapping[int, tuple[float, ...]] = field(default_factory=dict)
     monotone: Collection[int] = ()  # columns; dates get no cycles, and labels become ranks
     knots: Mapping[int, tuple[float, ...]] = field(default_factory=dict)  # that are given
     most_labels: int | None = None
@@ -132,9 +132,11 @@ class Survey:
             variables.append(
                 Variable(index, STEP, steps, (), float(fill), len(steps), is_ordered=False)
             )
-        if spots := self.spots.get(index):
-            count = len(spots)
-            variables.append(Variable(index, LABEL, spots, (), count, count, is_ordered=False))
+        if point_values := self.point_values.get(index):
+            count = len(point_values)
+            variables.append(
+                Variable(index, LABEL, point_values, (), count, count, is_ordered=False)
+            )
         if column.kind == DATE and index not in self.monotone:
             # A cycle must come round twice to be told from the trend.
             if high - low >= 2 * _YEAR:

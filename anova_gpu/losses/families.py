@@ -4,7 +4,6 @@ Predictors f are (predictors, rows), and 0 stands for the target's overall mean.
 negative log-likelihood of one row, at dispersion 1.
 """
 
-import math
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -13,18 +12,17 @@ import numpy as np
 from anova_gpu.backends import Array
 
 _LARGEST_EXPONENT = 30.0  # within float32, even when squared
-_LEAST_CURVATURE = 1e-12
-_LEAST_SPARE_SHARE = 0.1  # of the rows, beyond the degrees of freedom
-_LEAST_DISPERSION = 1e-9  # times the root of the rows; below it, rounding would pass for signal
-# A row that is confidently wrong has almost no curvature, so its parabola would promise any gain.
-# Its curvature is raised until the parabola's lowest point is this near, on the link's scale.
+_LEAST_INFORMATION = 1e-12
+# A row that is confidently wrong has almost no information, so its Newton step would promise any
+# gain. Its information is raised until that step is this short, on the link's scale.
 _REACH = 16.0
+_OFFSET_STEPS = 10
 
 
-class Slopes(NamedTuple):
+class Derivatives(NamedTuple):
     values: Array  # by row
-    pulls: Array  # the negative derivatives in each predictor
-    curvatures: Array  # the expected second derivatives
+    scores: Array  # the negative derivatives in each predictor
+    information: Array  # the expected second derivatives
 
 
 @dataclass(frozen=True)
@@ -37,37 +35,41 @@ class Loss:
     def n_predictors(self) -> int:
         return 1
 
-    def slopes(self, y: Array, f: Array, xp: Any) -> Slopes:
+    def derivatives(self, y: Array, f: Array, xp: Any) -> Derivatives:
         raise NotImplementedError
 
     def least(self, y: np.ndarray) -> np.ndarray:
         """The values at a perfect prediction."""
         return np.zeros(len(y))
 
+    def deviances(self, y: np.ndarray, f: np.ndarray) -> np.ndarray:
+        """Half of each row's: its loss beyond that of a perfect prediction."""
+        return self.derivatives(y, f, np).values - self.least(y)
+
     def within(self, y: np.ndarray, weights: np.ndarray) -> tuple["Loss", np.ndarray]:
         """The loss under which a sample has the predictors of all rows; and the weights with
         which the sample stands for all rows."""
         return self, weights
 
-    def parabola(
-        self, pulls: Array, curvatures: Array, xp: Any, reach: float = _REACH
+    def working_response(
+        self, scores: Array, information: Array, xp: Any, reach: float = _REACH
     ) -> tuple[Array, Array]:
         """Newton's method as least squares: each row's working residual, and its weight."""
-        raised = xp.maximum(curvatures, xp.abs(pulls) * (self.unit / reach)) + _LEAST_CURVATURE
-        return pulls / raised, raised
+        raised = xp.maximum(information, xp.abs(scores) * (self.unit / reach)) + _LEAST_INFORMATION
+        return scores / raised, raised
 
 
 @dataclass(frozen=True)
 class Squared(Loss):
     is_quadratic = True
 
-    def slopes(self, y: Array, f: Array, xp: Any) -> Slopes:
-        return Slopes((y - f[0]) ** 2 / 2, y - f, xp.ones_like(f))
+    def derivatives(self, y: Array, f: Array, xp: Any) -> Derivatives:
+        return Derivatives((y - f[0]) ** 2 / 2, y - f, xp.ones_like(f))
 
-    def parabola(
-        self, pulls: Array, curvatures: Array, xp: Any, reach: float = _REACH
+    def working_response(
+        self, scores: Array, information: Array, xp: Any, reach: float = _REACH
     ) -> tuple[Array, Array]:
-        return pulls, curvatures
+        return scores, information
 
 
 @dataclass(frozen=True)
@@ -76,20 +78,34 @@ class Tweedie(Loss):
 
     power: float
 
-    def slopes(self, y: Array, f: Array, xp: Any) -> Slopes:
+    def derivatives(self, y: Array, f: Array, xp: Any) -> Derivatives:
         bounded, rise, fall = self.bounded(f, xp), 2 - self.power, 1 - self.power
-        curvatures, observed = xp.exp(rise * bounded), y * xp.exp(fall * bounded)
-        values = (curvatures / rise if rise else bounded) - (
+        information, observed = xp.exp(rise * bounded), y * xp.exp(fall * bounded)
+        values = (information / rise if rise else bounded) - (
             observed / fall if fall else y * bounded
         )
-        return Slopes(values[0], observed - curvatures, curvatures)
+        return Derivatives(values[0], observed - information, information)
 
     def least(self, y: np.ndarray) -> np.ndarray:
-        return self.slopes(y, np.log(y[None] + 1e-300), np).values
+        return self.derivatives(y, np.log(y[None] + 1e-300), np).values
 
     @staticmethod
     def bounded(f: Array, xp: Any) -> Array:
         return xp.clip(f, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(Tweedie):
+    """Counts with the mean m = exp(f) and the variance m (1 + overdispersion m)."""
+
+    overdispersion: float
+
+    def derivatives(self, y: Array, f: Array, xp: Any) -> Derivatives:
+        bounded = self.bounded(f, xp)
+        means = xp.exp(bounded)
+        excess = self.overdispersion * means
+        values = (y + 1 / self.overdispersion) * xp.log1p(excess) - y * bounded
+        return Derivatives(values[0], (y - means) / (1 + excess), means / (1 + excess))
 
 
 @dataclass(frozen=True)
@@ -111,7 +127,7 @@ class Softmax(Loss):
         logs = np.log(self.shares)
         return logs[1:] - logs[0] if len(logs) == 2 else logs
 
-    def slopes(self, y: Array, f: Array, xp: Any) -> Slopes:
+    def derivatives(self, y: Array, f: Array, xp: Any) -> Derivatives:
         if len(f) == 1:
             signs = 2 * y - 1
             margins = signs * (self.unit * f + float(self.origins[0]))
@@ -119,11 +135,11 @@ class Softmax(Loss):
             likelier = 1 / (1 + odds)
             wrong = xp.where(margins > 0, odds * likelier, likelier)
             values = xp.log1p(odds) - xp.minimum(margins, 0)
-            curvatures = self.unit**2 * odds * likelier * likelier
-            return Slopes(values[0], self.unit * signs * wrong, curvatures)
+            information = self.unit**2 * odds * likelier * likelier
+            return Derivatives(values[0], self.unit * signs * wrong, information)
         logs = log_chances(self.unit * f + xp.asarray(self.origins[:, None].astype(f.dtype)), xp)
         chances, is_own = xp.exp(logs), xp.arange(len(f))[:, None] == y
-        return Slopes(
+        return Derivatives(
             -(logs * is_own).sum(axis=0),
             self.unit * (is_own - chances),
             self.unit**2 * chances * (1 - chances),
@@ -137,25 +153,20 @@ class Softmax(Loss):
         return Softmax(tuple(shares.tolist())), weights * (self.shares / shares)[classes]
 
 
+def best_offsets(loss: Loss, y: np.ndarray, f: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(predictors, 1): the constants which, added to f, give the least loss. By Newton's method."""
+    offsets, damping = np.zeros((len(f), 1)), 1.0 if len(f) == 1 else 0.5  # classes compete
+    for _ in range(_OFFSET_STEPS):
+        _, scores, information = loss.derivatives(y, f + offsets, np)
+        steps = (scores @ weights) / (information @ weights + _LEAST_INFORMATION * weights.sum())
+        reach = np.inf if loss.is_quadratic else 1 / loss.unit
+        offsets[:, 0] += damping * steps.clip(-reach, reach)
+    return offsets
+
+
 def log_chances(scores: Array, xp: Any) -> Array:
     """(classes, ...) from a score for each class, or from the log odds of the second of two."""
     if len(scores) == 1:
         scores = xp.concatenate([xp.zeros_like(scores), scores])
     scores = scores - scores.max(axis=0)
     return scores - xp.log(xp.exp(scores).sum(axis=0))
-
-
-def dispersion_of(
-    pulls: np.ndarray, curvatures: np.ndarray, repeats: np.ndarray, freedom: float
-) -> float:
-    """The variance of the weighted pulls over that which their weighted curvatures predict.
-
-    Pearson's estimate lets every row count alike, so one event in a short exposure can double it.
-    Here a row with less than the usual information counts for less.
-    """
-    information = curvatures / repeats
-    says = 1 / (information + curvatures.sum() / repeats.sum())
-    worth = np.sum(says * curvatures) ** 2 / np.sum((says * curvatures) ** 2 / repeats)
-    spare_share = max(1 - freedom / worth, _LEAST_SPARE_SHARE)
-    ratio = np.sum(says * pulls**2 / repeats) / np.sum(says * curvatures)
-    return max(float(ratio) / spare_share, _LEAST_DISPERSION * math.sqrt(len(pulls)))

@@ -125,5 +125,21 @@ class LocalPartitions:
         return (make() for make in self._makers())
 
 
+class Chained:
+    """The items of one collection, wherever they lie, and then a few local ones."""
+
+    def __init__(self, first: Partitions, local: Partitions) -> None:
+        self._parts, self.is_remote = (first, local), first.is_remote
+
+    def map(self, function: Callable[[Any], Any]) -> "Chained":
+        return Chained(*(part.map(function) for part in self._parts))
+
+    def keep(self, budget: float) -> "Chained":
+        return Chained(*(part.keep(budget) for part in self._parts))
+
+    def total(self, function: Callable[[Any], Any], combine: Any = operator.add) -> Any:
+        return combine(*(part.total(function, combine) for part in self._parts))
+
+
 def _constant(item: Any) -> Callable[[], Any]:
     return lambda: item

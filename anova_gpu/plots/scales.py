@@ -91,7 +91,9 @@ def scale_of(model: Model, column: int, n_points: int) -> Scale:
     grid = np.linspace(low, high, n_points if high > low else 1)
     if jumps := [k for own in variables if own.part == STEP for k in own.knots if low < k <= high]:
         grid = np.union1d(grid, [*jumps, *np.nextafter(jumps, -np.inf)])  # so that they are upright
-    spots = tuple(k for own in variables if own.has_spots for k in own.knots if low <= k <= high)
+    spots = tuple(
+        k for own in variables if own.has_point_values for k in own.knots if low <= k <= high
+    )
     grid = np.where(np.isin(grid, spots), np.nextafter(grid, np.inf), grid)
     return Scale(title, feature.kind, grid, [], high == low, unit, spots)
 

@@ -78,16 +78,16 @@ class Residuals(NamedTuple):
 
     def factors(self, n_rows: float, spread: float) -> tuple[Array, Array]:
         """Summed over the rows against a wave and its square, a score and that score's variance."""
-        pull = self.weights * self.values / math.sqrt(spread * n_rows)
-        return pull.astype(np.float32), (self.noises(spread) / n_rows).astype(np.float32)
+        score = self.weights * self.values / math.sqrt(spread * n_rows)
+        return score.astype(np.float32), (self.noises(spread) / n_rows).astype(np.float32)
 
 
 def score_sums(
-    wanted: Request, waves: Mapping[int, Array], pull: Array, noise: Array, backend: Backend
+    wanted: Request, waves: Mapping[int, Array], score: Array, noise: Array, backend: Backend
 ) -> Array:
     """The scores of the products of waves, stacked on their variances."""
     right, sums = _right(wanted, waves, backend), backend.xp.empty((2, *wanted.shape))
-    pulled, squares = right * pull, right * right * noise
+    pulled, squares = right * score, right * right * noise
     for place, left in _lefts(wanted, waves, backend):
         sums[0, place] = backend.products(left, pulled)
         left *= left
@@ -103,13 +103,13 @@ def block_sums(
     backend, step, counts = nodes.backend, nodes.backend.stream_values // 8, dict[int, int]()
     for own in requests:
         counts |= {v: max(count, counts.get(v, 0)) for v, count in own.counts.items()}
-    pull, noise = residuals.factors(n_rows, spread)
+    score, noise = residuals.factors(n_rows, spread)
 
     sums = [backend.xp.zeros((2, *own.shape)) for own in requests]
     for rows in (slice(start, start + step) for start in range(0, len(nodes), step)):
         waves = {v: recipes[v].at(nodes.angles[v, rows], n, backend) for v, n in counts.items()}
         for own, total in zip(requests, sums, strict=True):
-            total += score_sums(own, waves, pull[rows], noise[rows], backend)
+            total += score_sums(own, waves, score[rows], noise[rows], backend)
     return [backend.to_host(total) for total in sums]
 
 
@@ -153,20 +153,26 @@ class Scorer:
     """For a sample, whose waves it keeps."""
 
     def __init__(self, nodes: Nodes, weights: Array, variables: Variables) -> None:
-        self._backend, self._variables = nodes.backend, variables
-        self._recipes, self._n_rows = wave_recipes(nodes, weights, variables), float(weights.sum())
+        self.backend, self.variables = nodes.backend, variables
+        self.recipes, self.n_rows = wave_recipes(nodes, weights, variables), float(weights.sum())
         self.waves = {
             v: own.at(nodes.angles[v], len(own.means), nodes.backend)
-            for v, own in enumerate(self._recipes)
+            for v, own in enumerate(self.recipes)
         }
 
-    def aim(self, residuals: Residuals, spread: float) -> None:
-        self._spread, self.factors = spread, residuals.factors(self._n_rows, spread)
+    def against(self, residuals: Residuals, noise: float) -> "ResidualScorer":
+        return ResidualScorer(self, residuals.factors(self.n_rows, noise), noise)
+
+
+class ResidualScorer(NamedTuple):
+    sample: Scorer
+    factors: tuple[Array, Array]
+    noise: float
 
     def __call__(self, parents: Sequence[Term], added: Sequence[int]) -> dict[Term, Candidate]:
-        wanted = request(parents, added, self._variables)
-        sums = self._backend.to_host(score_sums(wanted, self.waves, *self.factors, self._backend))
-        return judge(wanted, sums, self._n_rows, self._spread, self._recipes, self._variables)
+        own, wanted = self.sample, request(parents, added, self.sample.variables)
+        sums = own.backend.to_host(score_sums(wanted, own.waves, *self.factors, own.backend))
+        return judge(wanted, sums, own.n_rows, self.noise, own.recipes, own.variables)
 
 
 def _right(wanted: Request, waves: Mapping[int, Array], backend: Backend) -> Array:

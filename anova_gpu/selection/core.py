@@ -67,6 +67,10 @@ class Core:
     def squares(self) -> float:
         return float((self.weights * self.y**2).sum())
 
+    def without_intercepts(self, values: Array) -> Array:
+        """Less the part that is due to the rows' groups, of which there are none here."""
+        return values
+
     def engine_at(self, nodes: Nodes) -> DirectEngine:
         return DirectEngine(nodes, self._terms, self._columns)
 

@@ -21,7 +21,8 @@ _LOG_RATIOS = np.linspace(-4, 16, 11)
 
 class Density:
     def __init__(self, nodes: Nodes, variables: Variables) -> None:
-        self._nodes, self._variables, self._angles = nodes, variables, dict[int, np.ndarray]()
+        self._nodes, self._variables = nodes, variables
+        self._known_places: dict[int, np.ndarray] = {}
         self._n_rows = min(len(nodes), _PROBED_ROWS)
 
     def filled(self, term: Term, shape: Sequence[int], ratios: np.ndarray) -> np.ndarray:
@@ -29,14 +30,20 @@ class Density:
         fine = {v: n + 1 for v, n in zip(term, shape, strict=True) if self._variables[v].is_ordered}
         most = max(2, int((self._n_rows / _ROWS_PER_CELL) ** (1 / max(1, len(fine)))))
         coarse = {v: min(n, most) for v, n in fine.items()}
-        labels = {v: n for v, n in zip(term, shape, strict=True) if self._is_label(v)}
         shares = np.bincount(self._cells(coarse)) / self._n_rows
-        densities = shares * max(1.0, self._crowding(fine, labels)) / np.sum(shares**2)
+        densities = shares * self.crowding(term, shape) / np.sum(shares**2)
         levels = np.exp(_LOG_RATIOS)
         rates = np.sum(shares / (1 + levels[:, None] * densities), axis=1)
         return np.interp(
             np.log(ratios + 1e-300), _LOG_RATIOS, np.minimum(levels / (1 / rates - 1), 1)
         )
+
+    def crowding(self, term: Term, shape: Sequence[int]) -> float:
+        """1 / f for faint coefficients."""
+        sizes = dict(zip(term, shape, strict=True))
+        bins = {v: n + 1 for v, n in sizes.items() if self._variables[v].is_ordered}
+        labels = {v: n for v, n in sizes.items() if self._is_label(v)}
+        return max(1.0, self._crowding(bins, labels))
 
     def _crowding(self, bins: dict[int, int], labels: dict[int, int]) -> float:
         """The chance that two rows with the same labels share a cell, over that if uniform."""
@@ -52,12 +59,17 @@ class Density:
         """Each row's. Labels beyond their number of bins share one more."""
         cells = np.zeros(self._n_rows, np.int64)
         for v, count in bins.items():
-            if v not in self._angles:
-                self._angles[v] = self._nodes.backend.to_host(self._nodes.angles[v, : self._n_rows])
-            turn = math.pi * (1 + (self._variables[v].part == CYCLE))
-            places = self._angles[v] if self._is_label(v) else self._angles[v] / turn % 1 * count
+            places = self._places(v) if self._is_label(v) else self._places(v) * count
             cells = cells * (count + 1) + np.minimum(places, count).astype(np.int64)
         return cells
+
+    def _places(self, variable: int) -> np.ndarray:
+        """Levels, or shares of the variable's range."""
+        if variable not in self._known_places:
+            angles = self._nodes.backend.to_host(self._nodes.angles[variable, : self._n_rows])
+            turn = math.pi * (1 + (self._variables[variable].part == CYCLE))
+            self._known_places[variable] = angles if self._is_label(variable) else angles / turn % 1
+        return self._known_places[variable]
 
     def _is_label(self, variable: int) -> bool:
         return self._variables[variable].part == LABEL

@@ -42,7 +42,7 @@ class Fit:
     priors: Priors
     posterior: Posterior
     objective: float  # the evidence, plus the log prior of the parameters
-    freedom: dict[Term, float]  # degrees of freedom
+    effective_df: dict[Term, float]  # degrees of freedom
 
     @property
     def coefficients(self) -> np.ndarray:
@@ -56,6 +56,9 @@ class Fit:
     def residuals(self) -> Array:
         core = self.core
         return core.y - core.engine.forward(core.backend.asarray(self.coefficients[None]))[0]
+
+    def with_z(self, z: np.ndarray) -> "Fit":
+        return replace(self, posterior=self.posterior._replace(z=z))
 
     def by_term(self, values: np.ndarray) -> dict[Term, np.ndarray]:
         return {term: values[place] for term, place in self._places.items()}
@@ -112,7 +115,7 @@ def learn(
             break
     # The information per unit of prior variance that each coefficient has had from the data.
     information = determined / np.maximum(1 - determined, 1e-9) / before.posterior.scale**2
-    learned, freedom = {}, {}
+    learned, effective_df = {}, {}
     for (term, prior), start, place in zip(
         priors.items(), _starts(priors), scoring.places, strict=True
     ):
@@ -125,8 +128,8 @@ def learn(
             parameters=current.parameters[place],
             efficiency=float(np.clip(efficiency, _LEAST_EFFICIENCY, 1)),
         )
-        freedom[term] = float(determined[own].sum())
-    return Fit(core, learned, current.posterior, current.objective, freedom)
+        effective_df[term] = float(determined[own].sum())
+    return Fit(core, learned, current.posterior, current.objective, effective_df)
 
 
 def _starts(priors: Priors) -> np.ndarray:

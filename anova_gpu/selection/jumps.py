@@ -96,9 +96,11 @@ class _Line:
         own, cross = self._row_tails[np.maximum.outer(steps, steps)], self._wave_tails[:, steps]
         sums, inverse = self._y_tails[steps], np.linalg.inv(own)
         sizes, axes = np.linalg.eigh(self._gram - cross @ inverse @ cross.T)
-        pulls = axes.T @ (self._right_side - cross @ inverse @ sums)
+        scores = axes.T @ (self._right_side - cross @ inverse @ sums)
         ratios = _LEVELS[:, None] * np.maximum(sizes, 0)
-        explained = (pulls**2 * _LEVELS[:, None] / (1 + ratios)).sum(axis=1) + sums @ inverse @ sums
+        explained = (scores**2 * _LEVELS[:, None] / (1 + ratios)).sum(
+            axis=1
+        ) + sums @ inverse @ sums
         misfits = np.maximum(self._squares - explained, 1e-9 * self._squares + 1e-300)
         surprises = misfits / self._noise if self._noise else self._n_rows * np.log(misfits)
         evidences = -(surprises + np.log1p(ratios).sum(axis=1)) / 2

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from anova_gpu.selection.candidates import Candidate, Request, request
-from anova_gpu.selection.limits import MAX_ORDER, Limits
+from anova_gpu.selection.limits import Limits
 from anova_gpu.selection.odds import Odds
 from anova_gpu.selection.prior import Priors, Variables, new_term
 from anova_gpu.series.terms import Term
@@ -28,8 +28,7 @@ def late_requests(
     leading = sorted(list(dict.fromkeys([*itertools.chain(*ranked), *everyone]))[:MOST_PAIRED])
     active = sorted({*itertools.chain(*ranked)} & {*leading})
     idle = sorted({*everyone} - {term[0] for term in ranked if len(term) == 1})
-    has_parts = len({variable.column for variable in variables}) < len(variables)
-    for order in range(1, min(MAX_ORDER, limits.max_order + has_parts, len(variables)) + 1):
+    for order in range(1, limits.highest_order(variables) + 1):
         parents: list[Term] = [term for term in ranked if len(term) == order - 1][:_MOST_PARENTS]
         added: Sequence[int] = active
         counts = [len(parents), min(len(parents), _LEAST_PARENTS)]

@@ -30,10 +30,17 @@ class Limits:
         columns = [variables[v].column for v in term]
         # Where a value is missing it is constant, so it cannot interact with its own absence.
         parts = (variables[v].part for v in term if columns.count(variables[v].column) > 1)
-        # Spots in interactions would crowd out the smooth terms of their own column.
-        if PRESENCE in parts or (len(term) > 1 and any(variables[v].has_spots for v in term)):
+        # Point values in interactions would crowd out the smooth terms of their own column.
+        if PRESENCE in parts or (
+            len(term) > 1 and any(variables[v].has_point_values for v in term)
+        ):
             return False
         return self.allow_columns(tuple(dict.fromkeys(columns)))
+
+    def highest_order(self, variables: Variables) -> int:
+        """In variables: the parts of one column may interact within the order for columns."""
+        has_parts = len({variable.column for variable in variables}) < len(variables)
+        return min(MAX_ORDER, self.max_order + has_parts, len(variables))
 
     def signs(self, variables: Variables) -> dict[int, int]:
         """Of the variables along which the model must be monotone."""

@@ -14,7 +14,7 @@ parameters between them, as in ridge regression, and cannot be tuned to the nois
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -46,6 +46,12 @@ class TermPrior:
     shares: Any = 1.0  # of the rows in which each of these basis functions is not 0
     efficiency: float = 1.0  # the share of those rows' information that reaches a new coefficient
     is_pooled: bool = False
+
+    def within(self, shape: Sequence[int]) -> "TermPrior":
+        """With only the coefficients that lie in this box."""
+        exists = (self.indices < shape).all(axis=1)
+        shares = np.broadcast_to(self.shares, len(self.indices))
+        return replace(self, indices=self.indices[exists], shares=shares[exists])
 
 
 Priors = dict[Term, TermPrior]

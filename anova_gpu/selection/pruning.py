@@ -9,7 +9,7 @@ from scipy import linalg
 from anova_gpu.selection.evidence import Fit
 from anova_gpu.series.terms import Term
 
-_SURE_FREEDOM = 15  # a term with more degrees of freedom is not put to the test
+_SURE_DF = 15  # a term with more degrees of freedom is not put to the test
 
 
 def needless_terms(fit: Fit, prices: Mapping[Term, float]) -> list[Term]:
@@ -20,10 +20,10 @@ def needless_terms(fit: Fit, prices: Mapping[Term, float]) -> list[Term]:
     one stays.
     """
     places = fit.by_term(np.arange(len(fit.posterior.z)))
-    suspects = [term for term in prices if fit.freedom[term] < _SURE_FREEDOM]
+    suspects = [term for term in prices if fit.effective_df[term] < _SURE_DF]
     if not suspects:
         return []
-    suspects.sort(key=lambda term: round(fit.freedom[term], 6))
+    suspects.sort(key=lambda term: round(fit.effective_df[term], 6))
     backend, index = fit.core.backend, np.concatenate([places[term] for term in suspects])
     placed = backend.asarray(index)
     covariance = backend.to_host(fit.covariance.take(placed, axis=0).take(placed, axis=1)).astype(

@@ -32,7 +32,7 @@ _MULTIPLES = 4.0 ** np.arange(-2, 4)
 _WINDOWS = ((9, 33), (3, 5, 9), (3, 5))  # by the number of ordered axes
 _MIXING_STEPS, _LEAST_CHANCE, _SURE = 6, 1e-4, 50.0
 _CLEAR_EXCESS = 3  # standard errors, to try a flat prior
-_LEAST_LOCAL_FREEDOM, _LOCAL_PRICE = 30, 5.0
+_LEAST_LOCAL_DF, _LOCAL_PRICE = 30, 5.0
 _LEAST_DIRECT_RATIO = 0.5  # beyond the orders of gridding, each coefficient must pay for its time
 
 
@@ -40,11 +40,11 @@ class Sums(NamedTuple):
     """What a pass over the rows has found for one term."""
 
     offered: np.ndarray  # a mask of the box
-    pulls: np.ndarray  # the residual's sums against the offered basis functions
+    scores: np.ndarray  # the residual's sums against the offered basis functions
     rows: np.ndarray
 
 
-class Lesson(NamedTuple):
+class Relearned(NamedTuple):
     spectrum: Spectrum
     gain: float = math.inf  # in log evidence, over a model without the term
     change: float = 0.0  # the squared error, in noise variances, that the new prior removes
@@ -53,10 +53,10 @@ class Lesson(NamedTuple):
 def relearn(
     term: Term, spectrum: Spectrum, sums: Sums, variables: Variables, density: Density,
     noise: float, spare_share: float,
-) -> Lesson:  # fmt: skip
+) -> Relearned:  # fmt: skip
     """`spare_share` is that of the rows which the model's degrees of freedom leave over."""
     if spectrum.prior.is_pooled:
-        return Lesson(spectrum)
+        return Relearned(spectrum)
     shape, spectrum = sums.offered.shape, spectrum.resized(sums.offered.shape)
     rows = np.broadcast_to(sums.rows, shape) * spare_share
     seen = sums.offered & (rows > 0)
@@ -64,7 +64,7 @@ def relearn(
     filled = density.filled(term, shape, ratios)
     units = rows[seen] / (noise * filled)  # turn a variance into its rho
     before = ratios / filled
-    estimates = spectrum.coefficients[seen] + sums.pulls[seen] / rows[seen]
+    estimates = spectrum.coefficients[seen] + sums.scores[seen] / rows[seen]
     squares = estimates**2 * rows[seen] / noise * ((1 + before) / (1 + ratios)) ** 2
 
     indices, weights, *means = _in_bands(seen, filled, units, squares)
@@ -86,10 +86,10 @@ def relearn(
         variances=variances,
         coefficients=spectrum.coefficients * (variances > 0),
         rows=sums.rows,
-        freedom=float(np.sum(filled * rho / (1 + rho))),
+        effective_df=float(np.sum(filled * rho / (1 + rho))),
     )
     change = np.sum(filled * (rho - before) ** 2 / (1 + rho) / (1 + before) ** 2)
-    return Lesson(learned, gain, float(change))
+    return Relearned(learned, gain, float(change))
 
 
 def _in_bands(seen: np.ndarray, weights: np.ndarray, *values: np.ndarray) -> list[np.ndarray]:
@@ -161,7 +161,7 @@ def _adapted(
     filled: np.ndarray,
 ) -> np.ndarray:
     determined = filled * rho / (1 + rho)
-    if not 0 < sum(is_ordered) <= ORDER or determined.sum() < _LEAST_LOCAL_FREEDOM:
+    if not 0 < sum(is_ordered) <= ORDER or determined.sum() < _LEAST_LOCAL_DF:
         return rho
     matters, region = rho * _MULTIPLES[-1] >= LEAST_RATIO, seen.copy()
     region[seen] = matters

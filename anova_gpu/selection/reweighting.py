@@ -1,7 +1,6 @@
 """Factors on the rows' weights, so that noisy or odd rows do not buy terms and ripples."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -15,34 +14,31 @@ _LEAST_NOISE = 0.02  # of the target's variance; so is what a nearly exact fit l
 _NOISE_POWER, _NOISE_FLOOR = 0.7, 0.2
 
 
-class NoiseTrend(NamedTuple):
-    predictions: np.ndarray
-    factors: np.ndarray
+def huber_factors(
+    fitted: np.ndarray, residuals: np.ndarray, seen: np.ndarray, weights: np.ndarray
+) -> np.ndarray | None:
+    """For all rows, judged by the `seen` ones, which have the `weights`.
 
-    def at(self, predictions: np.ndarray) -> np.ndarray:
-        return np.interp(predictions, self.predictions, self.factors)
-
-
-def huber_factors(residuals: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
-    """They would bias the fit of a skewed target, so the limit is the tightest one, if any, that
-    keeps the mean within two standard errors."""
-    spread = math.sqrt(np.average(residuals**2, weights=weights))
+    They would bias the fit of a skewed target, so the limit is the tightest one, if any, that
+    keeps the mean within two standard errors.
+    """
+    spread = math.sqrt(np.average(residuals[seen] ** 2, weights=weights))
     for limit in _HUBER_LIMITS if spread > 0 else ():
         factors = 1 / np.maximum(1, np.abs(residuals) / (limit * spread))
-        shift = np.average(residuals, weights=weights * factors)
+        shift = np.average(residuals[seen], weights=weights * factors[seen])
         if abs(shift) <= 2 * spread / math.sqrt(weights.sum()):
             return factors
     return None
 
 
-def noise_trend(
-    fitted: np.ndarray, residuals: np.ndarray, weights: np.ndarray
-) -> NoiseTrend | None:
-    """If the noise clearly grows or falls with the prediction."""
-    if (n_bands := min(len(fitted) // _BAND_ROWS, _BANDS[1])) < _BANDS[0]:
+def noise_factors(
+    fitted: np.ndarray, residuals: np.ndarray, seen: np.ndarray, weights: np.ndarray
+) -> np.ndarray | None:
+    """Likewise, if the noise clearly grows or falls with the prediction."""
+    if (n_bands := min(len(seen) // _BAND_ROWS, _BANDS[1])) < _BANDS[0]:
         return None
-    bands = np.array_split(np.argsort(fitted.round(9), kind="stable"), n_bands)
-    noises = np.array([np.average(residuals[band] ** 2, weights=weights[band]) for band in bands])
+    bands = np.array_split(np.argsort(fitted[seen].round(9), kind="stable"), n_bands)
+    noises = np.array([np.average(residuals[seen[b]] ** 2, weights=weights[b]) for b in bands])
     if noises.max() <= _LEAST_RISE * noises.min() or noises.mean() < _LEAST_NOISE:
         return None
     logs = np.log(noises + _NOISE_FLOOR * noises.mean())
@@ -50,5 +46,5 @@ def noise_trend(
     trend = max(trends, key=np.var)
     if trend.var() < _LEAST_TREND * logs.var():
         return None
-    middles = np.array([np.median(fitted[band]) for band in bands])
-    return NoiseTrend(middles, np.exp(-_NOISE_POWER * trend))
+    middles = np.array([np.median(fitted[seen[band]]) for band in bands])
+    return np.interp(fitted, middles, np.exp(-_NOISE_POWER * trend))

@@ -22,7 +22,7 @@ _FINDS = 24  # per order
 
 
 def screen(
-    waves: Sequence[Array], pull: Array, noise: Array, order: int, backend: Backend
+    waves: Sequence[Array], score: Array, noise: Array, order: int, backend: Backend
 ) -> list[Term]:
     """The terms whose score is beyond what the best of so many useless ones would show."""
     halves = (order + 1) // 2, order // 2
@@ -30,7 +30,7 @@ def screen(
         owners = np.repeat(np.arange(len(waves)), [min(depth, len(own)) for own in waves])
         n_left, n_right = (math.comb(len(owners), half) for half in halves)
         n_rows = int(_WORK / max(1, n_left * (n_right + _BUILDING_WORK)))
-        if n_rows >= min(len(pull), _LEAST_ROWS):
+        if n_rows >= min(len(score), _LEAST_ROWS):
             break
     else:
         if order > 2:
@@ -42,7 +42,7 @@ def screen(
         return []
     chance = 2 * math.log(max(1, math.comb(len(owners), order)))
     found: dict[Term, float] = {}
-    for start, squares in _squared_scores(table, left, right, pull[rows], noise[rows], backend):
+    for start, squares in _squared_scores(table, left, right, score[rows], noise[rows], backend):
         # Each term is met once, with its lowest variables on the left.
         squares *= owners[left[start : start + len(squares), -1], None] < owners[right[:, 0]]
         hits = np.flatnonzero(squares > chance)
@@ -62,7 +62,7 @@ def _subsets(owners: np.ndarray, size: int) -> np.ndarray:
 
 
 def _squared_scores(
-    table: Array, left: np.ndarray, right: np.ndarray, pull: Array, noise: Array, backend: Backend
+    table: Array, left: np.ndarray, right: np.ndarray, score: Array, noise: Array, backend: Backend
 ) -> Iterator[tuple[int, np.ndarray]]:
     """Over their variances, for a batch of left halves at a time."""
 
@@ -70,10 +70,10 @@ def _squared_scores(
         first, *others = (table.take(backend.asarray(part), axis=0) for part in subsets.T)
         return backend.xp.ascontiguousarray(math.prod(others, start=first))
 
-    rights, step = products(right), max(1, _BATCH_VALUES // max(len(pull), len(right)))
+    rights, step = products(right), max(1, _BATCH_VALUES // max(len(score), len(right)))
     right_squares = rights * rights
     for start in range(0, len(left), step):
         lefts = products(left[start : start + step])
-        scores = backend.products(lefts * pull, rights)
+        scores = backend.products(lefts * score, rights)
         variances = backend.products(lefts * lefts * noise, right_squares)
         yield start, backend.to_host(scores * scores / (variances + np.float32(1e-12)))

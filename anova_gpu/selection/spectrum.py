@@ -28,7 +28,7 @@ class Spectrum:
     variances: np.ndarray  # 0 for a coefficient that is not in the model
     coefficients: np.ndarray
     rows: np.ndarray  # the worth of those in which each basis function is not 0; it broadcasts
-    freedom: float = 0.0
+    effective_df: float = 0.0
 
     def resized(self, shape: Sequence[int]) -> "Spectrum":
         boxes = (_resized(box, shape) for box in (self.variances, self.coefficients))
@@ -36,6 +36,10 @@ class Spectrum:
 
     def is_fringe(self) -> np.ndarray:
         return (self.variances > 0) & ~_box(self.prior.indices, True, self.variances.shape)
+
+    def fringe_ratios(self, noise: float) -> np.ndarray:
+        """Of signal to noise."""
+        return (self.variances * self.rows)[self.is_fringe()] * self.prior.efficiency / noise
 
 
 Spectra = dict[Term, Spectrum]
@@ -48,7 +52,7 @@ def core_spectra(fit: Fit, n_rows: float) -> Spectra:
         shape = tuple(prior.indices.max(axis=0) + 1)
         first, second = (_box(prior.indices, own[term], shape) for own in (variances, coefficients))
         spectra[term] = Spectrum(
-            prior, variances[term], first, second, np.array(n_rows), fit.freedom[term]
+            prior, variances[term], first, second, np.array(n_rows), fit.effective_df[term]
         )
     return spectra
 
@@ -67,9 +71,9 @@ def first_spectrum(
     rows = n_rows * space.shares(term, shape)
     ratios = variances * rows / noise
     is_held = ratios >= min(_LEAST_NEW_RATIO, ratios.max())
-    freedom = float(np.sum(is_held * ratios / (1 + ratios)))
+    effective_df = float(np.sum(is_held * ratios / (1 + ratios)))
     spectrum = empty_spectrum(prior, n_rows).resized(shape)
-    return replace(spectrum, variances=variances * is_held, rows=rows, freedom=freedom)
+    return replace(spectrum, variances=variances * is_held, rows=rows, effective_df=effective_df)
 
 
 def extrapolated(
@@ -126,7 +130,9 @@ def within_budget(spectra: Spectra, budget: int) -> Spectra:
         kept[masks[term]] = chosen.get(term, False)
         if kept.any():
             boxes = {"variances": own.variances * kept, "coefficients": own.coefficients * kept}
-            result[term] = replace(own, **boxes, freedom=min(own.freedom, float(kept.sum())))
+            result[term] = replace(
+                own, **boxes, effective_df=min(own.effective_df, float(kept.sum()))
+            )
     return result
 
 

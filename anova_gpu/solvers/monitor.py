@@ -48,6 +48,11 @@ class Checkpoint:
             self._header = header
             del self._arrays["header"]
 
+    def forget(self) -> None:
+        """All that the file held; it stays until the next one is written."""
+        self._header = {name: self._header[name] for name in ("data", "settings")}
+        self._arrays = {}
+
     def load(self, stage: str) -> tuple[int, list[np.ndarray]] | None:
         if self._header.get("stage") != stage:
             return None

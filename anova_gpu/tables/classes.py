@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from anova_gpu.features.classes import point_out_case_twins, require_few_classes
+from anova_gpu.features.classes import MAX_CLASSES, point_out_case_twins
 from anova_gpu.features.labels import label_of, number_of
 
 
@@ -22,13 +22,13 @@ def labels_in(table: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
 def count_labels(table: Any, name: str) -> Counter[Any]:
     labels = labels_in(table, name)[0]
     counts = Counter(list(labels) if labels.dtype.kind == "M" else labels.tolist())
-    require_few_classes(len(counts))
+    _require_few(counts, name)
     return counts
 
 
 def in_order(counts: Counter[Any], name: str, may_be_numbers: bool) -> tuple[Any, ...]:
     """Text that spells numbers is ordered as those are."""
-    require_few_classes(len(counts))
+    _require_few(counts, name)
     labels = sorted(counts)
     if len(labels) == 1:
         raise ValueError(
@@ -41,6 +41,14 @@ def in_order(counts: Counter[Any], name: str, may_be_numbers: bool) -> tuple[Any
     ):
         labels.sort(key=lambda label: number_of(label) or 0)
     return tuple(labels)
+
+
+def _require_few(counts: Counter[Any], name: str) -> None:
+    if len(counts) > MAX_CLASSES:
+        raise ValueError(
+            f"the target {name!r} has more than {MAX_CLASSES} classes, the limit; merge the rare "
+            f"ones, or if {name} is continuous, fit it as numbers"
+        )
 
 
 def as_classes(labels: tuple[Any, ...], may_be_numbers: bool) -> np.ndarray:

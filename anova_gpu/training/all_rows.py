@@ -1,7 +1,8 @@
 """All training rows as blocks of nodes, over which any model's sums can be taken."""
 
+import math
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,8 +13,8 @@ from anova_gpu.backends import Array, choose_backend, move
 from anova_gpu.features.encoder import Encoder
 from anova_gpu.features.scan import targets_of
 from anova_gpu.features.target import TargetScale
-from anova_gpu.losses.families import Loss, Slopes
-from anova_gpu.partitions.collection import Chunk, LocalPartitions, Partitions
+from anova_gpu.losses.families import Derivatives, Loss
+from anova_gpu.partitions.collection import Chained, Chunk, LocalPartitions, Partitions
 from anova_gpu.partitions.memory import MemoryRows
 from anova_gpu.partitions.streamed import Block, StreamedRows
 from anova_gpu.selection.candidates import Residuals
@@ -86,12 +87,14 @@ class Predictors:
     loss: Loss
     recipes: Sequence[Recipe]
     coefficients: Sequence[np.ndarray]
-    usual_curvatures: Sequence[float]
+    mean_information: Sequence[float]
 
-    def slopes(self, block: Block) -> Slopes:
+    def derivatives(self, block: Block) -> Derivatives:
         backend, both = block.rows.backend, zip(self.recipes, self.coefficients, strict=True)
         values = [own(block).rows.operator.forward(backend.asarray(c[None])) for own, c in both]
-        return self.loss.slopes(block.rows.targets[0], backend.xp.concatenate(values), backend.xp)
+        return self.loss.derivatives(
+            block.rows.targets[0], backend.xp.concatenate(values), backend.xp
+        )
 
 
 class PassSums(NamedTuple):
@@ -150,12 +153,24 @@ class AllRows:
             seconds, prepare=recipe,
         )  # fmt: skip
 
+    def without(self, others: "AllRows") -> "AllRows":
+        """Sums are linear in the weights, so some of the rows cancel with negative ones."""
+
+        def negated(block: Block) -> Block:
+            rows = block.rows
+            assert rows.weights is not None
+            with rows.backend.activate():
+                nodes = rows.operator.nodes.astype(self._sample.precision)
+                return _block(nodes, rows.targets[0], -rows.weights, rows.backend.name)
+
+        blocks = Chained(self._blocks, others._blocks.map(negated).keep(math.inf))
+        return AllRows(blocks, self.n_rows, self._sample, self._sample.precision)
+
     def residual_sums(
-        self, model: Predictors, number: int, summands: Sequence[Summand]
-    ) -> PassSums:
-        """One pass: a predictor's weighted squared residuals, and the summands' arrays in turn."""
-        task = partial(_residual_sums, model, number, summands)
-        return self._blocks.total(task, PassSums.join)
+        self, model: Predictors, summands: Mapping[int, Sequence[Summand]]
+    ) -> dict[int, PassSums]:
+        """One pass. By predictor: its weighted squared residuals, and its summands' arrays."""
+        return self._blocks.total(partial(_residual_sums, model, summands), _joined)
 
     def loss_sums(self, model: Predictors) -> PassSums:
         """One pass: the loss, and its negative gradient for each predictor."""
@@ -170,27 +185,32 @@ def _operator(
 
 
 def _residual_sums(
-    model: Predictors, number: int, summands: Sequence[Summand], block: Block
-) -> PassSums:
-    rows, loss = block.rows, model.loss
+    model: Predictors, summands: Mapping[int, Sequence[Summand]], block: Block
+) -> dict[int, PassSums]:
+    rows, loss, found = block.rows, model.loss, {}
     with rows.backend.activate():
-        _, pulls, curvatures = model.slopes(block)
-        values, bends = loss.parabola(pulls[number], curvatures[number], rows.backend.xp)
-        weights = rows.weights * bends / model.usual_curvatures[number]
-        residuals = Residuals(values, weights, 1.0 if loss.is_quadratic else weights)
-        squares = float((weights * values**2).sum(dtype=np.float64))
-        parts = (summand(rows.operator.nodes, residuals) for summand in summands)
-        return PassSums(squares, [array for part in parts for array in part])
+        _, scores, information = model.derivatives(block)
+        values, information = loss.working_response(scores, information, rows.backend.xp)
+        for k, own in summands.items():
+            weights = rows.weights * information[k] / model.mean_information[k]
+            precisions = 1.0 if loss.is_quadratic else rows.backend.xp.abs(weights)
+            residuals = Residuals(values[k], weights, precisions)
+            squares = float((weights * values[k] ** 2).sum(dtype=np.float64))
+            parts = (summand(rows.operator.nodes, residuals) for summand in own)
+            found[k] = PassSums(squares, [array for part in parts for array in part])
+    return found
+
+
+def _joined(ours: dict[int, PassSums], theirs: dict[int, PassSums]) -> dict[int, PassSums]:
+    return {k: own.join(theirs[k]) for k, own in ours.items()}
 
 
 def _loss_sums(model: Predictors, block: Block) -> PassSums:
     backend, weights = block.rows.backend, block.rows.weights
     with backend.activate():
-        values, pulls, _ = model.slopes(block)
-        sums = [
-            backend.to_host(recipe(block).rows.operator.pull_back(None, pulls[k : k + 1], weights))[
-                0
-            ]
-            for k, recipe in enumerate(model.recipes)
-        ]
+        values, scores, _ = model.derivatives(block)
+        sums = []
+        for k, recipe in enumerate(model.recipes):
+            operator = recipe(block).rows.operator
+            sums.append(backend.to_host(operator.pull_back(None, scores[k : k + 1], weights))[0])
         return PassSums(float((weights * values).sum(dtype=np.float64)), sums)

@@ -1,210 +1,219 @@
-"""The last step of the automatic procedure: the target's units, the quality, the uncertainty."""
+"""The last step of the automatic procedure: calibration, uncertainty, and the target's units."""
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from anova_gpu.boundary.progress import SILENT
 from anova_gpu.features.encoder import LABEL, Encoder
-from anova_gpu.features.target import TargetScale
+from anova_gpu.losses.families import best_offsets
 from anova_gpu.selection.core import columns_in, enclosing_terms
-from anova_gpu.selection.rounds import choose
-from anova_gpu.selection.search import Search
+from anova_gpu.selection.problem import Design
 from anova_gpu.selection.spectrum import Spectrum
-from anova_gpu.selection.team import Team
 from anova_gpu.series.terms import Terms
-from anova_gpu.training.growth import Growth
-from anova_gpu.training.job import Job, Outcome, Part
-from anova_gpu.training.noise import LeftOut, learn_scatter
-from anova_gpu.training.refinement import States, values_at_sample, worths_of_rows
-from anova_gpu.training.scatter import Scatter
-from anova_gpu.training.uncertainty import Uncertainty, link_uncertainty, uncertainty_of
-from anova_gpu.training.validation import (
-    Quality,
-    by_folds,
-    deviance_explained,
-    inflations,
-    validate,
-)
+from anova_gpu.training.assessment import left_out, quality_of, with_held_out
+from anova_gpu.training.bounds import Range, predictor_bounds, target_bounds
+from anova_gpu.training.completion import Completed
+from anova_gpu.training.growth import Growth, values_at
+from anova_gpu.training.held_out import HeldOut
+from anova_gpu.training.history import Step
+from anova_gpu.training.job import Job, Outcome, Part, Quality
+from anova_gpu.training.noise import LeftOut, learn_noise_model
+from anova_gpu.training.noise_model import NoiseModel
+from anova_gpu.training.path import is_exact, relative_loss
+from anova_gpu.training.refinement import effective_sizes
+from anova_gpu.training.uncertainty import Uncertainty, link_uncertainty, with_noise
+from anova_gpu.training.validation import Validation
 from anova_gpu.weighting.distinct import are_whole
 
-_BOUND_SLACK = 0.25  # how far a prediction may lie beyond the targets, as a share of their range
-_LIMIT_SHARE, _LIMIT_ROWS = 0.1, 20  # an end of the range that so many rows hold is a true limit
-_FREEDOM_PER_TERM = 1.0  # what choosing a term and its prior costs, beyond its coefficients
-_FEW_ROWS, _LEAST_FOLDED_ROWS = 200, 10  # between these, a fit is checked on folds
-_EXACT_NOISE = 2 * math.log(1e-3)  # luck gives no fit so close, and a design may need every row
 _DIGITS = 9  # of a predictor, beyond which equal rows may differ by rounding
+_SCORE_FACTORS = (0.3, 3.0)
 
 
-def conclude(job: Job, team: Team, states: States, scale: TargetScale) -> Outcome:
-    sample, encoder, nodes = team.ground
-    values = job.backend.to_host(values_at_sample(team, states))
-    corners = ({u: np.array([n]) - 2 for u, n in s.vectors.terms.items()} for s in states)
-    terms = enclosing_terms(*corners)
+class _Calibration(NamedTuple):
+    """Of the predictors."""
+
+    factor: float
+    offsets: np.ndarray  # (predictors, 1)
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        return self.factor * values + self.offsets
+
+
+def conclude(job: Job, completed: Completed, held_out: HeldOut, searched_whole: bool) -> Outcome:
+    job.progress.stage("measuring the errors")
+    model, states, held_values, history = completed
+    design = model.design_on(model.survey.sample)
+    sample, loss = design.sample, job.task.loss
+    raw = job.backend.to_host(values_at(states, design.nodes))
+    calibration = _calibration(job, completed, held_out, raw)
+    fitted = calibration(raw)
+    if calibration.factor != 1 and held_values is not None:
+        held_loss = relative_loss(held_out, calibration(held_values))
+        last = [step for step in history if step.kept][-1]
+        name = f"scores times {calibration.factor:.2f}"
+        history = (*history, Step(name, last.n_terms, last.n_coefficients, None, held_loss))
+
+    terms = enclosing_terms(
+        *({u: np.array([n]) - 2 for u, n in s.vectors.terms.items()} for s in states)
+    )
+    origins, unit = job.task.link(job.scale)
+    uncertainties = _uncertainties(job, completed, terms, unit * calibration.factor)
+    if sample.dispersion:
+        quality, noise_model = _by_given_dispersion(job, completed, fitted, uncertainties)
+    else:
+        validation = left_out(job, completed, design, raw)
+        validation = validation._replace(values=calibration(validation.values))
+        n_rows = job.scan.total_weight * sample.weight_unit
+        if held_values is not None and not (searched_whole and is_exact(model)):
+            df_per_row = (
+                None if searched_whole else max(own.effective_df for own in states) / n_rows
+            )
+            validation = with_held_out(
+                validation, held_out, calibration(held_values), fitted, df_per_row
+            )
+        weights = sample.weights if held_out.clusters is None else validation.sample.weights
+        quality = quality_of(loss, validation, weights, n_rows, model.dispersion)
+        if held_out.clusters is not None:
+            groups = np.full(len(sample.y), -1)
+            groups[held_out.numbers] = held_out.clusters
+            validation = validation._replace(sample=replace(validation.sample, groups=groups))
+        noise_model = _noise_model(job, completed, design, validation, fitted, uncertainties)
+
     coefficients = np.array([_laid_out(terms, s, lambda own: own.coefficients) for s in states])
     coefficients[:, 0] = [state.constant for state in states]
-    if team.searches[0].is_tempered and job.scan.is_whole:
-        shift = np.average(sample.y - values[0], weights=sample.weights)
-        coefficients[0, 0] += shift  # factors on the weights must not move the mean
-        values += shift
-    job.progress.stage("measuring the errors")
-    assess = _as_least_squares if team.loss.is_quadratic else _by_the_loss
-    assess = _by_given_dispersion if sample.dispersion else assess
-    uncertainties, bounds, quality, scatter = assess(job, team, states, values, terms, scale)
-
-    origins, unit = job.task.link(scale)
-    coefficients *= unit
-    coefficients[:, 0] += origins
-    for number, (own, state) in enumerate(zip(uncertainties, states, strict=True)):
-        if (variances := _laid_out(terms, state, partial(_fringe_variances, state.noise))).any():
-            fringe = np.sqrt(variances) * (unit / (own.scale[0] or 1))
-            uncertainties[number] = replace(own, fringe=fringe.astype(np.float32))
+    coefficients *= unit * calibration.factor
+    coefficients[:, 0] += origins + unit * calibration.offsets[:, 0]
     if len(states) > 1:  # only differences between the classes count
         coefficients -= coefficients.mean(axis=0)
+    bounds = _bounds(job, fitted)
     parts = [Part(own, u, bounds) for own, u in zip(coefficients, uncertainties, strict=True)]
-    standing = team.loss.within(sample.y, sample.weights)[1]
-    return Outcome(encoder, terms, parts, quality, scatter, sample, nodes, standing)
+    weights = loss.within(sample.y, sample.weights)[1]
+    return Outcome(
+        design.encoder, terms, parts, quality, noise_model, sample, design.nodes, weights, history
+    )
+
+
+def _calibration(
+    job: Job, completed: Completed, held_out: HeldOut, values: np.ndarray
+) -> _Calibration:
+    """Held-out rows may sharpen or flatten a classifier. Nothing may move the mean prediction."""
+    model, held, factor = completed.model, completed.held_values, 1.0
+    if (
+        job.task.classes
+        and held is not None
+        and job.rules.score_scale
+        and np.ptp(held, axis=1).any()
+    ):
+        clear = job.rules.clear_score
+        factor = held_out.best_factor(lambda t: held_out.balanced(t * held), _SCORE_FACTORS, clear)
+    sample, loss = model.survey.sample, job.task.loss
+    offsets_of = partial(
+        best_offsets, loss, sample.y, weights=loss.within(sample.y, sample.weights)[1]
+    )
+    if factor != 1:
+        return _Calibration(factor, offsets_of(factor * values) - offsets_of(values))
+    is_reweighted = model.row_factors is not None or model.loss != loss
+    if is_reweighted and job.scan.is_whole:
+        return _Calibration(1.0, offsets_of(values))
+    return _Calibration(1.0, np.zeros((len(values), 1)))
+
+
+def _uncertainties(job: Job, completed: Completed, terms: Terms, unit: float) -> list[Uncertainty]:
+    """Of the predictors alone. More rows than the core's narrow its posterior."""
+    model, found = completed.model, []
+    sizes = effective_sizes(job, model)
+    for regression, state, size in zip(model.regressions, completed.states, sizes, strict=True):
+        core, posterior = regression.fit.core, regression.fit.posterior
+        scale = posterior.scale * math.sqrt(state.noise * core.n_rows / size)
+        factor, columns = core.backend.to_host(posterior.factor), columns_in(terms, core.indices)
+        by_labels = _label_variances(state, model.design.encoder)
+        own = link_uncertainty(model.design.encoder, unit, columns, scale, factor, by_labels)
+        if (variances := _laid_out(terms, state, partial(_fringe_variances, state.noise))).any():
+            own = replace(own, fringe=(np.sqrt(variances) / scale[0]).astype(np.float32))
+        found.append(own)
+    return found
+
+
+def _noise_model(
+    job: Job,
+    completed: Completed,
+    design: Design,
+    validation: Validation,
+    fitted: np.ndarray,
+    uncertainties: list[Uncertainty],
+) -> NoiseModel:
+    """A Gaussian fit's noise also goes into its uncertainty."""
+    if job.task.classes:
+        return NoiseModel()
+    (origin,), unit = job.task.link(job.scale)
+    sample, shares = validation.sample, validation.noise_shares
+    predictor = (origin + unit * fitted[0].round(_DIGITS)).clip(*_bounds(job, fitted))
+    if job.task.power:
+        y, means = job.scale.spread * sample.y, job.scale.spread * np.exp(validation.values[0])
+        rows = LeftOut(
+            sample,
+            y,
+            predictor,
+            means,
+            shares * np.sqrt(validation.optimism),
+            np.ones(len(y), bool),
+        )
+        return learn_noise_model(completed.model, rows, job.task.power, 0.0, (0.0, math.inf))
+    (state,), (regression,) = completed.states, completed.model.regressions
+    assumed = state.noise * (1 + regression.problem.group_ratio)
+    uncertainties[0], is_plain = with_noise(
+        uncertainties[0], validation, design.encoder, unit, assumed
+    )
+    y = origin + unit * sample.y
+    rows = LeftOut(sample, y, predictor, y - unit * validation.errors, shares, is_plain)
+    return learn_noise_model(
+        completed.model, rows, 0.0, uncertainties[0].noise, target_bounds(job)[1]
+    )
+
+
+def _by_given_dispersion(
+    job: Job, completed: Completed, fitted: np.ndarray, uncertainties: list[Uncertainty]
+) -> tuple[Quality, NoiseModel]:
+    """A small summed table has no cells to spare, so Mallows's C_p gives its quality."""
+    sample, dispersion = completed.model.design.sample, completed.model.dispersion
+    ours, plain = (
+        sample.weights @ job.task.loss.deviances(sample.y, f) for f in (fitted, 0 * fitted)
+    )
+    unexplained = (ours + dispersion * completed.states[0].effective_df) / (plain + dispersion)
+    quality = Quality.of_squares(float(1 - unexplained) if np.ptp(sample.y) else np.nan)
+    noise = math.sqrt(dispersion * sample.exposures.sum() / sample.weights.sum())
+    if job.task.power:
+        is_whole = are_whole(job.scale.spread * sample.y * sample.exposures)
+        return quality, NoiseModel(noise, job.scale.spread, is_whole)
+    uncertainties[0] = replace(uncertainties[0], noise=job.scale.spread * noise)
+    return quality, NoiseModel(limits=target_bounds(job)[1])
+
+
+def _bounds(job: Job, fitted: np.ndarray) -> Range:
+    """On the scale on which effects add up."""
+    if job.task.loss.is_quadratic:
+        return target_bounds(job)[0]
+    (origin, *_), unit = job.task.link(job.scale)
+    low, high = predictor_bounds(job, fitted)
+    return float(origin + unit * low), float(origin + unit * high)
 
 
 def _laid_out(terms: Terms, state: Growth, box_of: Callable[[Spectrum], np.ndarray]) -> np.ndarray:
     held, vector = {u: own.variances > 0 for u, own in state.spectra.items()}, np.zeros(terms.size)
     columns = columns_in(terms, {term: np.argwhere(mask) for term, mask in held.items()})
-    vector[columns] = np.concatenate(
-        [[0], *(box_of(state.spectra[u])[mask] for u, mask in held.items())]
-    )
+    boxes = (box_of(state.spectra[term])[mask] for term, mask in held.items())
+    vector[columns] = np.concatenate([[0], *boxes])
     return vector
 
 
 def _fringe_variances(noise: float, spectrum: Spectrum) -> np.ndarray:
     """Of the posterior, each by its own rows."""
-    return (
-        spectrum.is_fringe() * spectrum.variances / (1 + spectrum.variances * spectrum.rows / noise)
-    )
-
-
-_Assessment = tuple[list[Uncertainty], tuple[float, float], Quality, Scatter]
-
-
-def _as_least_squares(
-    job: Job, team: Team, states: States, values: np.ndarray, terms: Terms, scale: TargetScale
-) -> _Assessment:
-    (search,), (state,), (n_rows,) = team.searches, states, worths_of_rows(job, team)
-    fit, sample, backend = search.fit, search.sample, job.backend
-    residuals = sample.y - values[0]
-    mean_square = np.average(residuals**2, weights=sample.weights)
-    in_fringe = state.vectors.fringe_freedom(state.noise, mean_square, n_rows)
-    check = partial(
-        validate, fit.core, fit.posterior, sample, n_rows=n_rows, choices=_chosen(search)
-    )
-    validation = check(residuals=residuals, other_freedom=in_fringe)
-    if job.scan.is_whole and in_fringe > validation.spare_rows and not job.limits.monotone:
-        # The fringe has taken up what the core left over, so its residuals say little; but it
-        # does no worse than the core alone.
-        alone = check(residuals=backend.to_host(fit.residuals()), other_freedom=0)
-        validation = max(validation, alone, key=lambda own: own.r_squared)
-    is_exact = fit.posterior.log_noise < _EXACT_NOISE
-    if fit.priors and n_rows <= _FEW_ROWS and len(sample.y) >= _LEAST_FOLDED_ROWS and not is_exact:
-        survey = replace(team.survey, jumps={}, spots={})
-        validation = by_folds(
-            validation,
-            sample,
-            lambda rows: choose(rows, rows, survey, job.limits, team.loss, 1, backend, SILENT),
-        )
-    uncertainty, is_plain = uncertainty_of(
-        validation,
-        sample,
-        search.encoder,
-        scale.spread,
-        *_core_posterior(search, terms, n_rows),
-        _label_variances(state, search.encoder),
-    )
-    y, fitted = (scale.centre + scale.spread * own for own in (sample.y, values[0].round(_DIGITS)))
-    bounds, limits = _bounds(job, scale)
-    errors = np.abs(validation.errors)
-    shares = np.abs(validation.noises) / np.where(errors > 0, errors, 1) + (errors == 0)
-    fitted = fitted.clip(*bounds)
-    rows = LeftOut(
-        y, fitted, (y - scale.spread * validation.errors).clip(*bounds), shares, is_plain
-    )
-    scatter = learn_scatter(team, rows, 0.0, uncertainty.noise, limits)
-    return [uncertainty], bounds, Quality.of_squares(validation.r_squared), scatter
-
-
-def _by_the_loss(
-    job: Job, team: Team, states: States, values: np.ndarray, terms: Terms, scale: TargetScale
-) -> _Assessment:
-    """Leaving a row out moves each predictor as it would in the working problem."""
-    (sample, encoder, _), loss = team.ground, team.loss
-    slopes = loss.within(sample.y, sample.weights)[0].slopes(sample.y, values, np)
-    residuals, curvatures = loss.parabola(slopes.pulls, slopes.curvatures, np)
-    left_out, uncertainties, worths = values.copy(), [], worths_of_rows(job, team)
-    for k, (search, state, n_rows) in enumerate(zip(team.searches, states, worths, strict=True)):
-        fit, squares = search.fit, sample.weights * curvatures[k] * residuals[k] ** 2
-        in_fringe = max(state.freedom - 1 - sum(fit.freedom.values()), 0)
-        errors, noises, _ = inflations(
-            fit.core, fit.posterior, sample, squares, n_rows, in_fringe, _chosen(search)
-        )
-        left_out[k] -= residuals[k] * (errors - 1)
-        columns, own_scale, factor = _core_posterior(search, terms, n_rows)
-        own_scale = own_scale * math.sqrt(state.noise)
-        by_labels = _label_variances(state, encoder)
-        uncertainties.append(
-            link_uncertainty(encoder, loss.unit, columns, own_scale, factor, by_labels)
-        )
-    n_rows = job.scan.total_weight * sample.weight_unit
-    quality = deviance_explained(loss, sample, left_out, n_rows / team.dispersion)
-    if not job.task.power:
-        return uncertainties, (-math.inf, math.inf), quality, Scatter()
-    low, high = values.min(), values.max()
-    slack, origin = _BOUND_SLACK * (high - low), math.log(scale.spread)
-    means = scale.spread * np.exp(left_out[0].clip(low - slack, high + slack))
-    fitted, every = origin + values[0].round(_DIGITS), np.ones(len(means), bool)
-    rows = LeftOut(scale.spread * sample.y, fitted, means, noises / errors, every)
-    scatter = learn_scatter(team, rows, job.task.power, 0.0, (0.0, math.inf))
-    return uncertainties, (origin + low - slack, origin + high + slack), quality, scatter
-
-
-def _by_given_dispersion(
-    job: Job, team: Team, states: States, values: np.ndarray, terms: Terms, scale: TargetScale
-) -> _Assessment:
-    """A small summed table has no cells to spare, so Mallows's C_p gives its quality."""
-    (search,), (state,), (sample, encoder, _) = team.searches, states, team.ground
-    loss, dispersion, unit = team.loss, team.dispersion, job.task.link(scale)[1]
-    ours, plain = (
-        sample.weights @ (loss.slopes(sample.y, f, np).values - loss.least(sample.y))
-        for f in (values, np.zeros_like(values))
-    )
-    ours, plain = ours + dispersion * state.freedom, plain + dispersion
-    quality = Quality.of_squares(float(1 - ours / plain) if np.ptp(sample.y) else np.nan)
-    columns, own_scale, factor = _core_posterior(search, terms, search.fit.core.n_rows)
-    own_scale = own_scale * math.sqrt(state.noise)
-    uncertainty = link_uncertainty(encoder, unit, columns, own_scale, factor, {})
-    noise = math.sqrt(dispersion * sample.exposures.sum() / sample.weights.sum())
-    if not job.task.power:
-        bounds, limits = _bounds(job, scale)
-        return [replace(uncertainty, noise=unit * noise)], bounds, quality, Scatter(limits=limits)
-    slack, origin = _BOUND_SLACK * np.ptp(values), math.log(scale.spread)
-    bounds = origin + values.min() - slack, origin + values.max() + slack
-    is_whole = are_whole(scale.spread * sample.y * sample.exposures)
-    return [uncertainty], bounds, quality, Scatter(noise, scale.spread, is_whole)
-
-
-def _chosen(search: Search) -> float:
-    fit = search.fit
-    terms = (term for term, prior in fit.priors.items() if not prior.is_pooled)
-    return _FREEDOM_PER_TERM * sum(min(1, fit.freedom[term]) for term in terms)
-
-
-def _core_posterior(
-    search: Search, terms: Terms, n_rows: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Its columns among the terms; its scale, which more rows narrow; and its factor."""
-    core, posterior = search.fit.core, search.fit.posterior
-    scale = posterior.scale * math.sqrt(core.n_rows / n_rows)
-    return columns_in(terms, core.indices), scale, core.backend.to_host(posterior.factor)
+    variances = spectrum.variances
+    return spectrum.is_fringe() * variances / (1 + variances * spectrum.rows / noise)
 
 
 def _label_variances(state: Growth, encoder: Encoder) -> dict[int, np.ndarray]:
@@ -212,19 +221,7 @@ def _label_variances(state: Growth, encoder: Encoder) -> dict[int, np.ndarray]:
     found = {}
     for (first, *others), own in state.spectra.items():
         variable = encoder.variables[first]
-        if not (others or variable.has_spots) and variable.part == LABEL and own.is_fringe().any():
+        is_label = variable.part == LABEL and not variable.has_point_values
+        if is_label and not others and own.is_fringe().any():
             found[variable.column] = _fringe_variances(state.noise, own)
     return found
-
-
-def _bounds(job: Job, scale: TargetScale) -> tuple[tuple[float, float], tuple[float, float]]:
-    """Of predictions, and of observations."""
-    seen = np.append(job.scan.y, job.scan.ranges[-1])
-    tame = seen[(scale.low <= seen) & (seen <= scale.high)]
-    ends, outwards = np.array([tame.min(), tame.max()]), np.array([-1, 1])
-    is_limit = (job.scan.y == ends[:, None]).sum(axis=1) >= max(
-        _LIMIT_ROWS, _LIMIT_SHARE * len(seen)
-    )
-    low, high = np.where(is_limit, ends, ends + outwards * _BOUND_SLACK * np.ptp(tame)).tolist()
-    lowest, highest = np.where(is_limit, ends, outwards * np.inf).tolist()
-    return (low, high), (lowest, highest)

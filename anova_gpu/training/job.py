@@ -11,24 +11,33 @@ from anova_gpu.backends import Backend
 from anova_gpu.boundary.progress import Progress
 from anova_gpu.features.encoder import Encoder
 from anova_gpu.features.sample import Sample
-from anova_gpu.features.scan import Scan, scan
+from anova_gpu.features.scan import Roles, Scan, scan
+from anova_gpu.features.target import TargetScale
 from anova_gpu.partitions.digest import settings_digest
 from anova_gpu.partitions.sources import Source
 from anova_gpu.selection.limits import Limits
+from anova_gpu.selection.rules import Rules
 from anova_gpu.series.terms import Terms
 from anova_gpu.solvers.monitor import Checkpoint, Monitor
-from anova_gpu.training.scatter import Scatter
-from anova_gpu.training.settings import checked_limits, checked_periods, checked_signs, plain_model
+from anova_gpu.training.history import History
+from anova_gpu.training.noise_model import NoiseModel
+from anova_gpu.training.settings import (
+    checked_group,
+    checked_limits,
+    checked_periods,
+    checked_signs,
+    checked_time,
+    plain_model,
+)
 from anova_gpu.training.task import Task
-from anova_gpu.training.uncertainty import Uncertainty
-from anova_gpu.training.validation import Quality
+from anova_gpu.training.uncertainty import LITTLE_R_SQUARED, Uncertainty
 from anova_gpu.transform.nodes import Nodes
 from anova_gpu.transform.operator import Operator
 
 # The sample's Gram matrix preconditions the solve, and does so less well the smaller its share.
 _ROWS_PER_SAMPLED, _SAMPLE_ROWS = 16, (50_000, 125_000)
 _SAMPLE_VALUES, _LEAST_ROWS = 2**23, 2_000  # a wide table's sample must fit in memory too
-
+DEFAULT_RULES = Rules()
 
 Knots = Callable[[Scan], Mapping[int, tuple[float, ...]]]
 
@@ -44,7 +53,10 @@ class Job:
     source: Source
     task: Task
     scan: Scan
+    scale: TargetScale
     limits: Limits
+    rules: Rules
+    time_column: int | None
     periods: Mapping[int, float]
     knots: Mapping[int, tuple[float, ...]]  # by column: values that its map must space evenly
     plain: tuple[Terms, float] | None  # the terms and alpha of the paper's procedure
@@ -74,9 +86,9 @@ def start_job(
     categorical = () if parameters["categorical"] is None else parameters["categorical"]
     n_sampled = sample_size(source.n_rows, source.n_columns)
     chances = task.chances(n_sampled, source.n_rows)
-    seen = scan(
-        source, n_sampled, seed, categorical, path is not None, chances, parameters["device"]
-    )
+    roles = Roles(categorical, checked_group(parameters))
+    seen = scan(source, n_sampled, seed, roles, path is not None, chances, parameters["device"])
+    time_column = checked_time(parameters["time_on"], seen.table)
     limits = checked_limits(parameters, seen.table)
     periods = checked_periods(parameters["periodic"], seen.table)
     signs = checked_signs(parameters["monotone"], seen.table, periods, task.loss.n_predictors)
@@ -86,26 +98,39 @@ def start_job(
     if path is not None:
         chosen = plain and (dict(plain[0]), plain[1])
         kinds = [column.kind for column in seen.table.columns]
-        later = (
+        later: list[Any] = (
             [] if task.loss.is_quadratic and not signs else [signs, task.power, bool(task.classes)]
         )
+        if roles.group is not None or time_column is not None:
+            later += [roles.group, time_column]
         settings = settings_digest(limits, periods, chosen, kinds, seed, *later)
         checkpoint = Checkpoint(path, seen.digest, settings)
-    device = parameters["device"]
     return Job(
-        source,
-        task,
-        seen,
-        limits,
-        periods,
-        knots(seen) if knots else {},
-        plain,
-        backend,
-        device,
-        seed,
-        progress,
-        checkpoint,
+        source=source,
+        task=task,
+        scan=seen,
+        scale=TargetScale() if plain else task.scale(seen, source),
+        limits=limits,
+        rules=DEFAULT_RULES,
+        time_column=time_column,
+        periods=periods,
+        knots=knots(seen) if knots else {},
+        plain=plain,
+        backend=backend,
+        device=parameters["device"],
+        seed=seed,
+        progress=progress,
+        checkpoint=checkpoint,
     )
+
+
+class Quality(NamedTuple):
+    r_squared: float  # the share of the deviance explained on unseen rows; NaN if there is none
+    is_faint: bool  # too little to trust the importances
+
+    @classmethod
+    def of_squares(cls, r_squared: float) -> "Quality":
+        return cls(r_squared, r_squared < LITTLE_R_SQUARED)
 
 
 class Part(NamedTuple):
@@ -124,7 +149,8 @@ class Outcome:
     terms: Terms
     parts: list[Part]
     quality: Quality
-    scatter: Scatter
+    noise_model: NoiseModel
     sample: Sample
     nodes: Nodes
     weights: np.ndarray
+    history: History = ()

@@ -6,15 +6,17 @@ little then remains is made up by the main effect, so the result is monotone exa
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import linalg, optimize
 
 from anova_gpu.selection.core import Core
+from anova_gpu.selection.core_model import CoreModel
 from anova_gpu.selection.evidence import posterior_at
-from anova_gpu.selection.team import Team
+from anova_gpu.training.growth import States, values_at
 from anova_gpu.training.job import Job
-from anova_gpu.training.refinement import States, values_at_sample, worths_of_rows
+from anova_gpu.training.refinement import effective_sizes
 from anova_gpu.training.slope_bounds import SlopeBound
 
 _ROUNDS, _NEW_CUTS = 30, 48  # the latter per variable and round
@@ -25,33 +27,38 @@ _REPAIRED_POINTS = 2049  # at most; the first wave takes care of those between
 _MARGIN = 1e-9  # of the coefficients' size, so that rounding cannot turn a flat stretch downwards
 
 
-def made_monotone(job: Job, team: Team, states: States) -> States:
-    search, backend = team.searches[0], job.backend
-    (sample, encoder, nodes), core = team.ground, search.fit.core
+def made_monotone(
+    job: Job, model: CoreModel, states: States, sizes: Sequence[float] | None = None
+) -> States:
+    """`sizes` are those of the rows that gave the `states`; by default, of all rows."""
+    regression, backend = model.regressions[0], job.backend
+    (sample, encoder, nodes), core = model.design, regression.fit.core
     signs = job.limits.signs(encoder.variables)
     bounds = [
         SlopeBound(v, sign, core.indices, encoder.variables)
         for v, sign in signs.items()
         if (v,) in core.indices  # a constant target has no terms
     ]
+    if not bounds:
+        return states
     free = coefficients = states[0].vectors.coefficients[: len(core.gram)]
     if all(np.min((own := bound(free)).values) > own.slack for bound in bounds):
         return states
 
     # The free model's predictions serve as the targets: that is all that the rows have to say.
     (state,), y, xp = states, backend.asarray(sample.y), backend.xp
-    loss, values = team.loss.within(sample.y, sample.weights)[0], values_at_sample(team, states)
-    free_pulls = loss.slopes(y, values, xp).pulls
-    share = core.n_rows / worths_of_rows(job, team)[0]
-    weights = backend.asarray(sample.weights) / (share * search.usual_curvature)
+    loss, values = model.sample_loss, values_at(states, nodes)
+    free_scores = loss.derivatives(y, values, xp).scores
+    share = core.n_rows / (sizes or effective_sizes(job, model))[0]
+    weights = backend.asarray(sample.weights) / (share * regression.problem.mean_information)
     scale = np.sqrt(state.vectors.variances[: len(free)] / state.noise)
     for _ in range(1 if loss.is_quadratic else _NEWTON_STEPS):
         moved = core.engine.forward(backend.asarray((coefficients - free)[None]))
-        slopes = loss.slopes(y, values + moved, xp)
-        steps, bends = loss.parabola(
-            slopes.pulls - free_pulls, slopes.curvatures, xp, _NEWTON_REACH
+        _, scores, information = loss.derivatives(y, values + moved, xp)
+        steps, information = loss.working_response(
+            scores - free_scores, information, xp, _NEWTON_REACH
         )
-        problem = Core(nodes, (moved + steps)[0], weights * bends[0], core.indices)
+        problem = Core(nodes, (moved + steps)[0], weights * information[0], core.indices)
         while (posterior := posterior_at(problem, scale, 0.0)) is None:
             scale = scale / 2
         # |root^T c|^2 is the squared length of a change c, in noise variances.

@@ -1,4 +1,4 @@
-"""Learns the scatter from the errors that a fit makes on rows left out.
+"""Learns the noise_model from the errors that a fit makes on rows left out.
 
 The errors' size is a positive target like any other, so the same search fits it, with the gamma
 loss and the prediction as one more column. The shape comes from the quantiles of the scaled
@@ -7,6 +7,7 @@ errors, in bands of the prediction.
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +17,13 @@ from anova_gpu.features.sample import Sample
 from anova_gpu.losses.families import Tweedie
 from anova_gpu.losses.laws import law_of
 from anova_gpu.selection.core import columns_in, enclosing_terms
+from anova_gpu.selection.core_model import CoreModel, Setup, constant_model
 from anova_gpu.selection.late_terms import LEAST_GAIN
 from anova_gpu.selection.limits import Limits
-from anova_gpu.selection.team import Team
-from anova_gpu.training.scatter import SCORES, NoiseCurve, Scatter
+from anova_gpu.selection.moves import Regression
+from anova_gpu.training.noise_model import SCORES, NoiseCurve, NoiseModel
 
-_CURVE_ROWS = (100, 12_000)  # fewer show no variation, and more add only time
+_CURVE_ROWS = (100, 8_000)  # fewer show no variation, and more add only time
 _CURVE_BUDGET = 120
 _LEAST_SIZE = 0.01  # of the mean size; where errors vanish, the logarithm must not
 _WILD_SIZE = 5  # times the usual error; a larger one counts as no more
@@ -34,6 +36,7 @@ _TAIL_ROWS = 3  # a quantile needs so many rows beyond it
 class LeftOut(NamedTuple):
     """The sample's rows, in the target's units. With an exposure, they are rates."""
 
+    sample: Sample  # its weights say how far each row's error counts
     y: np.ndarray
     fitted: np.ndarray  # the predictor, on the scale of the link
     means: np.ndarray  # as predicted without the row
@@ -41,32 +44,34 @@ class LeftOut(NamedTuple):
     is_plain: np.ndarray  # no other allowance covers the row
 
 
-def learn_scatter(
-    team: Team, rows: LeftOut, power: float, noise: float, limits: tuple[float, float]
-) -> Scatter:
+def learn_noise_model(
+    model: CoreModel, rows: LeftOut, power: float, noise: float, limits: tuple[float, float]
+) -> NoiseModel:
     """`noise` is the typical one of a Gaussian fit."""
-    sample, errors = team.ground.sample, rows.y - rows.means
-    scatter, usual = Scatter(limits=limits), np.full(len(errors), noise)
+    sample, errors = rows.sample, rows.y - rows.means
+    noise_model, usual = NoiseModel(limits=limits), np.full(len(errors), noise)
     if power:
         totals = rows.y * sample.exposures
         is_whole = bool(np.all(np.abs(totals - np.round(totals)) <= 1e-9 * (1 + totals)))
         typical = float(np.average(rows.means, weights=sample.weights))
-        scatter = Scatter(1.0, typical, is_whole)
-        usual = scatter.noise(rows.means, power) / np.sqrt(sample.exposures)
+        noise_model = NoiseModel(1.0, typical, is_whole)
+        usual = noise_model.noise(rows.means, power) / np.sqrt(sample.exposures)
     if not (usual.all() and errors[rows.is_plain].any()):
-        return replace(scatter, variation=0.0)
+        return replace(noise_model, variation=0.0)
     if power:
-        scatter = replace(scatter, variation=_variation(errors * rows.noise_shares, usual, sample))
-        usual = usual * scatter.variation
+        noise_model = replace(
+            noise_model, variation=_variation(errors * rows.noise_shares, usual, sample)
+        )
+        usual = usual * noise_model.variation
     scaled = errors * rows.noise_shares / usual
     # Sizes resist outliers better than squares, but they follow the noise only if its shape stays.
-    curve, factors = _curve(team, rows, np.abs(scaled), 2 if power else 1)
+    curve, factors = _curve(model, rows, np.abs(scaled), 2 if power else 1)
     usual = usual * factors
     moments = (own * sample.exposures for own in (rows.y, rows.means, usual / rows.noise_shares))
-    scores = law_of(power, scatter.is_whole).scores(*moments, np.random.default_rng(0))  # type: ignore[call-arg]
+    scores = law_of(power, noise_model.is_whole).scores(*moments, np.random.default_rng(0))  # type: ignore[call-arg]
     shares = (sample.weights / sample.exposures)[rows.is_plain]
     bands, calibration = _calibration(scores[rows.is_plain], rows.fitted[rows.is_plain], shares)
-    return replace(scatter, curve=curve, bands=bands, calibration=calibration)
+    return replace(noise_model, curve=curve, bands=bands, calibration=calibration)
 
 
 def _variation(noises: np.ndarray, usual: np.ndarray, sample: Sample) -> float:
@@ -77,26 +82,32 @@ def _variation(noises: np.ndarray, usual: np.ndarray, sample: Sample) -> float:
 
 
 def _curve(
-    team: Team, rows: LeftOut, sizes: np.ndarray, exponent: int
+    model: CoreModel, rows: LeftOut, sizes: np.ndarray, exponent: int
 ) -> tuple[NoiseCurve | None, np.ndarray]:
     """And its factors at the sample's rows, by which the errors have the usual size."""
-    backend, weights = team.ground.nodes.backend, team.ground.sample.weights
-    chosen, flat = np.flatnonzero(rows.is_plain)[: _CURVE_ROWS[1]], np.ones(len(sizes))
-    if min(len(chosen), weights[chosen].sum()) < _CURVE_ROWS[0] or not sizes[chosen].any():
+    (_, rules, backend), whole, weights = model.setup, model.survey.sample, rows.sample.weights
+    is_usable = (
+        rows.is_plain if rows.sample.groups is None else rows.is_plain & (rows.sample.groups >= 0)
+    )
+    chosen, flat = np.flatnonzero(is_usable)[: _CURVE_ROWS[1]], np.ones(len(sizes))
+    if min(len(chosen), whole.weights[chosen].sum()) < _CURVE_ROWS[0] or not sizes[chosen].any():
         return None, flat
-    targets = sizes**exponent / np.average(sizes[chosen] ** exponent, weights=weights[chosen])
-    survey = team.survey.with_column(rows.fitted)
-    sample = replace(survey.sample, y=np.maximum(targets, _LEAST_SIZE**exponent))
-    own = Team(sample.take(chosen), survey, Limits(2), Tweedie(2), backend, style=team.style)
-    (search,) = own.searches
+    targets = sizes**exponent / np.average(sizes[chosen] ** exponent, weights=whole.weights[chosen])
+    survey = model.survey.with_column(rows.fitted)
+    targets = np.maximum(targets, _LEAST_SIZE**exponent)
+    sample = replace(survey.sample, y=targets, groups=rows.sample.groups)
+    setup = Setup(Limits(max_order=2), rules, backend)
+    curve = constant_model(setup, survey, model.style, sample.take(chosen), Tweedie(2))
     for order in (1, 2):
-        if search.grow(_CURVE_BUDGET, order, screens=False, least_promise=LEAST_GAIN):
-            own.settle()
-    search.prune(LEAST_GAIN)
+        grown = curve.each(
+            partial(Regression.grown, budget=_CURVE_BUDGET, order=order, least_promise=LEAST_GAIN)
+        )
+        if grown.log_posterior > curve.log_posterior:
+            curve = grown.settled()
+    (search,) = curve.each(lambda own: own.pruned(LEAST_GAIN)).at_mode().regressions
     if not search.fit.priors:
         return None, flat
-    own.find_mode()
-    encoder, indices = search.encoder, search.fit.core.indices
+    encoder, indices = curve.design.encoder, search.fit.core.indices
     nodes = encoder.nodes(encoder.codes(sample.table), backend)
     logs = backend.to_host(search.values_at(nodes)) / exponent
     squares, weights = (sizes / np.exp(logs)) ** 2, weights * rows.is_plain
@@ -106,7 +117,7 @@ def _curve(
     coefficients = np.zeros(terms.size)
     coefficients[columns_in(terms, indices)] = search.fit.coefficients / exponent
     coefficients[0] -= shift
-    added = encoder.variables[len(team.ground.encoder.variables) :]
+    added = encoder.variables[len(model.design.encoder.variables) :]
     bounds = float(logs.min() - shift), float(logs.max() - shift)
     return NoiseCurve(terms, coefficients, added[0] if added else None, bounds), np.exp(
         logs - shift

@@ -15,15 +15,16 @@ from anova_gpu.series.terms import Term, Terms
 from anova_gpu.solvers.problem import Rows
 from anova_gpu.solvers.routes import SolverOptions, solve
 from anova_gpu.training.all_rows import AllRows
-from anova_gpu.training.job import Job, Outcome, Part
-from anova_gpu.training.scatter import Scatter
-from anova_gpu.training.uncertainty import uncertainty_of
-from anova_gpu.training.validation import Quality, validate
+from anova_gpu.training.job import Job, Outcome, Part, Quality
+from anova_gpu.training.noise_model import NoiseModel
+from anova_gpu.training.uncertainty import link_uncertainty, with_noise
+from anova_gpu.training.validation import Validation, inflation, leverages
 from anova_gpu.transform.operator import Operator
-from anova_gpu.weighting.effective import first_rows
+from anova_gpu.weighting.effective import effective_sample
 
 _CORE_SIZE = 1_500
 _MOST_LABELS = 2048  # its contrasts are cosines, which cost as much as any
+_FARTHEST = 1.25  # ranges of the target, by which a prediction is taken to miss at most
 _LEAST_RIDGE = 1e-9  # per row, to keep the core's matrix definite
 
 
@@ -31,7 +32,7 @@ def fit_plainly(job: Job) -> Outcome:
     """Min-max scaling, the given terms and bandwidths, and one penalty for all coefficients."""
     assert job.plain is not None
     (by_columns, alpha), scan, backend = job.plain, job.scan, job.backend
-    sample = first_rows(scan, len(scan.y), TargetScale(), job.task.loss)
+    sample = effective_sample(scan, job.scale, job.task.loss, job.seed)
     encoder = Survey(sample, scan.ranges, job.periods, {}, most_labels=_MOST_LABELS).encoder(None)
     terms = _in_variables(by_columns, encoder)
     nodes = encoder.nodes(encoder.codes(sample.table), backend)
@@ -53,14 +54,26 @@ def fit_plainly(job: Job) -> Outcome:
     coefficients = rows.backend.to_host(solution.coefficients[0, 0])
     residuals = sample.y - backend.to_host(operator.forward(backend.asarray(coefficients[None]))[0])
     n_rows, n_outside = core.n_rows / share, terms.size - len(core.gram)
-    other_freedom = n_outside * scan.total_weight / (scan.total_weight + alpha)
-    validation = validate(core, posterior, sample, residuals, n_rows, other_freedom)
+    other_df = n_outside * scan.total_weight / (scan.total_weight + alpha)
+    leverage = share * leverages(core, posterior, nodes, sample.weights)
+    factors = inflation(leverage, sample, sample.weights * residuals**2, n_rows, other_df)
+    reach = _FARTHEST * max(np.ptp(sample.y), np.abs(residuals).max())
+    errors = (residuals * factors.errors).clip(-reach, reach)
+    noise_shares = np.minimum(np.abs(residuals * factors.noises), reach) / (np.abs(errors) + 1e-300)
+    validation = Validation(
+        sample, (sample.y - errors)[None], np.ones(len(errors)), noise_shares, factors.spare_rows
+    )
+
     scale, factor = math.sqrt(share) * posterior.scale, backend.to_host(posterior.factor)
-    columns = columns_in(terms, indices)
-    uncertainty, _ = uncertainty_of(validation, sample, encoder, 1.0, columns, scale, factor, {})
-    r_squared = math.nan if is_constant(scan) else validation.r_squared
-    parts, quality = [Part(coefficients, uncertainty)], Quality.of_squares(r_squared)
-    return Outcome(encoder, terms, parts, quality, Scatter(), sample, nodes, sample.weights)
+    bare = link_uncertainty(encoder, 1.0, columns_in(terms, indices), scale, factor, {})
+    uncertainty, _ = with_noise(bare, validation, encoder, 1.0, 1.0)
+    mean = np.average(sample.y, weights=sample.weights)
+    variance = np.average((sample.y - mean) ** 2, weights=sample.weights)
+    variance *= (n_rows / max(n_rows - 1, 1)) ** 2  # the mean has to be learned too
+    unexplained = np.average(errors**2, weights=sample.weights) / (variance or math.nan)
+    quality = Quality.of_squares(math.nan if is_constant(scan) else float(1 - unexplained))
+    parts = [Part(coefficients, uncertainty)]
+    return Outcome(encoder, terms, parts, quality, NoiseModel(), sample, nodes, sample.weights)
 
 
 def _in_variables(by_columns: Terms, encoder: Encoder) -> Terms:

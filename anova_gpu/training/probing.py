@@ -1,7 +1,8 @@
 """One pass over all rows that tells how a model should grow."""
 
-from collections.abc import Mapping, Sequence
-from functools import partial
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from anova_gpu.selection.core import columns_in, enclosing_terms
 from anova_gpu.selection.prior import Variables
 from anova_gpu.selection.relearning import Sums
 from anova_gpu.series.terms import Term, Terms
-from anova_gpu.training.all_rows import AllRows, Predictors, Recipe, Summand
+from anova_gpu.training.all_rows import AllRows, PassSums, Recipe, Summand
 from anova_gpu.transform.nodes import Nodes
 
 _ACCURACY = 1e-2  # these sums are no larger than their own noise
@@ -25,32 +26,41 @@ class Findings(NamedTuple):
     others: list[np.ndarray]
 
 
-def probe(
-    rows: AllRows, model: Predictors, number: int, offers: Mapping[Term, np.ndarray],
-    variables: Variables, others: Sequence[Summand],
-) -> Findings:  # fmt: skip
+@dataclass(frozen=True)
+class Probe:
     """The residual's sums against the offered coefficients, and the rows in each label's cell."""
-    indices = {term: np.argwhere(mask) for term, mask in offers.items()}
-    axes = {u: [a for a, v in enumerate(u) if variables[v].part == LABEL] for u in offers}
-    widths: dict[Term, np.ndarray] = {}
-    for term, own in axes.items():
-        labels = tuple(term[axis] for axis in own)
-        widths[labels] = np.maximum(widths.get(labels, 0), [offers[term].shape[a] for a in own])
-    corners = {labels: width[None] - 1 for labels, width in widths.items() if labels}
-    terms, label_terms = enclosing_terms(indices), enclosing_terms(corners)
-    summands = [
-        partial(_pulls, rows.recipe(terms, columns_in(terms, indices), _ACCURACY, is_rough=True)),
-        partial(_counts, rows.recipe(label_terms, None, _ACCURACY)),
-    ]
-    squares, (pulls, counts, *rest) = rows.residual_sums(model, number, [*summands, *others])
-    parts = np.split(pulls, np.cumsum([1, *map(len, indices.values())]))[1:]
-    by_term = {
-        term: Sums(
-            mask, _placed(own, mask), _cells(counts, label_terms, term, axes[term], mask.shape)
-        )
-        for (term, mask), own in zip(offers.items(), parts, strict=False)
-    }
-    return Findings(squares, float(pulls[0]), by_term, rest)
+
+    offers: Mapping[Term, np.ndarray]  # masks
+    variables: Variables
+
+    def summands(self, rows: AllRows) -> list[Summand]:
+        indices = {term: np.argwhere(mask) for term, mask in self.offers.items()}
+        terms = enclosing_terms(indices)
+        scores = rows.recipe(terms, columns_in(terms, indices), _ACCURACY, is_rough=True)
+        counts = rows.recipe(self._label_terms, None, _ACCURACY)
+        return [partial(_scores, scores), partial(_counts, counts)]
+
+    def findings(self, sums: PassSums) -> Findings:
+        """From those of its summands, and then of any others."""
+        squares, (scores, counts, *others) = sums
+        sizes = [np.count_nonzero(mask) for mask in self.offers.values()]
+        parts, by_term = np.split(scores, np.cumsum([1, *sizes]))[1:], {}
+        for (term, mask), own in zip(self.offers.items(), parts, strict=False):
+            rows = _cells(counts, self._label_terms, term, self._label_axes(term), mask.shape)
+            by_term[term] = Sums(mask, _placed(own, mask), rows)
+        return Findings(squares, float(scores[0]), by_term, others)
+
+    def _label_axes(self, term: Term) -> list[int]:
+        return [axis for axis, v in enumerate(term) if self.variables[v].part == LABEL]
+
+    @cached_property
+    def _label_terms(self) -> Terms:
+        widths: dict[Term, np.ndarray] = {}
+        for term, mask in self.offers.items():
+            axes = self._label_axes(term)
+            labels = tuple(term[axis] for axis in axes)
+            widths[labels] = np.maximum(widths.get(labels, 0), [mask.shape[axis] for axis in axes])
+        return enclosing_terms({labels: own[None] - 1 for labels, own in widths.items() if labels})
 
 
 def _placed(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
@@ -69,7 +79,7 @@ def _cells(
     return np.reshape(corner, [n if axis in axes else 1 for axis, n in enumerate(shape)])
 
 
-def _pulls(recipe: Recipe, nodes: Nodes, residuals: Residuals) -> list[np.ndarray]:
+def _scores(recipe: Recipe, nodes: Nodes, residuals: Residuals) -> list[np.ndarray]:
     sums = recipe.make(nodes).pull_back(None, residuals.values[None], residuals.weights)
     return [nodes.backend.to_host(sums)[0]]
 

@@ -1,168 +1,175 @@
-"""From the cores that the searches have chosen to the model of all rows.
-
-If the searches have seen them all, their decays are extended and the model is solved once.
-Otherwise rounds follow, which learn from a pass over all rows and then solve the grown model.
-"""
+"""All predictors of a model beyond their cores, on one set of rows: their growth and solves."""
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
-from itertools import pairwise
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
-from anova_gpu.backends import Array
-from anova_gpu.losses.families import dispersion_of
-from anova_gpu.selection.team import Team
-from anova_gpu.solvers.lbfgs import lbfgs
+from anova_gpu.losses.dispersion import dispersion_of
+from anova_gpu.selection.core_model import CoreModel
+from anova_gpu.selection.mode import Unknowns, posterior_mode
 from anova_gpu.solvers.problem import ConvergenceWarning, SolverReport
 from anova_gpu.training.all_rows import AllRows, Predictors, together
-from anova_gpu.training.growth import Grower, Growth
+from anova_gpu.training.growth import Grower, Growth, States, values_at
 from anova_gpu.training.job import Job
-from anova_gpu.transform.operator import Operator
+from anova_gpu.training.learning import Learner
+from anova_gpu.training.solving import Solver
 
-States = tuple[Growth, ...]  # by predictor
-
-_ITERATIONS, _LAST_ITERATIONS, _REFINEMENTS = 5, 200, 3
+_ITERATIONS, _FINAL_ITERATIONS, _REFINEMENTS = 5, 200, 3
+_COSTLY_FINAL_ITERATIONS = 2  # the solve before it has lacked only the held-out rows
 # A solve ends when a pass would gain less than this share of the noise variance per row, or than
 # this share of the model's own sampling error; but half a noise variance is always little.
 _NOISE_SHARE, _SAMPLING_SHARE, _LEAST_GAIN = 5e-4, 0.1, 0.5
 
+_Solution = tuple[list[np.ndarray], SolverReport]
 
+
+@dataclass(frozen=True)
 class Refinement:
-    def __init__(self, job: Job, team: Team, rows: AllRows) -> None:
-        self._job, self._team, self._rows = job, team, rows
-        self._growers = [
-            Grower(job, search, rows, worth)
-            for search, worth in zip(team.searches, worths_of_rows(job, team), strict=True)
+    job: Job
+    model: CoreModel
+    rows: AllRows
+    sizes: Sequence[float]  # the rows' effective number, for each predictor
+    stage: int  # tells its solves from a fit's other ones in a checkpoint
+
+    @cached_property
+    def _growers(self) -> list[Grower]:
+        pairs = zip(self.model.regressions, self.sizes, strict=True)
+        return [Grower(self.job, regression, self.rows, size) for regression, size in pairs]
+
+    def start(self) -> States:
+        return tuple(grower.start() for grower in self._growers)
+
+    def supports(self) -> list[float]:
+        """For each predictor, the share of its extended decay that the residuals bear out."""
+        return [
+            grower.support(own) for grower, own in zip(self._growers, self._widened, strict=True)
         ]
 
-    def start(self, has_seen_all: bool) -> States:
-        return tuple(grower.start(has_seen_all) for grower in self._growers)
+    def extended(self, supports: Sequence[float]) -> States:
+        triples = zip(self._growers, self._widened, supports, strict=True)
+        return tuple(grower.extended(state, support) for grower, state, support in triples)
 
-    def advance(self, states: States) -> States:
-        return self._learned(states) if all(s.is_solved for s in states) else self._solved(states)
+    @cached_property
+    def _widened(self) -> States:
+        states = tuple(grower.widened() for grower in self._growers)
+        if len(states) > 1 and self.job.rules.shared_terms:
+            states = tuple(
+                grower.sharing(own, states)
+                for grower, own in zip(self._growers, states, strict=True)
+            )
+        return states
 
-    def _learned(self, states: States) -> States:
-        self._job.progress.stage(f"learning from all rows, round {states[0].n_rounds + 1}")
+    def learned(self, states: States) -> States:
+        """One pass over the rows serves all predictors."""
+        self.job.progress.stage(f"learning from all rows, round {states[0].n_rounds + 1}")
         states = self._with_dispersion(states)
-        model = self._predictors(states)
+        learners = {
+            k: Learner(self._growers[k], own) for k, own in enumerate(states) if not own.is_last
+        }
+        summands = {k: learner.summands() for k, learner in learners.items()}
+        sums = self.rows.residual_sums(self._predictors(states), summands)
         return tuple(
-            state if state.is_last else grower.learned(state, model, number)
-            for number, (grower, state) in enumerate(zip(self._growers, states, strict=True))
+            learners[k].learned(sums[k]) if k in learners else own for k, own in enumerate(states)
         )
 
-    def _solved(self, states: States) -> States:
-        both = zip(self._growers, states, strict=True)
-        is_final = all(
-            state.is_last and not grower.is_dear(state.spectra) for grower, state in both
+    def solved(self, states: States, is_final: bool = True) -> States:
+        pairs = zip(self._growers, states, strict=True)
+        is_costly = any(state.n_rounds and own.is_costly(state.spectra) for own, state in pairs)
+        iterations = _COSTLY_FINAL_ITERATIONS if is_costly else _FINAL_ITERATIONS
+        effective_df = sum(state.effective_df for state in states)
+        enough = min(_NOISE_SHARE * sum(self.sizes), _SAMPLING_SHARE * effective_df)
+        solve = self._by_least_squares if self.model.loss.is_quadratic else self._by_descent
+        solutions, report = solve(
+            states, max(enough, _LEAST_GAIN), iterations if is_final else _ITERATIONS
         )
-        worth = sum(grower.worth for grower in self._growers)
-        freedom = sum(state.freedom for state in states)
-        enough = max(_LEAST_GAIN, min(_NOISE_SHARE * worth, _SAMPLING_SHARE * freedom))
-        solve = self._by_least_squares if self._team.loss.is_quadratic else self._by_descent
-        solutions, report = solve(states, enough, _LAST_ITERATIONS if is_final else _ITERATIONS)
-        if is_final and not report.converged:
+        if is_final and not (is_costly or report.converged):
             message = f"the final solve ended early ({report}); lower max_coefficients"
             warnings.warn(message, ConvergenceWarning, stacklevel=6)
-        return tuple(s.solved(own) for s, own in zip(states, solutions, strict=True))
+        return tuple(state.solved(own) for state, own in zip(states, solutions, strict=True))
 
-    def _by_least_squares(
-        self, states: States, enough: float, max_iterations: int
-    ) -> tuple[list[np.ndarray], SolverReport]:
+    def _by_least_squares(self, states: States, enough: float, max_iterations: int) -> _Solution:
         """Steps in float32 are repeated from the true residual, until that leaves nothing to do."""
         (state,), (grower,) = states, self._growers
-        for repeat in range(_REFINEMENTS if self._rows.refines and state.is_last else 1):
-            solver, rows = (
-                grower.solver(state),
-                self._rows.as_rows(grower.recipe(state, for_steps=True)),
-            )
-            monitor = self._job.monitor(solver.operator, state.n_rounds, repeat)
-            pulls = partial(self._pulls, grower, state)
-            coefficients, report = solver.solve(rows, enough, max_iterations, monitor, pulls)
+        is_refined = self.rows.refines and max_iterations == _FINAL_ITERATIONS
+        for repeat in range(_REFINEMENTS if is_refined else 1):
+            solver = grower.solver(state)
+            rows = self.rows.as_rows(grower.recipe(state, for_steps=True))
+            monitor = self.job.monitor(solver.operator, self.stage, state.n_rounds, repeat)
+            scores = partial(self._scores, grower, state)
+            coefficients, report = solver.solve(rows, enough, max_iterations, monitor, scores)
             if not (report.iterations and report.converged):
                 break
             state = state.solved(coefficients)
         return [coefficients], report
 
-    def _pulls(self, grower: Grower, state: Growth) -> np.ndarray:
-        if state.pulls is not None:
-            return state.pulls
-        rows = self._rows.as_rows(grower.recipe(state))
+    def _scores(self, grower: Grower, state: Growth) -> np.ndarray:
+        if state.scores is not None:
+            return state.scores
+        rows = self.rows.as_rows(grower.recipe(state))
         start = rows.backend.asarray(-state.vectors.coefficients[None])
         return rows.backend.to_host(rows.pull_back(start, with_targets=True))[0]
 
-    def _by_descent(
-        self, states: States, enough: float, max_iterations: int
-    ) -> tuple[list[np.ndarray], SolverReport]:
-        """On the loss itself, in the solvers' own variables z, and for all predictors at once."""
-        backend, progress, model = self._job.backend, self._job.progress, self._predictors(states)
-        solvers = [grower.solver(s) for grower, s in zip(self._growers, states, strict=True)]
-        sizes = [len(solver.scale) for solver in solvers]
-        places = [slice(*ends) for ends in pairwise(np.cumsum([0, *sizes]).tolist())]
-        scale = np.concatenate([solver.scale for solver in solvers])
-        noises = np.repeat([state.noise for state in states], sizes)
-        dispersion = states[0].noise * model.usual_curvatures[0]
+    def _by_descent(self, states: States, enough: float, max_iterations: int) -> _Solution:
+        predictors = self._predictors(states)
+        dispersion = states[0].noise * predictors.mean_information[0]
 
-        def evaluate(z: np.ndarray) -> tuple[float, np.ndarray]:
-            progress.advance()
-            at = replace(model, coefficients=[(z * scale)[own] for own in places])
-            value, pulls = self._rows.loss_sums(at)
-            gradient = z / noises - scale * np.concatenate(pulls) / dispersion
-            return value / dispersion + float(np.sum(z * z / noises)) / 2, gradient
+        def loss_sums(coefficients: list[np.ndarray]) -> tuple[float, list[np.ndarray]]:
+            self.job.progress.advance()
+            loss, scores = self.rows.loss_sums(replace(predictors, coefficients=coefficients))
+            return loss / dispersion, [own / dispersion for own in scores]
 
-        def precondition(gradient: np.ndarray) -> np.ndarray:
-            both = zip(solvers, places, strict=True)
-            parts = [solver.eliminate(backend.asarray(gradient[None, at])) for solver, at in both]
-            return noises * np.concatenate([backend.to_host(part)[0] for part in parts])
+        unknowns = []
+        for grower, state in zip(self._growers, states, strict=True):
+            solver = grower.solver(state)
+            start = state.vectors.coefficients / solver.scale
+            unknowns.append(
+                Unknowns(start, solver.scale, state.noise, partial(self._solve, solver))
+            )
+        self.job.progress.stage("solving by l-bfgs", unit="iteration")
+        modes, report = posterior_mode(loss_sums, unknowns, enough, max_iterations, np)
+        return [z * own.scale for z, own in zip(modes, unknowns, strict=True)], report
 
-        progress.stage("solving by l-bfgs", unit="iteration")
-        start = np.concatenate(model.coefficients) / scale
-        z, report = lbfgs(evaluate, start, precondition, enough, max_iterations)
-        return [(z * scale)[own] for own in places], report
+    def _solve(self, solver: Solver, gradient: np.ndarray) -> np.ndarray:
+        backend = self.job.backend
+        return backend.to_host(solver.eliminate(backend.asarray(gradient[None])))[0]
 
     def _predictors(self, states: States) -> Predictors:
-        both = zip(self._growers, states, strict=True)
+        pairs = zip(self._growers, states, strict=True)
         return Predictors(
-            self._team.loss,
-            together([grower.recipe(state) for grower, state in both]),
+            self.model.loss,
+            together([grower.recipe(state) for grower, state in pairs]),
             [state.vectors.coefficients for state in states],
-            [search.usual_curvature for search in self._team.searches],
+            [own.problem.mean_information for own in self.model.regressions],
         )
 
     def _with_dispersion(self, states: States) -> States:
         """From the sample, which has rows enough for one number."""
-        team, backend = self._team, self._job.backend
-        if team.loss.is_quadratic or not team.loss.has_dispersion or not states[0].n_rounds:
+        loss, (sample, _, nodes) = self.model.loss, self.model.design
+        if loss.is_quadratic or not loss.has_dispersion or not states[0].n_rounds:
             return states
-        (state,), (grower,), sample = states, self._growers, team.ground.sample
-        slopes = team.loss.slopes(sample.y, backend.to_host(values_at_sample(team, states)), np)
-        freedom = state.freedom * sample.weights.sum() / grower.worth
-        pulls, curvatures = (own[0] * sample.weights for own in slopes[1:])
-        dispersion = dispersion_of(pulls, curvatures, sample.repeats, freedom)
-        return (replace(state, noise=dispersion / team.searches[0].usual_curvature),)
+        (state,), (size,), (regression,) = states, self.sizes, self.model.regressions
+        derivatives = loss.derivatives(
+            sample.y, nodes.backend.to_host(values_at(states, nodes)), np
+        )
+        effective_df = state.effective_df * sample.weights.sum() / size
+        dispersion = dispersion_of(derivatives, sample.weights, sample.repeats, effective_df)
+        return (replace(state, noise=dispersion / regression.problem.mean_information),)
 
 
-def values_at_sample(team: Team, states: Sequence[Growth]) -> Array:
-    nodes, values = team.ground.nodes, []
-    for vectors in (state.vectors for state in states):
-        operator = Operator(nodes, vectors.terms, columns=vectors.columns)
-        values.append(operator.forward(nodes.backend.asarray(vectors.coefficients[None])))
-    return nodes.backend.xp.concatenate(values)
-
-
-def worths_of_rows(job: Job, team: Team) -> list[float]:
-    """For each predictor, the number of the sample's usual rows that all rows are worth."""
-    sample, loss = team.ground.sample, team.loss
-    n_sampled = team.searches[0].fit.core.n_rows
+def effective_sizes(job: Job, model: CoreModel) -> list[float]:
+    """For each predictor, the number of the core's usual rows that all rows are worth."""
+    (sample, _, nodes), loss = model.design, model.loss
     if job.scan.is_whole:
-        return [n_sampled] * loss.n_predictors
-    worth = job.scan.total_weight * sample.weight_unit
-    if loss.is_quadratic:
-        return [worth]
-    nodes, (own_loss, standing) = team.ground.nodes, loss.within(sample.y, sample.weights)
-    values = np.array([nodes.backend.to_host(search.values_at(nodes)) for search in team.searches])
-    everywhere, here = (own.slopes(sample.y, values, np).curvatures for own in (loss, own_loss))
-    gains = (everywhere @ standing + 1e-300) / (here @ sample.weights + 1e-300)
-    return [max(n_sampled, worth * gain) for gain in gains.tolist()]
+        return [float(model.survey.sample.weights.sum())] * loss.n_predictors
+    size = job.scan.total_weight * sample.weight_unit
+    if not job.task.classes:
+        return [size]
+    # The sample has more than its share of the rare classes, whose rows tell the most.
+    sample_loss, weights = loss.within(sample.y, sample.weights)
+    values = nodes.backend.to_host(model.values_at(nodes))
+    everywhere = loss.derivatives(sample.y, values, np).information @ weights
+    here = sample_loss.derivatives(sample.y, values, np).information @ sample.weights
+    return np.maximum(size * (everywhere + 1e-300) / (here + 1e-300), sample.weights.sum()).tolist()

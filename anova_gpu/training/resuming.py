@@ -1,38 +1,45 @@
-"""The states of the search and of the refinement, as the sections of a checkpoint."""
+"""The states of the search and of the learning on all rows, as the sections of a checkpoint."""
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import fields
-from typing import Any
+from dataclasses import fields, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from anova_gpu.backends import CPU, home_of, move
 from anova_gpu.features.warps import Style
+from anova_gpu.losses.families import NegativeBinomial, Softmax, Squared, Tweedie
+from anova_gpu.selection.core_model import CoreModel
+from anova_gpu.selection.evidence import Fit, Posterior
+from anova_gpu.selection.moves import Regression
 from anova_gpu.selection.prior import TermPrior
-from anova_gpu.selection.reweighting import NoiseTrend
-from anova_gpu.selection.rounds import Stage
-from anova_gpu.selection.search import Snapshot, Working
+from anova_gpu.selection.problem import Design, LeastSquares
+from anova_gpu.selection.rounds import Search
 from anova_gpu.selection.spectrum import Spectrum
-from anova_gpu.selection.team import Team, TeamSnapshot
 from anova_gpu.solvers.monitor import Checkpoint, Section
-from anova_gpu.training.growth import Growth
-from anova_gpu.training.refinement import States
+from anova_gpu.training.growth import Growth, States
+from anova_gpu.training.history import History, Step
+from anova_gpu.training.path import Path, Point
 
-_SECTIONS = ("team", "growths")
+_PATH, _LEARNING = "path", "learning"
+
+
+class Learning(NamedTuple):
+    states: States
+    last_kept: States  # solved, and not overruled by the held-out rows
+    history: History
+
+
 # Only these classes are ever made from a file.
-_RECORDS = {
-    kind.__name__: kind
-    for kind in (
-        Growth,
-        NoiseTrend,
-        Snapshot,
-        Spectrum,
-        Stage,
-        Style,
-        TeamSnapshot,
-        TermPrior,
-        Working,
-    )
+_PLAIN = (Growth, Learning, Path, Point, Posterior, Search, Spectrum, Step, Style, TermPrior)
+_RECORDS = {kind.__name__: kind for kind in (*_PLAIN, NegativeBinomial, Softmax, Squared, Tweedie)}
+# These hold rows or settings, so only their other fields are saved, and they come back as dicts.
+_LEFT_OUT = {
+    CoreModel: ("setup", "survey", "design"),
+    Regression: ("limits", "rules"),
+    LeastSquares: ("design",),
+    Fit: ("core",),
 }
 
 
@@ -41,40 +48,87 @@ class Journal:
 
     def __init__(self, checkpoint: Checkpoint | None) -> None:
         self._checkpoint = checkpoint
-        if checkpoint and checkpoint.is_resumed and not any(map(checkpoint.section, _SECTIONS)):
+        if checkpoint and checkpoint.is_resumed and not checkpoint.section(_PATH):
+            checkpoint.forget()
             warnings.warn(
                 f"the checkpoint {checkpoint.path} is from an earlier release, whose search "
                 "differs; the fit starts afresh and replaces it",
                 stacklevel=4,
             )
 
-    def search(self) -> tuple[Stage, TeamSnapshot] | None:
-        return self._load("team")
+    def path(self, start: Path) -> Path:
+        """The saved one, on the rows of `start`; or else that."""
+        if (saved := self._load(_PATH)) is None:
+            return start
+        best = saved.best and _restored_point(saved.best, start.current)
+        return saved._replace(current=_restored_point(saved.current, start.current), best=best)
 
-    def growth(self) -> States | None:
-        return self._load("growths")
+    def learning(self) -> Learning | None:
+        return self._load(_LEARNING)
 
-    def record_search(self, stage: Stage, team: Team) -> None:
-        if self._checkpoint and (stage.is_done or self._checkpoint.is_due):
-            self._checkpoint.keep("team", _as_section((stage, team.snapshot())), now=True)
+    def record_path(self, path: Path) -> None:
+        if self._checkpoint and (path.is_done or self._checkpoint.is_due):
+            self._checkpoint.keep(_PATH, _as_section(path), now=True)
 
-    def record_growth(self, states: States) -> None:
+    def record_learning(self, learning: Learning) -> None:
         if self._checkpoint:
-            is_last = all(state.is_last for state in states)
-            self._checkpoint.keep("growths", _as_section(states), now=is_last)
+            is_last = all(state.is_last for state in learning.states)
+            self._checkpoint.keep(_LEARNING, _as_section(learning), now=is_last)
 
     def _load(self, name: str) -> Any:
         section = self._checkpoint.section(name) if self._checkpoint else None
         return section and _from_section(section)
 
 
+def _restored_point(saved: Any, start: Point) -> Point:
+    pairs = zip(saved.searches, start.models, strict=True)
+    searches = (own._replace(model=_restored_model(own.model, blank)) for own, blank in pairs)
+    return saved._replace(searches=tuple(searches))
+
+
+def _restored_model(saved: dict[str, Any], blank: CoreModel) -> CoreModel:
+    survey = replace(blank.survey, jumps=saved.pop("jumps"), point_values=saved.pop("point_values"))
+    design = Design.of(blank.design.sample, survey.encoder(saved["style"]), blank.setup.backend)
+    regressions = tuple(
+        _restored_regression(own, blank, design) for own in saved.pop("regressions")
+    )
+    return replace(blank, survey=survey, design=design, regressions=regressions, **saved)
+
+
+def _restored_regression(saved: dict[str, Any], blank: CoreModel, design: Design) -> Regression:
+    limits, rules, backend = blank.setup
+    placed = {
+        name: backend.asarray(own) if isinstance(own, np.ndarray) else own
+        for name, own in saved["problem"].items()
+    }
+    problem, fit = LeastSquares(design, **placed), saved["fit"]
+    factor, gram = backend.asarray(fit["posterior"].factor), backend.asarray(fit.pop("gram"))
+    core = problem.core(fit["priors"], factor.dtype.type, gram=gram)
+    posterior = fit.pop("posterior")._replace(factor=factor)
+    return Regression(
+        problem, Fit(core, posterior=posterior, **fit), limits, rules, saved["attempts"]
+    )
+
+
+def _plain_fields(record: Any) -> dict[str, Any]:
+    names = (field.name for field in fields(record) if field.name not in _LEFT_OUT[type(record)])
+    found = {name: getattr(record, name) for name in names}
+    if isinstance(record, CoreModel):
+        found |= {"jumps": record.survey.jumps, "point_values": record.survey.point_values}
+    if isinstance(record, Fit):  # it was built up in steps, so a new one would round differently
+        found["gram"] = record.core.gram
+    return found
+
+
 def _as_section(state: Any) -> Section:
     arrays: dict[str, np.ndarray] = {}
 
     def encode(value: Any) -> Any:
-        if isinstance(value, np.ndarray):
-            arrays[name := str(len(arrays))] = value
+        if isinstance(value, np.ndarray) or home_of(value) is not CPU:
+            arrays[name := str(len(arrays))] = move(value, CPU)
             return {"array": name}
+        if type(value) in _LEFT_OUT:
+            return encode(_plain_fields(value))
         if type(value).__name__ in _RECORDS:
             names = getattr(value, "_fields", None) or [field.name for field in fields(value)]
             return {type(value).__name__: [encode(getattr(value, name)) for name in names]}

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Mapping, Sized
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 from anova_gpu.boundary.arguments import column_indices, real_number, whole_number
@@ -90,6 +90,36 @@ def checked_signs(
     return tuple(sorted((index, sign) for index, sign in signs.items() if sign))
 
 
+def checked_group(parameters: Mapping[str, Any]) -> str | int | None:
+    group = parameters["group_on"]
+    if group is not None and parameters["time_on"] is not None:
+        raise ValueError(
+            "group_on and time_on hold out different rows; keep group_on if the model must hold "
+            "for new groups, or time_on if for later rows"
+        )
+    return _one_column("group_on", group)
+
+
+def checked_time(time_on: Any, table: Table) -> int | None:
+    if _one_column("time_on", time_on) is None:
+        return None
+    (index,) = column_indices("time_on", [time_on], table.titles)
+    if table.columns[index].kind == CATEGORY:
+        raise ValueError(
+            f"time_on names {table.titles[index]!r}, which holds labels; convert it to dates or "
+            "numbers"
+        )
+    return index
+
+
+def _one_column(name: str, column: Any) -> Any:
+    if column is None or isinstance(column, str | Integral):
+        return column
+    raise TypeError(
+        f"{name} must be the name or position of one column of X; got {type(column).__name__}"
+    )
+
+
 def plain_model(
     parameters: Mapping[str, Any], limits: Limits, table: Table, is_least_squares: bool
 ) -> tuple[Terms, float] | None:
@@ -106,6 +136,11 @@ def plain_model(
         raise ValueError(
             "bandwidths select the paper's plain least squares, which has no classes, family or "
             "monotone columns; leave them out, and give any terms as a list"
+        )
+    if parameters["group_on"] is not None or parameters["time_on"] is not None:
+        raise ValueError(
+            "bandwidths select the paper's plain least squares, which holds out no rows; leave "
+            "them out, or else group_on and time_on"
         )
     if isinstance(given, Mapping):
         named = {tuple(column_indices("terms", term, table.titles)): n for term, n in given.items()}

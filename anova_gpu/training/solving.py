@@ -58,15 +58,6 @@ class Vectors:
         counts = [1, *(len(index[0]) for _, index in self._parts)]
         return np.repeat([1.0, *(by_term[term] for term, _ in self._parts)], counts)
 
-    def fringe_freedom(self, noise: float, mean_square: float, n_rows: float) -> float:
-        """A fit shares the rows between its penalty and its misfit as between freedom and rest.
-
-        `noise` is that of the solve, and `mean_square` is that of its residuals.
-        """
-        penalties = noise * self.coefficients**2 / self.variances
-        whole = penalties.sum() + n_rows * mean_square
-        return float(n_rows * penalties[self._n_core :].sum() / whole) if whole else 0.0
-
     def _gathered(self, field: str, constant: float) -> np.ndarray:
         def box(own: Spectrum) -> np.ndarray:
             return np.broadcast_to(getattr(own, field), own.variances.shape)
@@ -109,11 +100,11 @@ class Solver:
         enough: float,
         max_iterations: int,
         monitor: Monitor,
-        pulls: Callable[[], np.ndarray],
+        scores: Callable[[], np.ndarray],
     ) -> tuple[np.ndarray, SolverReport]:
         """Until a pass would gain less than `enough` noise variances.
 
-        `pulls` gives the sums of the first residual, more accurately than the `rows` could.
+        `scores` gives the sums of the first residual, more accurately than the `rows` could.
         """
         backend, start = self._backend, (self._start / self.scale)[None]
         solution = cgls(
@@ -124,7 +115,7 @@ class Solver:
             monitor,
             self.eliminate,
             start=backend.asarray(start),
-            start_gradient=lambda: backend.asarray(pulls() * self.scale - start),
+            start_gradient=lambda: backend.asarray(scores() * self.scale - start),
             least_gain=enough * self._noise,
             restarts=0,
         )

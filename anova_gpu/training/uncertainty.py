@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,10 +10,7 @@ from anova_gpu.backends import Array, Backend
 from anova_gpu.features.columns import CATEGORY
 from anova_gpu.features.encoder import LABEL_OFFSET, Encoder
 from anova_gpu.features.labels import UNSEEN
-from anova_gpu.features.sample import Sample
-
-if TYPE_CHECKING:
-    from anova_gpu.training.validation import Validation
+from anova_gpu.training.validation import Validation
 
 INTERVAL_90 = 1.645  # standard deviations on each side
 LITTLE_R_SQUARED = 0.05
@@ -62,52 +58,55 @@ class Uncertainty:
         return self.noise or 1.0
 
 
-def uncertainty_of(
-    validation: "Validation",
-    sample: Sample,
-    encoder: Encoder,
-    unit: float,
-    columns: np.ndarray,
-    scale: np.ndarray,
-    factor: np.ndarray,
-    label_variances: Mapping[int, np.ndarray],
+def with_noise(
+    bare: Uncertainty, validation: Validation, encoder: Encoder, unit: float, assumed: float
 ) -> tuple[Uncertainty, np.ndarray]:
-    """And which rows have no vague value.
+    """With the noise that a Gaussian fit's errors show; and which rows have no vague value.
 
-    `scale` is in units of the noise, and `unit` is that of the sample's targets.
+    `unit` is that of the sample's targets, and `assumed` the noise variance behind `bare`.
     """
     from scipy import special
 
-    weights, squares = sample.weights, validation.errors**2
-    overall = np.average(squares, weights=weights)
-    vague, codes = {}, encoder.codes(sample.table)
-    for column, own_codes in enumerate(codes):
-        rows = is_vague(own_codes, encoder.features[column].kind)
-        if (count := weights[rows].sum()) > 0 and not rows.all():
-            own, others = (np.average(squares[r], weights=weights[r]) for r in (rows, ~rows))
-            if own - others > _CLEAR_EXCESS * overall * math.sqrt(2 / count):
-                vague[column] = rows, own * (1 + 1 / max(count, 1))
-    is_plain = ~np.any(
-        [np.zeros(len(weights), bool), *(rows for rows, _ in vague.values())], axis=0
-    )
+    weights, codes = validation.sample.weights, encoder.codes(validation.sample.table)
+    vague = _vague_rows(encoder, codes, validation.errors**2, weights)
+    is_plain = ~np.any([weights < 0, *(rows for rows, _ in vague.values())], axis=0)
     if weights[is_plain].sum() < _LEAST_PLAIN_ROWS:
         vague, is_plain = {}, np.ones(len(weights), bool)
-    noise = np.average(validation.noises[is_plain] ** 2, weights=weights[is_plain])
+    squares = (validation.errors * validation.noise_shares) ** 2
+    noise = np.average(squares[is_plain], weights=weights[is_plain])
     by_labels = sum(
-        np.average(_at_levels(own, codes[column]), weights=weights)
-        for column, own in label_variances.items()
+        np.average((bare.label_spread(column, codes[column]) / (unit or 1)) ** 2, weights=weights)
+        for column in bare.label_spreads
     )
     noise = max(noise - by_labels, noise / 2)  # each row gets its own share of that back
     vagueness = np.zeros(len(encoder.features))
     for column, (_, variance) in vague.items():
         vagueness[column] = unit * math.sqrt(max(variance - noise, 0))
     quantile = special.stdtrit(max(validation.spare_rows, _LEAST_SPARE_ROWS), 0.95)
-    scale = scale * math.sqrt(np.average(validation.noises**2, weights=weights))
-    bare = link_uncertainty(encoder, unit, columns, scale, factor, label_variances)
-    caution = float(quantile / special.ndtri(0.95))
-    return replace(
-        bare, noise=unit * math.sqrt(noise), caution=caution, vagueness=vagueness
-    ), is_plain
+    widening = math.sqrt(np.average(squares, weights=weights) / assumed)
+    uncertainty = replace(
+        bare,
+        noise=unit * math.sqrt(noise),
+        scale=bare.scale * widening,
+        fringe=bare.fringe / np.float32(widening or 1),
+        caution=float(quantile / special.ndtri(0.95)),
+        vagueness=vagueness,
+    )
+    return uncertainty, is_plain
+
+
+def _vague_rows(
+    encoder: Encoder, codes: list[np.ndarray], squares: np.ndarray, weights: np.ndarray
+) -> dict[int, tuple[np.ndarray, float]]:
+    """By column: its gaps and rare labels, if their errors are clearly larger, and by how much."""
+    overall, vague = np.average(squares, weights=weights), {}
+    for column, own_codes in enumerate(codes):
+        rows = is_vague(own_codes, encoder.features[column].kind)
+        if (count := weights[rows].sum()) > 0 and not rows.all():
+            own, others = (np.average(squares[r], weights=weights[r]) for r in (rows, ~rows))
+            if own - others > _CLEAR_EXCESS * overall * math.sqrt(2 / count):
+                vague[column] = rows, own * (1 + 1 / max(count, 1))
+    return vague
 
 
 def link_uncertainty(

@@ -1,133 +1,97 @@
-"""A fit's errors on rows that it has not seen, by leaving each out in turn.
+"""Each row's error as if the fit had not seen it.
 
-For a row with the leverage h, that error is the residual over 1 - h. It still flatters a model
-whose terms and priors were chosen on the same rows, so each such choice is counted as a further
-degree of freedom, as is all that lies outside the core. Among few rows luck plays too large a part
-for that; there the whole search is repeated without each fold of the rows.
+Held-out rows give that honestly, but they are few. The others give it by the leave-one-out formula,
+residual / (1 - leverage), which flatters a model whose terms were chosen on them. So those count
+only as far as the held-out rows bear them out.
 """
 
-from collections.abc import Callable
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from anova_gpu.features.sample import Sample
-from anova_gpu.losses.families import Loss
+from anova_gpu.losses.dispersion import spare_share
 from anova_gpu.selection.core import Core
 from anova_gpu.selection.evidence import Posterior
-from anova_gpu.selection.team import Team
-from anova_gpu.training.uncertainty import LITTLE_R_SQUARED
+from anova_gpu.transform.nodes import Nodes
 
-# Rare events leave nearly all of the deviance unexplained, however clear their causes. So other
-# losses are judged by their gain in log-likelihood.
-_LITTLE_GAIN = 5
-_EXACT_ROWS = 2_500  # each costs a solve with the core's factor; the others get their average
-_FOLDS = 5
-_FOLDS_SAY = 0.75  # the folds err the other way, as each search lacks some of the rows
+_EXACT_ROWS = 2_000  # each costs a solve with the core's factor; the others get their average
 _MOST_LEVERAGE = {np.float64: 0.999, np.float32: 0.95}  # that the factor resolves
-_FARTHEST = 1.25  # ranges of the target, by which a bounded prediction can miss
-_LEAST_ROOM = 0.1  # the share of the rows that is taken to be left over, at the least
+_DOUBTED_SHARE = 0.5  # of the degrees of freedom for each row: the formula's expected bias
+_PRIOR_ROWS = 20  # held-out ones, that the formula is worth in a small table
+
+
+class Inflation(NamedTuple):
+    """Factors on each row's residual."""
+
+    errors: np.ndarray
+    noises: np.ndarray  # the same, without the part that is due to the core's uncertainty
+    spare_rows: float  # beyond the degrees of freedom
 
 
 class Validation(NamedTuple):
     """On the sample's scale, by row."""
 
-    errors: np.ndarray
-    noises: np.ndarray  # the same, without the part that is due to the core's uncertainty
-    r_squared: float
-    spare_rows: float  # beyond the degrees of freedom
+    sample: Sample  # its weights say how far each row's error counts
+    values: np.ndarray  # (predictors, rows), without the row
+    optimism: np.ndarray  # a factor that each row's loss still needs
+    noise_shares: np.ndarray  # of the errors' standard deviations
+    spare_rows: float
+
+    @property
+    def errors(self) -> np.ndarray:
+        """Of a Gaussian fit."""
+        return (self.sample.y - self.values[0]) * np.sqrt(self.optimism)
 
 
-class Quality(NamedTuple):
-    r_squared: float  # the share of the deviance explained on unseen rows; NaN if there is none
-    is_faint: bool  # too little to trust the importances
-
-    @classmethod
-    def of_squares(cls, r_squared: float) -> "Quality":
-        return cls(r_squared, r_squared < LITTLE_R_SQUARED)
-
-
-def validate(
-    core: Core,
-    posterior: Posterior,
-    sample: Sample,
-    residuals: np.ndarray,
-    n_rows: float,
-    other_freedom: float,
-    choices: float = 0,
-) -> Validation:
-    """`n_rows` is the worth of all the rows on which the `residuals` were fitted."""
-    squares = sample.weights * residuals**2
-    *factors, spare_rows = inflations(
-        core, posterior, sample, squares, n_rows, other_freedom, choices
-    )
-    reach = _FARTHEST * max(np.ptp(sample.y), np.abs(residuals).max())
-    errors, noises = ((residuals * own).clip(-reach, reach) for own in factors)
-    return Validation(errors, noises, _r_squared(errors, sample, n_rows), spare_rows)
-
-
-def inflations(
-    core: Core, posterior: Posterior, sample: Sample, squares: np.ndarray, n_rows: float,
-    other_freedom: float, choices: float,
-) -> tuple[np.ndarray, np.ndarray, float]:  # fmt: skip
-    """The factors that turn residuals into errors and into noises; and the spare rows.
-
-    `squares` are the residuals' weighted ones.
-    """
-    backend, rows = core.backend, slice(min(_EXACT_ROWS, len(squares)))
-    block = core.rounded_engine().block(0, rows.stop)
+def leverages(core: Core, posterior: Posterior, nodes: Nodes, weights: np.ndarray) -> np.ndarray:
+    """Of the first rows: w x' C x, for the posterior covariance C in units of the noise."""
+    backend, count = core.backend, min(_EXACT_ROWS, len(nodes))
+    block = core.engine_at(nodes.take(np.arange(count)).astype(core.precision)).block(0, count)
     block *= backend.asarray(posterior.scale[:, None], core.precision)
     variances = (backend.solve_triangular(posterior.factor, block) ** 2).sum(axis=0)
-    leverages = backend.to_host(variances * core.weights[rows]) * core.n_rows / n_rows
-    spare_rows = n_rows * (1 - leverages.sum() / sample.weights[rows].sum())
-    kept = 1 - np.minimum(leverages / sample.repeats[rows], _MOST_LEVERAGE[core.precision])
-    # Choices are tuned to all rows' errors, however few rows the coefficients leave over.
-    taken = other_freedom / max(spare_rows, 1) + choices / max(spare_rows, n_rows / 2, 1)
-    room = max(1 - taken, _LEAST_ROOM)
+    return backend.to_host(variances) * weights[:count]
+
+
+def inflation(
+    leverage: np.ndarray, sample: Sample, squares: np.ndarray, n_rows: float, other_df: float
+) -> Inflation:
+    """`squares` are the weighted ones of residuals from a fit to `n_rows` effective rows, which
+    has `other_df` degrees of freedom beside those that the leverages show."""
+    rows = slice(len(leverage))
+    spare_rows = n_rows * (1 - leverage.sum() / sample.weights[rows].sum())
+    most = _MOST_LEVERAGE[np.float64]
+    kept = 1 - np.minimum(leverage / sample.repeats[rows], most)
+    room = spare_share(other_df, max(spare_rows, n_rows / 2, 1))
 
     def extended(factors: np.ndarray) -> np.ndarray:
-        every = np.full(len(squares), np.average(factors**2, weights=squares[rows] + 1e-300) ** 0.5)
-        every[rows] = factors
-        return every / room
+        mean_square = np.average(factors**2, weights=squares[rows] + 1e-300)
+        return np.append(factors, np.full(len(squares) - len(factors), mean_square**0.5)) / room
 
-    return extended(1 / kept), extended(kept**-0.5), max(spare_rows * room, 1)
+    return Inflation(extended(1 / kept), extended(kept**-0.5), max(spare_rows * room, 1))
 
 
-def deviance_explained(loss: Loss, sample: Sample, left_out: np.ndarray, n_rows: float) -> Quality:
-    """`left_out` are the predictors without each row; `n_rows` is over the dispersion."""
-    y, weights = sample.y, loss.within(sample.y, sample.weights)[1]
-    ours, plain = (
-        np.average(loss.slopes(y, f, np).values - loss.least(y), weights=weights)
-        for f in (left_out, np.zeros_like(left_out))
+def paired_optimism(held_loss: float, formula_loss: float, n_held: float) -> float:
+    """For a table that was searched whole: both losses are of the same rows."""
+    return ((held_loss + 1e-300) / (formula_loss + 1e-300)) ** (n_held / (n_held + _PRIOR_ROWS))
+
+
+def formula_weight(
+    losses: np.ndarray, weights: np.ndarray, is_held: np.ndarray, df_per_row: float
+) -> float:
+    """For the rows that the search has seen: 1 / (1 + n b^2 / v), which minimises the squared
+    error of the mean loss if their n losses have the variance v and the bias b."""
+    held, seen = (np.average(losses[own], weights=weights[own]) for own in (is_held, ~is_held))
+    variance = np.average((losses[is_held] - held) ** 2, weights=weights[is_held]) + 1e-300
+    chance = variance * (1 / weights[is_held].sum() + 1 / weights[~is_held].sum())
+    bias = math.hypot(
+        _DOUBTED_SHARE * df_per_row * held, math.sqrt(max((held - seen) ** 2 - chance, 0))
     )
-    if np.ptp(y) == 0 or plain <= 0:
-        return Quality(np.nan, False)
-    plain += loss.n_predictors / (2 * n_rows)  # the mean has to be learned too
-    return Quality(float(1 - ours / plain), bool((plain - ours) * n_rows < _LITTLE_GAIN))
+    return float(1 / (1 + weights[~is_held].sum() * bias**2 / variance))
 
 
-def by_folds(
-    optimistic: Validation, sample: Sample, search: Callable[[Sample], Team]
-) -> Validation:
-    """`optimistic`, scaled towards the errors of searches that did not see the rows."""
-    order, weights = np.argsort(sample.y, kind="stable"), sample.weights
-    errors = np.empty(len(order))
-    for fold in range(_FOLDS):
-        held = order[fold::_FOLDS]
-        others = sample.take(np.delete(np.arange(len(order)), held))
-        (own,) = search(others).searches
-        nodes = own.encoder.nodes(own.encoder.codes(sample.table.take(held)), own.nodes.backend)
-        errors[held] = sample.y[held] - nodes.backend.to_host(own.values_at(nodes))
-    n_rows = weights.sum()
-    ratio = np.sqrt((weights @ errors**2) / (weights @ optimistic.errors**2 + 1e-300))
-    ratio **= _FOLDS_SAY
-    r_squared = _r_squared(optimistic.errors * ratio, sample, n_rows)
-    return Validation(optimistic.errors * ratio, optimistic.noises * ratio, r_squared, n_rows / 2)
-
-
-def _r_squared(errors: np.ndarray, sample: Sample, n_rows: float) -> float:
-    """Against the error that the mean makes on unseen rows."""
-    y, weights = sample.y, sample.weights
-    variance = np.average((y - np.average(y, weights=weights)) ** 2, weights=weights)
-    variance *= (n_rows / max(n_rows - 1, 1)) ** 2
-    return float(1 - np.average(errors**2, weights=weights) / variance) if variance > 0 else np.nan
+def more_rows_factor(held_loss: float, training_loss: float, held_share: float) -> float:
+    """On the held-out loss, once those rows are fitted too. Half of its excess over the training
+    loss is the model's variance, which falls as 1 / rows."""
+    return 1 - held_share * max(1 - training_loss / (held_loss + 1e-300), 0) / 2

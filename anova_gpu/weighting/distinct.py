@@ -22,6 +22,7 @@ class DistinctRows:
     y: np.ndarray  # scaled
     y_given: np.ndarray
     exposures: np.ndarray
+    groups: np.ndarray | None
     cells: np.ndarray  # numbered from 0
     weights: np.ndarray  # the user's, summed over the copies, over `weight_scale`
     squared_weights: np.ndarray  # likewise summed
@@ -43,7 +44,8 @@ class DistinctRows:
 
 def distinct_rows(scan: Scan, rows: np.ndarray, scale: TargetScale) -> DistinctRows:
     columns = [column.values[rows] + 0.0 for column in scan.table.columns]  # -0.0 is 0.0
-    hashes = row_hashes([*columns, scan.y[rows] + 0.0, scan.exposures[rows]])
+    groups = [] if scan.groups is None else [scan.groups[rows]]
+    hashes = row_hashes([*columns, scan.y[rows] + 0.0, scan.exposures[rows], *groups])
     _, first, merged = np.unique(hashes, return_index=True, return_inverse=True)
 
     given = scan.weights[rows] / scan.exposures[rows]
@@ -57,6 +59,7 @@ def distinct_rows(scan: Scan, rows: np.ndarray, scale: TargetScale) -> DistinctR
         y=y,
         y_given=scan.y[rows],
         exposures=scan.exposures[rows],
+        groups=None if scan.groups is None else scan.groups[rows],
         cells=ranks(row_hashes(columns)[first]),
         weights=np.bincount(merged, relative),
         squared_weights=np.bincount(merged, relative**2 / copies),

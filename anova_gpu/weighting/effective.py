@@ -1,26 +1,26 @@
 """From scanned rows to a sample whose weights sum to its effective size."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from anova_gpu.features.sample import Sample
 from anova_gpu.features.scan import Scan
 from anova_gpu.features.target import TargetScale
 from anova_gpu.losses.families import Loss
+from anova_gpu.partitions.digest import row_hashes
 from anova_gpu.weighting.copies import independent_copies
-from anova_gpu.weighting.distinct import DistinctRows, distinct_rows
+from anova_gpu.weighting.distinct import DistinctRows, distinct_rows, ranks
 from anova_gpu.weighting.summed import given_dispersion, is_summed
 
 _LEAST_WEIGHT = 1e-6  # of an independent row; a row with less is left out
 
 
-def first_rows(
-    scan: Scan, n_rows: int, scale: TargetScale, loss: Loss, per_class: int = 0
-) -> Sample:
-    """Later rows are added to any class that has fewer than `per_class`."""
-    chosen = np.flatnonzero((scale.low <= scan.y[:n_rows]) & (scan.y[:n_rows] <= scale.high))
-    for number in np.unique(scan.y) if per_class else ():
-        chosen = np.union1d(chosen, np.flatnonzero(scan.y == number)[:per_class])
-    rows = distinct_rows(scan, chosen, scale)
+def effective_sample(scan: Scan, scale: TargetScale, loss: Loss, seed: int) -> Sample:
+    """In a random order, which depends neither on that of the table nor on its units."""
+    rows = distinct_rows(
+        scan, np.flatnonzero((scale.low <= scan.y) & (scan.y <= scale.high)), scale
+    )
     weights, dispersion = rows.weights * rows.exposures, None
 
     if not is_summed(rows, loss):
@@ -34,15 +34,21 @@ def first_rows(
 
     unit = size / weights.sum()
     sample = Sample(
-        rows.table,
-        rows.y,
-        weights * unit,
-        repeats,
-        rows.exposures,
-        unit / rows.weight_scale,
-        dispersion,
+        table=rows.table,
+        y=rows.y,
+        weights=weights * unit,
+        repeats=repeats,
+        exposures=rows.exposures,
+        numbers=np.arange(len(rows)),
+        weight_unit=unit / rows.weight_scale,
+        dispersion=dispersion,
+        groups=rows.groups,
     )
-    return sample.take(np.flatnonzero(sample.weights >= _LEAST_WEIGHT))
+    kept = np.flatnonzero(sample.weights >= _LEAST_WEIGHT)
+    levels = rows.levels if len(kept) == len(rows) else [ranks(own[kept]) for own in rows.levels]
+    keys = [np.full(1, seed), *levels, ranks(rows.y[kept]), ranks(rows.exposures[kept])]
+    order = kept[np.argsort(row_hashes(keys), kind="stable")]
+    return replace(sample.take(order), numbers=np.arange(len(order)))
 
 
 def _kish_size(rows: DistinctRows, repeats: np.ndarray) -> float:

@@ -94,7 +94,7 @@ def _dispersion(
         return Dispersion(0.0, 1.0, 0)
     predictor = np.zeros(n_cells)
     for _ in range(2 if loss.is_quadratic else _NEWTON_STEPS):
-        _, (row_scores,), (row_information,) = loss.slopes(y, predictor[None, cells], np)
+        _, (row_scores,), (row_information,) = loss.derivatives(y, predictor[None, cells], np)
         scores = np.bincount(cells, weights * row_scores)
         information = np.bincount(cells, weights * row_information)
         information += _RIDGE * information.mean()

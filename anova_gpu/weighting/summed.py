@@ -49,7 +49,9 @@ def given_dispersion(rows: DistinctRows, loss: Loss) -> tuple[float, float] | No
     # The target is scaled so that one event has the dispersion 1; for others that is a guess.
     pilot = pilot_dispersion(rows, weights * size / weights.sum(), loss)
     if not has_events:
-        dispersion = max(pilot.shrunk(1.0, prior_df=1), _LEAST_DISPERSION)
+        # With no cell to spare, the means are taken as they are, as a GLM would.
+        estimate = pilot.shrunk(1.0, prior_df=1) if pilot.residual_df else 0.0
+        dispersion = max(estimate, _LEAST_DISPERSION)
     else:  # what pairs may explain is no sign against Poisson's law
         dispersion = max(pilot.shrunk(1.0, PRIOR_DF), 1.0) if pilot.allows_pairs else 1.0
     spread_over = max(len(rows) / size, 1)  # there may be fewer events than cells

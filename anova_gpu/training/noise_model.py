@@ -23,7 +23,7 @@ class NoiseCurve:
 
 
 @dataclass(frozen=True)
-class Scatter:
+class NoiseModel:
     """By default the noise is the same in all rows, and has its family's own shape."""
 
     # At the typical mean, the noise's standard deviation over that mean; only with a log link.

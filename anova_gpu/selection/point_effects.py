@@ -7,18 +7,18 @@ a value's mean residual differs from that of its two neighbours by more than the
 import numpy as np
 
 _LEAST_VALUES = 32  # fewer have a frequency each from the start
-_LEAST_ROWS, _MOST_SPOTS = 3, 1024
+_LEAST_ROWS, _MOST_VALUES = 3, 1024
 _RATIOS = 4.0 ** np.arange(-1, 6)  # of the effects' variance to that of the typical value's mean
 _LEAST_GAIN = 8.0  # in log evidence; with so many columns to try, less is often luck
 
 
-def find_spots(
+def find_point_values(
     values: np.ndarray, residuals: np.ndarray, weights: np.ndarray, noises: np.ndarray
 ) -> tuple[float, ...]:
     """The repeated values, commonest first; or none. `noises` are the variances of the weighted
     residuals."""
     levels, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
-    common = np.argsort(-counts, kind="stable")[:_MOST_SPOTS]
+    common = np.argsort(-counts, kind="stable")[:_MOST_VALUES]
     common = common[counts[common] >= _LEAST_ROWS]
     if len(levels) < _LEAST_VALUES or not len(common):
         return ()

@@ -1,0 +1,63 @@
+"""How much observations scatter about their means, beside what their family says."""
+
+import math
+
+import numpy as np
+
+from anova_gpu.losses.families import Derivatives, Loss, NegativeBinomial, Tweedie
+
+_LEAST_SPARE_SHARE = 0.1  # of the rows, beyond the degrees of freedom
+_LEAST_DISPERSION = 1e-9  # times the root of the rows; below it, rounding would pass for signal
+_OVERDISPERSIONS = 4.0 ** np.arange(-2, 4)  # at the mean count
+_CLEAR_GAIN = 5.0  # in log likelihood
+
+
+def spare_share(effective_df: float, n_rows: float) -> float:
+    """The share of the noise that a fit leaves in its residuals."""
+    return max(1 - effective_df / n_rows, _LEAST_SPARE_SHARE)
+
+
+def dispersion_of(
+    derivatives: Derivatives, weights: np.ndarray, repeats: np.ndarray, effective_df: float
+) -> float:
+    """The variance of the weighted scores over that which their information predicts.
+
+    Pearson's estimate lets every row count alike, so one event in a short exposure can double it.
+    Here a row with less than the usual information counts for less.
+    """
+    ratios, says = _pearson_terms(derivatives, weights, repeats)
+    n_effective = says.sum() ** 2 / np.sum(says**2 / repeats)
+    dispersion = np.average(ratios, weights=says) / spare_share(effective_df, n_effective)
+    return max(float(dispersion), _LEAST_DISPERSION * math.sqrt(len(weights)))
+
+
+def with_overdispersion(
+    loss: Loss, y: np.ndarray, f: np.ndarray, weights: np.ndarray, repeats: np.ndarray
+) -> Loss:
+    """For counts: the negative binomial loss, if the variance clearly grows faster than the mean.
+
+    The judge is the normal pseudo-likelihood (Davidian and Carroll, 1987), discounted for the
+    heavy tails of squared counts.
+    """
+    if not isinstance(loss, Tweedie) or loss.power != 1:
+        return loss
+    derivatives = Tweedie(1).derivatives(y, f, np)
+    ratios, says = _pearson_terms(derivatives, weights, repeats)
+    factors = 1 + np.outer([0, *_OVERDISPERSIONS], derivatives.information[0])
+    squares = ratios / factors + 1e-300
+    dispersions = np.average(squares, axis=1, weights=says)
+    costs = np.log(dispersions) * says.sum() + np.log(factors) @ says
+    best = int(costs.argmin())
+    variance = np.average((squares[best] / dispersions[best] - 1) ** 2, weights=says)
+    if (costs[0] - costs[best]) / max(variance, 2) < _CLEAR_GAIN:
+        return Tweedie(1)
+    return NegativeBinomial(1, float(_OVERDISPERSIONS[best - 1]))
+
+
+def _pearson_terms(
+    derivatives: Derivatives, weights: np.ndarray, repeats: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's squared Pearson residual, and how many observations of one it is worth."""
+    scores, information = derivatives.scores[0] * weights, derivatives.information[0] * weights
+    says = information / (information / repeats + information.sum() / repeats.sum())
+    return scores**2 / repeats / information, says

@@ -1,0 +1,243 @@
+"""A model in the search: a regression for each predictor of the loss, on the same rows and maps.
+
+A regression knows only weighted least squares. Any other loss becomes that by iteratively
+reweighted least squares (IRLS) at the predictors' joint mode, so the evidence is Laplace's
+approximation (Rasmussen and Williams, Gaussian Processes for Machine Learning, 2006, chapter 3).
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from anova_gpu.backends import Array, Backend
+from anova_gpu.features.sample import Sample
+from anova_gpu.features.survey import Survey
+from anova_gpu.features.warps import Style
+from anova_gpu.losses.dispersion import dispersion_of, with_overdispersion
+from anova_gpu.losses.families import Loss
+from anova_gpu.selection.limits import Limits
+from anova_gpu.selection.mode import Unknowns, posterior_mode
+from anova_gpu.selection.moves import Regression
+from anova_gpu.selection.problem import Design, LeastSquares
+from anova_gpu.selection.random_intercepts import variance_ratio
+from anova_gpu.selection.rules import Rules
+from anova_gpu.solvers.shifted import cholesky_solve
+from anova_gpu.transform.nodes import Nodes
+
+# A step towards the mode must promise this share of the sampling error: on the way, and at the end.
+_ROUGH_MODE, _FINE_MODE, _MODE_STEPS = 0.01, 1e-3, 60
+_SINGLE_PRECISION_WORK = 2e6  # rows times coefficients, beyond which float32 products repay
+# IRLS goes on until the predictors move by less than this share of their sampling error, and the
+# variances by less than this factor; but at most so often, as each step takes a Gram matrix.
+_SETTLED_SHARE, _SETTLED_FACTOR = 0.2, 1.3
+_MOST_STEPS, _MOST_WORK = 4, 1e10  # the latter in rows times squared coefficients
+
+
+class Setup(NamedTuple):
+    """What stays the same throughout a search."""
+
+    limits: Limits
+    rules: Rules
+    backend: Backend
+
+
+@dataclass(frozen=True)
+class CoreModel:
+    """Use with the backend active."""
+
+    setup: Setup
+    survey: Survey  # of the whole sample, of which the design may have only a part
+    style: Style
+    design: Design
+    loss: Loss  # that of all rows
+    dispersion: float = 1.0
+    row_factors: np.ndarray | None = None  # on the weights of the whole sample's odd or noisy rows
+    regressions: tuple[Regression, ...] = ()
+
+    @property
+    def effective_df(self) -> float:
+        return sum(1 + sum(own.fit.effective_df.values()) for own in self.regressions)
+
+    @property
+    def log_posterior(self) -> float:
+        return sum(own.log_posterior for own in self.regressions)
+
+    def values_at(self, nodes: Nodes) -> Array:
+        """(predictors, nodes)."""
+        return nodes.backend.xp.stack([own.values_at(nodes) for own in self.regressions])
+
+    def design_on(self, sample: Sample) -> Design:
+        if sample is self.design.sample:
+            return self.design
+        return Design.of(sample, self.design.encoder, self.setup.backend)
+
+    def weights_of(self, sample: Sample) -> np.ndarray:
+        if self.row_factors is None:
+            return sample.weights
+        factors = self.row_factors[sample.numbers]
+        return sample.weights * factors / np.average(factors, weights=sample.weights)
+
+    def each(self, move: Callable[[Regression], Regression]) -> "CoreModel":
+        return replace(self, regressions=tuple(map(move, self.regressions)))
+
+    def as_constant(self) -> "CoreModel":
+        limits, rules, backend = self.setup
+        start = backend.xp.zeros((self.loss.n_predictors, len(self.design.nodes)))
+        model = replace(self, regressions=())._with_variances(start)
+        problems = model._problems(start)
+        regressions = (Regression(own, own.fit({}, 0.0), limits, rules) for own in problems)
+        return replace(model, regressions=tuple(regressions))
+
+    def on_rows(self, sample: Sample, budget: int | None = None) -> "CoreModel":
+        """The same terms, with their priors learned again; `budget` is for each core."""
+        model, design = self.at_mode(_ROUGH_MODE), self.design_on(sample)
+        values = model.values_at(design.nodes)
+        model = replace(model, design=design)._with_variances(values)
+        return model._on(model._problems(values), budget)
+
+    def with_style(self, style: Style) -> "CoreModel":
+        """The same terms and least-squares problems under other column maps."""
+        design = Design.of(self.design.sample, self.survey.encoder(style), self.setup.backend)
+        problems = (replace(own.problem, design=design) for own in self.regressions)
+        return replace(self, style=style, design=design)._on(problems)
+
+    def settled(self) -> "CoreModel":
+        """With the working responses, the priors and the variances in agreement."""
+        model, work = self, 0
+        if self.loss.is_quadratic and self.design.sample.groups is None:
+            return model
+        for _ in range(_MOST_STEPS):
+            model = model.at_mode(_ROUGH_MODE)
+            values = model.values_at(model.design.nodes)
+            updated = model._with_variances(values)
+            problems = updated._problems(values)
+            if model._is_near(updated, problems):
+                break
+            model = updated._on(problems)
+            work += values.shape[1] * max(len(own.fit.core.gram) for own in model.regressions) ** 2
+            if work > _MOST_WORK:
+                break
+        return model
+
+    def at_mode(self, tolerance: float = _FINE_MODE) -> "CoreModel":
+        """With the coefficients that are best for the loss itself."""
+        if self.loss.is_quadratic:
+            return self
+        backend, fits = self.setup.backend, [own.fit for own in self.regressions]
+        unknowns = [
+            Unknowns(
+                backend.asarray(posterior.z),
+                backend.asarray(posterior.scale),
+                math.exp(posterior.log_noise),
+                partial(_solve, posterior.factor.astype(float), backend),
+            )
+            for posterior in (fit.posterior for fit in fits)
+        ]
+        least_gain = tolerance * self.effective_df
+        modes, _ = posterior_mode(self._loss_sums(), unknowns, least_gain, _MODE_STEPS, backend.xp)
+        regressions = (
+            replace(own, fit=own.fit.with_z(backend.to_host(z)))
+            for own, z in zip(self.regressions, modes, strict=True)
+        )
+        return replace(self, regressions=tuple(regressions))
+
+    @property
+    def sample_loss(self) -> Loss:
+        return self.loss.within(self.design.sample.y, self.design.sample.weights)[0]
+
+    def _loss_sums(self) -> Callable[[list[Array]], tuple[float, list[Array]]]:
+        (sample, _, nodes), backend, loss = self.design, self.setup.backend, self.sample_loss
+        size = sum(len(own.fit.core.gram) for own in self.regressions)
+        is_rough = len(nodes) * size > _SINGLE_PRECISION_WORK and all(
+            own.problem.allows_float32(own.fit.posterior.log_noise) for own in self.regressions
+        )
+        nodes = nodes.astype(np.float32 if is_rough else float)
+        engines = [own.fit.core.engine_at(nodes) for own in self.regressions]
+        y = backend.asarray(sample.y, nodes.precision)
+        weights = backend.asarray(sample.weights / self.dispersion, nodes.precision)
+
+        def loss_sums(coefficients: list[Array]) -> tuple[float, list[Array]]:
+            pairs = zip(engines, coefficients, strict=True)
+            values = backend.xp.concatenate([engine.forward(own[None]) for engine, own in pairs])
+            losses, scores, _ = loss.derivatives(y, values, backend.xp)
+            sums = [
+                own.pull_back(None, scores[k : k + 1], weights)[0] for k, own in enumerate(engines)
+            ]
+            return float((weights * losses).sum(dtype=np.float64)), sums
+
+        return loss_sums
+
+    def _with_variances(self, values: Array) -> "CoreModel":
+        """The dispersion, and any overdispersion, that these predictors leave."""
+        sample, loss = self.design.sample, self.loss
+        if sample.dispersion or loss.is_quadratic or not loss.has_dispersion:
+            return replace(self, dispersion=sample.dispersion or 1.0)
+        values = self.setup.backend.to_host(values)
+        if self.setup.rules.overdispersion:
+            loss = with_overdispersion(loss, sample.y, values, sample.weights, sample.repeats)
+        dispersion = dispersion_of(
+            loss.derivatives(sample.y, values, np),
+            sample.weights,
+            sample.repeats,
+            self.effective_df,
+        )
+        return replace(self, loss=loss, dispersion=dispersion)
+
+    def _problems(self, values: Array) -> list[LeastSquares]:
+        """One step of IRLS: the response f + score / information, weighted by the information."""
+        sample, backend, loss = self.design.sample, self.setup.backend, self.sample_loss
+        y, weights = backend.asarray(sample.y), backend.asarray(self.weights_of(sample))
+        _, scores, information = loss.derivatives(y, values, backend.xp)
+        residuals, information = loss.working_response(scores, information, backend.xp)
+        means = backend.to_host((weights * information).sum(axis=1)) / sample.weights.sum()
+        learns_noise = loss.is_quadratic and not sample.dispersion
+        counts = backend.asarray(sample.weights if learns_noise else sample.repeats)
+        problems = []
+        for k, mean in enumerate(means.tolist()):
+            own_weights, group_ratio = weights * information[k] / mean, 0.0
+            if sample.groups is not None:
+                on_host = backend.to_host(residuals[k]), backend.to_host(own_weights)
+                group_ratio = variance_ratio(*on_host, sample.groups)
+            problem = LeastSquares(
+                self.design,
+                y=y if loss.is_quadratic else values[k] + residuals[k],
+                weights=own_weights,
+                precisions=own_weights / counts,
+                log_noise=None if learns_noise else math.log(self.dispersion / mean),
+                anchor=values[k],
+                mean_information=mean,
+                group_ratio=group_ratio,
+            )
+            problems.append(problem)
+        return problems
+
+    def _on(self, problems: Iterable[LeastSquares], budget: int | None = None) -> "CoreModel":
+        pairs = zip(self.regressions, problems, strict=True)
+        return replace(self, regressions=tuple(own.moved_to(new, budget) for own, new in pairs))
+
+    def _is_near(self, updated: "CoreModel", problems: list[LeastSquares]) -> bool:
+        ratios, move = [updated.dispersion / self.dispersion], 0.0
+        for old, new in zip((own.problem for own in self.regressions), problems, strict=True):
+            ratios.append(
+                (new.group_ratio + _SETTLED_SHARE**2) / (old.group_ratio + _SETTLED_SHARE**2)
+            )
+            if not self.loss.is_quadratic and old.log_noise is not None:
+                squares = (old.weights * (new.anchor - old.anchor) ** 2).sum()
+                move += float(squares) / math.exp(old.log_noise)
+        is_steady = np.abs(np.log(ratios)).max() < math.log(_SETTLED_FACTOR)
+        return is_steady and updated.loss == self.loss and move < _SETTLED_SHARE * self.effective_df
+
+
+def constant_model(
+    setup: Setup, survey: Survey, style: Style, sample: Sample, loss: Loss
+) -> CoreModel:
+    design = Design.of(sample, survey.encoder(style), setup.backend)
+    return CoreModel(setup, survey, style, design, loss).as_constant()
+
+
+def _solve(factor: Array, backend: Backend, vector: Array) -> Array:
+    return cholesky_solve(factor, vector[None], backend)[0]

@@ -1,0 +1,153 @@
+"""The moves of the search for one predictor. Each is kept only if the model gets more probable.
+
+This is the incremental expansion and thresholding of Potts and Schmischke, with the evidence as
+the judge.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+from anova_gpu.backends import Array
+from anova_gpu.selection.allocation import allocate
+from anova_gpu.selection.evidence import Fit
+from anova_gpu.selection.limits import Limits
+from anova_gpu.selection.odds import Odds
+from anova_gpu.selection.prior import Priors, Variables, new_term, pooled_term
+from anova_gpu.selection.problem import CHEAP_SIZE, LeastSquares
+from anova_gpu.selection.proposals import Proposer
+from anova_gpu.selection.pruning import needless_terms
+from anova_gpu.selection.rules import Rules
+from anova_gpu.series.terms import Term
+from anova_gpu.transform.nodes import Nodes
+
+_LEAST_DF = 0.3  # a term with fewer effective degrees of freedom is dropped
+_NEW_SHARE = 0.35  # of the budget, for new interactions in one round
+_INCUMBENCY = 3.0  # in log signal-to-noise ratio, for what the core holds, on a second try
+_REQUIRED_LEVEL = -4.0  # with which a term starts that the user asks for
+_POOL_PRICE = 2.0  # in log evidence: a pool gives importance to every column
+_POOL_SIZES = (3, 2_000)  # fewer terms need no pool, and more would not fit in the core
+_POOL_SIGNAL = 0.3  # the share of the residual with which a pool starts
+
+
+@dataclass(frozen=True)
+class Regression:
+    """One predictor's terms, fitted to its problem. Use with the backend active."""
+
+    problem: LeastSquares
+    fit: Fit
+    limits: Limits
+    rules: Rules
+    attempts: Mapping[Term, int] = field(default_factory=dict)  # how often a term was proposed
+
+    @property
+    def variables(self) -> Variables:
+        return self.problem.design.encoder.variables
+
+    @property
+    def log_posterior(self) -> float:
+        """Of this choice of terms and priors: the evidence, less the odds against its columns."""
+        has_pool = any(prior.is_pooled for prior in self.fit.priors.values())
+        odds = Odds(self.fit.priors, self.variables).total * self.rules.column_odds
+        return self.fit.objective - odds - _POOL_PRICE * has_pool
+
+    def values_at(self, nodes: Nodes) -> Array:
+        coefficients = nodes.backend.asarray(self.fit.coefficients[None])
+        return self.fit.core.engine_at(nodes).forward(coefficients)[0]
+
+    def refitted(self, priors: Priors) -> "Regression":
+        fit = self.problem.fit(priors, self.fit.posterior.log_noise, self.fit.core)
+        return replace(self, fit=fit)
+
+    def moved_to(self, problem: LeastSquares, budget: int | None = None) -> "Regression":
+        """The same terms on other rows, maps or weights; with a `budget`, shared out anew."""
+        moved, variables, priors = (
+            replace(self, problem=problem),
+            problem.design.encoder.variables,
+            {},
+        )
+        for term, prior in self.fit.priors.items():
+            if len((own := prior.within([variables[v].frequencies for v in term])).indices):
+                priors[term] = own
+        return moved.refitted(moved._allocated(priors, budget) if budget else priors)
+
+    def grown(
+        self, budget: int, order: int, screens: bool = False, least_promise: float = 0
+    ) -> "Regression":
+        """Drop idle terms, add promising ones up to this order, and share out the budget anew.
+
+        With `screens`, all terms of any order get a quick look. Nothing is done unless some
+        newcomer promises `least_promise` in log evidence.
+        """
+        priors, newcomers = self._survivors(None), Priors()
+        if self.variables:
+            proposer = Proposer(self.problem, self.fit, priors, self.limits, self.rules)
+            room = budget * (1 if order == 1 else _NEW_SHARE)
+            newcomers, promise = proposer.newcomers(room, order, screens, self.attempts)
+            if promise < least_promise:
+                return self
+        attempts = {term: self.attempts.get(term, 0) + 1 for term in newcomers}
+        start = replace(self, attempts={**self.attempts, **attempts})
+        missing = [u for u in self.limits.required(self.variables) if u not in priors | newcomers]
+        if missing:
+            required = {term: new_term(term, _REQUIRED_LEVEL) for term in missing}
+            return start.refitted(self._allocated(priors | newcomers | required, budget))
+        result = start._better_with(self._allocated(priors | newcomers, budget))
+        is_full = len(self.fit.core.gram) >= budget > CHEAP_SIZE
+        if result is start and is_full and newcomers and self.rules.incumbency:
+            # What is merely promised has pushed out more than it brought.
+            result = start._better_with(self._allocated(priors | newcomers, budget, _INCUMBENCY))
+        return result
+
+    def pruned(self, least_gain: float | None) -> "Regression":
+        priors = self._survivors(least_gain)
+        n_dropped = len(self.fit.priors) - len(priors)
+        return self._better_with(priors, (least_gain or 0) * n_dropped) if n_dropped else self
+
+    def with_pool_reviewed(self, budget: int) -> "Regression":
+        """Try the model without its pool; or, if it has none, with all other variables in one."""
+        start, variables = self.pruned(None), self.variables
+        priors = {term: own for term, own in start.fit.priors.items() if not own.is_pooled}
+        if len(priors) < len(start.fit.priors):
+            return start._better_with(priors)
+        mains = ((v,) for v in range(len(variables)))
+        others = [u for u in mains if u not in priors and self.limits.allow(u, variables)]
+        most = min(_POOL_SIZES[1], (self.limits.max_coefficients or math.inf) / 2)
+        if not (self.rules.pool and _POOL_SIZES[0] <= len(others) <= most):
+            return start
+        level = start.fit.posterior.log_noise + math.log(_POOL_SIGNAL / len(others))
+        pool = dict.fromkeys(others, pooled_term(level))
+        return start._better_with(start._allocated(priors | pool, budget))
+
+    def _better_with(self, priors: Priors, allowance: float = 0) -> "Regression":
+        trial = self.refitted(priors)
+        has_news = any(u not in self.fit.priors and not p.is_pooled for u, p in priors.items())
+        is_cheap = len(trial.fit.core.gram) < CHEAP_SIZE and self.rules.second_chance
+        if trial.log_posterior < self.log_posterior and has_news and is_cheap:
+            trial = trial.refitted(trial._survivors(0))  # the good newcomers without the bad ones
+        return trial if trial.log_posterior + allowance > self.log_posterior else self
+
+    def _survivors(self, least_gain: float | None) -> Priors:
+        """The terms that are not idle, and pay for their columns and any `least_gain`."""
+        fit, required = self.fit, self.limits.required(self.variables)
+        odds = Odds(fit.priors, self.variables)
+        free = [u for u, prior in fit.priors.items() if not (prior.is_pooled or u in required)]
+        prices = {u: odds.to_stay(u) * self.rules.column_odds + (least_gain or 0) for u in free}
+        if least_gain is None:  # with few rows, many faint terms help together
+            prices = {term: price for term, price in prices.items() if price > 0}
+        dropped = {u for u in free if fit.effective_df[u] < _LEAST_DF}
+        dropped.update(needless_terms(fit, prices))
+        priors = {term: prior for term, prior in fit.priors.items() if term not in dropped}
+        pool = next((prior for prior in fit.priors.values() if prior.is_pooled), None)
+        for term, prior in fit.priors.items():
+            if pool and term in dropped and len(term) == 1:
+                priors[term] = replace(prior, parameters=pool.parameters, is_pooled=True)
+        return priors
+
+    def _allocated(self, priors: Priors, budget: int, incumbency: float = 0) -> Priors:
+        pooled = {term for term, prior in priors.items() if prior.is_pooled}
+        budget = min(budget + len(pooled), self.limits.max_coefficients or budget + len(pooled))
+        problem, protected = self.problem, {*self.limits.required(self.variables), *pooled}
+        log_noise = self.fit.posterior.log_noise if problem.log_noise is None else problem.log_noise
+        log_rows = math.log(problem.design.sample.weights.sum()) - log_noise
+        return allocate(priors, problem.space, log_rows, budget - 1, protected, incumbency)

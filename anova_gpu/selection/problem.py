@@ -1,0 +1,94 @@
+"""The weighted least-squares problem of one predictor, which is all that the evidence knows."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from anova_gpu.backends import Array, Backend
+from anova_gpu.features.encoder import Encoder
+from anova_gpu.features.sample import Sample
+from anova_gpu.selection.allocation import Space
+from anova_gpu.selection.candidates import Residuals, Scorer
+from anova_gpu.selection.core import Core
+from anova_gpu.selection.evidence import Fit, learn
+from anova_gpu.selection.prior import Priors
+from anova_gpu.selection.random_intercepts import GroupedCore
+from anova_gpu.transform.nodes import Nodes
+
+CHEAP_SIZE = 700  # below it, a core's factorisations cost less than the steps around them
+_CHEAP_STEPS, _COSTLY_STEPS = 6, 3  # of Fisher scoring
+# Cores beyond this size are worked in float32, twice as fast, if the rows over the noise variance
+# are below this ratio; rounding then moves the log evidence by less than 1.
+_SINGLE_PRECISION_SIZE, _SINGLE_PRECISION_RATIO = 600, 3e6
+
+
+class Design(NamedTuple):
+    """Rows, and where the column maps put them."""
+
+    sample: Sample
+    encoder: Encoder
+    nodes: Nodes
+
+    @classmethod
+    def of(cls, sample: Sample, encoder: Encoder, backend: Backend) -> "Design":
+        return cls(sample, encoder, encoder.nodes(encoder.codes(sample.table), backend))
+
+
+@dataclass(frozen=True)
+class LeastSquares:
+    """Minimise sum w (y - f)^2 / noise. For another loss, y is the working response of IRLS."""
+
+    design: Design
+    y: Array
+    weights: Array  # they sum to the effective sample size
+    precisions: Array  # of single observations, over the usual one
+    log_noise: float | None = None  # of its variance; None if it is to be learned
+    anchor: Array = None  # the predictor at which the working response was formed
+    mean_information: float = 1.0  # of the loss; it has been divided out of the weights
+    group_ratio: float = 0.0  # the variance of the groups' intercepts over that of the noise
+
+    @cached_property
+    def space(self) -> Space:
+        _, encoder, nodes = self.design
+        return Space(encoder.variables, nodes, nodes.backend.to_host(self.weights))
+
+    @cached_property
+    def scorer(self) -> Scorer:
+        return Scorer(self.design.nodes, self.weights, self.design.encoder.variables)
+
+    def residuals(self, values: Array) -> Residuals:
+        return Residuals(values, self.weights, self.precisions)
+
+    def noise_of(self, residuals: Array) -> float:
+        """The variance at the weight 1."""
+        if self.log_noise is not None:
+            return math.exp(self.log_noise)
+        return float((self.weights * residuals**2).sum() / self.weights.sum()) or 1.0
+
+    def allows_float32(self, log_noise: float) -> bool:
+        n_rows = self.design.sample.weights.sum()
+        return bool(n_rows < _SINGLE_PRECISION_RATIO * math.exp(log_noise)) and not self.group_ratio
+
+    def core(
+        self, priors: Priors, precision: Any, previous: Core | None = None, gram: Array = None
+    ) -> Core:
+        indices = {term: prior.indices for term, prior in priors.items()}
+        sample, _, nodes = self.design
+        if self.group_ratio and sample.groups is not None:
+            return GroupedCore(
+                nodes, self.y, self.weights, indices, sample.groups, self.group_ratio
+            )
+        return Core(nodes, self.y, self.weights, indices, previous, precision, gram)
+
+    def fit(self, priors: Priors, log_noise: float, previous: Core | None = None) -> Fit:
+        """With the priors and the noise learned from these starting values."""
+        learns_noise = self.log_noise is None
+        log_noise = log_noise if self.log_noise is None else self.log_noise
+        is_large = sum(len(own.indices) for own in priors.values()) > _SINGLE_PRECISION_SIZE
+        is_rough = is_large and self.allows_float32(log_noise)
+        core = self.core(priors, np.float32 if is_rough else np.float64, previous)
+        steps = _CHEAP_STEPS if len(core.gram) < CHEAP_SIZE else _COSTLY_STEPS
+        return learn(core, priors, log_noise, self.design.encoder.variables, steps, learns_noise)

@@ -1,0 +1,39 @@
+"""The settings of the automatic fit. `bench/ablation.py` measures what each one is worth."""
+
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Rules:
+    """Sizes first; then switches for the steps that a fit could do without."""
+
+    core_size: int = 1_500  # coefficients whose Gram matrix is factored, at the cube of their cost
+    search_rows: int = 12_000  # the rounds' time grows with them, and their findings hardly do
+    held_out_share: float = 0.15
+    small_table: int = 1_500  # effective rows or groups; fewer are searched whole
+    fringe_size: int = 12_000
+    trace: Any = None
+    clear_score: float = 2.0  # standard errors by which held-out rows overrule the evidence
+
+    column_odds: bool = True  # a column must pay the odds against it
+    pool: bool = True  # many faint main effects may share one prior
+    promotions: bool = True
+    screening: bool = True  # all terms of an order get a quick look
+    few_pairs: bool = True
+    retry_price: bool = True
+    second_chance: bool = True
+    incumbency: bool = True
+    styles: bool = True  # the evidence picks the columns' maps
+    jumps: bool = True
+    point_values: bool = True
+    huber: bool = True  # outliers count for less
+    noise_trend: bool = True  # so do rows whose prediction is a noisy one
+    overdispersion: bool = True  # counts may be negative binomial
+    fringe: bool = True  # the decay is extended beyond the core
+    support: bool = True
+    shared_terms: float = 0.0
+    score_scale: bool = True  # held-out rows may sharpen or flatten a classifier
+    faint_regrow: bool = True
+    dear_steps: int = 3
+    patience: int = 99

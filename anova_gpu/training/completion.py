@@ -1,0 +1,160 @@
+"""From the chosen cores to the model of all rows, by one of two ways.
+
+If the search has seen all but the held-out rows, the decay of its coefficients is extended to a
+*fringe* of fainter ones. Otherwise rounds follow that learn from passes over the rows. Either is
+judged on the held-out rows, before those join in.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from anova_gpu.features.sample import Sample
+from anova_gpu.selection.core_model import CoreModel
+from anova_gpu.selection.rounds import refitted
+from anova_gpu.training.all_rows import AllRows
+from anova_gpu.training.growth import States, values_at
+from anova_gpu.training.held_out import HeldOut
+from anova_gpu.training.history import History, Step
+from anova_gpu.training.job import Job
+from anova_gpu.training.monotone import made_monotone
+from anova_gpu.training.path import Path, is_clearly_worse, relative_loss
+from anova_gpu.training.refinement import Refinement, effective_sizes
+from anova_gpu.training.resuming import Journal, Learning
+
+# With more noise than this, float32 passes, which are twice as fast, lose nothing that matters.
+_SINGLE_PRECISION_NOISE = 2 * math.log(3e-3)
+_SINGLE_PRECISION_ROWS = 2_000_000
+_FRINGE_FACTORS = (0.0, 2.0)  # on its variances
+
+
+class Completed(NamedTuple):
+    model: CoreModel
+    states: States  # solved on all rows
+    held_values: np.ndarray | None  # of the like models that lacked those rows
+    history: History
+
+
+def extended(job: Job, path: Path, held_out: HeldOut) -> Completed:
+    """A faint coefficient is proportional to its prior variance, so one solve shows the held-out
+    rows what any share of the fringe's variances would give."""
+    models, folds, history = path.current.models, held_out.folds, path.history
+    whole = models[-1].survey.sample
+    supports, values = None, None
+    if folds:
+        job.progress.stage("judging finer detail")
+        models[: len(folds)] = [
+            refitted(model, fold.train, False) for model, fold in zip(models, folds, strict=False)
+        ]
+        trials = [
+            _fringe_trial(job, model, number) for number, model in enumerate(models[: len(folds)])
+        ]
+        bare = held_out.values(models, [partial(values_at, trial.bare) for trial in trials])
+        full = held_out.values(models, [partial(values_at, trial.full) for trial in trials])
+        factor = held_out.best_factor(lambda t: bare + t * (full - bare), _FRINGE_FACTORS, 1)
+        supports = factor * np.mean([trial.supports for trial in trials], axis=0)
+        values = bare + factor * (full - bare)
+        if job.rules.trace:
+            job.rules.trace(
+                ("fringe", factor, supports, held_out.mean_loss(full) / held_out.mean_loss(bare)),
+                None,
+                None,
+            )
+
+    model = refitted(models[-1], whole, False)
+    refinement = _on_all_rows(job, model, stage=len(folds))
+    states = refinement.extended(refinement.supports() if supports is None else supports)
+    if job.scan.is_whole and not any(own.has_fringe for own in states):
+        return Completed(model, made_monotone(job, model, states), values, history)
+    states = made_monotone(job, model, refinement.solved(states))
+    return Completed(
+        model, states, values, (*history, _step("finer detail", states, held_out, values))
+    )
+
+
+class _FringeTrial(NamedTuple):
+    bare: States
+    full: States
+    supports: list[float]
+
+
+def _fringe_trial(job: Job, model: CoreModel, stage: int) -> _FringeTrial:
+    sizes = [own.fit.core.n_rows for own in model.regressions]
+    refinement = Refinement(job, model, _rows_of(job, model, model.design.sample), sizes, stage)
+    bare = made_monotone(job, model, refinement.start(), sizes)
+    supports = refinement.supports()
+    if not any(supports):
+        return _FringeTrial(bare, bare, supports)
+    full = made_monotone(job, model, refinement.solved(refinement.extended(supports)), sizes)
+    return _FringeTrial(bare, full, supports)
+
+
+def learned_from_all_rows(job: Job, path: Path, held_out: HeldOut, journal: Journal) -> Completed:
+    (fold,), (model,) = held_out.folds, path.current.models
+    model = refitted(model, fold.train, will_learn_more=True)
+    final = _on_all_rows(job, model, stage=1)
+    if job.scan.is_whole:
+        rows = _rows_of(job, model, fold.train)
+    else:
+        rows = final.rows.without(_rows_of(job, model, fold.held))
+    held_share = fold.held.weights.sum() / (job.scan.total_weight * fold.held.weight_unit)
+    refinement = Refinement(job, model, rows, [n * (1 - held_share) for n in final.sizes], stage=0)
+
+    def held_values(states: States) -> np.ndarray:
+        return held_out.values([model], [partial(values_at, states)])
+
+    start = refinement.start()
+    learning = journal.learning() or Learning(start, start, path.history)
+    while not all(state.is_last and state.is_solved for state in learning.states):
+        if all(state.is_solved for state in learning.states):
+            learning = learning._replace(states=refinement.learned(learning.states))
+        else:
+            states = refinement.solved(learning.states, is_final=False)
+            values = held_values(states)
+            is_kept = not is_clearly_worse(job, held_out, values, held_values(learning.last_kept))
+            name = f"all rows, round {states[0].n_rounds}"
+            history = (*learning.history, _step(name, states, held_out, values, is_kept))
+            states = states if is_kept else tuple(own.as_last() for own in learning.last_kept)
+            learning = Learning(states, states, history)
+        journal.record_learning(learning)
+
+    judged = made_monotone(job, model, learning.states)
+    states = made_monotone(job, model, final.solved(learning.states))
+    return Completed(model, states, held_values(judged), learning.history)
+
+
+def _on_all_rows(job: Job, model: CoreModel, stage: int) -> Refinement:
+    sample, encoder, nodes = model.design
+    if job.scan.is_whole:
+        rows = _rows_of(job, model, model.survey.sample)
+    else:
+        noise = min(own.fit.posterior.log_noise for own in model.regressions)
+        # A model with fixed terms is expected to repeat closely, however the rows are split.
+        is_rough = noise > _SINGLE_PRECISION_NOISE and job.limits.fixed is None
+        repays = job.source.n_rows > _SINGLE_PRECISION_ROWS or job.backend.is_slow_in_double
+        precision = np.float32 if is_rough and repays else float
+        rows = AllRows.of_source(job, encoder, nodes, job.scale, sample.weight_unit, precision)
+    return Refinement(job, model, rows, effective_sizes(job, model), stage)
+
+
+def _rows_of(job: Job, model: CoreModel, sample: Sample) -> AllRows:
+    nodes = model.design_on(sample).nodes
+    if model.loss.is_quadratic and job.scan.is_whole:
+        nodes = nodes.astype(model.regressions[0].fit.core.precision)
+    y, weights = map(job.backend.asarray, (sample.y, model.weights_of(sample)))
+    return AllRows.of_sample(nodes, y, weights)
+
+
+def _step(
+    name: str, states: States, held_out: HeldOut, values: np.ndarray | None, is_kept: bool = True
+) -> Step:
+    return Step(
+        name,
+        n_terms=len({term for state in states for term in state.spectra}),
+        n_coefficients=sum(len(state.vectors.columns) for state in states),
+        gain=None,
+        held_out_loss=relative_loss(held_out, values),
+        kept=is_kept,
+    )

@@ -1,0 +1,122 @@
+"""The losses of models on rows that they have not seen, and when two of those clearly differ."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy import optimize
+
+from anova_gpu.backends import Array
+from anova_gpu.features.encoder import STEP, VALUE, Encoder
+from anova_gpu.losses.families import best_offsets
+from anova_gpu.selection.core_model import CoreModel
+from anova_gpu.training.bounds import predictor_bounds
+from anova_gpu.training.job import Job
+from anova_gpu.training.splitting import Fold
+from anova_gpu.transform.nodes import Nodes
+from anova_gpu.weighting.distinct import ranks
+
+Predict = Callable[[Nodes], Array]
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """The held-out rows of all folds, end to end. Values are (predictors, rows) on the host."""
+
+    job: Job
+    folds: Sequence[Fold]
+    _nodes: dict[int, tuple[Encoder, Nodes]] = field(default_factory=dict)  # by fold
+
+    def _joined(self, name: str) -> np.ndarray:
+        return np.concatenate([getattr(fold.held, name) for fold in self.folds])
+
+    @cached_property
+    def y(self) -> np.ndarray:
+        return self._joined("y")
+
+    @cached_property
+    def numbers(self) -> np.ndarray:
+        return self._joined("numbers")
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        return self.job.task.loss.within(self.y, self._joined("weights"))[1]
+
+    @cached_property
+    def clusters(self) -> np.ndarray | None:
+        found = [fold.clusters for fold in self.folds if fold.clusters is not None]
+        return ranks(np.concatenate(found)) if found else None
+
+    def values(
+        self, models: Sequence[CoreModel], predicts: Sequence[Predict] | None = None
+    ) -> np.ndarray:
+        """Of each fold's model, or of what has grown from it; bounded as predictions will be."""
+        parts = []
+        for number, model in enumerate(models[: len(self.folds)]):
+            predict = predicts[number] if predicts else model.values_at
+            values = self.job.backend.to_host(predict(self._nodes_of(number, model.design.encoder)))
+            seen = values
+            if self.job.task.power:
+                seen = self.job.backend.to_host(predict(model.design.nodes))
+            parts.append(values.clip(*predictor_bounds(self.job, seen)))
+        return np.concatenate(parts, axis=1)
+
+    def losses(self, values: np.ndarray) -> np.ndarray:
+        return self.job.task.loss.deviances(self.y, values)
+
+    def mean_loss(self, values: np.ndarray) -> float:
+        return float(np.average(self.losses(values), weights=self.weights))
+
+    def standard_error(self, by_row: np.ndarray) -> float:
+        """Of their weighted mean."""
+        shares = self.weights / self.weights.sum()
+        deviations = shares * (by_row - shares @ by_row)
+        if self.clusters is None:
+            return math.sqrt(np.sum(deviations**2 / self._joined("repeats")))
+        sums = np.bincount(self.clusters, deviations)
+        return math.sqrt(np.sum(sums**2) * len(sums) / max(len(sums) - 1, 1))
+
+    def excess_score(self, values: np.ndarray, rival: np.ndarray) -> float:
+        """By how many standard errors the loss exceeds the rival's, in a paired test."""
+        differences = self.losses(values) - self.losses(rival)
+        mean = np.average(differences, weights=self.weights)
+        return float(mean / (self.standard_error(differences) + 1e-300))
+
+    def best_factor(
+        self, values_at: Callable[[float], np.ndarray], limits: tuple[float, float], clear: float
+    ) -> float:
+        """The one with the least loss, drawn back to 1 unless it is `clear` standard errors off.
+
+        That is the garrote of Breiman (1995). A gain is half a squared step, so the step's score
+        is twice the gain's.
+        """
+        best = optimize.minimize_scalar(
+            lambda factor: self.mean_loss(values_at(factor)), bounds=limits, options={"xatol": 1e-3}
+        ).x
+        score = 2 * self.excess_score(values_at(1.0), values_at(best))
+        return float(1 + (best - 1) * (1 - (clear / score) ** 2)) if score > clear else 1.0
+
+    def balanced(self, values: np.ndarray) -> np.ndarray:
+        """With the intercepts that suit these rows best."""
+        return values + best_offsets(self.job.task.loss, self.y, values, self.weights)
+
+    def _nodes_of(self, number: int, encoder: Encoder) -> Nodes:
+        """A trend in time stays at its last value, as it will for any later row."""
+        if number in self._nodes and self._nodes[number][0] is encoder:
+            return self._nodes[number][1]
+        (train, held, _), column, backend = (
+            self.folds[number],
+            self.job.time_column,
+            self.job.backend,
+        )
+        codes = encoder.codes(held.table)
+        nodes = encoder.nodes(codes, backend)
+        if column is not None:
+            codes[column] = np.minimum(codes[column], np.nanmax(train.table.columns[column].values))
+            for index, variable in enumerate(encoder.variables):
+                if variable.column == column and variable.part in (VALUE, STEP):
+                    nodes.angles[index] = encoder.nodes(codes, backend, [index]).angles[index]
+        self._nodes[number] = encoder, nodes
+        return nodes

@@ -1,0 +1,20 @@
+"""The record of a fit's steps, as `history_` shows it."""
+
+from typing import NamedTuple
+
+
+class Step(NamedTuple):
+    step: str  # what was tried
+    n_terms: int
+    n_coefficients: int
+    gain: float | None  # in log evidence, where that was the proposer
+    held_out_loss: float | None  # over that of the constant
+    kept: bool = True
+
+
+History = tuple[Step, ...]
+
+
+def undone(history: History, first: int) -> History:
+    """With the steps from this one on marked as not kept."""
+    return (*history[:first], *(step._replace(kept=False) for step in history[first:]))

@@ -1,0 +1,110 @@
+"""Which rows of the sample a search may see, and which are held out to judge it.
+
+A large table gives up a share of its rows, and the model that they have judged is then refitted on
+all. A small one is searched whole, and further searches beside it each lack a fold.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from anova_gpu.features.sample import Sample
+from anova_gpu.partitions.digest import row_hashes
+from anova_gpu.training.job import Job
+from anova_gpu.weighting.distinct import ranks
+
+LARGE_SAMPLE = 20_000  # rows; beyond them, the rounds see only some
+_LEAST_ROWS = 10  # fewer cannot spare any
+_FOLDS = 5
+_WANTED_ROWS, _WANTED_GROUPS = 60, 200  # held out in all folds of a small table together
+_TIME_FOLDS, _TIME_BLOCKS = 3, 4  # a fold's later rows count as so many independent stretches
+_LEAST_EVENTS = 50  # counts or amounts above 0, among the rows that the rounds see
+
+
+class Fold(NamedTuple):
+    train: Sample
+    held: Sample
+    clusters: np.ndarray | None = None  # of the held rows, whose errors are alike within each
+
+
+class Split(NamedTuple):
+    folds: list[Fold]
+    searches_whole: bool  # otherwise the model of the one fold is the one to keep
+
+
+def split_rows(job: Job, sample: Sample) -> Split:
+    if job.time_column is not None:
+        return _by_time(job, sample)
+    if sample.groups is not None:
+        return _by_group(job, sample)
+    n_effective = sample.weights.sum()
+    if n_effective < _LEAST_ROWS or sample.dispersion or np.ptp(sample.y) == 0:
+        return Split([], searches_whole=True)
+    is_small = n_effective < job.rules.small_table and len(sample.y) <= LARGE_SAMPLE
+    if is_small and job.scan.is_whole:
+        n_folds = min(math.ceil(_WANTED_ROWS * _FOLDS / n_effective), _FOLDS)
+        return Split(_by_row(sample, _FOLDS, n_folds, job.seed), searches_whole=True)
+    folds = _by_row(sample, round(1 / job.rules.held_out_share), 1, job.seed)
+    return Split(folds, searches_whole=not folds)
+
+
+def search_rows(job: Job, sample: Sample) -> Sample:
+    """Those that the rounds see: the first, with enough of every class."""
+    n_rows = job.rules.search_rows
+    has_few_events = job.task.power and np.count_nonzero(sample.y[:n_rows]) < _LEAST_EVENTS
+    if len(sample.y) <= LARGE_SAMPLE * (1 - job.rules.held_out_share) or has_few_events:
+        return sample
+    rows = np.arange(n_rows)
+    for number in np.unique(sample.y) if job.task.classes else ():
+        rows = np.union1d(
+            rows, np.flatnonzero(sample.y == number)[: job.task.rows_per_class(n_rows)]
+        )
+    return sample.take(rows)
+
+
+def _by_row(sample: Sample, n_parts: int, n_folds: int, seed: int) -> list[Fold]:
+    """Stratified by the target. A row that stands for many observations is shared among folds."""
+    rng, n_rows = np.random.default_rng(seed), len(sample.y)
+    n_strata = -(-n_rows // n_parts)
+    dealt = rng.permuted(np.tile(np.arange(n_parts), (n_strata, 1)), axis=1).ravel()[:n_rows]
+    shares = np.zeros((n_rows, n_parts))
+    shares[np.argsort(sample.y, kind="stable"), dealt] = 1
+    counts = np.round(np.minimum(sample.repeats, 2.0**53)).astype(np.int64)
+    common = np.flatnonzero(counts > 1)
+    drawn = rng.multinomial(counts[common], np.full(n_parts, 1 / n_parts))
+    shares[common] = drawn / counts[common, None]
+    folds = (Fold(sample.part(1 - own), sample.part(own)) for own in shares.T[:n_folds])
+    return [fold for fold in folds if len(fold.train.y) and len(fold.held.y)]
+
+
+def _by_group(job: Job, sample: Sample) -> Split:
+    assert sample.groups is not None
+    groups = ranks(row_hashes([np.full(1, job.seed), sample.groups]))
+    if (n_groups := int(groups.max()) + 1) < 2:
+        raise ValueError("group_on names a column with one group, so none can be held out; omit it")
+    is_small = n_groups < job.rules.small_table
+    n_parts = min(_FOLDS, n_groups) if is_small else round(1 / job.rules.held_out_share)
+    n_folds = min(math.ceil(_WANTED_GROUPS * n_parts / n_groups), n_parts) if is_small else 1
+    masks = (groups % n_parts == number for number in range(n_folds))
+    folds = [Fold(sample.part(1.0 - held), sample.part(1.0 * held), groups[held]) for held in masks]
+    return Split(folds, searches_whole=is_small)
+
+
+def _by_time(job: Job, sample: Sample) -> Split:
+    """Each fold is judged on the stretch that follows its rows. A gap counts as early."""
+    assert job.time_column is not None
+    times = np.nan_to_num(sample.table.columns[job.time_column].values, nan=-np.inf)
+    distinct = np.unique(times[np.isfinite(times)])
+    if len(distinct) < 2:
+        raise ValueError("time_on names a column with one time, so no rows are later; omit it")
+    is_small = sample.weights.sum() < job.rules.small_table
+    earlier = 1 - job.rules.held_out_share * np.arange(1, _TIME_FOLDS + 1 if is_small else 2)
+    starts = np.unique(np.maximum(np.quantile(times, earlier, method="higher"), distinct[1]))
+    folds = []
+    for number, (start, end) in enumerate(zip(starts, [*starts[1:], np.inf], strict=True)):
+        is_held = (start <= times) & (times < end)
+        order = ranks(times[is_held])
+        blocks = number * _TIME_BLOCKS + order * _TIME_BLOCKS // (order.max() + 1)
+        folds.append(Fold(sample.part(1.0 * (times < start)), sample.part(1.0 * is_held), blocks))
+    return Split(folds, searches_whole=is_small)
