@@ -12,7 +12,7 @@ from anova_gpu.features.dependence import find_groups
 from anova_gpu.series.terms import Term
 from anova_gpu.training.job import Job, Outcome
 
-_VARIANCE_ROWS, _GROUPING_ROWS = 50_000, 2_500
+_VARIANCE_ROWS, _GROUPING_ROWS = 20_000, 2_500
 
 
 def assemble(job: Job, outcome: Outcome) -> Model:

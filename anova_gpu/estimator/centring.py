@@ -50,20 +50,33 @@ def factor_terms(terms: Terms, variables: Sequence[Variable]) -> Terms:
 
 def centred_terms(
     function: Series, means: Series, variables: Sequence[Variable]
-) -> tuple[np.ndarray, dict[Term, Series]]:
-    """The function's mean, and one centred function for each set of columns."""
+) -> dict[Term, Series]:
+    """One centred function for each set of columns."""
     of_centred_factors: Tensors = {(): function.coefficients[0]}
     for term in function.terms:
         for rest, _, tensor in _averages(term, function.tensor(term), means, variables):
             _add(of_centred_factors, rest, tensor)
-    mean = of_centred_factors.pop(())
+    del of_centred_factors[()]
 
     by_columns: dict[Term, Tensors] = defaultdict(dict)
     for term, tensor in of_centred_factors.items():
         columns = tuple(dict.fromkeys(variables[v].column for v in term))
         for rest, n_averaged, average in _averages(term, tensor, means, variables):
             _add(by_columns[columns], rest, (-1) ** n_averaged * average)
-    return mean, {columns: _series(tensors) for columns, tensors in by_columns.items()}
+    return {columns: _series(tensors) for columns, tensors in by_columns.items()}
+
+
+def mean_of(function: Series, means: Series, variables: Sequence[Variable]) -> float:
+    """What the centred terms leave over."""
+    total = float(function.coefficients[0])
+    for term in function.terms:
+        tensor = function.tensor(term)
+        for factor in factors(term, variables):
+            tensor = np.tensordot(
+                means.corner(factor, tensor.shape[: len(factor)]), tensor, len(factor)
+            )
+        total += float(tensor)
+    return total
 
 
 def _averages(
@@ -82,7 +95,10 @@ def _averages(
 
 def _add(tensors: Tensors, term: Term, tensor: np.ndarray) -> None:
     """A sum of tensors of unequal shapes, aligned at the lowest frequencies."""
-    parts = [tensor, tensors.get(term, np.zeros(np.shape(tensor)))]
+    if term not in tensors:
+        tensors[term] = np.asarray(tensor)
+        return
+    parts = [tensor, tensors[term]]
     total = np.zeros(list(map(max, *map(np.shape, parts))))
     for part in parts:
         total[tuple(map(slice, np.shape(part)))] += part

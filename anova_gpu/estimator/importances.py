@@ -29,11 +29,8 @@ def term_variances(
     Terms that differ only in which columns of a group they hold may cancel or repeat each other. So
     the variance of their sum counts, and is split among them as their own variances are.
     """
-    parts, owners, backend = (
-        centred_terms(batch, means, variables)[1],
-        _owners(groups),
-        nodes.backend,
-    )
+    parts = centred_terms(batch, means, variables)
+    owners, backend = _owners(groups), nodes.backend
     alike: dict[frozenset[int], list[Term]] = {}
     for columns in parts:
         alike.setdefault(frozenset(owners.get(c, c) for c in columns), []).append(columns)

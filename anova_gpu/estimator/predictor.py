@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from anova_gpu.backends import CPU, Array
-from anova_gpu.estimator.centring import Series, centred_terms, factors
+from anova_gpu.estimator.centring import Series, centred_terms, factors, mean_of
 from anova_gpu.estimator.evaluation import Evaluator
 from anova_gpu.features.encoder import LABEL, Encoder
 from anova_gpu.selection.core import columns_in
@@ -26,16 +26,12 @@ class Predictor:
     bounds: tuple[float, float]
 
     @cached_property
-    def _centred(self) -> tuple[np.ndarray, dict[Term, Series]]:
-        return centred_terms(self.function, self.means, self.encoder.variables)
-
-    @property
     def intercept(self) -> float:
-        return float(self._centred[0])
+        return mean_of(self.function, self.means, self.encoder.variables)
 
-    @property
+    @cached_property
     def parts(self) -> dict[Term, Series]:
-        return self._centred[1]
+        return centred_terms(self.function, self.means, self.encoder.variables)
 
     @cached_property
     def _evaluators(self) -> dict[Term | None, Evaluator]:

@@ -108,22 +108,12 @@ def allocate(
     log_rows_per_noise: float,
     budget: int,
     protected: Collection[Term],
-    incumbency: float = 0,
 ) -> Priors:
-    """`incumbency` is added to the log ratios of the coefficients that the priors hold."""
     offers = {term: space.offer(term, prior) for term, prior in priors.items()}
     gains = {
         term: offer.log_ratios(log_rows_per_noise, priors[term].efficiency)
         for term, offer in offers.items()
     }
-    for term, offer in offers.items() if incumbency else ():
-        shape = (
-            np.maximum(offer.indices.max(axis=0, initial=0), priors[term].indices.max(axis=0)) + 1
-        )
-        wanted, held = (
-            np.ravel_multi_index(tuple(own.indices.T), shape) for own in (offer, priors[term])
-        )
-        gains[term] = gains[term] + incumbency * np.isin(wanted, held)
     return {
         term: replace(
             priors[term], indices=offers[term].indices[mask], shares=offers[term].shares[mask]

@@ -18,7 +18,8 @@ _MAX_STEP = 3.0  # in any log variance of the prior
 _MAX_NOISE_STEP = 10.0  # in the log noise variance; a nearly exact fit proposes thousands
 _STEP_LENGTHS = (1, 0.3)
 _STEP_DAMPING, _NOISE_DAMPING = 0.05, 1.0  # keep the information definite where the data are silent
-_SETTLED, _SETTLED_PER_ROW = 0.3, 2e-4  # a step that gains less evidence is the last
+# A step that gains less log evidence is the last: at all, or for each row and coefficient.
+_SETTLED, _SETTLED_PER_ENTRY = 0.3, 2e-6
 _RATIO_RANGE, _NOISE_RATIO_RANGE = (0.05, 1e3), (1e-2, 1e2)  # by which a variance may seem off
 _LEAST_EFFICIENCY = 1e-3
 # Below these noise variances, rounding in the Gram matrix would pass for signal.
@@ -103,6 +104,7 @@ def learn(
     parameters = np.append(scoring.start, log_noise)
     while (current := scoring.evaluate(parameters)) is None:
         parameters[-1] += _MAX_STEP  # more noise makes any system definite
+    least_gain = max(_SETTLED, _SETTLED_PER_ENTRY * len(core.y) * len(core.gram))
     for _ in range(max_steps):
         before = current
         step, determined = scoring.step(before)
@@ -111,7 +113,7 @@ def learn(
             if trial is not None and trial.objective > before.objective:
                 current = trial
                 break
-        if current.objective - before.objective < max(_SETTLED, _SETTLED_PER_ROW * len(core.y)):
+        if current.objective - before.objective < least_gain:
             break
     # The information per unit of prior variance that each coefficient has had from the data.
     information = determined / np.maximum(1 - determined, 1e-9) / before.posterior.scale**2

@@ -14,7 +14,7 @@ from anova_gpu.selection.evidence import Fit
 from anova_gpu.selection.limits import Limits
 from anova_gpu.selection.odds import Odds
 from anova_gpu.selection.prior import Priors, Variables, new_term, pooled_term
-from anova_gpu.selection.problem import CHEAP_SIZE, LeastSquares
+from anova_gpu.selection.problem import LeastSquares
 from anova_gpu.selection.proposals import Proposer
 from anova_gpu.selection.pruning import needless_terms
 from anova_gpu.selection.rules import Rules
@@ -23,7 +23,6 @@ from anova_gpu.transform.nodes import Nodes
 
 _LEAST_DF = 0.3  # a term with fewer effective degrees of freedom is dropped
 _NEW_SHARE = 0.35  # of the budget, for new interactions in one round
-_INCUMBENCY = 3.0  # in log signal-to-noise ratio, for what the core holds, on a second try
 _REQUIRED_LEVEL = -4.0  # with which a term starts that the user asks for
 _POOL_PRICE = 2.0  # in log evidence: a pool gives importance to every column
 _POOL_SIZES = (3, 2_000)  # fewer terms need no pool, and more would not fit in the core
@@ -92,12 +91,11 @@ class Regression:
         if missing:
             required = {term: new_term(term, _REQUIRED_LEVEL) for term in missing}
             return start.refitted(self._allocated(priors | newcomers | required, budget))
-        result = start._better_with(self._allocated(priors | newcomers, budget))
-        is_full = len(self.fit.core.gram) >= budget > CHEAP_SIZE
-        if result is start and is_full and newcomers and self.rules.incumbency:
-            # What is merely promised has pushed out more than it brought.
-            result = start._better_with(self._allocated(priors | newcomers, budget, _INCUMBENCY))
-        return result
+        trial = start.refitted(self._allocated(priors | newcomers, budget))
+        if trial.log_posterior < self.log_posterior and newcomers and self.rules.second_chance:
+            # The good newcomers without the bad ones, which have pushed out more than they brought.
+            trial = trial.refitted(trial._allocated(trial._survivors(0), budget))
+        return trial if trial.log_posterior > self.log_posterior else start
 
     def pruned(self, least_gain: float | None) -> "Regression":
         priors = self._survivors(least_gain)
@@ -121,10 +119,6 @@ class Regression:
 
     def _better_with(self, priors: Priors, allowance: float = 0) -> "Regression":
         trial = self.refitted(priors)
-        has_news = any(u not in self.fit.priors and not p.is_pooled for u, p in priors.items())
-        is_cheap = len(trial.fit.core.gram) < CHEAP_SIZE and self.rules.second_chance
-        if trial.log_posterior < self.log_posterior and has_news and is_cheap:
-            trial = trial.refitted(trial._survivors(0))  # the good newcomers without the bad ones
         return trial if trial.log_posterior + allowance > self.log_posterior else self
 
     def _survivors(self, least_gain: float | None) -> Priors:
@@ -144,10 +138,10 @@ class Regression:
                 priors[term] = replace(prior, parameters=pool.parameters, is_pooled=True)
         return priors
 
-    def _allocated(self, priors: Priors, budget: int, incumbency: float = 0) -> Priors:
+    def _allocated(self, priors: Priors, budget: int) -> Priors:
         pooled = {term for term, prior in priors.items() if prior.is_pooled}
         budget = min(budget + len(pooled), self.limits.max_coefficients or budget + len(pooled))
         problem, protected = self.problem, {*self.limits.required(self.variables), *pooled}
         log_noise = self.fit.posterior.log_noise if problem.log_noise is None else problem.log_noise
         log_rows = math.log(problem.design.sample.weights.sum()) - log_noise
-        return allocate(priors, problem.space, log_rows, budget - 1, protected, incumbency)
+        return allocate(priors, problem.space, log_rows, budget - 1, protected)

@@ -18,7 +18,7 @@ from anova_gpu.selection.prior import Priors
 from anova_gpu.selection.random_intercepts import GroupedCore
 from anova_gpu.transform.nodes import Nodes
 
-CHEAP_SIZE = 700  # below it, a core's factorisations cost less than the steps around them
+_CHEAP_SIZE = 700  # below it, a core's factorisations cost less than the steps around them
 _CHEAP_STEPS, _COSTLY_STEPS = 6, 3  # of Fisher scoring
 # Cores beyond this size are worked in float32, twice as fast, if the rows over the noise variance
 # are below this ratio; rounding then moves the log evidence by less than 1.
@@ -90,5 +90,5 @@ class LeastSquares:
         is_large = sum(len(own.indices) for own in priors.values()) > _SINGLE_PRECISION_SIZE
         is_rough = is_large and self.allows_float32(log_noise)
         core = self.core(priors, np.float32 if is_rough else np.float64, previous)
-        steps = _CHEAP_STEPS if len(core.gram) < CHEAP_SIZE else _COSTLY_STEPS
+        steps = _CHEAP_STEPS if len(core.gram) < _CHEAP_SIZE else _COSTLY_STEPS
         return learn(core, priors, log_noise, self.design.encoder.variables, steps, learns_noise)

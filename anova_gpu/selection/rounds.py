@@ -16,10 +16,10 @@ from anova_gpu.selection.reweighting import huber_factors, noise_factors
 
 FIRST_STYLE = Style(linearity=0.5, margin=0.1)
 # Wide margins suit smooth functions and few rows; narrow ones keep rough functions cheap.
-_STYLES = (Style(1.0, 0.25), Style(0.5, 0.25), Style(0.2, 0.04))
+_STYLES = (Style(0.2, 0.04), Style(0.5, 0.25), Style(1.0, 0.25))
 # Inside wide margins high frequencies are nearly dependent, so a fringe for many rows would take
 # the solver many passes.
-_STYLES_FOR_MANY_ROWS = (Style(1.0, 0.1), Style(0.2, 0.04))
+_STYLES_FOR_MANY_ROWS = (Style(0.2, 0.04), Style(1.0, 0.1))
 _SMALL_SHARE = 0.25  # of all rows, in the sample
 _TEMPERED_ROWS = 5_000  # among more rows, outliers are too few to buy terms
 _BUDGET_PER_ROW, _FEW_ROWS_BUDGET = 3, 300  # coefficients beyond these would all be too faint
@@ -29,12 +29,12 @@ MOST_ROUNDS = len(_BUDGET_SHARES)
 _USUAL_ROUNDS, _FAST_GAIN_PER_ROW = 6, 0.03  # more rounds only while each cuts the error by 3 %
 _FAINT_DF = 30
 _SCREENING_ROUND = 2  # by then the plain effects no longer hide the others
-_LEAST_GAIN_PER_ROW = 1e-3  # of a round, in log evidence, to try another
+_LEAST_GAIN_PER_ROW = 2e-3  # of a round, in log evidence, to try another
 
 
 class Pace(IntEnum):
     GROWING = 0
-    STALLED = 1  # the next round screens all terms, and is the last unless it finds some
+    STALLED = 1  # before the screening; the next round must promise something, or it is skipped
     FINISHED = 2
 
 
@@ -82,7 +82,7 @@ def finished(model: CoreModel) -> CoreModel:
     return model.each(lambda own: own.with_pool_reviewed(budget)).at_mode()
 
 
-def refitted(model: CoreModel, sample: Sample, will_learn_more: bool) -> CoreModel:
+def refitted(model: CoreModel, sample: Sample, will_learn_more: bool = False) -> CoreModel:
     """On more rows than the search had. The terms stay, unless all rows will be searched."""
     if sample is model.design.sample:
         return model
@@ -112,12 +112,12 @@ def _grown(before: Regression, pace: int, number: int, budget: int) -> tuple[Reg
         return before, Pace.FINISHED
     n_rows = len(before.problem.y)
     least_gain = max(LEAST_GAIN, _LEAST_GAIN_PER_ROW * n_rows)
-    screens = pace == Pace.STALLED or number == _SCREENING_ROUND
+    screens = number == _SCREENING_ROUND
     after = before.grown(budget, number + 1, screens, least_gain * (pace == Pace.STALLED))
     gain = after.log_posterior - before.log_posterior
     has_stalled = number > 0 and gain < least_gain
     is_slow = number >= _USUAL_ROUNDS and gain < _FAST_GAIN_PER_ROW * n_rows
-    if is_slow or (has_stalled and screens):
+    if is_slow or (has_stalled and number >= _SCREENING_ROUND):
         return after, Pace.FINISHED
     return after, Pace.STALLED if has_stalled else Pace.GROWING
 
@@ -132,11 +132,14 @@ def _with_irregularities(model: CoreModel, budget: int) -> CoreModel:
 
 
 def _in_best_style(model: CoreModel, sampled_share: float) -> CoreModel:
+    """From narrow margins to wide ones; where narrow ones are clearly best, no other is tried."""
     best, styles = model, _STYLES_FOR_MANY_ROWS if sampled_share < _SMALL_SHARE else _STYLES
     for style in styles if model.setup.rules.styles else ():
         trial = model.with_style(style)
-        if trial.log_posterior > best.log_posterior + 1e-3:
-            best = trial
+        gain = trial.log_posterior - best.log_posterior
+        best = trial if gain > 1e-3 else best
+        if style.margin < FIRST_STYLE.margin and gain > 2 * LEAST_GAIN:
+            break
     return best
 
 

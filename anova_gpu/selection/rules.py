@@ -1,7 +1,6 @@
 """The settings of the automatic fit. `bench/ablation.py` measures what each one is worth."""
 
 from dataclasses import dataclass
-from typing import Any
 
 
 @dataclass(frozen=True)
@@ -9,11 +8,10 @@ class Rules:
     """Sizes first; then switches for the steps that a fit could do without."""
 
     core_size: int = 1_500  # coefficients whose Gram matrix is factored, at the cube of their cost
+    fringe_size: int = 12_000  # in all, where decays are only extended: fainter ones are guesses
     search_rows: int = 12_000  # the rounds' time grows with them, and their findings hardly do
     held_out_share: float = 0.15
-    small_table: int = 1_500  # effective rows or groups; fewer are searched whole
-    fringe_size: int = 12_000
-    trace: Any = None
+    small_table: int = 1_500  # effective rows or groups; fewer cannot spare that share
     clear_score: float = 2.0  # standard errors by which held-out rows overrule the evidence
 
     column_odds: bool = True  # a column must pay the odds against it
@@ -22,18 +20,14 @@ class Rules:
     screening: bool = True  # all terms of an order get a quick look
     few_pairs: bool = True
     retry_price: bool = True
-    second_chance: bool = True
-    incumbency: bool = True
+    second_chance: bool = True  # a round that fails is tried again without its idle terms
     styles: bool = True  # the evidence picks the columns' maps
-    jumps: bool = True
-    point_values: bool = True
+    jumps: bool = True  # a curve may have steps
+    point_values: bool = True  # a number's repeated values may have effects of their own
     huber: bool = True  # outliers count for less
     noise_trend: bool = True  # so do rows whose prediction is a noisy one
     overdispersion: bool = True  # counts may be negative binomial
     fringe: bool = True  # the decay is extended beyond the core
-    support: bool = True
-    shared_terms: float = 0.0
+    faint_pairs: bool = True  # a classifier's fringe has all pairs of its leading variables
     score_scale: bool = True  # held-out rows may sharpen or flatten a classifier
     faint_regrow: bool = True
-    dear_steps: int = 3
-    patience: int = 99

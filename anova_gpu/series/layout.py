@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from anova_gpu.series.bases import LEVELS, WAVES
-from anova_gpu.series.terms import ShapeGroup, Terms, narrowed, shape_groups
+from anova_gpu.series.terms import ShapeGroup, Terms, shape_groups, term_starts
 
 GROUP = 4
 COSINES, COSINES_AND_SINES, INDICATORS = range(3)  # the kinds of ladder
@@ -40,11 +40,17 @@ class Layout(NamedTuple):
 
 
 class _Strips(NamedTuple):
-    right_row: np.ndarray
-    left_rows: np.ndarray  # (strips, depth)
+    right_variable: np.ndarray
+    left_variables: np.ndarray  # (strips, depth)
+    left_steps: np.ndarray  # up their ladders
     first: np.ndarray  # the strip's first coefficient
     stride: np.ndarray  # the step to its next one
     width: np.ndarray
+
+
+_ONES = -1  # the row of ones, as a variable
+_NONE = np.zeros(0, np.int64)
+_CONSTANT = _Strips(*map(np.array, ([_ONES], [[_ONES]], [[0]], [0], [1], [1])))
 
 
 def lay_out(terms: Terms, bases: Sequence[str], columns: np.ndarray | None = None) -> Layout:
@@ -53,47 +59,43 @@ def lay_out(terms: Terms, bases: Sequence[str], columns: np.ndarray | None = Non
     With `columns`, only these coefficients are laid out, in this order. Strips then end at their
     last one, so that the work follows their number and not the bandwidths.
     """
-    if columns is not None:
-        terms, columns = narrowed(terms, columns)
-    groups = shape_groups(terms)
+    if columns is None:
+        cuts, numbers = list(map(_cut_whole, shape_groups(terms))), np.arange(terms.size)
+    else:
+        cuts, numbers = list(_cut_columns(terms, columns)), np.full(terms.size, len(columns))
+        numbers[columns] = np.arange(len(columns))
+    size = terms.size if columns is None else len(columns)
+    if numbers[0] < size:
+        cuts.insert(0, _CONSTANT)
+
     kinds = np.array([_KINDS.get(basis, COSINES) for basis in bases])
-    lengths = np.zeros(len(bases), np.int64)
-    for group in groups:
-        np.maximum.at(lengths, group.variables, np.array(group.shape)[None, :])
+    lengths = np.zeros(len(bases) + 1, np.int64)  # the last is that of the row of ones
+    for cut in cuts:
+        np.maximum.at(lengths, cut.right_variable, cut.width)
+        np.maximum.at(lengths, cut.left_variables, cut.left_steps + 1)
+    lengths = lengths[:-1]
     lengths += lengths % 2 * (kinds == COSINES_AND_SINES)  # they come in pairs
-    first_rows = 1 + np.cumsum(lengths) - lengths
-    ladders = np.column_stack([np.arange(len(bases)), first_rows, lengths, kinds])
+    first_rows = np.append(1 + np.cumsum(lengths) - lengths, 0)
+    ladders = np.column_stack([np.arange(len(bases)), first_rows[:-1], lengths, kinds])
 
-    columns = np.arange(terms.size) if columns is None else columns
-    size, renumbered = len(columns), np.full(terms.size, len(columns))
-    renumbered[columns] = np.arange(size)
     by_depth = defaultdict(list)
-    for group in (ShapeGroup((), np.zeros((1, 0), int), np.zeros(1, int)), *groups):
-        strips = _cut(group, first_rows, renumbered < size)
-        by_depth[strips.left_rows.shape[1]].append(strips)
-
-    panels, left_rows, sources = [], [], []
-    left_start = packed_start = 0
-    for depth, parts in by_depth.items():
+    for cut in cuts:
+        by_depth[cut.left_steps.shape[1]].append(cut)
+    panels, left_rows, sources = [np.zeros((0, 6), np.int64)], [_NONE], [_NONE]
+    for parts in by_depth.values():
         strips = _Strips(*map(np.concatenate, zip(*parts, strict=True)))
-        for members in _panel_members(strips):
-            widths = strips.width[members, None]
-            steps = np.arange(widths[0, 0])
-            indices = strips.first[members, None] + strips.stride[members, None] * steps
-            numbers = np.where(steps < widths, renumbered.take(indices, mode="clip"), size)
-            sources.append(_in_groups(numbers, size))
-            left_rows.append(_in_groups(strips.left_rows[members], 0))
-            right_row, n_groups = strips.right_row[members[0]], -(-len(members) // GROUP)
-            panels.append((right_row, len(steps), depth, n_groups, left_start, packed_start))
-            left_start += len(left_rows[-1])
-            packed_start += len(sources[-1])
+        own_panels, own_rows, own_sources = _packed(strips, first_rows, numbers, size)
+        own_panels[:, 4:] += sum(map(len, left_rows)), sum(map(len, sources))
+        panels.append(own_panels)
+        left_rows.append(own_rows)
+        sources.append(own_sources)
 
     packed = np.concatenate(sources)
     slots = np.empty(size + 1, np.int64)
     slots[packed] = np.arange(len(packed))
     return Layout(
         ladders=np.ascontiguousarray(ladders[lengths > 0], np.int64),
-        panels=np.array(panels, np.int64),
+        panels=np.concatenate(panels),
         left_rows=np.concatenate(left_rows),
         sources=packed,
         slots=slots[:-1],
@@ -101,40 +103,98 @@ def lay_out(terms: Terms, bases: Sequence[str], columns: np.ndarray | None = Non
     )
 
 
-def _cut(group: ShapeGroup, first_rows: np.ndarray, is_wanted: np.ndarray) -> _Strips:
-    shape, rows = group.shape, first_rows[group.variables]
-    inner = max(range(len(shape)), key=lambda axis: (shape[axis], axis)) if len(shape) > 1 else 1
-    while len(shape) < 2:
-        # The constant and all main effects share one panel, whose right factor is the row of ones.
-        shape, rows = (*shape, 1), np.column_stack([rows, np.zeros(len(rows), np.int64)])
+def _cut_whole(group: ShapeGroup) -> _Strips:
+    shape, variables = group.shape, group.variables
+    inner = max(range(len(shape)), key=lambda axis: (shape[axis], axis))
+    if len(shape) == 1:
+        shape, variables, inner = (*shape, 1), _beside_ones(variables), 1
     outer = [axis for axis in range(len(shape)) if axis != inner]
     strides = np.array([math.prod(shape[axis + 1 :]) for axis in range(len(shape))])
     steps = np.indices([shape[axis] for axis in outer]).reshape(len(outer), -1).T
     first = (group.starts[:, None] + steps @ strides[outer]).ravel()
-    along = np.arange(shape[inner])
     return _Strips(
-        right_row=np.repeat(rows[:, inner], len(steps)),
-        left_rows=(rows[:, None, outer] + steps).reshape(-1, len(outer)),
+        right_variable=np.repeat(variables[:, inner], len(steps)),
+        left_variables=np.repeat(variables[:, outer], len(steps), axis=0),
+        left_steps=np.tile(steps, (len(variables), 1)),
         first=first,
         stride=np.full(len(first), strides[inner]),
-        width=(is_wanted[first[:, None] + strides[inner] * along] * (along + 1)).max(axis=1),
+        width=np.full(len(first), shape[inner]),
     )
 
 
-def _panel_members(strips: _Strips) -> Iterator[np.ndarray]:
-    """Widest first; a group is as wide as its first strip, and equal groups share a panel."""
-    order = np.lexsort([-strips.width, strips.right_row])
-    order = order[strips.width[order] > 0]
-    for run in np.split(order, np.flatnonzero(np.diff(strips.right_row[order])) + 1):
-        if len(run):
-            yield from np.split(
-                run, GROUP * (np.flatnonzero(np.diff(strips.width[run[::GROUP]])) + 1)
+def _cut_columns(terms: Terms, columns: np.ndarray) -> Iterator[_Strips]:
+    """All terms of an order at once, since each has a shape of its own."""
+    starts, listed = term_starts(terms), list(terms)
+    owners = np.searchsorted(starts, columns, "right") - 1
+    orders = np.array([*map(len, listed), 0])[owners]
+    for order in np.unique(orders[orders > 0]).tolist():
+        own = np.sort(columns[orders == order])
+        used, term = np.unique(np.searchsorted(starts, own, "right") - 1, return_inverse=True)
+        variables = np.array([listed[index] for index in used])
+        shapes = np.array([terms[listed[index]] for index in used]) - 1
+        if order == 1:
+            variables, shapes = (
+                _beside_ones(variables),
+                np.pad(shapes, ((0, 0), (0, 1)), constant_values=1),
             )
+        strides = np.cumprod(shapes[:, ::-1], axis=1)[:, ::-1] // shapes
+        steps = (own - starts[used][term])[:, None] // strides[term] % shapes[term]
+        extents = np.maximum.reduceat(steps, np.searchsorted(term, np.arange(len(used))))
+        last_axis = shapes.shape[1] - 1
+        inner = last_axis - extents[:, ::-1].argmax(axis=1) * (order > 1)
+
+        along = steps[np.arange(len(own)), inner[term]]
+        firsts = own - along * strides[term, inner[term]]
+        # The columns rise, so the last one of each strip is its farthest.
+        first, from_end = np.unique(firsts[::-1], return_index=True)
+        last = len(own) - 1 - from_end
+        term, is_outer = term[last], np.arange(last_axis + 1) != inner[term[last], None]
+        yield _Strips(
+            right_variable=variables[term, inner[term]],
+            left_variables=variables[term][is_outer].reshape(-1, last_axis),
+            left_steps=steps[last][is_outer].reshape(-1, last_axis),
+            first=first,
+            stride=strides[term, inner[term]],
+            width=along[last] + 1,
+        )
 
 
-def _in_groups(per_strip: np.ndarray, padding: int) -> np.ndarray:
-    """Pad to whole groups, and make the strip the fastest index."""
-    n_strips, length = per_strip.shape
-    padded = np.full((-(-n_strips // GROUP) * GROUP, length), padding, np.int64)
-    padded[:n_strips] = per_strip
-    return padded.reshape(-1, GROUP, length).transpose(0, 2, 1).ravel()
+def _beside_ones(variables: np.ndarray) -> np.ndarray:
+    """The constant and all main effects share one panel, whose right factor is the row of ones."""
+    return np.column_stack([variables, np.full(len(variables), _ONES)])
+
+
+def _packed(
+    strips: _Strips, first_rows: np.ndarray, numbers: np.ndarray, padding: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The panels, left rows and sources of strips of one depth.
+
+    Strips go widest first; a group is as wide as its first, and equal groups share a panel.
+    """
+    order = np.lexsort([-strips.width, first_rows[strips.right_variable]])
+    strips = _Strips(*(field[order] for field in strips))
+    right_rows, depth = first_rows[strips.right_variable], strips.left_steps.shape[1]
+    lanes = (np.arange(len(order)) - np.searchsorted(right_rows, right_rows)) % GROUP
+    groups, leaders = np.cumsum(lanes == 0) - 1, np.flatnonzero(lanes == 0)
+    widths = strips.width[leaders]
+    packed_starts = GROUP * (np.cumsum(widths) - widths)
+
+    left_rows = np.zeros((len(leaders), depth, GROUP), np.int64)
+    left_rows[groups, :, lanes] = first_rows[strips.left_variables] + strips.left_steps
+    sources = np.full(GROUP * widths.sum(), padding, np.int64)
+    owners = np.repeat(np.arange(len(order)), strips.width)
+    steps = np.arange(len(owners)) - (np.cumsum(strips.width) - strips.width)[owners]
+    places = (packed_starts[groups] + lanes)[owners] + GROUP * steps
+    sources[places] = numbers[strips.first[owners] + strips.stride[owners] * steps]
+
+    is_new = (np.diff(right_rows[leaders], prepend=-1) != 0) | (np.diff(widths, prepend=-1) != 0)
+    firsts = np.flatnonzero(is_new)
+    panels = [
+        right_rows[leaders[firsts]],
+        widths[firsts],
+        np.full(len(firsts), depth),
+        np.diff(firsts, append=len(leaders)),
+        GROUP * depth * firsts,
+        packed_starts[firsts],
+    ]
+    return np.column_stack(panels).astype(np.int64), left_rows.ravel(), sources

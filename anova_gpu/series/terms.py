@@ -152,20 +152,6 @@ def positions(part: Terms, whole: Terms) -> np.ndarray:
     return np.arange(part.size) + np.repeat(shifts, np.diff(starts, append=part.size))
 
 
-def narrowed(terms: Terms, columns: np.ndarray) -> tuple[Terms, np.ndarray]:
-    """The smallest terms that hold these coefficients, and their places in those."""
-    starts, order = term_starts(terms), np.argsort(columns, kind="stable")
-    runs = np.split(order, np.searchsorted(columns[order], starts))[1:]
-    widths, places, size = {}, np.zeros(len(columns), np.int64), 1
-    for (term, own), start, run in zip(terms.items(), starts.tolist(), runs, strict=True):
-        if len(run):
-            indices = np.unravel_index(columns[run] - start, [n - 1 for n in own])
-            shape = [int(axis.max()) + 1 for axis in indices]
-            widths[term] = tuple(n + 1 for n in shape)
-            places[run], size = size + np.ravel_multi_index(indices, shape), size + math.prod(shape)
-    return unchecked_terms(widths), places
-
-
 def subsets(
     variables: Sequence[int], orders: Iterable[int], bandwidths: Bandwidths
 ) -> dict[Term, tuple[int, ...]]:

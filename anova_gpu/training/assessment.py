@@ -38,7 +38,10 @@ def left_out(job: Job, completed: Completed, design: Design, values: np.ndarray)
         fit, problem = regression.fit, regression.problem
         own_weights = weights * information[k] / problem.mean_information
         leverage = leverages(fit.core, fit.posterior, nodes, own_weights)
-        leverage *= fit.core.n_rows / sizes[k] / (1 + problem.group_ratio)
+        leverage /= 1 + problem.group_ratio
+        is_new = ~np.isin(sample.numbers[: len(leverage)], model.design.sample.numbers)
+        leverage /= 1 + leverage * is_new  # as it would be, had the core seen the row
+        leverage *= fit.core.n_rows / sizes[k]
         in_fringe = max(state.effective_df - 1 - sum(fit.effective_df.values()), 0)
         squares = own_weights * residuals[k] ** 2
         factors = inflation(leverage, sample, squares, sizes[k], in_fringe + _choices(regression))

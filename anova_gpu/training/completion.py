@@ -39,56 +39,55 @@ class Completed(NamedTuple):
 
 def extended(job: Job, path: Path, held_out: HeldOut) -> Completed:
     """A faint coefficient is proportional to its prior variance, so one solve shows the held-out
-    rows what any share of the fringe's variances would give."""
-    models, folds, history = path.current.models, held_out.folds, path.history
-    whole = models[-1].survey.sample
-    supports, values = None, None
+    rows what any multiple of the fringe's variances would give."""
+    job.progress.stage("judging finer detail")
+    models, folds = path.current.models, held_out.folds
+    judged = [refitted(model, fold.train) for model, fold in zip(models, folds, strict=False)]
+    trials = [_fringe_trial(job, model, stage) for stage, model in enumerate(judged)]
+    factor, values = 0.0, None
     if folds:
-        job.progress.stage("judging finer detail")
-        models[: len(folds)] = [
-            refitted(model, fold.train, False) for model, fold in zip(models, folds, strict=False)
-        ]
-        trials = [
-            _fringe_trial(job, model, number) for number, model in enumerate(models[: len(folds)])
-        ]
-        bare = held_out.values(models, [partial(values_at, trial.bare) for trial in trials])
-        full = held_out.values(models, [partial(values_at, trial.full) for trial in trials])
-        factor = held_out.best_factor(lambda t: bare + t * (full - bare), _FRINGE_FACTORS, 1)
-        supports = factor * np.mean([trial.supports for trial in trials], axis=0)
+        bare = held_out.values(judged, [partial(values_at, trial.bare) for trial in trials])
+        full = held_out.values(judged, [partial(values_at, trial.full) for trial in trials])
+        # A classifier's fringe has terms that the evidence has not proposed, so it must be clear.
+        default, clear = (0, job.rules.clear_score) if job.task.classes else (1, 1)
+        factor = held_out.best_factor(
+            lambda t: bare + t * (full - bare), _FRINGE_FACTORS, default, clear
+        )
         values = bare + factor * (full - bare)
-        if job.rules.trace:
-            job.rules.trace(
-                ("fringe", factor, supports, held_out.mean_loss(full) / held_out.mean_loss(bare)),
-                None,
-                None,
-            )
 
-    model = refitted(models[-1], whole, False)
-    refinement = _on_all_rows(job, model, stage=len(folds))
-    states = refinement.extended(refinement.supports() if supports is None else supports)
-    if job.scan.is_whole and not any(own.has_fringe for own in states):
-        return Completed(model, made_monotone(job, model, states), values, history)
-    states = made_monotone(job, model, refinement.solved(states))
-    return Completed(
-        model, states, values, (*history, _step("finer detail", states, held_out, values))
-    )
+    if (
+        len(models) == len(folds) and held_out.clusters is None
+    ):  # the held-out rows are like the rest
+        model, (trial,) = judged[0], trials
+        final = _on_all_rows(job, model, len(folds))
+    else:
+        model = refitted(models[-1], models[-1].survey.sample)
+        final = _on_all_rows(job, model, len(folds))
+        trial = _FringeTrial(final.start(), final.extended() if factor else final.start())
+    states = tuple(full.with_fringe_scaled(factor, bare) for bare, full in zip(*trial, strict=True))
+    has_fringe = any(state.has_fringe for state in states)
+    if has_fringe or not (job.scan.is_whole and model.design.sample is model.survey.sample):
+        states = final.solved(states)
+    history = path.history
+    if any(state.has_fringe for trial in trials for state in trial.full):
+        tried = states if has_fringe else trials[0].full
+        step = _step("finer detail", tried, held_out, values if has_fringe else full, has_fringe)
+        history = (*history, step)
+    return Completed(model, made_monotone(job, model, states), values, history)
 
 
 class _FringeTrial(NamedTuple):
     bare: States
     full: States
-    supports: list[float]
 
 
 def _fringe_trial(job: Job, model: CoreModel, stage: int) -> _FringeTrial:
     sizes = [own.fit.core.n_rows for own in model.regressions]
     refinement = Refinement(job, model, _rows_of(job, model, model.design.sample), sizes, stage)
-    bare = made_monotone(job, model, refinement.start(), sizes)
-    supports = refinement.supports()
-    if not any(supports):
-        return _FringeTrial(bare, bare, supports)
-    full = made_monotone(job, model, refinement.solved(refinement.extended(supports)), sizes)
-    return _FringeTrial(bare, full, supports)
+    bare, full = made_monotone(job, model, refinement.start(), sizes), refinement.extended()
+    if not any(state.has_fringe for state in full):
+        return _FringeTrial(bare, bare)
+    return _FringeTrial(bare, made_monotone(job, model, refinement.solved(full), sizes))
 
 
 def learned_from_all_rows(job: Job, path: Path, held_out: HeldOut, journal: Journal) -> Completed:

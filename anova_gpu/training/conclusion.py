@@ -109,7 +109,9 @@ def _calibration(
         and np.ptp(held, axis=1).any()
     ):
         clear = job.rules.clear_score
-        factor = held_out.best_factor(lambda t: held_out.balanced(t * held), _SCORE_FACTORS, clear)
+        factor = held_out.best_factor(
+            lambda t: held_out.balanced(t * held), _SCORE_FACTORS, 1.0, clear
+        )
     sample, loss = model.survey.sample, job.task.loss
     offsets_of = partial(
         best_offsets, loss, sample.y, weights=loss.within(sample.y, sample.weights)[1]

@@ -1,5 +1,6 @@
 """One predictor beyond its core: its state, its fringe, and the operators that solve for it."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,9 +9,11 @@ from functools import cached_property
 import numpy as np
 
 from anova_gpu.backends import Array
+from anova_gpu.features.encoder import LABEL
 from anova_gpu.selection.density import Density
 from anova_gpu.selection.evidence import Fit
 from anova_gpu.selection.moves import Regression
+from anova_gpu.selection.prior import new_term
 from anova_gpu.selection.spectrum import (
     Spectra,
     core_spectra,
@@ -26,6 +29,7 @@ from anova_gpu.transform.nodes import Nodes
 from anova_gpu.transform.operator import Operator
 
 _LEAST_FRINGE_GAIN = 0.02  # the share of the sampling error that a fringe must promise to remove
+_PAIRED_VARIABLES, _PAIR_SLOPE = 24, 2.0
 _FAR_MORE_ROWS, _COSTLY_SIZE = 36, 50_000  # times the core's rows, or coefficients
 _GRID_ERROR, _ACCURACIES = 0.3, (1e-10, 1e-2)  # as a share of the model's sampling error
 _CANCELLING = 10  # by so much a step's squared coefficients may exceed its squared values
@@ -59,6 +63,23 @@ class Growth:
     def solved(self, coefficients: np.ndarray) -> "Growth":
         spectra, constant = self.vectors.with_coefficients(coefficients), float(coefficients[0])
         return replace(self, spectra=spectra, constant=constant, is_solved=True, scores=None)
+
+    def with_fringe_scaled(self, factor: float, bare: "Growth") -> "Growth":
+        """With so many times its variances, and its change from the `bare` core."""
+        if not factor or not self.has_fringe:
+            return bare
+        spectra = {}
+        for term, own in self.spectra.items():
+            core = bare.spectra[term] if term in bare.spectra else empty_spectrum(own.prior, 0)
+            start = core.resized(own.variances.shape).coefficients
+            spectra[term] = replace(
+                own,
+                variances=np.where(own.is_fringe(), factor, 1) * own.variances,
+                coefficients=start + min(factor, 1) * (own.coefficients - start),
+                effective_df=core.effective_df + factor * (own.effective_df - core.effective_df),
+            )
+        constant = bare.constant + min(factor, 1) * (self.constant - bare.constant)
+        return replace(self, spectra=spectra, constant=constant, is_solved=False)
 
     def as_last(self) -> "Growth":
         return replace(self, is_last=True)
@@ -103,63 +124,42 @@ class Grower:
         spectra, noise = core_spectra(fit, self.n_effective), math.exp(fit.posterior.log_noise)
         return Growth(spectra, float(fit.coefficients[0]), noise, finds_terms)
 
-    def widened(self) -> Growth:
+    def extended(self) -> Growth:
         """With a fringe that follows the decay of the core. Groups of rows would mislead it."""
-        state, problem = self.start(), self.regression.problem
-        if problem.design.sample.groups is not None or not self.job.rules.fringe:
-            return state
-        spectra = {
-            term: extrapolated(term, own, problem.space, self.n_effective, state.noise)
-            for term, own in state.spectra.items()
-            if self.may_grow(term)
-        }
-        return replace(
-            state, spectra=self.affordable(state.spectra | spectra, self.job.rules.fringe_size)
-        )
-
-    def sharing(self, state: Growth, states: States) -> Growth:
-        """With a share of the mean variances of all classes."""
-        spectra, space = dict(state.spectra), self.regression.problem.space
-        for term in dict.fromkeys(term for own in states for term in own.spectra):
-            owners = [own.spectra[term] for own in states if term in own.spectra]
-            shape = np.max([own.variances.shape for own in owners], axis=0).tolist()
-            mean = sum(own.resized(shape).variances for own in owners) / len(states)
-            mean = mean * self.job.rules.shared_terms
-            own = (spectra.get(term) or empty_spectrum(owners[0].prior, self.n_effective)).resized(
-                shape
-            )
-            rows = self.n_effective * space.shares(term, shape)
-            is_new = (own.variances == 0) | own.is_fringe()
-            is_new &= mean * rows * own.prior.efficiency > 0.02 * state.noise
-            variances = np.where(is_new, np.maximum(mean, own.variances), own.variances)
-            if variances.any():
-                spectra[term] = replace(own, variances=variances, rows=rows)
-        return replace(state, spectra=self.affordable(spectra, self.job.rules.fringe_size))
-
-    def support(self, widened: Growth) -> float:
-        """The share of the fringe's variances that the residuals bear out; 0 if too little."""
-        if not self._promises_enough(widened, 1):
-            return 0.0
-        if not self.job.rules.support:
-            return 1.0
-        support = self.solver(widened).support(np.random.default_rng(self.job.seed))
-        return support if self._promises_enough(widened, support) else 0.0
-
-    def extended(self, widened: Growth, support: float) -> Growth:
-        if not self._promises_enough(widened, support):
-            return self.start()
-        spectra = {}
-        for term, own in widened.spectra.items():
-            ratios = support * own.fringe_ratios(widened.noise)
-            variances = np.where(own.is_fringe(), support, 1) * own.variances
+        bare, problem, rules = self.start(), self.regression.problem, self.job.rules
+        if problem.design.sample.groups is not None or not rules.fringe:
+            return bare
+        spectra = bare.spectra | self._faint_pairs(bare)
+        for term in filter(self.may_grow, spectra):
+            own = spectra[term]
+            spectra[term] = extrapolated(term, own, problem.space, self.n_effective, bare.noise)
+        spectra = {term: own for term, own in spectra.items() if own.variances.any()}
+        spectra, gain = self.affordable(spectra, rules.fringe_size), 0.0
+        for term, own in spectra.items():
+            ratios = own.fringe_ratios(bare.noise)
+            gain += np.sum(ratios**2 / (1 + ratios))
             effective_df = own.effective_df + float(np.sum(ratios / (1 + ratios)))
-            spectra[term] = replace(own, variances=variances, effective_df=effective_df)
-        return replace(widened, spectra=spectra, is_solved=False)
+            spectra[term] = replace(own, effective_df=effective_df)
+        if gain <= _LEAST_FRINGE_GAIN * bare.effective_df:
+            return bare
+        return replace(bare, spectra=spectra, is_solved=False)
 
-    def _promises_enough(self, widened: Growth, support: float) -> bool:
-        parts = (own.fringe_ratios(widened.noise) for own in widened.spectra.values())
-        ratios = support * np.concatenate([[], *parts])
-        return bool(np.sum(ratios**2 / (1 + ratios)) > _LEAST_FRINGE_GAIN * widened.effective_df)
+    def _faint_pairs(self, bare: Growth) -> Spectra:
+        """Classes that are nearly separable leave the evidence few rows to find terms by, so
+        their signal may lie in many pairs of which none shows alone."""
+        variables, limits = self.regression.variables, self.job.limits
+        if not (self.job.task.classes and self.job.rules.faint_pairs and bare.finds_terms):
+            return {}
+        ranked = sorted(bare.spectra, key=lambda u: -round(bare.spectra[u].effective_df, 3))
+        everyone = dict.fromkeys([*itertools.chain(*ranked), *range(len(variables))])
+        leading = sorted([v for v in everyone if variables[v].part != LABEL][:_PAIRED_VARIABLES])
+        level = math.log(bare.noise / self.n_effective)  # as much signal as noise
+        return {
+            term: empty_spectrum(new_term(term, level, _PAIR_SLOPE), self.n_effective)
+            for order in (1, 2)
+            for term in itertools.combinations(leading, order)
+            if term not in bare.spectra and self.may_grow(term) and limits.allow(term, variables)
+        }
 
     def is_costly(self, spectra: Spectra) -> bool:
         """Then, after a few passes, the rest of the gain lies in corners with almost no rows."""

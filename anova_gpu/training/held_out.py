@@ -18,6 +18,8 @@ from anova_gpu.training.splitting import Fold
 from anova_gpu.transform.nodes import Nodes
 from anova_gpu.weighting.distinct import ranks
 
+_FACTOR_DIGITS = 2  # more would be noise, and would make a fit depend on rounding
+
 Predict = Callable[[Nodes], Array]
 
 
@@ -85,18 +87,22 @@ class HeldOut:
         return float(mean / (self.standard_error(differences) + 1e-300))
 
     def best_factor(
-        self, values_at: Callable[[float], np.ndarray], limits: tuple[float, float], clear: float
+        self,
+        values_at: Callable[[float], np.ndarray],
+        limits: tuple[float, float],
+        default: float,
+        clear: float,
     ) -> float:
-        """The one with the least loss, drawn back to 1 unless it is `clear` standard errors off.
-
-        That is the garrote of Breiman (1995). A gain is half a squared step, so the step's score
-        is twice the gain's.
-        """
+        """The one with the least loss; but the `default`, unless that is `clear` standard errors
+        away. The loss is about a parabola, so a step's score is twice that of its gain."""
         best = optimize.minimize_scalar(
             lambda factor: self.mean_loss(values_at(factor)), bounds=limits, options={"xatol": 1e-3}
         ).x
-        score = 2 * self.excess_score(values_at(1.0), values_at(best))
-        return float(1 + (best - 1) * (1 - (clear / score) ** 2)) if score > clear else 1.0
+        score = 2 * self.excess_score(values_at(default), values_at(best))
+        if score <= clear:
+            return default
+        factor = default + (best - default) * (1 - 1 / score**2)  # the garrote of Breiman (1995)
+        return round(float(factor), _FACTOR_DIGITS)
 
     def balanced(self, values: np.ndarray) -> np.ndarray:
         """With the intercepts that suit these rows best."""

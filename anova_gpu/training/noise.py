@@ -23,7 +23,7 @@ from anova_gpu.selection.limits import Limits
 from anova_gpu.selection.moves import Regression
 from anova_gpu.training.noise_model import SCORES, NoiseCurve, NoiseModel
 
-_CURVE_ROWS = (100, 8_000)  # fewer show no variation, and more add only time
+_CURVE_ROWS = (100, 6_000)  # fewer show no variation, and more add only time
 _CURVE_BUDGET = 120
 _LEAST_SIZE = 0.01  # of the mean size; where errors vanish, the logarithm must not
 _WILD_SIZE = 5  # times the usual error; a larger one counts as no more

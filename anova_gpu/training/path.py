@@ -18,7 +18,6 @@ from anova_gpu.training.job import Job
 from anova_gpu.training.splitting import Split, search_rows
 
 _EXACT_NOISE = 2 * math.log(1e-3)  # luck gives no fit so close, and a design may need every row
-_LARGE_EXCESS = 0.1  # of the lowest loss; a few wild rows make it so, and no test calls them clear
 
 
 class Point(NamedTuple):
@@ -58,8 +57,6 @@ def advanced(job: Job, path: Path, held_out: HeldOut) -> Path:
     point = _judged(tuple(next_round(own, share) for own in path.current.searches), held_out)
     history = (*path.history, _step(f"round {point.searches[-1].n_rounds}", point, held_out))
     best = path.best or path.current
-    if job.rules.trace:
-        job.rules.trace(point, best, held_out)
     if best.held_values is None or point.held_values is None or is_exact(point.models[-1]):
         return Path(point, None, history)
     is_required = path.current.searches[-1].n_rounds == 0 and job.limits.fixed is not None
@@ -67,8 +64,6 @@ def advanced(job: Job, path: Path, held_out: HeldOut) -> Path:
         return Path(point, None, history)
     if is_clearly_worse(job, held_out, point.held_values, best.held_values):
         return _ended(best, undone(history, best.searches[-1].n_rounds + 1), held_out)
-    if point.searches[-1].n_rounds - best.searches[-1].n_rounds >= job.rules.patience:
-        return _ended(point, history, held_out)
     return Path(point, best, history)
 
 

@@ -42,25 +42,8 @@ class Refinement:
     def start(self) -> States:
         return tuple(grower.start() for grower in self._growers)
 
-    def supports(self) -> list[float]:
-        """For each predictor, the share of its extended decay that the residuals bear out."""
-        return [
-            grower.support(own) for grower, own in zip(self._growers, self._widened, strict=True)
-        ]
-
-    def extended(self, supports: Sequence[float]) -> States:
-        triples = zip(self._growers, self._widened, supports, strict=True)
-        return tuple(grower.extended(state, support) for grower, state, support in triples)
-
-    @cached_property
-    def _widened(self) -> States:
-        states = tuple(grower.widened() for grower in self._growers)
-        if len(states) > 1 and self.job.rules.shared_terms:
-            states = tuple(
-                grower.sharing(own, states)
-                for grower, own in zip(self._growers, states, strict=True)
-            )
-        return states
+    def extended(self) -> States:
+        return tuple(grower.extended() for grower in self._growers)
 
     def learned(self, states: States) -> States:
         """One pass over the rows serves all predictors."""

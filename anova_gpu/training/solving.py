@@ -4,7 +4,6 @@ Only the core's Gram matrix is ever formed. The other coefficients, the *fringe*
 products alone. Vectors here hold the core's coefficients, then the fringe's.
 """
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
@@ -24,11 +23,6 @@ from anova_gpu.transform.planner import Accuracy, plan_terms
 
 # Where rows crowd, the fringe is stiffer than its diagonal says, and by more than the average.
 _CROWDING_POWER = 1.3
-_PROBES = 3
-_LEAST_SUPPORT = 1e-2
-# The residual's energy in the fringe is doubted by this share, or this many standard errors.
-_DOUBTED_SHARE, _DOUBTED_ERRORS = 0.3, 3
-_BENEFIT = 2  # of the doubt: the core has absorbed about half of what the fringe would show
 
 
 class Vectors:
@@ -120,31 +114,6 @@ class Solver:
             restarts=0,
         )
         return backend.to_host(solution.coefficients[0, 0]) * self.scale, solution.reports[0]
-
-    def support(self, rng: np.random.Generator) -> float:
-        """The share of the fringe's extrapolated variance that the sample's residuals bear out.
-
-        The core's highest frequencies make up for what lies beyond them, so their decay is too
-        slow to extrapolate as it is. The residual's energy in the fringe is placed between that of
-        targets drawn from the prior without the fringe, and with it.
-        """
-        backend, core = self._backend, self._core
-
-        def draw(size: int) -> Array:
-            return backend.asarray(rng.standard_normal((_PROBES, size)))
-
-        without = self._from_core(draw(len(self._factor))) + draw(len(core.y)) / core.weights**0.5
-        with_fringe = without + self._from_fringe(draw(len(self.scale)))
-        targets = backend.xp.concatenate([core.y[None], without, with_fringe])
-        residuals = targets - self._from_core(self._core_fit(targets))
-        noises = backend.to_host((core.weights * residuals * targets).sum(axis=1)) / core.n_rows
-        energies = backend.to_host((self._to_fringe(residuals) ** 2).sum(axis=1))
-        energies /= np.maximum(noises, 1e-30)
-        seen, (low, high) = energies[0], energies[1:].reshape(2, _PROBES).mean(axis=1)
-        # Where the two are hard to tell apart, the fringe is harmless and keeps its variance.
-        doubt = min(_DOUBTED_SHARE * low, _DOUBTED_ERRORS * math.sqrt(low)) + 1e-30
-        share = (_BENEFIT * (seen - low) + doubt) / (max(high - low, 0) + doubt)
-        return float(np.clip(share, _LEAST_SUPPORT, 1))
 
     def eliminate(self, gradient: Array) -> Array:
         """Block elimination of the sample's system, with a diagonal as the Schur complement."""

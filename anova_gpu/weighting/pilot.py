@@ -16,7 +16,7 @@ from anova_gpu.features.columns import CATEGORY
 from anova_gpu.losses.families import Loss, Softmax
 from anova_gpu.weighting.distinct import DistinctRows, ranks
 
-_MOST_CELLS = 800  # enough for one number, and a fit to them takes a tenth of a second
+_MOST_CELLS = 500  # enough for one number, and a fit to them takes a tenth of a second
 _MAIN_WAVES, _PAIR_WAVES = 64, 3  # of a number
 _MOST_PAIR_SHARE = 0.75  # parameters for each cell with a rarer outcome; more could fit any noise
 _CLEAR_RATIO = 2  # by which pairs must lower the dispersion, or they only cost degrees of freedom
@@ -55,7 +55,8 @@ def pilot_dispersion(rows: DistinctRows, weights: np.ndarray, loss: Loss) -> Dis
         (ranks(levels[chosen[one_each]]), column.kind == CATEGORY)
         for levels, column in zip(rows.levels, rows.table.columns, strict=True)
     ]
-    mains = [_contrasts(*axis, min(_MAIN_WAVES, len(one_each) // 2)) for axis in axes]
+    n_waves = int(np.clip(len(one_each) // (2 * len(axes)), 1, _MAIN_WAVES))
+    mains = [_contrasts(*axis, n_waves) for axis in axes]
     additive = fitted(mains)
 
     factors = [_contrasts(*axis, _PAIR_WAVES) for axis in axes]
