@@ -49,7 +49,7 @@ def on_problem(seed: int, device: str) -> tuple[float, float]:
 def ratios(name: str, kind: str, case: Case, switches: list[str]) -> list[dict[str, object]]:
     (loss, seconds), rows = case(), []
     for switch in (own for own in switches if kind in ONLY_FOR.get(own, (kind,))):
-        with patch("anova_gpu.training.job.DEFAULT_RULES", replace(Rules(), **{switch: False})):  # type: ignore[arg-type]
+        with patch("anova_gpu.training.job.DEFAULT_RULES", replace(Rules(), **{switch: False})):
             own_loss, own_seconds = case()
         source = "generated" if kind == "generated" else "tables"
         figures = {"loss": own_loss / loss, "time": own_seconds / seconds}

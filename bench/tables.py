@@ -61,7 +61,7 @@ class Table:
             chances = model.predict_proba(X[is_known])
             shares = np.unique(y, return_counts=True)[1] / len(y)
             loss = log_loss(y[is_known], chances, labels=model.classes_)
-            return loss, -shares @ np.log(shares), np.nan
+            return loss, float(-shares @ np.log(shares)), np.nan
         exposure = X["exposure"].to_numpy() if "exposure" in X else None
         sizes = np.ones(len(y)) if exposure is None else exposure
         loss, plain = (

@@ -3,8 +3,6 @@
 import json
 import tempfile
 from argparse import Namespace
-from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +14,9 @@ from anova_gpu.cli.console import Notes
 from anova_gpu.cli.operands import find_columns, read_options
 from anova_gpu.estimator.simulators import analyze
 from anova_gpu.features.columns import NUMBER
-from anova_gpu.partitions.collection import Chunk
+from anova_gpu.partitions.sources import without_columns
 from anova_gpu.sensitivity.result import KINDS, Indices
-from anova_gpu.tables.holdout import Target, split, stage
+from anova_gpu.tables.holdout import Holdout, Target, split, stage
 from anova_gpu.tables.opening import open_table
 
 
@@ -45,11 +43,11 @@ def run(arguments: Namespace) -> None:
     with tempfile.TemporaryDirectory(prefix="anova-gpu-") as folder:
         staged, results = stage(file, lambda: Path(folder), for_cluster=False), {}
         for target in targets:  # each may lack other rows
-            data = split(staged, Target(target), 0, 0, on_cluster=False)
+            data = split(staged, Target(target), Holdout(), on_cluster=False)
             if data.n_without_target:
                 note(f"{data.n_without_target:,} row(s) are dropped because {target!r} is missing")
             others = [name for name in targets if name != target]
-            rows = data.source._replace(chunks=data.source.chunks.map(partial(_without, others)))
+            rows = without_columns(data.source, others, target)
             results[target] = analyze(rows, target, None, groups, level, device=arguments.device)
     if arguments.json:
         print(
@@ -63,10 +61,6 @@ def run(arguments: Namespace) -> None:
                 f"target {name!r}\n{own.summary(len(own.names))}" for name, own in results.items()
             )
         )
-
-
-def _without(names: list[str], chunk: Chunk) -> Chunk:
-    return replace(chunk, X=chunk.X.drop_columns(names))
 
 
 def _as_json(target: str, result: Indices) -> dict[str, Any]:

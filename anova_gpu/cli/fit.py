@@ -22,7 +22,16 @@ from anova_gpu.features.columns import CATEGORY, NUMBER
 from anova_gpu.report.assessment import Quality, assess, data_warnings
 from anova_gpu.report.page import render
 from anova_gpu.tables.classes import as_classes
-from anova_gpu.tables.holdout import Split, Target, find_labels, has_text, numbers_in, split, stage
+from anova_gpu.tables.holdout import (
+    Holdout,
+    Split,
+    Target,
+    find_labels,
+    has_text,
+    numbers_in,
+    split,
+    stage,
+)
 from anova_gpu.tables.opening import TableFile, open_table
 from anova_gpu.tables.options import LABELS, TEXT
 from anova_gpu.tables.writing import names_a_format
@@ -44,35 +53,36 @@ class _Roles:
         self.columns, self.has_header = tuple(columns), has_header
         self.target, *others = find_columns("--target", [arguments.target], columns)
         ignored = find_columns("--ignore", arguments.ignore, columns)
-        self.categorical = [
-            c
-            for c in find_columns("--categorical", arguments.categorical, columns)
-            if c not in ignored
-        ]
+        categorical = find_columns("--categorical", arguments.categorical, columns)
         self.periodic = dict(_period(entry, columns) for entry in arguments.periodic)
         self.monotone = dict(_sign(entry, columns) for entry in arguments.monotone)
-        exposures = find_columns(
-            "--exposure", [arguments.exposure] if arguments.exposure else [], columns
-        )
-        self.exposure, named = (
-            next(iter(exposures), None),
-            (*ignored, *self.periodic, *self.monotone),
-        )
-        if others or self.target in (*named, *exposures):
+        self.exposure = _one_column("--exposure", arguments.exposure, columns)
+        self.group = _one_column("--group-on", arguments.group_on, columns)
+        self.time = _one_column("--time-on", arguments.time_on, columns)
+        ignored = [name for name in ignored if name != self.group]  # it is no input anyway
+        self.categorical = [name for name in categorical if name not in (*ignored, self.group)]
+        named = (*ignored, *self.periodic, *self.monotone)
+        if others or self.target in (*named, self.exposure, self.group, self.time):
             raise ValueError("--target must be one column, which no other option names")
-        if exposures[1:] or self.exposure in (*named, *self.categorical):
+        if self.exposure and self.exposure in (*named, *self.categorical, self.group, self.time):
             raise ValueError("--exposure must be one column, which no other option names")
+        if self.group in named or self.time in (*ignored, *self.categorical):
+            raise ValueError(
+                "--group-on names no input, and --time-on an input of dates or numbers; take the "
+                "column off the other options"
+            )
         self.is_classified = arguments.family == CLASSES or self.target in self.categorical
         if self.is_classified and arguments.family not in (None, CLASSES):
             raise ValueError(
                 f"--family {arguments.family} needs numbers; take the target off --categorical"
             )
         kinds: dict[str, str | None] = {name: None for name in columns if name not in ignored}
-        if len(kinds) < 2 + len(exposures):
+        if len(kinds) < 2 + bool(self.exposure) + bool(self.group):
             raise ValueError(
                 f"{arguments.file} has no column besides the target; check --ignore and --delimiter"
             )
-        kinds |= dict.fromkeys(self.categorical, TEXT) | dict.fromkeys(exposures, NUMBER)
+        kinds |= dict.fromkeys(filter(None, [*self.categorical, self.group]), TEXT)
+        kinds |= dict.fromkeys(filter(None, [self.exposure]), NUMBER)
         self.categorical = [name for name in self.categorical if name != self.target]
         if arguments.family and kinds[self.target] is None:
             kinds[self.target] = LABELS if self.is_classified else NUMBER
@@ -106,6 +116,8 @@ def run(arguments: Namespace) -> None:
             max_coefficients=arguments.max_coefficients,
             categorical=roles.categorical or None,
             periodic=roles.periodic or None,
+            group_on=roles.group,
+            time_on=roles.time,
             device=arguments.device,
             random_state=arguments.seed,
             checkpoint=arguments.checkpoint,
@@ -135,7 +147,8 @@ def run(arguments: Namespace) -> None:
     print(f"target {printable(roles.target)}: {about}")
     if quality:
         figures = ", ".join(f"{name} {value}" for name, value in quality.figures.items())
-        print(f"held-out error on {len(quality.y):,} rows: {figures}")
+        which = " of other groups" * bool(roles.group) + ", the latest" * bool(roles.time)
+        print(f"held-out error on {len(quality.y):,} rows{which}: {figures}")
     else:
         print("held-out error: not measured, as no rows were held out")
     print(model.summary())
@@ -187,6 +200,8 @@ def _check(arguments: Namespace) -> None:
             raise ValueError(f"{flag} writes no {ending} file; end its name in {usual}")
     if arguments.exposure and arguments.family not in ("poisson", "tweedie"):
         raise ValueError("--exposure needs --family poisson or tweedie; add one")
+    if arguments.group_on and arguments.time_on:
+        raise ValueError("--group-on and --time-on hold out different rows; keep one of them")
     if arguments.power is not None and arguments.family != "tweedie":
         raise ValueError("--power needs --family tweedie; add that")
     real_number("--holdout", arguments.holdout, 0, 0.9)
@@ -216,13 +231,21 @@ def _read(
     if holds_labels:
         labels = find_labels(staged, roles.target, roles.may_be_numbers, on_cluster)
     target = Target(roles.target, labels, roles.exposure)
-    data = split(staged, target, arguments.holdout, arguments.seed, on_cluster)
+    holdout = Holdout(arguments.holdout, arguments.seed, roles.group, roles.time)
+    data = split(staged, target, holdout, on_cluster)
     if data.n_without_target:
         note(
             f"{data.n_without_target:,} row(s) are dropped because the target {roles.target!r} "
             "is missing"
         )
     return roles, target, roles.origin(file), data
+
+
+def _one_column(flag: str, given: str | None, columns: list[str]) -> str | None:
+    found = find_columns(flag, [given] if given else [], columns)
+    if found[1:]:
+        raise ValueError(f"{flag} must be one column, which no other option names")
+    return found[0] if found else None
 
 
 def _period(entry: str, columns: list[str]) -> tuple[str, float]:

@@ -117,6 +117,12 @@ def _fit_options(parser: argparse.ArgumentParser) -> None:
         help="the share of rows kept for testing, at most 100,000 rows (default 0.2; 0 trains "
         "on all)",
     )
+    add(
+        "--group-on",
+        metavar="COLUMN",
+        help="hold out whole groups, such as patients; it is no input",
+    )
+    add("--time-on", metavar="COLUMN", help="hold out the latest rows")
     add("--seed", type=int, default=0, metavar="N", help="for the choice of rows (default 0)")
     add = parser.add_argument_group("long runs").add_argument
     add("--scheduler", metavar="ADDRESS", help="a Dask scheduler's address, or its scheduler file")

@@ -156,7 +156,7 @@ def _scan_chunk(
     if with_digest:  # of the data as they are, whatever is called categorical
         is_changed = len(roles.categorical) > 0 or groups is not None
         given_columns = (read_table(chunk.X) if is_changed else table).columns
-        digest = row_digest([*map(_fingerprints, given_columns), y, weights])
+        digest = row_digest([*map(fingerprints, given_columns), y, weights])
     sampled = Scan(
         Table(table.names, columns, table.keys),
         targets.values,
@@ -173,7 +173,7 @@ def _scan_chunk(
             for t, c in zip(table.titles, table.columns, strict=True)
             if c.labels
         },
-        None if groups is None else np.nan_to_num(_fingerprints(groups.take(rows)), nan=math.pi),
+        None if groups is None else np.nan_to_num(fingerprints(groups.take(rows)), nan=math.pi),
     )
     pieces = [
         Piece(column, column if own is whole else own and own.take(rows), low > high, chunk.origin)
@@ -246,7 +246,7 @@ def _range(rows: np.ndarray | None, values: Array, xp: Any) -> Array:
     )
 
 
-def _fingerprints(column: Column) -> Array:
+def fingerprints(column: Column) -> Array:
     """Codes differ from block to block; hashes of the labels do not."""
     if column.kind != CATEGORY:
         return column.values

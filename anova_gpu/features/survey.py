@@ -28,6 +28,7 @@ from anova_gpu.features.warps import MAX_FREQUENCIES, Style, even_warp, special_
 _CONTRAST_LEVELS = 4
 # Fewer rows than this, unless they are that share of all, do not speak for later gaps or labels.
 _TELLING_ROWS, _TELLING_SHARE = 5, 0.1
+_TREND_WAVES = 8  # a finer trend would carry the last rows' luck into all later ones
 _YEAR = 365.2425 * DAY
 
 _Distinct = tuple[np.ndarray, np.ndarray, tuple[float, ...]]  # values, their weights, special codes
@@ -43,6 +44,7 @@ class Survey:
     point_values: Mapping[int, tuple[float, ...]] = field(default_factory=dict)
     monotone: Collection[int] = ()  # columns; dates get no cycles, and labels become ranks
     knots: Mapping[int, tuple[float, ...]] = field(default_factory=dict)  # that are given
+    time_column: int | None = None  # its trend must serve later rows, so it is kept smooth
     most_labels: int | None = None
     warps: dict[tuple[int, Style], list[Variable]] = field(default_factory=dict)  # copies share it
     _levels: dict[int, tuple[Feature, bool]] = field(default_factory=dict)
@@ -127,6 +129,10 @@ class Survey:
             )
         if not (variables := list(self.warps[index, style])):
             return []
+        if index == self.time_column:
+            variables = [
+                replace(variables[0], frequencies=min(variables[0].frequencies, _TREND_WAVES))
+            ]
         if steps := self.jumps.get(index):
             fill = (np.searchsorted(steps, np.median(values), "right") + 0.5) / (len(steps) + 1)
             variables.append(

@@ -29,6 +29,9 @@ def with_irregularities(survey: Survey, regressions: Sequence[Regression]) -> Su
             jumps[column] = tuple(sorted({*steps, *jumps.get(column, ())}))
         if regression.rules.point_values:
             point_values.update(_point_values(regression, residuals))
+    if survey.time_column is not None:
+        jumps.pop(survey.time_column, None)
+        point_values.pop(survey.time_column, None)
     return (
         replace(survey, jumps=jumps, point_values=point_values) if jumps or point_values else None
     )

@@ -15,8 +15,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from anova_gpu.boundary.extras import import_extra
+from anova_gpu.features.columns import CATEGORY
+from anova_gpu.features.frames import read_table
+from anova_gpu.features.scan import fingerprints
 from anova_gpu.partitions.cluster import DaskPartitions
 from anova_gpu.partitions.collection import Chunk, LocalPartitions, Partitions
+from anova_gpu.partitions.digest import row_hashes
 from anova_gpu.partitions.parquet import ParquetFiles
 from anova_gpu.partitions.schemas import common_schema, conformed
 from anova_gpu.partitions.sources import Source, block_rows
@@ -27,6 +31,8 @@ MEMORY_BYTES = 2**28  # of typed rows; more go to the scratch folder as Parquet
 MAX_HELD_OUT = 100_000
 _SHOWN_ROWS = 3_000
 
+_Keyed = tuple[np.ndarray, np.ndarray]  # keys, and the numbers of their rows
+
 
 @dataclass(frozen=True)
 class Split:
@@ -35,6 +41,26 @@ class Split:
     n_without_target: int
     held_out: Any  # Arrow tables with the target
     shown: Any  # a few training rows, for pictures and warnings
+
+
+@dataclass(frozen=True)
+class Holdout:
+    """Random rows; or with a column's name, whole groups or the latest rows."""
+
+    share: float = 0.0
+    seed: int = 0
+    group_on: str | None = None
+    time_on: str | None = None
+
+    def keys(self, table: Any) -> np.ndarray:
+        """The rows with the largest ones are held out, and equal ones stay together."""
+        (column,) = read_table(table.select([self.group_on or self.time_on])).columns
+        if self.group_on:
+            return row_hashes([np.full(1, self.seed), fingerprints(column)]).astype(float)
+        times = column.spelled() if column.kind == CATEGORY else column
+        if times is None:
+            raise ValueError(f"--time-on: column {self.time_on!r} holds neither dates nor numbers")
+        return np.nan_to_num(times.values, nan=-np.inf)
 
 
 @dataclass(frozen=True)
@@ -93,21 +119,24 @@ def has_text(file: TableFile, column: str) -> bool:
     return False
 
 
-def split(file: TableFile, target: Target, share: float, seed: int, on_cluster: bool) -> Split:
+def split(file: TableFile, target: Target, holdout: Holdout, on_cluster: bool) -> Split:
     targets = _target_chunks(file, target.name, on_cluster)
     counts, gaps = zip(*targets.total(partial(_gaps, target)), strict=True)
     n_rows, missing = sum(counts), np.concatenate(gaps)
     if (n_usable := n_rows - len(missing)) == 0:
         raise _no_target(target.name)
 
-    n_held = min(int(share * n_usable), MAX_HELD_OUT)
-    ranks = np.random.default_rng(seed).choice(n_usable, min(n_usable, n_held + _SHOWN_ROWS), False)
+    n_held, batches = min(int(holdout.share * n_usable), MAX_HELD_OUT), _chunks(file, on_cluster)
+    rng = np.random.default_rng(holdout.seed)
+    ranks = rng.choice(n_usable, min(n_usable, n_held + _SHOWN_ROWS), False)
     rows = ranks + np.searchsorted(missing - np.arange(len(missing)), ranks, "right")
     held, shown = np.sort(rows[:n_held]), np.sort(rows[n_held:])
+    if n_held and (holdout.group_on or holdout.time_on):
+        held = _last_by_key(batches, target, holdout, n_held)
+        shown = np.sort(rows[~np.isin(rows, held)][:_SHOWN_ROWS])
     if target.labels:
         held = _sparing_classes(held, targets, target)
 
-    batches = _chunks(file, on_cluster)
     held_parts, shown_parts = zip(*batches.total(partial(_take, held, shown)), strict=True)
     source = Source(
         batches.map(partial(_weighted, target, held)),
@@ -142,6 +171,23 @@ def _target_chunks(file: TableFile, name: str, on_cluster: bool) -> Partitions:
     if file.parquet and not file.parquet.n_rows:
         raise _no_target(name)
     return _chunks(from_parquet(file.parquet, [name]) if file.parquet else file, on_cluster)
+
+
+def _last_by_key(chunks: Partitions, target: Target, holdout: Holdout, count: int) -> np.ndarray:
+    """About so many rows. Those of the largest key go even if they are more, within the limit."""
+
+    def largest(*parts: _Keyed) -> _Keyed:
+        keys, rows = map(np.concatenate, zip(*parts, strict=True))
+        order = np.argsort(-keys, kind="stable")[: MAX_HELD_OUT + 1]
+        return keys[order], rows[order]
+
+    def keyed(chunk: Chunk) -> _Keyed:
+        rows = np.flatnonzero(~target.read(chunk.X)[1])
+        return largest((holdout.keys(chunk.X)[rows], chunk.first_row + rows))
+
+    keys, rows = chunks.total(keyed, largest)
+    ends = np.flatnonzero(keys[1:] != keys[:-1]) + 1
+    return np.sort(rows[: ends[np.abs(ends - count).argmin()] if len(ends) else 0])
 
 
 def _sparing_classes(held: np.ndarray, chunks: Partitions, target: Target) -> np.ndarray:

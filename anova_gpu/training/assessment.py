@@ -1,4 +1,8 @@
-"""The errors of a completed model on unseen rows, and the quality that follows from them."""
+"""The errors of a completed model on unseen rows, and the quality that follows from them.
+
+Held-out rows give those honestly, but they are few. The others give them by the leave-one-out
+formula, which flatters a model whose terms were chosen on them, and so needs to be borne out.
+"""
 
 from dataclasses import replace
 
@@ -12,18 +16,13 @@ from anova_gpu.training.completion import Completed
 from anova_gpu.training.held_out import HeldOut
 from anova_gpu.training.job import Job, Quality
 from anova_gpu.training.refinement import effective_sizes
-from anova_gpu.training.validation import (
-    Validation,
-    formula_weight,
-    inflation,
-    leverages,
-    more_rows_factor,
-    paired_optimism,
-)
+from anova_gpu.training.validation import Validation, inflation, leverages
 
 # Rare events leave nearly all of the deviance unexplained, however clear their causes. So other
 # losses are judged by their gain in log-likelihood.
 _LITTLE_GAIN = 5
+_DOUBTED_SHARE = 0.5  # of the degrees of freedom for each row: the formula's expected bias
+_PRIOR_ROWS = 20  # held-out ones, that the formula is worth
 _NO_WEIGHT = 1e-9  # keeps averages over any set of rows defined
 
 
@@ -51,50 +50,76 @@ def left_out(job: Job, completed: Completed, design: Design, values: np.ndarray)
     return Validation(sample, without, np.ones(len(sample.y)), shares, factors.spare_rows)
 
 
-def with_held_out(
+def held_out_alone(formula: Validation, held_out: HeldOut, held_values: np.ndarray) -> Validation:
+    """For groups and times, where leaving one row out would leave its like in."""
+    assert held_out.clusters is not None
+    values, clusters = formula.values.copy(), np.full(len(formula.sample.y), -1)
+    values[:, held_out.numbers], clusters[held_out.numbers] = held_values, held_out.clusters
+    weights = formula.sample.weights * np.where(clusters >= 0, 1, _NO_WEIGHT)
+    sample = replace(formula.sample, weights=weights, groups=clusters)
+    return formula._replace(sample=sample, values=values, spare_rows=float(clusters.max()))
+
+
+def scaled_to_folds(
+    formula: Validation, held_out: HeldOut, held_values: np.ndarray, fitted: np.ndarray
+) -> Validation:
+    """For a table that was searched whole, by the losses of the same rows in both ways."""
+    held_loss = held_out.mean_loss(held_values) * _more_rows_factor(held_out, held_values, fitted)
+    ratio = (held_loss + 1e-300) / (
+        held_out.mean_loss(formula.values[:, held_out.numbers]) + 1e-300
+    )
+    n_held = held_out.weights.sum()
+    return formula._replace(optimism=formula.optimism * ratio ** (n_held / (n_held + _PRIOR_ROWS)))
+
+
+def beside_held_out(
     formula: Validation,
     held_out: HeldOut,
     held_values: np.ndarray,
     fitted: np.ndarray,
-    df_per_row: float | None,
+    df_per_row: float,
 ) -> Validation:
-    """`df_per_row` is None if the search has seen the held-out rows too."""
+    """Held-out rows keep their own errors, and the others count as far as those bear them out."""
     sample, loss, numbers = formula.sample, held_out.job.task.loss, held_out.numbers
-    values, is_held = formula.values.copy(), np.isin(sample.numbers, numbers)
-    if held_out.clusters is not None:  # leaving one row out would leave its like in
-        values[:, numbers] = held_values
-        weights = sample.weights * np.where(is_held, 1, _NO_WEIGHT)
-        n_clusters = float(held_out.clusters.max())
-        return formula._replace(
-            sample=replace(sample, weights=weights), values=values, spare_rows=n_clusters
-        )
-
-    held_loss = held_out.mean_loss(held_values)
-    held_share = held_out.folds[0].held.weights.sum() / (
-        held_out.job.scan.total_weight * sample.weight_unit
-    )
-    factor = more_rows_factor(held_loss, held_out.mean_loss(fitted[:, numbers]), held_share)
-    if df_per_row is None:
-        formula_loss = held_out.mean_loss(values[:, numbers])
-        ratio = paired_optimism(factor * held_loss, formula_loss, held_out.weights.sum())
-        return formula._replace(optimism=formula.optimism * ratio)
-
     # A row that stands for many observations was only thinned, and the formula suits it.
     is_single = np.round(sample.repeats) < 2
-    is_held &= is_single
-    if is_held.sum() < 2 or not (is_single & ~is_held).any():
+    is_held = np.isin(sample.numbers, numbers) & is_single
+    if is_held.sum() < _PRIOR_ROWS or not (is_single & ~is_held).any():
         return formula
+    values = formula.values.copy()
     values[:, numbers[is_held[numbers]]] = held_values[:, is_held[numbers]]
-    optimism = np.where(is_held, factor, 1)
-    losses, standing = (
-        loss.deviances(sample.y, values) * optimism,
-        loss.within(sample.y, sample.weights)[1],
-    )
-    trust = formula_weight(losses[is_single], standing[is_single], is_held[is_single], df_per_row)
+    optimism = np.where(is_held, _more_rows_factor(held_out, held_values, fitted), 1)
+
+    losses = loss.deviances(sample.y, values) * optimism
+    weights = loss.within(sample.y, sample.weights)[1]
+    trust = _formula_weight(losses[is_single], weights[is_single], is_held[is_single], df_per_row)
     says = np.where(is_held, 1, max(trust, _NO_WEIGHT))
     says[~is_single] = np.average(says[is_single], weights=sample.weights[is_single])
-    return formula._replace(
-        sample=replace(sample, weights=sample.weights * says), values=values, optimism=optimism
+    weighted = replace(sample, weights=sample.weights * says)
+    return formula._replace(sample=weighted, values=values, optimism=optimism)
+
+
+def _formula_weight(
+    losses: np.ndarray, weights: np.ndarray, is_held: np.ndarray, df_per_row: float
+) -> float:
+    """For the rows that the search has seen: 1 / (1 + n b^2 / v), which minimises the squared
+    error of the mean loss if their n losses have the variance v and the bias b."""
+    n_held, n_seen = weights[is_held].sum(), weights[~is_held].sum()
+    held, seen = (np.average(losses[own], weights=weights[own]) for own in (is_held, ~is_held))
+    variance = np.average((losses[is_held] - held) ** 2, weights=weights[is_held]) + 1e-300
+    shown = max(max(held - seen, 0) ** 2 - variance * (1 / n_held + 1 / n_seen), 0)
+    expected = (_DOUBTED_SHARE * df_per_row * held) ** 2
+    return float(1 / (1 + n_seen * (shown + expected) / variance))
+
+
+def _more_rows_factor(held_out: HeldOut, held_values: np.ndarray, fitted: np.ndarray) -> float:
+    """On the held-out loss, once those rows are fitted too. Half of its excess over the training
+    loss is the model's variance, which falls as 1 / rows."""
+    held = held_out.folds[0].held
+    share = held.weights.sum() / (held_out.job.scan.total_weight * held.weight_unit)
+    training_loss = held_out.mean_loss(fitted[:, held_out.numbers])
+    return float(
+        1 - share * max(1 - training_loss / (held_out.mean_loss(held_values) + 1e-300), 0) / 2
     )
 
 

@@ -11,16 +11,24 @@ from anova_gpu.training.held_out import HeldOut
 from anova_gpu.training.job import Job, Outcome
 from anova_gpu.training.path import Path, advanced, start_path
 from anova_gpu.training.resuming import Journal
-from anova_gpu.training.splitting import Split, split_rows
+from anova_gpu.training.splitting import Split, in_stretches, split_rows
 from anova_gpu.weighting.effective import effective_sample
 
 
 def fit_automatically(job: Job) -> Outcome:
     scan, journal = job.scan, Journal(job.checkpoint)
     sample = effective_sample(scan, job.scale, job.task.loss, job.seed)
+    if job.time_column is not None:
+        sample = in_stretches(sample, job.time_column)
     monotone = dict(job.limits.monotone)
     survey = Survey(
-        sample, scan.ranges, job.periods, scan.label_counts, monotone=monotone, knots=job.knots
+        sample,
+        scan.ranges,
+        job.periods,
+        scan.label_counts,
+        monotone=monotone,
+        knots=job.knots,
+        time_column=job.time_column,
     )
     split = split_rows(job, sample)
     held_out = HeldOut(job, split.folds)

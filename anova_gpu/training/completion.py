@@ -6,6 +6,8 @@ judged on the held-out rows, before those join in.
 """
 
 import math
+from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -15,7 +17,7 @@ from anova_gpu.features.sample import Sample
 from anova_gpu.selection.core_model import CoreModel
 from anova_gpu.selection.rounds import refitted
 from anova_gpu.training.all_rows import AllRows
-from anova_gpu.training.growth import States, values_at
+from anova_gpu.training.growth import States, blended, values_at
 from anova_gpu.training.held_out import HeldOut
 from anova_gpu.training.history import History, Step
 from anova_gpu.training.job import Job
@@ -27,7 +29,10 @@ from anova_gpu.training.resuming import Journal, Learning
 # With more noise than this, float32 passes, which are twice as fast, lose nothing that matters.
 _SINGLE_PRECISION_NOISE = 2 * math.log(3e-3)
 _SINGLE_PRECISION_ROWS = 2_000_000
-_FRINGE_FACTORS = (0.0, 2.0)  # on its variances
+_FRINGE_SHARES = (0.0, 1.5)
+# The standard errors that a fringe must show. The evidence backs a decay; but a classifier's fringe
+# also has terms that nothing has proposed, and does its harm in a few confident errors.
+_FRINGE_SCORE, _CLASS_FRINGE_SCORE = 1.0, 3.0
 
 
 class Completed(NamedTuple):
@@ -38,40 +43,31 @@ class Completed(NamedTuple):
 
 
 def extended(job: Job, path: Path, held_out: HeldOut) -> Completed:
-    """A faint coefficient is proportional to its prior variance, so one solve shows the held-out
-    rows what any multiple of the fringe's variances would give."""
+    """The model is bare + t (full - bare), for the core alone and with its fringe. Held-out rows
+    choose t, and both are then fitted to all rows."""
     job.progress.stage("judging finer detail")
-    models, folds = path.current.models, held_out.folds
+    models, folds, history = path.current.models, held_out.folds, path.history
     judged = [refitted(model, fold.train) for model, fold in zip(models, folds, strict=False)]
     trials = [_fringe_trial(job, model, stage) for stage, model in enumerate(judged)]
-    factor, values = 0.0, None
-    if folds:
-        bare = held_out.values(judged, [partial(values_at, trial.bare) for trial in trials])
-        full = held_out.values(judged, [partial(values_at, trial.full) for trial in trials])
-        # A classifier's fringe has terms that the evidence has not proposed, so it must be clear.
-        default, clear = (0, job.rules.clear_score) if job.task.classes else (1, 1)
-        factor = held_out.best_factor(
-            lambda t: bare + t * (full - bare), _FRINGE_FACTORS, default, clear
-        )
-        values = bare + factor * (full - bare)
+    share, values = _fringe_share(job, held_out, judged, trials) if folds else (0.0, None)
 
-    if (
-        len(models) == len(folds) and held_out.clusters is None
-    ):  # the held-out rows are like the rest
-        model, (trial,) = judged[0], trials
+    if share and len(models) == len(folds) and held_out.clusters is None:
+        # The solves go on from where they are; new priors would gain nothing beside a fringe.
+        model, (bare, full) = judged[0], trials[0]
         final = _on_all_rows(job, model, len(folds))
     else:
         model = refitted(models[-1], models[-1].survey.sample)
         final = _on_all_rows(job, model, len(folds))
-        trial = _FringeTrial(final.start(), final.extended() if factor else final.start())
-    states = tuple(full.with_fringe_scaled(factor, bare) for bare, full in zip(*trial, strict=True))
-    has_fringe = any(state.has_fringe for state in states)
-    if has_fringe or not (job.scan.is_whole and model.design.sample is model.survey.sample):
-        states = final.solved(states)
-    history = path.history
-    if any(state.has_fringe for trial in trials for state in trial.full):
-        tried = states if has_fringe else trials[0].full
-        step = _step("finer detail", tried, held_out, values if has_fringe else full, has_fringe)
+        bare, full = final.start(), final.extended() if share else ()
+    if not (job.scan.is_whole and model.design.sample is model.survey.sample):
+        bare = replace(final, stage=final.stage + 1).solved(bare)
+    states, is_kept = bare, bool(share) and _has_fringe(full)
+    if is_kept:
+        states = tuple(map(partial(blended, share), bare, final.solved(full)))
+    if is_kept or (trials and _has_fringe(trials[0].full)):
+        step = _step(
+            "finer detail", states if is_kept else trials[0].full, held_out, values, is_kept
+        )
         history = (*history, step)
     return Completed(model, made_monotone(job, model, states), values, history)
 
@@ -84,10 +80,33 @@ class _FringeTrial(NamedTuple):
 def _fringe_trial(job: Job, model: CoreModel, stage: int) -> _FringeTrial:
     sizes = [own.fit.core.n_rows for own in model.regressions]
     refinement = Refinement(job, model, _rows_of(job, model, model.design.sample), sizes, stage)
-    bare, full = made_monotone(job, model, refinement.start(), sizes), refinement.extended()
-    if not any(state.has_fringe for state in full):
-        return _FringeTrial(bare, bare)
-    return _FringeTrial(bare, made_monotone(job, model, refinement.solved(full), sizes))
+    bare, full = refinement.start(), refinement.extended()
+    return _FringeTrial(bare, refinement.solved(full) if _has_fringe(full) else bare)
+
+
+def _fringe_share(
+    job: Job, held_out: HeldOut, models: list[CoreModel], trials: list[_FringeTrial]
+) -> tuple[float, np.ndarray]:
+    """And the held-out values that it gives."""
+
+    def held_values(by_fold: Iterable[States]) -> np.ndarray:
+        predicts = []
+        for model, states in zip(models, by_fold, strict=True):
+            sizes = [own.fit.core.n_rows for own in model.regressions]
+            predicts.append(partial(values_at, made_monotone(job, model, states, sizes)))
+        return held_out.values(models, predicts)
+
+    bare = held_values(trial.bare for trial in trials)
+    if not any(_has_fringe(trial.full) for trial in trials):
+        return 0.0, bare
+    change = held_values(trial.full for trial in trials) - bare
+    clear = _CLASS_FRINGE_SCORE if job.task.classes else _FRINGE_SCORE
+    share = held_out.best_factor(lambda t: bare + t * change, _FRINGE_SHARES, 0.0, clear)
+    return share, bare + share * change
+
+
+def _has_fringe(states: States) -> bool:
+    return any(state.has_fringe for state in states)
 
 
 def learned_from_all_rows(job: Job, path: Path, held_out: HeldOut, journal: Journal) -> Completed:

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,12 +14,19 @@ from anova_gpu.selection.core import columns_in, enclosing_terms
 from anova_gpu.selection.problem import Design
 from anova_gpu.selection.spectrum import Spectrum
 from anova_gpu.series.terms import Terms
-from anova_gpu.training.assessment import left_out, quality_of, with_held_out
+from anova_gpu.training.assessment import (
+    beside_held_out,
+    held_out_alone,
+    left_out,
+    quality_of,
+    scaled_to_folds,
+)
 from anova_gpu.training.bounds import Range, predictor_bounds, target_bounds
 from anova_gpu.training.completion import Completed
+from anova_gpu.training.dependent_rows import point_out_dependence
 from anova_gpu.training.growth import Growth, values_at
 from anova_gpu.training.held_out import HeldOut
-from anova_gpu.training.history import Step
+from anova_gpu.training.history import History
 from anova_gpu.training.job import Job, Outcome, Part, Quality
 from anova_gpu.training.noise import LeftOut, learn_noise_model
 from anova_gpu.training.noise_model import NoiseModel
@@ -43,58 +50,95 @@ class _Calibration(NamedTuple):
         return self.factor * values + self.offsets
 
 
+@dataclass(frozen=True)
+class _Calibrated:
+    """A completed model on the whole sample."""
+
+    job: Job
+    completed: Completed
+    design: Design
+    raw: np.ndarray  # its predictors there, before the calibration
+    calibration: _Calibration
+
+    @cached_property
+    def fitted(self) -> np.ndarray:
+        return self.calibration(self.raw)
+
+    @property
+    def n_rows(self) -> float:
+        """The effective number of all rows."""
+        return self.job.scan.total_weight * self.design.sample.weight_unit
+
+
 def conclude(job: Job, completed: Completed, held_out: HeldOut, searched_whole: bool) -> Outcome:
     job.progress.stage("measuring the errors")
-    model, states, held_values, history = completed
-    design = model.design_on(model.survey.sample)
-    sample, loss = design.sample, job.task.loss
-    raw = job.backend.to_host(values_at(states, design.nodes))
+    model, states, loss = completed.model, completed.states, job.task.loss
+    sample, encoder, nodes = design = model.design_on(model.survey.sample)
+    raw = job.backend.to_host(values_at(states, nodes))
     calibration = _calibration(job, completed, held_out, raw)
-    fitted = calibration(raw)
-    if calibration.factor != 1 and held_values is not None:
-        held_loss = relative_loss(held_out, calibration(held_values))
-        last = [step for step in history if step.kept][-1]
-        name = f"scores times {calibration.factor:.2f}"
-        history = (*history, Step(name, last.n_terms, last.n_coefficients, None, held_loss))
+    calibrated = _Calibrated(job, completed, design, raw, calibration)
+    if held_out.clusters is None and not is_exact(model):
+        point_out_dependence(
+            sample.table, encoder, states, loss.derivatives(sample.y, raw, np).scores[0]
+        )
 
-    terms = enclosing_terms(
-        *({u: np.array([n]) - 2 for u, n in s.vectors.terms.items()} for s in states)
-    )
-    origins, unit = job.task.link(job.scale)
-    uncertainties = _uncertainties(job, completed, terms, unit * calibration.factor)
+    corners = ({u: np.array([n]) - 2 for u, n in own.vectors.terms.items()} for own in states)
+    terms = enclosing_terms(*corners)
+    uncertainties = _uncertainties(calibrated, terms)
     if sample.dispersion:
-        quality, noise_model = _by_given_dispersion(job, completed, fitted, uncertainties)
+        quality, noise_model, uncertainties = _by_given_dispersion(calibrated, uncertainties)
     else:
-        validation = left_out(job, completed, design, raw)
-        validation = validation._replace(values=calibration(validation.values))
-        n_rows = job.scan.total_weight * sample.weight_unit
-        if held_values is not None and not (searched_whole and is_exact(model)):
-            df_per_row = (
-                None if searched_whole else max(own.effective_df for own in states) / n_rows
-            )
-            validation = with_held_out(
-                validation, held_out, calibration(held_values), fitted, df_per_row
-            )
+        validation = _validation(calibrated, held_out, searched_whole)
         weights = sample.weights if held_out.clusters is None else validation.sample.weights
-        quality = quality_of(loss, validation, weights, n_rows, model.dispersion)
-        if held_out.clusters is not None:
-            groups = np.full(len(sample.y), -1)
-            groups[held_out.numbers] = held_out.clusters
-            validation = validation._replace(sample=replace(validation.sample, groups=groups))
-        noise_model = _noise_model(job, completed, design, validation, fitted, uncertainties)
+        quality = quality_of(loss, validation, weights, calibrated.n_rows, model.dispersion)
+        noise_model, uncertainties = _noise_model(calibrated, validation, uncertainties)
 
+    pairs = zip(_coefficients(calibrated, terms), uncertainties, strict=True)
+    parts = [Part(*pair, _bounds(job, calibrated.fitted)) for pair in pairs]
+    weights, history = loss.within(sample.y, sample.weights)[1], _history(calibrated, held_out)
+    return Outcome(encoder, terms, parts, quality, noise_model, sample, nodes, weights, history)
+
+
+def _validation(calibrated: _Calibrated, held_out: HeldOut, searched_whole: bool) -> Validation:
+    completed, calibration = calibrated.completed, calibrated.calibration
+    formula = left_out(calibrated.job, completed, calibrated.design, calibrated.raw)
+    formula = formula._replace(values=calibration(formula.values))
+    if completed.held_values is None:
+        return formula
+    held_values = calibration(completed.held_values)
+    if held_out.clusters is not None:
+        return held_out_alone(formula, held_out, held_values)
+    if not searched_whole:
+        df_per_row = max(own.effective_df for own in completed.states) / calibrated.n_rows
+        return beside_held_out(formula, held_out, held_values, calibrated.fitted, df_per_row)
+    if is_exact(completed.model):
+        return formula
+    return scaled_to_folds(formula, held_out, held_values, calibrated.fitted)
+
+
+def _coefficients(calibrated: _Calibrated, terms: Terms) -> np.ndarray:
+    """(predictors, coefficients), on the scale on which effects add up."""
+    states, (factor, offsets) = calibrated.completed.states, calibrated.calibration
+    origins, unit = calibrated.job.task.link(calibrated.job.scale)
     coefficients = np.array([_laid_out(terms, s, lambda own: own.coefficients) for s in states])
     coefficients[:, 0] = [state.constant for state in states]
-    coefficients *= unit * calibration.factor
-    coefficients[:, 0] += origins + unit * calibration.offsets[:, 0]
+    coefficients *= unit * factor
+    coefficients[:, 0] += origins + unit * offsets[:, 0]
     if len(states) > 1:  # only differences between the classes count
         coefficients -= coefficients.mean(axis=0)
-    bounds = _bounds(job, fitted)
-    parts = [Part(own, u, bounds) for own, u in zip(coefficients, uncertainties, strict=True)]
-    weights = loss.within(sample.y, sample.weights)[1]
-    return Outcome(
-        design.encoder, terms, parts, quality, noise_model, sample, design.nodes, weights, history
+    return coefficients
+
+
+def _history(calibrated: _Calibrated, held_out: HeldOut) -> History:
+    (_, _, held_values, history), calibration = calibrated.completed, calibrated.calibration
+    if calibration.factor == 1 or held_values is None:
+        return history
+    step = [own for own in history if own.kept][-1]._replace(
+        step=f"scores times {calibration.factor:.2f}",
+        gain=None,
+        held_out_loss=relative_loss(held_out, calibration(held_values)),
     )
+    return (*history, step)
 
 
 def _calibration(
@@ -124,9 +168,15 @@ def _calibration(
     return _Calibration(1.0, np.zeros((len(values), 1)))
 
 
-def _uncertainties(job: Job, completed: Completed, terms: Terms, unit: float) -> list[Uncertainty]:
+def _uncertainties(calibrated: _Calibrated, terms: Terms) -> list[Uncertainty]:
     """Of the predictors alone. More rows than the core's narrow its posterior."""
-    model, found = completed.model, []
+    job, completed, model, found = (
+        calibrated.job,
+        calibrated.completed,
+        calibrated.completed.model,
+        [],
+    )
+    unit = job.task.link(job.scale)[1] * calibrated.calibration.factor
     sizes = effective_sizes(job, model)
     for regression, state, size in zip(model.regressions, completed.states, sizes, strict=True):
         core, posterior = regression.fit.core, regression.fit.posterior
@@ -141,58 +191,52 @@ def _uncertainties(job: Job, completed: Completed, terms: Terms, unit: float) ->
 
 
 def _noise_model(
-    job: Job,
-    completed: Completed,
-    design: Design,
-    validation: Validation,
-    fitted: np.ndarray,
-    uncertainties: list[Uncertainty],
-) -> NoiseModel:
+    calibrated: _Calibrated, validation: Validation, uncertainties: list[Uncertainty]
+) -> tuple[NoiseModel, list[Uncertainty]]:
     """A Gaussian fit's noise also goes into its uncertainty."""
+    job, (model, states, _, _), fitted = calibrated.job, calibrated.completed, calibrated.fitted
     if job.task.classes:
-        return NoiseModel()
+        return NoiseModel(), uncertainties
     (origin,), unit = job.task.link(job.scale)
     sample, shares = validation.sample, validation.noise_shares
-    predictor = (origin + unit * fitted[0].round(_DIGITS)).clip(*_bounds(job, fitted))
+    # Where only held-out rows count, a fit that has seen them would give their errors away.
+    known = fitted if sample.groups is None else validation.values
+    predictor = (origin + unit * known[0].round(_DIGITS)).clip(*_bounds(job, fitted))
     if job.task.power:
         y, means = job.scale.spread * sample.y, job.scale.spread * np.exp(validation.values[0])
-        rows = LeftOut(
-            sample,
-            y,
-            predictor,
-            means,
-            shares * np.sqrt(validation.optimism),
-            np.ones(len(y), bool),
-        )
-        return learn_noise_model(completed.model, rows, job.task.power, 0.0, (0.0, math.inf))
-    (state,), (regression,) = completed.states, completed.model.regressions
-    assumed = state.noise * (1 + regression.problem.group_ratio)
-    uncertainties[0], is_plain = with_noise(
-        uncertainties[0], validation, design.encoder, unit, assumed
+        shares = shares * np.sqrt(validation.optimism)
+        rows = LeftOut(sample, y, predictor, means, shares, is_plain=np.ones(len(y), bool))
+        return learn_noise_model(model, rows, job.task.power, 0.0, (0.0, math.inf)), uncertainties
+    assumed = states[0].noise * (1 + model.regressions[0].problem.group_ratio)
+    uncertainty, is_plain = with_noise(
+        uncertainties[0], validation, model.design.encoder, unit, assumed
     )
     y = origin + unit * sample.y
     rows = LeftOut(sample, y, predictor, y - unit * validation.errors, shares, is_plain)
-    return learn_noise_model(
-        completed.model, rows, 0.0, uncertainties[0].noise, target_bounds(job)[1]
-    )
+    return learn_noise_model(model, rows, 0.0, uncertainty.noise, target_bounds(job)[1]), [
+        uncertainty
+    ]
 
 
 def _by_given_dispersion(
-    job: Job, completed: Completed, fitted: np.ndarray, uncertainties: list[Uncertainty]
-) -> tuple[Quality, NoiseModel]:
+    calibrated: _Calibrated, uncertainties: list[Uncertainty]
+) -> tuple[Quality, NoiseModel, list[Uncertainty]]:
     """A small summed table has no cells to spare, so Mallows's C_p gives its quality."""
-    sample, dispersion = completed.model.design.sample, completed.model.dispersion
-    ours, plain = (
-        sample.weights @ job.task.loss.deviances(sample.y, f) for f in (fitted, 0 * fitted)
+    job, (model, (state,), _, _), sample = (
+        calibrated.job,
+        calibrated.completed,
+        calibrated.design.sample,
     )
-    unexplained = (ours + dispersion * completed.states[0].effective_df) / (plain + dispersion)
+    ours = sample.weights @ job.task.loss.deviances(sample.y, calibrated.fitted)
+    plain = sample.weights @ job.task.loss.deviances(sample.y, np.zeros_like(calibrated.fitted))
+    unexplained = (ours + model.dispersion * state.effective_df) / (plain + model.dispersion)
     quality = Quality.of_squares(float(1 - unexplained) if np.ptp(sample.y) else np.nan)
-    noise = math.sqrt(dispersion * sample.exposures.sum() / sample.weights.sum())
+    noise = math.sqrt(model.dispersion * sample.exposures.sum() / sample.weights.sum())
     if job.task.power:
         is_whole = are_whole(job.scale.spread * sample.y * sample.exposures)
-        return quality, NoiseModel(noise, job.scale.spread, is_whole)
-    uncertainties[0] = replace(uncertainties[0], noise=job.scale.spread * noise)
-    return quality, NoiseModel(limits=target_bounds(job)[1])
+        return quality, NoiseModel(noise, job.scale.spread, is_whole), uncertainties
+    uncertainty = replace(uncertainties[0], noise=job.scale.spread * noise)
+    return quality, NoiseModel(limits=target_bounds(job)[1]), [uncertainty]
 
 
 def _bounds(job: Job, fitted: np.ndarray) -> Range:

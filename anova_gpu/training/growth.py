@@ -64,28 +64,28 @@ class Growth:
         spectra, constant = self.vectors.with_coefficients(coefficients), float(coefficients[0])
         return replace(self, spectra=spectra, constant=constant, is_solved=True, scores=None)
 
-    def with_fringe_scaled(self, factor: float, bare: "Growth") -> "Growth":
-        """With so many times its variances, and its change from the `bare` core."""
-        if not factor or not self.has_fringe:
-            return bare
-        spectra = {}
-        for term, own in self.spectra.items():
-            core = bare.spectra[term] if term in bare.spectra else empty_spectrum(own.prior, 0)
-            start = core.resized(own.variances.shape).coefficients
-            spectra[term] = replace(
-                own,
-                variances=np.where(own.is_fringe(), factor, 1) * own.variances,
-                coefficients=start + min(factor, 1) * (own.coefficients - start),
-                effective_df=core.effective_df + factor * (own.effective_df - core.effective_df),
-            )
-        constant = bare.constant + min(factor, 1) * (self.constant - bare.constant)
-        return replace(self, spectra=spectra, constant=constant, is_solved=False)
-
     def as_last(self) -> "Growth":
         return replace(self, is_last=True)
 
 
 States = tuple[Growth, ...]  # by predictor
+
+
+def blended(share: float, bare: Growth, full: Growth) -> Growth:
+    """bare + share (full - bare), where `full` has a fringe beside the same core."""
+    spectra = {}
+    for term, own in full.spectra.items():
+        core = bare.spectra.get(term) or empty_spectrum(own.prior, 0)
+        start = core.resized(own.variances.shape).coefficients
+        spectra[term] = replace(
+            own,
+            variances=np.where(own.is_fringe(), share, 1) * own.variances,
+            coefficients=start + share * (own.coefficients - start),
+            effective_df=core.effective_df + share * (own.effective_df - core.effective_df),
+        )
+    return replace(
+        full, spectra=spectra, constant=bare.constant + share * (full.constant - bare.constant)
+    )
 
 
 def values_at(states: Sequence[Growth], nodes: Nodes) -> Array:
@@ -127,7 +127,7 @@ class Grower:
     def extended(self) -> Growth:
         """With a fringe that follows the decay of the core. Groups of rows would mislead it."""
         bare, problem, rules = self.start(), self.regression.problem, self.job.rules
-        if problem.design.sample.groups is not None or not rules.fringe:
+        if self.job.scan.groups is not None or not rules.fringe:
             return bare
         spectra = bare.spectra | self._faint_pairs(bare)
         for term in filter(self.may_grow, spectra):

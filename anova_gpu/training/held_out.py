@@ -9,7 +9,7 @@ import numpy as np
 from scipy import optimize
 
 from anova_gpu.backends import Array
-from anova_gpu.features.encoder import STEP, VALUE, Encoder
+from anova_gpu.features.encoder import VALUE, Encoder
 from anova_gpu.losses.families import best_offsets
 from anova_gpu.selection.core_model import CoreModel
 from anova_gpu.training.bounds import predictor_bounds
@@ -122,7 +122,7 @@ class HeldOut:
         if column is not None:
             codes[column] = np.minimum(codes[column], np.nanmax(train.table.columns[column].values))
             for index, variable in enumerate(encoder.variables):
-                if variable.column == column and variable.part in (VALUE, STEP):
+                if variable.column == column and variable.part == VALUE:
                     nodes.angles[index] = encoder.nodes(codes, backend, [index]).angles[index]
         self._nodes[number] = encoder, nodes
         return nodes

@@ -43,6 +43,15 @@ class LeftOut(NamedTuple):
     noise_shares: np.ndarray  # of the errors' standard deviations
     is_plain: np.ndarray  # no other allowance covers the row
 
+    @property
+    def is_usable(self) -> np.ndarray:
+        """Of dependent rows, only the held-out ones are; their clusters are the sample's groups."""
+        return (
+            self.is_plain
+            if self.sample.groups is None
+            else self.is_plain & (self.sample.groups >= 0)
+        )
+
 
 def learn_noise_model(
     model: CoreModel, rows: LeftOut, power: float, noise: float, limits: tuple[float, float]
@@ -69,8 +78,11 @@ def learn_noise_model(
     usual = usual * factors
     moments = (own * sample.exposures for own in (rows.y, rows.means, usual / rows.noise_shares))
     scores = law_of(power, noise_model.is_whole).scores(*moments, np.random.default_rng(0))  # type: ignore[call-arg]
-    shares = (sample.weights / sample.exposures)[rows.is_plain]
-    bands, calibration = _calibration(scores[rows.is_plain], rows.fitted[rows.is_plain], shares)
+    usable, n_independent = rows.is_usable, np.inf
+    if sample.groups is not None:
+        n_independent = len(np.unique(sample.groups[usable]))
+    weights = (sample.weights / sample.exposures)[usable]
+    bands, calibration = _calibration(scores[usable], rows.fitted[usable], weights, n_independent)
     return replace(noise_model, curve=curve, bands=bands, calibration=calibration)
 
 
@@ -86,10 +98,7 @@ def _curve(
 ) -> tuple[NoiseCurve | None, np.ndarray]:
     """And its factors at the sample's rows, by which the errors have the usual size."""
     (_, rules, backend), whole, weights = model.setup, model.survey.sample, rows.sample.weights
-    is_usable = (
-        rows.is_plain if rows.sample.groups is None else rows.is_plain & (rows.sample.groups >= 0)
-    )
-    chosen, flat = np.flatnonzero(is_usable)[: _CURVE_ROWS[1]], np.ones(len(sizes))
+    chosen, flat = np.flatnonzero(rows.is_usable)[: _CURVE_ROWS[1]], np.ones(len(sizes))
     if min(len(chosen), whole.weights[chosen].sum()) < _CURVE_ROWS[0] or not sizes[chosen].any():
         return None, flat
     targets = sizes**exponent / np.average(sizes[chosen] ** exponent, weights=whole.weights[chosen])
@@ -125,11 +134,11 @@ def _curve(
 
 
 def _calibration(
-    scores: np.ndarray, fitted: np.ndarray, weights: np.ndarray
+    scores: np.ndarray, fitted: np.ndarray, weights: np.ndarray, n_independent: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Rows with the same prediction share a band."""
-    pooled = _quantiles(scores, weights, SCORES, _NORMAL_ROWS)
-    n_bands = int(np.clip(len(scores) // _BAND_ROWS, 1, _MOST_BANDS))
+    pooled = _quantiles(scores, weights, SCORES, _NORMAL_ROWS, n_independent)
+    n_bands = int(np.clip(min(len(scores), n_independent) // _BAND_ROWS, 1, _MOST_BANDS))
     edges = np.unique(np.quantile(fitted, np.arange(1, n_bands) / n_bands, method="lower"))
     numbers = np.searchsorted(edges, fitted)
     bands = [numbers == number for number in np.unique(numbers)]
@@ -142,10 +151,14 @@ def _calibration(
 
 
 def _quantiles(
-    scores: np.ndarray, weights: np.ndarray, prior: np.ndarray, prior_rows: float
+    scores: np.ndarray,
+    weights: np.ndarray,
+    prior: np.ndarray,
+    prior_rows: float,
+    most_rows: float = np.inf,
 ) -> np.ndarray:
     """At `SCORES`. Beyond the rows' reach they rise as the prior's do, or faster if wider."""
-    order, n_rows = np.argsort(scores), weights.sum() ** 2 / np.sum(weights**2)
+    order, n_rows = np.argsort(scores), min(weights.sum() ** 2 / np.sum(weights**2), most_rows)
     shares = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
     chances = (shares * n_rows + 0.5) / (n_rows + 1)  # that a new row lies below each
     reach = max(-special.ndtri(min(_TAIL_ROWS / (n_rows + 1), 0.5)), 0)

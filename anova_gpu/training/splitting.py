@@ -5,6 +5,7 @@ all. A small one is searched whole, and further searches beside it each lack a f
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ _LEAST_ROWS = 10  # fewer cannot spare any
 _FOLDS = 5
 _WANTED_ROWS, _WANTED_GROUPS = 60, 200  # held out in all folds of a small table together
 _TIME_FOLDS, _TIME_BLOCKS = 3, 4  # a fold's later rows count as so many independent stretches
+_STRETCHES = 24  # three for each wave of a trend
 _LEAST_EVENTS = 50  # counts or amounts above 0, among the rows that the rounds see
 
 
@@ -47,6 +49,12 @@ def split_rows(job: Job, sample: Sample) -> Split:
         return Split(_by_row(sample, _FOLDS, n_folds, job.seed), searches_whole=True)
     folds = _by_row(sample, round(1 / job.rules.held_out_share), 1, job.seed)
     return Split(folds, searches_whole=not folds)
+
+
+def in_stretches(sample: Sample, time_column: int) -> Sample:
+    """With stretches of time as its groups, since errors that run on are alike within each."""
+    order = ranks(sample.table.columns[time_column].values)
+    return replace(sample, groups=order * _STRETCHES // (order.max() + 1))
 
 
 def search_rows(job: Job, sample: Sample) -> Sample:
@@ -98,7 +106,7 @@ def _by_time(job: Job, sample: Sample) -> Split:
     distinct = np.unique(times[np.isfinite(times)])
     if len(distinct) < 2:
         raise ValueError("time_on names a column with one time, so no rows are later; omit it")
-    is_small = sample.weights.sum() < job.rules.small_table
+    is_small = bool(sample.weights.sum() < job.rules.small_table)
     earlier = 1 - job.rules.held_out_share * np.arange(1, _TIME_FOLDS + 1 if is_small else 2)
     starts = np.unique(np.maximum(np.quantile(times, earlier, method="higher"), distinct[1]))
     folds = []

@@ -5,20 +5,28 @@ from hypothesis import strategies as st
 from scipy import optimize, special, stats
 from sklearn.metrics import log_loss, mean_tweedie_deviance
 
-from anova_gpu.losses.families import Softmax, Tweedie, dispersion_of
+from anova_gpu.losses.dispersion import dispersion_of
+from anova_gpu.losses.families import NegativeBinomial, Softmax, Tweedie
 from anova_gpu.losses.laws import Amounts, Counts
 from anova_gpu.solvers.lbfgs import lbfgs
 
-LOSSES = [Tweedie(1), Tweedie(1.4), Tweedie(2), Softmax((0.9, 0.1)), Softmax((0.2, 0.3, 0.5))]
+LOSSES = [
+    Tweedie(1),
+    Tweedie(1.4),
+    Tweedie(2),
+    NegativeBinomial(1, 0.7),
+    Softmax((0.9, 0.1)),
+    Softmax((0.2, 0.3, 0.5)),
+]
 
 
 @given(st.sampled_from(LOSSES), st.integers(0, 1000))
-def test_pulls_are_the_negative_derivatives(loss, seed):
+def test_scores_are_the_negative_derivatives(loss, seed):
     rng = np.random.default_rng(seed)
     f, step = rng.normal(size=(2, loss.n_predictors, 20))
     y = rng.gamma(2, size=20) if isinstance(loss, Tweedie) else rng.integers(0, 2, 20) * 1.0
-    low, high = (loss.slopes(y, f + own * step, np).values for own in (-1e-6, 1e-6))
-    expected = (loss.slopes(y, f, np).pulls * step).sum(axis=0)
+    low, high = (loss.derivatives(y, f + own * step, np).values for own in (-1e-6, 1e-6))
+    expected = (loss.derivatives(y, f, np).scores * step).sum(axis=0)
     assert (low - high) / 2e-6 == pytest.approx(expected, rel=1e-5, abs=1e-6)
 
 
@@ -32,14 +40,16 @@ def test_values_equal_those_of_scikit_learn(loss, rng):
         y, logs = np.arange(50.0) % len(loss.shares), np.log(loss.shares)[:, None] + 0 * f[:1]
         logs[-len(f) :] += loss.unit * f
         expected = log_loss(y, special.softmax(logs, axis=0).T)
-    assert np.mean(loss.slopes(y, f, np).values - loss.least(y)) == pytest.approx(expected)
+    assert np.mean(loss.derivatives(y, f, np).values - loss.least(y)) == pytest.approx(expected)
 
 
 def test_one_event_in_a_short_exposure_does_not_move_the_dispersion(rng):
     means = np.append(rng.uniform(0.01, 0.2, 20_000), 1e-5)
     counts = np.append(rng.poisson(means[:-1]), 1)
     assert np.mean((counts - means) ** 2 / means) > 5
-    assert dispersion_of(counts - means, means, np.ones(20_001), 1) == pytest.approx(1, abs=0.06)
+    assert dispersion_of(
+        Tweedie(1).derivatives(counts, np.log(means)[None], np), np.ones(20_001), np.ones(20_001), 1
+    ) == pytest.approx(1, abs=0.06)
 
 
 def test_laws_have_the_quantiles_of_their_families(rng):

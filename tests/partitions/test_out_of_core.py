@@ -93,7 +93,7 @@ def test_files_give_the_model_that_memory_gives(tmp_path, small_sample):
 
 @pytest.mark.parametrize("float32_from", [0, 10**6])
 def test_all_rows_count_and_not_only_the_sample(device, small_sample, monkeypatch, float32_from):
-    monkeypatch.setattr("anova_gpu.training.automatic._SINGLE_PRECISION_ROWS", float32_from)
+    monkeypatch.setattr("anova_gpu.training.completion._SINGLE_PRECISION_ROWS", float32_from)
     nodes, y = ag.datasets.friedman3(3000, seed=0)
     truth = ag.datasets.friedman3(3000, noise=0, seed=0)[1]
 

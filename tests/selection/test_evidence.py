@@ -12,13 +12,13 @@ def test_the_noise_is_found_from_a_start_that_is_far_off(monkeypatch, log_noise)
     y = np.sin(4 * X[:, 0]) + 0.3 * rng.normal(size=300)
     calls = []
     monkeypatch.setattr(
-        "anova_gpu.selection.search.learn",
+        "anova_gpu.selection.problem.learn",
         lambda *arguments, **keywords: (
             calls.append(arguments) or evidence.learn(*arguments, **keywords)
         ),
     )
     ag.ANOVARegressor(max_order=1, device="cpu").fit(X, y)
-    core, _, _, variables, _ = calls[0]
+    core, _, _, variables, *_ = calls[0]
 
     fit = evidence.learn(core, {}, log_noise, variables, 50)
 

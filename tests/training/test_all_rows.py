@@ -10,7 +10,7 @@ import pytest
 from dense import relative_error
 
 import anova_gpu as ag
-from anova_gpu.selection.search import Search
+from anova_gpu.selection.moves import Regression
 from anova_gpu.solvers.monitor import Checkpoint
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -102,10 +102,10 @@ def test_a_fit_resumes_from_any_point_and_repeats_no_search(rng, tmp_path, monke
     y, write, grow, calls = (
         truth + abs(X[:, 1] - X[:, 2]) + 0.1 * rng.normal(size=6000),
         Checkpoint._write,
-        Search.grow,
+        Regression.grown,
         [],
     )
-    monkeypatch.setattr(Search, "grow", lambda *a, **k: calls.append("grow") or grow(*a, **k))
+    monkeypatch.setattr(Regression, "grown", lambda *a, **k: calls.append("grow") or grow(*a, **k))
     unbroken, n_rounds = ag.ANOVARegressor().fit(X, y).predict(X), len(calls)
 
     def write_then_stop(self):

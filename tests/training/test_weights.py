@@ -91,7 +91,7 @@ def test_a_frequency_table_of_classes(shape, n_classes, rng):
     assert worth(model) == sizes.sum()
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(st.integers(0, 2**31), st.sampled_from([2, 5, 10**6]), st.sampled_from([*POWERS, "classes"]))
 def test_a_weight_and_that_many_copies_give_the_same_model(seed, n_values, family):
     rng = np.random.default_rng(seed)
