@@ -18,6 +18,7 @@ from joblib import Memory, Parallel, delayed
 from real_data import ALL_TABLES, DataSet
 from scipy.special import expit
 from sklearn.metrics import log_loss, mean_poisson_deviance
+from tables import geometric_mean
 from threadpoolctl import threadpool_limits
 
 import anova_gpu as ag
@@ -76,10 +77,6 @@ def ours_on(path: Path, device: str) -> tuple[float, float]:
 @MEMORY.cache
 def peer_seconds(path: Path) -> float:
     return run(fit_catboost if path.parent.name == "multiclass" else fit_ebm, path)[1]
-
-
-def geometric_mean(values: Any) -> float:
-    return float(np.exp(np.mean(np.log(values))))
 
 
 def tables(folder: Path, device: str, with_times: bool, targets: Targets) -> None:

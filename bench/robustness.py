@@ -11,6 +11,7 @@ from generated_problems import Problem, generate
 from harness import Targets, options
 from joblib import Parallel, delayed
 from robustness_of_losses import KINDS, judge_kind
+from robustness_to_dependence import CASES, judge_case
 from sklearn.compose import make_column_selector, make_column_transformer
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.impute import SimpleImputer
@@ -107,7 +108,7 @@ def measure(seed: int, device: str = "cpu") -> Result:
         float(np.mean(np.abs(mean - problem.y_test) <= 1.645 * std)),
         float(free.feature_importances_[problem.idle].sum()),
         1 - rmse(problem, mean) ** 2 / problem.y_test.var(),
-        free._model.r_squared or 0.0,
+        free.validation_score_,
     )
 
 
@@ -134,9 +135,11 @@ def judge(results: Sequence[Result], targets: Targets) -> None:
 
 
 if __name__ == "__main__":
-    arguments, targets = options(__doc__, "regression", *KINDS), Targets()
+    arguments, targets = options(__doc__, "regression", *KINDS, *CASES), Targets()
     for kind in (kind for kind in KINDS if kind in arguments.only):
         judge_kind(kind, arguments.device, targets)
+    for case in (case for case in CASES if case in arguments.only):
+        judge_case(case, arguments.device, targets)
     if "regression" not in arguments.only:
         targets.exit()
     job = delayed(partial(measure, device=arguments.device))

@@ -96,9 +96,16 @@ def read_archive(
                         name.removesuffix(".npy"): _member(archive, name) for name in names
                     }
         except (
-            zipfile.BadZipFile, zlib.error, EOFError, KeyError, MemoryError, OSError, RuntimeError,
-            TypeError, ValueError,
-        ) as error:  # fmt: skip
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            KeyError,
+            MemoryError,
+            OSError,
+            RuntimeError,
+            TypeError,
+            ValueError,
+        ) as error:
             raise ValueError(f"{path} is truncated or damaged ({error}); copy it again") from None
     if not header or not is_ours:
         raise ValueError(f"{path} is not an anova-gpu {kind} file")

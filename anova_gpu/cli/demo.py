@@ -55,11 +55,9 @@ def _breast_cancer(device: str) -> None:
     print("\n== Breast cancer (Wolberg, Street and Mangasarian): 569 diagnoses, no tuning ==\n")
     loss = log_loss(y_test, model.predict_proba(X_test))
     print(f"test accuracy {model.score(X_test, y_test):.1%}, log loss {loss:.3f}")
-    parties = model._model.parties()
-    names = [
-        " + ".join(data.feature_names[c].removeprefix("mean ") for c in own) for own in parties
-    ]
-    shares = np.array([model.feature_importances_[list(own)].sum() for own in parties])
+    ranked = model._model.ranking()
+    names = [" + ".join(data.feature_names[c].removeprefix("mean ") for c in own) for own in ranked]
+    shares = np.array(list(ranked.values()))
     print(
         "\n".join(
             ranked_table(["column, or columns that go together", "importance"], names, [shares])

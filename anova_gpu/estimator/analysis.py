@@ -16,7 +16,7 @@ from anova_gpu.estimator.draws import Draws, changes_at, draws_of, omitted_by
 from anova_gpu.estimator.importances import basis_means, term_variances
 from anova_gpu.estimator.model import Model
 from anova_gpu.estimator.predictor import Predictor
-from anova_gpu.estimator.rows import PredictorAtRows
+from anova_gpu.estimator.rows import terms_at_rows
 from anova_gpu.features.columns import CATEGORY, NUMBER, Column, Table
 from anova_gpu.features.dependence import ColumnWaves, column_waves, look_independent
 from anova_gpu.features.encoder import Encoder
@@ -59,9 +59,12 @@ def _codes(encoder: Encoder, drawn: np.ndarray, chunk: Chunk) -> list[np.ndarray
 
 def analyse(
     models: Sequence[Model],
-    codes: Sequence[Codes | None], laws: list[Any] | None, inputs: Inputs,
-    level: float, outputs: Sequence[str] | None,
-) -> Indices:  # fmt: skip
+    codes: Sequence[Codes | None],
+    laws: list[Any] | None,
+    inputs: Inputs,
+    level: float,
+    outputs: Sequence[str] | None,
+) -> Indices:
     """Each model comes with its own codes of the same rows."""
     figures, unexplained, notes = [], [], dict[str, None]()
     for model, own_codes in zip(models, codes, strict=True):
@@ -110,10 +113,9 @@ class _Law:
         if is_independent:
             points = self._points(codes, laws or [None] * len(model.encoder.features))
             self.points = model.encoder.nodes(points, CPU, model.variables_in_use)
-        self.note = (
-            "the inputs are independent, with the given distributions" if laws
-            else _LOOKS_INDEPENDENT if is_independent else _IS_DEPENDENT
-        )  # fmt: skip
+        self.note = _LOOKS_INDEPENDENT if is_independent else _IS_DEPENDENT
+        if laws:
+            self.note = "the inputs are independent, with the given distributions"
 
     def _waves(self, model: Model, codes: Codes) -> dict[int, ColumnWaves]:
         if not self._used:
@@ -175,11 +177,8 @@ def _over_points(
     predictor: Predictor, draws: Draws, points: Nodes, inputs: Inputs
 ) -> tuple[np.ndarray, np.ndarray, Nodes]:
     """The predictor's sums on all points; and those of the whole batch on the first few."""
-    terms, batch, variables = (
-        draws.batch.terms,
-        draws.batch.coefficients,
-        predictor.encoder.variables,
-    )
+    terms, batch = draws.batch.terms, draws.batch.coefficients
+    variables = predictor.encoder.variables
     means = basis_means(terms, variables, points, np.full(len(points), 1 / len(points)))
 
     def sums(some: np.ndarray, nodes: Nodes) -> np.ndarray:
@@ -197,8 +196,7 @@ def _over_rows(
     assert law.rows is not None
     encoder, n_rows = predictor.encoder, len(law.rows[0])
     nodes = encoder.nodes(law.rows, CPU, predictor.function.terms.variables)
-    parts = PredictorAtRows(predictor, law.rows, nodes, encoder.unknown(law.rows)).contributions()
-    terms = dict(zip(predictor.spreads, parts.T / draws.unit, strict=True))
+    terms = {u: own / draws.unit for u, own in terms_at_rows(predictor, law.rows).items()}
     contributions, functions, order_errors = project(terms, law.waves, inputs, rng)
     changes, sums = changes_at(draws, nodes), contributions.mean(axis=2, keepdims=True)
     whole = sums[2].sum() or 1.0

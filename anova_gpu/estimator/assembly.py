@@ -28,20 +28,22 @@ def assemble(job: Job, outcome: Outcome) -> Model:
     own, counted = term_variances(
         Series(outcome.terms, batch), means, encoder.variables, nodes, shares / shares.sum(), groups
     )
-    if np.isnan(
-        outcome.quality.r_squared
-    ):  # a penalty pushes a little of a constant into the terms
+    # A penalty pushes a little of a constant target into the terms.
+    if np.isnan(outcome.quality.r_squared):
         unit = 0.0
     strengths = {term: unit * float(np.sqrt(counted[term].sum())) for term in counted}
     strengths = dict(sorted(strengths.items(), key=lambda item: -item[1]))
     predictors = tuple(
         Predictor(
-            encoder, Series(outcome.terms, part.coefficients), means,
+            encoder,
+            Series(outcome.terms, part.coefficients),
+            means,
             {term: unit * float(np.sqrt(own[term][number])) for term in strengths},
-            part.uncertainty, part.bounds,
+            part.uncertainty,
+            part.bounds,
         )
         for number, part in enumerate(outcome.parts)
-    )  # fmt: skip
+    )
     classes = job.task.classes and job.task.classes.labels
     model = Model(
         predictors,

@@ -102,9 +102,10 @@ class ANOVAEstimator(BaseEstimator):
                 "",
                 "these columns stand in for one another; only a group's sum can be trusted:",
             ]
-        sums = {group: model.importances[list(group)].sum() for group in model.groups}
-        for group in sorted(sums, key=lambda group: -sums[group]):
-            lines.append(printable(f"{sums[group]:8.2%}  {listed([names[c] for c in group], 30)}"))
+        for columns, share in model.ranking().items():
+            if len(columns) > 1:
+                members = listed([names[column] for column in sorted(columns)], 30)
+                lines.append(printable(f"{share:8.2%}  {members}"))
         labels = [self._label(term) for term in model.spreads]
         return "\n".join(lines + ranked_table(["term", "importance"], labels, [shares], top))
 
@@ -137,18 +138,21 @@ class ANOVAEstimator(BaseEstimator):
         return tags
 
     def _fit(
-        self, X: Any, y: Any, weights: Any, exposure: Any,
-        prepare: Callable[[Source], tuple[Source, Task]], knots: Knots | None = None,
-    ) -> Self:  # fmt: skip
+        self,
+        X: Any,
+        y: Any,
+        weights: Any,
+        exposure: Any,
+        prepare: Callable[[Source], tuple[Source, Task]],
+        knots: Knots | None = None,
+    ) -> Self:
         if self.checkpoint is not None:
             check_destination(self.checkpoint)
         X, device = as_rows(X), check_device(self.device)
         source = open_rows(X, self._target(y), weights, exposure=exposure)
         device = device_for(device, X, source.n_rows * source.n_columns < SMALL_TABLE)
-        backend, parameters = (
-            source.solver_backend(device, X),
-            self.get_params() | {"device": device},
-        )
+        backend = source.solver_backend(device, X)
+        parameters = self.get_params() | {"device": device}
         with progress_bar(self.progress) as progress, backend.activate():
             source, task = prepare(source)
             job = start_job(source, task, parameters, backend, progress, knots)  # scans the rows

@@ -14,7 +14,6 @@ from anova_gpu.estimator.predictor import Predictor
 from anova_gpu.sensitivity.omitted import omitted_sums
 from anova_gpu.sensitivity.result import KINDS, interval_of
 from anova_gpu.series.shares import normalised
-from anova_gpu.series.terms import Term
 from anova_gpu.transform.nodes import Nodes
 
 _ERROR_ROWS = 512  # enough for the mean size of the draws
@@ -57,15 +56,13 @@ def omitted_by(
 
 
 def importance_intervals(
-    model: Model, codes: list[np.ndarray], parties: list[Term], level: float
+    model: Model, codes: list[np.ndarray], count: int, level: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For the summed importances of these sets of columns. `codes` are of some training rows."""
-    encoder, rng, largest = (
-        model.encoder,
-        np.random.default_rng(0),
-        max(model.strengths.values(), default=0),
-    )
-    estimates = np.array([model.importances[list(party)].sum() for party in parties])
+    """For the first `count` of the model's ranking. `codes` are of some training rows."""
+    encoder, rng = model.encoder, np.random.default_rng(0)
+    ranked = dict(list(model.ranking().items())[:count])
+    estimates = np.array(list(ranked.values()))
+    largest = max(model.strengths.values(), default=0)
     if not largest:
         return estimates, estimates
     nodes, by_predictor = encoder.nodes(codes, CPU, model.variables_in_use), []
@@ -78,5 +75,5 @@ def importance_intervals(
         sums[:, 1:] += omitted_by(draws, nodes, model.importances, rng)[KINDS.index("shapley")]
         by_predictor.append(sums * (draws.unit / largest) ** 2)
     by_column = normalised(np.sum(by_predictor, axis=0))
-    drawn = np.array([by_column[list(party)].sum(axis=0) for party in parties])
+    drawn = np.array([by_column[list(own)].sum(axis=0) for own in ranked])
     return interval_of(estimates, drawn[:, 0], drawn[:, 1:], level)

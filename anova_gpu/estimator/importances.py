@@ -21,9 +21,13 @@ def basis_means(terms: Terms, variables: Sequence[Variable], nodes: Nodes, share
 
 
 def term_variances(
-    batch: Series, means: Series, variables: Sequence[Variable], nodes: Nodes, shares: Array,
+    batch: Series,
+    means: Series,
+    variables: Sequence[Variable],
+    nodes: Nodes,
+    shares: Array,
     groups: Sequence[Term] = (),
-) -> tuple[Variances, Variances]:  # fmt: skip
+) -> tuple[Variances, Variances]:
     """Each term's own over the nodes; and its part of what counts for the importances.
 
     Terms that differ only in which columns of a group they hold may cancel or repeat each other. So
@@ -55,14 +59,12 @@ def column_shares(
     shares: Mapping[Term, np.ndarray | float], groups: Sequence[Term], n_columns: int
 ) -> np.ndarray:
     """A term's share goes in equal parts to its columns, of which those of a group count as one."""
-    owners, credit = (
-        _owners(groups),
-        np.zeros((n_columns, *np.shape(next(iter(shares.values()), 0)))),
-    )
+    owners = _owners(groups)
+    credit = np.zeros((n_columns, *np.shape(next(iter(shares.values()), 0))))
     for columns, share in shares.items():
-        parties = [owners.get(column, column) for column in columns]
-        for column, party in zip(columns, parties, strict=True):
-            credit[column] += 1 / (len(set(parties)) * parties.count(party)) * share
+        leaders = [owners.get(column, column) for column in columns]
+        for column, leader in zip(columns, leaders, strict=True):
+            credit[column] += 1 / (len(set(leaders)) * leaders.count(leader)) * share
     return credit
 
 

@@ -94,15 +94,13 @@ class Model:
     def importances(self) -> np.ndarray:
         return column_shares(self.shares, self.groups, len(self.encoder.features))
 
-    def parties(self) -> list[Term]:
-        """The groups, and each other column alone; all by falling importance."""
-        order = np.argsort(-self.importances, kind="stable").tolist()
-        found: dict[Term, list[int]] = {}
-        for column in order:
-            found.setdefault(self.group_of(column), []).append(column)
-        return sorted(
-            map(tuple, found.values()), key=lambda own: -self.importances[list(own)].sum()
-        )
+    def ranking(self) -> dict[Term, float]:
+        """The summed importance of each group, and of each other column alone; largest first."""
+        members: dict[Term, list[int]] = {}
+        for column in np.argsort(-self.importances, kind="stable").tolist():
+            members.setdefault(self.group_of(column), []).append(column)
+        sums = {tuple(own): float(self.importances[own].sum()) for own in members.values()}
+        return dict(sorted(sums.items(), key=lambda item: -item[1]))
 
     def group_of(self, column: int) -> Term:
         return next((group for group in self.groups if column in group), (column,))

@@ -54,15 +54,9 @@ class Predictor:
 
     def main_effect_spread(self, column: int, codes: np.ndarray) -> np.ndarray:
         """The posterior standard deviation of a column's centred main effect."""
-        terms, variables, uncertainty = (
-            self.function.terms,
-            self.encoder.variables,
-            self.uncertainty,
-        )
-        nodes, block = (
-            self._nodes_at((column,), [codes]),
-            np.zeros((len(uncertainty.columns), len(codes))),
-        )
+        terms, variables = self.function.terms, self.encoder.variables
+        uncertainty, nodes = self.uncertainty, self._nodes_at((column,), [codes])
+        block = np.zeros((len(uncertainty.columns), len(codes)))
         owners = np.searchsorted(term_starts(terms), uncertainty.columns, "right") - 1
         for number, term in enumerate(terms):
             rows = np.flatnonzero(owners == number)

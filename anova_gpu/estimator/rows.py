@@ -127,3 +127,11 @@ class PredictorAtRows:
         for columns in self._predictor.spreads if self._unknown else ():
             if masks := [self._unknown[column] for column in columns if column in self._unknown]:
                 yield columns, np.flatnonzero(np.any(masks, axis=0))
+
+
+def terms_at_rows(predictor: Predictor, codes: list[np.ndarray]) -> dict[Term, np.ndarray]:
+    """Each centred term's values, on the host."""
+    encoder = predictor.encoder
+    nodes = encoder.nodes(codes, CPU, predictor.function.terms.variables)
+    parts = PredictorAtRows(predictor, codes, nodes, encoder.unknown(codes)).contributions()
+    return dict(zip(predictor.spreads, parts.T, strict=True))

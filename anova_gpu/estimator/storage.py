@@ -146,9 +146,13 @@ def rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
 
 
 def _predictor(
-    header: dict[str, Any], arrays: dict[str, np.ndarray], number: int, encoder: Encoder,
-    terms: Terms, means: Series,
-) -> Predictor:  # fmt: skip
+    header: dict[str, Any],
+    arrays: dict[str, np.ndarray],
+    number: int,
+    encoder: Encoder,
+    terms: Terms,
+    means: Series,
+) -> Predictor:
     columns, levels = arrays[f"core_columns.{number}"], dict(header["label_levels"])
     if len(np.unique(np.arange(terms.size)[columns])) != len(columns):
         raise ValueError("core_columns repeat")

@@ -17,7 +17,7 @@ from anova_gpu.features.encoder import (
     Encoder,
     Feature,
     Variable,
-)  # fmt: skip
+)
 from anova_gpu.features.labels import MAX_LABELS, UNSEEN
 from anova_gpu.features.sample import Sample
 from anova_gpu.features.times import DAY

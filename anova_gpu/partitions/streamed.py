@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,8 @@ class Block:
         self.derived: dict[Any, Block] = {}  # the same rows under other operators; it stays here
         arrays = rows.operator.nodes.angles, rows.targets, rows.weights
         self.nbytes = sum(array.nbytes for array in arrays if array is not None)
-        _introduce_to_dask_cuda()
+        if module := sys.modules.get("dask_cuda.is_device_object"):
+            _introduce_to_dask_cuda(module.is_device_object)
 
     def with_rows(self, rows: MemoryRows) -> "Block":
         return Block(rows, self._device, self.facts)
@@ -53,10 +54,10 @@ class ParkedBlock:
         return self._nbytes
 
 
-def _introduce_to_dask_cuda() -> None:
+@cache
+def _introduce_to_dask_cuda(is_device_object: Any) -> None:
     """Or it counts a block as host memory, and never spills it from a full card."""
-    if module := sys.modules.get("dask_cuda.is_device_object"):
-        module.is_device_object.register(Block, lambda block: block.rows.backend is not CPU)
+    is_device_object.register(Block, lambda block: block.rows.backend is not CPU)
 
 
 def _rebuild(

@@ -43,13 +43,12 @@ def ranking(model: Any, top: int = 15, ax: Any = None) -> Any:
     if isinstance(model, Expansion):
         return _shares(names, model.ranking(), top, "importance", ax)
     fitted = fitted_model(model)
-    parties = fitted.parties()
+    ranked = fitted.ranking()
     labels = [
-        " +\n".join(names[c] for c in party[:2])
-        + (f" + {len(party) - 2} more" if party[2:] else "")
-        for party in parties
+        " +\n".join(names[c] for c in own[:2]) + (f" + {len(own) - 2} more" if own[2:] else "")
+        for own in ranked
     ]
-    shares = np.array([fitted.importances[list(party)].sum() for party in parties])
+    shares = np.array(list(ranked.values()))
     return _shares(labels, shares, top, "importance", ax)
 
 
@@ -61,9 +60,13 @@ def gsi(model: Any, top: int = 15, ax: Any = None) -> Any:
 
 
 def indices(
-    result: Indices, top: int = 12, ax: Any = None, *, kinds: Sequence[str] = KINDS,
+    result: Indices,
+    top: int = 12,
+    ax: Any = None,
+    *,
+    kinds: Sequence[str] = KINDS,
     output: str | int = 0,
-) -> Any:  # fmt: skip
+) -> Any:
     """What `analyze` found, with its intervals. `output` picks one by name or position."""
     if not isinstance(result, Indices):
         raise TypeError(f"result must be what analyze returns, got {type(result).__name__}")
@@ -88,10 +91,14 @@ def indices(
             for own in (getattr(result, kind), *result.interval(kind))
         )
         ax.barh(
-            np.arange(len(shown)) - 0.4 + (number + 0.5) * height, middle, height,
-            xerr=[middle - low, high - middle], color=_KIND_COLOURS[kind], label=_KIND_NAMES[kind],
+            np.arange(len(shown)) - 0.4 + (number + 0.5) * height,
+            middle,
+            height,
+            xerr=[middle - low, high - middle],
+            color=_KIND_COLOURS[kind],
+            label=_KIND_NAMES[kind],
             error_kw={"elinewidth": 0.8, "capsize": 1.5},
-        )  # fmt: skip
+        )
     names = literals(result.names)
     ax.set_yticks(range(len(shown)), [names[i] for i in shown])
     ax.invert_yaxis()

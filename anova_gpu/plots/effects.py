@@ -8,10 +8,11 @@ from anova_gpu.backends import CPU, move
 from anova_gpu.boundary.arguments import column_indices
 from anova_gpu.boundary.extras import import_extra
 from anova_gpu.estimator.model import Model
+from anova_gpu.estimator.rows import terms_at_rows
 from anova_gpu.features.columns import CATEGORY, DATE
 from anova_gpu.features.frames import as_tabular
 from anova_gpu.partitions.sources import rows_between
-from anova_gpu.plots.following import local_means, mean_where, terms_at_rows
+from anova_gpu.plots.following import local_means, mean_where
 from anova_gpu.plots.scales import Scale, scale_of, set_apart
 from anova_gpu.plots.style import (
     BLUE,
@@ -39,7 +40,7 @@ class _Curve(NamedTuple):
     values: np.ndarray
     errors: np.ndarray
     apart: dict[str, float]  # at the values that have no place on the axis
-    spots: np.ndarray
+    points: np.ndarray
 
 
 def main_effect(
@@ -106,13 +107,13 @@ def _curve(
     predictor, group = model.predictors[number], set(model.group_of(column))
     apart = set_apart(model.encoder.features[column])
     if codes is None or len(group) == 1:
-        values, others, spots = (
+        values, others, points = (
             predictor.effect((column,), [np.array(own, float)]) if len(own) else np.zeros(0)
-            for own in (scale.codes, list(apart.values()), scale.spots)
+            for own in (scale.codes, list(apart.values()), scale.points)
         )
         errors = predictor.main_effect_spread(column, scale.codes)
-        return _Curve(values, errors, dict(zip(apart, others.tolist(), strict=True)), spots)
-    terms = terms_at_rows(model, number, codes)
+        return _Curve(values, errors, dict(zip(apart, others.tolist(), strict=True)), points)
+    terms = terms_at_rows(predictor, codes)
     within = (own for term, own in terms.items() if group >= set(term))
     joint = np.sum([np.zeros(len(codes[0])), *within], axis=0)
     joint -= joint.mean()
@@ -125,9 +126,9 @@ def _other_story(
     model: Model, number: int, column: int, scale: Scale, codes: list[np.ndarray], curve: _Curve
 ) -> np.ndarray | None:
     """The mean prediction in the rows, if correlated columns move it away from the curve."""
-    terms, rows = terms_at_rows(model, number, codes), codes[column]
-    if len(model.group_of(column)) > 1 or (column,) not in terms:
+    if len(model.group_of(column)) > 1 or (column,) not in model.spreads:
         return None
+    terms, rows = terms_at_rows(model.predictors[number], codes), codes[column]
     own = terms.pop((column,))
     rest = np.sum([0 * own, *terms.values()], axis=0)
     gaps, errors = local_means(scale, rows, rest - rest.mean())
@@ -156,9 +157,9 @@ def _draw(
         ax.fill_between(scale.places, low, high, color=colour, alpha=0.2, linewidth=0)
         width = 0.6 if scale.kind == DATE else 1.5
         ax.plot(scale.places, middle, color=colour, linewidth=width, label=name)
-    if len(curve.spots):
-        places, note = scale.place(np.array(scale.spots)), "single values" if names_apart else None
-        ax.plot(places, shown(curve.spots), ".", color=colour, markersize=4, label=note)
+    if len(curve.points):
+        places, note = scale.place(np.array(scale.points)), "single values" if names_apart else None
+        ax.plot(places, shown(curve.points), ".", color=colour, markersize=4, label=note)
     for number, (value, effect) in enumerate(curve.apart.items()):
         note, dashes = (
             f"if {literal(value)}" if names_apart else None,

@@ -2,22 +2,11 @@
 
 import numpy as np
 
-from anova_gpu.backends import CPU
-from anova_gpu.estimator.model import Model
-from anova_gpu.estimator.rows import PredictorAtRows
 from anova_gpu.plots.scales import Scale
-from anova_gpu.series.terms import Term
 
 _WIDTH = 0.2  # of the kernel, in ranks, times the fifth root of the rows
 _PLACES = 60
 _LEAST_ROWS, _LEAST_SHARE = 10, 0.01  # of a level, for its mean to be shown
-
-
-def terms_at_rows(model: Model, number: int, codes: list[np.ndarray]) -> dict[Term, np.ndarray]:
-    encoder, predictor = model.encoder, model.predictors[number]
-    nodes = encoder.nodes(codes, CPU, model.variables_in_use)
-    parts = PredictorAtRows(predictor, codes, nodes, encoder.unknown(codes)).contributions()
-    return dict(zip(predictor.spreads, parts.T, strict=True))
 
 
 def mean_where(rows: np.ndarray, code: float, values: np.ndarray) -> tuple[float, float]:

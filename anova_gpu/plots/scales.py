@@ -25,7 +25,7 @@ class Scale:
     labels: list[str]  # of categories
     is_discrete: bool
     unit: float = 1  # of the axis, in codes
-    spots: tuple[float, ...] = ()  # single values with effects of their own
+    points: tuple[float, ...] = ()  # single values with effects of their own
 
     @property
     def places(self) -> np.ndarray:
@@ -91,11 +91,11 @@ def scale_of(model: Model, column: int, n_points: int) -> Scale:
     grid = np.linspace(low, high, n_points if high > low else 1)
     if jumps := [k for own in variables if own.part == STEP for k in own.knots if low < k <= high]:
         grid = np.union1d(grid, [*jumps, *np.nextafter(jumps, -np.inf)])  # so that they are upright
-    spots = tuple(
+    points = tuple(
         k for own in variables if own.has_point_values for k in own.knots if low <= k <= high
     )
-    grid = np.where(np.isin(grid, spots), np.nextafter(grid, np.inf), grid)
-    return Scale(title, feature.kind, grid, [], high == low, unit, spots)
+    grid = np.where(np.isin(grid, points), np.nextafter(grid, np.inf), grid)
+    return Scale(title, feature.kind, grid, [], high == low, unit, points)
 
 
 def time_unit(feature: Feature, largest: float) -> tuple[str, float]:

@@ -87,7 +87,7 @@ def data_warnings(model: Any, rows: Any, quality: Quality | None) -> Iterator[st
             groups.setdefault(problem, []).append(feature.name)
     yield from (f"{listed(names)}: {problem}" for problem, names in groups.items())
 
-    for group in (party for party in model._model.parties() if len(party) > 1):
+    for group in (own for own in model._model.ranking() if len(own) > 1):
         yield (
             f"{listed([encoder.names[column] for column in group])} stand in for one another, so "
             "the split of their importance means little; read them as a group"

@@ -38,11 +38,9 @@ def render(
 ) -> str:
     """`rows` are training rows, which show where the data lie."""
     fitted: Model = model._model
-    names, parties = fitted.encoder.names, fitted.parties()
-    ends = importance_intervals(fitted, fitted.encoder.read(rows), parties[:_ROWS], 0.9)
-    ranking = [
-        (" + ".join(names[c] for c in p), fitted.importances[list(p)].sum()) for p in parties
-    ]
+    names, ranked = fitted.encoder.names, fitted.ranking()
+    ends = importance_intervals(fitted, fitted.encoder.read(rows), _ROWS, 0.9)
+    ranking = [(" + ".join(names[c] for c in own), share) for own, share in ranked.items()]
     terms = [(" & ".join(names[c] for c in term), share) for term, share in fitted.shares.items()]
     leading = [term for term, share in fitted.shares.items() if share >= _LEAST_SHARE]
     effects = [

@@ -96,9 +96,13 @@ def score_sums(
 
 
 def block_sums(
-    requests: Sequence[Request], recipes: Sequence[Waves], n_rows: float, spread: float,
-    nodes: Nodes, residuals: Residuals,
-) -> list[np.ndarray]:  # fmt: skip
+    requests: Sequence[Request],
+    recipes: Sequence[Waves],
+    n_rows: float,
+    spread: float,
+    nodes: Nodes,
+    residuals: Residuals,
+) -> list[np.ndarray]:
     """`score_sums` of one block among many, in spans whose waves stay in the cache."""
     backend, step, counts = nodes.backend, nodes.backend.stream_values // 8, dict[int, int]()
     for own in requests:
@@ -119,9 +123,13 @@ def wave_recipes(nodes: Nodes, weights: Array, variables: Variables) -> list[Wav
 
 
 def judge(
-    wanted: Request, sums: np.ndarray, n_rows: float, spread: float, recipes: Sequence[Waves],
+    wanted: Request,
+    sums: np.ndarray,
+    n_rows: float,
+    spread: float,
+    recipes: Sequence[Waves],
     variables: Variables,
-) -> dict[Term, Candidate]:  # fmt: skip
+) -> dict[Term, Candidate]:
     logs = {v: log_frequencies(variables[v], np.arange(n)) for v, n in wanted.counts.items()}
     right_logs = [logs[v] for v in wanted.added]
     starts = np.cumsum([0, *map(len, right_logs)])[:-1]

@@ -51,9 +51,14 @@ class Relearned(NamedTuple):
 
 
 def relearn(
-    term: Term, spectrum: Spectrum, sums: Sums, variables: Variables, density: Density,
-    noise: float, spare_share: float,
-) -> Relearned:  # fmt: skip
+    term: Term,
+    spectrum: Spectrum,
+    sums: Sums,
+    variables: Variables,
+    density: Density,
+    noise: float,
+    spare_share: float,
+) -> Relearned:
     """`spare_share` is that of the rows which the model's degrees of freedom leave over."""
     if spectrum.prior.is_pooled:
         return Relearned(spectrum)
@@ -134,9 +139,9 @@ def _best_parameters(
             moves = np.einsum("ij,j", matrix, step) ** 2
             step /= max(1, math.sqrt(moves @ determined / (determined.sum() + 1e-300)) / _MAX_STEP)
             trials = (evaluate(parameters + length * step) for length in (1, 0.25))
-            last, (gain, parameters, rho) = (
-                gain,
-                next((t for t in trials if t[0] > gain), (gain, parameters, rho)),
+            last = gain
+            gain, parameters, rho = next(
+                (t for t in trials if t[0] > gain), (gain, parameters, rho)
             )
             if gain - last < _SETTLED:
                 break
@@ -165,10 +170,8 @@ def _adapted(
         return rho
     matters, region = rho * _MULTIPLES[-1] >= LEAST_RATIO, seen.copy()
     region[seen] = matters
-    region, filled = (
-        region[tuple(map(slice, extents_of(region)))],
-        filled[matters].astype(np.float32),
-    )
+    region = region[tuple(map(slice, extents_of(region)))]
+    filled = filled[matters].astype(np.float32)
     options = (_MULTIPLES[:, None] * rho[matters]).astype(np.float32)
     own = (
         -(np.log1p(options) + np.minimum(squares[matters], 1e30).astype(np.float32) / (1 + options))
@@ -177,18 +180,13 @@ def _adapted(
     own -= own[_MULTIPLES == 1]
     boxes = np.zeros((len(_MULTIPLES), *region.shape), np.float32)
     boxes[:, region] = filled * np.maximum(own, -_SURE)
-    best, result, weights = (
-        _LOCAL_PRICE,
-        rho.copy(),
-        determined[matters] / determined[matters].sum(),
-    )
+    best, result = _LOCAL_PRICE, rho.copy()
+    weights = determined[matters] / determined[matters].sum()
     for width in _WINDOWS[sum(is_ordered) - 1]:
         window = [1, *(width if ordered else 1 for ordered in is_ordered)]
         near = ndimage.uniform_filter(boxes, window, mode="constant")[:, region] * math.prod(window)
-        chances, likelihoods = (
-            np.ones((len(_MULTIPLES), 1), np.float32),
-            np.exp(near - near.max(axis=0)),
-        )
+        chances = np.ones((len(_MULTIPLES), 1), np.float32)
+        likelihoods = np.exp(near - near.max(axis=0))
         for _ in range(_MIXING_STEPS):  # how common each multiple is
             posterior = chances * likelihoods
             posterior /= posterior.sum(axis=0)
@@ -198,10 +196,8 @@ def _adapted(
         others = np.log(chances) + near - boxes[:, region]
         if (score := filled @ (_log_sum(others + own) - _log_sum(others))) > best:
             shrunk = np.sum(posterior / (1 + options), axis=0)
-            best, result[matters] = (
-                score,
-                np.sum(posterior * options / (1 + options), axis=0) / shrunk,
-            )
+            best = score
+            result[matters] = np.sum(posterior * options / (1 + options), axis=0) / shrunk
     return result
 
 

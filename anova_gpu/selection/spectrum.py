@@ -27,7 +27,7 @@ class Spectrum:
     core_variances: np.ndarray
     variances: np.ndarray  # 0 for a coefficient that is not in the model
     coefficients: np.ndarray
-    rows: np.ndarray  # the worth of those in which each basis function is not 0; it broadcasts
+    rows: np.ndarray  # the effective number in which each basis function is not 0; it broadcasts
     effective_df: float = 0.0
 
     def resized(self, shape: Sequence[int]) -> "Spectrum":
@@ -89,9 +89,13 @@ def extrapolated(
 
 
 def offer(
-    term: Term, spectrum: Spectrum, variables: Variables, n_rows: float, noise: float,
+    term: Term,
+    spectrum: Spectrum,
+    variables: Variables,
+    n_rows: float,
+    noise: float,
     least_ratio: float = LEAST_RATIO,
-) -> np.ndarray:  # fmt: skip
+) -> np.ndarray:
     """The coefficients worth a look: a box of twice the reach that the decay predicts."""
     held, parameters = spectrum.variances > 0, spectrum.prior.parameters
     if spectrum.prior.is_pooled:

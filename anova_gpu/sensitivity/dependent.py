@@ -37,9 +37,11 @@ class Projections(NamedTuple):
 
 
 def project(
-    terms: Mapping[Term, np.ndarray], waves: Mapping[int, ColumnWaves], inputs: Inputs,
+    terms: Mapping[Term, np.ndarray],
+    waves: Mapping[int, ColumnWaves],
+    inputs: Inputs,
     rng: np.random.Generator,
-) -> Projections:  # fmt: skip
+) -> Projections:
     """`terms` are f's, at the rows; `waves` are by column, the most important first."""
     f = np.sum(list(terms.values()), axis=0)
     dictionary = _Dictionary(terms, waves, inputs, f - f.mean())
@@ -103,9 +105,12 @@ def _shapley_steps(
 
 class _Dictionary:
     def __init__(
-        self, terms: Mapping[Term, np.ndarray], waves: Mapping[int, ColumnWaves], inputs: Inputs,
+        self,
+        terms: Mapping[Term, np.ndarray],
+        waves: Mapping[int, ColumnWaves],
+        inputs: Inputs,
         f: np.ndarray,
-    ) -> None:  # fmt: skip
+    ) -> None:
         room = min(_MOST_FUNCTIONS, len(f) // _ROWS_PER_FUNCTION)
         strongest = sorted(terms, key=lambda term: -terms[term].var())[: max(1, room // 2)]
         blocks = [(u, terms[u][None] - terms[u].mean()) for u in strongest if terms[u].var() > 0]

@@ -46,9 +46,14 @@ class Indices:
     __module__ = "anova_gpu"  # pickles name it by its public path
 
     def __init__(
-        self, names: Sequence[str], figures: np.ndarray, unexplained: np.ndarray, level: float,
-        outputs: Sequence[str] | None, notes: Sequence[str],
-    ) -> None:  # fmt: skip
+        self,
+        names: Sequence[str],
+        figures: np.ndarray,
+        unexplained: np.ndarray,
+        level: float,
+        outputs: Sequence[str] | None,
+        notes: Sequence[str],
+    ) -> None:
         """`figures` is (outputs, estimate and two ends, kinds, inputs)."""
         self.names, self.level, self._notes = list(names), level, list(notes)
         self.outputs, self._figures = None if outputs is None else list(outputs), figures

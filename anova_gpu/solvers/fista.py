@@ -18,9 +18,13 @@ _STIFFENING, _EASING = 1.5, 0.95  # of the assumed curvature, after a step that 
 
 
 def group_lasso(
-    problem: Problem, starts: np.ndarray, alphas: np.ndarray, tol: float, max_iter: int,
+    problem: Problem,
+    starts: np.ndarray,
+    alphas: np.ndarray,
+    tol: float,
+    max_iter: int,
     progress: Progress,
-) -> Solution:  # fmt: skip
+) -> Solution:
     """`starts` are those of the groups. Each alpha starts from the next larger one's solution."""
     descent, solutions, reports = _Descent(problem, starts), {}, {}
     progress.stage("solving by fista", unit="iteration")

@@ -121,9 +121,14 @@ class AllRows:
 
     @classmethod
     def of_source(
-        cls, job: Job, encoder: Encoder, sample: Nodes, scale: TargetScale, weight_unit: float,
+        cls,
+        job: Job,
+        encoder: Encoder,
+        sample: Nodes,
+        scale: TargetScale,
+        weight_unit: float,
         precision: Any = float,
-    ) -> "AllRows":  # fmt: skip
+    ) -> "AllRows":
         recipe = _BlockRecipe(encoder, np.dtype(precision), scale, weight_unit, job.device)
         blocks = job.source.chunks.map(partial(Chunk.read, reader=recipe))
         return cls(
@@ -149,9 +154,16 @@ class AllRows:
     def as_rows(self, recipe: Recipe) -> StreamedRows:
         sample, seconds = self._sample, recipe.seconds * self.n_rows
         return StreamedRows(
-            self._blocks, sample.backend, self.n_rows, recipe.size, 1, False, sample.precision,
-            seconds, prepare=recipe,
-        )  # fmt: skip
+            self._blocks,
+            sample.backend,
+            self.n_rows,
+            recipe.size,
+            1,
+            False,
+            sample.precision,
+            seconds,
+            prepare=recipe,
+        )
 
     def without(self, others: "AllRows") -> "AllRows":
         """Sums are linear in the weights, so some of the rows cancel with negative ones."""

@@ -17,7 +17,7 @@ from anova_gpu.weighting.distinct import ranks
 
 LARGE_SAMPLE = 20_000  # rows; beyond them, the rounds see only some
 _LEAST_ROWS = 10  # fewer cannot spare any
-_FOLDS = 5
+_FOLDS, _MOST_SEARCHED = 5, 3  # a fold of single rows costs a search, and few are enough
 _WANTED_ROWS, _WANTED_GROUPS = 60, 200  # held out in all folds of a small table together
 _TIME_FOLDS, _TIME_BLOCKS = 3, 4  # a fold's later rows count as so many independent stretches
 _STRETCHES = 24  # three for each wave of a trend
@@ -45,7 +45,7 @@ def split_rows(job: Job, sample: Sample) -> Split:
         return Split([], searches_whole=True)
     is_small = n_effective < job.rules.small_table and len(sample.y) <= LARGE_SAMPLE
     if is_small and job.scan.is_whole:
-        n_folds = min(math.ceil(_WANTED_ROWS * _FOLDS / n_effective), _FOLDS)
+        n_folds = min(math.ceil(_WANTED_ROWS * _FOLDS / n_effective), _MOST_SEARCHED)
         return Split(_by_row(sample, _FOLDS, n_folds, job.seed), searches_whole=True)
     folds = _by_row(sample, round(1 / job.rules.held_out_share), 1, job.seed)
     return Split(folds, searches_whole=not folds)

@@ -110,9 +110,13 @@ def _vague_rows(
 
 
 def link_uncertainty(
-    encoder: Encoder, unit: float, columns: np.ndarray, scale: np.ndarray, factor: np.ndarray,
+    encoder: Encoder,
+    unit: float,
+    columns: np.ndarray,
+    scale: np.ndarray,
+    factor: np.ndarray,
     label_variances: Mapping[int, np.ndarray],
-) -> Uncertainty:  # fmt: skip
+) -> Uncertainty:
     """Of a predictor alone, with no noise."""
     # Single precision halves a model's size, and an error bar needs no more.
     triangle = factor[np.tril_indices(len(factor))].astype(np.float32)

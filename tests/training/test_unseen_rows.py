@@ -1,5 +1,7 @@
 """The model, its stated quality and its intervals hold for rows that it has not seen."""
 
+import shlex
+
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -147,13 +149,13 @@ def test_the_command_line_holds_out_groups_or_the_latest_rows(rng, tmp_path, mon
     monkeypatch.chdir(tmp_path)
     X, y = subjects(rng, 50)
     X.assign(y=y).sample(frac=1, random_state=0).to_csv("t.csv", index=False)
-    assert main("fit t.csv --target y --out m --group-on patient --quiet".split()) == 0
+    assert main(shlex.split("fit t.csv --target y --out m --group-on patient --quiet")) == 0
     assert "on 80 rows of other groups" in capsys.readouterr().out
     assert len(np.unique(ag.load("m")._model.encoder.variables[0].knots)) <= 40
-    assert main("predict m t.csv --out p.csv --quiet".split()) == 0
+    assert main(shlex.split("predict m t.csv --out p.csv --quiet")) == 0
     X, y = days(rng, 200)
     X.assign(y=y).sample(frac=1, random_state=0).to_csv("t.csv", index=False)
-    assert main("fit t.csv --target y --out m --time-on day --quiet".split()) == 0
+    assert main(shlex.split("fit t.csv --target y --out m --time-on day --quiet")) == 0
     assert ag.load("m")._model.encoder.features[0].high == X.day[159].timestamp()
 
 
