@@ -23,7 +23,7 @@ from anova_gpu.selection.limits import Limits
 from anova_gpu.selection.mode import Unknowns, posterior_mode
 from anova_gpu.selection.moves import Regression
 from anova_gpu.selection.problem import Design, LeastSquares
-from anova_gpu.selection.random_intercepts import variance_ratio
+from anova_gpu.selection.random_intercepts import GroupedCore, variance_ratio
 from anova_gpu.selection.rules import Rules
 from anova_gpu.solvers.shifted import cholesky_solve
 from anova_gpu.transform.nodes import Nodes
@@ -201,7 +201,7 @@ class CoreModel:
             own_weights, group_ratio = weights * information[k] / mean, 0.0
             if sample.groups is not None:
                 on_host = backend.to_host(residuals[k]), backend.to_host(own_weights)
-                group_ratio = variance_ratio(*on_host, sample.groups)
+                group_ratio = variance_ratio(*on_host, sample.groups, self._between_df(k))
             problem = LeastSquares(
                 self.design,
                 y=y if loss.is_quadratic else values[k] + residuals[k],
@@ -214,6 +214,12 @@ class CoreModel:
             )
             problems.append(problem)
         return problems
+
+    def _between_df(self, number: int) -> float:
+        fit = self.regressions[number].fit if self.regressions else None
+        if fit is None or not isinstance(fit.core, GroupedCore):
+            return 1.0
+        return fit.core.between_df(fit.posterior.scale, fit.posterior.factor)
 
     def _on(self, problems: Iterable[LeastSquares], budget: int | None = None) -> "CoreModel":
         pairs = zip(self.regressions, problems, strict=True)

@@ -12,10 +12,11 @@ import numpy as np
 from scipy import sparse
 
 from anova_gpu.backends import Array
+from anova_gpu.losses.dispersion import spare_share
 from anova_gpu.selection.core import Core, Indices
 from anova_gpu.transform.nodes import Nodes
 
-_MOST_RATIO = 1e3  # for a target that is constant within groups
+_RATIOS = (1e-4, 1e3)  # the latter for a target that is constant within groups
 
 
 class GroupedCore(Core):
@@ -31,7 +32,8 @@ class GroupedCore(Core):
         super().__init__(nodes, y, weights, indices)
         backend, host_weights = self.backend, self.backend.to_host(weights)
         codes = np.unique(groups, return_inverse=True)[1]
-        roots = np.sqrt(ratio / (1 + ratio * np.bincount(codes, host_weights)))
+        totals = np.bincount(codes, host_weights)
+        roots = np.sqrt(ratio / (1 + ratio * totals))
         # (groups, rows): it gives each group's weighted sum, times the root of its t.
         summing = sparse.csc_matrix((host_weights * roots[codes], (codes, np.arange(len(codes)))))
         self._summing = backend.sparse(summing.tocsr())
@@ -40,7 +42,15 @@ class GroupedCore(Core):
             backend.sparse(summing[:, start:stop].tocsr()) @ self.engine.block(start, stop).T
             for start, stop in self.engine.spans()
         )
-        self.gram = self.gram - backend.gram([backend.xp.ascontiguousarray(sums.T)], len(self.gram))
+        sums = backend.xp.ascontiguousarray(sums.T)
+        self.gram = self.gram - backend.gram([sums], len(self.gram))
+        # The groups' means of the basis functions, each times the root of its precision.
+        self._means = sums / backend.asarray(np.sqrt(ratio * totals))
+
+    def between_df(self, scale: np.ndarray, factor: Array) -> float:
+        """The sum of the leverages of the groups' means."""
+        means = self._means * self.backend.asarray(scale[:, None])
+        return float((self.backend.solve_triangular(factor, means) ** 2).sum())
 
     def without_intercepts(self, values: Array) -> Array:
         return values - (self._roots * (self._summing @ values))[self._codes]
@@ -54,8 +64,11 @@ class GroupedCore(Core):
         return self.engine.pull_back(None, self.without_intercepts(self.y)[None], self.weights)
 
 
-def variance_ratio(residuals: np.ndarray, weights: np.ndarray, groups: np.ndarray) -> float:
-    """Between groups over within them, by the analysis of variance."""
+def variance_ratio(
+    residuals: np.ndarray, weights: np.ndarray, groups: np.ndarray, between_df: float = 1
+) -> float:
+    """Between groups over within them, by the analysis of variance. The fit has spent `between_df`
+    on the groups' means; unless those are charged, fitting the means would seem to explain them."""
     codes = np.unique(groups, return_inverse=True)[1]
     totals = np.bincount(codes, weights)
     n_rows, n_groups = len(codes), len(totals)
@@ -64,5 +77,6 @@ def variance_ratio(residuals: np.ndarray, weights: np.ndarray, groups: np.ndarra
     means = np.bincount(codes, weights * residuals) / totals
     within = weights @ (residuals - means[codes]) ** 2 / (n_rows - n_groups)
     squares = totals @ (means - np.average(means, weights=totals)) ** 2
+    squares /= spare_share(max(between_df - 1, 0), n_groups - 1)
     between = (squares - (n_groups - 1) * within) / (totals.sum() - totals @ totals / totals.sum())
-    return float(np.clip(between / (within + 1e-300), 0, _MOST_RATIO))
+    return float(np.clip(between / (within + 1e-300), *_RATIOS))
