@@ -68,6 +68,8 @@ def advanced(job: Job, path: Path, held_out: HeldOut) -> Path:
 
 
 def is_clearly_worse(job: Job, held_out: HeldOut, values: np.ndarray, rival: np.ndarray) -> bool:
+    if job.time_column is not None:  # the level of a later stretch is but one observation
+        values, rival = held_out.balanced(values), held_out.balanced(rival)
     return held_out.excess_score(values, rival) > job.rules.clear_score
 
 
@@ -100,6 +102,6 @@ def _step(name: str, point: Point, held_out: HeldOut) -> Step:
         name,
         n_terms=len({term for fit in fits for term in fit.priors}),
         n_coefficients=sum(len(fit.core.gram) for fit in fits),
-        gain=search.gain,
+        gain=float(search.gain),
         held_out_loss=relative_loss(held_out, point.held_values),
     )

@@ -69,6 +69,32 @@ def test_format_3_still_gives_what_it_gave(kind):
     assert model.feature_importances_ == pytest.approx(expected["importances"], rel=1e-9)
 
 
+def test_format_4_still_gives_what_it_gave():
+    import pandas as pd
+
+    stored = json.loads((FIXTURES / "model-format-4.json").read_text())
+    table, model = pd.DataFrame(stored["table"]), ag.load(FIXTURES / "model-format-4.anova")
+    answers = np.array([*model.predict(table, True), *model.predict_interval(table)])
+    assert answers == pytest.approx(np.array(stored["answers"]), rel=1e-6)
+    assert np.asarray(model.shap_values(table)) == pytest.approx(np.array(stored["shap"]), abs=1e-9)
+    assert model.score(table, stored["y"]) == pytest.approx(stored["score"], rel=1e-9)
+    assert model.validation_score_ == stored["validation_score"]
+    assert model.history_ == stored["history"]
+
+
+def test_models_of_the_second_release_open_even_where_it_refused_them():
+    import pandas as pd
+
+    stored = json.loads((FIXTURES / "models-a1d0a57.json").read_text())
+    table = pd.DataFrame(stored["table"])
+    answers = ag.load(FIXTURES / "model-a1d0a57-remarks.anova").predict(table, True)
+    assert np.array(answers) == pytest.approx(np.array(stored["remarks"]), rel=1e-6)
+    classifier = pickle.loads((FIXTURES / "model-a1d0a57.pickle").read_bytes())
+    assert classifier.predict_proba(table) == pytest.approx(np.array(stored["chances"]), rel=1e-9)
+    assert classifier.get_params()["group_on"] is None
+    assert classifier.history_ == []
+
+
 @given(st.floats(0.001, 0.999), st.booleans())
 def test_a_cut_or_a_flipped_byte_is_noticed_or_harmless(tmp_path, share, is_cut):
     data = bytearray(SAVED.read_bytes())

@@ -123,15 +123,23 @@ def test_a_fit_resumes_from_any_point_and_repeats_no_search(rng, tmp_path, monke
     assert calls.count("grow") == 2 * n_rounds
 
 
-def test_checkpoints_of_the_first_release(tmp_path):
+def exact_rows():
     X = np.arange(400).reshape(100, 4) ** 2 % 127 / 128  # the same bits on any machine
-    y = X[:, 0] * X[:, 1] + X[:, 2]
-    path = shutil.copy(FIXTURES / "estimator-453eba5.checkpoint", tmp_path)
+    return X, X[:, 0] * X[:, 1] + X[:, 2]
+
+
+@pytest.mark.parametrize("release", ["453eba5", "a1d0a57"])
+def test_the_search_of_an_earlier_release_starts_afresh(tmp_path, release):
+    X, y = exact_rows()
+    path = shutil.copy(FIXTURES / f"estimator-{release}.checkpoint", tmp_path)
     model = ag.ANOVARegressor(max_coefficients=60)
     expected = model.fit(X, y).predict(X)
     with pytest.warns(UserWarning, match="starts afresh"):
         assert np.array_equal(model.set_params(checkpoint=path).fit(X, y).predict(X), expected)
 
+
+def test_a_solve_of_the_first_release_resumes(tmp_path):
+    X, y = exact_rows()
     path = shutil.copy(FIXTURES / "approximate-453eba5.checkpoint", tmp_path)
     with pytest.warns(ag.ConvergenceWarning):
         resumed, fresh = (
