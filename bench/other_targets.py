@@ -156,10 +156,8 @@ def large(device: str, targets: Targets) -> None:
 
 
 if __name__ == "__main__":
-    arguments, targets = (
-        options(__doc__, "tables", "times", "intervals", "large", needs_data=True),
-        Targets(),
-    )
+    arguments = options(__doc__, "tables", "times", "intervals", "large", needs_data=True)
+    targets = Targets()
     if arguments.data and {"tables", "times"} & set(arguments.only):
         tables(arguments.data, arguments.device, "times" in arguments.only, targets)
     if arguments.data and "intervals" in arguments.only:

@@ -90,10 +90,8 @@ def judge_peers(results: pd.DataFrame, folder: Path, targets: Targets) -> None:
 
 
 if __name__ == "__main__":
-    arguments, targets = (
-        options(__doc__, "peers", "honesty", "limits", "times", needs_data=True),
-        Targets(),
-    )
+    arguments = options(__doc__, "peers", "honesty", "limits", "times", needs_data=True)
+    targets = Targets()
     if arguments.data is None:
         raise SystemExit("give --data, the folder of the tables")
     parts = list(arguments.only)

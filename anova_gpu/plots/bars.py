@@ -119,10 +119,8 @@ def breakdown(
     row, number = whole_number("row", row, 0, X.shape[0] - 1), predictor_number(fitted, label)
     one, encoder = rows_between(X, row, row + 1), fitted.encoder
     parts = move(fitted.evaluate("contributions", "cpu", one), CPU)[0]
-    parts, intercepts = (
-        parts.reshape(len(parts), len(fitted.predictors)),
-        [own.intercept for own in fitted.predictors],
-    )
+    parts = parts.reshape(len(parts), len(fitted.predictors))
+    intercepts = [own.intercept for own in fitted.predictors]
     number = int(np.argmax(parts.sum(axis=0) + intercepts)) if number is None else number
     parts, intercept = parts[:, number], intercepts[number]
     cells = encoder.table(one, row).take(np.zeros(1, int)).columns

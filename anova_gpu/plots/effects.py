@@ -161,10 +161,8 @@ def _draw(
         places, note = scale.place(np.array(scale.points)), "single values" if names_apart else None
         ax.plot(places, shown(curve.points), ".", color=colour, markersize=4, label=note)
     for number, (value, effect) in enumerate(curve.apart.items()):
-        note, dashes = (
-            f"if {literal(value)}" if names_apart else None,
-            _DASHES[number % len(_DASHES)],
-        )
+        note = f"if {literal(value)}" if names_apart else None
+        dashes = _DASHES[number % len(_DASHES)]
         if not np.isnan(effect):
             ax.axhline(shown(effect), color=colour, linestyle=dashes, linewidth=1, label=note)
 
@@ -186,11 +184,9 @@ def pair(
         number = int(
             np.argmax([own.spreads.get(tuple(sorted(columns)), 0) for own in fitted.predictors])
         )
-    codes, ax, predictor = (
-        _some_codes(fitted, X, _MAX_MARKS),
-        axes(ax, 6, 4.4),
-        fitted.predictors[number],
-    )
+    codes = _some_codes(fitted, X, _MAX_MARKS)
+    ax = axes(ax, 6, 4.4)
+    predictor = fitted.predictors[number]
     rows = [codes[column] for column in columns]
     grid = np.meshgrid(across.codes, up.codes)
     values = predictor.effect(columns, [axis.ravel() for axis in grid]).reshape(grid[0].shape)

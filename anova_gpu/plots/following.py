@@ -25,10 +25,8 @@ def local_means(scale: Scale, rows: np.ndarray, values: np.ndarray) -> np.ndarra
     rows, values = rows[is_shown], values[is_shown]
     if len(levels := np.unique(rows)) < 2:
         return np.full((2, len(scale.codes)), np.nan)
-    ordered, places = (
-        np.sort(rows),
-        np.unique(np.quantile(rows, np.linspace(0, 1, _PLACES), method="nearest")),
-    )
+    ordered = np.sort(rows)
+    places = np.unique(np.quantile(rows, np.linspace(0, 1, _PLACES), method="nearest"))
 
     def rank(own: np.ndarray) -> np.ndarray:
         return (

@@ -104,7 +104,9 @@ def block_sums(
     residuals: Residuals,
 ) -> list[np.ndarray]:
     """`score_sums` of one block among many, in spans whose waves stay in the cache."""
-    backend, step, counts = nodes.backend, nodes.backend.stream_values // 8, dict[int, int]()
+    backend = nodes.backend
+    step = nodes.backend.stream_values // 8
+    counts = dict[int, int]()
     for own in requests:
         counts |= {v: max(count, counts.get(v, 0)) for v, count in own.counts.items()}
     score, noise = residuals.factors(n_rows, spread)
@@ -192,7 +194,9 @@ def _lefts(
 ) -> Iterator[tuple[slice, Array]]:
     """The parents' products of waves in batches of bounded size, with their places."""
     xp, n_nodes = backend.xp, waves[wanted.added[0]].shape[1]
-    blocks, done, used = [], 0, 0
+    blocks = []
+    done = 0
+    used = 0
     for parent in wanted.parents:
         factors = [waves[v][: wanted.counts[v]] for v in parent]
         block = factors[0] if factors else xp.ones((1, n_nodes), np.float32)
@@ -202,7 +206,9 @@ def _lefts(
         used += len(block)
         if used * n_nodes >= _BATCH_VALUES or parent == wanted.parents[-1]:
             yield slice(done, done + used), xp.concatenate(blocks)
-            blocks, done, used = [], done + used, 0
+            blocks = []
+            done = done + used
+            used = 0
 
 
 def _wave_count(variable: Variable, order: int) -> int:

@@ -48,7 +48,10 @@ class Core:
     ) -> None:
         """`precision` is that of the products behind the Gram matrix, and of its factors."""
         self.precision = precision
-        self.nodes, self.y, self.weights, self.indices = nodes, y, weights, indices
+        self.nodes = nodes
+        self.y = y
+        self.weights = weights
+        self.indices = indices
         self.backend, self.n_rows = nodes.backend, float(weights.sum())
         self._terms = enclosing_terms(indices)
         self._columns = columns_in(self._terms, indices)

@@ -150,7 +150,9 @@ class CoreModel:
         return self.loss.within(self.design.sample.y, self.design.sample.weights)[0]
 
     def _loss_sums(self) -> Callable[[list[Array]], tuple[float, list[Array]]]:
-        (sample, _, nodes), backend, loss = self.design, self.setup.backend, self.sample_loss
+        sample, _, nodes = self.design
+        backend = self.setup.backend
+        loss = self.sample_loss
         size = sum(len(own.fit.core.gram) for own in self.regressions)
         is_rough = len(nodes) * size > _SINGLE_PRECISION_WORK and all(
             own.problem.allows_float32(own.fit.posterior.log_noise) for own in self.regressions
@@ -189,7 +191,9 @@ class CoreModel:
 
     def _problems(self, values: Array) -> list[LeastSquares]:
         """One step of IRLS: the response f + score / information, weighted by the information."""
-        sample, backend, loss = self.design.sample, self.setup.backend, self.sample_loss
+        sample = self.design.sample
+        backend = self.setup.backend
+        loss = self.sample_loss
         y, weights = backend.asarray(sample.y), backend.asarray(self.weights_of(sample))
         _, scores, information = loss.derivatives(y, values, backend.xp)
         residuals, information = loss.working_response(scores, information, backend.xp)

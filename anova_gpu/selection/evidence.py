@@ -187,7 +187,9 @@ class _Scoring:
         With B = I - (I + scale G scale)^-1, the evidence has, in the log variances, the gradient
         (z^2 / noise - diag B) / 2 and the Fisher information B * B / 2.
         """
-        backend, posterior, n_rows = self._core.backend, point.posterior, self._core.n_rows
+        backend = self._core.backend
+        posterior = point.posterior
+        n_rows = self._core.n_rows
         squares = add_to_diagonal(backend.cholesky_inverse(posterior.factor), -1.0, backend)
         diagonal = squares.diagonal().copy()
         squares *= squares

@@ -47,7 +47,9 @@ def _numbers(regression: Regression) -> Iterator[tuple[int, np.ndarray, np.ndarr
 
 
 def _jumps(regression: Regression, residuals: np.ndarray) -> _Found:
-    problem, fit, to_host = regression.problem, regression.fit, regression.fit.core.backend.to_host
+    problem = regression.problem
+    fit = regression.fit
+    to_host = regression.fit.core.backend.to_host
     noise = None if problem.log_noise is None else math.exp(problem.log_noise)
     residuals, weights = to_host(residuals), to_host(problem.weights)
     coefficients = fit.by_term(fit.coefficients)
@@ -63,11 +65,9 @@ def _jumps(regression: Regression, residuals: np.ndarray) -> _Found:
 
 
 def _point_values(regression: Regression, residuals: np.ndarray) -> _Found:
-    problem, limits, to_host = (
-        regression.problem,
-        regression.limits,
-        regression.fit.core.backend.to_host,
-    )
+    problem = regression.problem
+    limits = regression.limits
+    to_host = regression.fit.core.backend.to_host
     noise = problem.noise_of(residuals)
     variances = to_host(problem.residuals(residuals).noises(noise) * noise)
     residuals, weights = to_host(residuals), to_host(problem.weights)

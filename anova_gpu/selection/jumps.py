@@ -59,7 +59,9 @@ def find_jumps(
         is_worthwhile = gain > math.log(len(places)) + _ODDS
         if not (is_worthwhile and line.is_sharp(curve, trial, cut)):
             break
-        cuts, curve, places = [*cuts, cut], trial, places[abs(places - cut) >= _LEAST_ROWS]
+        cuts = [*cuts, cut]
+        curve = trial
+        places = places[abs(places - cut) >= _LEAST_ROWS]
     return tuple(_between(values[cut - 1], values[cut]) for cut in sorted(cuts))
 
 

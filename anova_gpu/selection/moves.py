@@ -60,11 +60,9 @@ class Regression:
 
     def moved_to(self, problem: LeastSquares, budget: int | None = None) -> "Regression":
         """The same terms on other rows, maps or weights; with a `budget`, shared out anew."""
-        moved, variables, priors = (
-            replace(self, problem=problem),
-            problem.design.encoder.variables,
-            {},
-        )
+        moved = replace(self, problem=problem)
+        variables = problem.design.encoder.variables
+        priors = {}
         for term, prior in self.fit.priors.items():
             if len((own := prior.within([variables[v].frequencies for v in term])).indices):
                 priors[term] = own

@@ -80,7 +80,9 @@ class Proposer:
         return replace(prior, indices=pooled.indices)
 
     def _candidates(self, order: int, screens: bool) -> Iterator[tuple[Term, Candidate]]:
-        variables, ranked, residuals = self._variables, self._by_strength(), self.fit.residuals()
+        variables = self._variables
+        ranked = self._by_strength()
+        residuals = self.fit.residuals()
         scorer = self.problem.scorer.against(
             self.problem.residuals(residuals), self.problem.noise_of(residuals)
         )
@@ -105,7 +107,9 @@ class Proposer:
 
     def _by_strength(self) -> list[Term]:
         """By how clearly the data show a term, and by how large it is."""
-        fit, priors, noise = self.fit, self.priors, math.exp(self.fit.posterior.log_noise)
+        fit = self.fit
+        priors = self.priors
+        noise = math.exp(self.fit.posterior.log_noise)
         z, c = fit.by_term(fit.posterior.z), fit.by_term(fit.coefficients)
         strength = {
             term: np.sum(z[term] ** 2) / noise

@@ -145,7 +145,8 @@ def _in_best_style(model: CoreModel, sampled_share: float) -> CoreModel:
 
 def _reweighted(model: CoreModel, number: int) -> CoreModel:
     """Of a Gaussian target, first outliers and then noisy rows may come to count for less."""
-    whole, (_, rules, backend) = model.survey.sample, model.setup
+    whole = model.survey.sample
+    _, rules, backend = model.setup
     if not model.loss.is_quadratic or whole.dispersion:
         return model
     if not (rules.huber and len(whole.y) <= _TEMPERED_ROWS if number == 1 else rules.noise_trend):

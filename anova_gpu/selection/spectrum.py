@@ -100,7 +100,10 @@ def offer(
     held, parameters = spectrum.variances > 0, spectrum.prior.parameters
     if spectrum.prior.is_pooled:
         return held
-    extents, least, shape, edges = extents_of(held), math.log(least_ratio * noise / n_rows), [], []
+    extents = extents_of(held)
+    least = math.log(least_ratio * noise / n_rows)
+    shape = []
+    edges = []
     for axis, (v, extent) in enumerate(zip(term, extents, strict=True)):
         most = variables[v].frequencies
         most = min(most, _GROWTH * (extent + 1)) if variables[v].is_ordered else most

@@ -133,10 +133,8 @@ def _cut_columns(terms: Terms, columns: np.ndarray) -> Iterator[_Strips]:
         variables = np.array([listed[index] for index in used])
         shapes = np.array([terms[listed[index]] for index in used]) - 1
         if order == 1:
-            variables, shapes = (
-                _beside_ones(variables),
-                np.pad(shapes, ((0, 0), (0, 1)), constant_values=1),
-            )
+            variables = _beside_ones(variables)
+            shapes = np.pad(shapes, ((0, 0), (0, 1)), constant_values=1)
         strides = np.cumprod(shapes[:, ::-1], axis=1)[:, ::-1] // shapes
         steps = (own - starts[used][term])[:, None] // strides[term] % shapes[term]
         extents = np.maximum.reduceat(steps, np.searchsorted(term, np.arange(len(used))))

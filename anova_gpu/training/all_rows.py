@@ -110,7 +110,9 @@ Summand = Callable[[Nodes, Residuals], list[np.ndarray]]
 
 class AllRows:
     def __init__(self, blocks: Partitions, n_rows: int, sample: Nodes, precision: Any) -> None:
-        self._blocks, self.n_rows, self._sample = blocks, n_rows, sample.astype(precision)
+        self._blocks = blocks
+        self.n_rows = n_rows
+        self._sample = sample.astype(precision)
 
     @classmethod
     def of_sample(cls, nodes: Nodes, y: Array, weights: Array) -> "AllRows":
@@ -199,7 +201,9 @@ def _operator(
 def _residual_sums(
     model: Predictors, summands: Mapping[int, Sequence[Summand]], block: Block
 ) -> dict[int, PassSums]:
-    rows, loss, found = block.rows, model.loss, {}
+    rows = block.rows
+    loss = model.loss
+    found = {}
     with rows.backend.activate():
         _, scores, information = model.derivatives(block)
         values, information = loss.working_response(scores, information, rows.backend.xp)

@@ -28,7 +28,8 @@ _NO_WEIGHT = 1e-9  # keeps averages over any set of rows defined
 
 def left_out(job: Job, completed: Completed, design: Design, values: np.ndarray) -> Validation:
     """By the formula: leaving a row out moves each predictor as in its least-squares problem."""
-    (sample, _, nodes), model = design, completed.model
+    sample, _, nodes = design
+    model = completed.model
     loss, weights = model.loss.within(sample.y, sample.weights)[0], model.weights_of(sample)
     _, scores, information = loss.derivatives(sample.y, values, np)
     residuals, information = loss.working_response(scores, information, np)
@@ -80,7 +81,9 @@ def beside_held_out(
     df_per_row: float,
 ) -> Validation:
     """Held-out rows keep their own errors, and the others count as far as those bear them out."""
-    sample, loss, numbers = formula.sample, held_out.job.task.loss, held_out.numbers
+    sample = formula.sample
+    loss = held_out.job.task.loss
+    numbers = held_out.numbers
     # A row that stands for many observations was only thinned, and the formula suits it.
     is_single = np.round(sample.repeats) < 2
     is_held = np.isin(sample.numbers, numbers) & is_single

@@ -46,14 +46,17 @@ def extended(job: Job, path: Path, held_out: HeldOut) -> Completed:
     """The model is bare + t (full - bare), for the core alone and with its fringe. Held-out rows
     choose t, and both are then fitted to all rows."""
     job.progress.stage("judging finer detail")
-    models, folds, history = path.current.models, held_out.folds, path.history
+    models = path.current.models
+    folds = held_out.folds
+    history = path.history
     judged = [refitted(model, fold.train) for model, fold in zip(models, folds, strict=False)]
     trials = [_fringe_trial(job, model, stage) for stage, model in enumerate(judged)]
     share, values = _fringe_share(job, held_out, judged, trials) if folds else (0.0, None)
 
     if share and len(models) == len(folds) and held_out.clusters is None:
         # The solves go on from where they are; new priors would gain nothing beside a fringe.
-        model, (bare, full) = judged[0], trials[0]
+        model = judged[0]
+        bare, full = trials[0]
         final = _on_all_rows(job, model, len(folds))
     else:
         model = refitted(models[-1], models[-1].survey.sample)
@@ -110,7 +113,8 @@ def _has_fringe(states: States) -> bool:
 
 
 def learned_from_all_rows(job: Job, path: Path, held_out: HeldOut, journal: Journal) -> Completed:
-    (fold,), (model,) = held_out.folds, path.current.models
+    (fold,) = held_out.folds
+    (model,) = path.current.models
     model = refitted(model, fold.train, will_learn_more=True)
     final = _on_all_rows(job, model, stage=1)
     if job.scan.is_whole:

@@ -72,7 +72,9 @@ class _Calibrated:
 
 def conclude(job: Job, completed: Completed, held_out: HeldOut, searched_whole: bool) -> Outcome:
     job.progress.stage("measuring the errors")
-    model, states, loss = completed.model, completed.states, job.task.loss
+    model = completed.model
+    states = completed.states
+    loss = job.task.loss
     sample, encoder, nodes = design = model.design_on(model.survey.sample)
     raw = job.backend.to_host(values_at(states, nodes))
     calibration = _calibration(job, completed, held_out, raw)
@@ -118,7 +120,8 @@ def _validation(calibrated: _Calibrated, held_out: HeldOut, searched_whole: bool
 
 def _coefficients(calibrated: _Calibrated, terms: Terms) -> np.ndarray:
     """(predictors, coefficients), on the scale on which effects add up."""
-    states, (factor, offsets) = calibrated.completed.states, calibrated.calibration
+    states = calibrated.completed.states
+    factor, offsets = calibrated.calibration
     origins, unit = calibrated.job.task.link(calibrated.job.scale)
     coefficients = np.array([_laid_out(terms, s, lambda own: own.coefficients) for s in states])
     coefficients[:, 0] = [state.constant for state in states]
@@ -130,7 +133,8 @@ def _coefficients(calibrated: _Calibrated, terms: Terms) -> np.ndarray:
 
 
 def _history(calibrated: _Calibrated, held_out: HeldOut) -> History:
-    (_, _, held_values, history), calibration = calibrated.completed, calibrated.calibration
+    _, _, held_values, history = calibrated.completed
+    calibration = calibrated.calibration
     if calibration.factor == 1 or held_values is None:
         return history
     step = [own for own in history if own.kept][-1]._replace(
@@ -145,13 +149,11 @@ def _calibration(
     job: Job, completed: Completed, held_out: HeldOut, values: np.ndarray
 ) -> _Calibration:
     """Held-out rows may sharpen or flatten a classifier. Nothing may move the mean prediction."""
-    model, held, factor = completed.model, completed.held_values, 1.0
-    if (
-        job.task.classes
-        and held is not None
-        and job.rules.score_scale
-        and np.ptp(held, axis=1).any()
-    ):
+    model = completed.model
+    held = completed.held_values
+    factor = 1.0
+    may_scale = job.task.classes and job.rules.score_scale
+    if may_scale and held is not None and np.ptp(held, axis=1).any():
         clear = job.rules.clear_score
         factor = held_out.best_factor(
             lambda t: held_out.balanced(t * held), _SCORE_FACTORS, 1.0, clear
@@ -170,12 +172,10 @@ def _calibration(
 
 def _uncertainties(calibrated: _Calibrated, terms: Terms) -> list[Uncertainty]:
     """Of the predictors alone. More rows than the core's narrow its posterior."""
-    job, completed, model, found = (
-        calibrated.job,
-        calibrated.completed,
-        calibrated.completed.model,
-        [],
-    )
+    job = calibrated.job
+    completed = calibrated.completed
+    model = calibrated.completed.model
+    found = []
     unit = job.task.link(job.scale)[1] * calibrated.calibration.factor
     sizes = effective_sizes(job, model)
     for regression, state, size in zip(model.regressions, completed.states, sizes, strict=True):
@@ -194,7 +194,9 @@ def _noise_model(
     calibrated: _Calibrated, validation: Validation, uncertainties: list[Uncertainty]
 ) -> tuple[NoiseModel, list[Uncertainty]]:
     """A Gaussian fit's noise also goes into its uncertainty."""
-    job, (model, states, _, _), fitted = calibrated.job, calibrated.completed, calibrated.fitted
+    job = calibrated.job
+    model, states, _, _ = calibrated.completed
+    fitted = calibrated.fitted
     if job.task.classes:
         return NoiseModel(), uncertainties
     (origin,), unit = job.task.link(job.scale)
@@ -213,20 +215,17 @@ def _noise_model(
     )
     y = origin + unit * sample.y
     rows = LeftOut(sample, y, predictor, y - unit * validation.errors, shares, is_plain)
-    return learn_noise_model(model, rows, 0.0, uncertainty.noise, target_bounds(job)[1]), [
-        uncertainty
-    ]
+    noise_model = learn_noise_model(model, rows, 0.0, uncertainty.noise, target_bounds(job)[1])
+    return noise_model, [uncertainty]
 
 
 def _by_given_dispersion(
     calibrated: _Calibrated, uncertainties: list[Uncertainty]
 ) -> tuple[Quality, NoiseModel, list[Uncertainty]]:
     """A small summed table has no cells to spare, so Mallows's C_p gives its quality."""
-    job, (model, (state,), _, _), sample = (
-        calibrated.job,
-        calibrated.completed,
-        calibrated.design.sample,
-    )
+    job = calibrated.job
+    model, (state,), _, _ = calibrated.completed
+    sample = calibrated.design.sample
     ours = sample.weights @ job.task.loss.deviances(sample.y, calibrated.fitted)
     plain = sample.weights @ job.task.loss.deviances(sample.y, np.zeros_like(calibrated.fitted))
     unexplained = (ours + model.dispersion * state.effective_df) / (plain + model.dispersion)

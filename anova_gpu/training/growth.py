@@ -126,7 +126,9 @@ class Grower:
 
     def extended(self) -> Growth:
         """With a fringe that follows the decay of the core. Groups of rows would mislead it."""
-        bare, problem, rules = self.start(), self.regression.problem, self.job.rules
+        bare = self.start()
+        problem = self.regression.problem
+        rules = self.job.rules
         if self.job.scan.groups is not None or not rules.fringe:
             return bare
         spectra = bare.spectra | self._faint_pairs(bare)

@@ -112,11 +112,9 @@ class HeldOut:
         """A trend in time stays at its last value, as it will for any later row."""
         if number in self._nodes and self._nodes[number][0] is encoder:
             return self._nodes[number][1]
-        (train, held, _), column, backend = (
-            self.folds[number],
-            self.job.time_column,
-            self.job.backend,
-        )
+        train, held, _ = self.folds[number]
+        column = self.job.time_column
+        backend = self.job.backend
         codes = encoder.codes(held.table)
         nodes = encoder.nodes(codes, backend)
         if column is not None:

@@ -140,7 +140,9 @@ class Learner:
         self, found: Findings, spectra: Spectra, change: float, noise: float
     ) -> tuple[Spectra, float]:
         """And the squared error that they promise to remove."""
-        grower, variables, size = self.grower, self._variables, self.grower.n_effective
+        grower = self.grower
+        variables = self._variables
+        size = self.grower.n_effective
         candidates: dict[Term, Candidate] = {}
         for wanted, sums in zip(self._requests, found.others, strict=True):
             candidates |= judge(wanted, sums, size, self._residual_variance, self._waves, variables)

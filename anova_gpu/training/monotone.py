@@ -32,7 +32,8 @@ def made_monotone(
 ) -> States:
     """`sizes` are those of the rows that gave the `states`; by default, of all rows."""
     regression, backend = model.regressions[0], job.backend
-    (sample, encoder, nodes), core = model.design, regression.fit.core
+    sample, encoder, nodes = model.design
+    core = regression.fit.core
     signs = job.limits.signs(encoder.variables)
     bounds = [
         SlopeBound(v, sign, core.indices, encoder.variables)
@@ -46,7 +47,9 @@ def made_monotone(
         return states
 
     # The free model's predictions serve as the targets: that is all that the rows have to say.
-    (state,), y, xp = states, backend.asarray(sample.y), backend.xp
+    (state,) = states
+    y = backend.asarray(sample.y)
+    xp = backend.xp
     loss, values = model.sample_loss, values_at(states, nodes)
     free_scores = loss.derivatives(y, values, xp).scores
     share = core.n_rows / (sizes or effective_sizes(job, model))[0]
@@ -91,7 +94,9 @@ def _nearest(start: np.ndarray, root: np.ndarray, bounds: list[SlopeBound]) -> n
         needs = np.array([own.slack for own in slopes])[owners] - cuts @ start
         move, is_binding = _least_move(whitened, needs)
         coefficients = start + linalg.solve_triangular(root, move, lower=True, trans="T")
-        cuts, whitened, owners = cuts[is_binding], whitened[is_binding], owners[is_binding]
+        cuts = cuts[is_binding]
+        whitened = whitened[is_binding]
+        owners = owners[is_binding]
     return coefficients
 
 

@@ -97,7 +97,9 @@ def _curve(
     model: CoreModel, rows: LeftOut, sizes: np.ndarray, exponent: int
 ) -> tuple[NoiseCurve | None, np.ndarray]:
     """And its factors at the sample's rows, by which the errors have the usual size."""
-    (_, rules, backend), whole, weights = model.setup, model.survey.sample, rows.sample.weights
+    _, rules, backend = model.setup
+    whole = model.survey.sample
+    weights = rows.sample.weights
     chosen, flat = np.flatnonzero(rows.is_usable)[: _CURVE_ROWS[1]], np.ones(len(sizes))
     if min(len(chosen), whole.weights[chosen].sum()) < _CURVE_ROWS[0] or not sizes[chosen].any():
         return None, flat

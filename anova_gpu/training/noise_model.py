@@ -56,10 +56,10 @@ class NoiseModel:
                 by_band = [np.interp(inside, SCORES, own) for own in self.calibration]
                 scores += np.interp(predictor, self.bands, by_band) - inside
             ends.append(law.quantiles(scores, mean * exposure, spread))
-        (low, high), (least, most), near = ends, self.limits, _NEAR_LIMIT * spread * (power == 0)
+        low, high = ends
+        least, most = self.limits
+        near = _NEAR_LIMIT * spread * (power == 0)
         # Many targets lie on a limit itself, so an end that stops just short would miss them all.
-        low, high = (
-            np.where(low - least < near, least, low),
-            np.where(most - high < near, most, high),
-        )
+        low = np.where(low - least < near, least, low)
+        high = np.where(most - high < near, most, high)
         return np.clip(np.column_stack([low, high]), least, most)

@@ -31,7 +31,9 @@ _LEAST_RIDGE = 1e-9  # per row, to keep the core's matrix definite
 def fit_plainly(job: Job) -> Outcome:
     """Min-max scaling, the given terms and bandwidths, and one penalty for all coefficients."""
     assert job.plain is not None
-    (by_columns, alpha), scan, backend = job.plain, job.scan, job.backend
+    by_columns, alpha = job.plain
+    scan = job.scan
+    backend = job.backend
     sample = effective_sample(scan, job.scale, job.task.loss, job.seed)
     encoder = Survey(sample, scan.ranges, job.periods, {}, most_labels=_MOST_LABELS).encoder(None)
     terms = _in_variables(by_columns, encoder)

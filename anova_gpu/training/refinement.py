@@ -75,7 +75,8 @@ class Refinement:
 
     def _by_least_squares(self, states: States, enough: float, max_iterations: int) -> _Solution:
         """Steps in float32 are repeated from the true residual, until that leaves nothing to do."""
-        (state,), (grower,) = states, self._growers
+        (state,) = states
+        (grower,) = self._growers
         is_refined = self.rows.refines and max_iterations == _FINAL_ITERATIONS
         for repeat in range(_REFINEMENTS if is_refined else 1):
             solver = grower.solver(state)
@@ -130,10 +131,13 @@ class Refinement:
 
     def _with_dispersion(self, states: States) -> States:
         """From the sample, which has rows enough for one number."""
-        loss, (sample, _, nodes) = self.model.loss, self.model.design
+        loss = self.model.loss
+        sample, _, nodes = self.model.design
         if loss.is_quadratic or not loss.has_dispersion or not states[0].n_rounds:
             return states
-        (state,), (size,), (regression,) = states, self.sizes, self.model.regressions
+        (state,) = states
+        (size,) = self.sizes
+        (regression,) = self.model.regressions
         derivatives = loss.derivatives(
             sample.y, nodes.backend.to_host(values_at(states, nodes)), np
         )
@@ -144,7 +148,8 @@ class Refinement:
 
 def effective_sizes(job: Job, model: CoreModel) -> list[float]:
     """For each predictor, the number of the core's usual rows that all rows are worth."""
-    (sample, _, nodes), loss = model.design, model.loss
+    sample, _, nodes = model.design
+    loss = model.loss
     if job.scan.is_whole:
         return [float(model.survey.sample.weights.sum())] * loss.n_predictors
     size = job.scan.total_weight * sample.weight_unit
