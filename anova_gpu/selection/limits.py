@@ -19,6 +19,7 @@ class Limits:
     excluded: tuple[Term, ...] = ()
     # Columns with their signs. Checkpoints of release 0.1.0 know the limits by a text without it.
     monotone: tuple[tuple[int, int], ...] = field(default=(), repr=False)
+    trendless: int | None = field(default=None, repr=False)  # a column of times, left its cycles
 
     def allow_columns(self, columns: Term) -> bool:
         if self.fixed is not None:
@@ -27,6 +28,8 @@ class Limits:
         return len(columns) <= self.max_order and not (is_excluded and len(columns) > 1)
 
     def allow(self, term: Term, variables: Variables) -> bool:
+        if has_trend(term, variables, self.trendless):
+            return False
         columns = [variables[v].column for v in term]
         # Where a value is missing it is constant, so it cannot interact with its own absence.
         parts = (variables[v].part for v in term if columns.count(variables[v].column) > 1)
@@ -63,3 +66,7 @@ class Limits:
             first.setdefault(variable.column, index)
         terms = (tuple(first[c] for c in columns if c in first) for columns in self.fixed or ())
         return list(dict.fromkeys([*filter(None, terms), *((v,) for v in self.signs(variables))]))
+
+
+def has_trend(term: Term, variables: Variables, time_column: int | None) -> bool:
+    return any(variables[v].column == time_column and variables[v].part == VALUE for v in term)

@@ -3,11 +3,15 @@
 split -> search a path of models -> grow beyond the core -> refit on all rows -> calibrate
 """
 
+from dataclasses import replace
+
 from anova_gpu.features.survey import Survey
+from anova_gpu.selection.limits import has_trend
 from anova_gpu.selection.rounds import MOST_ROUNDS
 from anova_gpu.training.completion import extended, learned_from_all_rows
 from anova_gpu.training.conclusion import conclude
 from anova_gpu.training.held_out import HeldOut
+from anova_gpu.training.history import undone
 from anova_gpu.training.job import Job, Outcome
 from anova_gpu.training.path import Path, advanced, start_path
 from anova_gpu.training.resuming import Journal
@@ -33,6 +37,8 @@ def fit_automatically(job: Job) -> Outcome:
     split = split_rows(job, sample)
     held_out = HeldOut(job, split.folds)
     path = _searched(job, survey, split, held_out, journal)
+    if _follows_time(job, path):
+        job, path = _with_or_without_trend(job, survey, split, held_out, path)
 
     has_unused_rows = not split.searches_whole and (
         not scan.is_whole or path.current.models[0].design.sample is not split.folds[0].train
@@ -54,3 +60,26 @@ def _searched(job: Job, survey: Survey, split: Split, held_out: HeldOut, journal
         job.progress.advance(not path.is_done, f"{path.history[-1].n_terms} terms")
         journal.record_path(path)
     return path
+
+
+def _follows_time(job: Job, path: Path) -> bool:
+    return any(
+        has_trend(term, regression.variables, job.time_column)
+        for model in path.current.models
+        for regression in model.regressions
+        for term in regression.fit.priors
+    )
+
+
+def _with_or_without_trend(
+    job: Job, survey: Survey, split: Split, held_out: HeldOut, path: Path
+) -> tuple[Job, Path]:
+    """Only later rows can tell a level that lasts from one that soon returns."""
+    trendless = replace(job, limits=replace(job.limits, trendless=job.time_column))
+    rival = _searched(trendless, survey, split, held_out, Journal(None))
+    steps = tuple(own._replace(step=f"{own.step}, no trend") for own in rival.history[1:])
+    values, rival_values = path.current.held_values, rival.current.held_values
+    assert values is not None and rival_values is not None
+    if held_out.mean_loss(rival_values) < held_out.mean_loss(values):
+        return trendless, rival._replace(history=(*undone(path.history, 1), *steps))
+    return job, path._replace(history=(*path.history, *undone(steps, 0)))

@@ -111,6 +111,16 @@ def test_a_model_for_later_rows(rng):
     assert "day" in model.feature_names_in_
 
 
+def test_a_trend_is_kept_only_if_later_rows_bear_it_out(rng):
+    day, x = np.arange(2400), rng.normal(size=2400)
+    X, y = pd.DataFrame({"day": day, "x": x}), x + 0.3 * rng.normal(size=2400)
+    lasting = ag.ANOVARegressor(time_on="day").fit(X, y + day / 600)
+    passing = ag.ANOVARegressor(time_on="day").fit(X, y + 2 * np.exp(-(((day - 1900) / 130) ** 2)))
+    assert lasting.predict(pd.DataFrame({"day": [2500], "x": [0]})) == pytest.approx(4, abs=0.2)
+    assert list(passing.term_importances_) == [("x",)]
+    assert passing.history_[-1]["step"].endswith("no trend")
+
+
 def test_dependent_rows_are_pointed_out(rng):
     X, y = subjects(rng, 100)
     with pytest.warns(UserWarning, match="rows repeat.*group_on"):

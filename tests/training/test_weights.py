@@ -70,7 +70,8 @@ def test_totals_fit_like_the_policies_that_they_sum_up(rng):
     claims = rng.poisson(np.exp(effect.to_numpy() - 1)[cells])
     by_policy = ag.ANOVARegressor(family="poisson").fit(X.iloc[cells], claims)
     summed = ag.ANOVARegressor(family="poisson").fit(X, np.bincount(cells, claims), exposure=sizes)
-    assert summed.predict(X) == pytest.approx(by_policy.predict(X), rel=0.06)
+    standard_errors = np.sqrt(np.exp(effect.to_numpy() - 1) / sizes)
+    assert rmse(summed.predict(X) / standard_errors, by_policy.predict(X) / standard_errors) < 0.5
     assert summed.dispersion_ == pytest.approx(1, abs=0.1)
 
 
