@@ -5,8 +5,7 @@ the judge.
 """
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 from anova_gpu.backends import Array
 from anova_gpu.selection.allocation import allocate
@@ -18,7 +17,6 @@ from anova_gpu.selection.problem import LeastSquares
 from anova_gpu.selection.proposals import Proposer
 from anova_gpu.selection.pruning import needless_terms
 from anova_gpu.selection.rules import Rules
-from anova_gpu.series.terms import Term
 from anova_gpu.transform.nodes import Nodes
 
 _LEAST_DF = 0.3  # a term with fewer effective degrees of freedom is dropped
@@ -37,7 +35,6 @@ class Regression:
     fit: Fit
     limits: Limits
     rules: Rules
-    attempts: Mapping[Term, int] = field(default_factory=dict)  # how often a term was proposed
 
     @property
     def variables(self) -> Variables:
@@ -80,20 +77,18 @@ class Regression:
         if self.variables:
             proposer = Proposer(self.problem, self.fit, priors, self.limits, self.rules)
             room = budget * (1 if order == 1 else _NEW_SHARE)
-            newcomers, promise = proposer.newcomers(room, order, screens, self.attempts)
+            newcomers, promise = proposer.newcomers(room, order, screens)
             if promise < least_promise:
                 return self
-        attempts = {term: self.attempts.get(term, 0) + 1 for term in newcomers}
-        start = replace(self, attempts={**self.attempts, **attempts})
         missing = [u for u in self.limits.required(self.variables) if u not in priors | newcomers]
         if missing:
             required = {term: new_term(term, _REQUIRED_LEVEL) for term in missing}
-            return start.refitted(self._allocated(priors | newcomers | required, budget))
-        trial = start.refitted(self._allocated(priors | newcomers, budget))
+            return self.refitted(self._allocated(priors | newcomers | required, budget))
+        trial = self.refitted(self._allocated(priors | newcomers, budget))
         if trial.log_posterior < self.log_posterior and newcomers and self.rules.second_chance:
             # The good newcomers without the bad ones, which have pushed out more than they brought.
             trial = trial.refitted(trial._allocated(trial._survivors(0), budget))
-        return trial if trial.log_posterior > self.log_posterior else start
+        return trial if trial.log_posterior > self.log_posterior else self
 
     def pruned(self, least_gain: float | None) -> "Regression":
         priors = self._survivors(least_gain)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -24,7 +24,6 @@ _PARENTS = 40  # per order
 _LEADING = 48  # the strongest variables, among which all pairs are scored; others are screened
 _POINT_ORDER = 3  # of the round that first offers point values; sooner, they pass for interactions
 _FEW_PAIRS = 60  # so few are all tried: scores understate the pairs of correlated columns
-_RETRY_PRICE = 2.0  # for each time that a term has been tried and dropped
 _WEAK_GAIN, _WEAK_LEVEL = 1.0, -6.0  # a term that promises less starts no higher than this
 
 
@@ -40,9 +39,7 @@ class Proposer:
     def _variables(self) -> Variables:
         return self.problem.design.encoder.variables
 
-    def newcomers(
-        self, room: float, order: int, screens: bool, attempts: Mapping[Term, int]
-    ) -> tuple[Priors, float]:
+    def newcomers(self, room: float, order: int, screens: bool) -> tuple[Priors, float]:
         """Up to this order, for about `room` coefficients; and their best gain over its price."""
         priors, most = self.priors, self.fit.core.n_rows / _ROWS_PER_NEWCOMER
         candidates = dict(self._candidates(order, screens and self.rules.screening))
@@ -51,12 +48,7 @@ class Proposer:
                 candidates[term] = own._replace(gain=max(own.gain, 0) + gain)
         candidates = {u: c for u, c in candidates.items() if u not in priors or priors[u].is_pooled}
         prices = Odds(priors, self._variables).to_enter(candidates)
-        surplus = {
-            term: own.gain
-            - prices[term]
-            - _RETRY_PRICE * attempts.get(term, 0) * self.rules.retry_price
-            for term, own in candidates.items()
-        }
+        surplus = {term: own.gain - prices[term] for term, own in candidates.items()}
         pairs = [u for u in candidates if len(u) == 2 and u[:1] in priors and u[1:] in priors]
         if order == 2 and len(pairs) <= min(_FEW_PAIRS, most) and self.rules.few_pairs:
             surplus |= {pair: max(surplus[pair], 1.0) for pair in pairs}

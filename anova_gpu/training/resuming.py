@@ -105,9 +105,7 @@ def _restored_regression(saved: dict[str, Any], blank: CoreModel, design: Design
     factor, gram = backend.asarray(fit["posterior"].factor), backend.asarray(fit.pop("gram"))
     core = problem.core(fit["priors"], factor.dtype.type, gram=gram)
     posterior = fit.pop("posterior")._replace(factor=factor)
-    return Regression(
-        problem, Fit(core, posterior=posterior, **fit), limits, rules, saved["attempts"]
-    )
+    return Regression(problem, Fit(core, posterior=posterior, **fit), limits, rules)
 
 
 def _plain_fields(record: Any) -> dict[str, Any]:
