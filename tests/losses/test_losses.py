@@ -10,17 +10,10 @@ from anova_gpu.losses.families import NegativeBinomial, Softmax, Tweedie
 from anova_gpu.losses.laws import Amounts, Counts
 from anova_gpu.solvers.lbfgs import lbfgs
 
-LOSSES = [
-    Tweedie(1),
-    Tweedie(1.4),
-    Tweedie(2),
-    NegativeBinomial(1, 0.7),
-    Softmax((0.9, 0.1)),
-    Softmax((0.2, 0.3, 0.5)),
-]
+LOSSES = [Tweedie(1), Tweedie(1.4), Tweedie(2), Softmax((0.9, 0.1)), Softmax((0.2, 0.3, 0.5))]
 
 
-@given(st.sampled_from(LOSSES), st.integers(0, 1000))
+@given(st.sampled_from([*LOSSES, NegativeBinomial(1, 0.7)]), st.integers(0, 1000))
 def test_scores_are_the_negative_derivatives(loss, seed):
     rng = np.random.default_rng(seed)
     f, step = rng.normal(size=(2, loss.n_predictors, 20))
@@ -41,6 +34,16 @@ def test_values_equal_those_of_scikit_learn(loss, rng):
         logs[-len(f) :] += loss.unit * f
         expected = log_loss(y, special.softmax(logs, axis=0).T)
     assert np.mean(loss.derivatives(y, f, np).values - loss.least(y)) == pytest.approx(expected)
+
+
+def test_the_negative_binomial_loss_is_that_of_scipy_up_to_a_constant(rng):
+    y, (first, second) = rng.poisson(2, 50) * 1.0, rng.normal(size=(2, 1, 50))
+
+    def gap(f):
+        log_chances = stats.nbinom.logpmf(y, 1 / 0.7, 1 / (1 + 0.7 * np.exp(f[0])))
+        return NegativeBinomial(1, 0.7).derivatives(y, f, np).values + log_chances
+
+    assert gap(first) == pytest.approx(gap(second))
 
 
 def test_one_event_in_a_short_exposure_does_not_move_the_dispersion(rng):

@@ -97,11 +97,11 @@ def test_all_rows_count_and_not_only_the_sample(device, small_sample, monkeypatc
     nodes, y = ag.datasets.friedman3(3000, seed=0)
     truth = ag.datasets.friedman3(3000, noise=0, seed=0)[1]
 
-    def error(rows):
+    def error(rows, device):
         model = ag.ANOVARegressor(max_coefficients=100, device=device).fit(nodes[:rows], y[:rows])
         return np.std(model.predict(nodes) - truth)
 
-    assert error(3000) < 0.8 * error(400)
+    assert error(3000, device) < 0.8 * error(400, "cpu")
 
 
 def test_selection_in_two_stages(monkeypatch):
