@@ -80,9 +80,8 @@ class Variable:
 
     column: int
     part: str
-    knots: tuple[
-        float, ...
-    ]  # for a cycle, its period; for steps, where they are; for point_values, which
+    # For a cycle, its period; for steps, where they are; for point values, which.
+    knots: tuple[float, ...]
     positions: tuple[float, ...]
     fill: float  # the position of a missing value
     frequencies: int  # the most that the training values can tell apart

@@ -207,7 +207,7 @@ def _lefts(
         if used * n_nodes >= _BATCH_VALUES or parent == wanted.parents[-1]:
             yield slice(done, done + used), xp.concatenate(blocks)
             blocks = []
-            done = done + used
+            done += used
             used = 0
 
 

@@ -43,7 +43,7 @@ class Fit:
     priors: Priors
     posterior: Posterior
     objective: float  # the evidence, plus the log prior of the parameters
-    effective_df: dict[Term, float]  # degrees of freedom
+    effective_df: dict[Term, float]
 
     @property
     def coefficients(self) -> np.ndarray:

@@ -100,9 +100,8 @@ class _Line:
         sizes, axes = np.linalg.eigh(self._gram - cross @ inverse @ cross.T)
         scores = axes.T @ (self._right_side - cross @ inverse @ sums)
         ratios = _LEVELS[:, None] * np.maximum(sizes, 0)
-        explained = (scores**2 * _LEVELS[:, None] / (1 + ratios)).sum(
-            axis=1
-        ) + sums @ inverse @ sums
+        by_axis = scores**2 * _LEVELS[:, None] / (1 + ratios)
+        explained = by_axis.sum(axis=1) + sums @ inverse @ sums
         misfits = np.maximum(self._squares - explained, 1e-9 * self._squares + 1e-300)
         surprises = misfits / self._noise if self._noise else self._n_rows * np.log(misfits)
         evidences = -(surprises + np.log1p(ratios).sum(axis=1)) / 2

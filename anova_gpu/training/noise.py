@@ -1,4 +1,4 @@
-"""Learns the noise_model from the errors that a fit makes on rows left out.
+"""Learns the noise model from the errors that a fit makes on rows left out.
 
 The errors' size is a positive target like any other, so the same search fits it, with the gamma
 loss and the prediction as one more column. The shape comes from the quantiles of the scaled
