@@ -19,7 +19,7 @@ from anova_gpu.selection.random_intercepts import GroupedCore
 from anova_gpu.transform.nodes import Nodes
 
 _CHEAP_SIZE = 700  # below it, a core's factorisations cost less than the steps around them
-_CHEAP_STEPS, _COSTLY_STEPS = 6, 3  # of Fisher scoring
+_CHEAP_STEPS, _COSTLY_STEPS = 6, 2  # of Fisher scoring
 # Cores beyond this size are worked in float32, twice as fast, if the rows over the noise variance
 # are below this ratio; rounding then moves the log evidence by less than 1.
 _SINGLE_PRECISION_SIZE, _SINGLE_PRECISION_RATIO = 600, 3e6

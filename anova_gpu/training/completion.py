@@ -18,7 +18,7 @@ from anova_gpu.selection.core_model import CoreModel
 from anova_gpu.selection.rounds import refitted
 from anova_gpu.training.all_rows import AllRows
 from anova_gpu.training.growth import States, blended, values_at
-from anova_gpu.training.held_out import HeldOut
+from anova_gpu.training.held_out import FactorPrior, HeldOut
 from anova_gpu.training.history import History, Step
 from anova_gpu.training.job import Job
 from anova_gpu.training.monotone import made_monotone
@@ -29,10 +29,8 @@ from anova_gpu.training.resuming import Journal, Learning
 # With more noise than this, float32 passes, which are twice as fast, lose nothing that matters.
 _SINGLE_PRECISION_NOISE = 2 * math.log(3e-3)
 _SINGLE_PRECISION_ROWS = 2_000_000
-_FRINGE_SHARES = (0.0, 1.5)
-# The standard errors that a fringe must show. The evidence backs a decay; but a classifier's fringe
-# also has terms that nothing has proposed, and does its harm in a few confident errors.
-_FRINGE_SCORE, _CLASS_FRINGE_SCORE = 1.0, 3.0
+_SHARES = np.arange(0.025, 1.5, 0.05)
+_FRINGE_PRIOR = FactorPrior(0.0, _SHARES, 1.5 - _SHARES)  # a fringe is a guess: less is likelier
 
 
 class Completed(NamedTuple):
@@ -103,8 +101,7 @@ def _fringe_share(
     if not any(_has_fringe(trial.full) for trial in trials):
         return 0.0, bare
     change = held_values(trial.full for trial in trials) - bare
-    clear = _CLASS_FRINGE_SCORE if job.task.classes else _FRINGE_SCORE
-    share = held_out.best_factor(lambda t: bare + t * change, _FRINGE_SHARES, 0.0, clear)
+    share = held_out.posterior_factor(lambda t: bare + t * change, _FRINGE_PRIOR)
     return share, bare + share * change
 
 

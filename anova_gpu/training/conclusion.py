@@ -25,7 +25,7 @@ from anova_gpu.training.bounds import Range, predictor_bounds, target_bounds
 from anova_gpu.training.completion import Completed
 from anova_gpu.training.dependent_rows import point_out_dependence
 from anova_gpu.training.growth import Growth, values_at
-from anova_gpu.training.held_out import HeldOut
+from anova_gpu.training.held_out import FactorPrior, HeldOut
 from anova_gpu.training.history import History
 from anova_gpu.training.job import Job, Outcome, Part, Quality
 from anova_gpu.training.noise import LeftOut, learn_noise_model
@@ -37,7 +37,10 @@ from anova_gpu.training.validation import Validation
 from anova_gpu.weighting.distinct import are_whole
 
 _DIGITS = 9  # of a predictor, beyond which equal rows may differ by rounding
-_SCORE_FACTORS = (0.3, 3.0)
+_LOG_FACTORS, _FACTOR_SPREAD = np.linspace(-1, 1, 41), 0.25  # the latter as on public tables
+_SCORE_PRIOR = FactorPrior(
+    1.0, np.exp(_LOG_FACTORS), np.exp(-((_LOG_FACTORS / _FACTOR_SPREAD) ** 2) / 2)
+)
 
 
 class _Calibration(NamedTuple):
@@ -154,10 +157,7 @@ def _calibration(
     factor = 1.0
     may_scale = job.task.classes and job.rules.score_scale
     if may_scale and held is not None and np.ptp(held, axis=1).any():
-        clear = job.rules.clear_score
-        factor = held_out.best_factor(
-            lambda t: held_out.balanced(t * held), _SCORE_FACTORS, 1.0, clear
-        )
+        factor = held_out.posterior_factor(lambda t: held_out.balanced(t * held), _SCORE_PRIOR)
     sample, loss = model.survey.sample, job.task.loss
     offsets_of = partial(
         best_offsets, loss, sample.y, weights=loss.within(sample.y, sample.weights)[1]

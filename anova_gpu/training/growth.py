@@ -30,6 +30,7 @@ from anova_gpu.transform.operator import Operator
 
 _LEAST_FRINGE_GAIN = 0.02  # the share of the sampling error that a fringe must promise to remove
 _PAIRED_VARIABLES, _PAIR_SLOPE = 24, 2.0
+_PAIR_RATIO = 12  # of signal to noise, in a first coefficient; high, as held-out rows temper it
 _FAR_MORE_ROWS, _COSTLY_SIZE = 36, 50_000  # times the core's rows, or coefficients
 _GRID_ERROR, _ACCURACIES = 0.3, (1e-10, 1e-2)  # as a share of the model's sampling error
 _CANCELLING = 10  # by so much a step's squared coefficients may exceed its squared values
@@ -155,7 +156,7 @@ class Grower:
         ranked = sorted(bare.spectra, key=lambda u: -round(bare.spectra[u].effective_df, 3))
         everyone = dict.fromkeys([*itertools.chain(*ranked), *range(len(variables))])
         leading = sorted([v for v in everyone if variables[v].part != LABEL][:_PAIRED_VARIABLES])
-        level = math.log(bare.noise / self.n_effective)  # as much signal as noise
+        level = math.log(_PAIR_RATIO * bare.noise / self.n_effective)
         return {
             term: empty_spectrum(new_term(term, level, _PAIR_SLOPE), self.n_effective)
             for order in (1, 2)

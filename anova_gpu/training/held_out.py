@@ -4,9 +4,10 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+from scipy import special
 
 from anova_gpu.backends import Array
 from anova_gpu.features.encoder import VALUE, Encoder
@@ -19,8 +20,18 @@ from anova_gpu.transform.nodes import Nodes
 from anova_gpu.weighting.distinct import ranks
 
 _FACTOR_DIGITS = 2  # more would be noise, and would make a fit depend on rounding
+_LEAST_LOG_ODDS = 0.1  # so that rounding does not decide where a factor makes no difference
+_LEAST_TEMPERATURE = 1e-300
 
 Predict = Callable[[Nodes], Array]
+
+
+class FactorPrior(NamedTuple):
+    """Either the `default`, or one of the `factors`."""
+
+    default: float
+    factors: np.ndarray
+    densities: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -86,23 +97,31 @@ class HeldOut:
         mean = np.average(differences, weights=self.weights)
         return float(mean / (self.standard_error(differences) + 1e-300))
 
-    def best_factor(
-        self,
-        values_at: Callable[[float], np.ndarray],
-        limits: tuple[float, float],
-        default: float,
-        clear: float,
+    def posterior_factor(
+        self, values_at: Callable[[float], np.ndarray], prior: FactorPrior
     ) -> float:
-        """The one with the least loss; but the `default`, unless that is `clear` standard errors
-        away. The loss is about a parabola, so a step's score is twice that of its gain."""
-        best = optimize.minimize_scalar(
-            lambda factor: self.mean_loss(values_at(factor)), bounds=limits, options={"xatol": 1e-3}
-        ).x
-        score = 2 * self.excess_score(values_at(default), values_at(best))
-        if score <= clear:
-            return default
-        factor = default + (best - default) * (1 - 1 / score**2)  # the garrote of Breiman (1995)
-        return round(float(factor), _FACTOR_DIGITS)
+        """The posterior mean of a factor t, given p(rows | t) = exp(-mean loss(t) / temperature).
+
+        It is the prior's `default`, unless the rows are likelier under the prior than under that.
+        """
+        losses = np.array([self.mean_loss(values_at(t)) for t in prior.factors])
+        losses -= self.mean_loss(values_at(prior.default))
+        logs = -losses / self._temperature(values_at, prior.default)
+        if special.logsumexp(logs, b=prior.densities / prior.densities.sum()) <= _LEAST_LOG_ODDS:
+            return prior.default
+        mean = np.average(prior.factors, weights=prior.densities * np.exp(logs - logs.max()))
+        return round(float(mean), _FACTOR_DIGITS)
+
+    def _temperature(self, values_at: Callable[[float], np.ndarray], start: float) -> float:
+        """The variance of the mean loss's slope over its curvature (Royall and Tsou, 2003).
+
+        Classes get at least that of their likelihood, since few rows may show no error at all.
+        """
+        first, middle, last = (self.losses(values_at(start + step)) for step in (0, 0.5, 1))
+        curvature = 4 * np.average(first - 2 * middle + last, weights=self.weights)
+        variance = self.standard_error(last - first) ** 2
+        least = 1 / self.weights.sum() if self.job.task.classes else _LEAST_TEMPERATURE
+        return max(variance / curvature, least) if curvature > 0 else math.inf
 
     def balanced(self, values: np.ndarray) -> np.ndarray:
         """With the intercepts that suit these rows best."""

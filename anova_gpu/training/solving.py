@@ -23,6 +23,7 @@ from anova_gpu.transform.planner import Accuracy, plan_terms
 
 # Where rows crowd, the fringe is stiffer than its diagonal says, and by more than the average.
 _CROWDING_POWER = 1.3
+_SMALL_SHARE = 0.5  # of the core's rows in those of a pass
 
 
 class Vectors:
@@ -116,11 +117,19 @@ class Solver:
         return backend.to_host(solution.coefficients[0, 0]) * self.scale, solution.reports[0]
 
     def eliminate(self, gradient: Array) -> Array:
-        """Block elimination of the sample's system, with a diagonal as the Schur complement."""
+        """The preconditioner: the core's factor, and a diagonal for the fringe.
+
+        Eliminating the blocks between the two halves the iterations, for two more products on the
+        core's rows. That pays only if a pass has many more rows.
+        """
         core = slice(len(self._factor))
         core_part = cholesky_solve(
             self._factor, gradient[:, core] * self._to_factors, self._backend
         )
+        if self._share > _SMALL_SHARE:
+            result = gradient / self._diagonal
+            result[:, core] = self._share * core_part * self._to_factors
+            return result
         result = (gradient - self._to_fringe(self._from_core(core_part))) / self._diagonal
         fitted = self._core_fit(self._from_fringe(result))
         result[:, core] = (self._share * core_part - fitted) * self._to_factors

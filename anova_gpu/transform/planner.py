@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from anova_gpu.series.axes import LEVEL, SPREAD
+from anova_gpu.series.axes import CODE, SPREAD
 from anova_gpu.series.bases import BASES
 from anova_gpu.series.grid_layout import ORDER, GridTerm
 from anova_gpu.series.terms import Term, Terms, term_starts
@@ -161,7 +161,8 @@ class _Planner:
         lines = width ** (spread - 1) + width / 3 if spread else misses  # with weights to fetch
         per_line = costs.grid_line + width * costs.grid_point
         points = lines * per_line * (1 + costs.cache_penalty * misses)
-        depth = sum(min(a.rows, self._limits.widest_matrix) for a in grid.axes if a.kind != LEVEL)
+        depth = sum(min(a.rows, self._limits.widest_matrix) for a in grid.axes if a.kind == SPREAD)
+        depth += sum(a.rows for a in grid.axes if a.kind == CODE)  # no FFT serves those
         per_cell = costs.grid_cell + costs.coefficient * depth / max(1, len(grid.axes) - 0.5)
         parts = self._rows / self._n_nodes
         return self._rows * (costs.grid_node + points) + parts * grid.cells * per_cell

@@ -19,6 +19,7 @@ from anova_gpu.series.grid_layout import GridLayout
 from anova_gpu.series.layout import Layout
 
 _WIDEST_MATRIX = 128  # beyond it, an FFT is faster
+_SMALL_TRIANGLE = 128
 _MANY_SEARCHES = 10_000  # fewer do not repay the loading of a kernel
 
 
@@ -141,8 +142,10 @@ class CpuBackend:
 
     def products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         # By SciPy, like the factorisations: NumPy has its own BLAS, whose threads would compete.
-        (gemm,) = linalg.get_blas_funcs(["gemm"], [left])
+        gemm, gemv = linalg.get_blas_funcs(["gemm", "gemv"], [left])
         is_plain = right.flags.f_contiguous
+        if len(left) == 1 and right.size:
+            return gemv(1.0, right if is_plain else right.T, left[0], trans=not is_plain)[None]
         return gemm(1.0, right if is_plain else right.T, left.T, trans_a=not is_plain).T
 
     def gram(self, blocks: Iterable[np.ndarray], size: int) -> np.ndarray:
@@ -171,8 +174,24 @@ class CpuBackend:
         )
 
     def cholesky_inverse(self, factor: np.ndarray) -> np.ndarray:
-        (potri,) = linalg.get_lapack_funcs(["potri"], [factor])
-        return _mirrored(potri(factor, lower=True)[0].T)
+        inverse = np.array(factor, order="F")
+        _invert_triangle(inverse)
+        (lauum,) = linalg.get_lapack_funcs(["lauum"], [inverse])
+        return _mirrored(lauum(inverse, lower=True, overwrite_c=True)[0].T)
+
+
+def _invert_triangle(lower: np.ndarray) -> None:
+    """In place, by halves; OpenBLAS's own routine takes half as long again."""
+    if len(lower) <= _SMALL_TRIANGLE:
+        (trtri,) = linalg.get_lapack_funcs(["trtri"], [lower])
+        lower[:] = trtri(lower, lower=True)[0]
+        return
+    top, bottom = slice(len(lower) // 2), slice(len(lower) // 2, None)
+    _invert_triangle(lower[top, top])
+    _invert_triangle(lower[bottom, bottom])
+    (trmm,) = linalg.get_blas_funcs(["trmm"], [lower])
+    corner = trmm(1.0, lower[top, top], lower[bottom, top], side=1, lower=True)
+    lower[bottom, top] = trmm(-1.0, lower[bottom, bottom], corner, lower=True, overwrite_b=True)
 
 
 def _mirrored(matrix: np.ndarray, step: int = 128) -> np.ndarray:

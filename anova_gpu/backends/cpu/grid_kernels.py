@@ -23,6 +23,7 @@ from anova_gpu.backends.cpu.simd import (
 )
 from anova_gpu.series.axes import CODE, LEVEL
 
+PADDING = 2 * REGISTER_BYTES // 4  # values that a vector may read beyond a narrow matrix
 _BINS, _BINS_PER_ANGLE = 1024, 325.0  # on each side of 0; a little more than pi is covered
 _ROWS_PER_CELL = 2  # between two flushes of a float32 grid, which then cost little
 
@@ -34,20 +35,18 @@ def _multiply(
     out: np.ndarray, c: int, left: np.ndarray, a: int, a_pitch: int, right: np.ndarray, b: int,
     b_pitch: int, m: int, n: int, k: int,
 ) -> None:  # fmt: skip
-    """The (m, n) matrix at out[c] = that at left[a] times that at right[b]. Edge tiles overlap."""
+    """The (m, n) matrix at out[c] = that at left[a] times that at right[b].
+
+    Edge tiles overlap. A row that is narrower than a vector spills into the next ones, which are
+    written later; so the last few rows go without vectors.
+    """
     step = 2 * REGISTER_BYTES // out.itemsize
-    if n < step:
-        for row in range(m):
-            for column in range(n):
-                value = 0.0
-                for i in range(k):
-                    value += left[at(a + row * a_pitch + i)] * right[at(b + i * b_pitch + column)]
-                out[at(c + row * n + column)] = value
-        return
+    n_tiled = m if n >= step else max(m - (step - 1) // n, 0)
     for first in range(0, n, step):
-        column = min(first, n - step)
-        for r0 in range(0, m, 4):
-            r1, r2, r3 = min(r0 + 1, m - 1), min(r0 + 2, m - 1), min(r0 + 3, m - 1)
+        column = max(min(first, n - step), 0)
+        for r0 in range(0, n_tiled, 4):
+            last = n_tiled - 1
+            r1, r2, r3 = min(r0 + 1, last), min(r0 + 2, last), min(r0 + 3, last)
             s0 = s1 = s2 = s3 = splat2(out, 0.0)
             for i in range(k):
                 line = load2(right, b + i * b_pitch + column)
@@ -59,11 +58,17 @@ def _multiply(
             store(out, c + r1 * n + column, s1)
             store(out, c + r2 * n + column, s2)
             store(out, c + r3 * n + column, s3)
+    for row in range(n_tiled, m):
+        for column in range(n):
+            value = 0.0
+            for i in range(k):
+                value += left[at(a + row * a_pitch + i)] * right[at(b + i * b_pitch + column)]
+            out[at(c + row * n + column)] = value
 
 
 @lean_kernel
 def run_steps(work: np.ndarray, matrices: np.ndarray, steps: np.ndarray, transposed: bool) -> None:
-    """From boxes towards grids; or, transposed, back."""
+    """From boxes towards grids; or, transposed, back. Both arrays end in `PADDING` spare values."""
     for s in range(len(steps)):
         outer, rows, length, inner = steps[s, 0], steps[s, 1], steps[s, 2], steps[s, 3]
         small, large, matrix, pitch = steps[s, 4], steps[s, 5], steps[s, 6], steps[s, 7]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from anova_gpu.backends.cpu.grid_kernels import run_steps, sort_nodes, sweep_grids
+from anova_gpu.backends.cpu.grid_kernels import PADDING, run_steps, sort_nodes, sweep_grids
 from anova_gpu.backends.cpu.threads import thread_count, thread_map
 from anova_gpu.backends.cpu.wide_axes import from_grid, to_grid
 from anova_gpu.series.axes import Axis
@@ -37,7 +37,7 @@ class CpuGridSums:
         self._angles, self._codes, self._layout, self._axes = angles, codes, layout, axes
         self._dtype, self._n_nodes = angles.dtype, angles.shape[1]
         self._polynomials = layout.polynomials.astype(self._dtype)
-        self._matrices = layout.matrices.astype(self._dtype)
+        self._matrices = np.pad(layout.matrices.astype(self._dtype), (0, PADDING))
         self._batch = max(1, WORK_BYTES // (layout.work_size * angles.itemsize))
         self._groups = self._grouped(layout.terms)
 
@@ -75,7 +75,7 @@ class CpuGridSums:
 
     def _scatter(self, given: tuple, batch: int, by_terms: bool, threads: int) -> np.ndarray:
         layout, is_single = self._layout, self._dtype == np.float32
-        work = np.zeros((batch, layout.work_size), self._dtype)
+        work = self._work(batch)
         spans = [(0, self._n_nodes)] if by_terms else self._spans(threads)
         copies = [work, *(np.zeros((batch, layout.grid_cells), self._dtype) for _ in spans[1:])]
         totals = [np.zeros((batch, layout.grid_cells)) if is_single else None for _ in spans]
@@ -106,8 +106,11 @@ class CpuGridSums:
             )
         return groups
 
+    def _work(self, batch: int) -> np.ndarray:
+        return np.zeros((batch, self._layout.work_size + PADDING), self._dtype)
+
     def _grids(self, coefficients: np.ndarray) -> np.ndarray:
-        work = np.zeros((len(coefficients), self._layout.work_size), self._dtype)
+        work = self._work(len(coefficients))
         for own, vector in zip(work, coefficients, strict=True):
             own[self._layout.slots] = vector
         self._run_steps(work, transposed=False)
