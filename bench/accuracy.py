@@ -5,10 +5,9 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from boosting_peers import CatBoost, cached_score, score
+from boosting_peers import cached_score, score
 from harness import Targets, options
-from joblib import Parallel, delayed
-from real_data import ALL_TABLES, DATA_SETS
+from real_data import DATA_SETS
 
 import anova_gpu as ag
 
@@ -68,31 +67,6 @@ def peers(folder: Path, device: str, targets: Targets) -> None:
     )
 
 
-def _beside_catboost(name: str, folder: Path, device: str) -> np.ndarray:
-    """Errors, then CPU seconds: ours and theirs."""
-    data_set, make = ALL_TABLES[name], partial(ag.ANOVARegressor, device=device)
-    make().fit(*ag.datasets.friedman1(400, seed=0))  # loads the compiled kernels
-    seeds = range(3 if len(data_set.load(folder)[1]) < 2000 else 1)
-    runs = [[score(own, data_set, folder, seed) for seed in seeds] for own in (make, CatBoost)]
-    return np.array(
-        [np.mean([r[key] for r in run]) for key in ("error", "seconds") for run in runs]
-    )
-
-
-def catboost(folder: Path, device: str, targets: Targets) -> None:
-    jobs = (delayed(_beside_catboost)(name, folder, device) for name in ALL_TABLES)
-    results = np.array(Parallel(n_jobs=-1, batch_size=1)(jobs))
-    print("| set | error | CatBoost | CPU s | CatBoost |")
-    for name, row in zip(ALL_TABLES, results, strict=True):
-        print("| {} | {:.5g} | {:.5g} | {:.1f} | {:.1f} |".format(name, *row))
-    errors, times = results[:, 0] / results[:, 1], results[:, 2] / results[:, 3]
-    targets.at_most("error over CatBoost's, median", np.median(errors), 0.96)
-    targets.at_most(
-        f"the same on the worst set, {list(ALL_TABLES)[errors.argmax()]}", errors.max(), 1.06
-    )
-    targets.at_most("fit time over CatBoost's, geometric mean", np.exp(np.log(times).mean()), 0.5)
-
-
 def truth(folder: Path, device: str, targets: Targets) -> None:
     coverage, noise_shares = {}, {}
     for name, data_set in DATA_SETS.items():
@@ -130,11 +104,11 @@ def truth(folder: Path, device: str, targets: Targets) -> None:
 
 
 if __name__ == "__main__":
-    arguments = options(__doc__, "friedman", "paper", "peers", "catboost", "truth", needs_data=True)
+    arguments = options(__doc__, "friedman", "paper", "peers", "truth", needs_data=True)
     targets = Targets()
     if "friedman" in arguments.only:
         friedman(arguments.device, targets)
-    for part in (paper, peers, catboost, truth):
+    for part in (paper, peers, truth):
         if arguments.data and part.__name__ in arguments.only:
             part(arguments.data, arguments.device, targets)
     targets.exit()

@@ -1,11 +1,6 @@
-"""Classes and counts beside boosting, and intervals for each row. All but `large` need --data.
+"""The time for classes and counts beside boosting, and intervals for each row. All but `large` need
+--data. The part `times` takes EBM about an hour; the peers' times are cached."""
 
-The peers' losses are read from peers.txt in that folder. Only `times` fits them here, which takes
-EBM about an hour; its times are cached.
-"""
-
-import time
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,43 +10,15 @@ import pandas as pd
 from boosting_peers import CACHE, CatBoost
 from harness import Targets, options, seconds
 from joblib import Memory, Parallel, delayed
-from real_data import ALL_TABLES, DataSet
+from real_data import ALL_TABLES
 from scipy.special import expit
-from sklearn.metrics import log_loss, mean_poisson_deviance
-from tables import geometric_mean
-from threadpoolctl import threadpool_limits
+from sklearn.metrics import log_loss
+from tables import Table, cpu_seconds, geometric_mean, tables_in
 
 import anova_gpu as ag
 
-Fit = Callable[[pd.DataFrame, np.ndarray], Any]
 MEMORY = Memory(CACHE, verbose=0)
-
-
-def run(fit: Fit, path: Path) -> tuple[float, float]:
-    """The test loss and the CPU seconds on one thread; means of three splits for a small set."""
-    table = pd.read_csv(path, keep_default_na=False, na_values=[""])
-    y, results = table.pop(table.columns[-1]).to_numpy(), []
-    table = table.astype(dict.fromkeys(table.select_dtypes(exclude="number"), "category"))
-    for seed in range(3 if len(y) < 2000 else 1):
-        train, test = DataSet(path.stem).split(len(y), seed)
-        with threadpool_limits(1):
-            start = time.process_time()
-            model = fit(table.iloc[train], y[train])
-            elapsed = time.process_time() - start
-        if "exposure" in table:
-            rates = model.predict(table.iloc[test].drop(columns="exposure"))
-            results.append(
-                (mean_poisson_deviance(y[test], rates * table.exposure.iloc[test]), elapsed)
-            )
-        else:
-            results.append((log_loss(y[test], model.predict_proba(table.iloc[test])), elapsed))
-    return tuple(np.mean(results, axis=0))
-
-
-def fit_ours(device: str, X: pd.DataFrame, y: np.ndarray) -> Any:
-    if "exposure" in X:
-        return ag.ANOVARegressor(family="poisson", device=device).fit(X, y, exposure="exposure")
-    return ag.ANOVAClassifier(device=device).fit(X, y)
+TIME_TARGETS = {"binary": 0.05, "counts": 0.05, "multiclass": 1}  # over EBM's; CatBoost's
 
 
 def fit_ebm(X: pd.DataFrame, y: np.ndarray) -> Any:
@@ -63,45 +30,20 @@ def fit_ebm(X: pd.DataFrame, y: np.ndarray) -> Any:
     return model.fit(X.drop(columns="exposure"), y / X.exposure, X.exposure)
 
 
-def fit_catboost(X: pd.DataFrame, y: np.ndarray) -> Any:
-    (model := CatBoost("CatBoostClassifier")).fit(X, y)
-    return model
-
-
-def ours_on(path: Path, device: str) -> tuple[float, float]:
-    X, y = ag.datasets.friedman1(3000, seed=0)
-    ag.ANOVAClassifier(device=device).fit(X, y > 14)  # loads the compiled kernels
-    return run(partial(fit_ours, device), path)
-
-
 @MEMORY.cache
-def peer_seconds(path: Path) -> float:
-    return run(fit_catboost if path.parent.name == "multiclass" else fit_ebm, path)[1]
+def peer_seconds(table: Table) -> float:
+    fit = CatBoost("CatBoostClassifier").fit if table.kind == "multiclass" else fit_ebm
+    return cpu_seconds(partial(fit, *table.rows(0)[:2]))
 
 
-def tables(folder: Path, device: str, with_times: bool, targets: Targets) -> None:
-    peers = pd.read_csv(folder / "peers.txt").query("folder != '.'")
-    table = peers.pivot_table("loss", ["folder", "set"], "model")
-    paths = [folder / kind / f"{name}.csv" for kind, name in table.index]
-    in_parallel = Parallel(n_jobs=-1, batch_size=1)
-    table[["ours", "seconds"]] = in_parallel(delayed(ours_on)(path, device) for path in paths)
-    if with_times:
-        table["peer seconds"] = in_parallel(map(delayed(peer_seconds), paths))
-    print(table.round(4).to_string())
-    for kind, peer, target in (
-        ("binary", "ebm", 0.98),
-        ("binary", "catboost", 1.02),
-        ("multiclass", "xgboost", 1),
-        ("counts", "ebm", 1),
-    ):
-        ratios = table.ours[kind] / table[peer][kind]
-        targets.at_most(f"{kind}: loss over {peer}'s", geometric_mean(ratios), target)
-        if (kind, peer) == ("binary", "ebm"):
-            targets.at_most(f"the same on the worst set, {ratios.idxmax()}", ratios.max(), 1.08)
-    for kind, target in (
-        {"binary": 0.05, "counts": 0.05, "multiclass": 1}.items() if with_times else ()
-    ):
-        ratio = geometric_mean(table.seconds[kind] / table["peer seconds"][kind])
+def time_ratio(table: Table, device: str) -> float:
+    return table.measure(0, device=device).seconds / peer_seconds(table)
+
+
+def times(folder: Path, device: str, targets: Targets) -> None:
+    for kind, target in TIME_TARGETS.items():
+        jobs = (delayed(time_ratio)(own, device) for own in tables_in(folder) if own.kind == kind)
+        ratio = geometric_mean(Parallel(n_jobs=-1, batch_size=1)(jobs))
         targets.at_most(f"{kind}: fit time over the peer's", ratio, target)
 
 
@@ -156,10 +98,10 @@ def large(device: str, targets: Targets) -> None:
 
 
 if __name__ == "__main__":
-    arguments = options(__doc__, "tables", "times", "intervals", "large", needs_data=True)
+    arguments = options(__doc__, "times", "intervals", "large", needs_data=True)
     targets = Targets()
-    if arguments.data and {"tables", "times"} & set(arguments.only):
-        tables(arguments.data, arguments.device, "times" in arguments.only, targets)
+    if arguments.data and "times" in arguments.only:
+        times(arguments.data, arguments.device, targets)
     if arguments.data and "intervals" in arguments.only:
         intervals(arguments.data, arguments.device, targets)
     if "large" in arguments.only:

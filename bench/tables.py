@@ -42,11 +42,14 @@ class Table:
         train, test = DataSet(self.path.stem).split(len(y), seed)
         return X.iloc[train[:most]], y[train[:most]], X.iloc[test], y[test]
 
+    def model(self, **parameters: Any) -> Any:
+        if self.kind in FAMILIES:
+            return ag.ANOVARegressor(family=FAMILIES[self.kind], **parameters)
+        return ag.ANOVAClassifier(**parameters)
+
     def measure(self, seed: int, most: int | None = None, **parameters: Any) -> Figures:
         X, y, X_test, y_test = self.rows(seed, most)
-        model: Any = ag.ANOVAClassifier(**parameters)
-        if self.kind in FAMILIES:
-            model = ag.ANOVARegressor(family=FAMILIES[self.kind], **parameters)
+        model = self.model(**parameters)
         named = {"exposure": "exposure"} if "exposure" in X else {}
         _load_kernels()
         with warnings.catch_warnings(action="ignore", category=UserWarning):

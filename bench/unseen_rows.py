@@ -13,6 +13,13 @@ from tables import Table, cpu_seconds, geometric_mean, tables_in
 
 LARGE = 2_000  # rows; the scores of smaller tables are means of three splits
 LIMITS: list[dict[str, Any]] = [{"max_order": 1}, {"max_order": 2}, {"max_coefficients": 1500}]
+PEER_TARGETS = [  # for the geometric mean of the losses' ratios, and for the worst one
+    ("binary", "catboost", 1.0, 1.12),
+    ("binary", "ebm", 0.98, 1.08),
+    ("multiclass", "catboost", 1.03, 1.25),
+    ("multiclass", "xgboost", 1.0, None),
+    ("counts", "ebm", 1.0, None),
+]
 RELEASE = "anova-gpu a1d0a57"
 RELEASE_ERRORS = {  # where peers.txt does not have that release's
     "ailerons": 0.0001498,
@@ -80,10 +87,11 @@ def judge_peers(results: pd.DataFrame, folder: Path, targets: Targets) -> None:
     released = peers[RELEASE].fillna(pd.Series(RELEASE_ERRORS))[errors.index]
     targets.at_most("regression: error over a1d0a57's", geometric_mean(errors / released), 0.99)
     targets.at_most("regression: over CatBoost's, median", (errors / peers.catboost).median(), 0.96)
-    for kind, mean, worst in (("binary", 1.0, 1.12), ("multiclass", 1.03, 1.25)):
-        ratios = (results.loss / peers.catboost)[results.kind == kind]
-        targets.at_most(f"{kind}: log loss over CatBoost's", geometric_mean(ratios), mean)
-        targets.at_most(f"the same at worst ({ratios.idxmax()})", ratios.max(), worst)
+    for kind, peer, mean, worst in PEER_TARGETS:
+        ratios = (results.loss / peers[peer])[results.kind == kind].dropna()
+        targets.at_most(f"{kind}: loss over {peer}'s", geometric_mean(ratios), mean)
+        if worst:
+            targets.at_most(f"the same at worst ({ratios.idxmax()})", ratios.max(), worst)
     others = peers.loc[:, ~peers.columns.str.startswith("anova-gpu")].min(axis=1)
     ratios = (results.loss / others)[results.kind == "counts"]
     targets.at_most(f"counts: over the best peer, worst ({ratios.idxmax()})", ratios.max(), 1.005)

@@ -54,8 +54,7 @@ def assemble(job: Job, outcome: Outcome) -> Model:
         outcome.noise_model,
         *outcome.quality,
     )
-    n_effective = job.scan.total_weight * outcome.sample.weight_unit
-    model.size = Size(job.scan.n_weighted, float(n_effective))
+    model.size = Size(job.scan.n_weighted, outcome.sample.total_size)
     model.history = outcome.history
     if not model.adds_up:
         model.stand_ins = stand_ins(encoder, outcome.sample.table, outcome.weights)

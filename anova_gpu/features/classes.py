@@ -29,16 +29,23 @@ def count_classes(chunks: Partitions) -> Classes:
     found = chunks.total(partial(Chunk.read, reader=_count), _join)
     if not len(found.labels):
         raise ValueError("sample_weight is zero for all rows; give some a weight")
-    if len(found.labels) == 1:
-        raise ValueError(
-            f"y has only one class, {found.labels.tolist()[0]!r}; a classifier needs rows of at "
-            "least two"
-        )
-    point_out_case_twins(found.labels.tolist())
+    check_labels(found.labels.tolist(), "y")
     return found
 
 
-def point_out_case_twins(labels: list[Any]) -> None:
+def require_few_classes(count: int, target: str) -> None:
+    if count > MAX_CLASSES:
+        raise ValueError(
+            f"{target} has more than {MAX_CLASSES} classes, the limit; merge the rare ones, or if "
+            "it is continuous, fit it as numbers, by regression"
+        )
+
+
+def check_labels(labels: list[Any], target: str) -> None:
+    if len(labels) == 1:
+        raise ValueError(
+            f"{target} has only one class, {labels[0]!r}; a classifier needs rows of at least two"
+        )
     spellings: dict[str, list[str]] = {}
     for label in (label for label in labels if isinstance(label, str)):
         spellings.setdefault(label.casefold(), []).append(label)
@@ -104,11 +111,7 @@ def _join(*parts: Classes) -> Classes:
     labels, counts, weights = (np.concatenate(own) for own in zip(*parts, strict=True))
     labels, counts, weights = labels[counts > 0], counts[counts > 0], weights[counts > 0]
     codes, levels = factorized_cells(_keys(labels))
-    if len(levels) > MAX_CLASSES:
-        raise ValueError(
-            f"y has more than {MAX_CLASSES} classes, the limit; merge the rare ones, or use "
-            "ANOVARegressor if it is a continuous target"
-        )
+    require_few_classes(len(levels), "y")
     order = sorted(range(len(levels)), key=lambda i: str(levels[i]))
     with contextlib.suppress(TypeError):  # labels of mixed types have only the order of their text
         order = sorted(order, key=levels.__getitem__)

@@ -16,8 +16,14 @@ class Sample:
     exposures: np.ndarray
     numbers: np.ndarray  # of the rows, in the whole sample
     weight_unit: float  # turns the user's weights into these
+    total_size: float  # the effective number of all training rows, in the sample or not
     dispersion: float | None = None  # at the weight 1, where the rows are too few to learn it
     groups: np.ndarray | None = None  # a key for each row
+
+    @property
+    def share(self) -> float:
+        """In all training rows."""
+        return float(self.weights.sum()) / self.total_size
 
     def take(self, rows: np.ndarray) -> "Sample":
         return replace(

@@ -14,9 +14,7 @@ _LEAST_NOISE = 0.02  # of the target's variance; so is what a nearly exact fit l
 _NOISE_POWER, _NOISE_FLOOR = 0.7, 0.2
 
 
-def huber_factors(
-    fitted: np.ndarray, residuals: np.ndarray, seen: np.ndarray, weights: np.ndarray
-) -> np.ndarray | None:
+def huber_factors(residuals: np.ndarray, seen: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """For all rows, judged by the `seen` ones, which have the `weights`.
 
     They would bias the fit of a skewed target, so the limit is the tightest one, if any, that
@@ -28,23 +26,28 @@ def huber_factors(
         shift = np.average(residuals[seen], weights=weights * factors[seen])
         if abs(shift) <= 2 * spread / math.sqrt(weights.sum()):
             return factors
-    return None
+    return np.ones(len(residuals))
 
 
 def noise_factors(
     fitted: np.ndarray, residuals: np.ndarray, seen: np.ndarray, weights: np.ndarray
-) -> np.ndarray | None:
+) -> np.ndarray:
     """Likewise, if the noise clearly grows or falls with the prediction."""
     if (n_bands := min(len(seen) // _BAND_ROWS, _BANDS[1])) < _BANDS[0]:
-        return None
+        return np.ones(len(residuals))
     bands = np.array_split(np.argsort(fitted[seen].round(9), kind="stable"), n_bands)
-    noises = np.array([np.average(residuals[seen[b]] ** 2, weights=weights[b]) for b in bands])
-    if noises.max() <= _LEAST_RISE * noises.min() or noises.mean() < _LEAST_NOISE:
-        return None
+    squares = residuals[seen] ** 2
+    mean_square = np.average(squares, weights=weights)
+    noises = np.array([np.median(squares[band]) for band in bands])  # outliers hide a trend
+    if noises.max() <= _LEAST_RISE * noises.min() or mean_square < _LEAST_NOISE:
+        return np.ones(len(residuals))
     logs = np.log(noises + _NOISE_FLOOR * noises.mean())
-    trends = (optimize.isotonic_regression(logs, increasing=rises).x for rises in (True, False))
-    trend = max(trends, key=np.var)
-    if trend.var() < _LEAST_TREND * logs.var():
-        return None
-    middles = np.array([np.median(fitted[seen[band]]) for band in bands])
-    return np.interp(fitted, middles, np.exp(-_NOISE_POWER * trend))
+    trends = {rises: optimize.isotonic_regression(logs, increasing=rises).x for rises in (0, 1)}
+    rises = max(trends, key=lambda own: trends[own].var())
+    if trends[rises].var() < _LEAST_TREND * logs.var():
+        return np.ones(len(residuals))
+    # Row by row, since the noise often goes on growing within the last band.
+    order = np.concatenate(bands)
+    rising = optimize.isotonic_regression(squares[order], weights=weights[order], increasing=rises)
+    factors = (rising.x + _NOISE_FLOOR * mean_square) ** -_NOISE_POWER
+    return np.interp(fitted, fitted[seen[order]], factors)

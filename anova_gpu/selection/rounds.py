@@ -24,10 +24,10 @@ _SMALL_SHARE = 0.25  # of all rows, in the sample
 _TEMPERED_ROWS = 5_000  # among more rows, outliers are too few to buy terms
 _BUDGET_PER_ROW, _FEW_ROWS_BUDGET = 3, 300  # coefficients beyond these would all be too faint
 _LEAST_BUDGET, _BUDGET_PER_FIXED_TERM = 50, 4
-_BUDGET_SHARES = (0.3, 0.4, 0.5, 0.65, 0.8, *[1] * 7)  # by round: early ones need only be roughly right
+# By round. A core costs the cube of its size, and early ones need only be roughly right.
+_BUDGET_SHARES = (0.3, 0.4, 0.5, 0.65, 0.8, *[1] * 7)
 MOST_ROUNDS = len(_BUDGET_SHARES)
 _USUAL_ROUNDS, _FAST_GAIN_PER_ROW = 5, 0.03  # more rounds only while each cuts the error by 3 %
-_FAINT_DF = 30
 _SCREENING_ROUND = 2  # by then the plain effects no longer hide the others
 _LEAST_GAIN_PER_ROW = 2e-3  # of a round, in log evidence, to try another
 
@@ -72,8 +72,7 @@ def next_round(search: Search, sampled_share: float) -> Search:
         model = _with_irregularities(model, budget)
     if number == 1:
         model = _in_best_style(model, sampled_share)
-    if number in (1, 2) and sampled_share == 1:
-        model = _reweighted(model, number)
+        model = _reweighted(model) if sampled_share == 1 else model
     return Search(model, paces, number + 1, gain)
 
 
@@ -89,16 +88,7 @@ def refitted(model: CoreModel, sample: Sample, will_learn_more: bool = False) ->
     if not will_learn_more:
         return model.on_rows(sample, _budget(model, 1)).at_mode()
     model = model.each(lambda own: own.pruned(0)).on_rows(sample, _budget(model, 1))
-    if model.setup.rules.faint_regrow:
-        model = model.each(_regrown_if_faint)
     return model.each(lambda own: own.pruned(LEAST_GAIN)).at_mode()
-
-
-def _regrown_if_faint(regression: Regression) -> Regression:
-    """Where few rows have shown little, more may show effects that belong in the core."""
-    if sum(regression.fit.effective_df.values()) >= _FAINT_DF:
-        return regression
-    return regression.grown(_FEW_ROWS_BUDGET, order=1, least_promise=LEAST_GAIN)
 
 
 def _budget(model: CoreModel, share: float) -> int:
@@ -143,19 +133,16 @@ def _in_best_style(model: CoreModel, sampled_share: float) -> CoreModel:
     return best
 
 
-def _reweighted(model: CoreModel, number: int) -> CoreModel:
-    """Of a Gaussian target, first outliers and then noisy rows may come to count for less."""
-    whole = model.survey.sample
+def _reweighted(model: CoreModel) -> CoreModel:
+    """Of a Gaussian target, outliers and noisy rows may come to count for less."""
+    whole, sample = model.survey.sample, model.design.sample
     _, rules, backend = model.setup
     if not model.loss.is_quadratic or whole.dispersion:
         return model
-    if not (rules.huber and len(whole.y) <= _TEMPERED_ROWS if number == 1 else rules.noise_trend):
-        return model
-    nodes = model.design_on(whole).nodes
-    fitted, sample = backend.to_host(model.values_at(nodes))[0], model.design.sample
-    find = huber_factors if number == 1 else noise_factors
-    factors = find(fitted, whole.y - fitted, sample.numbers, model.weights_of(sample))
-    if factors is None:
-        return model
-    earlier = 1 if model.row_factors is None else model.row_factors
-    return replace(model, row_factors=earlier * factors).on_rows(sample)
+    fitted = backend.to_host(model.values_at(model.design_on(whole).nodes))[0]
+    residuals, factors = whole.y - fitted, np.ones(len(fitted))
+    if rules.noise_trend:
+        factors *= noise_factors(fitted, residuals, sample.numbers, sample.weights)
+    if rules.huber and len(whole.y) <= _TEMPERED_ROWS:
+        factors *= huber_factors(residuals * np.sqrt(factors), sample.numbers, sample.weights)
+    return replace(model, row_factors=factors).on_rows(sample) if np.ptp(factors) else model

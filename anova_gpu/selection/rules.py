@@ -16,7 +16,6 @@ class Rules:
 
     column_odds: bool = True  # a column must pay the odds against it
     pool: bool = True  # many faint main effects may share one prior
-    promotions: bool = True  # a pooled effect that stands out may get its own
     screening: bool = True  # all terms of an order get a quick look
     few_pairs: bool = True  # where there are few pairs, all are tried
     second_chance: bool = True  # a round that fails is tried again without its idle terms
@@ -29,4 +28,3 @@ class Rules:
     fringe: bool = True  # the decay is extended beyond the core
     faint_pairs: bool = True  # a classifier's fringe has all pairs of its leading variables
     score_scale: bool = True  # held-out rows may sharpen or flatten a classifier
-    faint_regrow: bool = True  # the whole sample may add main effects to a very small core

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from anova_gpu.features.classes import MAX_CLASSES, point_out_case_twins
+from anova_gpu.features.classes import check_labels, require_few_classes
 from anova_gpu.features.labels import label_of, number_of
 
 
@@ -22,33 +22,20 @@ def labels_in(table: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
 def count_labels(table: Any, name: str) -> Counter[Any]:
     labels = labels_in(table, name)[0]
     counts = Counter(list(labels) if labels.dtype.kind == "M" else labels.tolist())
-    _require_few(counts, name)
+    require_few_classes(len(counts), f"the target {name!r}")
     return counts
 
 
 def in_order(counts: Counter[Any], name: str, may_be_numbers: bool) -> tuple[Any, ...]:
     """Text that spells numbers is ordered as those are."""
-    _require_few(counts, name)
+    require_few_classes(len(counts), f"the target {name!r}")
     labels = sorted(counts)
-    if len(labels) == 1:
-        raise ValueError(
-            f"the target {name!r} has only one class, {labels[0]!r}; a classifier needs rows of at "
-            "least two"
-        )
-    point_out_case_twins(labels)
+    check_labels(labels, f"the target {name!r}")
     if may_be_numbers and all(
         isinstance(own, str) and number_of(own) is not None for own in labels
     ):
         labels.sort(key=lambda label: number_of(label) or 0)
     return tuple(labels)
-
-
-def _require_few(counts: Counter[Any], name: str) -> None:
-    if len(counts) > MAX_CLASSES:
-        raise ValueError(
-            f"the target {name!r} has more than {MAX_CLASSES} classes, the limit; merge the rare "
-            f"ones, or if {name} is continuous, fit it as numbers"
-        )
 
 
 def as_classes(labels: tuple[Any, ...], may_be_numbers: bool) -> np.ndarray:

@@ -118,8 +118,7 @@ def _formula_weight(
 def _more_rows_factor(held_out: HeldOut, held_values: np.ndarray, fitted: np.ndarray) -> float:
     """On the held-out loss, once those rows are fitted too. Half of its excess over the training
     loss is the model's variance, which falls as 1 / rows."""
-    held = held_out.folds[0].held
-    share = held.weights.sum() / (held_out.job.scan.total_weight * held.weight_unit)
+    share = held_out.folds[0].held.share
     training_loss = held_out.mean_loss(fitted[:, held_out.numbers])
     return float(
         1 - share * max(1 - training_loss / (held_out.mean_loss(held_values) + 1e-300), 0) / 2
@@ -127,10 +126,11 @@ def _more_rows_factor(held_out: HeldOut, held_values: np.ndarray, fitted: np.nda
 
 
 def quality_of(
-    loss: Loss, validation: Validation, weights: np.ndarray, n_rows: float, dispersion: float
+    loss: Loss, validation: Validation, weights: np.ndarray, dispersion: float
 ) -> Quality:
     """The share of the deviance explained. The constant's deviance is taken with the `weights`."""
     y, values = validation.sample.y, validation.values
+    n_rows = validation.sample.total_size
     ours = np.average(
         loss.deviances(y, values) * validation.optimism,
         weights=loss.within(y, validation.sample.weights)[1],

@@ -14,7 +14,7 @@ from anova_gpu.training.held_out import HeldOut
 from anova_gpu.training.history import undone
 from anova_gpu.training.job import Job, Outcome
 from anova_gpu.training.path import Path, advanced, start_path
-from anova_gpu.training.resuming import Journal
+from anova_gpu.training.resuming import PATH, TRENDLESS_PATH, Journal
 from anova_gpu.training.splitting import Split, in_stretches, split_rows
 from anova_gpu.weighting.effective import effective_sample
 
@@ -38,7 +38,7 @@ def fit_automatically(job: Job) -> Outcome:
     held_out = HeldOut(job, split.folds)
     path = _searched(job, survey, split, held_out, journal)
     if _follows_time(job, path):
-        job, path = _with_or_without_trend(job, survey, split, held_out, path)
+        job, path = _with_or_without_trend(job, survey, split, held_out, journal, path)
 
     has_unused_rows = not split.searches_whole and (
         not scan.is_whole or path.current.models[0].design.sample is not split.folds[0].train
@@ -53,12 +53,13 @@ def fit_automatically(job: Job) -> Outcome:
 
 def _searched(job: Job, survey: Survey, split: Split, held_out: HeldOut, journal: Journal) -> Path:
     job.progress.stage("choosing terms", MOST_ROUNDS, "round")
-    path = journal.path(start_path(job, survey, split, held_out))
+    name = PATH if job.limits.trendless is None else TRENDLESS_PATH
+    path = journal.path(name, start_path(job, survey, split, held_out))
     job.progress.advance(len(path.history) - 1)
     while not path.is_done:
         path = advanced(job, path, held_out)
         job.progress.advance(not path.is_done, f"{path.history[-1].n_terms} terms")
-        journal.record_path(path)
+        journal.record_path(name, path)
     return path
 
 
@@ -72,11 +73,11 @@ def _follows_time(job: Job, path: Path) -> bool:
 
 
 def _with_or_without_trend(
-    job: Job, survey: Survey, split: Split, held_out: HeldOut, path: Path
+    job: Job, survey: Survey, split: Split, held_out: HeldOut, journal: Journal, path: Path
 ) -> tuple[Job, Path]:
     """Only later rows can tell a level that lasts from one that soon returns."""
     trendless = replace(job, limits=replace(job.limits, trendless=job.time_column))
-    rival = _searched(trendless, survey, split, held_out, Journal(None))
+    rival = _searched(trendless, survey, split, held_out, journal)
     steps = tuple(own._replace(step=f"{own.step}, no trend") for own in rival.history[1:])
     values, rival_values = path.current.held_values, rival.current.held_values
     assert values is not None and rival_values is not None

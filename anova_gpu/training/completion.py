@@ -118,8 +118,8 @@ def learned_from_all_rows(job: Job, path: Path, held_out: HeldOut, journal: Jour
         rows = _rows_of(job, model, fold.train)
     else:
         rows = final.rows.without(_rows_of(job, model, fold.held))
-    held_share = fold.held.weights.sum() / (job.scan.total_weight * fold.held.weight_unit)
-    refinement = Refinement(job, model, rows, [n * (1 - held_share) for n in final.sizes], stage=0)
+    sizes = [size * (1 - fold.held.share) for size in final.sizes]
+    refinement = Refinement(job, model, rows, sizes, stage=0)
 
     def held_values(states: States) -> np.ndarray:
         return held_out.values([model], [partial(values_at, states)])

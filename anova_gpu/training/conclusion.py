@@ -67,11 +67,6 @@ class _Calibrated:
     def fitted(self) -> np.ndarray:
         return self.calibration(self.raw)
 
-    @property
-    def n_rows(self) -> float:
-        """The effective number of all rows."""
-        return self.job.scan.total_weight * self.design.sample.weight_unit
-
 
 def conclude(job: Job, completed: Completed, held_out: HeldOut, searched_whole: bool) -> Outcome:
     job.progress.stage("measuring the errors")
@@ -95,7 +90,7 @@ def conclude(job: Job, completed: Completed, held_out: HeldOut, searched_whole: 
     else:
         validation = _validation(calibrated, held_out, searched_whole)
         weights = sample.weights if held_out.clusters is None else validation.sample.weights
-        quality = quality_of(loss, validation, weights, calibrated.n_rows, model.dispersion)
+        quality = quality_of(loss, validation, weights, model.dispersion)
         noise_model, uncertainties = _noise_model(calibrated, validation, uncertainties)
 
     pairs = zip(_coefficients(calibrated, terms), uncertainties, strict=True)
@@ -114,7 +109,8 @@ def _validation(calibrated: _Calibrated, held_out: HeldOut, searched_whole: bool
     if held_out.clusters is not None:
         return held_out_alone(formula, held_out, held_values)
     if not searched_whole:
-        df_per_row = max(own.effective_df for own in completed.states) / calibrated.n_rows
+        n_rows = calibrated.design.sample.total_size
+        df_per_row = max(own.effective_df for own in completed.states) / n_rows
         return beside_held_out(formula, held_out, held_values, calibrated.fitted, df_per_row)
     if is_exact(completed.model):
         return formula

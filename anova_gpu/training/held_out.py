@@ -20,7 +20,7 @@ from anova_gpu.transform.nodes import Nodes
 from anova_gpu.weighting.distinct import ranks
 
 _FACTOR_DIGITS = 2  # more would be noise, and would make a fit depend on rounding
-_LEAST_LOG_ODDS = 0.1  # so that rounding does not decide where a factor makes no difference
+_LEAST_LOG_ODDS = math.log(2)  # the default is the plainer model, and wins a near tie
 _LEAST_TEMPERATURE = 1e-300
 
 Predict = Callable[[Nodes], Array]
@@ -92,8 +92,16 @@ class HeldOut:
         return math.sqrt(np.sum(sums**2) * len(sums) / max(len(sums) - 1, 1))
 
     def excess_score(self, values: np.ndarray, rival: np.ndarray) -> float:
-        """By how many standard errors the loss exceeds the rival's, in a paired test."""
-        differences = self.losses(values) - self.losses(rival)
+        """By how many standard errors the loss exceeds the rival's, in a paired test.
+
+        An excess that lies mostly in one row scores about 1, however large. So where there is an
+        excess, the losses' roots are tested too.
+        """
+        ours, theirs = (np.maximum(self.losses(own), 0) for own in (values, rival))
+        score = self._score(ours - theirs)
+        return max(score, self._score(np.sqrt(ours) - np.sqrt(theirs))) if score > 0 else score
+
+    def _score(self, differences: np.ndarray) -> float:
         mean = np.average(differences, weights=self.weights)
         return float(mean / (self.standard_error(differences) + 1e-300))
 
@@ -102,7 +110,7 @@ class HeldOut:
     ) -> float:
         """The posterior mean of a factor t, given p(rows | t) = exp(-mean loss(t) / temperature).
 
-        It is the prior's `default`, unless the rows are likelier under the prior than under that.
+        It is the prior's `default`, unless the rows are twice as likely under the other factors.
         """
         losses = np.array([self.mean_loss(values_at(t)) for t in prior.factors])
         losses -= self.mean_loss(values_at(prior.default))

@@ -1,6 +1,7 @@
 """The paper's procedure, on a table."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from anova_gpu.series.terms import Term, Terms
 from anova_gpu.solvers.problem import Rows
 from anova_gpu.solvers.routes import SolverOptions, solve
 from anova_gpu.training.all_rows import AllRows
+from anova_gpu.training.assessment import quality_of
 from anova_gpu.training.job import Job, Outcome, Part, Quality
 from anova_gpu.training.noise_model import NoiseModel
 from anova_gpu.training.uncertainty import link_uncertainty, with_noise
@@ -49,13 +51,13 @@ def fit_plainly(job: Job) -> Outcome:
     # The uncertainty is that of a fit with only the lowest frequencies.
     indices = _lowest_frequencies(terms)
     core = Core(nodes, y, weights, indices)
-    share = core.n_rows / (scan.total_weight * sample.weight_unit)
+    share = sample.share
     ridge = max(alpha * sample.weight_unit * share, _LEAST_RIDGE * core.n_rows)
     while (posterior := posterior_at(core, np.full(len(core.gram), ridge**-0.5), 0.0)) is None:
         ridge *= 100
     coefficients = rows.backend.to_host(solution.coefficients[0, 0])
     residuals = sample.y - backend.to_host(operator.forward(backend.asarray(coefficients[None]))[0])
-    n_rows, n_outside = core.n_rows / share, terms.size - len(core.gram)
+    n_rows, n_outside = sample.total_size, terms.size - len(core.gram)
     other_df = n_outside * scan.total_weight / (scan.total_weight + alpha)
     leverage = share * leverages(core, posterior, nodes, sample.weights)
     factors = inflation(leverage, sample, sample.weights * residuals**2, n_rows, other_df)
@@ -69,13 +71,19 @@ def fit_plainly(job: Job) -> Outcome:
     scale, factor = math.sqrt(share) * posterior.scale, backend.to_host(posterior.factor)
     bare = link_uncertainty(encoder, 1.0, columns_in(terms, indices), scale, factor, {})
     uncertainty, _ = with_noise(bare, validation, encoder, 1.0, 1.0)
-    mean = np.average(sample.y, weights=sample.weights)
-    variance = np.average((sample.y - mean) ** 2, weights=sample.weights)
-    variance *= (n_rows / max(n_rows - 1, 1)) ** 2  # the mean has to be learned too
-    unexplained = np.average(errors**2, weights=sample.weights) / (variance or math.nan)
-    quality = Quality.of_squares(math.nan if is_constant(scan) else float(1 - unexplained))
+    quality = quality_of(job.task.loss, _centred(validation), sample.weights, dispersion=1.0)
+    if is_constant(scan):
+        quality = Quality.of_squares(math.nan)
     parts = [Part(coefficients, uncertainty)]
     return Outcome(encoder, terms, parts, quality, NoiseModel(), sample, nodes, sample.weights)
+
+
+def _centred(validation: Validation) -> Validation:
+    """The paper's procedure leaves the target as it is, so its mean is not yet 0."""
+    sample = validation.sample
+    mean = np.average(sample.y, weights=sample.weights)
+    centred = replace(sample, y=sample.y - mean)
+    return validation._replace(sample=centred, values=validation.values - mean)
 
 
 def _in_variables(by_columns: Terms, encoder: Encoder) -> Terms:

@@ -152,7 +152,7 @@ def effective_sizes(job: Job, model: CoreModel) -> list[float]:
     loss = model.loss
     if job.scan.is_whole:
         return [float(model.survey.sample.weights.sum())] * loss.n_predictors
-    size = job.scan.total_weight * sample.weight_unit
+    size = sample.total_size
     if not job.task.classes:
         return [size]
     # The sample has more than its share of the rare classes, whose rows tell the most.

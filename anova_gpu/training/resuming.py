@@ -22,7 +22,7 @@ from anova_gpu.training.growth import Growth, States
 from anova_gpu.training.history import History, Step
 from anova_gpu.training.path import Path, Point
 
-_PATH, _LEARNING = "path", "learning"
+PATH, TRENDLESS_PATH, _LEARNING = "path", "trendless", "learning"
 
 
 class Learning(NamedTuple):
@@ -48,7 +48,7 @@ class Journal:
 
     def __init__(self, checkpoint: Checkpoint | None) -> None:
         self._checkpoint = checkpoint
-        if checkpoint and checkpoint.is_resumed and not checkpoint.section(_PATH):
+        if checkpoint and checkpoint.is_resumed and not checkpoint.section(PATH):
             checkpoint.forget()
             warnings.warn(
                 f"the checkpoint {checkpoint.path} is from an earlier release, whose search "
@@ -56,9 +56,9 @@ class Journal:
                 stacklevel=4,
             )
 
-    def path(self, start: Path) -> Path:
+    def path(self, name: str, start: Path) -> Path:
         """The saved one, on the rows of `start`; or else that."""
-        if (saved := self._load(_PATH)) is None:
+        if (saved := self._load(name)) is None:
             return start
         best = saved.best and _restored_point(saved.best, start.current)
         return saved._replace(current=_restored_point(saved.current, start.current), best=best)
@@ -66,9 +66,9 @@ class Journal:
     def learning(self) -> Learning | None:
         return self._load(_LEARNING)
 
-    def record_path(self, path: Path) -> None:
+    def record_path(self, name: str, path: Path) -> None:
         if self._checkpoint and (path.is_done or self._checkpoint.is_due):
-            self._checkpoint.keep(_PATH, _as_section(path), now=True)
+            self._checkpoint.keep(name, _as_section(path), now=True)
 
     def record_learning(self, learning: Learning) -> None:
         if self._checkpoint:

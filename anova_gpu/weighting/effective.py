@@ -41,6 +41,7 @@ def effective_sample(scan: Scan, scale: TargetScale, loss: Loss, seed: int) -> S
         exposures=rows.exposures,
         numbers=np.arange(len(rows)),
         weight_unit=unit / rows.weight_scale,
+        total_size=float(scan.total_weight * unit / rows.weight_scale),
         dispersion=dispersion,
         groups=rows.groups,
     )
