@@ -185,7 +185,16 @@ class Grower:
             for term, own in state.spectra.items()
         }
         accuracy = self._accuracy(state, for_steps=True)
-        return Solver(self.fit, state.vectors, state.noise, self.n_effective, accuracy, crowding)
+        has_many_rows = state.n_rounds > 0
+        return Solver(
+            self.fit,
+            state.vectors,
+            state.noise,
+            self.n_effective,
+            accuracy,
+            crowding,
+            has_many_rows,
+        )
 
     def _accuracy(self, state: Growth, for_steps: bool) -> dict[Term, float]:
         """Each term may add an equal part to the error, so faint ones get coarse grids.

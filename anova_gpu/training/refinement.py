@@ -118,7 +118,7 @@ class Refinement:
 
     def _solve(self, solver: Solver, gradient: np.ndarray) -> np.ndarray:
         backend = self.job.backend
-        return backend.to_host(solver.eliminate(backend.asarray(gradient[None])))[0]
+        return backend.to_host(solver.precondition(backend.asarray(gradient[None])))[0]
 
     def _predictors(self, states: States) -> Predictors:
         pairs = zip(self._growers, states, strict=True)

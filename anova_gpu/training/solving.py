@@ -23,7 +23,6 @@ from anova_gpu.transform.planner import Accuracy, plan_terms
 
 # Where rows crowd, the fringe is stiffer than its diagonal says, and by more than the average.
 _CROWDING_POWER = 1.3
-_SMALL_SHARE = 0.5  # of the core's rows in those of a pass
 
 
 class Vectors:
@@ -71,7 +70,11 @@ class Solver:
         n_rows: float,
         accuracy: Accuracy,
         crowding: Mapping[Term, float],
+        eliminates: bool,
     ) -> None:
+        """Eliminating the blocks between core and fringe halves the iterations, for two more
+        products on the core's rows. That pays only where passes have many rows."""
+        self._eliminates = eliminates
         self._core, self._backend = fit.core, fit.core.backend
         backend, n_core = self._backend, len(fit.core.gram)
         self._factor, self._share = fit.posterior.factor.astype(float), fit.core.n_rows / n_rows
@@ -108,7 +111,7 @@ class Solver:
             1.0,
             max_iterations,
             monitor,
-            self.eliminate,
+            self.precondition,
             start=backend.asarray(start),
             start_gradient=lambda: backend.asarray(scores() * self.scale - start),
             least_gain=enough * self._noise,
@@ -116,22 +119,17 @@ class Solver:
         )
         return backend.to_host(solution.coefficients[0, 0]) * self.scale, solution.reports[0]
 
-    def eliminate(self, gradient: Array) -> Array:
-        """The preconditioner: the core's factor, and a diagonal for the fringe.
-
-        Eliminating the blocks between the two halves the iterations, for two more products on the
-        core's rows. That pays only if a pass has many more rows.
-        """
+    def precondition(self, gradient: Array) -> Array:
+        """With the core's factor, and a diagonal for the fringe."""
         core = slice(len(self._factor))
         core_part = cholesky_solve(
             self._factor, gradient[:, core] * self._to_factors, self._backend
         )
-        if self._share > _SMALL_SHARE:
-            result = gradient / self._diagonal
-            result[:, core] = self._share * core_part * self._to_factors
-            return result
-        result = (gradient - self._to_fringe(self._from_core(core_part))) / self._diagonal
-        fitted = self._core_fit(self._from_fringe(result))
+        if self._eliminates:
+            result = (gradient - self._to_fringe(self._from_core(core_part))) / self._diagonal
+            fitted = self._core_fit(self._from_fringe(result))
+        else:
+            result, fitted = gradient / self._diagonal, 0
         result[:, core] = (self._share * core_part - fitted) * self._to_factors
         return result
 

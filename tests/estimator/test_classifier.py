@@ -27,7 +27,8 @@ def small_sample(monkeypatch):
     monkeypatch.setattr("anova_gpu.training.job.sample_size", lambda n_rows, _: min(n_rows, 500))
 
 
-def test_scikit_learns_checks():
+def test_scikit_learns_checks(monkeypatch):
+    monkeypatch.setattr("anova_gpu.training.splitting._MOST_SEARCHED", 1)  # for speed
     check_estimator(ag.ANOVAClassifier(max_order=1, max_coefficients=30), on_skip=None)
 
 
