@@ -208,3 +208,22 @@ def test_the_history_tells_each_step(rng, tmp_path):
     model.save(tmp_path / "model")
     loaded = ag.load(tmp_path / "model")
     assert (loaded.history_, loaded.validation_score_) == (model.history_, model.validation_score_)
+
+
+def test_both_searches_in_time_resume_from_a_checkpoint(rng, tmp_path, monkeypatch):
+    X, y = days(rng, 200)
+    model = ag.ANOVARegressor(time_on="day", checkpoint=tmp_path / "run")
+    first = model.fit(X, y + np.arange(200) / 50).predict(X)
+    assert any(step["step"].endswith("no trend") for step in model.history_)
+    monkeypatch.delattr("anova_gpu.training.automatic.advanced")
+    assert model.fit(X, y + np.arange(200) / 50).predict(X) == pytest.approx(first)
+
+
+def test_classes_whose_signal_is_spread_over_many_pairs(rng):
+    X, mix = rng.normal(size=(6000, 12)), rng.normal(size=(12, 12))
+    y = ((X @ mix) * X).sum(axis=1) > np.trace(mix)
+    model = ag.ANOVAClassifier().fit(X[:600], y[:600])
+    *_, core, fringe = (step for step in model.history_ if "scores" not in step["step"])
+    assert fringe["kept"]
+    assert fringe["n_terms"] == 12 + 66 > core["n_terms"]
+    assert log_loss(y[600:], model.predict_proba(X[600:])) < 0.45
