@@ -30,7 +30,7 @@ def print_seconds(folder: str) -> None:
     print(json.dumps({table.path.stem: fit_seconds(table) for table in small}))
 
 
-def start_timing(package_folder: str | Path, data: Path) -> subprocess.Popen:
+def start_timing(package_folder: Path, data: Path) -> subprocess.Popen:
     code = "import sys, small_tables; small_tables.print_seconds(sys.argv[1])"
     return subprocess.Popen(
         [sys.executable, "-W", "ignore", "-c", code, data.resolve()],
@@ -47,7 +47,7 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as release:
         archive = subprocess.check_output(["git", "archive", RELEASE], cwd=HERE.parent)
         subprocess.run(["tar", "x"], input=archive, cwd=release, check=True)
-        runs = {"now": HERE.parent.resolve(), RELEASE: release}
+        runs = {"now": HERE.parent.resolve(), RELEASE: Path(release)}
         timings = {name: start_timing(folder, arguments.data) for name, folder in runs.items()}
         seconds = pd.DataFrame({n: json.loads(own.communicate()[0]) for n, own in timings.items()})
     seconds["ratio"] = seconds.now / seconds[RELEASE]

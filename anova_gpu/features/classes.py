@@ -37,7 +37,7 @@ def require_few_classes(count: int, target: str) -> None:
     if count > MAX_CLASSES:
         raise ValueError(
             f"{target} has more than {MAX_CLASSES} classes, the limit; merge the rare ones, or if "
-            "it is continuous, fit it as numbers, by regression"
+            "the target is continuous, fit it as numbers, by regression"
         )
 
 
