@@ -13,6 +13,7 @@ from anova_gpu.selection.moves import Regression
 from anova_gpu.selection.problem import Design
 from anova_gpu.training.bounds import predictor_bounds
 from anova_gpu.training.completion import Completed
+from anova_gpu.training.growth import Growth
 from anova_gpu.training.held_out import HeldOut
 from anova_gpu.training.job import Job, Quality
 from anova_gpu.training.refinement import effective_sizes
@@ -36,15 +37,17 @@ def left_out(job: Job, completed: Completed, design: Design, values: np.ndarray)
     without, sizes = values.copy(), effective_sizes(job, model)
     for k, (regression, state) in enumerate(zip(model.regressions, completed.states, strict=True)):
         fit, problem = regression.fit, regression.problem
-        own_weights = weights * information[k] / problem.mean_information
+        own_information = information[k] / problem.mean_information
+        own_weights = weights * own_information
         leverage = leverages(fit.core, fit.posterior, nodes, own_weights)
         leverage /= 1 + problem.group_ratio
         is_new = ~np.isin(sample.numbers[: len(leverage)], model.design.sample.numbers)
         leverage /= 1 + leverage * is_new  # as it would be, had the core seen the row
         leverage *= fit.core.n_rows / sizes[k]
-        in_fringe = max(state.effective_df - 1 - sum(fit.effective_df.values()), 0)
         squares = own_weights * residuals[k] ** 2
-        factors = inflation(leverage, sample, squares, sizes[k], in_fringe + _choices(regression))
+        n_informative = sizes[k] * _informative_share(own_information, weights)
+        other_df = _fringe_df(regression, state, n_informative) + _choices(regression)
+        factors = inflation(leverage, sample, squares, sizes[k], other_df, own_information)
         without[k] -= residuals[k] * (factors.errors - 1)
     without = without.clip(*predictor_bounds(job, values))
     shares = factors.noises / factors.errors
@@ -110,7 +113,7 @@ def _formula_weight(
     n_held, n_seen = weights[is_held].sum(), weights[~is_held].sum()
     held, seen = (np.average(losses[own], weights=weights[own]) for own in (is_held, ~is_held))
     variance = np.average((losses[is_held] - held) ** 2, weights=weights[is_held]) + 1e-300
-    shown = max(max(held - seen, 0) ** 2 - variance * (1 / n_held + 1 / n_seen), 0)
+    shown = max((held - seen) ** 2 - variance * (1 / n_held + 1 / n_seen), 0)
     expected = (_DOUBTED_SHARE * df_per_row * held) ** 2
     return float(1 / (1 + n_seen * (shown + expected) / variance))
 
@@ -144,6 +147,18 @@ def quality_of(
     return Quality(
         float(1 - ours / plain), bool((plain - ours) * n_rows < _LITTLE_GAIN * dispersion)
     )
+
+
+def _informative_share(information: np.ndarray, weights: np.ndarray) -> float:
+    """Of the rows, by Kish's formula. Among well separated classes it is small."""
+    mean, mean_square = (np.average(information**power, weights=weights) for power in (1, 2))
+    return float(mean**2 / mean_square)
+
+
+def _fringe_df(regression: Regression, state: Growth, n_informative: float) -> float:
+    """Its coefficients' degrees of freedom were counted one by one; but they compete for rows."""
+    apart = max(state.effective_df - 1 - sum(regression.fit.effective_df.values()), 0)
+    return apart * n_informative / (apart + n_informative)
 
 
 def _choices(regression: Regression) -> float:

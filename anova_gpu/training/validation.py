@@ -1,5 +1,6 @@
 """Each row's error as if the fit had left it out: its residual over 1 - leverage."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -47,17 +48,29 @@ def leverages(core: Core, posterior: Posterior, nodes: Nodes, weights: np.ndarra
 
 
 def inflation(
-    leverage: np.ndarray, sample: Sample, squares: np.ndarray, n_rows: float, other_df: float
+    leverage: np.ndarray,
+    sample: Sample,
+    squares: np.ndarray,
+    n_rows: float,
+    other_df: float,
+    information: np.ndarray | float = 1.0,
 ) -> Inflation:
     """`squares` are the weighted ones of residuals from a fit to `n_rows` effective rows, which
-    has `other_df` degrees of freedom beside those that the leverages show."""
+    has `other_df` degrees of freedom beside those that the leverages show.
+
+    Where only an average is known, a row moves the fit in proportion to its `information`, whose
+    mean is 1.
+    """
     rows = slice(len(leverage))
     spare_rows = n_rows * (1 - leverage.sum() / sample.weights[rows].sum())
     kept = 1 - np.minimum(leverage / sample.repeats[rows], _MOST_LEVERAGE)
     room = spare_share(other_df, max(spare_rows, n_rows / 2, 1))
 
+    def by_row(average: float) -> np.ndarray:
+        return np.broadcast_to(1 + (average - 1) * information, len(squares))
+
     def extended(factors: np.ndarray) -> np.ndarray:
-        mean_square = np.average(factors**2, weights=squares[rows] + 1e-300)
-        return np.append(factors, np.full(len(squares) - len(factors), mean_square**0.5)) / room
+        average = math.sqrt(np.average(factors**2, weights=squares[rows] + 1e-300))
+        return np.append(factors, by_row(average)[len(factors) :]) * by_row(1 / room)
 
     return Inflation(extended(1 / kept), extended(kept**-0.5), max(spare_rows * room, 1))

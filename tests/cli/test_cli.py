@@ -131,7 +131,10 @@ def test_labels_that_look_like_numbers_keep_their_level(run):
         ),
         ("fit rows.csv --target y --out model --exposure hour", "needs --family poisson"),
         ("fit rows.csv --target y --out model --monotone hour", "COLUMN=1 or COLUMN=-1"),
-        ("fit rows.csv --target y --out model --family classes", "is continuous, fit it as numbers"),
+        (
+            "fit rows.csv --target y --out model --family classes",
+            "is continuous, fit it as numbers",
+        ),
         ("analyze rows.csv --target y --group hour", "NAME=COLUMN,COLUMN"),
         ("fit rows.csv --target y --out absent/model", "create the folder"),
         ("fit rows.csv --target y --out rows.csv", "would be overwritten"),

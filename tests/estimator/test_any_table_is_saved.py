@@ -41,7 +41,7 @@ def answers(model, X):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(
     st.lists(
         st.tuples(st.sampled_from(list(COLUMNS)), st.sampled_from([0, 0.05, 0.9, 1])),

@@ -101,9 +101,10 @@ def test_the_estimator_takes_a_data_frame_with_empty_partitions(client, monkeypa
     frame = dd.from_pandas(table.assign(y=y), npartitions=6)
     frame = frame[(frame.index.to_series() < 800) | (frame.index.to_series() >= 1200)]
     local = frame.compute()
-    expected = ag.ANOVARegressor().fit(local[list(table)], local.y).predict(local, return_std=True)
+    model = ag.ANOVARegressor(max_order=2, max_coefficients=200)
+    expected = model.fit(local[list(table)], local.y).predict(local, return_std=True)
     for data in ((frame, "y"), (frame[list(table)], frame.y)):
-        lazy = ag.ANOVARegressor().fit(*data).predict(frame, return_std=True)
+        lazy = model.fit(*data).predict(frame, return_std=True)
         assert all(map(dask.is_dask_collection, lazy))
         for ours, theirs in zip(dask.compute(*lazy), expected, strict=True):
             assert relative_error(ours, theirs) < 1e-5

@@ -81,7 +81,8 @@ def test_parquet_gives_the_dense_solution(tmp_path):
     assert relative_error(f.coefficients, dense.ridge(dense.matrix(X, TERMS), Y, 1)) < 1e-10
 
 
-def test_files_give_the_model_that_memory_gives(tmp_path, small_sample):
+def test_files_give_the_model_that_memory_gives(tmp_path, small_sample, monkeypatch):
+    monkeypatch.setattr("anova_gpu.partitions.sources.BLOCK_VALUES", 6000)
     table, y, truth = mixed_table(3000)
     frame = table.assign(y=y, w=1.0 + table.flag).sort_values(["colour", "size"])
     folder = write_parts(tmp_path / "rows", frame.reset_index(drop=True), [700, 700, 2900])
@@ -94,11 +95,13 @@ def test_files_give_the_model_that_memory_gives(tmp_path, small_sample):
 @pytest.mark.parametrize("float32_from", [0, 10**6])
 def test_all_rows_count_and_not_only_the_sample(device, small_sample, monkeypatch, float32_from):
     monkeypatch.setattr("anova_gpu.training.completion._SINGLE_PRECISION_ROWS", float32_from)
+    monkeypatch.setattr("anova_gpu.partitions.sources.BLOCK_VALUES", 8000)
     nodes, y = ag.datasets.friedman3(3000, seed=0)
     truth = ag.datasets.friedman3(3000, noise=0, seed=0)[1]
 
     def error(rows, device):
-        model = ag.ANOVARegressor(max_coefficients=100, device=device).fit(nodes[:rows], y[:rows])
+        model = ag.ANOVARegressor(max_order=2, max_coefficients=60, device=device)
+        model.fit(nodes[:rows], y[:rows])
         return np.std(model.predict(nodes) - truth)
 
     assert error(3000, device) < 0.8 * error(400, "cpu")

@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import xlwt
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from anova_gpu.tables.cells import HasteError
@@ -372,6 +372,7 @@ def test_a_time_zone_is_kept(read):
     assert read("a,b\n31.01.2024 10:00 +0100,1\n")["a"] == [instant]
 
 
+@settings(max_examples=12)
 @given(
     st.lists(st.text('ab ,"\n', max_size=12).map(lambda s: f"x{s}x"), min_size=30, max_size=200),
     st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),

@@ -227,3 +227,12 @@ def test_classes_whose_signal_is_spread_over_many_pairs(rng):
     assert fringe["kept"]
     assert fringe["n_terms"] == 12 + 66 > core["n_terms"]
     assert log_loss(y[600:], model.predict_proba(X[600:])) < 0.45
+
+
+@pytest.mark.parametrize("rows", [500, 2500])
+def test_the_stated_quality_of_nearly_separable_classes_with_a_fringe(rng, rows):
+    X, mix = rng.normal(size=(rows + 10_000, 14)), rng.normal(size=(14, 14))
+    y = 30 * X[:, 0] + ((X @ mix) * X).sum(axis=1) > np.trace(mix)
+    model = ag.ANOVAClassifier().fit(X[:rows], y[:rows])
+    unexplained = log_loss(y[rows:], model.predict_proba(X[rows:])) / np.log(2)
+    assert 1 - model.validation_score_ == pytest.approx(unexplained, rel=0.3)
