@@ -35,6 +35,13 @@ def many_faint_effects(rng: np.random.Generator) -> Planted:
     return _with_noise(rng, X, X @ rng.normal(size=150))
 
 
+def effects_of_falling_size(rng: np.random.Generator) -> Planted:
+    """Sobol's g function, from few exact runs."""
+    X, damping = rng.random((100 + TEST_ROWS, 8)), np.array([0, 1, 4.5, 9, 99, 99, 99, 99])
+    means = np.prod((np.abs(4 * X - 2) + damping) / (1 + damping), axis=1)
+    return Planted(X, means, means)
+
+
 def pure_pair(rng: np.random.Generator) -> Planted:
     X = rng.random((2_000 + TEST_ROWS, 200))
     return _with_noise(rng, X, 24 * (X[:, 107] - 0.5) * (X[:, 150] - 0.5))
@@ -82,6 +89,7 @@ def overdispersed_counts(rng: np.random.Generator) -> Planted:
 BY_RULE: dict[str, Callable[[np.random.Generator], Planted]] = {
     "column_odds": few_among_many_columns,
     "pool": many_faint_effects,
+    "promotions": effects_of_falling_size,
     "screening": pure_pair,
     "few_pairs": pairs_of_correlated_columns,
     "styles": smooth_and_exact,

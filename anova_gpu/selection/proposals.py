@@ -43,6 +43,9 @@ class Proposer:
         """Up to this order, for about `room` coefficients; and their best gain over its price."""
         priors, most = self.priors, self.fit.core.n_rows / _ROWS_PER_NEWCOMER
         candidates = dict(self._candidates(order, screens and self.rules.screening))
+        for term, gain in _promotions(self.fit) if self.rules.promotions else ():
+            if own := candidates.get(term):
+                candidates[term] = own._replace(gain=max(own.gain, 0) + gain)
         candidates = {u: c for u, c in candidates.items() if u not in priors or priors[u].is_pooled}
         prices = Odds(priors, self._variables).to_enter(candidates)
         surplus = {term: own.gain - prices[term] for term, own in candidates.items()}
@@ -106,6 +109,20 @@ class Proposer:
             for term, prior in priors.items()
         }
         return sorted(strength, key=lambda u: (priors[u].is_pooled, -round(strength[u], 3)))
+
+
+def _promotions(fit: Fit) -> Iterator[tuple[Term, float]]:
+    """What a pooled term would gain from a level of its own, were its coefficients alike."""
+    z, noise = fit.by_term(fit.posterior.z), math.exp(fit.posterior.log_noise)
+    for term, prior in fit.priors.items():
+        if prior.is_pooled:
+            signal, df = np.sum(z[term] ** 2) / noise, max(fit.effective_df[term], 1e-9)
+            count = max(1.0, df)
+            determined = min(df / count, 1 - 1e-9)
+            square = signal / df / (1 - determined)  # of the score without the term
+            if square * (1 - determined) > 1:
+                now = square * determined + math.log1p(-determined)
+                yield term, count * (square - 1 - math.log(square) - now) / 2
 
 
 def _typical_size(term: Term, variables: Variables) -> float:

@@ -16,6 +16,7 @@ class Rules:
 
     column_odds: bool = True  # a column must pay the odds against it
     pool: bool = True  # many faint main effects may share one prior
+    promotions: bool = True  # a pooled effect that stands out may get its own
     screening: bool = True  # all terms of an order get a quick look
     few_pairs: bool = True  # where there are few pairs, all are tried
     second_chance: bool = True  # a round that fails is tried again without its idle terms
