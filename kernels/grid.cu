@@ -128,34 +128,104 @@ gather(const T* __restrict__ angles, const short* __restrict__ codes, long long 
     values[blockIdx.y * n_nodes + node] = total;
 }
 
-// sums += the transpose of `gather`, rounded to integers: the host scales the values so that no sum
-// can overflow. Grid: (terms, any number of groups of nodes, vectors). A small grid would make all
-// threads wait for the same addresses, so each block sums it in shared memory first.
+// The adjoint adds in fixed point. Its unit is the power of two under which the sum of all values'
+// sizes stays below 2^FULL_SCALE; no window weight is above 1, so no cell can overflow.
+constexpr int FULL_SCALE = 61;
+using Bits = unsigned long long;
+
+// weighted = (values + others) * weights, where the last two may be null; and each block's sum of
+// their sizes. Grid: (groups of nodes, vectors).
+template <typename T>
+__global__ void __launch_bounds__(THREADS)
+weigh(long long n_nodes, const T* __restrict__ values, const T* __restrict__ others,
+      const T* __restrict__ weights, T* __restrict__ weighted, double* __restrict__ sizes) {
+    __shared__ double by_thread[THREADS];
+    double size = 0;
+    for (long long node = (long long)blockIdx.x * THREADS + threadIdx.x; node < n_nodes;
+         node += (long long)gridDim.x * THREADS) {
+        const long long at = blockIdx.y * n_nodes + node;
+        const T value = (values[at] + (others ? others[at] : T(0))) * (weights ? weights[node] : T(1));
+        weighted[at] = value;
+        size += fabs(value);
+    }
+    by_thread[threadIdx.x] = size;
+    __syncthreads();
+    if (threadIdx.x > 0) return;
+    for (int other = 1; other < THREADS; ++other) size += by_thread[other];
+    sizes[blockIdx.y * gridDim.x + blockIdx.x] = size;
+}
+
+// The exponent of the fixed point's unit.
+__device__ inline int unit_of(double size) {
+    int exponent = 0;
+    if (size - size == 0) frexp(size, &exponent);
+    return exponent - FULL_SCALE;
+}
+
+// In shared memory only 32-bit atomics are native; a 64-bit one would be a loop of retries.
+__device__ inline void add_in_halves(unsigned* low, unsigned* high, Bits share) {
+    const unsigned part = unsigned(share), before = atomicAdd(low, part);
+    const unsigned rest = unsigned(share >> 32) + (before + part < before);
+    if (rest) atomicAdd(high, rest);
+}
+
+// A block's work: one of the `count` parts of the nodes, for one term.
+struct Task { int term, part, count; };
+
+// sums += the transpose of `gather`, in fixed point. Grid: (tasks, vectors). All threads would
+// wait for the few addresses of a small grid, so a block sums it in shared memory first, in as many
+// copies as fit there.
 template <typename T, int W>
 __global__ void __launch_bounds__(THREADS, 1)
 scatter(const T* __restrict__ angles, const short* __restrict__ codes, long long n_nodes,
         const long long* __restrict__ axes, const double* __restrict__ scales,
-        const T* __restrict__ polynomials, const long long* __restrict__ terms, long long grid_cells,
-        const T* __restrict__ values, long long* sums) {
-    using Bits = unsigned long long;
-    __shared__ Bits near[SHARED_CELLS];
+        const T* __restrict__ polynomials, const long long* __restrict__ terms,
+        const Task* __restrict__ tasks, long long grid_cells, const T* __restrict__ values,
+        const double* __restrict__ sizes, long long* sums) {
+    __shared__ unsigned lows[SHARED_CELLS], highs[SHARED_CELLS];
     const Nodes<T> nodes = {angles, codes, n_nodes, axes, scales, polynomials};
-    const long long* term = terms + (long long)blockIdx.x * TERM_FIELDS;
-    const int n_near = term[7] <= SHARED_CELLS ? int(term[7]) : 0;
-    Bits* far = reinterpret_cast<Bits*>(sums) + blockIdx.z * grid_cells + term[6];
-    for (int at = threadIdx.x; at < n_near; at += THREADS) near[at] = 0;
+    const Task task = tasks[blockIdx.x];
+    const long long* term = terms + (long long)task.term * TERM_FIELDS;
+    const int n_shared = term[7] <= SHARED_CELLS ? int(term[7]) : 0;
+    int copies = THREADS;
+    while (copies * n_shared > SHARED_CELLS) copies /= 2;
+    const int own_copy = threadIdx.x % copies, unit = unit_of(sizes[blockIdx.y]);
+    Bits* grid = reinterpret_cast<Bits*>(sums) + blockIdx.y * grid_cells + term[6];
+    for (int at = threadIdx.x; at < n_shared * copies; at += THREADS) lows[at] = highs[at] = 0;
     __syncthreads();
 #pragma unroll 1
-    for (long long node = (long long)blockIdx.y * THREADS + threadIdx.x; node < n_nodes;
-         node += (long long)gridDim.y * THREADS) {
-        const T value = values[blockIdx.z * n_nodes + node];
-        for_each_point<T, W>(nodes, term, node, [&](long long at, T weight) {
+    for (long long node = (long long)task.part * THREADS + threadIdx.x; node < n_nodes;
+         node += (long long)task.count * THREADS) {
+        const T value = ldexp(values[blockIdx.y * n_nodes + node], -unit);
+        for_each_point<T, W>(nodes, term, node, [&](long long cell, T weight) {
             const Bits share = Bits((long long)rint(value * weight));
-            if (n_near) atomicAdd(&near[at], share); else atomicAdd(&far[at], share);
+            if (n_shared) {
+                const int at = int(cell) * copies + own_copy;
+                add_in_halves(&lows[at], &highs[at], share);
+            } else {
+                atomicAdd(&grid[cell], share);
+            }
         });
     }
     __syncthreads();
-    for (int at = threadIdx.x; at < n_near; at += THREADS) {
-        if (near[at]) atomicAdd(&far[at], near[at]);
+    for (int cell = threadIdx.x; cell < n_shared; cell += THREADS) {
+        Bits sum = 0;
+        for (int copy = 0; copy < copies; ++copy) {
+            const int at = cell * copies + (copy + cell) % copies;  // each thread in another bank
+            sum += Bits(highs[at]) << 32 | lows[at];
+        }
+        if (sum) atomicAdd(&grid[cell], sum);
     }
+}
+
+// The grids in the work array = the sums in floating point; NaN, unless all values were finite.
+// Grid: (groups of cells, vectors).
+template <typename T>
+__global__ void __launch_bounds__(THREADS)
+to_floating_point(long long grid_cells, const long long* __restrict__ sums,
+                  const double* __restrict__ sizes, long long work_size, T* __restrict__ work) {
+    const long long cell = (long long)blockIdx.x * THREADS + threadIdx.x;
+    if (cell >= grid_cells) return;
+    const double size = sizes[blockIdx.y], sum = sums[blockIdx.y * grid_cells + cell];
+    work[blockIdx.y * work_size + cell] = T(ldexp(sum, unit_of(size)) + (size - size));
 }

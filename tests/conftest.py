@@ -12,7 +12,9 @@ from anova_gpu.backends.cuda.libraries import load_cufinufft
 from anova_gpu.backends.cuda.tuning import Probe, Rates
 
 # Made up, so that plans on the emulator do not depend on the time that it takes.
-RATES = Rates(*map(Probe, [2e-4, 2e-4, 2e-4, 5e-4, 3e-4], [4e-11, 7e-10, 1e-11, 1.6e-7, 2e-7]))
+RATES = Rates(
+    *map(Probe, [2e-4, 2e-4, 2e-4, 5e-4, 3e-4, 5e-4], [4e-11, 7e-10, 1e-11, 1.6e-7, 2e-7, 7e-8])
+)
 
 settings.register_profile(
     "seeded",
@@ -69,6 +71,8 @@ def emulated(gxx, nvidia_wheels, monkeypatch):
 
 
 def cuda_device(request):
+    """Even small searches run on it."""
+    request.getfixturevalue("monkeypatch").setattr("anova_gpu.selection.placement._HOST_ORDER", 0)
     if request.param == "emulated":
         request.getfixturevalue("emulated")
         return "cuda:1"  # not the current one, so that a call on the wrong device is caught

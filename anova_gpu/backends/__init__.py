@@ -8,7 +8,10 @@ from anova_gpu.backends.choice import (
     home_of,
     move,
     portable,
+    with_fallback,
 )
+from anova_gpu.backends.fusion import fused
+from anova_gpu.backends.matrices import diagonal_of
 from anova_gpu.backends.protocol import Array, Backend
 from anova_gpu.backends.reductions import by_row
 from anova_gpu.backends.transfers import download
@@ -21,8 +24,11 @@ __all__ = [
     "check_device",
     "choose_backend",
     "device_for",
+    "diagonal_of",
     "download",
+    "fused",
     "home_of",
     "move",
     "portable",
+    "with_fallback",
 ]

@@ -1,7 +1,8 @@
 """Which backend serves a call, and which one holds an array."""
 
+import os
 import re
-import warnings
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -10,10 +11,12 @@ import numpy as np
 from anova_gpu.backends.cpu.backend import CpuBackend
 from anova_gpu.backends.cuda.backend import CudaBackend, as_cupy, is_device_array
 from anova_gpu.backends.cuda.libraries import NoGpuError, load_cupy
-from anova_gpu.backends.protocol import Array, Backend
+from anova_gpu.backends.protocol import Array, Backend, Result
 from anova_gpu.backends.selfcheck import check_kernels
+from anova_gpu.boundary.warning import warn
 
 CPU: Backend = CpuBackend()
+_LEAST_FREE_BYTES = 2**28  # the libraries' own workspaces and kernels take about as much
 
 
 def check_device(device: Any) -> str:
@@ -26,18 +29,50 @@ def choose_backend(device: str, data: Any = None) -> Backend:
     """Without a number, the GPU is the one that holds `data`, or else CuPy's current one."""
     if check_device(device) == "cpu" or (device == "auto" and _gpu_count() == 0):
         return CPU
+    if device != "auto":
+        return _card(device, data)
+    try:
+        card = _card(device, data)
+        problem = _why_unusable(card)
+    except (MemoryError, RuntimeError) as error:  # even its context may find no room
+        problem = f"CUDA does not start: {error}"
+    if problem is None:
+        return card
+    _warn_of_cpu(problem)
+    return CPU
+
+
+def with_fallback(device: str, backend: Backend, job: Callable[[Backend], Result]) -> Result:
+    """If "auto" chose a card whose memory then runs out, the job starts again on the CPU."""
+    try:
+        return job(backend)
+    except MemoryError as error:
+        if device != "auto" or backend is CPU:
+            raise
+        _warn_of_cpu(str(error))
+    return job(CPU)
+
+
+def _card(device: str, data: Any) -> Backend:
     cupy, count = load_cupy()
-    if ":" in device:
-        index = int(device.removeprefix("cuda:"))
-        if index >= count:
-            raise RuntimeError(f"device={device!r} does not exist; use cuda:0 to cuda:{count - 1}")
-        return _cuda_backend(index)
-    index = (as_cupy(cupy, data).device if is_device_array(data) else cupy.cuda.Device()).id
-    if device == "auto" and (problem := _self_check(index)):
-        message = f"using the CPU, because cuda:{index} failed its self-check: {problem}"
-        warnings.warn(f"{message}; `anova-gpu doctor` tells more", RuntimeWarning, stacklevel=2)
-        return CPU
+    if ":" not in device:
+        own = as_cupy(cupy, data).device if is_device_array(data) else cupy.cuda.Device()
+        return _cuda_backend(own.id)
+    if (index := int(device.removeprefix("cuda:"))) >= count:
+        raise RuntimeError(f"device={device!r} does not exist; use cuda:0 to cuda:{count - 1}")
     return _cuda_backend(index)
+
+
+def _why_unusable(card: Backend) -> str | None:
+    if (free := card.free_bytes()) < _LEAST_FREE_BYTES:
+        return f"{card.name} has only {free / 2**20:.0f} MiB free"
+    problem = _self_check(card)
+    return problem and f"{card.name} failed its self-check: {problem}"
+
+
+def _warn_of_cpu(reason: str) -> None:
+    message = f"using the CPU, because {reason}; `anova-gpu doctor` tells more"
+    warn(message, RuntimeWarning)
 
 
 def device_for(device: str, data: Any, is_small: bool) -> str:
@@ -80,8 +115,9 @@ def _cuda_backend(index: int) -> Backend:
 
 
 @cache
-def _self_check(index: int) -> str | None:
-    try:
-        return check_kernels(_cuda_backend(index))
-    except RuntimeError as error:
-        return str(error)
+def _self_check(card: Any) -> str | None:
+    return check_kernels(card)
+
+
+if hasattr(os, "register_at_fork"):  # CUDA refuses a forked child, whatever it told the parent
+    os.register_at_fork(after_in_child=_gpu_count.cache_clear)

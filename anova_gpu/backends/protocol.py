@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 import numpy as np
 
 from anova_gpu.series.axes import Axis
+from anova_gpu.series.column_maps import Piecewise, WaveMix
 from anova_gpu.series.grid_layout import GridLayout
 from anova_gpu.series.layout import Layout
 
@@ -74,9 +75,34 @@ class NufftPlan(Protocol):
     def adjoint(self, values: Array) -> Array: ...
 
 
+class ColumnKernels(Protocol):
+    """Each serves all columns at once. Those are float64 vectors of one length, on this device."""
+
+    def transposed(self, rows: Array) -> Array:
+        """(columns, rows) in float64, from a matrix that may still be on the host."""
+
+    def ranges(self, columns: Sequence[Array], weights: np.ndarray | None) -> np.ndarray:
+        """(columns, 3): the least and greatest value, and whether there is a NaN.
+
+        Rows without weight do not count. No value gives (inf, -inf).
+        """
+
+    def take(self, columns: Sequence[Array], rows: np.ndarray) -> np.ndarray:
+        """(columns, rows), on the host."""
+
+    def mapped(
+        self, columns: Sequence[Array], maps: Sequence[Piecewise | None], precision: Any = float
+    ) -> Array:
+        """(columns, rows): each through its map, and 0 without one."""
+
+    def waves(self, angles: Array, rows: range, mixes: Sequence[WaveMix]) -> Array:
+        """(waves, rows) in float32: those of all mixes, one after another."""
+
+
 class Backend(Protocol):
     name: str
     xp: Any  # the array namespace
+    columns: ColumnKernels
     is_slow_in_double: bool
     check_every: int  # iterations between two looks at a solver's stopping test
     stream_values: int  # how many array elements to handle in one vectorised step
@@ -84,6 +110,10 @@ class Backend(Protocol):
     @property
     def nufft_problem(self) -> str | None:
         """Why there is no NUFFT on this device, or None if there is one."""
+
+    @property
+    def special(self) -> Any:
+        """The namespace of `scipy.special`."""
 
     def describe(self) -> str: ...
 
@@ -100,6 +130,9 @@ class Backend(Protocol):
 
     def spare_bytes(self) -> int:
         """Memory that one cache or dense block may take."""
+
+    def batch_values(self) -> int:
+        """How many values one of a few temporary arrays may have."""
 
     def plan_bytes(self, n_nodes: int, grid_bytes: int) -> int:
         """Memory that a NUFFT plan holds between calls."""
@@ -128,10 +161,8 @@ class Backend(Protocol):
     def locate(self, values: Array, knots: Array, dtype: Any) -> Array:
         """For each value, the last of the rising knots that is not above it, or else the first."""
 
-    def interpolate(self, values: Array, knots: Array, heights: Array) -> Array:
-        """Linearly, and constant beyond the ends. The result for NaN is arbitrary."""
-
-    def normal_cdf(self, values: Array) -> Array: ...
+    def count_quantiles(self, chances: Array, size: Array, success: Array) -> Array:
+        """Of the negative binomial law, as `scipy.stats.nbinom.ppf` gives them."""
 
     def nufft_plan(
         self, modes: tuple[int, ...], batch: int, accuracy: float, precision: np.dtype

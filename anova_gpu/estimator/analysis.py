@@ -1,6 +1,5 @@
 """The sensitivity indices of fitted models, under given laws or under that of some rows."""
 
-import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -11,6 +10,7 @@ from scipy.stats import qmc
 from anova_gpu.backends import CPU, move
 from anova_gpu.boundary.arguments import listed
 from anova_gpu.boundary.text import printable
+from anova_gpu.boundary.warning import warn
 from anova_gpu.estimator.centring import Series
 from anova_gpu.estimator.draws import Draws, changes_at, draws_of, omitted_by
 from anova_gpu.estimator.importances import basis_means, term_variances
@@ -87,7 +87,7 @@ def analyse(
         for doubt in law.doubts:
             if (note := f"warning: {doubt}") not in notes:
                 notes[note] = None
-                warnings.warn(doubt, stacklevel=3)
+                warn(doubt)
     return Indices(
         inputs.names, np.array(figures), np.array(unexplained), level, outputs, list(notes)
     )

@@ -1,5 +1,6 @@
 """What the regressor and the classifier share: the fit, the explanations, and saving."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, Self
@@ -9,18 +10,34 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
-from anova_gpu.backends import CPU, Array, check_device, device_for, home_of, portable
+from anova_gpu.backends import (
+    CPU,
+    Array,
+    Backend,
+    check_device,
+    device_for,
+    home_of,
+    portable,
+    with_fallback,
+)
 from anova_gpu.boundary.arguments import chance, listed, whole_number
 from anova_gpu.boundary.files import FilePath, check_destination
 from anova_gpu.boundary.progress import progress_bar
 from anova_gpu.boundary.text import printable, ranked_table
 from anova_gpu.estimator import storage
 from anova_gpu.estimator.assembly import assemble
-from anova_gpu.estimator.model import SMALL_TABLE, Exposure, Model
+from anova_gpu.estimator.model import SMALL_TABLE, Exposure, Model, backend_for
 from anova_gpu.features.frames import as_tabular, is_frame
 from anova_gpu.old_names import format_1_contents
 from anova_gpu.partitions.cluster import is_dask
-from anova_gpu.partitions.sources import Source, is_path, map_blocks, open_rows
+from anova_gpu.partitions.sources import (
+    Source,
+    block_rows,
+    is_out_of_core,
+    is_path,
+    map_blocks,
+    open_rows,
+)
 from anova_gpu.sensitivity.inputs import checked_inputs, checked_laws
 from anova_gpu.sensitivity.result import Indices
 from anova_gpu.series.shares import total_indices
@@ -149,16 +166,27 @@ class ANOVAEstimator(BaseEstimator):
         if self.checkpoint is not None:
             check_destination(self.checkpoint)
         X, device = as_rows(X), check_device(self.device)
-        source = open_rows(X, self._target(y), weights, exposure=exposure)
+        rows = partial(open_rows, X, self._target(y), weights, exposure=exposure)
+        source = rows()
         device = device_for(device, X, source.n_rows * source.n_columns < SMALL_TABLE)
-        backend = source.solver_backend(device, X)
-        parameters = self.get_params() | {"device": device}
-        with progress_bar(self.progress) as progress, backend.activate():
-            source, task = prepare(source)
-            job = start_job(source, task, parameters, backend, progress, knots)  # scans the rows
-            outcome = fit_plainly(job) if job.plain else fit_automatically(job)
-            progress.stage("measuring the terms")
-            model = assemble(job, outcome)
+
+        def fit_on(backend: Backend) -> Model:
+            own = source
+            if backend is not CPU and _is_in_memory(X):
+                own = rows(step=block_rows(source.n_columns, backend))
+            # The workers of a cluster each choose for themselves.
+            parameters = self.get_params() | {
+                "device": device if own.chunks.is_remote else backend.name
+            }
+            with progress_bar(self.progress) as progress, backend.activate():
+                job = start_job(
+                    *prepare(own), parameters, backend, progress, knots
+                )  # scans the rows
+                outcome = fit_plainly(job) if job.plain else fit_automatically(job)
+                progress.stage("measuring the terms")
+                return assemble(job, outcome)
+
+        model = with_fallback(device, source.solver_backend(device, X), fit_on)
         if exposure is not None:
             model.exposure = Exposure(exposure if isinstance(exposure, str) else None)
         return self._adopt(model)
@@ -188,11 +216,23 @@ class ANOVAEstimator(BaseEstimator):
     def _compute(self, quantity: str, X: Any, shape: tuple[int, ...]) -> Array:
         if not hasattr(self, "_model"):
             check_is_fitted(self)
-        encoder = self._model.encoder
         function = partial(self._model.evaluate, quantity, check_device(self.device))
-        return map_blocks(
-            as_rows(X), function, shape, np.float64, encoder.names if encoder.is_named else None
-        )
+        return self._map_blocks(function, X, shape)
+
+    def _map_blocks(
+        self,
+        function: Callable[..., Array],
+        X: Any,
+        shape: tuple[int, ...],
+        others: Sequence[str] = (),
+        exposure: Any = None,
+    ) -> Array:
+        """Of files, only the model's columns are read, and any `others`."""
+        X, model, step = as_rows(X), self._model, None
+        if _is_in_memory(X) and (backend := backend_for(self.device, X)) is not CPU:
+            step = block_rows(max(X.shape[1], math.prod(shape), len(model.predictors)), backend)
+        names = [*model.encoder.names, *others] if model.encoder.is_named or others else None
+        return map_blocks(X, function, shape, np.float64, names, step, exposure)
 
     def _label(self, term: Term) -> str:
         return " & ".join(self._model.encoder.features[column].name for column in term)
@@ -237,6 +277,10 @@ class ANOVAEstimator(BaseEstimator):
 
 def as_rows(X: Any) -> Any:
     return X if is_path(X) or is_dask(X) or isinstance(X, Source) else as_tabular(X)
+
+
+def _is_in_memory(X: Any) -> bool:
+    return not (is_out_of_core(X) or isinstance(X, Source))
 
 
 def _like(X: Any, values: Array, names: Sequence[str]) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.base import ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
-from anova_gpu.backends import CPU, check_device, home_of, move
+from anova_gpu.backends import CPU, Array, check_device, home_of, move
 from anova_gpu.boundary.files import FilePath
 from anova_gpu.estimator.base import ANOVAEstimator, Column, Columns, Signs
 from anova_gpu.estimator.model import Model
@@ -93,10 +93,10 @@ class ANOVAClassifier(ClassifierMixin, ANOVAEstimator):
     def predict(self, X: Any) -> Any:
         """The likeliest class. Labels that a GPU cannot hold come as a NumPy array."""
         numbers = self._compute("class_numbers", X, ())
-        if is_dask(numbers):
-            return numbers.astype(int).map_blocks(self.classes_.take, meta=self.classes_[:0])
-        labels = self.classes_[move(numbers, CPU).astype(int)]
-        return move(labels, home_of(numbers)) if labels.dtype.kind in "biuf" else labels
+        if not is_dask(numbers):
+            return _labels(self.classes_, numbers)
+        labels = partial(_labels, self.classes_)
+        return numbers.map_blocks(labels, meta=labels(numbers._meta))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The share of right predictions, on anything that `fit` takes."""
@@ -116,3 +116,8 @@ class ANOVAClassifier(ClassifierMixin, ANOVAEstimator):
             if self._class_axis
             else f"intercept {self.intercept_:.6g}"
         )
+
+
+def _labels(classes: np.ndarray, numbers: Array) -> Array:
+    labels = classes[move(numbers, CPU).astype(int)]
+    return move(labels, home_of(numbers)) if labels.dtype.kind in "biuf" else labels

@@ -7,7 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from anova_gpu.backends import Array, Backend, choose_backend, device_for, home_of, move
+from anova_gpu.backends import (
+    Array,
+    Backend,
+    choose_backend,
+    device_for,
+    home_of,
+    move,
+    with_fallback,
+)
 from anova_gpu.estimator.averaging import mean_responses
 from anova_gpu.estimator.evaluation import Evaluator
 from anova_gpu.estimator.importances import column_shares
@@ -109,15 +117,22 @@ class Model:
     def variables_in_use(self) -> tuple[int, ...]:
         return self.predictors[0].function.terms.variables
 
-    def evaluate(self, quantity: str, device: str, X: Any, first_row: int = 0) -> Array:
+    def evaluate(
+        self, quantity: str, device: str, X: Any, first_row: int = 0, **given: Any
+    ) -> Array:
         """A method of `_Rows` for a block of a table, as the kind of array that came in."""
-        backend = choose_backend(device_for(device, X, math.prod(X.shape) < SMALL_TABLE), X)
-        codes = self.encoder.read(X, first_row, True, backend)
-        return move(self.evaluate_codes(quantity, backend, codes), home_of(X))
 
-    def evaluate_codes(self, quantity: str, backend: Backend, codes: list[Array]) -> Array:
+        def on(backend: Backend) -> Array:
+            codes = self.encoder.read(X, first_row, True, backend)
+            return move(self.evaluate_codes(quantity, backend, codes, **given), home_of(X))
+
+        return with_fallback(device, backend_for(device, X), on)
+
+    def evaluate_codes(
+        self, quantity: str, backend: Backend, codes: list[Array], **given: Any
+    ) -> Array:
         with backend.activate():
-            return getattr(_Rows(self, codes, backend), quantity)()
+            return getattr(_Rows(self, codes, backend), quantity)(**given)
 
     def verdict(self) -> list[str]:
         """How good the model is, and a warning if that is too little to explain anything."""
@@ -143,6 +158,11 @@ class Model:
         if len(self.classes) == 2:
             return f"the log odds of {self.classes.tolist()[1]!r}"
         return "the log probability of each class less the mean of those, which is its score"
+
+
+def backend_for(device: str, X: Any) -> Backend:
+    """For a table in memory."""
+    return choose_backend(device_for(device, X, math.prod(X.shape) < SMALL_TABLE), X)
 
 
 class _Rows:
@@ -196,6 +216,10 @@ class _Rows:
         means, doubts = xp.exp(values), xp.minimum(self._parts[0].spreads(), _MOST_LOG_SPREAD)
         noises = model.noise_model.noise(means, model.power) * factors
         return xp.stack([values, means, noises, means * doubts], axis=1)
+
+    def intervals(self, level: float, exposure: Array | float) -> Array:
+        placed = exposure if np.isscalar(exposure) else move(exposure, self._backend)
+        return self._model.noise_model.interval(self.moments(), self._model.power, level, placed)
 
     def _noise_factors(self, values: Array) -> Array:
         if (curve := self._model.noise_model.curve) is None:

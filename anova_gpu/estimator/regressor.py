@@ -1,6 +1,5 @@
 """`ANOVARegressor`."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, Self
@@ -9,16 +8,17 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from anova_gpu.backends import CPU, check_device, home_of, move
+from anova_gpu.backends import CPU, Array, check_device, home_of, move
 from anova_gpu.boundary.arguments import chance, real_number
 from anova_gpu.boundary.files import FilePath
 from anova_gpu.boundary.text import plain_number
-from anova_gpu.estimator.base import ANOVAEstimator, Column, Columns, Signs, as_rows
+from anova_gpu.boundary.warning import warn
+from anova_gpu.estimator.base import ANOVAEstimator, Column, Columns, Signs
 from anova_gpu.estimator.model import Model
 from anova_gpu.estimator.scoring import r_squared
 from anova_gpu.partitions.cluster import is_dask
 from anova_gpu.partitions.collection import Chunk
-from anova_gpu.partitions.sources import column_names, map_blocks
+from anova_gpu.partitions.sources import column_names
 from anova_gpu.training.task import regression
 from anova_gpu.transform.arrays import real_vector
 
@@ -137,21 +137,16 @@ class ANOVARegressor(RegressorMixin, ANOVAEstimator):
         model = self._model
         if exposure is not None and not 0 < model.power < 2:
             raise ValueError("exposure needs a model with family='poisson' or 'tweedie'; omit it")
+        ends = partial(_interval, model, check_device(self.device), level)
         if isinstance(exposure, str):
-            ends = partial(_interval_over_column, model, check_device(self.device), level, exposure)
-            both = map_blocks(as_rows(X), ends, (2,), np.float64, [*model.encoder.names, exposure])
-            return both[:, 0], both[:, 1]
-        moments = self._compute("moments", X, (4,))
-        exposure = _exposures(exposure, None if is_dask(moments) else len(moments))
-        ends = partial(
-            model.noise_model.interval, power=model.power, level=level, exposure=exposure
-        )
-        if is_dask(moments):
-            both = moments.map_blocks(ends, chunks=(moments.chunks[0], (2,)), meta=np.empty((0, 2)))
-            return both[:, 0], both[:, 1]
-        with home_of(moments).activate():
-            both = move(ends(move(moments, CPU)), home_of(moments))
-            return both[:, 0], both[:, 1]
+            both = self._map_blocks(partial(ends, exposure=exposure), X, (2,), [exposure])
+        elif not np.ndim(exposure):
+            both = self._map_blocks(partial(ends, exposure=_one_exposure(exposure)), X, (2,))
+        elif is_dask(X):
+            raise TypeError("with Dask, exposure must be one number or the name of a column")
+        else:
+            both = self._map_blocks(ends, X, (2,), exposure=exposure)
+        return both[:, 0], both[:, 1]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, exposure: Any = None) -> float:
         """R² of the predictions, on anything that `fit` takes.
@@ -189,31 +184,31 @@ def _exposure_column(X: Any, name: str | None) -> str | None:
     if name is not None and name in column_names(X):
         return name
     lack = "none is given here" if name is None else f"X has no column {name!r}"
-    warnings.warn(
+    warn(
         f"the model was fitted with an exposure and predicts rates, but {lack}, so y is taken for "
-        "rates; if it holds totals, pass exposure=, or keep it in X and fit with its name",
-        stacklevel=3,
+        "rates; if it holds totals, pass exposure=, or keep it in X and fit with its name"
     )
     return None
 
 
-def _interval_over_column(
-    model: Model, device: str, level: float, name: str, X: Any, first_row: int
-) -> np.ndarray:
-    chunk = Chunk(X, None, None, first_row, exposure=name).with_named_columns()
-    moments = move(model.evaluate("moments", device, chunk.X, first_row), CPU)
-    exposures = _exposures(chunk.exposure, len(moments), first_row)
-    return model.noise_model.interval(moments, model.power, level, exposures)
+def _interval(
+    model: Model, device: str, level: float, X: Any, first_row: int, exposure: Any
+) -> Array:
+    if not isinstance(exposure, float):
+        chunk = Chunk(X, None, None, first_row, exposure=exposure).with_named_columns()
+        X, exposure = chunk.X, _exposures(chunk.exposure, len(chunk.X), first_row)
+    return model.evaluate("intervals", device, X, first_row, level=level, exposure=exposure)
 
 
-def _exposures(exposure: Any, n_rows: int | None, first_row: int = 0) -> np.ndarray | float:
+def _one_exposure(exposure: Any) -> float:
     if exposure is None:
         return 1.0
-    if n_rows is None and np.ndim(exposure):
-        raise TypeError("with Dask, exposure must be one number or the name of a column")
-    if not np.ndim(exposure):
-        return real_number("exposure", exposure, np.finfo(float).tiny)
-    values = move(real_vector("exposure", exposure, n_rows or 0, "row of X", first_row), CPU)
+    number = exposure if home_of(exposure) is CPU else move(exposure, CPU).item()
+    return float(real_number("exposure", number, np.finfo(float).tiny))
+
+
+def _exposures(exposure: Any, n_rows: int, first_row: int) -> np.ndarray:
+    values = move(real_vector("exposure", exposure, n_rows, "row of X", first_row), CPU)
     if values.min() <= 0:
         row = int(values.argmin())
         raise ValueError(

@@ -1,12 +1,13 @@
 """One predictor at some rows: its values, their parts, and how sure they are."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
-from anova_gpu.backends import CPU, Array, move
+from anova_gpu.backends import CPU, Array, fused, move
 from anova_gpu.estimator.predictor import Predictor
-from anova_gpu.features.columns import CATEGORY
+from anova_gpu.features.columns import CATEGORY, ranges_of
 from anova_gpu.features.encoder import VALUE
 from anova_gpu.series.terms import Term
 from anova_gpu.training.uncertainty import is_vague
@@ -58,32 +59,41 @@ class PredictorAtRows:
             uncertainty.spread(engine.block(*span), factor, backend) for span in engine.spans()
         ]
         known = xp.hypot(xp.concatenate(spreads), uncertainty.noise) * uncertainty.caution
-        return xp.hypot(known * factors, backend.asarray(self._doubts()))
+        return xp.hypot(known * factors, self._doubts())
 
-    def _doubts(self) -> np.ndarray:
+    def _doubts(self) -> Array:
         """The spread that is due to values unlike those in training, or to vague ones."""
-        predictor, uncertainty = self._predictor, self._predictor.uncertainty
-        doubts, vagueness = np.zeros((2, len(self._nodes)))
+        predictor, backend, xp = self._predictor, self._backend, self._backend.xp
+        uncertainty, features = predictor.uncertainty, predictor.encoder.features
+        doubts, vagueness = xp.zeros((2, len(self._nodes)))
         for columns, rows in self._averaged():
-            doubts[rows] = np.hypot(doubts[rows], predictor.spreads[columns])
+            index = backend.asarray(rows)
+            doubts[index] = xp.hypot(doubts[index], predictor.spreads[columns])
+        lows, highs, have_gaps = ranges_of(self._codes)
         for column in sorted({column for columns in predictor.spreads for column in columns}):
-            feature, codes = predictor.encoder.features[column], move(self._codes[column], CPU)
+            feature, codes = features[column], self._codes[column]
             is_known = ~self._unknown[column] if column in self._unknown else True
-            own = uncertainty.vagueness[column] * (is_vague(codes, feature.kind) & is_known)
-            doubts = np.hypot(doubts, uncertainty.label_spread(column, codes) * is_known)
-            vagueness = np.maximum(vagueness, own)  # gaps tend to come together
-            has_ends = any(
-                v.column == column and v.part == VALUE for v in predictor.encoder.variables
-            )
-            if has_ends and feature.kind != CATEGORY and feature.high > feature.low:
-                beyond = np.nan_to_num(np.maximum(feature.low - codes, codes - feature.high))
-                width = feature.high - feature.low
-                size = np.hypot.reduce(
-                    [s for term, s in predictor.spreads.items() if column in term]
-                )
-                distance = beyond.clip(0, _FARTHEST * width) / width
-                doubts = np.hypot(doubts, uncertainty.drift * size * distance)
-        return np.hypot(doubts, vagueness)
+            if column in uncertainty.label_spreads:
+                own = uncertainty.label_spread(column, move(codes, CPU)) * is_known
+                doubts = xp.hypot(doubts, backend.asarray(own))
+            if uncertainty.vagueness[column] and (have_gaps[column] or feature.kind == CATEGORY):
+                is_own = is_vague(move(codes, CPU), feature.kind) & is_known
+                own = backend.asarray(uncertainty.vagueness[column] * is_own)
+                vagueness = xp.maximum(vagueness, own)  # gaps tend to come together
+            is_outside = lows[column] < feature.low or highs[column] > feature.high
+            if is_outside and (drift := self._drift(column)):
+                ends = feature.low, feature.high
+                doubts = _with_drift(xp, doubts, move(codes, backend), *ends, drift)
+        return xp.hypot(doubts, vagueness)
+
+    def _drift(self, column: int) -> float:
+        """The spread that one more range beyond the column's own would add."""
+        predictor, feature = self._predictor, self._predictor.encoder.features[column]
+        has_ends = any(v.column == column and v.part == VALUE for v in predictor.encoder.variables)
+        if not has_ends or feature.kind == CATEGORY or feature.high <= feature.low:
+            return 0.0
+        spreads = [own for term, own in predictor.spreads.items() if column in term]
+        return predictor.uncertainty.drift * float(np.hypot.reduce(spreads))
 
     def contributions(self) -> Array:
         result = self._backend.xp.empty((len(self._predictor.spreads), len(self._nodes)))
@@ -127,6 +137,14 @@ class PredictorAtRows:
         for columns in self._predictor.spreads if self._unknown else ():
             if masks := [self._unknown[column] for column in columns if column in self._unknown]:
                 yield columns, np.flatnonzero(np.any(masks, axis=0))
+
+
+@fused
+def _with_drift(
+    xp: Any, doubts: Array, codes: Array, low: float, high: float, drift: float
+) -> Array:
+    beyond = xp.fmax(xp.fmax(low - codes, codes - high), 0.0)
+    return xp.hypot(doubts, drift * (xp.minimum(beyond, _FARTHEST * (high - low)) / (high - low)))
 
 
 def terms_at_rows(predictor: Predictor, codes: list[np.ndarray]) -> dict[Term, np.ndarray]:

@@ -1,6 +1,5 @@
 """Scores as sums over blocks of rows, so that they run wherever a fit does."""
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,6 +8,7 @@ import numpy as np
 from sklearn.exceptions import UndefinedMetricWarning
 
 from anova_gpu.backends import CPU, Array, move
+from anova_gpu.boundary.warning import warn
 from anova_gpu.features.scan import targets_of
 from anova_gpu.partitions.collection import Chunk, Partitions
 from anova_gpu.partitions.sources import Source
@@ -28,7 +28,7 @@ def r_squared(source: Source, predict: Callable[[Any, int], Array]) -> float:
     if not sums.weight:
         raise ValueError("sample_weight is zero for all rows; give some a weight")
     if source.n_rows < 2:
-        warnings.warn("R² needs at least two rows", UndefinedMetricWarning, stacklevel=3)
+        warn("R² needs at least two rows", UndefinedMetricWarning)
         return np.nan
     return float(1 - sums.misfit / sums.scatter if sums.scatter else sums.misfit == 0)
 

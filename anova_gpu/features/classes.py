@@ -1,7 +1,6 @@
 """The labels of a classification target: which there are, and their numbers."""
 
 import contextlib
-import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,6 +9,7 @@ import numpy as np
 
 from anova_gpu.backends import CPU, move
 from anova_gpu.boundary.arguments import listed
+from anova_gpu.boundary.warning import warn
 from anova_gpu.features.dtypes import factorized_cells, is_missing
 from anova_gpu.partitions.collection import Chunk, Partitions
 from anova_gpu.transform.arrays import any_array, row_weights
@@ -50,10 +50,9 @@ def check_labels(labels: list[Any], target: str) -> None:
     for label in (label for label in labels if isinstance(label, str)):
         spellings.setdefault(label.casefold(), []).append(label)
     if twins := [label for own in spellings.values() if len(own) > 1 for label in own]:
-        warnings.warn(
+        warn(
             f"the labels {listed(twins)} differ only in letter case, and count as different "
-            "classes; if they mean the same, spell them alike",
-            stacklevel=6,
+            "classes; if they mean the same, spell them alike"
         )
 
 

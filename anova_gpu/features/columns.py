@@ -1,9 +1,9 @@
 """Columns of floats, in which numbers, dates and categories all travel."""
 
 import datetime
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,6 @@ from anova_gpu.features.labels import label_of, number_of
 NUMBER, DATE, CATEGORY = "number", "date", "category"
 DURATION, CLOCK = "duration", "clock"  # units; both are in seconds
 MAX_COLUMNS = 10_000
-_FEW_VALUES = 20_000  # cost less to copy than their columns cost to visit
 
 
 class Column(NamedTuple):
@@ -28,10 +27,6 @@ class Column(NamedTuple):
     offsets: np.ndarray | None = None  # by which each row's clock is ahead of UTC
     unit: str = ""
     order: tuple[str, ...] = ()  # of an ordered categorical's labels
-
-    def sent_to(self, backend: Backend) -> "Column":
-        """Labels and dates need the host for their texts and zones."""
-        return self._replace(values=move(self.values, backend)) if self.kind == NUMBER else self
 
     def is_blank(self) -> bool:
         return bool(np.isnan(move(self.values, CPU)).all())
@@ -119,40 +114,41 @@ class Table:
         return self.names or tuple(f"x{i}" for i in range(len(self.columns)))
 
     def take(self, rows: np.ndarray) -> "Table":
-        columns = list(self.columns)
-        if away := [index for index, own in enumerate(columns) if home_of(own.values) is not CPU]:
-            taken = by_column(
-                [columns[i].values for i in away], lambda own, xp: own[xp.asarray(rows)]
-            )
-            for index, values in zip(away, taken, strict=True):
-                columns[index] = columns[index]._replace(values=values)
-        return replace(
-            self, columns=[own if i in away else own.take(rows) for i, own in enumerate(columns)]
-        )
+        """On the host."""
+        taken: dict[int, Column] = {}
+        for home, indices in _by_home([own.values for own in self.columns]).items():
+            if home is CPU:
+                taken |= {index: self.columns[index].take(rows) for index in indices}
+                continue
+            with home.activate():  # only numbers lie there
+                found = home.columns.take([self.columns[index].values for index in indices], rows)
+            for index, values in zip(indices, found, strict=True):
+                taken[index] = self.columns[index]._replace(values=values)
+        return replace(self, columns=[taken[index] for index in range(len(taken))])
 
 
-def by_column(columns: Sequence[Array], summary: Callable[[Array, Any], Array]) -> np.ndarray:
-    """`summary(values, xp)` of each, with one download for all that lie on a device."""
-    homes, results = list(map(home_of, columns)), dict[int, Any]()
-    for home in dict.fromkeys(homes):
-        own = [index for index, other in enumerate(homes) if other is home]
+class Ranges(NamedTuple):
+    """By column. One without values has (inf, -inf)."""
+
+    lows: np.ndarray
+    highs: np.ndarray
+    have_gaps: np.ndarray
+
+
+def ranges_of(columns: Sequence[Array], weights: np.ndarray | None = None) -> Ranges:
+    """Rows without weight do not count."""
+    found = np.empty((len(columns), 3))
+    for home, indices in _by_home(columns).items():
         with home.activate():
-            stacked = home.xp.stack([summary(columns[index], home.xp) for index in own])
-        results |= zip(own, home.to_host(stacked), strict=True)
-    return np.array([results[index] for index in range(len(columns))])
+            found[indices] = home.columns.ranges([columns[index] for index in indices], weights)
+    return Ranges(found[:, 0], found[:, 1], found[:, 2] > 0)
 
 
-def any_rows(columns: Sequence[Array], test: Callable[[Array, Any], Array]) -> np.ndarray:
-    """By column."""
-    if len(columns[0]) * len(columns) <= _FEW_VALUES and all(
-        type(c) is np.ndarray for c in columns
-    ):
-        return test(np.array(columns), np).any(axis=1)
-    if len(homes := set(map(home_of, columns))) == 1 and (home := homes.pop()) is not CPU:
-        with home.activate():  # the usual answer, for three launches
-            if not bool(test(home.xp.concatenate(list(columns)), home.xp).any()):
-                return np.zeros(len(columns), bool)
-    return by_column(columns, lambda values, xp: test(values, xp).any())
+def _by_home(columns: Sequence[Array]) -> dict[Backend, list[int]]:
+    indices: dict[Backend, list[int]] = {}
+    for index, values in enumerate(columns):
+        indices.setdefault(home_of(values), []).append(index)
+    return indices
 
 
 def dated(clocks: np.ndarray, offsets: np.ndarray, zone: str = "") -> Column:

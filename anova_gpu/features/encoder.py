@@ -1,7 +1,6 @@
 """The fitted way from a table to nodes: what each column is, and the variables made of it."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,17 +10,19 @@ import numpy as np
 
 from anova_gpu.backends import CPU, Array, Backend, home_of, move
 from anova_gpu.boundary.arguments import listed
-from anova_gpu.features.columns import CATEGORY, DATE, Column, Table, any_rows
+from anova_gpu.boundary.warning import warn
+from anova_gpu.features.columns import CATEGORY, DATE, Column, Table, ranges_of
 from anova_gpu.features.frames import has_text_names, read_table
 from anova_gpu.features.labels import UNSEEN, Matcher
 from anova_gpu.features.times import DAY
+from anova_gpu.partitions.collection import Uploads
 from anova_gpu.series.bases import LEVELS, WAVES, angle
+from anova_gpu.series.column_maps import Piecewise
 from anova_gpu.transform.nodes import Nodes
 
 VALUE, PRESENCE, WEEKDAY, CYCLE = "value", "presence", "weekday", "cycle"
 STEP, LABEL = "step", "label"
 LABEL_OFFSET = 2  # levels 0 and 1 are those of gaps and of rare labels
-_MANY_ROWS = 20_000  # that repay threads
 # New labels are worth a warning in this many rows, and this share beyond twice that of rare ones.
 _MANY_NEW_ROWS, _MANY_NEW_SHARE = 5, 0.1
 
@@ -96,34 +97,37 @@ class Variable:
         """Whether its labels are the repeated values of a number."""
         return self.part == LABEL and bool(self.knots)
 
-    @cached_property
-    def _map(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.array(self.knots, float), np.array(self.positions, float)
-
-    @cached_property
-    def _point_values(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.sort(self.knots), np.argsort(self.knots).astype(float)
-
     def position(self, values: Array, home: Backend) -> Array:
-        xp = home.xp
-        missing = xp.isnan(values)
-        if self.part == PRESENCE:
-            return xp.where(missing, self.positions[1], self.positions[0])
         if self.part == CYCLE:
-            placed = values / self.knots[0]
-        elif self.has_point_values:  # any other number has no level of its own
-            point_values, levels = map(home.asarray, self._point_values)
-            nearest = xp.minimum(xp.searchsorted(point_values, values), len(point_values) - 1)
-            placed = xp.where(point_values[nearest] == values, levels[nearest], self.fill)
-        elif self.part == LABEL:
-            placed = values + LABEL_OFFSET
-        elif self.part == STEP:
-            segments = xp.searchsorted(home.asarray(self.knots), values, "right")
-            placed = (segments + 0.5) / (len(self.knots) + 1)
-        else:
-            values = xp.floor(values / DAY) % 7 if self.part == WEEKDAY else values
-            placed = home.interpolate(values, *map(home.asarray, self._map))
-        return xp.where(missing, self.fill, placed)
+            return home.xp.where(home.xp.isnan(values), self.fill, values / self.knots[0])
+        return home.columns.mapped([self.argument(values, home.xp)], [self._map])[0]
+
+    def argument(self, values: Array, xp: Any) -> Array:
+        """What its map takes."""
+        return xp.floor(values / DAY) % 7 if self.part == WEEKDAY else values
+
+    @cached_property
+    def angle_map(self) -> Piecewise | None:
+        """A cycle has none."""
+        if self.part == CYCLE:
+            return None
+        return self._map if self.part == LABEL else self._map.times(math.pi)
+
+    @cached_property
+    def _map(self) -> Piecewise:
+        if self.part == PRESENCE:
+            return Piecewise.steps([0], self.positions[:1], self.positions[1])
+        if self.part == STEP:
+            middles = (np.arange(len(self.knots) + 1) + 0.5) / (len(self.knots) + 1)
+            return Piecewise.steps([-np.inf, *self.knots], middles, self.fill)
+        if self.has_point_values:  # any other number has no level of its own
+            starts, levels = np.sort(self.knots), np.argsort(self.knots)
+            knots = np.column_stack([starts, np.nextafter(starts, np.inf)]).ravel()
+            heights = np.column_stack([levels, np.full(len(levels), self.fill)]).ravel()
+            return Piecewise.steps([-np.inf, *knots], [self.fill, *heights], self.fill)
+        if self.part == LABEL:
+            return Piecewise(np.full(1, -1.0 * LABEL_OFFSET), np.zeros(1), np.ones(1), self.fill)
+        return Piecewise.through(self.knots, np.clip(self.positions, 0, 1), self.fill)
 
 
 @dataclass(frozen=True)
@@ -138,14 +142,21 @@ class Encoder:
         return [feature.name for feature in self.features]
 
     def read(
-        self, X: Any, first_row: int = 0, warns: bool = False, backend: Backend = CPU
+        self,
+        X: Any,
+        first_row: int = 0,
+        warns: bool = False,
+        backend: Backend = CPU,
+        uploads: Uploads | None = None,
     ) -> list[Array]:
-        return self.codes(self.table(X, first_row, backend), first_row, warns)
+        return self.codes(self.table(X, first_row, backend, uploads), first_row, warns)
 
-    def table(self, X: Any, first_row: int = 0, backend: Backend = CPU) -> Table:
+    def table(
+        self, X: Any, first_row: int = 0, backend: Backend = CPU, uploads: Uploads | None = None
+    ) -> Table:
         only = self.names if self.is_named else () if has_text_names(X) else self.keys
         labelled = {i for i, feature in enumerate(self.features) if feature.kind == CATEGORY}
-        table = read_table(X, first_row, only, lambda _: labelled, backend)
+        table = read_table(X, first_row, only, lambda _: labelled, backend, uploads)
         if len(table.columns) != len(self.features):
             raise ValueError(
                 f"X has {len(table.columns)} features, but anova_gpu is expecting "
@@ -166,7 +177,7 @@ class Encoder:
             else:
                 codes.append(column.in_zone(feature.zone or "", feature.name).values)
             if warns and (doubt := feature.doubt(column, codes[-1])):
-                warnings.warn(f"column {feature.name!r} {doubt}", stacklevel=7)
+                warn(f"column {feature.name!r} {doubt}")
         return codes
 
     def nodes(
@@ -177,26 +188,37 @@ class Encoder:
         precision: Any = float,
     ) -> Nodes:
         """Variables other than the `used` ones are left at 0. Call with the backend active."""
-        # A model with no variables still needs a row of angles to know its number of nodes.
-        angles = backend.xp.zeros((max(1, len(self.variables)), len(codes[0])), precision)
         indices = range(len(self.variables)) if used is None else used
+        if not indices:  # it still needs a row of angles to know its number of nodes
+            angles = backend.xp.zeros((max(1, len(self.variables)), len(codes[0])), precision)
+            return Nodes(backend, angles, self._bases)
+        chosen = {index: self.variables[index] for index in indices}
+        placed = {
+            column: move(codes[column], backend) for column in {v.column for v in chosen.values()}
+        }
+        arguments = [next(iter(placed.values()))] * len(self.variables)
+        maps: list[Piecewise | None] = [None] * len(self.variables)
+        for index, variable in chosen.items():
+            arguments[index] = variable.argument(placed[variable.column], backend.xp)
+            maps[index] = variable.angle_map
+        angles = backend.columns.mapped(arguments, maps, precision)
+        for index, variable in chosen.items():
+            if variable.part == CYCLE:
+                angles[index] = angle(
+                    WAVES, variable.position(arguments[index], backend), backend.xp
+                )
+        return Nodes(backend, angles, self._bases)
 
-        def fill(share: Sequence[int]) -> None:
-            for index in share:
-                variable = self.variables[index]
-                placed = variable.position(move(codes[variable.column], backend), backend)
-                angles[index] = angle(variable.basis, placed, backend.xp)
-
-        workers = backend.workers() if len(codes[0]) > _MANY_ROWS else 1
-        backend.map(fill, [indices[first::workers] for first in range(workers)])
-        return Nodes(backend, angles, tuple(v.basis for v in self.variables) or ("cos",))
+    @cached_property
+    def _bases(self) -> tuple[str, ...]:
+        return tuple(variable.basis for variable in self.variables) or ("cos",)
 
     def unknown(self, codes: Sequence[Array]) -> dict[int, np.ndarray]:
         """For the columns that have any, which rows hold a value that training never met."""
         found: dict[int, np.ndarray] = {}
-        are_odd = any_rows(codes, lambda values, xp: xp.isnan(values))
+        have_gaps = ranges_of(codes).have_gaps
         for column in {variable.column for variable in self.variables}:
-            if not are_odd[column] and self.features[column].kind != CATEGORY:
+            if not have_gaps[column] and self.features[column].kind != CATEGORY:
                 continue
             feature, values, home = self.features[column], codes[column], home_of(codes[column])
             with home.activate():

@@ -10,8 +10,9 @@ import numpy as np
 
 from anova_gpu.backends import CPU, Array, Backend, home_of, move
 from anova_gpu.boundary.arguments import listed, require_columns
-from anova_gpu.features.columns import MAX_COLUMNS, NUMBER, Column, Table, any_rows
+from anova_gpu.features.columns import MAX_COLUMNS, NUMBER, Column, Table, ranges_of
 from anova_gpu.features.dtypes import from_series, from_values
+from anova_gpu.partitions.collection import Uploads
 from anova_gpu.transform.arrays import any_array, node_matrix
 
 Labelled = Callable[[Sequence[str]], Collection[int]]  # from the titles, the columns of labels
@@ -60,52 +61,62 @@ def read_table(
     only: Sequence[str] = (),
     labelled: Labelled = lambda _: (),
     backend: Backend = CPU,
+    uploads: Uploads | None = None,
 ) -> Table:
     """With `only`, other columns of a data frame are not looked at.
 
-    Numbers go to the `backend` as they come, unless that is the CPU.
+    Numbers go to the `backend` as they come, unless that is the CPU. `uploads` keeps them there for
+    the next reading of the same rows.
     """
-    X = as_tabular(X)
+    X, uploads = as_tabular(X), {} if uploads is None else uploads
     if X.shape[1] > MAX_COLUMNS:
         raise ValueError(f"X has {X.shape[1]:,} columns, and the limit is {MAX_COLUMNS:,}")
     if not is_frame(X):
-        as_labels = labelled([f"x{i}" for i in range(X.shape[1])])
-        is_sent = backend is not CPU and X.dtype.kind in "biuf" and not as_labels
-        table = _from_array(backend.asarray(X) if is_sent else X, as_labels)
+        table = _from_array(X, labelled([f"x{i}" for i in range(X.shape[1])]), backend, uploads)
     else:
         table = _few_numbers(X, only, labelled) or _from_frame(
             nw.from_native(X, eager_only=True), only, labelled
         )
     if backend is not CPU:
-        table = replace(table, columns=[column.sent_to(backend) for column in table.columns])
-    if not any_rows(
-        [own.values for own in table.columns], lambda values, xp: xp.isinf(values)
-    ).any():
-        return table
-    for title, column in zip(table.titles, table.columns, strict=True):
-        home = home_of(column.values)
-        with home.activate():
-            if bool((infinite := home.xp.isinf(column.values)).any()):
-                row = first_row + int(infinite.argmax())
-                raise ValueError(
-                    f"column {title!r} contains infinity at row {row}; "
-                    "replace it by a number, or by NaN if it is missing"
-                )
+        table = _sent_to(backend, table, uploads)
+    _require_no_infinity(table, first_row)
     return table
 
 
-def _from_array(X: Array, labelled: Collection[int]) -> Table:
+def _sent_to(backend: Backend, table: Table, uploads: Uploads) -> Table:
+    """Labels and dates need the host for their texts and zones."""
+    columns = []
+    for title, column in zip(table.titles, table.columns, strict=True):
+        if column.kind == NUMBER:
+            uploads[title] = move(uploads.get(title, column.values), backend)
+            column = column._replace(values=uploads[title])
+        columns.append(column)
+    return replace(table, columns=columns)
+
+
+def _require_no_infinity(table: Table, first_row: int) -> None:
+    lows, highs, _ = ranges_of([own.values for own in table.columns])
+    if (are_infinite := (lows == -np.inf) | (highs == np.inf)).any():
+        index = int(are_infinite.argmax())
+        row = first_row + int(np.isinf(move(table.columns[index].values, CPU)).argmax())
+        raise ValueError(
+            f"column {table.titles[index]!r} contains infinity at row {row}; "
+            "replace it by a number, or by NaN if it is missing"
+        )
+
+
+def _from_array(X: Array, labelled: Collection[int], backend: Backend, uploads: Uploads) -> Table:
     if X.dtype.kind not in "biuf":
         return Table(None, [from_values(values, i in labelled) for i, values in enumerate(X.T)])
-    home = home_of(X)
-    with home.activate():
-        rows, step = home.xp.empty(X.shape[::-1]), max(64, home.stream_values // X.shape[1])
-        for start in range(0, len(X), step):  # in pieces, the transposition stays in the cache
-            rows[:, start : start + step] = X[start : start + step].T
-        columns = [
-            from_values(move(X[:, i], CPU), True) if i in labelled else Column(NUMBER, values)
-            for i, values in enumerate(rows)
-        ]
+    home = home_of(X) if backend is CPU else backend
+    numbers = [uploads.get(f"x{i}") for i in range(X.shape[1])]
+    if any(own is None and i not in labelled for i, own in enumerate(numbers)):
+        with home.activate():
+            numbers = list(home.columns.transposed(X))
+    columns = [
+        from_values(move(X[:, i], CPU), True) if i in labelled else Column(NUMBER, values)
+        for i, values in enumerate(numbers)
+    ]
     return Table(None, columns)
 
 

@@ -1,13 +1,13 @@
 """Decides what a column is, from what each block of rows found it to be."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from anova_gpu.boundary.arguments import listed
+from anova_gpu.boundary.warning import warn
 from anova_gpu.features.columns import CATEGORY, NUMBER, Column, stack
 from anova_gpu.features.labels import number_of
 from anova_gpu.features.times import common_zone
@@ -82,4 +82,4 @@ def _point_out_lookalikes(column: Column, title: str) -> None:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(f"{message}; convert it, or name it in `categorical`", stacklevel=7)
+    warn(f"{message}; convert it, or name it in `categorical`")

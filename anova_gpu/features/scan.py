@@ -11,7 +11,7 @@ import numpy as np
 
 from anova_gpu.backends import CPU, Array, choose_backend, home_of, move
 from anova_gpu.boundary.arguments import column_indices, listed
-from anova_gpu.features.columns import CATEGORY, NUMBER, Column, Table, by_column
+from anova_gpu.features.columns import CATEGORY, NUMBER, Column, Table, ranges_of
 from anova_gpu.features.counting import LabelCounts, count_labels, merged
 from anova_gpu.features.frames import has_text_names, read_table
 from anova_gpu.features.kinds import Piece, join_pieces
@@ -150,7 +150,8 @@ def _scan_chunk(
     live = None if weights.all() else np.flatnonzero(weights)
     ordered = [c.spelled() if c.is_text else None if c.labels else c for c in with_target.columns]
     both = zip(ordered, with_target.columns, strict=True)
-    ranges = by_column([(own or column).values for own, column in both], partial(_range, live))
+    values = [(own or column).values for own, column in both]
+    ranges = np.column_stack(ranges_of(values, None if live is None else weights)[:2])
     *columns, targets = with_target.take(rows).columns
     digest = 0
     if with_digest:  # of the data as they are, whatever is called categorical
@@ -197,7 +198,8 @@ def _read(chunk: Chunk, roles: Roles, device: str) -> tuple[Table, Column | None
         return [inputs[index] for index in found]
 
     is_named = has_text_names(chunk.X)
-    table = read_table(chunk.X, chunk.origin_row, (), labelled, choose_backend(device, chunk.X))
+    backend = choose_backend(device, chunk.X)
+    table = read_table(chunk.X, chunk.origin_row, (), labelled, backend, chunk.uploads)
     for index in labelled(table.titles):
         table.columns[index] = table.columns[index].as_kind(CATEGORY, table.titles[index])
     if roles.group is None:
@@ -230,20 +232,6 @@ def _with_counts(part: _Part, counts: LabelCounts) -> _Part:
 def _places(table: Table, like: Table) -> list[int]:
     place = {title: index for index, title in enumerate(table.titles)}
     return [place[title] for title in like.titles]
-
-
-def _range(rows: np.ndarray | None, values: Array, xp: Any) -> Array:
-    """(inf, -inf) if there is no value."""
-    values = values if rows is None else values[xp.asarray(rows)]
-    if not len(values):
-        return xp.asarray(np.array([math.inf, -math.inf]))
-    is_missing = xp.isnan(values)
-    return xp.stack(
-        [
-            xp.where(is_missing, math.inf, values).min(),
-            xp.where(is_missing, -math.inf, values).max(),
-        ]
-    )
 
 
 def fingerprints(column: Column) -> Array:

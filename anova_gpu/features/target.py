@@ -1,13 +1,13 @@
 """The scale of the target, and which of its values are taken for errors."""
 
 import math
-import warnings
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from anova_gpu.backends import CPU, move
+from anova_gpu.boundary.warning import warn
 from anova_gpu.features.scan import Scan, targets_of
 from anova_gpu.partitions.collection import Chunk, Partitions
 from anova_gpu.series.shares import is_rounding
@@ -58,12 +58,11 @@ def _tame_range(scan: Scan, chunks: Partitions) -> tuple[float, float]:
     first, last = float(min(ends)), float(max(ends))
     low, high = first - _WILD_RANGES * (last - first), last + _WILD_RANGES * (last - first)
     if wild := [value for value in scan.ranges[-1] if not low <= value <= high]:
-        warnings.warn(
+        warn(
             f"y reaches {wild[-1]:g}, though nearly all of it lies in {first:g} to {last:g}; "
             f"{chunks.total(partial(_count_outside, low, high)):,} row(s) with y outside {low:g} "
             f"to {high:g} are taken for errors and left out. If they are real, fit the logarithm "
-            "of y",
-            stacklevel=5,
+            "of y"
         )
     return low, high
 

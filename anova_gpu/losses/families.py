@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from anova_gpu.backends import Array
+from anova_gpu.backends import Array, fused
 
 _LARGEST_EXPONENT = 30.0  # within float32, even when squared
 _LEAST_INFORMATION = 1e-12
@@ -55,8 +55,15 @@ class Loss:
         self, scores: Array, information: Array, xp: Any, reach: float = _REACH
     ) -> tuple[Array, Array]:
         """Newton's method as least squares: each row's working residual, and its weight."""
-        raised = xp.maximum(information, xp.abs(scores) * (self.unit / reach)) + _LEAST_INFORMATION
-        return scores / raised, raised
+        return _working_response(xp, scores, information, self.unit / reach)
+
+
+@fused
+def _working_response(
+    xp: Any, scores: Array, information: Array, least: float
+) -> tuple[Array, ...]:
+    raised = xp.maximum(information, xp.abs(scores) * least) + _LEAST_INFORMATION
+    return scores / raised, raised
 
 
 @dataclass(frozen=True)
@@ -64,7 +71,7 @@ class Squared(Loss):
     is_quadratic = True
 
     def derivatives(self, y: Array, f: Array, xp: Any) -> Derivatives:
-        return Derivatives((y - f[0]) ** 2 / 2, y - f, xp.ones_like(f))
+        return _by_row(*_squared(xp, f, y))
 
     def working_response(
         self, scores: Array, information: Array, xp: Any, reach: float = _REACH
@@ -79,19 +86,10 @@ class Tweedie(Loss):
     power: float
 
     def derivatives(self, y: Array, f: Array, xp: Any) -> Derivatives:
-        bounded, rise, fall = self.bounded(f, xp), 2 - self.power, 1 - self.power
-        information, observed = xp.exp(rise * bounded), y * xp.exp(fall * bounded)
-        values = (information / rise if rise else bounded) - (
-            observed / fall if fall else y * bounded
-        )
-        return Derivatives(values[0], observed - information, information)
+        return _by_row(*_tweedie(xp, f, y, power=self.power))
 
     def least(self, y: np.ndarray) -> np.ndarray:
         return self.derivatives(y, np.log(y[None] + 1e-300), np).values
-
-    @staticmethod
-    def bounded(f: Array, xp: Any) -> Array:
-        return xp.clip(f, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
 
 
 @dataclass(frozen=True)
@@ -101,11 +99,7 @@ class NegativeBinomial(Tweedie):
     overdispersion: float
 
     def derivatives(self, y: Array, f: Array, xp: Any) -> Derivatives:
-        bounded = self.bounded(f, xp)
-        means = xp.exp(bounded)
-        excess = self.overdispersion * means
-        values = (y + 1 / self.overdispersion) * xp.log1p(excess) - y * bounded
-        return Derivatives(values[0], (y - means) / (1 + excess), means / (1 + excess))
+        return _by_row(*_negative_binomial(xp, f, y, self.overdispersion))
 
 
 @dataclass(frozen=True)
@@ -129,14 +123,7 @@ class Softmax(Loss):
 
     def derivatives(self, y: Array, f: Array, xp: Any) -> Derivatives:
         if len(f) == 1:
-            signs = 2 * y - 1
-            margins = signs * (self.unit * f + float(self.origins[0]))
-            odds = xp.exp(-xp.abs(margins))
-            likelier = 1 / (1 + odds)
-            wrong = xp.where(margins > 0, odds * likelier, likelier)
-            values = xp.log1p(odds) - xp.minimum(margins, 0)
-            information = self.unit**2 * odds * likelier * likelier
-            return Derivatives(values[0], self.unit * signs * wrong, information)
+            return _by_row(*_logistic(xp, f, y, float(self.origins[0]), unit=self.unit))
         logs = log_chances(self.unit * f + xp.asarray(self.origins[:, None].astype(f.dtype)), xp)
         chances, is_own = xp.exp(logs), xp.arange(len(f))[:, None] == y
         return Derivatives(
@@ -151,6 +138,50 @@ class Softmax(Loss):
         shares = np.bincount(classes, weights, len(self.shares)) / weights.sum()
         shares = np.where(shares > 0, shares, np.minimum(self.shares, 1 / len(y)))
         return Softmax(tuple(shares.tolist())), weights * (self.shares / shares)[classes]
+
+
+def _by_row(values: Array, scores: Array, information: Array) -> Derivatives:
+    return Derivatives(values[0], scores, information)
+
+
+@fused
+def _squared(xp: Any, f: Array, y: Array) -> tuple[Array, ...]:
+    residuals = y - f
+    ones = (f == f).astype(f.dtype)  # a fused formula cannot make an array
+    return residuals * residuals / 2, residuals, ones
+
+
+@fused
+def _tweedie(xp: Any, f: Array, y: Array, *, power: float) -> tuple[Array, ...]:
+    bounded, rise, fall = _bounded(xp, f), 2 - power, 1 - power
+    information, observed = xp.exp(rise * bounded), y * xp.exp(fall * bounded)
+    cumulant = information / rise if rise else bounded
+    linear = observed / fall if fall else y * bounded
+    return cumulant - linear, observed - information, information
+
+
+@fused
+def _negative_binomial(xp: Any, f: Array, y: Array, overdispersion: float) -> tuple[Array, ...]:
+    bounded = _bounded(xp, f)
+    means = xp.exp(bounded)
+    excess = overdispersion * means
+    values = (y + 1 / overdispersion) * xp.log1p(excess) - y * bounded
+    return values, (y - means) / (1 + excess), means / (1 + excess)
+
+
+@fused
+def _logistic(xp: Any, f: Array, y: Array, origin: float, *, unit: float) -> tuple[Array, ...]:
+    signs = 2 * y - 1
+    margins = signs * (unit * f + origin)
+    odds = xp.exp(-xp.abs(margins))
+    likelier = 1 / (1 + odds)
+    wrong = xp.where(margins > 0, odds * likelier, likelier)
+    values = xp.log1p(odds) - xp.minimum(margins, 0)
+    return values, unit * signs * wrong, unit**2 * odds * likelier * likelier
+
+
+def _bounded(xp: Any, f: Array) -> Array:
+    return xp.minimum(xp.maximum(f, -_LARGEST_EXPONENT), _LARGEST_EXPONENT)
 
 
 def best_offsets(loss: Loss, y: np.ndarray, f: np.ndarray, weights: np.ndarray) -> np.ndarray:

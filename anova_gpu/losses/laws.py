@@ -8,6 +8,9 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from scipy import special
+
+from anova_gpu.backends import Array, home_of
 
 _EXTREME = 1e-12  # chances are kept so far from 0 and 1
 _LEAST_EXCESS = 1e-6  # of a count's variance over its mean; the limit is Poisson's law
@@ -19,7 +22,8 @@ class Law(Protocol):
     ) -> np.ndarray:
         """A value that has a chance of its own gets a random score within that chance."""
 
-    def quantiles(self, scores: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> np.ndarray: ...
+    def quantiles(self, scores: Array, mean: Array, spread: Array) -> Array:
+        """On any device."""
 
 
 class Normal:
@@ -28,7 +32,7 @@ class Normal:
     ) -> np.ndarray:
         return (y - mean) / spread
 
-    def quantiles(self, scores: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    def quantiles(self, scores: Array, mean: Array, spread: Array) -> Array:
         return mean + scores * spread
 
 
@@ -44,13 +48,11 @@ class Counts:
         below, up_to = (nbinom.cdf(np.round(y) - step, *shape) for step in (1, 0))
         return _score(below + rng.random(len(y)) * (up_to - below))
 
-    def quantiles(self, scores: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
-        from scipy.stats import nbinom
+    def quantiles(self, scores: Array, mean: Array, spread: Array) -> Array:
+        return home_of(mean).count_quantiles(_chance(scores), *self._shape(mean, spread))
 
-        return nbinom.ppf(_chance(scores), *self._shape(mean, spread))
-
-    def _shape(self, mean: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        excess = np.maximum(spread**2 / mean - 1, _LEAST_EXCESS)
+    def _shape(self, mean: Array, spread: Array) -> tuple[Array, Array]:
+        excess = home_of(mean).xp.maximum(spread**2 / mean - 1, _LEAST_EXCESS)
         return mean / excess, 1 / (1 + excess)
 
 
@@ -63,25 +65,22 @@ class Amounts:
     def scores(
         self, y: np.ndarray, mean: np.ndarray, spread: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        from scipy import special
-
         some, shape = self._shape(mean, spread)
         beyond = some * special.gammaincc(shape, y / mean * some * shape)
         return _score(np.where(y > 0, 1 - beyond, (1 - some) * rng.random(len(y))))
 
-    def quantiles(self, scores: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
-        from scipy import special
+    def quantiles(self, scores: Array, mean: Array, spread: Array) -> Array:
+        home, (some, shape) = home_of(mean), self._shape(mean, spread)
+        beyond = home.xp.minimum(_chance(-scores) / some, 1)
+        amounts = home.special.gammainccinv(shape, beyond) * mean / (some * shape)
+        return home.xp.maximum(amounts, np.finfo(float).tiny) if self.power == 2 else amounts
 
-        some, shape = self._shape(mean, spread)
-        beyond = np.minimum(_chance(-scores) / some, 1)
-        amounts = special.gammainccinv(shape, beyond) * mean / (some * shape)
-        return np.maximum(amounts, np.finfo(float).tiny) if self.power == 2 else amounts
-
-    def _shape(self, mean: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _shape(self, mean: Array, spread: Array) -> tuple[Array, Array]:
         """The chance of a positive amount, and the shape of its law."""
-        variance = np.maximum((spread / mean) ** 2, _EXTREME)
-        some = -np.expm1(-1 / np.maximum((2 - self.power) * variance, _EXTREME))
-        return some, 1 / np.maximum(some * variance + some - 1, _EXTREME)
+        xp = home_of(mean).xp
+        variance = xp.maximum((spread / mean) ** 2, _EXTREME)
+        some = -xp.expm1(-1 / xp.maximum((2 - self.power) * variance, _EXTREME))
+        return some, 1 / xp.maximum(some * variance + some - 1, _EXTREME)
 
 
 def law_of(power: float, is_whole: bool) -> Law:
@@ -90,12 +89,9 @@ def law_of(power: float, is_whole: bool) -> Law:
 
 
 def _score(chances: np.ndarray) -> np.ndarray:
-    from scipy import special
-
     return special.ndtri(np.clip(chances, _EXTREME, 1 - _EXTREME))
 
 
-def _chance(scores: np.ndarray) -> np.ndarray:
-    from scipy import special
-
-    return np.clip(special.ndtr(scores), _EXTREME, 1 - _EXTREME)
+def _chance(scores: Array) -> Array:
+    home = home_of(scores)
+    return home.xp.clip(home.special.ndtr(scores), _EXTREME, 1 - _EXTREME)

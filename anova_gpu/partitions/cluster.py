@@ -3,14 +3,15 @@
 import itertools
 import operator
 import uuid
-import warnings
 from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
+from anova_gpu.backends import CPU, home_of
 from anova_gpu.boundary.extras import import_extra
+from anova_gpu.boundary.warning import warn
 from anova_gpu.partitions.collection import Chunk
 from anova_gpu.partitions.streamed import Block, ParkedBlock
 
@@ -112,11 +113,16 @@ def _make_chunk(block: Any, others: dict[str, Any], first_row: int, number: int)
 def map_rows(
     X: Any, function: Callable[[Any, int], Any], columns: tuple[int, ...], dtype: Any
 ) -> Any:
-    """A lazy Dask array of `function(block, 0)`, whose shape is (rows, *columns)."""
+    """A lazy Dask array of `function(block, 0)`, whose shape is (rows, *columns).
+
+    The function must give the kind of array that it gets.
+    """
     dask, array = import_extra("dask", "dask"), import_extra("dask.array", "dask")
     blocks = _row_blocks(X)
     lengths = X.chunks[0] if _is_array(X) else [np.nan] * len(blocks)
-    meta = np.empty((0, *columns), dtype)
+    home = home_of(X._meta) if _is_array(X) else CPU
+    with home.activate():
+        meta = home.xp.empty((0, *columns), dtype)
     shared, read = dask.delayed(function, traverse=False), dask.delayed(_read_block)
     parts = [
         array.from_delayed(
@@ -187,4 +193,4 @@ def _require_one_order(name: str, ours: Any, theirs: Any) -> None:
         )
         if not any("sort" in task for task in tasks):
             raise ValueError(message)
-        warnings.warn(message, stacklevel=6)
+        warn(message)

@@ -10,6 +10,8 @@ from typing import Any, Protocol
 
 from anova_gpu.boundary.arguments import require_columns
 
+Uploads = dict[str, Any]  # a block's columns of numbers that are on a card already, by title
+
 
 @dataclass(frozen=True)
 class Chunk:
@@ -22,6 +24,7 @@ class Chunk:
     origin: str = ""  # the file or partition, for messages
     origin_row: int = 0  # of the first row, within the origin
     exposure: Any = None
+    uploads: Uploads | None = None  # if there is room to keep them
 
     def with_named_columns(self) -> "Chunk":
         """Where another part is a name, take that column out of the data frame `X`."""

@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -14,6 +13,7 @@ import numpy as np
 from anova_gpu.boundary.arguments import listed
 from anova_gpu.boundary.extras import import_extra
 from anova_gpu.boundary.files import FilePath
+from anova_gpu.boundary.warning import warn
 from anova_gpu.partitions.delta import DELTA_LOG, delta_files
 from anova_gpu.partitions.foreign import (
     SIGNATURE_BYTES,
@@ -152,7 +152,7 @@ def _plain_files(path: Path) -> list[Path]:
         raise ValueError(f"the folder {path} holds no Parquet files to read{only}")
     if skipped:
         message = f'{path}: skipping {names}, as not Parquet or hidden by a leading "_" or "."'
-        warnings.warn(message, stacklevel=3)
+        warn(message)
     return files
 
 

@@ -2,9 +2,10 @@
 
 import math
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,11 +14,13 @@ from anova_gpu.backends import CPU, Array, Backend, choose_backend, home_of, mov
 from anova_gpu.boundary.arguments import require_columns
 from anova_gpu.boundary.progress import Progress
 from anova_gpu.partitions.cluster import is_dask, map_rows, open_dask
-from anova_gpu.partitions.collection import Chunk, LocalPartitions, Partitions
+from anova_gpu.partitions.collection import Chunk, LocalPartitions, Partitions, Uploads
 from anova_gpu.partitions.parquet import ParquetFiles
 from anova_gpu.transform.arrays import any_array
 
 BLOCK_VALUES = 2**22
+_MOST_CARD_BLOCKS = 16  # times as many values, in a block for a card; the host holds its labels
+_BATCHES_PER_BLOCK = 2  # a block's columns, angles and vectors take the room of so many batches
 
 
 class Source(NamedTuple):
@@ -25,6 +28,7 @@ class Source(NamedTuple):
     n_rows: int
     n_columns: int
     is_on_disk: bool
+    uploads: Mapping[int, Uploads] = MappingProxyType({})  # by the first row of a block
 
     def watched(self, progress: Progress) -> "Source":
         """The same rows, whose reading shows in the progress bar."""
@@ -41,6 +45,20 @@ class Source(NamedTuple):
             return self
         return self._replace(chunks=self.chunks.read_ahead())
 
+    def keeping_uploads(self, backend: Backend) -> "Source":
+        """What one pass sends to a card stays there for the next, as far as there is room."""
+        if backend is CPU:
+            return self
+        uploads: dict[int, Uploads] = {}
+        n_kept = self.budget(backend) / (8 * self.n_columns)
+
+        def with_uploads(chunk: Chunk) -> Chunk:
+            if chunk.first_row + len(chunk.X) > n_kept:
+                return chunk
+            return replace(chunk, uploads=uploads.setdefault(chunk.first_row, {}))
+
+        return self._replace(chunks=self.chunks.map(with_uploads), uploads=uploads)
+
     def solver_backend(self, device: str, data: Any = None) -> Backend:
         """A cluster's client needs no GPU: its share of the work is coefficient-sized."""
         return CPU if self.chunks.is_remote else choose_backend(device, data)
@@ -49,7 +67,8 @@ class Source(NamedTuple):
         """The bytes of prepared rows to hold between passes; the rest are read again."""
         if backend is CPU:
             return 0 if self.is_on_disk else math.inf
-        return 2 * backend.spare_bytes()
+        uploaded = sum(own.nbytes for block in self.uploads.values() for own in block.values())
+        return 2 * backend.spare_bytes() + uploaded / 2  # they give way to the prepared rows
 
 
 def is_path(X: Any) -> bool:
@@ -68,12 +87,17 @@ def column_names(X: Any) -> list[Any]:
 
 
 def open_rows(
-    X: Any, y: Any, weights: Any, columns: Sequence[str] | None = None, exposure: Any = None
+    X: Any,
+    y: Any,
+    weights: Any,
+    columns: Sequence[str] | None = None,
+    exposure: Any = None,
+    step: int | None = None,
 ) -> Source:
     """`X` is a Dask collection, a Parquet path, or anything with a `shape` that slices by row.
 
     `y`, `weights` and `exposure` are None, values, or names of columns. Of files, only `columns`
-    are read.
+    are read. Rows that slice are cut into blocks of `step`.
     """
     others = {"y": y, "sample_weight": weights, "exposure": exposure}
     if isinstance(X, Source):
@@ -83,7 +107,7 @@ def open_rows(
     elif is_path(X):
         source = _from_parquet(ParquetFiles(X), others, columns)
     else:
-        source = _from_slices(X, others)
+        source = _from_slices(X, others, step or block_rows(_width(X)))
     if source.n_rows == 0:
         raise ValueError(f"{X if is_path(X) else 'X'} has no rows; pass at least one")
     return source
@@ -106,28 +130,31 @@ def _dropped(names: Sequence[str], chunk: Chunk) -> Chunk:
 
 def map_blocks(
     X: Any,
-    function: Callable[[Any, int], Array],
+    function: Callable[..., Array],
     shape: tuple[int, ...],
     dtype: Any,
     columns: Sequence[str] | None = None,
+    step: int | None = None,
+    exposure: Any = None,
 ) -> Any:
-    """`function(block, first_row)` of all blocks as one array (rows, *shape); lazy for Dask."""
+    """`function(block, first_row)` of all blocks as one array (rows, *shape); lazy for Dask.
+
+    If there is an `exposure` for each row, the function gets the block's as a keyword.
+    """
     if is_dask(X):
         return map_rows(X, function, shape, dtype)
-    if (
-        not (is_path(X) or isinstance(X, Source))
-        and 0 < X.shape[0] <= block_rows(X.shape[-1])
-        and len(X.shape) == 2
-    ):
+    is_plain = not (is_path(X) or isinstance(X, Source)) and len(X.shape) == 2 and exposure is None
+    if is_plain and 0 < X.shape[0] <= (step or block_rows(X.shape[1])):
         values, home = function(X, 0), home_of(X)
         with home.activate():
             return home.xp.ascontiguousarray(move(values, home), dtype)
-    source, home = open_rows(X, None, None, columns), home_of(X)
+    source, home = open_rows(X, None, None, columns, exposure, step), home_of(X)
     with home.activate():
         result = home.xp.empty((source.n_rows, *shape), dtype)
 
         def fill(chunk: Chunk) -> int:
-            values = move(chunk.read(lambda _: function(chunk.X, chunk.origin_row)), home)
+            given = {} if exposure is None else {"exposure": chunk.exposure}
+            values = move(chunk.read(lambda _: function(chunk.X, chunk.origin_row, **given)), home)
             result[chunk.first_row : chunk.first_row + len(values)] = values
             return len(values)
 
@@ -141,12 +168,16 @@ def _width(X: Any) -> int:
     return len(X.columns) if hasattr(X, "columns") else int(X.shape[1])
 
 
-def block_rows(n_columns: int) -> int:
-    return max(1, BLOCK_VALUES // max(n_columns, 8))
+def block_rows(n_columns: int, backend: Backend = CPU) -> int:
+    """A card needs the same launches for a block of any size, so its blocks are large."""
+    values = BLOCK_VALUES
+    if backend is not CPU:
+        values = min(_MOST_CARD_BLOCKS * values, backend.batch_values() // _BATCHES_PER_BLOCK)
+    return max(1, values // max(n_columns, 8))
 
 
-def _from_slices(X: Any, others: dict[str, Any]) -> Source:
-    n_rows, step = X.shape[0], block_rows(_width(X))
+def _from_slices(X: Any, others: dict[str, Any], step: int) -> Source:
+    n_rows = X.shape[0]
     others = {name: _one_per_row(name, part, n_rows) for name, part in others.items()}
 
     def chunk(start: int) -> Chunk:

@@ -4,6 +4,7 @@ import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,9 @@ class Block:
         self.derived: dict[Any, Block] = {}  # the same rows under other operators; it stays here
         arrays = rows.operator.nodes.angles, rows.targets, rows.weights
         self.nbytes = sum(array.nbytes for array in arrays if array is not None)
+        nodes = rows.operator.nodes
+        if nodes.backend.is_slow_in_double and nodes.precision == np.float64:
+            self.nbytes += nodes.angles.nbytes // 2  # for the copy on which solves take their steps
         if module := sys.modules.get("dask_cuda.is_device_object"):
             _introduce_to_dask_cuda(module.is_device_object)
 
@@ -102,9 +106,16 @@ class StreamedRows:
     def sample_gram(self, n_rows: int) -> Array:
         return self._total(partial(_sample_gram, n_rows / self.n_rows))
 
-    def _total(self, function: Callable[[MemoryRows], Array], *combine: Any) -> Array:
+    def _total(self, function: Callable[[MemoryRows], Array], combine: Any = add) -> Array:
         task = partial(_on_block, function, self.prepare, self.is_exact, self.blocks.is_remote)
-        return move(self.blocks.total(task, *combine), self.backend)
+        return move(self.blocks.total(task, partial(_combined, combine)), self.backend)
+
+
+def _combined(combine: Callable[[Array, Array], Array], first: Array, second: Array) -> Array:
+    """Some blocks may lie on the host, and others on a card."""
+    home = home_of(second)
+    with home.activate():
+        return combine(move(first, home), second)
 
 
 def _on_block(

@@ -7,15 +7,16 @@ they may come from a sample or from all partitions.
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from anova_gpu.backends import Array, Backend
+from anova_gpu.backends import Array, Backend, fused
 from anova_gpu.features.encoder import LABEL, Variable
 from anova_gpu.selection.prior import Variables, log_frequencies
-from anova_gpu.selection.waves import Waves, orthonormal
+from anova_gpu.selection.waves import Waves, orthonormal, wave_products
+from anova_gpu.series.column_maps import WaveMix
 from anova_gpu.series.terms import Term
 from anova_gpu.transform.nodes import Nodes
 
@@ -29,7 +30,6 @@ _LEVELS_PER_WAVE = 3  # where waves are rationed, a label gets so many times mor
 _TRIALS = np.array(list(itertools.product((1, 4, 16, 64, 256, 2048, 16384), (3, 1))), np.float32)
 _FIRST_SLOPES = {1: 2.0, 3: 3.2}  # with which a term starts, by the slope of its best trial
 _MOST_EXPLAINED = 0.95  # of the residual, since the waves are only nearly orthogonal
-_BATCH_VALUES = 2**22
 
 
 class Candidate(NamedTuple):
@@ -74,25 +74,68 @@ class Residuals(NamedTuple):
 
         They go halfway to each row's own square, so that a few large ones do not pass for a term.
         """
-        return self.weights * (self.precisions * self.values**2 / spread + 1) / 2
+        return _noises(self.values, self.weights, self.precisions, spread)
 
-    def factors(self, n_rows: float, spread: float) -> tuple[Array, Array]:
+    def factors(self, n_rows: float, spread: float, xp: Any) -> tuple[Array, Array]:
         """Summed over the rows against a wave and its square, a score and that score's variance."""
-        score = self.weights * self.values / math.sqrt(spread * n_rows)
-        return score.astype(np.float32), (self.noises(spread) / n_rows).astype(np.float32)
+        return _factors(xp, *self, spread, n_rows, math.sqrt(spread * n_rows))
 
 
-def score_sums(
-    wanted: Request, waves: Mapping[int, Array], score: Array, noise: Array, backend: Backend
+def _noises(values: Array, weights: Array, precisions: Array, spread: float) -> Array:
+    return weights * (precisions * values * values / spread + 1) / 2
+
+
+@fused
+def _factors(
+    xp: Any,
+    values: Array,
+    weights: Array,
+    precisions: Array,
+    spread: float,
+    n_rows: float,
+    unit: float,
+) -> tuple[Array, Array]:
+    noises = _noises(values, weights, precisions, spread) / n_rows
+    return (weights * values / unit).astype(np.float32), noises.astype(np.float32)
+
+
+class _Factors(NamedTuple):
+    """A request as numbers of rows in a table of waves, on its device."""
+
+    left: Array  # (order of the parents, their products)
+    right: Array
+
+    @classmethod
+    def of(cls, wanted: Request, starts: Mapping[int, int], backend: Backend) -> "_Factors":
+        def numbers(term: Term) -> np.ndarray:
+            shape = [wanted.counts[v] for v in term]
+            firsts = np.array([starts[v] for v in term], int)
+            return np.indices(shape).reshape(len(term), math.prod(shape)) + firsts[:, None]
+
+        left = np.hstack([numbers(parent) for parent in wanted.parents])
+        right = np.hstack([numbers((v,)) for v in wanted.added])[0]
+        return cls(backend.asarray(left), backend.asarray(right))
+
+
+def _score_sums(
+    factors: _Factors, waves: Array, score: Array, noise: Array, backend: Backend
 ) -> Array:
     """The scores of the products of waves, stacked on their variances."""
-    right, sums = _right(wanted, waves, backend), backend.xp.empty((2, *wanted.shape))
-    pulled, squares = right * score, right * right * noise
-    for place, left in _lefts(wanted, waves, backend):
+    xp, n_left = backend.xp, factors.left.shape[1]
+    pulled, squares = _weighted(xp, waves.take(factors.right, axis=0), score, noise)
+    sums, step = xp.empty((2, n_left, len(pulled))), max(1, backend.batch_values() // len(score))
+    for place in (slice(start, start + step) for start in range(0, n_left, step)):
+        own = factors.left[:, place]
+        left = wave_products(waves, own) if len(own) else xp.ones((1, len(score)), np.float32)
         sums[0, place] = backend.products(left, pulled)
         left *= left
         sums[1, place] = backend.products(left, squares)
     return sums
+
+
+@fused
+def _weighted(xp: Any, waves: Array, score: Array, noise: Array) -> tuple[Array, Array]:
+    return waves * score, waves * waves * noise
 
 
 def block_sums(
@@ -102,26 +145,38 @@ def block_sums(
     spread: float,
     nodes: Nodes,
     residuals: Residuals,
-) -> list[np.ndarray]:
-    """`score_sums` of one block among many, in spans whose waves stay in the cache."""
+) -> list[Array]:
+    """Each request's scores and variances, for one block among many.
+
+    It goes in spans of rows whose waves stay in the cache, or fit on the card.
+    """
     backend = nodes.backend
-    step = nodes.backend.stream_values // 8
     counts = dict[int, int]()
     for own in requests:
         counts |= {v: max(count, counts.get(v, 0)) for v, count in own.counts.items()}
-    score, noise = residuals.factors(n_rows, spread)
+    mixes = [recipes[v].mix.first(count) for v, count in counts.items()]
+    factors = [_Factors.of(own, _starts(mixes), backend) for own in requests]
+    score, noise = residuals.factors(n_rows, spread, backend.xp)
 
+    step = max(1, min(backend.stream_values // 8, backend.batch_values() // sum(counts.values())))
     sums = [backend.xp.zeros((2, *own.shape)) for own in requests]
-    for rows in (slice(start, start + step) for start in range(0, len(nodes), step)):
-        waves = {v: recipes[v].at(nodes.angles[v, rows], n, backend) for v, n in counts.items()}
-        for own, total in zip(requests, sums, strict=True):
-            total += score_sums(own, waves, score[rows], noise[rows], backend)
-    return [backend.to_host(total) for total in sums]
+    for start in range(0, len(nodes), step):
+        rows = slice(start, start + step)
+        waves = backend.columns.waves(nodes.angles, range(len(nodes))[rows], mixes)
+        for numbers, total in zip(factors, sums, strict=True):
+            total += _score_sums(numbers, waves, score[rows], noise[rows], backend)
+    return sums
+
+
+def _starts(mixes: Sequence[WaveMix]) -> dict[int, int]:
+    """By variable, the row of its first wave."""
+    starts = itertools.accumulate((len(mix.offsets) for mix in mixes), initial=0)
+    return dict(zip((mix.variable for mix in mixes), starts, strict=False))
 
 
 def wave_recipes(nodes: Nodes, weights: Array, variables: Variables) -> list[Waves]:
     counts = [_wave_count(variable, 1) for variable in variables]
-    return orthonormal(variables, nodes.angles, weights, counts, nodes.backend)
+    return orthonormal(variables, nodes, weights, counts)
 
 
 def judge(
@@ -165,13 +220,16 @@ class Scorer:
     def __init__(self, nodes: Nodes, weights: Array, variables: Variables) -> None:
         self.backend, self.variables = nodes.backend, variables
         self.recipes, self.n_rows = wave_recipes(nodes, weights, variables), float(weights.sum())
-        self.waves = {
-            v: own.at(nodes.angles[v], len(own.means), nodes.backend)
-            for v, own in enumerate(self.recipes)
-        }
+        mixes = [own.mix for own in self.recipes]
+        self.waves = nodes.backend.columns.waves(nodes.angles, range(len(nodes)), mixes)
+        self.starts = _starts(mixes)
+
+    def by_variable(self) -> list[Array]:
+        ends = itertools.pairwise([*self.starts.values(), len(self.waves)])
+        return [self.waves[start:stop] for start, stop in ends]
 
     def against(self, residuals: Residuals, noise: float) -> "ResidualScorer":
-        return ResidualScorer(self, residuals.factors(self.n_rows, noise), noise)
+        return ResidualScorer(self, residuals.factors(self.n_rows, noise, self.backend.xp), noise)
 
 
 class ResidualScorer(NamedTuple):
@@ -181,34 +239,9 @@ class ResidualScorer(NamedTuple):
 
     def __call__(self, parents: Sequence[Term], added: Sequence[int]) -> dict[Term, Candidate]:
         own, wanted = self.sample, request(parents, added, self.sample.variables)
-        sums = own.backend.to_host(score_sums(wanted, own.waves, *self.factors, own.backend))
+        factors = _Factors.of(wanted, own.starts, own.backend)
+        sums = own.backend.to_host(_score_sums(factors, own.waves, *self.factors, own.backend))
         return judge(wanted, sums, own.n_rows, self.noise, own.recipes, own.variables)
-
-
-def _right(wanted: Request, waves: Mapping[int, Array], backend: Backend) -> Array:
-    return backend.xp.concatenate([waves[v][: wanted.counts[v]] for v in wanted.added])
-
-
-def _lefts(
-    wanted: Request, waves: Mapping[int, Array], backend: Backend
-) -> Iterator[tuple[slice, Array]]:
-    """The parents' products of waves in batches of bounded size, with their places."""
-    xp, n_nodes = backend.xp, waves[wanted.added[0]].shape[1]
-    blocks = []
-    done = 0
-    used = 0
-    for parent in wanted.parents:
-        factors = [waves[v][: wanted.counts[v]] for v in parent]
-        block = factors[0] if factors else xp.ones((1, n_nodes), np.float32)
-        for factor in factors[1:]:
-            block = (block[:, None] * factor).reshape(-1, n_nodes)
-        blocks.append(block)
-        used += len(block)
-        if used * n_nodes >= _BATCH_VALUES or parent == wanted.parents[-1]:
-            yield slice(done, done + used), xp.concatenate(blocks)
-            blocks = []
-            done += used
-            used = 0
 
 
 def _wave_count(variable: Variable, order: int) -> int:

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from anova_gpu.backends import Array
+from anova_gpu.backends import Array, Backend, move
+from anova_gpu.selection.placement import is_large_sum
 from anova_gpu.series.terms import Term, Terms, unchecked_terms
 from anova_gpu.transform.direct import DirectEngine
 from anova_gpu.transform.nodes import Nodes
@@ -45,8 +46,11 @@ class Core:
         previous: "Core | None" = None,
         precision: Any = np.float64,
         gram: Array | None = None,
+        device: Backend | None = None,
     ) -> None:
-        """`precision` is that of the products behind the Gram matrix, and of its factors."""
+        """`precision` is that of the products behind the Gram matrix, and of its factors. A large
+        one is summed on the `device`, wherever the nodes are."""
+        self._device = device or nodes.backend
         self.precision = precision
         self.nodes = nodes
         self.y = y
@@ -81,7 +85,9 @@ class Core:
         return DirectEngine(self.nodes.astype(self.precision), self._terms, self._columns[order])
 
     def _whole_gram(self) -> Array:
-        return self.rounded_engine().gram(self.weights)
+        device = self._device if is_large_sum(len(self.nodes), len(self._columns)) else self.backend
+        engine = self.engine_at(self.nodes.astype(self.precision).on(device))
+        return move(engine.gram(move(self.weights, device)), self.backend)
 
     @cached_property
     def right_side(self) -> Array:

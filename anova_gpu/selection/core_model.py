@@ -22,6 +22,7 @@ from anova_gpu.losses.families import Loss
 from anova_gpu.selection.limits import Limits
 from anova_gpu.selection.mode import Unknowns, posterior_mode
 from anova_gpu.selection.moves import Regression
+from anova_gpu.selection.placement import home_of_search
 from anova_gpu.selection.problem import Design, LeastSquares
 from anova_gpu.selection.random_intercepts import GroupedCore, variance_ratio
 from anova_gpu.selection.rules import Rules
@@ -42,12 +43,12 @@ class Setup(NamedTuple):
 
     limits: Limits
     rules: Rules
-    backend: Backend
+    device: Backend  # the job's; a small model stays on the host
 
 
 @dataclass(frozen=True)
 class CoreModel:
-    """Use with the backend active."""
+    """Use with the device active."""
 
     setup: Setup
     survey: Survey  # of the whole sample, of which the design may have only a part
@@ -57,6 +58,10 @@ class CoreModel:
     dispersion: float = 1.0
     row_factors: np.ndarray | None = None  # on the weights of the whole sample's odd or noisy rows
     regressions: tuple[Regression, ...] = ()
+
+    @property
+    def backend(self) -> Backend:
+        return self.design.nodes.backend
 
     @property
     def effective_df(self) -> float:
@@ -73,7 +78,7 @@ class CoreModel:
     def design_on(self, sample: Sample) -> Design:
         if sample is self.design.sample:
             return self.design
-        return Design.of(sample, self.design.encoder, self.setup.backend)
+        return Design.of(sample, self.design.encoder, self.backend)
 
     def weights_of(self, sample: Sample) -> np.ndarray:
         if self.row_factors is None:
@@ -84,9 +89,18 @@ class CoreModel:
     def each(self, move: Callable[[Regression], Regression]) -> "CoreModel":
         return replace(self, regressions=tuple(map(move, self.regressions)))
 
+    def placed(self) -> "CoreModel":
+        """On the device that suits its size."""
+        size = max(len(own.fit.core.gram) for own in self.regressions)
+        home = home_of_search(self.setup.device, size, len(self.design.encoder.variables))
+        if home is self.backend:
+            return self
+        design = self.design._replace(nodes=self.design.nodes.on(home))
+        return replace(self, design=design).each(lambda own: own.on(design))
+
     def as_constant(self) -> "CoreModel":
-        limits, rules, backend = self.setup
-        start = backend.xp.zeros((self.loss.n_predictors, len(self.design.nodes)))
+        limits, rules, _ = self.setup
+        start = self.backend.xp.zeros((self.loss.n_predictors, len(self.design.nodes)))
         model = replace(self, regressions=())._with_variances(start)
         problems = model._problems(start)
         regressions = (Regression(own, own.fit({}, 0.0), limits, rules) for own in problems)
@@ -101,7 +115,7 @@ class CoreModel:
 
     def with_style(self, style: Style) -> "CoreModel":
         """The same terms and least-squares problems under other column maps."""
-        design = Design.of(self.design.sample, self.survey.encoder(style), self.setup.backend)
+        design = Design.of(self.design.sample, self.survey.encoder(style), self.backend)
         problems = (replace(own.problem, design=design) for own in self.regressions)
         return replace(self, style=style, design=design)._on(problems)
 
@@ -127,7 +141,7 @@ class CoreModel:
         """With the coefficients that are best for the loss itself."""
         if self.loss.is_quadratic:
             return self
-        backend, fits = self.setup.backend, [own.fit for own in self.regressions]
+        backend, fits = self.backend, [own.fit for own in self.regressions]
         unknowns = [
             Unknowns(
                 backend.asarray(posterior.z),
@@ -151,7 +165,7 @@ class CoreModel:
 
     def _loss_sums(self) -> Callable[[list[Array]], tuple[float, list[Array]]]:
         sample, _, nodes = self.design
-        backend = self.setup.backend
+        backend = self.backend
         loss = self.sample_loss
         size = sum(len(own.fit.core.gram) for own in self.regressions)
         is_rough = len(nodes) * size > _SINGLE_PRECISION_WORK and all(
@@ -178,7 +192,7 @@ class CoreModel:
         sample, loss = self.design.sample, self.loss
         if sample.dispersion or loss.is_quadratic or not loss.has_dispersion:
             return replace(self, dispersion=sample.dispersion or 1.0)
-        values = self.setup.backend.to_host(values)
+        values = self.backend.to_host(values)
         if self.setup.rules.overdispersion:
             loss = with_overdispersion(loss, sample.y, values, sample.weights, sample.repeats)
         dispersion = dispersion_of(
@@ -192,7 +206,7 @@ class CoreModel:
     def _problems(self, values: Array) -> list[LeastSquares]:
         """One step of IRLS: the response f + score / information, weighted by the information."""
         sample = self.design.sample
-        backend = self.setup.backend
+        backend = self.backend
         loss = self.sample_loss
         y, weights = backend.asarray(sample.y), backend.asarray(self.weights_of(sample))
         _, scores, information = loss.derivatives(y, values, backend.xp)
@@ -208,6 +222,7 @@ class CoreModel:
                 group_ratio = variance_ratio(*on_host, sample.groups, self._between_df(k))
             problem = LeastSquares(
                 self.design,
+                self.setup.device,
                 y=y if loss.is_quadratic else values[k] + residuals[k],
                 weights=own_weights,
                 precisions=own_weights / counts,
@@ -245,7 +260,8 @@ class CoreModel:
 def constant_model(
     setup: Setup, survey: Survey, style: Style, sample: Sample, loss: Loss
 ) -> CoreModel:
-    design = Design.of(sample, survey.encoder(style), setup.backend)
+    encoder = survey.encoder(style)
+    design = Design.of(sample, encoder, home_of_search(setup.device, 1, len(encoder.variables)))
     return CoreModel(setup, survey, style, design, loss).as_constant()
 
 

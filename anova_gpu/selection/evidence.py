@@ -75,7 +75,7 @@ def posterior_at(core: Core, scale: np.ndarray, log_noise: float) -> Posterior |
     placed = backend.asarray(scale)
     matrix = core.rounded_gram * placed.astype(core.precision)
     matrix *= placed.astype(core.precision)[:, None]
-    if (factor := backend.cholesky(add_to_diagonal(matrix, 1.0, backend))) is None:
+    if (factor := backend.cholesky(add_to_diagonal(matrix, 1.0))) is None:
         return None
 
     def solve(vector: Array) -> Array:
@@ -190,7 +190,7 @@ class _Scoring:
         backend = self._core.backend
         posterior = point.posterior
         n_rows = self._core.n_rows
-        squares = add_to_diagonal(backend.cholesky_inverse(posterior.factor), -1.0, backend)
+        squares = add_to_diagonal(backend.cholesky_inverse(posterior.factor), -1.0)
         diagonal = squares.diagonal().copy()
         squares *= squares
         shared = (

@@ -7,13 +7,13 @@ the judge.
 import math
 from dataclasses import dataclass, replace
 
-from anova_gpu.backends import Array
+from anova_gpu.backends import Array, move
 from anova_gpu.selection.allocation import allocate
 from anova_gpu.selection.evidence import Fit
 from anova_gpu.selection.limits import Limits
 from anova_gpu.selection.odds import Odds
 from anova_gpu.selection.prior import Priors, Variables, new_term, pooled_term
-from anova_gpu.selection.problem import LeastSquares
+from anova_gpu.selection.problem import Design, LeastSquares
 from anova_gpu.selection.proposals import Proposer
 from anova_gpu.selection.pruning import needless_terms
 from anova_gpu.selection.rules import Rules
@@ -50,6 +50,14 @@ class Regression:
     def values_at(self, nodes: Nodes) -> Array:
         coefficients = nodes.backend.asarray(self.fit.coefficients[None])
         return self.fit.core.engine_at(nodes).forward(coefficients)[0]
+
+    def on(self, design: Design) -> "Regression":
+        """The same fit on another device."""
+        problem, fit, backend = self.problem.on(design), self.fit, design.nodes.backend
+        core = problem.core(fit.priors, fit.core.precision, gram=move(fit.core.gram, backend))
+        factor = backend.xp.asfortranarray(move(fit.posterior.factor, backend))
+        fit = replace(fit, core=core, posterior=fit.posterior._replace(factor=factor))
+        return replace(self, problem=problem, fit=fit)
 
     def refitted(self, priors: Priors) -> "Regression":
         fit = self.problem.fit(priors, self.fit.posterior.log_noise, self.fit.core)

@@ -1,13 +1,13 @@
 """The weighted least-squares problem of one predictor, which is all that the evidence knows."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from anova_gpu.backends import Array, Backend
+from anova_gpu.backends import Array, Backend, move
 from anova_gpu.features.encoder import Encoder
 from anova_gpu.features.sample import Sample
 from anova_gpu.selection.allocation import Space
@@ -42,6 +42,7 @@ class LeastSquares:
     """Minimise sum w (y - f)^2 / noise. For another loss, y is the working response of IRLS."""
 
     design: Design
+    device: Backend  # for large sums
     y: Array
     weights: Array  # they sum to the effective sample size
     precisions: Array  # of single observations, over the usual one
@@ -58,6 +59,12 @@ class LeastSquares:
     @cached_property
     def scorer(self) -> Scorer:
         return Scorer(self.design.nodes, self.weights, self.design.encoder.variables)
+
+    def on(self, design: Design) -> "LeastSquares":
+        """For the same rows and maps on another device."""
+        names = ("y", "weights", "precisions", "anchor")
+        moved = {name: move(getattr(self, name), design.nodes.backend) for name in names}
+        return replace(self, design=design, **moved)
 
     def residuals(self, values: Array) -> Residuals:
         return Residuals(values, self.weights, self.precisions)
@@ -81,7 +88,7 @@ class LeastSquares:
             return GroupedCore(
                 nodes, self.y, self.weights, indices, sample.groups, self.group_ratio
             )
-        return Core(nodes, self.y, self.weights, indices, previous, precision, gram)
+        return Core(nodes, self.y, self.weights, indices, previous, precision, gram, self.device)
 
     def fit(self, priors: Priors, log_noise: float, previous: Core | None = None) -> Fit:
         """With the priors and the noise learned from these starting values."""

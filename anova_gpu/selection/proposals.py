@@ -93,7 +93,7 @@ class Proposer:
             if parents and own <= order:
                 yield from scorer(parents, leading).items()
             if screens and own <= self.limits.max_order:
-                waves = list(self.problem.scorer.waves.values())
+                waves = self.problem.scorer.by_variable()
                 for term in screen(waves, *scorer.factors, own, self.fit.core.backend):
                     yield from scorer([term[:-1]], term[-1:]).items()
 

@@ -67,18 +67,18 @@ def next_round(search: Search, sampled_share: float) -> Search:
     regressions, paces = zip(*(_grown(*step, number, budget) for step in steps), strict=True)
     model = replace(before, regressions=regressions)
     gain = model.log_posterior - before.log_posterior
-    model = model.settled()
+    model = model.placed().settled()
     if number == 0:
         model = _with_irregularities(model, budget)
     if number == 1:
         model = _in_best_style(model, sampled_share)
         model = _reweighted(model) if sampled_share == 1 else model
-    return Search(model, paces, number + 1, gain)
+    return Search(model.placed(), paces, number + 1, gain)
 
 
 def finished(model: CoreModel) -> CoreModel:
     budget = _budget(model, 1)
-    return model.each(lambda own: own.with_pool_reviewed(budget)).at_mode()
+    return model.each(lambda own: own.with_pool_reviewed(budget)).placed().at_mode()
 
 
 def refitted(model: CoreModel, sample: Sample, will_learn_more: bool = False) -> CoreModel:
@@ -86,9 +86,9 @@ def refitted(model: CoreModel, sample: Sample, will_learn_more: bool = False) ->
     if sample is model.design.sample:
         return model
     if not will_learn_more:
-        return model.on_rows(sample, _budget(model, 1)).at_mode()
+        return model.on_rows(sample, _budget(model, 1)).placed().at_mode()
     model = model.each(lambda own: own.pruned(0)).on_rows(sample, _budget(model, 1))
-    return model.each(lambda own: own.pruned(LEAST_GAIN)).at_mode()
+    return model.each(lambda own: own.pruned(LEAST_GAIN)).placed().at_mode()
 
 
 def _budget(model: CoreModel, share: float) -> int:
@@ -136,7 +136,7 @@ def _in_best_style(model: CoreModel, sampled_share: float) -> CoreModel:
 def _reweighted(model: CoreModel) -> CoreModel:
     """Of a Gaussian target, outliers and noisy rows may come to count for less."""
     whole, sample = model.survey.sample, model.design.sample
-    _, rules, backend = model.setup
+    rules, backend = model.setup.rules, model.backend
     if not model.loss.is_quadratic or whole.dispersion:
         return model
     fitted = backend.to_host(model.values_at(model.design_on(whole).nodes))[0]

@@ -11,13 +11,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from anova_gpu.backends import Array, Backend
+from anova_gpu.selection.waves import wave_products
 from anova_gpu.series.terms import Term
 
 _WAVES = (3, 2, 1)  # per variable: the most that the work allows
 _WORK = 5e8  # multiplications for one order; pairs are screened whatever they cost
 _BUILDING_WORK = 30  # writing a product of waves takes as long as this many multiplications
 _LEAST_ROWS = 4_000  # beyond these, rows are used as far as the work allows
-_BATCH_VALUES = 2**22
 _FINDS = 24  # per order
 
 
@@ -65,15 +65,11 @@ def _squared_scores(
     table: Array, left: np.ndarray, right: np.ndarray, score: Array, noise: Array, backend: Backend
 ) -> Iterator[tuple[int, np.ndarray]]:
     """Over their variances, for a batch of left halves at a time."""
-
-    def products(subsets: np.ndarray) -> Array:
-        first, *others = (table.take(backend.asarray(part), axis=0) for part in subsets.T)
-        return backend.xp.ascontiguousarray(math.prod(others, start=first))
-
-    rights, step = products(right), max(1, _BATCH_VALUES // max(len(score), len(right)))
+    rights = wave_products(table, backend.asarray(right.T))
+    step = max(1, backend.batch_values() // max(len(score), len(right)))
     right_squares = rights * rights
     for start in range(0, len(left), step):
-        lefts = products(left[start : start + step])
+        lefts = wave_products(table, backend.asarray(left[start : start + step].T))
         scores = backend.products(lefts * score, rights)
         variances = backend.products(lefts * lefts * noise, right_squares)
         yield start, backend.to_host(scores * scores / (variances + np.float32(1e-12)))

@@ -1,14 +1,16 @@
 """A variable's first few waves, made orthonormal under its own distribution."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from anova_gpu.backends import Array, Backend, download
-from anova_gpu.features.encoder import CYCLE, LABEL, VALUE, Variable
+from anova_gpu.backends import Array, download
+from anova_gpu.features.encoder import LABEL, VALUE, Variable
+from anova_gpu.series.column_maps import WaveMix
+from anova_gpu.transform.nodes import Nodes
 
 _LEAST_VARIANCE = 0.02  # of a wave over the rows; what is flatter is not blown up to full size
 
@@ -16,67 +18,69 @@ _LEAST_VARIANCE = 0.02  # of a wave over the rows; what is flatter is not blown 
 class Waves(NamedTuple):
     """Host data, from which any worker makes them at its own rows."""
 
-    part: str
-    margin: float
-    means: np.ndarray
-    whitening: np.ndarray  # lower triangular, so that the first waves need no later ones
+    mix: WaveMix
     first_variance: float  # over the rows, of the model's own first basis function
-
-    def at(self, angles: Array, count: int, backend: Backend) -> Array:
-        """(count, rows) in float32, from one row of angles."""
-        waves = _plain(self.part, self.margin, angles, count, backend)
-        waves -= backend.asarray(self.means[:count])
-        whitening = backend.asarray(self.whitening[:count, :count], np.float32)
-        return backend.products(whitening, waves.T).astype(np.float32, order="C", copy=False)
 
 
 def orthonormal(
-    variables: Sequence[Variable],
-    angles: Array,
-    weights: Array,
-    counts: Sequence[int],
-    backend: Backend,
+    variables: Sequence[Variable], nodes: Nodes, weights: Array, counts: Sequence[int]
 ) -> list[Waves]:
     """Of each variable, so many."""
-    shares, moments = (weights / weights.sum()).astype(np.float32), []
-    for index, (variable, count) in enumerate(zip(variables, counts, strict=True)):
-        waves = _plain(variable.part, _margin(variable), angles[index], count, backend)
-        # The model's own first basis function, which knows of no margin, comes last.
-        waves = backend.xp.concatenate([waves, _plain(VALUE, 0, angles[index], 1, backend)])
+    backend, shares = nodes.backend, (weights / weights.sum()).astype(np.float32)
+    found = []
+    for group in _groups(counts, backend.stream_values // len(nodes)):
+        mixes = [mix for v in group for mix in _plain(v, variables[v], counts[v])]
+        waves = backend.columns.waves(nodes.angles, range(len(nodes)), mixes)
         means = (waves * shares).sum(axis=1, keepdims=True)
         waves -= means
-        moments += [means, backend.products(waves * shares, waves)]
-    found = download(backend, *moments) if moments else []
-    both = zip(variables, found[::2], found[1::2], strict=True)
-    return [_whitened(*own, least_variance=1 / len(shares)) for own in both]
+        means, moments = download(backend, means[:, 0], backend.products(waves * shares, waves))
+        done = 0
+        for mix in mixes[::2]:
+            own = slice(done, done := done + len(mix.offsets) + 1)
+            found.append(
+                _whitened(variables[mix.variable], mix, means[own], moments[own, own], len(nodes))
+            )
+    return found
+
+
+def _groups(counts: Sequence[int], most_waves: int) -> Iterator[list[int]]:
+    """Of variables that share one matrix product, of which only the diagonal blocks are used."""
+    group, n_waves = list[int](), 0
+    for variable, count in enumerate(counts):
+        if group and n_waves + count > most_waves:
+            yield group
+            group, n_waves = [], 0
+        group.append(variable)
+        n_waves += count
+    if group:
+        yield group
+
+
+def _plain(index: int, variable: Variable, count: int) -> tuple[WaveMix, WaveMix]:
+    """Its waves within the margins; and the model's own first one, which knows of no margin."""
+    margin = variable.positions[0] if variable.is_ordered and variable.part == VALUE else 0.0
+    origin, stretch = math.pi * margin, 1 / (1 - 2 * margin)
+    inside = WaveMix(index, variable.basis, origin, stretch, np.eye(count), np.zeros(count))
+    return inside, WaveMix(index, "cos", 0.0, 1.0, np.eye(1), np.zeros(1))
 
 
 def _whitened(
-    variable: Variable, means: np.ndarray, moments: np.ndarray, least_variance: float
+    variable: Variable, plain: WaveMix, means: np.ndarray, moments: np.ndarray, n_rows: int
 ) -> Waves:
     covariance, count = moments[:-1, :-1], len(moments) - 1
     if variable.part == LABEL:  # rare levels keep their small size, as in the model
-        variance = max(float(covariance.diagonal().max()), least_variance)
+        variance = max(float(covariance.diagonal().max()), 1 / n_rows)
         whitening = np.eye(count) / math.sqrt(variance)
     else:
         whitening = linalg.inv(np.linalg.cholesky(covariance + _LEAST_VARIANCE * np.eye(count)))
-        variance = float(moments[-1, -1] if _margin(variable) else np.trace(covariance) / count)
+        variance = float(moments[-1, -1] if plain.origin else np.trace(covariance) / count)
         variance = max(variance, _LEAST_VARIANCE)
-    return Waves(
-        variable.part, _margin(variable), means[:-1].astype(np.float32), whitening, variance
-    )
+    return Waves(plain._replace(matrix=whitening, offsets=whitening @ means[:-1]), variance)
 
 
-def _margin(variable: Variable) -> float:
-    return variable.positions[0] if variable.is_ordered and variable.part == VALUE else 0.0
-
-
-def _plain(part: str, margin: float, angles: Array, count: int, backend: Backend) -> Array:
-    steps, xp = np.arange(count, dtype=np.float32)[:, None], backend.xp
-    angles = ((angles - math.pi * margin) / (1 - 2 * margin)).astype(np.float32)[None]
-    if part == LABEL:
-        return (angles == backend.asarray(steps)).astype(np.float32)
-    if part == CYCLE:
-        delays = backend.asarray(steps % 2 * np.float32(math.pi / 2))
-        return xp.cos(backend.asarray(steps // 2 + 1) * angles - delays)
-    return xp.cos(backend.asarray(steps + 1) * angles) * np.float32(math.sqrt(2))
+def wave_products(waves: Array, factors: Array) -> Array:
+    """For each column of `factors`, the product of the waves with those numbers."""
+    product = waves.take(factors[0], axis=0)
+    for numbers in factors[1:]:
+        product *= waves.take(numbers, axis=0)
+    return product

@@ -16,6 +16,7 @@ from anova_gpu.series.axes import ABSENT, CODE, LEVEL, SPREAD, Axis
 
 ORDER = 3
 NO_MATRIX = -1
+N_SPREAD = 5  # the column of `GridLayout.terms` that counts the spread axes
 # A step maps (outer, rows, inner) at `small` to (outer, length, inner) at `large`.
 STEP_FIELDS = (
     *("outer", "rows", "length", "inner", "small", "large", "matrix", "pitch"),

@@ -23,6 +23,7 @@ def cgls(
     start_gradient: Callable[[], Array] | None = None,
     least_gain: float | None = None,
     restarts: int = 2,
+    check_every: int | None = None,
 ) -> Solution:
     """Solve (A^H A + alpha) z = A^H b, with all alphas and outputs in one batch.
 
@@ -67,7 +68,9 @@ def cgls(
         iteration, state = 0, begin_at(start, gradient, reference)
 
     while iteration < max_iter:
-        if iteration % backend.check_every == 0 and not bool(unfinished(state).any()):
+        if iteration % (check_every or backend.check_every) == 0 and not bool(
+            unfinished(state).any()
+        ):
             if restarts == 0 or iteration == 0:
                 break
             restarts -= 1

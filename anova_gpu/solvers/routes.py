@@ -1,7 +1,6 @@
 """The choice of solver, by a cost model that learns the conditioning as it goes."""
 
 import contextlib
-import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from anova_gpu.backends import Array
 from anova_gpu.boundary.arguments import one_of, real_number, whole_number
+from anova_gpu.boundary.warning import warn
 from anova_gpu.solvers.cgls import cgls
 from anova_gpu.solvers.factorisation import MAX_DENSE_ORDER, can_factor, dense_order, solve_directly
 from anova_gpu.solvers.fista import group_lasso
@@ -85,10 +85,9 @@ def solve(
         raise ValueError("solver='lsqr' needs all rows in one memory; use 'auto' or 'cgls'")
 
     if unfinished := [report for report in reports if not report.converged]:
-        warnings.warn(
+        warn(
             f"the solver did not reach tol={tol:g} ({unfinished[0]}); raise max_iter, tol or alpha",
             ConvergenceWarning,
-            stacklevel=4,
         )
     return Solution(z * problem.scale, reports)
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from anova_gpu.backends import Array, Backend
+from anova_gpu.backends import Array, Backend, diagonal_of
 from anova_gpu.solvers.problem import inner
 
 # Beyond this condition number the normal equations lose more than refinement wins back.
@@ -29,7 +29,7 @@ def shifted_inverse(matrix: Array, alphas: np.ndarray, backend: Backend) -> Inve
     factors = []
     for index, alpha in enumerate(alphas):
         shifted = matrix if index == len(alphas) - 1 else matrix.copy()
-        factor = backend.cholesky(add_to_diagonal(shifted, float(alpha), backend))
+        factor = backend.cholesky(add_to_diagonal(shifted, float(alpha)))
         if factor is None or (alpha < floor and _smallest_eigenvalue(factor, backend) < floor):
             return None
         factors.append(factor)
@@ -41,9 +41,9 @@ def shifted_inverse(matrix: Array, alphas: np.ndarray, backend: Backend) -> Inve
     return solve
 
 
-def add_to_diagonal(matrix: Array, shift: Array, backend: Backend) -> Array:
-    diagonal = backend.xp.arange(len(matrix))
-    matrix[diagonal, diagonal] += shift
+def add_to_diagonal(matrix: Array, shift: float) -> Array:
+    diagonal = diagonal_of(matrix)
+    diagonal += shift
     return matrix
 
 

@@ -3,13 +3,13 @@
 import math
 import uuid
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import astuple, dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from anova_gpu.backends import Array, choose_backend, move
+from anova_gpu.backends import Array, Backend, choose_backend, download, fused, move
 from anova_gpu.features.encoder import Encoder
 from anova_gpu.features.scan import targets_of
 from anova_gpu.features.target import TargetScale
@@ -39,15 +39,34 @@ class _BlockRecipe:
 
     def __call__(self, chunk: Chunk) -> Block:
         backend, scale = choose_backend(self.device, chunk.X), self.scale
-        codes = self.encoder.read(chunk.X, chunk.origin_row, backend=backend)
+        codes = self.encoder.read(chunk.X, chunk.origin_row, False, backend, chunk.uploads)
+        if chunk.uploads:
+            chunk.uploads.clear()
         y, given = targets_of(chunk, len(codes[0]))
         with backend.activate():
-            y = move(y, backend)
-            is_tame = (scale.low <= y) & (y <= scale.high)
-            targets = backend.xp.where(is_tame, y - scale.centre, 0.0) / (scale.spread or 1)
-            weights = is_tame * self.weight_unit * (1.0 if given is None else move(given, backend))
+            targets, weights = _standardised(
+                backend.xp,
+                move(y, backend),
+                1.0 if given is None else move(given, backend),
+                self.weight_unit,
+                *astuple(replace(scale, spread=scale.spread or 1.0)),
+                precision=self.precision,
+            )
             nodes = self.encoder.nodes(codes, backend, None, self.precision)
             return _block(nodes, targets, weights, self.device)
+
+
+@fused
+def _standardised(
+    xp: Any, y: Array, weights: Array, weight_unit: float, *scale: float, precision: np.dtype
+) -> tuple[Array, Array]:
+    """Targets outside the tame range get no weight."""
+    centre, spread, low, high = scale
+    is_tame = (y >= low) & (y <= high)
+    targets = xp.where(is_tame, y - centre, 0.0) / spread
+    return targets.astype(precision), xp.where(is_tame, weights * weight_unit, 0.0).astype(
+        precision
+    )
 
 
 def _block(nodes: Nodes, y: Array, weights: Array, device: str) -> Block:
@@ -105,21 +124,22 @@ class PassSums(NamedTuple):
         return PassSums(self.total + other.total, list(map(np.add, self.sums, other.sums)))
 
 
-Summand = Callable[[Nodes, Residuals], list[np.ndarray]]
+Summand = Callable[[Nodes, Residuals], list[Array]]
 
 
 class AllRows:
-    def __init__(self, blocks: Partitions, n_rows: int, sample: Nodes, precision: Any) -> None:
+    def __init__(self, blocks: Partitions, n_rows: int, sample: Nodes, device: Backend) -> None:
+        """Plans are made from the `sample`, for the `device`. Solves run where the sample lies."""
         self._blocks = blocks
         self.n_rows = n_rows
-        self._sample = sample.astype(precision)
+        self._sample = sample
+        self._device = device
 
     @classmethod
     def of_sample(cls, nodes: Nodes, y: Array, weights: Array) -> "AllRows":
         block = _block(nodes, y, weights, nodes.backend.name)
-        return cls(
-            LocalPartitions(lambda: iter([lambda: block])), len(nodes), nodes, nodes.precision
-        )
+        blocks = LocalPartitions(lambda: iter([lambda: block]))
+        return cls(blocks, len(nodes), nodes.astype(nodes.precision), nodes.backend)
 
     @classmethod
     def of_source(
@@ -133,9 +153,8 @@ class AllRows:
     ) -> "AllRows":
         recipe = _BlockRecipe(encoder, np.dtype(precision), scale, weight_unit, job.device)
         blocks = job.source.chunks.map(partial(Chunk.read, reader=recipe))
-        return cls(
-            blocks.keep(job.source.budget(job.backend)), job.source.n_rows, sample, precision
-        )
+        blocks = blocks.keep(job.source.budget(job.backend))
+        return cls(blocks, job.source.n_rows, sample.astype(precision), job.backend)
 
     def recipe(
         self, terms: Terms, columns: np.ndarray | None, accuracy: Accuracy, is_rough: bool = False
@@ -143,7 +162,7 @@ class AllRows:
         """If its sums may be rough, a card that is slow in float64 takes them in float32."""
         planned_rows, sample = min(self.n_rows, _PLANNED_ROWS), self._sample
         sample = sample.astype(np.float32) if is_rough and self.refines else sample
-        plan = plan_terms(sample, terms, "auto", accuracy, columns, planned_rows)
+        plan = plan_terms(sample, terms, "auto", accuracy, columns, planned_rows, self._device)
         make = partial(_operator, sample.precision, terms, columns, plan)
         size = terms.size if columns is None else len(columns)
         return Recipe(make, size, plan.seconds / planned_rows)
@@ -151,7 +170,7 @@ class AllRows:
     @property
     def refines(self) -> bool:
         """Whether the steps of a solve are taken in less precision than its residuals."""
-        return self._sample.backend.is_slow_in_double and self._sample.precision == np.float64
+        return self._device.is_slow_in_double and self._sample.precision == np.float64
 
     def as_rows(self, recipe: Recipe) -> StreamedRows:
         sample, seconds = self._sample, recipe.seconds * self.n_rows
@@ -178,7 +197,7 @@ class AllRows:
                 return _block(nodes, rows.targets[0], -rows.weights, rows.backend.name)
 
         blocks = Chained(self._blocks, others._blocks.map(negated).keep(math.inf))
-        return AllRows(blocks, self.n_rows, self._sample, self._sample.precision)
+        return AllRows(blocks, self.n_rows, self._sample, self._device)
 
     def residual_sums(
         self, model: Predictors, summands: Mapping[int, Sequence[Summand]]
@@ -201,20 +220,30 @@ def _operator(
 def _residual_sums(
     model: Predictors, summands: Mapping[int, Sequence[Summand]], block: Block
 ) -> dict[int, PassSums]:
-    rows = block.rows
+    rows, backend = block.rows, block.rows.backend
     loss = model.loss
     found = {}
-    with rows.backend.activate():
+    with backend.activate():
         _, scores, information = model.derivatives(block)
-        values, information = loss.working_response(scores, information, rows.backend.xp)
+        values, information = loss.working_response(scores, information, backend.xp)
         for k, own in summands.items():
-            weights = rows.weights * information[k] / model.mean_information[k]
-            precisions = 1.0 if loss.is_quadratic else rows.backend.xp.abs(weights)
-            residuals = Residuals(values[k], weights, precisions)
-            squares = float((weights * values[k] ** 2).sum(dtype=np.float64))
-            parts = (summand(rows.operator.nodes, residuals) for summand in own)
-            found[k] = PassSums(squares, [array for part in parts for array in part])
+            weights, sizes, squares = _working_weights(
+                backend.xp, values[k], rows.weights, information[k], model.mean_information[k]
+            )
+            residuals = Residuals(values[k], weights, 1.0 if loss.is_quadratic else sizes)
+            parts = [array for summand in own for array in summand(rows.operator.nodes, residuals)]
+            total, *sums = download(backend, squares.sum(), *parts)
+            found[k] = PassSums(float(total), sums)
     return found
+
+
+@fused
+def _working_weights(
+    xp: Any, residuals: Array, weights: Array, information: Array, mean_information: float
+) -> tuple[Array, Array, Array]:
+    """With their sizes, since a row may cancel another; and the weighted squares."""
+    working = weights * information / mean_information
+    return working, xp.abs(working), (working * residuals * residuals).astype(np.float64)
 
 
 def _joined(ours: dict[int, PassSums], theirs: dict[int, PassSums]) -> dict[int, PassSums]:
@@ -225,8 +254,9 @@ def _loss_sums(model: Predictors, block: Block) -> PassSums:
     backend, weights = block.rows.backend, block.rows.weights
     with backend.activate():
         values, scores, _ = model.derivatives(block)
-        sums = []
-        for k, recipe in enumerate(model.recipes):
-            operator = recipe(block).rows.operator
-            sums.append(backend.to_host(operator.pull_back(None, scores[k : k + 1], weights))[0])
-        return PassSums(float((weights * values).sum(dtype=np.float64)), sums)
+        operators = (recipe(block).rows.operator for recipe in model.recipes)
+        parts = [
+            own.pull_back(None, scores[k : k + 1], weights)[0] for k, own in enumerate(operators)
+        ]
+        total, *sums = download(backend, (weights * values).astype(float, copy=False).sum(), *parts)
+        return PassSums(float(total), sums)

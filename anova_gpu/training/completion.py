@@ -28,7 +28,7 @@ from anova_gpu.training.resuming import Journal, Learning
 
 # With more noise than this, float32 passes, which are twice as fast, lose nothing that matters.
 _SINGLE_PRECISION_NOISE = 2 * math.log(3e-3)
-_SINGLE_PRECISION_ROWS = 2_000_000
+_SINGLE_PRECISION_ROWS = 1_000_000
 _SHARES = np.arange(0.025, 1.5, 0.05)
 _FRINGE_PRIOR = FactorPrior(0.0, _SHARES, 1.5 - _SHARES)  # a fringe is a guess: less is likelier
 
@@ -162,7 +162,7 @@ def _rows_of(job: Job, model: CoreModel, sample: Sample) -> AllRows:
     nodes = model.design_on(sample).nodes
     if model.loss.is_quadratic and job.scan.is_whole:
         nodes = nodes.astype(model.regressions[0].fit.core.precision)
-    y, weights = map(job.backend.asarray, (sample.y, model.weights_of(sample)))
+    y, weights = map(model.backend.asarray, (sample.y, model.weights_of(sample)))
     return AllRows.of_sample(nodes, y, weights)
 
 

@@ -74,7 +74,7 @@ def conclude(job: Job, completed: Completed, held_out: HeldOut, searched_whole: 
     states = completed.states
     loss = job.task.loss
     sample, encoder, nodes = design = model.design_on(model.survey.sample)
-    raw = job.backend.to_host(values_at(states, nodes))
+    raw = model.backend.to_host(values_at(states, nodes))
     calibration = _calibration(job, completed, held_out, raw)
     calibrated = _Calibrated(job, completed, design, raw, calibration)
     if held_out.clusters is None and not is_exact(model):

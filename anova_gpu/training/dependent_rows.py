@@ -1,12 +1,12 @@
 """Warns where rows are plainly not independent, so that the stated quality would mislead."""
 
 import itertools
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
 
 from anova_gpu.boundary.arguments import listed
+from anova_gpu.boundary.warning import warn
 from anova_gpu.features.columns import CATEGORY, DATE, Table
 from anova_gpu.features.encoder import STEP, VALUE, Encoder
 from anova_gpu.training.growth import States
@@ -43,10 +43,9 @@ def point_out_dependence(
 
 
 def _warn(finding: str, use: str, option: str) -> None:
-    warnings.warn(
+    warn(
         f"{finding}, so the stated quality and the intervals are too hopeful for {use}; if the "
-        f"model is meant for those, name the column in {option} (--{option.replace('_', '-')})",
-        stacklevel=7,
+        f"model is meant for those, name the column in {option} (--{option.replace('_', '-')})"
     )
 
 

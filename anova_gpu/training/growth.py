@@ -185,15 +185,14 @@ class Grower:
             for term, own in state.spectra.items()
         }
         accuracy = self._accuracy(state, for_steps=True)
-        has_many_rows = state.n_rounds > 0
         return Solver(
             self.fit,
             state.vectors,
-            state.noise,
-            self.n_effective,
-            accuracy,
-            crowding,
-            has_many_rows,
+            noise=state.noise,
+            n_rows=self.n_effective,
+            accuracy=accuracy,
+            crowding=crowding,
+            eliminates=state.n_rounds > 0,
         )
 
     def _accuracy(self, state: Growth, for_steps: bool) -> dict[Term, float]:

@@ -69,10 +69,10 @@ class HeldOut:
         parts = []
         for number, model in enumerate(models[: len(self.folds)]):
             predict = predicts[number] if predicts else model.values_at
-            values = self.job.backend.to_host(predict(self._nodes_of(number, model.design.encoder)))
+            values = model.backend.to_host(predict(self._nodes_of(number, model)))
             seen = values
             if self.job.task.power:
-                seen = self.job.backend.to_host(predict(model.design.nodes))
+                seen = model.backend.to_host(predict(model.design.nodes))
             parts.append(values.clip(*predictor_bounds(self.job, seen)))
         return np.concatenate(parts, axis=1)
 
@@ -135,13 +135,13 @@ class HeldOut:
         """With the intercepts that suit these rows best."""
         return values + best_offsets(self.job.task.loss, self.y, values, self.weights)
 
-    def _nodes_of(self, number: int, encoder: Encoder) -> Nodes:
+    def _nodes_of(self, number: int, model: CoreModel) -> Nodes:
         """A trend in time stays at its last value, as it will for any later row."""
+        encoder, backend = model.design.encoder, model.backend
         if number in self._nodes and self._nodes[number][0] is encoder:
-            return self._nodes[number][1]
+            return self._nodes[number][1].on(backend)
         train, held, _ = self.folds[number]
         column = self.job.time_column
-        backend = self.job.backend
         codes = encoder.codes(held.table)
         nodes = encoder.nodes(codes, backend)
         if column is not None:

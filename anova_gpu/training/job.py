@@ -81,7 +81,8 @@ def start_job(
 ) -> Job:
     """Scan the rows, and check the estimator's parameters against what they hold."""
     seed = int(check_random_state(parameters["random_state"]).randint(2**31 - 1))
-    source, path = source.read_ahead(backend).watched(progress), parameters["checkpoint"]
+    source = source.read_ahead(backend).keeping_uploads(backend).watched(progress)
+    path = parameters["checkpoint"]
     progress.stage("reading the rows")
     categorical = () if parameters["categorical"] is None else parameters["categorical"]
     n_sampled = sample_size(source.n_rows, source.n_columns)

@@ -31,7 +31,7 @@ def made_monotone(
     job: Job, model: CoreModel, states: States, sizes: Sequence[float] | None = None
 ) -> States:
     """`sizes` are those of the rows that gave the `states`; by default, of all rows."""
-    regression, backend = model.regressions[0], job.backend
+    regression, backend = model.regressions[0], model.backend
     sample, encoder, nodes = model.design
     core = regression.fit.core
     signs = job.limits.signs(encoder.variables)

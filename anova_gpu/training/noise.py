@@ -17,7 +17,7 @@ from anova_gpu.features.sample import Sample
 from anova_gpu.losses.families import Tweedie
 from anova_gpu.losses.laws import law_of
 from anova_gpu.selection.core import columns_in, enclosing_terms
-from anova_gpu.selection.core_model import CoreModel, Setup, constant_model
+from anova_gpu.selection.core_model import CoreModel, constant_model
 from anova_gpu.selection.late_terms import LEAST_GAIN
 from anova_gpu.selection.limits import Limits
 from anova_gpu.selection.moves import Regression
@@ -97,7 +97,6 @@ def _curve(
     model: CoreModel, rows: LeftOut, sizes: np.ndarray, exponent: int
 ) -> tuple[NoiseCurve | None, np.ndarray]:
     """And its factors at the sample's rows, by which the errors have the usual size."""
-    _, rules, backend = model.setup
     whole = model.survey.sample
     weights = rows.sample.weights
     chosen, flat = np.flatnonzero(rows.is_usable)[: _CURVE_ROWS[1]], np.ones(len(sizes))
@@ -107,7 +106,7 @@ def _curve(
     survey = model.survey.with_column(rows.fitted)
     targets = np.maximum(targets, _LEAST_SIZE**exponent)
     sample = replace(survey.sample, y=targets, groups=rows.sample.groups)
-    setup = Setup(Limits(max_order=2), rules, backend)
+    setup = model.setup._replace(limits=Limits(max_order=2))
     curve = constant_model(setup, survey, model.style, sample.take(chosen), Tweedie(2))
     for order in (1, 2):
         grown = curve.each(
@@ -119,8 +118,8 @@ def _curve(
     if not search.fit.priors:
         return None, flat
     encoder, indices = curve.design.encoder, search.fit.core.indices
-    nodes = encoder.nodes(encoder.codes(sample.table), backend)
-    logs = backend.to_host(search.values_at(nodes)) / exponent
+    nodes = encoder.nodes(encoder.codes(sample.table), curve.backend)
+    logs = curve.backend.to_host(search.values_at(nodes)) / exponent
     squares, weights = (sizes / np.exp(logs)) ** 2, weights * rows.is_plain
     squares = np.minimum(squares, _WILD_SIZE**2 * np.average(squares, weights=weights))
     shift = -math.log(np.average(squares, weights=weights)) / 2

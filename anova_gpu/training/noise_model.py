@@ -3,9 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
+from anova_gpu.backends import Array, home_of
 from anova_gpu.features.encoder import Variable
 from anova_gpu.losses.laws import law_of
+from anova_gpu.series.column_maps import Piecewise
 from anova_gpu.series.terms import Terms
 
 SCORES = np.linspace(-4, 4, 41)  # the normal scores at which a calibration is tabulated
@@ -40,26 +43,28 @@ class NoiseModel:
         return self.variation * self.typical_mean * (means / self.typical_mean) ** (power / 2)
 
     def interval(
-        self, moments: np.ndarray, power: float, level: float, exposure: np.ndarray | float
-    ) -> np.ndarray:
-        """The ends, as columns. `moments` has the predictor, the mean, the noise's standard
-        deviation and the mean's own."""
-        from scipy import special
-
-        predictor, mean, noise, doubt = moments.T
-        spread = np.hypot(noise * np.sqrt(exposure), doubt * exposure)
-        law, ends = law_of(power, self.is_whole), []
-        for score in np.array([1, -1]) * special.ndtri((1 - level) / 2):
-            scores = np.full(len(mean), score)
-            if self.bands is not None and self.calibration is not None:
-                inside = float(np.clip(score, SCORES[0], SCORES[-1]))
-                by_band = [np.interp(inside, SCORES, own) for own in self.calibration]
-                scores += np.interp(predictor, self.bands, by_band) - inside
-            ends.append(law.quantiles(scores, mean * exposure, spread))
-        low, high = ends
+        self, moments: Array, power: float, level: float, exposure: Array | float
+    ) -> Array:
+        """The ends, as columns, on the device of the `moments`. Those are the predictor, the mean,
+        the noise's standard deviation and the mean's own."""
+        home = home_of(moments)
+        xp, (predictor, mean, noise, doubt) = home.xp, moments.T
+        spread = xp.hypot(noise * exposure**0.5, doubt * exposure)
+        nominal = np.array([1, -1]) * special.ndtri((1 - level) / 2)
+        scores = home.columns.mapped([predictor] * 2, [self._calibrated(own) for own in nominal])
+        law = law_of(power, self.is_whole)
+        low, high = (law.quantiles(own, mean * exposure, spread) for own in scores)
         least, most = self.limits
         near = _NEAR_LIMIT * spread * (power == 0)
         # Many targets lie on a limit itself, so an end that stops just short would miss them all.
-        low = np.where(low - least < near, least, low)
-        high = np.where(most - high < near, most, high)
-        return np.clip(np.column_stack([low, high]), least, most)
+        low = xp.where(low - least < near, least, low)
+        high = xp.where(most - high < near, most, high)
+        return xp.clip(xp.stack([low, high], axis=1), least, most)
+
+    def _calibrated(self, score: float) -> Piecewise:
+        """What left-out rows had in place of this normal score, by the predictor."""
+        if self.bands is None or self.calibration is None:
+            return Piecewise.steps([0], [score], np.nan)
+        inside = float(np.clip(score, SCORES[0], SCORES[-1]))
+        by_band = np.array([np.interp(inside, SCORES, own) for own in self.calibration])
+        return Piecewise.through(self.bands, by_band + (score - inside), np.nan)

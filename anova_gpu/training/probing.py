@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from anova_gpu.backends import Array
 from anova_gpu.features.encoder import LABEL
 from anova_gpu.selection.candidates import Residuals
 from anova_gpu.selection.core import columns_in, enclosing_terms
@@ -79,10 +80,9 @@ def _cells(
     return np.reshape(corner, [n if axis in axes else 1 for axis, n in enumerate(shape)])
 
 
-def _scores(recipe: Recipe, nodes: Nodes, residuals: Residuals) -> list[np.ndarray]:
-    sums = recipe.make(nodes).pull_back(None, residuals.values[None], residuals.weights)
-    return [nodes.backend.to_host(sums)[0]]
+def _scores(recipe: Recipe, nodes: Nodes, residuals: Residuals) -> list[Array]:
+    return [recipe.make(nodes).pull_back(None, residuals.values[None], residuals.weights)[0]]
 
 
-def _counts(recipe: Recipe, nodes: Nodes, residuals: Residuals) -> list[np.ndarray]:
-    return [nodes.backend.to_host(recipe.make(nodes).pull_back(None, residuals.weights[None]))[0]]
+def _counts(recipe: Recipe, nodes: Nodes, residuals: Residuals) -> list[Array]:
+    return [recipe.make(nodes).pull_back(None, residuals.weights[None])[0]]

@@ -1,12 +1,12 @@
 """All predictors of a model beyond their cores, on one set of rows: their growth and solves."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 
+from anova_gpu.boundary.warning import warn
 from anova_gpu.losses.dispersion import dispersion_of
 from anova_gpu.selection.core_model import CoreModel
 from anova_gpu.selection.mode import Unknowns, posterior_mode
@@ -70,7 +70,7 @@ class Refinement:
         )
         if is_final and not (is_costly or report.converged):
             message = f"the final solve ended early ({report}); lower max_coefficients"
-            warnings.warn(message, ConvergenceWarning, stacklevel=6)
+            warn(message, ConvergenceWarning)
         return tuple(state.solved(own) for state, own in zip(states, solutions, strict=True))
 
     def _by_least_squares(self, states: States, enough: float, max_iterations: int) -> _Solution:
@@ -117,7 +117,7 @@ class Refinement:
         return [z * own.scale for z, own in zip(modes, unknowns, strict=True)], report
 
     def _solve(self, solver: Solver, gradient: np.ndarray) -> np.ndarray:
-        backend = self.job.backend
+        backend = self.model.backend
         return backend.to_host(solver.precondition(backend.asarray(gradient[None])))[0]
 
     def _predictors(self, states: States) -> Predictors:

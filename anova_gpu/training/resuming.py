@@ -1,6 +1,5 @@
 """The states of the search and of the learning on all rows, as the sections of a checkpoint."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import fields, replace
 from typing import Any, NamedTuple
@@ -8,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from anova_gpu.backends import CPU, home_of, move
+from anova_gpu.boundary.warning import warn
 from anova_gpu.features.warps import Style
 from anova_gpu.losses.families import NegativeBinomial, Softmax, Squared, Tweedie
 from anova_gpu.selection.core_model import CoreModel
@@ -38,7 +38,7 @@ _RECORDS = {kind.__name__: kind for kind in (*_PLAIN, NegativeBinomial, Softmax,
 _LEFT_OUT = {
     CoreModel: ("setup", "survey", "design"),
     Regression: ("limits", "rules"),
-    LeastSquares: ("design",),
+    LeastSquares: ("design", "device"),
     Fit: ("core",),
 }
 
@@ -50,10 +50,9 @@ class Journal:
         self._checkpoint = checkpoint
         if checkpoint and checkpoint.is_resumed and not checkpoint.section(PATH):
             checkpoint.forget()
-            warnings.warn(
+            warn(
                 f"the checkpoint {checkpoint.path} is from an earlier release, whose search "
-                "differs; the fit starts afresh and replaces it",
-                stacklevel=4,
+                "differs; the fit starts afresh and replaces it"
             )
 
     def path(self, name: str, start: Path) -> Path:
@@ -88,24 +87,18 @@ def _restored_point(saved: Any, start: Point) -> Point:
 
 def _restored_model(saved: dict[str, Any], blank: CoreModel) -> CoreModel:
     survey = replace(blank.survey, jumps=saved.pop("jumps"), point_values=saved.pop("point_values"))
-    design = Design.of(blank.design.sample, survey.encoder(saved["style"]), blank.setup.backend)
+    design = Design.of(blank.design.sample, survey.encoder(saved["style"]), CPU)
     regressions = tuple(
         _restored_regression(own, blank, design) for own in saved.pop("regressions")
     )
-    return replace(blank, survey=survey, design=design, regressions=regressions, **saved)
+    return replace(blank, survey=survey, design=design, regressions=regressions, **saved).placed()
 
 
 def _restored_regression(saved: dict[str, Any], blank: CoreModel, design: Design) -> Regression:
-    limits, rules, backend = blank.setup
-    placed = {
-        name: backend.asarray(own) if isinstance(own, np.ndarray) else own
-        for name, own in saved["problem"].items()
-    }
-    problem, fit = LeastSquares(design, **placed), saved["fit"]
-    factor, gram = backend.asarray(fit["posterior"].factor), backend.asarray(fit.pop("gram"))
-    core = problem.core(fit["priors"], factor.dtype.type, gram=gram)
-    posterior = fit.pop("posterior")._replace(factor=factor)
-    return Regression(problem, Fit(core, posterior=posterior, **fit), limits, rules)
+    limits, rules, device = blank.setup
+    problem, fit = LeastSquares(design, device, **saved["problem"]), saved["fit"]
+    core = problem.core(fit["priors"], fit["posterior"].factor.dtype.type, gram=fit.pop("gram"))
+    return Regression(problem, Fit(core, **fit), limits, rules)
 
 
 def _plain_fields(record: Any) -> dict[str, Any]:

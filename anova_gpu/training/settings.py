@@ -1,11 +1,11 @@
 """Checks the estimator's parameters against the table, and names columns by position."""
 
-import warnings
 from collections.abc import Iterable, Mapping, Sized
 from numbers import Integral, Real
 from typing import Any
 
 from anova_gpu.boundary.arguments import column_indices, real_number, whole_number
+from anova_gpu.boundary.warning import warn
 from anova_gpu.features.columns import CATEGORY, Table
 from anova_gpu.selection.limits import MAX_ORDER, Limits
 from anova_gpu.series.terms import Term, Terms
@@ -130,7 +130,7 @@ def plain_model(
     if bandwidths is None and not isinstance(given, Mapping):
         if alpha != 1:
             message = "alpha is ignored, as the penalties are learned; give bandwidths to use it"
-            warnings.warn(message, stacklevel=3)
+            warn(message)
         return None
     if limits.monotone or not is_least_squares:
         raise ValueError(

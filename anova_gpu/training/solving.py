@@ -116,6 +116,7 @@ class Solver:
             start_gradient=lambda: backend.asarray(scores() * self.scale - start),
             least_gain=enough * self._noise,
             restarts=0,
+            check_every=1,  # a needless pass would cost more than a wait for the card
         )
         return backend.to_host(solution.coefficients[0, 0]) * self.scale, solution.reports[0]
 

@@ -11,6 +11,8 @@ from anova_gpu.series.terms import Terms
 from anova_gpu.transform.nodes import Nodes
 from anova_gpu.transform.real_form import RealEngine
 
+_MOST_SINGLE_ROWS = 4096  # of a block in float32, whose sums lose digits as they grow
+
 
 class DirectEngine(RealEngine):
     _sums: DirectSums
@@ -32,6 +34,8 @@ class DirectEngine(RealEngine):
         rows = max(1, self._backend.spare_bytes() // (32 * self._real_size))
         if not longest:
             rows = min(rows, max(512, rows // 8))
+        if self._nodes.precision == np.float32:
+            rows = min(rows, _MOST_SINGLE_ROWS)
         for start in range(0, len(self._nodes), rows):
             yield start, min(start + rows, len(self._nodes))
 

@@ -1,12 +1,12 @@
 """The public face of the transform: checked input, column vectors, SciPy's operator protocol."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
 from anova_gpu.backends import Array, device_for, home_of, move
 from anova_gpu.boundary.arguments import one_of, real_number
+from anova_gpu.boundary.warning import warn
 from anova_gpu.series.bases import Basis, check_bandwidths
 from anova_gpu.series.terms import Term, Terms, check_terms
 from anova_gpu.transform.arrays import vector_batch
@@ -31,7 +31,7 @@ def checked_operator(
     check_bandwidths(check_terms(terms, len(nodes.bases)), nodes.bases)
     accuracy = real_number("accuracy", accuracy, 1e-16, 0.1)
     if one_of("method", method, METHODS) == "nufft" and (problem := nodes.backend.nufft_problem):
-        warnings.warn(f"using direct sums, because {problem}", RuntimeWarning, stacklevel=3)
+        warn(f"using direct sums, because {problem}", RuntimeWarning)
     return Operator(nodes, terms, method, accuracy)
 
 

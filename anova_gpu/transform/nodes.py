@@ -1,6 +1,7 @@
 """Checked nodes on a device, stored as one row of angles per variable."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -43,7 +44,19 @@ class Nodes:
         return replace(self, angles=self.angles.take(self.backend.asarray(rows), axis=1))
 
     def astype(self, precision: Any) -> "Nodes":
+        if precision == np.float32:
+            return replace(self, angles=self._single_angles)
         return replace(self, angles=self.angles.astype(precision, copy=False))
+
+    def on(self, backend: Backend) -> "Nodes":
+        if backend is self.backend:
+            return self
+        return replace(self, backend=backend, angles=move(self.angles, backend))
+
+    @cached_property
+    def _single_angles(self) -> Array:
+        """All operators at these nodes share one copy."""
+        return self.angles.astype(np.float32, copy=False)
 
 
 def _few_values(angles: Array, backend: Backend, are_expected: bool) -> FewValues | None:
@@ -81,7 +94,7 @@ def place_nodes(X: Any, basis: Basis, device: str, dtype: Any = None, first_row:
             for column in np.flatnonzero(bounded & ((low < -slack) | (high > 1 + slack))).tolist():
                 _refuse(backend.to_host(block[column]), first_row + start, column, bases)
             for variable in (v for v, name in enumerate(bases) if name == "normal"):
-                block[variable] = backend.normal_cdf(block[variable])
+                block[variable] = backend.special.ndtr(block[variable])
             if len(set(bases)) == 1:
                 angles[:, start : start + step] = angle(bases[0], block, xp)
             else:

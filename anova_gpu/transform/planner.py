@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from anova_gpu.backends import Backend
 from anova_gpu.series.axes import CODE, SPREAD
 from anova_gpu.series.bases import BASES
 from anova_gpu.series.grid_layout import ORDER, GridTerm
@@ -40,12 +41,15 @@ def plan_terms(
     accuracy: Accuracy,
     columns: np.ndarray | None = None,
     n_rows: int | None = None,
+    backend: Backend | None = None,
 ) -> Plan:
     """The cheapest plan. A term that the wanted engine cannot serve gets the cheapest that can.
 
-    With `n_rows`, it is for so many nodes, of which these are a sample.
+    With `n_rows` and `backend`, it is for so many nodes there, of which these are a sample.
     """
-    planner = _Planner(nodes, terms, method, accuracy, columns, n_rows or len(nodes))
+    planner = _Planner(
+        nodes, terms, method, accuracy, columns, n_rows or len(nodes), backend or nodes.backend
+    )
     plans = [planner.plan(None)]
     if method == "grid" or (method == "auto" and plans[0].seconds > planner.costs.grid_call):
         plans += map(planner.plan, WIDTHS[nodes.precision])
@@ -61,9 +65,10 @@ class _Planner:
         accuracy: Accuracy,
         columns: np.ndarray | None,
         n_nodes: int,
+        backend: Backend,
     ) -> None:
         self._nodes, self._terms, self._method, self._n_nodes = nodes, terms, method, n_nodes
-        self.costs, self._limits = nodes.backend.costs(nodes.precision), nodes.backend.grid_limits()
+        self.costs, self._limits = backend.costs(nodes.precision), backend.grid_limits()
         periodic = [basis == "exp" for basis in nodes.bases]
         self._rows = n_nodes * (2 if any(periodic) else 1)
         self._shapes = {u: tuple(n - 1 for n in real_bandwidths(u, terms, periodic)) for u in terms}

@@ -64,9 +64,8 @@ def test_rates_are_timed_once_and_kept(gpu, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("route", ["direct", "grid", "nufft"])
 def test_the_planner_takes_the_route_that_was_fastest(emulated, monkeypatch, route):
-    rates = tuning.Rates(*(tuning.Probe(1e-9, own) for own in (1e-6, 1, 1, 1, 1)))._replace(
-        **{route: tuning.Probe(1e-9, 1e-12)}
-    )
+    rates = tuning.Rates(*(tuning.Probe(1e-9, own) for own in (1e-6, 1, 1, 1, 1, 1e-12)))
+    rates = rates._replace(**{route: tuning.Probe(1e-9, 1e-12)})
     monkeypatch.setattr(backend, "rates_of", lambda *_: rates)
     assert ag.GroupedTransform(X, ag.Terms({(0, 1): 8}), device="cuda").methods == {(0, 1): route}
     single = ag.GroupedTransform(X, ag.Terms({(0, 1): 8}), device="cuda", dtype="float32")

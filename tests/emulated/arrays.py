@@ -15,13 +15,54 @@ class Machine(threading.local):
     """The current device and stream belong to a thread; the rest is shared."""
 
     device = 0
-    stream = SimpleNamespace(ptr=0)
     raises_linalg_errors = False
     counts = Counter()  # noqa: RUF012
     launches = []  # noqa: RUF012
 
 
 machine = Machine()
+
+
+class Event:
+    """It is never done until it is waited for, as on a card that lags behind the host."""
+
+    done = False
+
+    def __init__(self, stream):
+        self.stream, self.n_copies = stream, len(stream.copies)
+
+    def synchronize(self):
+        self.done = True
+        self.stream.finish(self.n_copies)
+
+
+class Stream:
+    """Copies that are given to it happen only once something waits for them."""
+
+    def __init__(self, non_blocking=False):
+        self.ptr, self.copies, self._n_done = id(self), [], 0
+
+    def __enter__(self):
+        self._previous, machine.stream = machine.stream, self
+        return self
+
+    def __exit__(self, *_):
+        machine.stream = self._previous
+
+    def record(self):
+        return Event(self)
+
+    def wait_event(self, event):
+        event.synchronize()
+
+    def finish(self, n_copies):
+        for target, source in self.copies[self._n_done : n_copies]:
+            target[...] = source
+        self._n_done = max(self._n_done, n_copies)
+
+
+Machine.stream = Stream()
+Machine.stream.ptr = 0
 
 
 class OutOfMemoryError(MemoryError):
@@ -96,6 +137,15 @@ class DeviceArray:
     def __cuda_array_interface__(self):
         return self._data.__array_interface__
 
+    @property
+    def data(self):
+        return SimpleNamespace(ptr=unwrap(self).ctypes.data)
+
+    def set(self, host, stream):
+        assert (host.dtype, host.shape) == (self.dtype, self.shape)
+        machine.counts.update(uploads=1, uploaded_bytes=host.nbytes)
+        stream.copies.append((unwrap(self), host))
+
     def __dlpack_device__(self):
         return 2, self.device.id
 
@@ -112,8 +162,8 @@ class DeviceArray:
 
         def method(*args, **keywords):
             check_keywords(real, keywords)
-            if name == "reshape":
-                return DeviceArray(self._data.reshape(*args), self.device.id)
+            if name in ("reshape", "view"):
+                return DeviceArray(getattr(self._data, name)(*args), self.device.id)
             machine.counts["operations"] += 1
             options = {key: unwrap(value) for key, value in keywords.items()}
             return wrap(getattr(unwrap(self), name)(*unwrap(args), **options), name == "take")

@@ -19,7 +19,10 @@
 #define __shared__ static thread_local
 #define __syncthreads() emulator::pause_at(__LINE__)
 
+using std::fabs;
 using std::fma;
+using std::frexp;
+using std::ldexp;
 using std::rint;
 struct Index { unsigned x, y, z; };
 static Index threadIdx, blockIdx, blockDim, gridDim;
@@ -29,7 +32,8 @@ inline void sincospif(float t, float* sine, float* cosine) {
     *sine = std::sin(M_PI * t), *cosine = std::cos(M_PI * t);
 }
 
-inline unsigned long long atomicAdd(unsigned long long* sum, unsigned long long share) {
+template <typename Unsigned>
+inline Unsigned atomicAdd(Unsigned* sum, Unsigned share) {
     return (*sum += share) - share;  // fibers switch only at barriers
 }
 

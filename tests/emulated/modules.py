@@ -11,6 +11,7 @@ from emulated import compiler
 from emulated.arrays import (
     DeviceArray,
     OutOfMemoryError,
+    Stream,
     check_keywords,
     download,
     machine,
@@ -78,16 +79,40 @@ class Device:
         machine.device = self._previous
 
 
-class Stream:
-    def __init__(self, non_blocking=False):
-        self.ptr = id(self)
+class MemoryPool:
+    _limit = 0
 
-    def __enter__(self):
-        self._previous, machine.stream = machine.stream, self
-        return self
+    def malloc(self, size):
+        raise NotImplementedError
 
-    def __exit__(self, *_):
-        machine.stream = self._previous
+    def get_limit(self):
+        return self._limit
+
+    def set_limit(self, size):
+        self._limit = size
+
+    def free_bytes(self):
+        return 0
+
+    def used_bytes(self):
+        return 0
+
+    def free_all_blocks(self):
+        machine.counts.update(pool_releases=1)
+
+
+def fuse(kernel_name):
+    """One operation, by NumPy; `-m gpu` checks that CuPy can trace the formula."""
+
+    def decorator(formula):
+        def run(*operands):
+            machine.counts["operations"] += 1
+            results = formula.func(np, *map(operand, operands), **formula.keywords)
+            return wrap(results)
+
+        return run
+
+    return decorator
 
 
 class RawModule:
@@ -169,16 +194,17 @@ def make_modules():
         driverGetVersion=lambda: 12090,
         getDeviceProperties=lambda _: {"name": b"Emulated card", "totalGlobalMem": 2**31},
     )
+    pool = MemoryPool()
     cuda = Mirror(
         "cupy.cuda",
         Device=Device,
         Stream=Stream,
+        MemoryPool=MemoryPool,
+        get_allocator=lambda: pool.malloc,
+        alloc_pinned_memory=bytearray,
         get_current_stream=lambda: machine.stream,
         runtime=runtime,
         memory=Mirror("cupy.cuda.memory", OutOfMemoryError=OutOfMemoryError),
-    )
-    pool = SimpleNamespace(
-        free_bytes=lambda: 0, free_all_blocks=lambda: machine.counts.update(pool_releases=1)
     )
     modules = [
         Mirror(
@@ -190,6 +216,7 @@ def make_modules():
             from_dlpack=lambda array: array.__dlpack__(),
             get_default_memory_pool=lambda: pool,
             RawModule=RawModule,
+            __version__=real_cupy.__version__,
             cuda=cuda,
             linalg=Mirror("cupy.linalg", np.linalg, cholesky=cholesky),
         ),
@@ -199,6 +226,10 @@ def make_modules():
         Mirror("cupyx.scipy.special", special),
         Mirror("cupyx.scipy.sparse", csr_matrix=CsrMatrix),
     ]
-    for stand_in, real in ((Device, real_cupy.cuda.Device), (pool, real_cupy.cuda.MemoryPool)):
+    modules[0].fuse = fuse  # the real one's signature hides its keywords
+    for stand_in, real in (
+        (Device, real_cupy.cuda.Device),
+        (MemoryPool, real_cupy.cuda.MemoryPool),
+    ):
         assert all(hasattr(real, name) for name in vars(stand_in) if not name.startswith("_"))
     return {module.__name__: module for module in modules}

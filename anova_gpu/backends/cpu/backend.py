@@ -9,18 +9,18 @@ import numpy as np
 from scipy import linalg, special
 
 from anova_gpu.backends.cpu import lookup
+from anova_gpu.backends.cpu.columns import CpuColumns
 from anova_gpu.backends.cpu.grid_sums import WORK_BYTES, CpuGridSums
 from anova_gpu.backends.cpu.simd import REGISTER_BYTES
 from anova_gpu.backends.cpu.sums import CpuSums
 from anova_gpu.backends.cpu.threads import thread_count, thread_map
-from anova_gpu.backends.protocol import Array, Costs, GridLimits, Item, Result
+from anova_gpu.backends.protocol import Array, ColumnKernels, Costs, GridLimits, Item, Result
 from anova_gpu.series.axes import Axis
 from anova_gpu.series.grid_layout import GridLayout
 from anova_gpu.series.layout import Layout
 
 _WIDEST_MATRIX = 128  # beyond it, an FFT is faster
-_SMALL_TRIANGLE = 128
-_MANY_SEARCHES = 10_000  # fewer do not repay the loading of a kernel
+_SMALL_TRIANGLE = 128  # is inverted whole, since its halves would cost more in calls
 
 
 class FinufftPlan:
@@ -49,6 +49,8 @@ class FinufftPlan:
 class CpuBackend:
     name = "cpu"
     xp: Any = np
+    special: Any = special
+    columns: ColumnKernels = CpuColumns()
     is_slow_in_double = False
     check_every = 1
     stream_values = 2**16
@@ -91,6 +93,9 @@ class CpuBackend:
     def spare_bytes(self) -> int:
         return 2**30
 
+    def batch_values(self) -> int:
+        return 2**22
+
     def plan_bytes(self, n_nodes: int, grid_bytes: int) -> int:
         return 8 * n_nodes  # the sort order; grids are allocated per call
 
@@ -125,15 +130,12 @@ class CpuBackend:
         lookup.locate(np.require(values, None, ("C", "A", "W")), knots, places)
         return places
 
-    def interpolate(self, values: np.ndarray, knots: np.ndarray, heights: np.ndarray) -> np.ndarray:
-        if len(values) < _MANY_SEARCHES:
-            return np.interp(values, knots, heights)
-        out = np.empty(len(values))
-        lookup.interpolate(np.require(values, float, ("C", "A", "W")), knots, heights, out)
-        return out
+    def count_quantiles(
+        self, chances: np.ndarray, size: np.ndarray, success: np.ndarray
+    ) -> np.ndarray:
+        from scipy.stats import nbinom  # slow to import
 
-    def normal_cdf(self, values: np.ndarray) -> np.ndarray:
-        return special.ndtr(values)
+        return nbinom.ppf(chances, size, success)
 
     def nufft_plan(
         self, modes: tuple[int, ...], batch: int, accuracy: float, precision: np.dtype

@@ -11,7 +11,7 @@ from anova_gpu.backends.cpu.grid_kernels import PADDING, run_steps, sort_nodes, 
 from anova_gpu.backends.cpu.threads import thread_count, thread_map
 from anova_gpu.backends.cpu.wide_axes import from_grid, to_grid
 from anova_gpu.series.axes import Axis
-from anova_gpu.series.grid_layout import MATRIX, NO_MATRIX, ORDER, TERM, GridLayout
+from anova_gpu.series.grid_layout import MATRIX, N_SPREAD, NO_MATRIX, ORDER, TERM, GridLayout
 
 WORK_BYTES = 2**24  # of grids at a time: they stay in the last cache, and the allocator keeps them
 _SORT_BYTES = 2**18  # a larger grid leaves the second cache, so its nodes come in its own order
@@ -93,7 +93,7 @@ class CpuGridSums:
         return work
 
     def _grouped(self, terms: np.ndarray) -> list[_Group]:
-        layout, n_spread = self._layout, terms[:, 5]
+        layout, n_spread = self._layout, terms[:, N_SPREAD]
         first_spread = terms[np.arange(len(terms)), ORDER - np.maximum(n_spread, 1)]
         is_large = (n_spread > 1) & (terms[:, -1] * self._dtype.itemsize > _SORT_BYTES)
         leaders, groups = np.where(is_large, layout.axes[first_spread, 1], -1), []

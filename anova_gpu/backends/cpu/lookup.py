@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from anova_gpu.backends.cpu.simd import kernel
+from anova_gpu.backends.cpu.simd import inlined, kernel
 
 _BLOCK = 256  # searches that advance together, so that none waits for its own last step
+_VALUES_PER_BUCKET, _MOST_BUCKETS = 8, 4096  # fewer values do not repay one; more leave the cache
 
 
 @kernel
@@ -25,17 +26,46 @@ def locate(values: np.ndarray, knots: np.ndarray, places: np.ndarray) -> None:
 
 
 @kernel
-def interpolate(
-    values: np.ndarray, knots: np.ndarray, heights: np.ndarray, out: np.ndarray
+def piecewise(
+    values: np.ndarray,
+    knots: np.ndarray,
+    heights: np.ndarray,
+    slopes: np.ndarray,
+    missing: float,
+    out: np.ndarray,
 ) -> None:
+    """As `Piecewise` describes it. Even buckets leave each search only the knots in one of them."""
+    n_buckets, last = min(1 + len(values) // _VALUES_PER_BUCKET, _MOST_BUCKETS), len(knots) - 1
+    origin, scale = knots[0], n_buckets / (knots[last] - knots[0])
+    scale = scale if 0 < scale < np.inf else 0.0
+    counts = np.zeros(n_buckets, np.int64)
+    for knot in knots:
+        counts[_bucket((knot - origin) * scale, n_buckets)] += 1
+    firsts, widest, below = np.empty(n_buckets, np.int64), 1, 0
+    for bucket in range(n_buckets):
+        firsts[bucket] = max(below - 1, 0)
+        below += counts[bucket]
+        widest = max(widest, below - firsts[bucket])
+
     places = np.empty(_BLOCK, np.int64)
-    slopes = np.zeros(len(knots))
-    for k in range(len(knots) - 1):
-        slopes[k] = (heights[k + 1] - heights[k]) / (knots[k + 1] - knots[k])
     for first in range(0, len(values), _BLOCK):
-        own = values[first : first + _BLOCK]
-        locate(own, knots, places[: len(own)])
+        own, size = values[first : first + _BLOCK], widest
+        for i in range(len(own)):
+            start = firsts[_bucket((own[i] - origin) * scale, n_buckets)]
+            places[i] = min(start, len(knots) - widest)
+        while size > 1:
+            half = size // 2
+            for i in range(len(own)):
+                places[i] += half * (knots[np.uintp(places[i] + half)] <= own[i])
+            size -= half
         for i in range(len(own)):
             at = np.uintp(places[i])
-            beyond = min(own[i], knots[-1]) - knots[at]
-            out[np.uintp(first + i)] = heights[at] + (slopes[at] * beyond if beyond > 0 else 0.0)
+            beyond = own[i] - knots[at]
+            rise = slopes[at] * beyond if (beyond > 0) & (slopes[at] != 0) else 0.0
+            out[np.uintp(first + i)] = heights[at] + rise if own[i] == own[i] else missing
+
+
+@inlined
+def _bucket(place: float, n_buckets: int) -> np.uintp:
+    """It never falls as the place grows, and NaN gets the first."""
+    return np.uintp(min(place if place > 0 else 0.0, n_buckets - 1.0))

@@ -8,14 +8,21 @@ from typing import Any
 
 import numpy as np
 
+from anova_gpu.backends.cuda.columns import CudaColumns
 from anova_gpu.backends.cuda.cufinufft_plan import CufinufftPlan
 from anova_gpu.backends.cuda.dense_sums import DenseSums
 from anova_gpu.backends.cuda.grid_sums import CudaGridSums
 from anova_gpu.backends.cuda.kernels import Kernels
-from anova_gpu.backends.cuda.libraries import INSTALL, clear_cufinufft_error, load_cufinufft
+from anova_gpu.backends.cuda.libraries import (
+    clear_cufinufft_error,
+    cufinufft_advice,
+    load_cufinufft,
+)
+from anova_gpu.backends.cuda.memory import power_of_two, room_on_card
 from anova_gpu.backends.cuda.sums import CudaSums
 from anova_gpu.backends.cuda.tuning import NEVER, Rates, costs_of, rates_of
-from anova_gpu.backends.protocol import Array, Costs, GridLimits, Item, Result
+from anova_gpu.backends.matrices import diagonal_of
+from anova_gpu.backends.protocol import Array, ColumnKernels, Costs, GridLimits, Item, Result
 from anova_gpu.backends.selfcheck import check_nufft
 from anova_gpu.series.axes import Axis
 from anova_gpu.series.grid_layout import GridLayout
@@ -23,6 +30,8 @@ from anova_gpu.series.layout import Layout
 
 _DLPACK_CUDA, _DLPACK_MANAGED = 2, 13
 _SLOW_RATIO = 8  # of float32 to float64; cards for computing have 2, and others 32 or 64
+_BATCH_BYTES = 16  # for each value of a batch: a few arrays in float32
+_MOST_COUNT = 2.0**62
 _WIDEST_MATRIX = 2048  # with its transpose, it takes about 130 MB
 
 
@@ -54,6 +63,8 @@ class CudaBackend:
         self._attributes = cupy.cuda.Device(index).attributes
         self._capability = int(cupy.cuda.Device(index).compute_capability)
         self.is_slow_in_double = self._attributes["SingleToDoublePrecisionPerfRatio"] >= _SLOW_RATIO
+        self._busy_blocks = 8 * self._attributes["MultiProcessorCount"]
+        self.columns: ColumnKernels = CudaColumns(cupy, self._kernels, self._busy_blocks)
         self._rates: dict[np.dtype, Rates] = {}
 
     def describe(self) -> str:
@@ -77,7 +88,7 @@ class CudaBackend:
         try:
             self._cufinufft = load_cufinufft()
         except (ImportError, OSError, RuntimeError) as error:
-            return f"cufinufft does not import ({error}); run {INSTALL}"
+            return f"cufinufft does not import ({error}); {cufinufft_advice()}"
         if problem := check_nufft(self):
             clear_cufinufft_error()
             return (
@@ -94,21 +105,24 @@ class CudaBackend:
     def rates(self, precision: np.dtype) -> Rates:
         if precision not in self._rates:
             driver = self.xp.cuda.runtime.driverGetVersion()
-            card = f"{self.describe()} {driver} {self.nufft_problem is None}"
+            card = f"{self.describe()} {driver} {self.xp.__version__} {self.nufft_problem is None}"
             self._rates[precision] = rates_of(self, precision, card)
         return self._rates[precision]
 
     def free_bytes(self, for_nufft: bool = False) -> int:
         with self.activate():
-            cached = 0 if for_nufft else self.xp.get_default_memory_pool().free_bytes()
-            return int(self.xp.cuda.Device().mem_info[0] + cached)
+            return self.xp.cuda.Device().mem_info[0] if for_nufft else room_on_card(self.xp).free
 
     def spare_bytes(self) -> int:
         return self.free_bytes() // 4
 
+    def batch_values(self) -> int:
+        return power_of_two(self.spare_bytes() // _BATCH_BYTES)
+
     def is_crowded(self) -> bool:
         with self.activate():
-            return bool(self.free_bytes() < self.xp.cuda.Device().mem_info[1] / 2)
+            room = room_on_card(self.xp)
+        return room.free < room.total / 2
 
     def plan_bytes(self, n_nodes: int, grid_bytes: int) -> int:
         return 2 * (8 * n_nodes + 2 * grid_bytes)  # two plans: sort order, grid and FFT workspace
@@ -133,8 +147,9 @@ class CudaBackend:
         with self.activate():
             return self.xp.asnumpy(self.asarray(values))
 
-    def normal_cdf(self, values: Array) -> Array:
-        return importlib.import_module("cupyx.scipy.special").ndtr(values)
+    @property
+    def special(self) -> Any:
+        return importlib.import_module("cupyx.scipy.special")
 
     def sparse(self, matrix: Any) -> Any:
         matrix.sum_duplicates()
@@ -147,8 +162,7 @@ class CudaBackend:
         )
 
     def kernel_sums(self, angles: Array, layout: Layout) -> CudaSums:
-        busy_blocks = 8 * self._attributes["MultiProcessorCount"]
-        return CudaSums(self.xp, self._kernels, angles, layout, busy_blocks)
+        return CudaSums(self.xp, self._kernels, angles, layout, self._busy_blocks)
 
     def grid_limits(self) -> GridLimits:
         return GridLimits(self.spare_bytes() // 2, _WIDEST_MATRIX, _WIDEST_MATRIX)
@@ -156,14 +170,22 @@ class CudaBackend:
     def grid_sums(
         self, angles: Array, codes: Array, layout: GridLayout, axes: Sequence[Axis]
     ) -> CudaGridSums:
-        busy_blocks, work_bytes = 8 * self._attributes["MultiProcessorCount"], self.grid_limits()[0]
-        return CudaGridSums(self.xp, self._kernels, angles, codes, layout, busy_blocks, work_bytes)
+        sizes = self._busy_blocks, self.grid_limits().work_bytes
+        return CudaGridSums(self.xp, self._kernels, angles, codes, layout, *sizes)
 
     def locate(self, values: Array, knots: Array, dtype: Any) -> Array:
         return self.xp.maximum(self.xp.searchsorted(knots, values, "right") - 1, 0).astype(dtype)
 
-    def interpolate(self, values: Array, knots: Array, heights: Array) -> Array:
-        return self.xp.interp(values, knots, heights)
+    def count_quantiles(self, chances: Array, size: Array, success: Array) -> Array:
+        """By bisection, from Cantelli's bound: CuPy has only the distribution function."""
+        xp, mean = self.xp, size * (1 - success) / success
+        quantiles = xp.ceil(mean + xp.sqrt(mean / success * chances / (1 - chances)))
+        largest = min(float(quantiles.max()), _MOST_COUNT)
+        for power in reversed(range(int(largest).bit_length())):
+            lower = xp.maximum(quantiles - 2.0**power, 0)
+            is_enough = self.special.betainc(size, lower + 1, success) >= chances
+            quantiles = xp.where(is_enough, lower, quantiles)
+        return quantiles
 
     def nufft_plan(
         self, modes: tuple[int, ...], batch: int, accuracy: float, precision: np.dtype
@@ -180,7 +202,9 @@ class CudaBackend:
             cublas.syrk("N", self.xp.ascontiguousarray(block), own, 1.0, 1.0, True)
             if own is not total:
                 total += own
-        total += self.xp.tril(total, -1).T
+        total = total + total.T
+        diagonal = diagonal_of(total)
+        diagonal *= 0.5
         return total
 
     def cholesky(self, matrix: Array) -> Array | None:

@@ -1,4 +1,4 @@
-"""Gridded sums on a GPU: at most four kernel launches a product, for any number of terms."""
+"""Gridded sums on a GPU: a few kernel launches a product, for any number of terms."""
 
 from typing import Any
 
@@ -7,17 +7,23 @@ import numpy as np
 from anova_gpu.backends.cuda.kernels import Kernels
 from anova_gpu.backends.cuda.stages import THREADS
 from anova_gpu.backends.protocol import Array
-from anova_gpu.series.grid_layout import ORDER, STAGE, GridLayout
+from anova_gpu.series.grid_layout import N_SPREAD, ORDER, STAGE, GridLayout
 
 _MAX_GRID = 65_535  # along y and z
-_FULL_SCALE = 2.0**61  # of the sum of all sizes, in fixed point; no weight is above 1
+_FINDING_WORK = 8  # a node's cell, in atomic additions
 
 
 class CudaGridSums:
     def __init__(
-        self, cupy: Any, kernels: Kernels, angles: Array, codes: Array, layout: GridLayout,
-        busy_blocks: int, work_bytes: int,
-    ) -> None:  # fmt: skip
+        self,
+        cupy: Any,
+        kernels: Kernels,
+        angles: Array,
+        codes: Array,
+        layout: GridLayout,
+        busy_blocks: int,
+        work_bytes: int,
+    ) -> None:
         self._cupy, self._kernels, self._busy_blocks = cupy, kernels, busy_blocks
         self._layout, self._dtype, self._n_nodes = layout, angles.dtype, angles.shape[1]
         self._common = (
@@ -31,6 +37,7 @@ class CudaGridSums:
         )
         self._matrices = cupy.asarray(layout.matrices.astype(self._dtype))
         self._slots = cupy.asarray(layout.slots)
+        self._tasks = cupy.asarray(scatter_tasks(layout, self._n_nodes, 4 * busy_blocks))
         stages = (layout.steps[layout.steps[:, STAGE] == stage] for stage in range(ORDER))
         self._stages = [
             (cupy.asarray(steps), int(steps[:, [0, 2, 3]].prod(axis=1).max()))
@@ -55,24 +62,40 @@ class CudaGridSums:
         self, coefficients: Array | None, values: Array | None, weights: Array | None
     ) -> Array:
         cupy, layout = self._cupy, self._layout
-        total: Array = values
-        if coefficients is not None:
-            total = self.forward(coefficients) + (0 if values is None else values)
-        total = total if weights is None else total * weights
-        # One vector at a time, since CuPy sums each row of a matrix in a single block.
-        sizes = cupy.stack([cupy.abs(row).sum(dtype=np.float64) for row in total])[:, None]
-        shares = total / cupy.where(sizes > 0, sizes, 1.0)
-        scaled = cupy.ascontiguousarray(shares * _FULL_SCALE, self._dtype)
-        sums = cupy.empty((len(scaled), len(layout.slots)))
-        for part in self._batches(len(scaled)):
-            counts = cupy.zeros((len(scaled[part]), layout.grid_cells), np.int64)
-            grid = self._shape(len(layout.terms), self._n_nodes, len(counts))
-            self._launch("scatter", grid, np.int64(layout.grid_cells), scaled[part], counts)
-            work = cupy.zeros((len(counts), layout.work_size), self._dtype)
-            work[:, : layout.grid_cells] = counts / _FULL_SCALE
+        given = [] if coefficients is None else [self.forward(coefficients)]
+        given += [] if values is None else [values]
+        sums = cupy.empty((len(given[0]), len(layout.slots)))
+        for part in self._batches(len(sums)):
+            work = self._scattered(*self._weighted([own[part] for own in given], weights))
             self._run_steps(work, transposed=True)
-            sums[part] = work.take(self._slots, axis=1) * sizes[part]
+            sums[part] = work.take(self._slots, axis=1)
         return sums
+
+    def _weighted(self, summands: list[Array], weights: Array | None) -> tuple[Array, Array]:
+        """Their weighted sum, and for each vector the sum of its sizes."""
+        cupy, batch = self._cupy, len(summands[0])
+        inputs = summands[0], summands[1] if len(summands) > 1 else None, weights
+        typed = (own if own is None else cupy.ascontiguousarray(own, self._dtype) for own in inputs)
+        n_groups = min(-(-self._n_nodes // THREADS), -(-self._busy_blocks // batch))
+        weighted = cupy.empty((batch, self._n_nodes), self._dtype)
+        sizes = cupy.empty((batch, n_groups))
+        arguments = np.int64(self._n_nodes), *typed, weighted, sizes
+        self._kernels.launch("weigh", self._dtype, (n_groups, batch), *arguments)
+        return weighted, sizes.sum(axis=1)
+
+    def _scattered(self, values: Array, sizes: Array) -> Array:
+        """A work array with the sums on its grids."""
+        cupy, layout, batch = self._cupy, self._layout, len(values)
+        n_cells = np.int64(layout.grid_cells)
+        sums = cupy.zeros((batch, layout.grid_cells), np.int64)
+        self._launch(
+            "scatter", (len(self._tasks), batch), self._tasks, n_cells, values, sizes, sums
+        )
+        work = cupy.zeros((batch, layout.work_size), self._dtype)
+        grid = -(-layout.grid_cells // THREADS), batch
+        arguments = n_cells, sums, sizes, np.int64(layout.work_size), work
+        self._kernels.launch("to_floating_point", self._dtype, grid, *arguments)
+        return work
 
     def _run_steps(self, work: Array, transposed: bool) -> None:
         for steps, largest in self._stages[:: 1 if transposed else -1]:
@@ -93,3 +116,15 @@ class CudaGridSums:
 
     def _batches(self, n_vectors: int) -> list[slice]:
         return [slice(start, start + self._batch) for start in range(0, n_vectors, self._batch)]
+
+
+def scatter_tasks(layout: GridLayout, n_nodes: int, n_blocks: int) -> np.ndarray:
+    """A row for each block: its term, its part of the nodes, and the number of those parts.
+
+    Terms share the blocks by the points that a node touches.
+    """
+    work = float(layout.width) ** layout.terms[:, N_SPREAD] + _FINDING_WORK
+    counts = np.minimum(np.ceil(n_blocks * work / work.sum()), -(-n_nodes // THREADS)).astype(int)
+    terms = np.repeat(np.arange(len(counts)), counts)
+    parts = np.arange(len(terms)) - (np.cumsum(counts) - counts)[terms]
+    return np.column_stack([terms, parts, counts[terms]]).astype(np.int32)

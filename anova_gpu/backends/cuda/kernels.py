@@ -20,11 +20,18 @@ MODULES = (
             f"{n}<{t}>" for n in ("forward", "adjoint", "dense_block") for t in _C_TYPES.values()
         ),
     ),
+    (
+        "columns.cu",
+        (
+            *(f"{n}<double>" for n in ("ranges", "take")),
+            *(f"{n}<{t}>" for n in ("piecewise", "waves") for t in _C_TYPES.values()),
+        ),
+    ),
     *(
         (
             "grid.cu",
             (
-                f"step<{c_type}>",
+                *(f"{n}<{c_type}>" for n in ("step", "weigh", "to_floating_point")),
                 *(f"{n}<{c_type}, {w}>" for n in ("gather", "scatter") for w in WIDTHS[own]),
             ),
         )

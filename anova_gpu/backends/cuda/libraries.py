@@ -47,7 +47,8 @@ def load_cupy() -> tuple[Any, int]:
     except RuntimeError as error:
         raise NoGpuError(
             f"CUDA needs a GPU and an NVIDIA driver for it, and found none ({error}); "
-            "check nvidia-smi, start containers with --gpus, or use device='cpu'"
+            "check nvidia-smi, start containers with --gpus, spawn child processes rather than "
+            "fork them, or use device='cpu'"
         ) from None
     if count == 0:
         raise NoGpuError("no CUDA GPU is visible; check CUDA_VISIBLE_DEVICES or use device='cpu'")
@@ -59,6 +60,12 @@ def load_cufinufft() -> Any:
     for library in ("cudart", "cufft"):
         _library_of_cufinufft(library)
     return importlib.import_module("cufinufft")
+
+
+def cufinufft_advice() -> str:
+    if _is_installed("cupy-cuda13x"):  # the two extras must not be installed together
+        return "its wheel needs CUDA 12, so the cuda13 extra does without it"
+    return 'run pip install ".[cuda]" in the anova-gpu checkout'
 
 
 def clear_cufinufft_error() -> None:

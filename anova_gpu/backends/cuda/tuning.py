@@ -20,11 +20,12 @@ from anova_gpu.series.layout import lay_out
 from anova_gpu.series.terms import Terms
 from anova_gpu.series.windows import Window
 
-_VERSION = 1  # raise it when a kernel or a probe changes
+_VERSION = 2  # raise it when a kernel or a probe changes
 _NODES = 4 ** np.arange(4, 11)  # a probe grows through these until it takes the next time
 _ENOUGH_SECONDS = 3e-3
 _BANDWIDTH, _WIDTH, _DENSE_ORDER = 17, 8, 128
 _NUFFT_ACCURACY, _NUFFT_WIDTH = 1e-5, 6  # within reach of float32; and the window that it takes
+_KEPT_SECONDS = 30 * 86_400  # others may have kept the card busy while it was timed
 _MOST_BATCH = 2**30  # stands for never
 
 
@@ -44,6 +45,7 @@ class Rates(NamedTuple):
     dense: Probe  # one operation of a matrix product
     grid: Probe  # one node of a pair
     nufft: Probe  # the same; infinite without a NUFFT
+    crowded: Probe  # one node of a main effect, if all nodes add to the same few cells
 
     @property
     def dense_batch(self) -> int:
@@ -53,9 +55,13 @@ class Rates(NamedTuple):
 
 
 def costs_of(rates: Rates, double: Rates, precision: np.dtype) -> Costs:
-    """The timed pair gives the scale; other orders and widths follow their number of points."""
+    """The timed pair gives the scale; other orders and widths follow their number of points.
+
+    What a crowded main effect takes beyond its points is charged to each node of any term.
+    """
     nufft_width = 7 if precision == np.float32 else 11  # at the default accuracy
     points = 4 / 3 * _WIDTH * (_WIDTH + 2)
+    points_of_line = (1 + _WIDTH / 3) * (_WIDTH + 2)
     per_point, per_cell = rates.grid.unit / (points + 20), rates.nufft.unit / (20 + _NUFFT_WIDTH**2)
     line, plane, cube = ((20 + nufft_width**order) * per_cell for order in (1, 2, 3))
     return Costs(
@@ -66,7 +72,7 @@ def costs_of(rates: Rates, double: Rates, precision: np.dtype) -> Costs:
         nufft_call=rates.nufft.call,
         product_call=rates.direct.call,
         dense_flop=double.dense.unit,
-        grid_node=20 * per_point,
+        grid_node=max(20 * per_point, rates.crowded.unit - points_of_line * per_point),
         grid_line=2 * per_point,
         grid_point=per_point,
         cache_bytes=2**22,
@@ -84,10 +90,13 @@ def rates_of(backend: Any, precision: np.dtype, card: str) -> Rates:
     path = Path(home, "anova-gpu", f"rates-{key}.json")
     with contextlib.suppress(OSError, TypeError, ValueError):
         rates = Rates(*(Probe(*map(float, own)) for own in json.loads(path.read_text())))
-        if all(seconds > 0 for probe in rates for seconds in probe):
+        is_recent = time.time() - path.stat().st_mtime < _KEPT_SECONDS
+        if is_recent and all(seconds > 0 for probe in rates for seconds in probe):
             return rates
     with backend.activate():
         rates = measure(backend, precision)
+    if backend.is_crowded():  # such rates say little of the card, so they serve this process alone
+        return rates
     with contextlib.suppress(OSError, ValueError):
         path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(path) as temporary:
@@ -100,9 +109,6 @@ def measure(backend: Any, precision: np.dtype) -> Rates:
     xp, size = backend.xp, _BANDWIDTH - 1
     layout = lay_out(Terms({(0, 1): _BANDWIDTH}), ["cos"] * 2)
     axes = tuple(Axis(SPREAD, variable, size, False, Window(_WIDTH, 2)) for variable in (0, 1))
-    grids = lay_out_grids(
-        [GridTerm(axes, (size, size))], [], _WIDTH, backend.grid_limits().widest_matrix
-    )
     ones = backend.asarray(np.ones((_DENSE_ORDER, layout.size), precision))
 
     def direct(angles: Array) -> Callable[[], Array]:
@@ -117,9 +123,14 @@ def measure(backend: Any, precision: np.dtype) -> Rates:
         matrix = xp.zeros((layout.size, angles.shape[1]), precision)
         return lambda: ones @ matrix
 
-    def grid(angles: Array) -> Callable[[], Array]:
+    def grid(angles: Array, order: int = 2) -> Callable[[], Array]:
+        term = GridTerm(axes[:order], (size,) * order)
+        grids = lay_out_grids([term], [], _WIDTH, backend.grid_limits().widest_matrix)
         sums = backend.grid_sums(angles, xp.zeros((1, 1), np.int16), *grids)
-        return lambda: sums.pull_back(ones[:1, 1:], None, None)
+        return lambda: sums.pull_back(ones[:1, : size**order], None, None)
+
+    def crowded(angles: Array) -> Callable[[], Array]:
+        return grid(xp.zeros(angles.shape, precision), order=1)
 
     def nufft(angles: Array) -> Callable[[], Array]:
         plan = backend.nufft_plan((2 * size,) * 2, 1, _NUFFT_ACCURACY, precision)
@@ -139,13 +150,18 @@ def measure(backend: Any, precision: np.dtype) -> Rates:
         probe(dense, 2 * _DENSE_ORDER * layout.size, 1, 4 * layout.size),
         probe(grid, 1, 2, 8),
         NEVER if backend.nufft_problem else probe(nufft, 1, 2, 16),
+        probe(crowded, 1, 2, 8),
     )
 
 
 def _probe(
-    backend: Backend, prepare: Callable[[Array], Callable[[], Array]], precision: np.dtype,
-    units_per_node: int, calls: int, most_nodes: int,
-) -> Probe:  # fmt: skip
+    backend: Backend,
+    prepare: Callable[[Array], Callable[[], Array]],
+    precision: np.dtype,
+    units_per_node: int,
+    calls: int,
+    most_nodes: int,
+) -> Probe:
     """The smallest run gives the cost of a call, and the largest that of the work."""
     times, rng = {}, np.random.default_rng(0)
     for count in _NODES.tolist():

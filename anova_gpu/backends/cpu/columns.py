@@ -1,0 +1,117 @@
+"""The `ColumnKernels` of the CPU."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from anova_gpu.backends.cpu.lookup import piecewise
+from anova_gpu.backends.cpu.simd import kernel
+from anova_gpu.backends.cpu.threads import thread_count, thread_map
+from anova_gpu.series.bases import LEVELS, WAVES
+from anova_gpu.series.column_maps import Piecewise, WaveMix
+
+_CACHED_VALUES = 2**16  # are transposed at a time
+_FEW_VALUES = 20_000  # cost less to copy than their columns cost to visit
+_MANY_ROWS = 20_000  # that repay threads
+_WAVE_ROWS = 512  # whose basis functions stay in the first cache
+
+
+class CpuColumns:
+    def transposed(self, rows: np.ndarray) -> np.ndarray:
+        columns, step = np.empty(rows.shape[::-1]), max(64, _CACHED_VALUES // rows.shape[1])
+        for start in range(0, len(rows), step):
+            columns[:, start : start + step] = rows[start : start + step].T
+        return columns
+
+    def ranges(self, columns: Sequence[np.ndarray], weights: np.ndarray | None) -> np.ndarray:
+        rows: Any = slice(None) if weights is None else np.flatnonzero(weights)
+        if len(columns) * len(columns[0]) <= _FEW_VALUES:
+            return _ranges(np.array(columns)[:, rows])
+        return np.concatenate([_ranges(values[rows][None]) for values in columns])
+
+    def take(self, columns: Sequence[np.ndarray], rows: np.ndarray) -> np.ndarray:
+        return np.array([values[rows] for values in columns])
+
+    def mapped(
+        self,
+        columns: Sequence[np.ndarray],
+        maps: Sequence[Piecewise | None],
+        precision: Any = float,
+    ) -> np.ndarray:
+        out = np.zeros((len(columns), len(columns[0])), precision)
+        jobs = [job for job in zip(columns, maps, out, strict=True) if job[1]]
+
+        def fill(share: Sequence[tuple[np.ndarray, Any, np.ndarray]]) -> None:
+            for values, own, row in share:
+                piecewise(_read_only(values), *map(_read_only, own[:3]), float(own.missing), row)
+
+        workers = thread_count() if out.shape[1] > _MANY_ROWS else 1
+        thread_map(fill, [jobs[first::workers] for first in range(workers)])
+        return out
+
+    def waves(self, angles: np.ndarray, rows: range, mixes: Sequence[WaveMix]) -> np.ndarray:
+        out = np.empty((sum(len(mix.offsets) for mix in mixes), len(rows)), np.float32)
+        done = 0
+        for mix in mixes:
+            own = out[done : (done := done + len(mix.offsets))]
+            t = (angles[mix.variable, rows.start : rows.stop] - mix.origin) * mix.stretch
+            _fill_waves(t.astype(np.float32, copy=False), mix, own)
+        return out
+
+
+def _ranges(columns: np.ndarray) -> np.ndarray:
+    found = np.empty((len(columns), 3))
+    found[:, 0] = columns.min(axis=1, initial=np.inf)
+    found[:, 1] = np.fmax.reduce(columns, axis=1, initial=-np.inf)
+    found[:, 2] = has_gaps = np.isnan(found[:, 0])
+    if has_gaps.any():
+        found[:, 0] = np.fmin.reduce(columns, axis=1, initial=np.inf)
+    return found
+
+
+def _read_only(values: np.ndarray) -> np.ndarray:
+    """Numba compiles anew for each kind of array, so it is only ever shown one."""
+    view = np.ascontiguousarray(values, float).view()
+    view.flags.writeable = False
+    return view
+
+
+def _fill_waves(t: np.ndarray, mix: WaveMix, out: np.ndarray) -> None:
+    matrix, offsets = np.array(mix.matrix, np.float32, order="C"), mix.offsets.astype(np.float32)
+    if mix.basis == LEVELS:
+        by_level = np.column_stack([matrix, np.zeros_like(offsets)]) - offsets[:, None]
+        by_level.take(t.astype(np.intp), axis=1, out=out, mode="clip")
+    elif mix.basis == WAVES:
+        _mix_harmonics(np.stack([np.cos(t), np.sin(t)]), matrix, offsets, out)
+    else:
+        _mix_harmonics(np.cos(t)[None], matrix * np.float32(math.sqrt(2)), offsets, out)
+
+
+@kernel
+def _mix_harmonics(
+    firsts: np.ndarray, matrix: np.ndarray, offsets: np.ndarray, out: np.ndarray
+) -> None:
+    """From cos t, and any sin t. Both obey u(k + 1) = 2 cos t u(k) - u(k - 1)."""
+    period, count = len(firsts), len(matrix)
+    waves = np.empty((2 * period + count, _WAVE_ROWS), np.float32)
+    for start in range(0, firsts.shape[1], _WAVE_ROWS):
+        cosines = firsts[0, start : start + _WAVE_ROWS]
+        for k in range(period):
+            given = firsts[k, start : start + _WAVE_ROWS]
+            for node in range(len(cosines)):
+                waves[k, node] = 1 - k
+                waves[period + k, node] = given[node]
+        for k in range(2 * period, period + count):
+            new, last, before = waves[k], waves[k - period], waves[k - 2 * period]
+            for node in range(len(cosines)):
+                new[node] = (cosines[node] + cosines[node]) * last[node] - before[node]
+        for i in range(count):
+            mixed, offset = out[i, start : start + _WAVE_ROWS], offsets[i]
+            for node in range(len(mixed)):
+                mixed[node] = -offset
+            for k in range(i + 1):
+                wave, factor = waves[period + k], matrix[i, k]
+                for node in range(len(mixed)):
+                    mixed[node] += factor * wave[node]

@@ -1,0 +1,48 @@
+"""Functions of single columns, as the tables that every backend's kernels read."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+class Piecewise(NamedTuple):
+    """heights[k] + slopes[k] max(x - knots[k], 0), for the last knot that is not above x, or else
+    the first. NaN gives `missing`."""
+
+    knots: np.ndarray  # rising
+    heights: np.ndarray
+    slopes: np.ndarray
+    missing: float
+
+    @classmethod
+    def steps(cls, knots: ArrayLike, heights: ArrayLike, missing: float) -> "Piecewise":
+        knots = np.array(knots, float)
+        return cls(knots, np.array(heights, float), np.zeros(len(knots)), missing)
+
+    @classmethod
+    def through(cls, knots: ArrayLike, heights: ArrayLike, missing: float) -> "Piecewise":
+        """Linear between the points, and constant beyond them."""
+        own = cls.steps(knots, heights, missing)
+        with np.errstate(all="ignore"):  # between equal knots no value lies
+            own.slopes[:-1] = np.diff(own.heights) / np.diff(own.knots)
+        return own
+
+    def times(self, factor: float) -> "Piecewise":
+        with np.errstate(over="ignore"):
+            slopes = factor * self.slopes
+        return Piecewise(self.knots, factor * self.heights, slopes, factor * self.missing)
+
+
+class WaveMix(NamedTuple):
+    """matrix b(t) - offsets, for a basis's first functions b at t = (angle - origin) stretch."""
+
+    variable: int
+    basis: str  # "cos", `WAVES` or `LEVELS`
+    origin: float
+    stretch: float
+    matrix: np.ndarray  # square and lower triangular
+    offsets: np.ndarray
+
+    def first(self, count: int) -> "WaveMix":
+        return self._replace(matrix=self.matrix[:count, :count], offsets=self.offsets[:count])
