@@ -1,8 +1,7 @@
-"""The host's own time in a job with device="cuda", over that of the whole job on one CPU thread.
+"""What a job with device="cuda" asks of the host: launches, waits, uploads and its own time.
 
-It bounds what any card can gain. It needs a stand-in for the CUDA driver that runs the card's work
-on the host and counts it: a module, named by --driver, with `stats` (launches, kernel seconds,
-syncs, uploads, their bytes, downloads, their bytes, allocations, peak bytes, copy seconds), and
+They bound what any card can gain. It needs a stand-in for the CUDA driver that runs the card's work
+on the host and counts it: a module, named by --driver, with `stats` (the fields of `Counts`), and
 `calls` and `seconds` by library call. No figure here is a GPU timing.
 """
 
@@ -11,60 +10,113 @@ import importlib
 import time
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from harness import Targets
 from threadpoolctl import threadpool_limits
 
 import anova_gpu as ag
+from anova_gpu.backends.cuda import backend
+from anova_gpu.backends.cuda.tuning import Probe, Rates
 
-TARGETS, TARGET_ROWS = {"fit": 0.2, "predict": 0.15}, 10**6
+KINDS = ("regression", "classes", "counts")
+SIZES = {(1_000_000, 10): (1_500, 80), (2_100_000, 20): (2_500, 100)}  # launches and waits
+GROWTH_ROWS = (2_000_000, 4_000_000)  # from there on the sample, and so the search, stays the same
+# The stand-in's own rates would give plans that no card follows. These are about a quarter of the
+# peak rates of an A100, and steer nothing else.
+RATES = Rates(
+    direct=Probe(2e-5, 1.2e-12),
+    block=Probe(2e-5, 2e-11),
+    dense=Probe(2e-5, 2e-13),
+    grid=Probe(5e-5, 1e-9),
+    nufft=Probe(3e-4, 3e-9),
+    crowded=Probe(5e-5, 4e-10),
+)
 
 
-def host_seconds(job: Callable[[], Any], driver: Any) -> tuple[float, np.ndarray]:
-    """And the growth of the driver's counts."""
+class Counts(NamedTuple):
+    host_seconds: float
+    launches: float
+    kernel_seconds: float
+    waits: float
+    uploads: float
+    uploaded_bytes: float
+    downloads: float
+    downloaded_bytes: float
+    allocations: float
+    peak_bytes: float
+    copy_seconds: float
 
+
+def counted(driver: Any, job: Callable[[], Any]) -> Counts:
     def readings() -> np.ndarray:
-        device = driver.stats[1] + driver.stats[9] + sum(driver.seconds.values())
-        return np.array([time.thread_time() - device, *driver.stats])
+        return np.array([time.thread_time() - sum(driver.seconds.values()), *driver.stats])
 
     before = readings()
     job()
-    growth = readings() - before
-    return float(growth[0]), growth[1:]
+    own = Counts(*(readings() - before))
+    return own._replace(host_seconds=own.host_seconds - own.kernel_seconds - own.copy_seconds)
 
 
-def shares(n_rows: int, driver: Any) -> dict[str, float]:
-    (X, y), found = ag.datasets.friedman1(n_rows, seed=0), {}
-    models = [ag.ANOVARegressor(device=device) for device in ("cpu", "cuda")]
-    for name, arguments in {"fit": (X, y), "predict": (X,)}.items():
-        (whole, _), (own, counts) = (
-            host_seconds(partial(getattr(m, name), *arguments), driver) for m in models
-        )
-        found[name] = own / whole
+def fit_job(kind: str, n_rows: int, n_columns: int, device: str) -> Callable[[], Any]:
+    """On Friedman 1, with any further columns idle."""
+    (X, y), rng = ag.datasets.friedman1(n_rows, seed=0), np.random.default_rng(1)
+    X = np.column_stack([X, rng.random((n_rows, n_columns - X.shape[1]))])
+    if kind == "classes":
+        return partial(ag.ANOVAClassifier(device=device).fit, X, y > 14)
+    if kind == "counts":
+        counts = rng.poisson(np.exp(y / 10 - 1))
+        return partial(ag.ANOVARegressor(family="poisson", device=device).fit, X, counts)
+    return partial(ag.ANOVARegressor(device=device).fit, X, y)
+
+
+def judge_counts(driver: Any, kind: str, size: tuple[int, int], targets: Targets) -> None:
+    own, name = counted(driver, fit_job(kind, *size, "cuda")), f"{kind}, {size[0]:,} x {size[1]}"
+    allowance, (launches, waits) = 1 if kind == "regression" else 2, SIZES[size]
+    targets.at_most(f"{name}: launches", own.launches, allowance * launches)
+    targets.at_most(f"{name}: waits", own.waits, allowance * waits)
+    uploaded = own.uploaded_bytes / (8 * size[0] * size[1])
+    targets.at_most(f"{name}: bytes uploaded over those of X", uploaded, allowance * 1.3)
+    targets.at_most("modules compiled so far", driver.calls["module"], allowance * 45)
+
+
+def judge_growth(driver: Any, targets: Targets) -> None:
+    seconds = {}
+    for device in ("cpu", "cuda"):
+        fit_job("regression", 1_010_000, 10, device)()  # loads the kernels of float32 passes
+        jobs = (fit_job("regression", n_rows, 10, device) for n_rows in GROWTH_ROWS)
+        seconds[device] = [counted(driver, job).host_seconds for job in jobs]
         print(
-            f"{name}, {n_rows:,} rows: host {own:.3f} s of the CPU's {whole:.3f} s; "
-            f"{counts[0]:,.0f} launches, {counts[5]:,.0f} downloads", flush=True,
-        )  # fmt: skip
-    return found
+            f"{device}: the host's seconds for {GROWTH_ROWS} rows: {np.round(seconds[device], 2)}"
+        )
+    share = np.diff(seconds["cuda"])[0] / np.diff(seconds["cpu"])[0]
+    targets.at_most("host time for further rows, over the CPU's", share, 0.03)
+
+
+def judge_predict(driver: Any, targets: Targets) -> None:
+    X, y = ag.datasets.friedman1(1_000_000, seed=0)
+    model, seconds = ag.ANOVARegressor(device="cpu").fit(X, y), {}
+    for device in ("cpu", "cuda"):
+        job = partial(model.set_params(device=device).predict, X)
+        seconds[device] = min(counted(driver, job).host_seconds for _ in range(3))
+    label = f"predict: the host's {seconds['cuda']:.3f} s over the CPU's {seconds['cpu']:.3f} s"
+    targets.at_most(label, seconds["cuda"] / seconds["cpu"], 0.1)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser, parts = argparse.ArgumentParser(description=__doc__), (*KINDS, "growth", "predict")
     parser.add_argument("--driver", required=True, metavar="MODULE")
-    parser.add_argument("--rows", type=int, nargs="+", default=[TARGET_ROWS, 4 * TARGET_ROWS])
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     arguments, targets = parser.parse_args(), Targets()
     driver = importlib.import_module(arguments.driver)
+    backend.rates_of = lambda *_, **__: RATES
     with threadpool_limits(1):
-        print("to load and compile the kernels:")
-        shares(60_000, driver)
-        print(f"{driver.calls['module']} modules were compiled")
-        results = {n_rows: shares(n_rows, driver) for n_rows in arguments.rows}
-    for name, target in TARGETS.items():
-        if TARGET_ROWS in results:
-            targets.at_most(f"{name}: the host's share", results[TARGET_ROWS][name], target)
-        if len(results) > 1:
-            fall = results[max(results)][name] / results[min(results)][name]
-            targets.at_most(f"{name}: that with the most rows over that with the fewest", fall, 1)
+        for kind in (kind for kind in KINDS if kind in arguments.only):
+            for size in SIZES:
+                judge_counts(driver, kind, size, targets)
+        if "growth" in arguments.only:
+            judge_growth(driver, targets)
+        if "predict" in arguments.only:
+            judge_predict(driver, targets)
     targets.exit()

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from anova_gpu.backends import CPU, Array, check_device, home_of, move
+from anova_gpu.backends import CPU, Array, check_device, move
 from anova_gpu.boundary.arguments import chance, real_number
 from anova_gpu.boundary.files import FilePath
 from anova_gpu.boundary.text import plain_number
@@ -203,7 +203,7 @@ def _interval(
 def _one_exposure(exposure: Any) -> float:
     if exposure is None:
         return 1.0
-    number = exposure if home_of(exposure) is CPU else move(exposure, CPU).item()
+    number = exposure if np.isscalar(exposure) else move(exposure, CPU).item()
     return float(real_number("exposure", number, np.finfo(float).tiny))
 
 

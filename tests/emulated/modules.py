@@ -108,7 +108,7 @@ def fuse(kernel_name):
         def run(*operands):
             machine.counts["operations"] += 1
             results = formula.func(np, *map(operand, operands), **formula.keywords)
-            return wrap(results)
+            return tuple(wrap(results)) if isinstance(results, tuple) else wrap(results)
 
         return run
 

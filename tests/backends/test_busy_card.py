@@ -1,0 +1,145 @@
+"""How the host and a card share a job: what is uploaded, launched and waited for."""
+
+import dask.array as da
+import numpy as np
+import nvrtc
+import pandas as pd
+import pytest
+from conftest import RATES
+from scipy import stats
+
+import anova_gpu as ag
+from anova_gpu.backends.cuda import tuning
+from anova_gpu.backends.cuda.grid_sums import scatter_tasks
+from anova_gpu.losses.families import NegativeBinomial, Softmax, Squared, Tweedie
+from anova_gpu.series.axes import SPREAD, Axis
+from anova_gpu.series.grid_layout import GridTerm, lay_out_grids
+from anova_gpu.series.windows import Window
+
+X, Y = ag.datasets.friedman1(400, seed=0)
+
+
+@pytest.mark.parametrize("kind", [np.asarray, pd.DataFrame])
+def test_rows_are_uploaded_once_and_a_small_search_needs_no_card(emulated, monkeypatch, rng, kind):
+    monkeypatch.setattr("anova_gpu.training.job.sample_size", lambda *_: 300)
+    rows = rng.random((6000, 12))
+    y = rows[:, 0] + rng.normal(size=len(rows))
+    expected = ag.ANOVARegressor(terms=[0], device="cpu").fit(rows, y).predict(rows)
+    model = ag.ANOVARegressor(terms=[0], device="cuda").fit(kind(rows), y)
+    assert rows.nbytes < emulated.counts["uploaded_bytes"] < 1.3 * rows.nbytes
+    assert emulated.counts["downloads"] < 20
+    assert model.set_params(device="cpu").predict(rows) == pytest.approx(expected, abs=1e-6)
+
+
+def test_a_search_moves_to_the_card_as_it_grows(emulated, monkeypatch):
+    monkeypatch.setattr("anova_gpu.selection.placement._HOST_ORDER", 24)
+    monkeypatch.setattr("anova_gpu.selection.placement._HOST_WORK", 0)
+    rows, y = X[:120, :3], np.sin(9 * X[:120, 0] * X[:120, 1]) + 0.003 * Y[:120]
+    on_host, on_card = (
+        ag.ANOVARegressor(max_coefficients=40, device=device).fit(rows, y)
+        for device in ("cpu", "cuda")
+    )
+    assert any(name.startswith("waves") for name, *_ in emulated.launches)
+    assert on_card.predict(rows) == pytest.approx(on_host.predict(rows), abs=1e-4)
+
+
+def test_a_prediction_needs_no_more_launches_for_more_columns(emulated, rng):
+    def cost(width):
+        rows = rng.random((100, width))
+        model = ag.ANOVARegressor(bandwidths=[3], device="cpu").fit(rows, rows.sum(axis=1))
+        emulated.counts.clear()
+        emulated.launches.clear()
+        model.set_params(device="cuda").predict(rows)
+        launches = [name for name, *_ in emulated.launches if name != "cufinufft"]
+        return len(launches), emulated.counts["uploads"]
+
+    assert cost(2) == cost(9)
+
+
+@pytest.mark.parametrize("precision", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    "loss",
+    [Squared(), *map(Tweedie, (1, 1.5, 2)), NegativeBinomial(1, 0.3), Softmax((0.3, 0.7))],
+    ids=repr,
+)
+def test_fused_losses_keep_their_values_and_their_precision(gpu, rng, loss, precision):
+    y, f = rng.integers(0, 2, 50).astype(precision), rng.normal(size=(1, 50)).astype(precision)
+    expected = loss.derivatives(y, f, np)
+    expected += loss.working_response(*expected[1:], np)
+    with gpu.activate():
+        found = loss.derivatives(gpu.asarray(y), gpu.asarray(f), gpu.xp)
+        found += loss.working_response(*found[1:], gpu.xp)
+    for own, wanted in zip(map(gpu.to_host, found), expected, strict=True):
+        assert (own.dtype, own.shape) == (precision, wanted.shape)
+        assert own == pytest.approx(wanted, rel=1e-5, abs=1e-6)
+
+
+def test_quantiles_of_counts_are_scipys(gpu, rng):
+    means, excess = np.exp(rng.uniform(-6, 9, 300)), np.exp(rng.uniform(-13, 4, 300))
+    law = rng.uniform(0.001, 0.999, 300), means / excess, 1 / (1 + excess)
+    with gpu.activate():
+        found = gpu.to_host(gpu.count_quantiles(*map(gpu.asarray, law)))
+    assert np.array_equal(found, stats.nbinom.ppf(*law))
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson", "tweedie"])
+def test_intervals_on_the_card_are_those_of_the_host(gpu, rng, family):
+    y = rng.poisson(Y / 5) * (1.3 if family == "tweedie" else 1)
+    model = ag.ANOVARegressor(family=family, max_order=1, device="cpu").fit(X, y)
+    rows, exposures = np.where(X[:60] > 0.95, np.nan, 1.2 * X[:60]), [None]
+    if family != "gaussian":
+        exposures = [np.array(2.5), rng.uniform(0.1, 9, 60)]
+    for exposure in exposures:
+        expected = model.set_params(device="cpu").predict_interval(rows, exposure=exposure)
+        placed = exposure if exposure is None else gpu.asarray(exposure)
+        found = model.set_params(device=gpu.name).predict_interval(rows, exposure=placed)
+        assert np.array(found) == pytest.approx(np.array(expected), rel=1e-6)
+
+
+@pytest.mark.gpu
+def test_dask_arrays_of_device_blocks_give_device_blocks():
+    import cupy
+
+    regressor = ag.ANOVARegressor(max_order=1).fit(X, Y)
+    numbers, words = (
+        ag.ANOVAClassifier(max_order=1).fit(X, y) for y in (Y > 14, np.where(Y > 14, "hi", "lo"))
+    )
+    blocks = da.from_array(cupy.asarray(X), chunks=(150, 10), asarray=False)
+    for method, kind in (
+        (lambda rows: regressor.predict_interval(rows)[0], cupy.ndarray),
+        (numbers.predict, cupy.ndarray),
+        (words.predict, np.ndarray),
+    ):
+        lazy = method(blocks)
+        found = lazy.compute(scheduler="synchronous")
+        assert type(found) is type(lazy._meta) is kind
+        assert found.tolist() == pytest.approx(method(X).tolist())
+
+
+def test_scatter_shares_its_blocks_by_work_and_covers_each_node_once():
+    axes = [Axis(SPREAD, variable, 8, False, Window(8, 2)) for variable in range(50)]
+    terms = [GridTerm((axis,), (8,)) for axis in axes] + [GridTerm(tuple(axes[:3]), (8,) * 3)]
+    tasks = scatter_tasks(lay_out_grids(terms, [], 8, 2048)[0], 10**6, 1000)
+    assert np.mean(tasks[:, 0] == 50) == pytest.approx(8**3 / (8**3 + 50 * 16), abs=0.02)
+    for term in range(len(terms)):
+        own = tasks[tasks[:, 0] == term]
+        assert own[:, 1:].tolist() == [[part, len(own)] for part in range(len(own))] != []
+
+
+@pytest.mark.parametrize("size", [1e-30, 1, 1e30])
+def test_scatter_is_exact_where_all_nodes_crowd_and_cancel(gpu, rng, size):
+    values = size * rng.integers(-(2**20), 2**20, 3000)
+    F = ag.GroupedTransform(np.zeros((3000, 1)), ag.Terms({(0,): 3}), "cos", "grid", gpu.name)
+    assert F.H @ values == pytest.approx(values.sum() * np.sqrt([1, 2, 2]), rel=1e-8, abs=0)
+
+
+def test_scatter_has_no_wide_atomics_in_shared_memory(nvidia_wheels):
+    ptx = nvrtc.compile_kernels("compute_80", "grid.cu", ("scatter<float, 4>",))[0].decode()
+    assert "atom.shared.add.u32" in ptx
+    assert "atom.shared.add.u64" not in ptx and "atom.add.u64" not in ptx
+
+
+def test_slow_crowded_grids_make_gridding_dearer():
+    slow = RATES._replace(crowded=tuning.Probe(5e-4, 1e-5))
+    usual, dearer = (tuning.costs_of(own, own, np.dtype(float)) for own in (RATES, slow))
+    assert dearer.grid_node == pytest.approx(1e-5, rel=0.01) and usual.grid_node < 1e-7
