@@ -22,7 +22,7 @@ from anova_gpu.transform.operator import DEFAULT_ACCURACY, Operator
 X = np.random.default_rng(0).random((100_000, 10))
 Y = np.random.default_rng(1).normal(size=len(X))
 ROUNDS = 4
-LOOP_TARGETS = {48: 3.0, 64: 3.0, 128: 3.0, 256: 2.5}
+LOOP_TARGETS = {48: 3.0, 64: 3.0, 100: 4.0, 128: 4.0, 256: 4.0}
 
 Job = Callable[[], object]
 
@@ -85,7 +85,7 @@ def compare_engines(bandwidth: int, order: int, device: str, targets: Targets) -
 
 
 def pairs(device: str, targets: Targets) -> None:
-    for bandwidth in (2, 8, 16, 24, 32, 48, 64, 128, 256):
+    for bandwidth in (2, 8, 16, 24, 32, 48, 64, 100, 128, 256):
         compare_engines(bandwidth, 2, device, targets)
 
 

@@ -1,4 +1,4 @@
-"""1e7 rows beside XGBoost, and 5e7 rows from Parquet (4.5 GB in the temporary folder)."""
+"""2e6 and 1e7 rows beside XGBoost, and 5e7 rows from Parquet (4.5 GB in the temporary folder)."""
 
 import subprocess
 import sys
@@ -82,6 +82,15 @@ def beside_xgboost(generate: Generator, device: str, targets: Targets) -> None:
     )
 
 
+def medium(device: str, targets: Targets) -> None:
+    """Friedman 1 with two more idle columns."""
+    X, y = ag.datasets.friedman1(2_000_000, seed=0)
+    X = np.column_stack([X, np.random.default_rng(1).random((len(X), 2))])
+    models = ag.ANOVARegressor(device=device), XGBRegressor()
+    ours, theirs = (seconds(partial(own.fit, X, y), device, repeats=2) for own in models)
+    targets.at_most(f"2e6 x 12: {ours:.1f} s over XGBoost's {theirs:.1f} s", ours / theirs, 0.35)
+
+
 def from_parquet(device: str, targets: Targets) -> None:
     results = []
     with tempfile.TemporaryDirectory() as folder:
@@ -103,9 +112,11 @@ def from_parquet(device: str, targets: Targets) -> None:
 
 
 if __name__ == "__main__":
-    arguments, targets = options(__doc__, *GENERATORS, "parquet"), Targets()
+    arguments, targets = options(__doc__, "medium", *GENERATORS, "parquet"), Targets()
     warm_up = ag.ANOVARegressor(device=arguments.device)
     warm_up.fit(*ag.datasets.friedman1(60_000, seed=0))  # compiles the kernels
+    if "medium" in arguments.only:
+        medium(arguments.device, targets)
     for name, generator in GENERATORS.items():
         if name in arguments.only:
             beside_xgboost(generator, arguments.device, targets)

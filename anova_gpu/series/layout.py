@@ -104,6 +104,7 @@ def lay_out(terms: Terms, bases: Sequence[str], columns: np.ndarray | None = Non
 
 
 def _cut_whole(group: ShapeGroup) -> _Strips:
+    """Strip by strip; `_cut_columns` would sort each of what may be millions of coefficients."""
     shape, variables = group.shape, group.variables
     inner = max(range(len(shape)), key=lambda axis: (shape[axis], axis))
     if len(shape) == 1:
