@@ -21,6 +21,7 @@ from anova_gpu.transform.nodes import Nodes
 
 _LEAST_DF = 0.3  # a term with fewer effective degrees of freedom is dropped
 _NEW_SHARE = 0.35  # of the budget, for new interactions in one round
+_CLEAR_GROWTH = 1.15  # of a core, that is worth a refit; the budget grows by more each round
 _REQUIRED_LEVEL = -4.0  # with which a term starts that the user asks for
 _POOL_PRICE = 2.0  # in log evidence: a pool gives importance to every column
 _POOL_SIZES = (3, 2_000)  # fewer terms need no pool, and more would not fit in the core
@@ -96,7 +97,13 @@ class Regression:
         if trial.log_posterior < self.log_posterior and newcomers and self.rules.second_chance:
             # The good newcomers without the bad ones, which have pushed out more than they brought.
             trial = trial.refitted(trial._allocated(trial._survivors(0), budget))
-        return trial if trial.log_posterior > self.log_posterior else self
+        if trial.log_posterior > self.log_posterior:
+            return trial
+        # Without any newcomer, the terms may still have use for a larger budget.
+        roomier = self._allocated(priors, budget)
+        size = sum(len(own.indices) for own in roomier.values())
+        is_cramped = bool(newcomers) and size > _CLEAR_GROWTH * len(self.fit.core.gram)
+        return self._better_with(roomier) if is_cramped else self
 
     def pruned(self, least_gain: float | None) -> "Regression":
         priors = self._survivors(least_gain)

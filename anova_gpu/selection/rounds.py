@@ -47,6 +47,10 @@ class Search(NamedTuple):
     gain: float = 0.0  # of the last round, in log evidence
 
     @property
+    def has_screened(self) -> bool:
+        return self.n_rounds > _SCREENING_ROUND
+
+    @property
     def is_finished(self) -> bool:
         is_idle = set(self.paces) == {Pace.FINISHED}
         return self.n_rounds == MOST_ROUNDS or is_idle

@@ -20,7 +20,7 @@ def cgls(
     precondition: Preconditioner | None = None,
     *,
     start: Array | None = None,
-    start_gradient: Callable[[], Array] | None = None,
+    start_gradient: Array | None = None,
     least_gain: float | None = None,
     restarts: int = 2,
     check_every: int | None = None,
@@ -64,7 +64,7 @@ def cgls(
         gradient = xp.tile(problem.right_side, (len(alphas), 1))
         iteration, state = 0, begin_at(xp.zeros_like(gradient), gradient, reference)
     else:
-        gradient = problem.gradient(start, shifts) if start_gradient is None else start_gradient()
+        gradient = problem.gradient(start, shifts) if start_gradient is None else start_gradient
         iteration, state = 0, begin_at(start, gradient, reference)
 
     while iteration < max_iter:

@@ -175,16 +175,18 @@ class Grower:
         budget = self.job.limits.max_coefficients or budget
         return within_budget(spectra, budget - len(self.fit.core.gram))
 
-    def recipe(self, state: Growth, for_steps: bool = False) -> Recipe:
-        vectors, accuracy = state.vectors, self._accuracy(state, for_steps)
-        return self.rows.recipe(vectors.terms, vectors.columns, accuracy, is_rough=for_steps)
+    def recipe(self, state: Growth, first_step: np.ndarray | None = None) -> Recipe:
+        """With a `first_step`, it is only for the steps of a solve, and may be rougher."""
+        vectors, is_rough = state.vectors, first_step is not None
+        accuracy = self._accuracy(state, first_step)
+        return self.rows.recipe(vectors.terms, vectors.columns, accuracy, is_rough)
 
     def solver(self, state: Growth) -> Solver:
         crowding = {
             term: self.density.crowding(term, own.variances.shape) if own.is_fringe().any() else 1.0
             for term, own in state.spectra.items()
         }
-        accuracy = self._accuracy(state, for_steps=True)
+        accuracy = self._accuracy(state, np.zeros(len(state.vectors.columns)))
         return Solver(
             self.fit,
             state.vectors,
@@ -195,18 +197,21 @@ class Grower:
             eliminates=state.n_rounds > 0,
         )
 
-    def _accuracy(self, state: Growth, for_steps: bool) -> dict[Term, float]:
+    def _accuracy(self, state: Growth, first_step: np.ndarray | None) -> dict[Term, float]:
         """Each term may add an equal part to the error, so faint ones get coarse grids.
 
-        The steps of a solve are far smaller than the model, and need less relative accuracy.
+        The steps of a solve are far smaller than the model, and need less relative accuracy; unless
+        the first one shows otherwise, as when new rows lie where the model was wild.
         """
         allowed = _GRID_ERROR**2 * state.noise * state.effective_df / self.n_effective
+        steps = {} if first_step is None else state.vectors.with_coefficients(first_step)
         accuracy = {}
         for term, own in state.spectra.items():
             size = max(own.variances.sum(), np.sum(own.coefficients**2))
-            if for_steps:
+            if steps:
                 unsettled = _CANCELLING * state.noise * own.effective_df / self.fit.core.n_rows
-                size = min(size, own.variances[own.is_fringe()].sum() + unsettled)
+                expected = own.variances[own.is_fringe()].sum() + unsettled
+                size = max(min(size, expected), np.sum(steps[term].coefficients ** 2))
             halvings = math.floor(math.log2(allowed / len(state.spectra) / max(size, allowed)) / 2)
             accuracy[term] = min(max(2.0**halvings, _ACCURACIES[0]), _ACCURACIES[1])
         return accuracy

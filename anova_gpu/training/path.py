@@ -62,7 +62,9 @@ def advanced(job: Job, path: Path, held_out: HeldOut) -> Path:
     is_required = path.current.searches[-1].n_rounds == 0 and job.limits.fixed is not None
     if is_required or held_out.mean_loss(point.held_values) <= held_out.mean_loss(best.held_values):
         return Path(point, None, history)
-    if is_clearly_worse(job, held_out, point.held_values, best.held_values):
+    # Until all orders have had a look, a bad round says nothing of the next one.
+    may_end = point.searches[-1].has_screened
+    if may_end and is_clearly_worse(job, held_out, point.held_values, best.held_values):
         return _ended(best, undone(history, best.searches[-1].n_rounds + 1), held_out)
     return Path(point, best, history)
 

@@ -79,10 +79,9 @@ class Refinement:
         (grower,) = self._growers
         is_refined = self.rows.refines and max_iterations == _FINAL_ITERATIONS
         for repeat in range(_REFINEMENTS if is_refined else 1):
-            solver = grower.solver(state)
-            rows = self.rows.as_rows(grower.recipe(state, for_steps=True))
+            solver, scores = grower.solver(state), self._scores(grower, state)
+            rows = self.rows.as_rows(grower.recipe(state, solver.first_step(scores)))
             monitor = self.job.monitor(solver.operator, self.stage, state.n_rounds, repeat)
-            scores = partial(self._scores, grower, state)
             coefficients, report = solver.solve(rows, enough, max_iterations, monitor, scores)
             if not (report.iterations and report.converged):
                 break

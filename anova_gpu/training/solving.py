@@ -4,7 +4,7 @@ Only the core's Gram matrix is ever formed. The other coefficients, the *fringe*
 products alone. Vectors here hold the core's coefficients, then the fringe's.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -98,11 +98,11 @@ class Solver:
         enough: float,
         max_iterations: int,
         monitor: Monitor,
-        scores: Callable[[], np.ndarray],
+        scores: np.ndarray,
     ) -> tuple[np.ndarray, SolverReport]:
         """Until a pass would gain less than `enough` noise variances.
 
-        `scores` gives the sums of the first residual, more accurately than the `rows` could.
+        `scores` are the sums of the first residual, more accurate than the `rows` could give them.
         """
         backend, start = self._backend, (self._start / self.scale)[None]
         solution = cgls(
@@ -113,12 +113,19 @@ class Solver:
             monitor,
             self.precondition,
             start=backend.asarray(start),
-            start_gradient=lambda: backend.asarray(scores() * self.scale - start),
+            start_gradient=self._gradient(scores),
             least_gain=enough * self._noise,
             restarts=0,
             check_every=1,  # a needless pass would cost more than a wait for the card
         )
         return backend.to_host(solution.coefficients[0, 0]) * self.scale, solution.reports[0]
+
+    def first_step(self, scores: np.ndarray) -> np.ndarray:
+        """In the coefficients, roughly."""
+        return self._backend.to_host(self.precondition(self._gradient(scores)))[0] * self.scale
+
+    def _gradient(self, scores: np.ndarray) -> Array:
+        return self._backend.asarray((scores * self.scale - self._start / self.scale)[None])
 
     def precondition(self, gradient: Array) -> Array:
         """With the core's factor, and a diagonal for the fringe."""

@@ -6,6 +6,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+from generated_problems import generate
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import lfilter
@@ -179,12 +180,16 @@ def test_overdispersed_counts_are_not_learned_by_heart(rng):
 
 
 def test_flipped_labels_do_not_inflate_the_stated_quality(rng):
-    X = rng.normal(size=(23_000, 4))
-    y = rng.random(len(X)) < np.where(X[:, 0] + X[:, 1] > 0, 0.9, 0.1)
-    model = ag.ANOVAClassifier().fit(X[:3000], y[:3000])
-    explained = 1 - log_loss(y[3000:], model.predict_proba(X[3000:])) / np.log(2)
-    assert explained > 0.47
-    assert model.validation_score_ == pytest.approx(explained, abs=0.07)
+    """One fit's estimate has a standard error of about 0.04."""
+    explained, stated = np.empty((2, 4))
+    for trial in range(4):
+        X = rng.normal(size=(23_000, 4))
+        y = rng.random(len(X)) < np.where(X[:, 0] + X[:, 1] > 0, 0.9, 0.1)
+        model = ag.ANOVAClassifier().fit(X[:3000], y[:3000])
+        explained[trial] = 1 - log_loss(y[3000:], model.predict_proba(X[3000:])) / np.log(2)
+        stated[trial] = model.validation_score_
+    assert explained.min() > 0.47
+    assert stated.mean() == pytest.approx(explained.mean(), abs=0.05)
 
 
 @pytest.mark.parametrize("sample_size", [6000, 2500])
@@ -236,3 +241,10 @@ def test_the_stated_quality_of_nearly_separable_classes_with_a_fringe(rng, rows)
     model = ag.ANOVAClassifier().fit(X[:rows], y[:rows])
     unexplained = log_loss(y[rows:], model.predict_proba(X[rows:])) / np.log(2)
     assert 1 - model.validation_score_ == pytest.approx(unexplained, rel=0.3)
+
+
+def test_a_held_out_row_where_the_model_was_wild_does_not_derail_the_last_solve():
+    problem = generate(256)  # no noise, and a gap in one column's tail
+    columns = problem.X.columns[~problem.idle]
+    model = ag.ANOVARegressor().fit(problem.X[columns], problem.y)
+    assert np.std(model.predict(problem.X[columns]) - problem.y) < 1e-3
