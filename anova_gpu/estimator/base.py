@@ -171,17 +171,13 @@ class ANOVAEstimator(BaseEstimator):
         device = device_for(device, X, source.n_rows * source.n_columns < SMALL_TABLE)
 
         def fit_on(backend: Backend) -> Model:
-            own = source
-            if backend is not CPU and _is_in_memory(X):
-                own = rows(step=block_rows(source.n_columns, backend))
-            # The workers of a cluster each choose for themselves.
-            parameters = self.get_params() | {
-                "device": device if own.chunks.is_remote else backend.name
-            }
+            is_recut = backend is not CPU and _is_in_memory(X)
+            own = rows(step=block_rows(source.n_columns, backend)) if is_recut else source
+            chosen = device if own.chunks.is_remote else backend.name  # workers choose their own
+            parameters = self.get_params() | {"device": chosen}
             with progress_bar(self.progress) as progress, backend.activate():
-                job = start_job(
-                    *prepare(own), parameters, backend, progress, knots
-                )  # scans the rows
+                own, task = prepare(own)
+                job = start_job(own, task, parameters, backend, progress, knots)  # scans the rows
                 outcome = fit_plainly(job) if job.plain else fit_automatically(job)
                 progress.stage("measuring the terms")
                 return assemble(job, outcome)

@@ -122,7 +122,8 @@ class Variable:
             return Piecewise.steps([-np.inf, *self.knots], middles, self.fill)
         if self.has_point_values:  # any other number has no level of its own
             starts, levels = np.sort(self.knots), np.argsort(self.knots)
-            knots = np.column_stack([starts, np.nextafter(starts, np.inf)]).ravel()
+            ends = np.nextafter(starts, np.inf) + np.finfo(float).tiny  # subnormals may count as 0
+            knots = np.column_stack([starts, np.minimum(ends, [*starts[1:], np.inf])]).ravel()
             heights = np.column_stack([levels, np.full(len(levels), self.fill)]).ravel()
             return Piecewise.steps([-np.inf, *knots], [self.fill, *heights], self.fill)
         if self.part == LABEL:
@@ -193,10 +194,9 @@ class Encoder:
             angles = backend.xp.zeros((max(1, len(self.variables)), len(codes[0])), precision)
             return Nodes(backend, angles, self._bases)
         chosen = {index: self.variables[index] for index in indices}
-        placed = {
-            column: move(codes[column], backend) for column in {v.column for v in chosen.values()}
-        }
-        arguments = [next(iter(placed.values()))] * len(self.variables)
+        columns = {variable.column for variable in chosen.values()}
+        placed = {column: move(codes[column], backend) for column in columns}
+        arguments = [placed[min(columns)]] * len(self.variables)  # without a map, any will do
         maps: list[Piecewise | None] = [None] * len(self.variables)
         for index, variable in chosen.items():
             arguments[index] = variable.argument(placed[variable.column], backend.xp)
@@ -204,9 +204,8 @@ class Encoder:
         angles = backend.columns.mapped(arguments, maps, precision)
         for index, variable in chosen.items():
             if variable.part == CYCLE:
-                angles[index] = angle(
-                    WAVES, variable.position(arguments[index], backend), backend.xp
-                )
+                turns = variable.position(arguments[index], backend)
+                angles[index] = angle(WAVES, turns, backend.xp)
         return Nodes(backend, angles, self._bases)
 
     @cached_property

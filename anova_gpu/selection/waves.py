@@ -37,9 +37,8 @@ def orthonormal(
         done = 0
         for mix in mixes[::2]:
             own = slice(done, done := done + len(mix.offsets) + 1)
-            found.append(
-                _whitened(variables[mix.variable], mix, means[own], moments[own, own], len(nodes))
-            )
+            variable = variables[mix.variable]
+            found.append(_whitened(variable, mix, means[own], moments[own, own], len(nodes)))
     return found
 
 

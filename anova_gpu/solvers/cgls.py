@@ -36,6 +36,7 @@ def cgls(
     """
     backend, xp, shifts = problem.backend, problem.xp, problem.per_vector(alphas)
     name = "cgls" if precondition is None else "preconditioned cgls"
+    check_every = check_every or backend.check_every
     smooth = precondition or (lambda gradient: gradient)
 
     def begin_at(z: Array, gradient: Array, reference: Array | None) -> Iterate:
@@ -68,9 +69,7 @@ def cgls(
         iteration, state = 0, begin_at(start, gradient, reference)
 
     while iteration < max_iter:
-        if iteration % (check_every or backend.check_every) == 0 and not bool(
-            unfinished(state).any()
-        ):
+        if iteration % check_every == 0 and not bool(unfinished(state).any()):
             if restarts == 0 or iteration == 0:
                 break
             restarts -= 1

@@ -3,7 +3,7 @@
 import math
 import uuid
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import astuple, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -49,7 +49,7 @@ class _BlockRecipe:
                 move(y, backend),
                 1.0 if given is None else move(given, backend),
                 self.weight_unit,
-                *astuple(replace(scale, spread=scale.spread or 1.0)),
+                *(scale.centre, scale.spread or 1.0, scale.low, scale.high),
                 precision=self.precision,
             )
             nodes = self.encoder.nodes(codes, backend, None, self.precision)
@@ -64,9 +64,8 @@ def _standardised(
     centre, spread, low, high = scale
     is_tame = (y >= low) & (y <= high)
     targets = xp.where(is_tame, y - centre, 0.0) / spread
-    return targets.astype(precision), xp.where(is_tame, weights * weight_unit, 0.0).astype(
-        precision
-    )
+    weights = xp.where(is_tame, weights * weight_unit, 0.0)
+    return targets.astype(precision), weights.astype(precision)
 
 
 def _block(nodes: Nodes, y: Array, weights: Array, device: str) -> Block:
@@ -254,9 +253,9 @@ def _loss_sums(model: Predictors, block: Block) -> PassSums:
     backend, weights = block.rows.backend, block.rows.weights
     with backend.activate():
         values, scores, _ = model.derivatives(block)
-        operators = (recipe(block).rows.operator for recipe in model.recipes)
         parts = [
-            own.pull_back(None, scores[k : k + 1], weights)[0] for k, own in enumerate(operators)
+            recipe(block).rows.operator.pull_back(None, scores[k : k + 1], weights)[0]
+            for k, recipe in enumerate(model.recipes)
         ]
         total, *sums = download(backend, (weights * values).astype(float, copy=False).sum(), *parts)
         return PassSums(float(total), sums)

@@ -13,7 +13,7 @@ from anova_gpu.backends.cuda import kernels, stages
 from anova_gpu.series.layout import lay_out
 
 
-@pytest.mark.parametrize("architecture", nvrtc.ARCHITECTURES)
+@pytest.mark.parametrize("architecture", [70, 90, 120])  # bench/kernel_resources.py has all
 def test_nvrtc_compiles_every_instance_within_the_cards_limits(nvidia_wheels, architecture):
     report = nvrtc.resources(architecture)
     assert list(report) == [name for _, names in kernels.MODULES for name in names]
@@ -35,6 +35,7 @@ def test_the_signatures_that_launches_are_checked_against_are_nvrtcs(
 
 
 def apply_with(monkeypatch, old, new):
+    monkeypatch.setattr(compiler, "FLAGS", f"{compiler.FLAGS} -O0")  # it is built for one launch
     source = kernels.source
     assert old in source("direct.cu")
     monkeypatch.setattr(kernels, "source", lambda file: source(file).replace(old, new, 1))

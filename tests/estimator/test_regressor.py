@@ -34,6 +34,7 @@ def friedman():
 @pytest.mark.filterwarnings("ignore:alpha is ignored")
 def test_scikit_learn_conventions(estimator, check, monkeypatch):
     monkeypatch.setenv("SCIPY_ARRAY_API", "1")  # or one check skips itself
+    monkeypatch.setattr("anova_gpu.training.splitting._MOST_SEARCHED", 1)  # for speed
     check(estimator)
 
 

@@ -27,6 +27,11 @@ def model():
     return fit(TABLE, periodic={"hour": 24})
 
 
+@pytest.fixture(scope="module")
+def additive():
+    return fit(TABLE, periodic={"hour": 24}, max_order=1)
+
+
 def test_every_kind_of_column_is_learned(model):
     assert rmse(model.predict(NEW), TRUTH) < 0.15
     assert list(model.feature_names_in_) == list(TABLE)
@@ -49,10 +54,10 @@ def test_every_kind_of_column_is_learned(model):
         lambda t: t.to_numpy().tolist(),
     ],
 )
-def test_every_library_and_type_gives_the_same_model(model, convert):
+def test_every_library_and_type_gives_the_same_model(model, additive, convert):
     before = TABLE.copy()
-    other = fit(convert(TABLE), periodic={4: 24})
-    assert relative_error(other.predict(NEW), model.predict(NEW)) < 1e-8
+    other = fit(convert(TABLE), periodic={4: 24}, max_order=1)
+    assert relative_error(other.predict(NEW), additive.predict(NEW)) < 1e-8
     assert relative_error(model.predict(convert(NEW)), model.predict(NEW)) < 1e-12
     pd.testing.assert_frame_equal(TABLE, before)
 

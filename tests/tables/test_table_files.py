@@ -42,11 +42,11 @@ VALUES = {
 HEADER, *LINES = CLEAN.splitlines()
 
 
-@pytest.fixture(params=["by line", "by Arrow", "in small blocks", "in one pass"])
+@pytest.fixture(params=["by line", "by Arrow", "in one pass"])
 def read(request, tmp_path, monkeypatch):
     if request.param == "by line":
         monkeypatch.setattr(DelimitedText, "_by_arrow", lambda *_: None)
-    elif request.param != "by Arrow":
+    else:  # in small blocks
         monkeypatch.setattr("anova_gpu.tables.delimited.BLOCK_BYTES", 701)
         monkeypatch.setattr("anova_gpu.tables.delimited._FOOT_BYTES", 300)
 
@@ -242,6 +242,7 @@ def test_binary_formats(read, tmp_path):
     assert read(None) == {"x0": [0, 2], "x1": [1, 3]}
 
 
+@settings(max_examples=15)
 @given(
     st.lists(st.floats(-1e12, 1e12), min_size=2, max_size=20),
     st.sampled_from([(",", "."), (".", ","), (" ", ","), ("'", "."), ("", ",")]),

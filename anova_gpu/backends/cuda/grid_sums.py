@@ -88,9 +88,8 @@ class CudaGridSums:
         cupy, layout, batch = self._cupy, self._layout, len(values)
         n_cells = np.int64(layout.grid_cells)
         sums = cupy.zeros((batch, layout.grid_cells), np.int64)
-        self._launch(
-            "scatter", (len(self._tasks), batch), self._tasks, n_cells, values, sizes, sums
-        )
+        grid = len(self._tasks), batch
+        self._launch("scatter", grid, self._tasks, n_cells, values, sizes, sums)
         work = cupy.zeros((batch, layout.work_size), self._dtype)
         grid = -(-layout.grid_cells // THREADS), batch
         arguments = n_cells, sums, sizes, np.int64(layout.work_size), work
