@@ -48,7 +48,7 @@ class PredictorAtRows:
             self._shifts[column,][index] = differences * backend.asarray(shares)
 
     def values(self) -> Array:
-        return self._backend.xp.clip(self._unbounded(), *self._predictor.bounds)
+        return self._unbounded().clip(*self._predictor.bounds)
 
     def spreads(self, factors: Array = 1.0) -> Array:
         """Of the value with its noise, if it has any. `factors` say how noisy each row is."""

@@ -137,10 +137,13 @@ class Ranges(NamedTuple):
 
 def ranges_of(columns: Sequence[Array], weights: np.ndarray | None = None) -> Ranges:
     """Rows without weight do not count."""
-    found = np.empty((len(columns), 3))
-    for home, indices in _by_home(columns).items():
-        with home.activate():
-            found[indices] = home.columns.ranges([columns[index] for index in indices], weights)
+    if all(type(own) is np.ndarray for own in columns):  # this spares a single row much of its time
+        found = CPU.columns.ranges(columns, weights)
+    else:
+        found = np.empty((len(columns), 3))
+        for home, indices in _by_home(columns).items():
+            with home.activate():
+                found[indices] = home.columns.ranges([columns[i] for i in indices], weights)
     return Ranges(found[:, 0], found[:, 1], found[:, 2] > 0)
 
 

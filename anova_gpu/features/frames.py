@@ -136,8 +136,9 @@ def _from_frame(frame: Any, only: Sequence[str], labelled: Labelled) -> Table:
 
 def _few_numbers(X: Any, names: Sequence[str], labelled: Labelled) -> Table | None:
     """A quick way for a few rows of just the columns that a model knows as numbers."""
-    keys = getattr(X, "columns", ()) if names and hasattr(type(X), "to_numpy") else ()
-    if len(X) > _FEW_ROWS or not names or list(keys) != list(names) or labelled(names):
+    keys: Any = getattr(X, "columns", ()) if names and hasattr(type(X), "to_numpy") else ()
+    keys = keys.tolist() if hasattr(keys, "tolist") else list(keys)  # an index iterates slowly
+    if len(X) > _FEW_ROWS or not names or keys != list(names) or labelled(names):
         return None
     is_plain = hasattr(type(X), "iloc") or all(own.is_numeric() for own in X.dtypes)
     if not is_plain or (matrix := X.to_numpy()).dtype.kind not in "iuf":

@@ -53,7 +53,8 @@ class GroupedCore(Core):
         return float((self.backend.solve_triangular(factor, means) ** 2).sum())
 
     def without_intercepts(self, values: Array) -> Array:
-        return values - (self._roots * (self._summing @ values))[self._codes]
+        sums = (self._summing @ values[:, None])[:, 0]
+        return values - (self._roots * sums)[self._codes]
 
     @cached_property
     def squares(self) -> float:

@@ -45,7 +45,7 @@ class CpuColumns:
 
         def fill(share: Sequence[tuple[np.ndarray, Any, np.ndarray]]) -> None:
             for values, own, row in share:
-                piecewise(_read_only(values), *map(_read_only, own[:3]), float(own.missing), row)
+                piecewise(_read_only(values), *own[:3], float(own.missing), row)
 
         workers = thread_count() if out.shape[1] > _MANY_ROWS else 1
         thread_map(fill, [jobs[first::workers] for first in range(workers)])

@@ -19,7 +19,7 @@ class CpuSums:
     def __init__(self, angles: np.ndarray, layout: Layout) -> None:
         self._angles, self._layout = angles, layout
         self._rows = layout.table_rows + 1 + GROUP + int(layout.panels[:, 1].max())
-        row_bytes = int(np.clip(_TABLE_BYTES // self._rows, *_ROW_BYTES))
+        row_bytes = min(max(_TABLE_BYTES // self._rows, _ROW_BYTES[0]), _ROW_BYTES[1])
         row_bytes = min(row_bytes, angles.shape[1] * angles.itemsize + 2 * REGISTER_BYTES)
         self._block = (row_bytes - row_bytes % (2 * REGISTER_BYTES)) // angles.itemsize
         # An odd number of cache lines a row spreads the rows over the cache's sets.
