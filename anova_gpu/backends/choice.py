@@ -66,7 +66,7 @@ def _card(device: str, data: Any) -> Backend:
 def _why_unusable(card: Backend) -> str | None:
     if (free := card.free_bytes()) < _LEAST_FREE_BYTES:
         return f"{card.name} has only {free / 2**20:.0f} MiB free"
-    problem = _self_check(card)
+    problem = _self_check(card.name)
     return problem and f"{card.name} failed its self-check: {problem}"
 
 
@@ -115,8 +115,8 @@ def _cuda_backend(index: int) -> Backend:
 
 
 @cache
-def _self_check(card: Any) -> str | None:
-    return check_kernels(card)
+def _self_check(device: str) -> str | None:
+    return check_kernels(_card(device, None))
 
 
 if hasattr(os, "register_at_fork"):  # CUDA refuses a forked child, whatever it told the parent
