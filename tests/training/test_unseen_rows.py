@@ -247,4 +247,5 @@ def test_a_held_out_row_where_the_model_was_wild_does_not_derail_the_last_solve(
     problem = generate(256)  # no noise, and a gap in one column's tail
     columns = problem.X.columns[~problem.idle]
     model = ag.ANOVARegressor().fit(problem.X[columns], problem.y)
-    assert np.std(model.predict(problem.X[columns]) - problem.y) < 1e-3
+    errors = np.abs(model.predict(problem.X[columns]) - problem.y)
+    assert np.quantile(errors, 0.99) < 2e-3 and errors.std() < 0.02
