@@ -87,8 +87,8 @@ class ColumnKernels(Protocol):
         Rows without weight do not count. No value gives (inf, -inf).
         """
 
-    def take(self, columns: Sequence[Array], rows: np.ndarray) -> np.ndarray:
-        """(columns, rows), on the host."""
+    def take(self, columns: Sequence[Array], rows: np.ndarray) -> list[np.ndarray]:
+        """These rows of each, on the host."""
 
     def mapped(
         self, columns: Sequence[Array], maps: Sequence[Piecewise | None], precision: Any = float
@@ -106,6 +106,7 @@ class Backend(Protocol):
     is_slow_in_double: bool
     check_every: int  # iterations between two looks at a solver's stopping test
     stream_values: int  # how many array elements to handle in one vectorised step
+    unplanned_work: float  # rows times coefficients that direct sums finish before a plan is made
 
     @property
     def nufft_problem(self) -> str | None:

@@ -10,8 +10,6 @@ from anova_gpu.series.terms import Terms
 from anova_gpu.transform.nodes import Nodes
 from anova_gpu.transform.operator import Operator
 
-_DIRECT_WORK = 2e7  # rows times coefficients that direct sums finish before a plan would be made
-
 
 class Evaluator:
     def __init__(self, terms: Terms, coefficients: np.ndarray, bases: tuple[str, ...]) -> None:
@@ -22,7 +20,7 @@ class Evaluator:
 
     def __call__(self, nodes: Nodes) -> Array:
         coefficients = nodes.backend.asarray(self._coefficients)
-        if len(nodes) * len(self._columns) <= _DIRECT_WORK:
+        if len(nodes) * len(self._columns) <= nodes.backend.unplanned_work:
             return nodes.backend.direct_sums(nodes.angles, self._layout).forward(coefficients)
         columns = self._columns if len(self._columns) < self._terms.size else None
         return Operator(nodes, self._terms, columns=columns).forward(coefficients)

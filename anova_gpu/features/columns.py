@@ -115,12 +115,11 @@ class Table:
 
     def take(self, rows: np.ndarray) -> "Table":
         """On the host."""
-        taken: dict[int, Column] = {}
-        for home, indices in _by_home([own.values for own in self.columns]).items():
-            if home is CPU:
-                taken |= {index: self.columns[index].take(rows) for index in indices}
-                continue
-            with home.activate():  # only numbers lie there
+        numbers = [i for i, own in enumerate(self.columns) if own.kind == NUMBER]
+        taken = {i: own.take(rows) for i, own in enumerate(self.columns) if own.kind != NUMBER}
+        for home, places in _by_home([self.columns[i].values for i in numbers]).items():
+            indices = [numbers[place] for place in places]
+            with home.activate():
                 found = home.columns.take([self.columns[index].values for index in indices], rows)
             for index, values in zip(indices, found, strict=True):
                 taken[index] = self.columns[index]._replace(values=values)

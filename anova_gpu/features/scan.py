@@ -141,13 +141,13 @@ def _scan_chunk(
 ) -> list[_Part]:
     table, groups = _read(chunk, roles, device)
     y, given = targets_of(chunk, len(table))
-    weights = np.ones(len(table)) if given is None else move(given, CPU)
+    weights = np.broadcast_to(1.0, len(table)) if given is None else move(given, CPU)
     rows, order = draw.among(chunk.first_row, y)
     counted = weights[rows] > 0
     rows = rows[counted]
 
     with_target = Table(None, [*table.columns, Column(NUMBER, y)])
-    live = None if weights.all() else np.flatnonzero(weights)
+    live = None if given is None or weights.all() else np.flatnonzero(weights)
     ordered = [c.spelled() if c.is_text else None if c.labels else c for c in with_target.columns]
     both = zip(ordered, with_target.columns, strict=True)
     values = [(own or column).values for own, column in both]
@@ -164,7 +164,7 @@ def _scan_chunk(
         weights[rows],
         np.ones(len(rows)) if chunk.exposure is None else chunk.exposure[rows],
         ranges,
-        weights.sum(),
+        float(len(table)) if given is None else weights.sum(),
         len(weights if live is None else live),
         False,
         digest,

@@ -78,7 +78,7 @@ class Residuals(NamedTuple):
 
     def factors(self, n_rows: float, spread: float, xp: Any) -> tuple[Array, Array]:
         """Summed over the rows against a wave and its square, a score and that score's variance."""
-        return _factors(xp, *self, spread, n_rows, math.sqrt(spread * n_rows))
+        return _score_and_noise(xp, *self, spread, n_rows, math.sqrt(spread * n_rows))
 
 
 def _noises(values: Array, weights: Array, precisions: Array, spread: float) -> Array:
@@ -86,7 +86,7 @@ def _noises(values: Array, weights: Array, precisions: Array, spread: float) -> 
 
 
 @fused
-def _factors(
+def _score_and_noise(
     xp: Any,
     values: Array,
     weights: Array,

@@ -81,9 +81,6 @@ class Core:
     def engine_at(self, nodes: Nodes) -> DirectEngine:
         return DirectEngine(nodes, self._terms, self._columns)
 
-    def rounded_engine(self, order: Any = slice(None)) -> DirectEngine:
-        return DirectEngine(self.nodes.astype(self.precision), self._terms, self._columns[order])
-
     def _whole_gram(self) -> Array:
         device = self._device if is_large_sum(len(self.nodes), len(self._columns)) else self.backend
         engine = self.engine_at(self.nodes.astype(self.precision).on(device))
@@ -106,7 +103,8 @@ class Core:
         gram, index = xp.zeros((len(ours), len(ours))), backend.asarray(source)
         gram[old, old] = previous.gram.take(index, axis=0).take(index, axis=1)
         if len(kept) < len(ours):
-            engine, weights = self.rounded_engine(order), self.weights.astype(self.precision)
+            nodes, weights = self.nodes.astype(self.precision), self.weights.astype(self.precision)
+            engine = DirectEngine(nodes, self._terms, self._columns[order])
             for start, stop in engine.spans():
                 block = engine.block(start, stop)
                 gram[new] += backend.products(block[new] * weights[start:stop], block)

@@ -94,16 +94,13 @@ class Regression:
             required = {term: new_term(term, _REQUIRED_LEVEL) for term in missing}
             return self.refitted(self._allocated(priors | newcomers | required, budget))
         trial = self.refitted(self._allocated(priors | newcomers, budget))
-        if trial.log_posterior < self.log_posterior and newcomers and self.rules.second_chance:
+        may_retry = bool(newcomers) and self.rules.second_chance
+        if trial.log_posterior < self.log_posterior and may_retry:
             # The good newcomers without the bad ones, which have pushed out more than they brought.
             trial = trial.refitted(trial._allocated(trial._survivors(0), budget))
         if trial.log_posterior > self.log_posterior:
             return trial
-        # Without any newcomer, the terms may still have use for a larger budget.
-        roomier = self._allocated(priors, budget)
-        size = sum(len(own.indices) for own in roomier.values())
-        is_cramped = bool(newcomers) and size > _CLEAR_GROWTH * len(self.fit.core.gram)
-        return self._better_with(roomier) if is_cramped else self
+        return self._with_more_room(priors, budget) if may_retry else self
 
     def pruned(self, least_gain: float | None) -> "Regression":
         priors = self._survivors(least_gain)
@@ -124,6 +121,13 @@ class Regression:
         level = start.fit.posterior.log_noise + math.log(_POOL_SIGNAL / len(others))
         pool = dict.fromkeys(others, pooled_term(level))
         return start._better_with(start._allocated(priors | pool, budget))
+
+    def _with_more_room(self, priors: Priors, budget: int) -> "Regression":
+        """Where all newcomers have failed, the terms may still have use for a larger budget."""
+        roomier = self._allocated(priors, budget)
+        size = sum(len(own.indices) for own in roomier.values())
+        is_cramped = size > _CLEAR_GROWTH * len(self.fit.core.gram)
+        return self._better_with(roomier) if is_cramped else self
 
     def _better_with(self, priors: Priors, allowance: float = 0) -> "Regression":
         trial = self.refitted(priors)

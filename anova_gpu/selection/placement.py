@@ -1,7 +1,7 @@
-"""Where the work on the sample is done, if there is a card. Passes over all rows are always there.
+"""Where the work on the sample is done, if there is a card. Rows beyond it are always there.
 
 A refit of a core takes a card some 250 launches and 10 waits, whatever its size. The host finishes
-a small one in that time.
+a small one in that time. The limit is an estimate from those counts; no card has timed it.
 """
 
 from anova_gpu.backends import CPU, Backend

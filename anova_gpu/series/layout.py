@@ -26,6 +26,10 @@ COSINES, COSINES_AND_SINES, INDICATORS = range(3)  # the kinds of ladder
 _KINDS = {"exp": COSINES_AND_SINES, WAVES: COSINES_AND_SINES, LEVELS: INDICATORS}
 
 
+def ladder_kind(basis: str) -> int:
+    return _KINDS.get(basis, COSINES)
+
+
 class Layout(NamedTuple):
     ladders: np.ndarray  # one row each: variable, first table row, rows, kind
     panels: np.ndarray  # one row each: right row, width, depth, groups, left start, packed start
@@ -68,7 +72,7 @@ def lay_out(terms: Terms, bases: Sequence[str], columns: np.ndarray | None = Non
     if numbers[0] < size:
         cuts.insert(0, _CONSTANT)
 
-    kinds = np.array([_KINDS.get(basis, COSINES) for basis in bases])
+    kinds = np.array([ladder_kind(basis) for basis in bases])
     lengths = np.zeros(len(bases) + 1, np.int64)  # the last is that of the row of ones
     for cut in cuts:
         np.maximum.at(lengths, cut.right_variable, cut.width)

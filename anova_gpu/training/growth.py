@@ -178,7 +178,14 @@ class Grower:
     def recipe(self, state: Growth, first_step: np.ndarray | None = None) -> Recipe:
         """With a `first_step`, it is only for the steps of a solve, and may be rougher."""
         vectors, is_rough = state.vectors, first_step is not None
-        accuracy = self._accuracy(state, first_step)
+        sizes = _squared_sizes(state)
+        if first_step is not None:  # it may be large, as when new rows lie where the model was wild
+            steps = vectors.with_coefficients(first_step)
+            sizes = {
+                term: max(size, np.sum(steps[term].coefficients ** 2))
+                for term, size in _expected_steps(state, self.fit).items()
+            }
+        accuracy = self._accuracy(state, sizes)
         return self.rows.recipe(vectors.terms, vectors.columns, accuracy, is_rough)
 
     def solver(self, state: Growth) -> Solver:
@@ -186,32 +193,38 @@ class Grower:
             term: self.density.crowding(term, own.variances.shape) if own.is_fringe().any() else 1.0
             for term, own in state.spectra.items()
         }
-        accuracy = self._accuracy(state, np.zeros(len(state.vectors.columns)))
         return Solver(
             self.fit,
             state.vectors,
             noise=state.noise,
             n_rows=self.n_effective,
-            accuracy=accuracy,
+            accuracy=self._accuracy(state, _expected_steps(state, self.fit)),
             crowding=crowding,
             eliminates=state.n_rounds > 0,
         )
 
-    def _accuracy(self, state: Growth, first_step: np.ndarray | None) -> dict[Term, float]:
-        """Each term may add an equal part to the error, so faint ones get coarse grids.
-
-        The steps of a solve are far smaller than the model, and need less relative accuracy; unless
-        the first one shows otherwise, as when new rows lie where the model was wild.
-        """
+    def _accuracy(self, state: Growth, sizes: dict[Term, float]) -> dict[Term, float]:
+        """Each term may add an equal part to the error, so faint ones get coarse grids."""
         allowed = _GRID_ERROR**2 * state.noise * state.effective_df / self.n_effective
-        steps = {} if first_step is None else state.vectors.with_coefficients(first_step)
         accuracy = {}
-        for term, own in state.spectra.items():
-            size = max(own.variances.sum(), np.sum(own.coefficients**2))
-            if steps:
-                unsettled = _CANCELLING * state.noise * own.effective_df / self.fit.core.n_rows
-                expected = own.variances[own.is_fringe()].sum() + unsettled
-                size = max(min(size, expected), np.sum(steps[term].coefficients ** 2))
-            halvings = math.floor(math.log2(allowed / len(state.spectra) / max(size, allowed)) / 2)
+        for term, size in sizes.items():
+            halvings = math.floor(math.log2(allowed / len(sizes) / max(size, allowed)) / 2)
             accuracy[term] = min(max(2.0**halvings, _ACCURACIES[0]), _ACCURACIES[1])
         return accuracy
+
+
+def _squared_sizes(state: Growth) -> dict[Term, float]:
+    return {
+        term: max(own.variances.sum(), np.sum(own.coefficients**2))
+        for term, own in state.spectra.items()
+    }
+
+
+def _expected_steps(state: Growth, fit: Fit) -> dict[Term, float]:
+    """Their squared sizes. They are far smaller than the model, and need less relative accuracy."""
+    steps = {}
+    for term, size in _squared_sizes(state).items():
+        own = state.spectra[term]
+        unsettled = _CANCELLING * state.noise * own.effective_df / fit.core.n_rows
+        steps[term] = min(size, own.variances[own.is_fringe()].sum() + unsettled)
+    return steps

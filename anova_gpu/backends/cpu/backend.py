@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg, special
 
 from anova_gpu.backends.cpu import lookup
-from anova_gpu.backends.cpu.columns import CpuColumns
+from anova_gpu.backends.cpu.columns import CACHED_VALUES, CpuColumns
 from anova_gpu.backends.cpu.grid_sums import WORK_BYTES, CpuGridSums
 from anova_gpu.backends.cpu.simd import REGISTER_BYTES
 from anova_gpu.backends.cpu.sums import CpuSums
@@ -53,7 +53,8 @@ class CpuBackend:
     columns: ColumnKernels = CpuColumns()
     is_slow_in_double = False
     check_every = 1
-    stream_values = 2**16
+    stream_values = CACHED_VALUES
+    unplanned_work = 2e7
     nufft_problem = None
 
     def describe(self) -> str:

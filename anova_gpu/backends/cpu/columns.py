@@ -12,7 +12,7 @@ from anova_gpu.backends.cpu.threads import thread_count, thread_map
 from anova_gpu.series.bases import LEVELS, WAVES
 from anova_gpu.series.column_maps import Piecewise, WaveMix
 
-_CACHED_VALUES = 2**16  # are transposed at a time
+CACHED_VALUES = 2**16  # stay in the second cache
 _FEW_VALUES = 20_000  # cost less to copy than their columns cost to visit
 _MANY_ROWS = 20_000  # that repay threads
 _WAVE_ROWS = 512  # whose basis functions stay in the first cache
@@ -20,7 +20,7 @@ _WAVE_ROWS = 512  # whose basis functions stay in the first cache
 
 class CpuColumns:
     def transposed(self, rows: np.ndarray) -> np.ndarray:
-        columns, step = np.empty(rows.shape[::-1]), max(64, _CACHED_VALUES // rows.shape[1])
+        columns, step = np.empty(rows.shape[::-1]), max(64, CACHED_VALUES // rows.shape[1])
         for start in range(0, len(rows), step):
             columns[:, start : start + step] = rows[start : start + step].T
         return columns
@@ -31,8 +31,8 @@ class CpuColumns:
             return _ranges(np.array(columns)[:, rows])
         return np.concatenate([_ranges(values[rows][None]) for values in columns])
 
-    def take(self, columns: Sequence[np.ndarray], rows: np.ndarray) -> np.ndarray:
-        return np.array([values[rows] for values in columns])
+    def take(self, columns: Sequence[np.ndarray], rows: np.ndarray) -> list[np.ndarray]:
+        return [values[rows] for values in columns]
 
     def mapped(
         self,

@@ -12,17 +12,9 @@ _VALUES_PER_BUCKET, _MOST_BUCKETS = 8, 4096  # fewer values do not repay one; mo
 def locate(values: np.ndarray, knots: np.ndarray, places: np.ndarray) -> None:
     """The last knot that is not above each value, or else the first."""
     for first in range(0, len(values), _BLOCK):
-        own, found, size = (
-            values[first : first + _BLOCK],
-            places[first : first + _BLOCK],
-            len(knots),
-        )
+        found = places[first : first + _BLOCK]
         found[:] = 0
-        while size > 1:
-            half = size // 2
-            for i in range(len(own)):
-                found[i] += half * (knots[np.uintp(found[i] + half)] <= own[i])
-            size -= half
+        _bisect(values[first : first + _BLOCK], knots, found, len(knots))
 
 
 @kernel
@@ -49,20 +41,26 @@ def piecewise(
 
     places = np.empty(_BLOCK, np.int64)
     for first in range(0, len(values), _BLOCK):
-        own, size = values[first : first + _BLOCK], widest
+        own = values[first : first + _BLOCK]
         for i in range(len(own)):
             start = firsts[_bucket((own[i] - origin) * scale, n_buckets)]
             places[i] = min(start, len(knots) - widest)
-        while size > 1:
-            half = size // 2
-            for i in range(len(own)):
-                places[i] += half * (knots[np.uintp(places[i] + half)] <= own[i])
-            size -= half
+        _bisect(own, knots, places, widest)
         for i in range(len(own)):
             at = np.uintp(places[i])
             beyond = own[i] - knots[at]
             rise = slopes[at] * beyond if (beyond > 0) & (slopes[at] != 0) else 0.0
             out[np.uintp(first + i)] = heights[at] + rise if own[i] == own[i] else missing
+
+
+@inlined
+def _bisect(values: np.ndarray, knots: np.ndarray, places: np.ndarray, size: int) -> None:
+    """Each place advances among the `size` knots that start at it."""
+    while size > 1:
+        half = size // 2
+        for i in range(len(values)):
+            places[i] += half * (knots[np.uintp(places[i] + half)] <= values[i])
+        size -= half
 
 
 @inlined

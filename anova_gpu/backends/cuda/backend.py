@@ -56,6 +56,7 @@ def as_cupy(cupy: Any, array: Any) -> Array:
 class CudaBackend:
     check_every = 8
     stream_values = 2**23
+    unplanned_work = 2e9
 
     def __init__(self, cupy: Any, index: int) -> None:
         self.xp, self.name, self._index = cupy, f"cuda:{index}", index

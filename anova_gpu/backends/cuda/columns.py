@@ -10,10 +10,9 @@ from anova_gpu.backends.cuda.kernels import Kernels
 from anova_gpu.backends.cuda.stages import THREADS
 from anova_gpu.backends.cuda.upload import Uploader
 from anova_gpu.backends.protocol import Array
-from anova_gpu.series.bases import LEVELS, WAVES
 from anova_gpu.series.column_maps import Piecewise, WaveMix
+from anova_gpu.series.layout import ladder_kind
 
-_BASES = ("cos", WAVES, LEVELS)  # in the order of the kernel's own
 _DOUBLE = np.dtype(np.float64)
 
 
@@ -38,12 +37,12 @@ class CudaColumns:
         by_group = cupy.asnumpy(found)
         return np.column_stack([by_group[:, :, 0].min(axis=1), by_group[:, :, 1:].max(axis=1)])
 
-    def take(self, columns: Sequence[Array], rows: np.ndarray) -> np.ndarray:
+    def take(self, columns: Sequence[Array], rows: np.ndarray) -> list[np.ndarray]:
         cupy = self._cupy
         out = cupy.empty((len(columns), len(rows)))
         if len(rows):
             self._launch("take", _DOUBLE, columns, len(rows), cupy.asarray(rows, np.int64), out)
-        return cupy.asnumpy(out)
+        return list(cupy.asnumpy(out))
 
     def mapped(
         self, columns: Sequence[Array], maps: Sequence[Piecewise | None], precision: Any = float
@@ -91,7 +90,7 @@ def _wave_list(mixes: Sequence[WaveMix]) -> tuple[np.ndarray, np.ndarray]:
     """The kernel's struct for each wave, and the numbers of all."""
     listed, numbers, done = [], [], 0
     for mix in mixes:
-        count, basis = len(mix.offsets), _BASES.index(mix.basis)
+        count, basis = len(mix.offsets), ladder_kind(mix.basis)
         scaling = np.tile([mix.origin, mix.stretch], (count, 1))
         own = np.column_stack([scaling, mix.offsets, mix.matrix])
         listed += [(mix.variable, basis, done + i * own.shape[1], i + 1) for i in range(count)]
