@@ -11,7 +11,9 @@ from anova_gpu.solvers.problem import SolverReport
 _MEMORY = 12
 _SUFFICIENT = 1e-4  # the share of the promised fall that a step must bring (Armijo)
 _SHORTENING = (0.1, 0.5)  # the range of factors on a step that fails
-_LEAST_LENGTH = 1e-8  # if so short a step brings no fall, rounding hides it
+# Of `least_gain`: if a step that promises so little brings no fall, rounding hides it. No length is
+# too short in itself, since far up an exponential the first step is too long by many powers of ten.
+_LEAST_PROMISE = 1e-4
 
 
 class _Pair(NamedTuple):
@@ -37,7 +39,7 @@ def lbfgs(
         promise, length = -_dot(gradient, step), 1.0
         if promise <= least_gain or iteration == max_iterations:
             break
-        while length >= _LEAST_LENGTH:
+        while math.inf > length * promise >= _LEAST_PROMISE * least_gain:
             new_value, new_gradient = evaluate(z + length * step)
             if (fall := value - new_value) >= _SUFFICIENT * length * promise:
                 break

@@ -17,8 +17,10 @@ def predictor_bounds(job: Job, fitted: np.ndarray) -> Range:
     if job.task.classes:
         return -math.inf, math.inf
     if job.task.power:
-        slack = _SLACK * float(np.ptp(fitted))
-        return float(fitted.min()) - slack, float(fitted.max()) + slack
+        low, high = float(fitted.min()), float(fitted.max())
+        # Rows of zeros send `low` far down, which must not open the way up. The mean lies at 0.
+        rise = min(high - low, 2 * abs(high))
+        return low - _SLACK * (high - low), high + _SLACK * rise
     low, high = (
         (end - job.scale.centre) / (job.scale.spread or 1) for end in target_bounds(job)[0]
     )
