@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from anova_gpu.estimator.loading import load
     from anova_gpu.estimator.regressor import ANOVARegressor
     from anova_gpu.estimator.simulators import analyze
+    from anova_gpu.report.explain import explain
     from anova_gpu.sensitivity.result import Indices
 
 __version__ = "0.1.0"
@@ -47,6 +48,7 @@ __all__ = [
     "datasets",
     "drop_variables",
     "expand_terms",
+    "explain",
     "load",
     "plots",
     "regularization_path",
@@ -59,6 +61,7 @@ _LATE = {
     "ANOVARegressor": "estimator.regressor",
     "Indices": "sensitivity.result",
     "analyze": "estimator.simulators",
+    "explain": "report.explain",
     "load": "estimator.loading",
 }
 

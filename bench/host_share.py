@@ -11,18 +11,20 @@ import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import numpy as np
-from harness import Targets
+from harness import Targets, seconds
 from threadpoolctl import threadpool_limits
 
 import anova_gpu as ag
 from anova_gpu.backends.cuda import backend
 from anova_gpu.backends.cuda.tuning import Probe, Rates
+from anova_gpu.partitions.collection import LocalPartitions
 
 KINDS = ("regression", "classes", "counts")
 SIZES = {(1_000_000, 10): (1_500, 80), (2_100_000, 20): (2_500, 100)}  # launches and waits
-GROWTH_ROWS = (2_000_000, 4_000_000)  # from there on the sample, and so the search, stays the same
+GROWTH_ROWS = (2_000_000, 6_000_000)  # from there on the sample, and so the search, stays the same
 # The stand-in's own rates would give plans that no card follows. These are about a quarter of the
 # peak rates of an A100, and steer nothing else.
 RATES = Rates(
@@ -81,27 +83,53 @@ def judge_counts(driver: Any, kind: str, size: tuple[int, int], targets: Targets
     targets.at_most("modules compiled so far", driver.calls["module"], allowance * 45)
 
 
+def seconds_in_passes(driver: Any, job: Callable[[], Any]) -> float:
+    """Only passes grow with the rows, and the search's time scatters by more than they take."""
+    times, plain_total = [], LocalPartitions.total
+
+    def total(*arguments: Any) -> Any:
+        results = []
+        with patch.object(LocalPartitions, "total", plain_total):  # one within it counts once
+            own = counted(driver, lambda: results.append(plain_total(*arguments)))
+        times.append(own.host_seconds)
+        return results[0]
+
+    with patch.object(LocalPartitions, "total", total):
+        job()
+    return sum(times)
+
+
 def judge_growth(driver: Any, targets: Targets) -> None:
-    seconds = {}
+    by_million = {}
     for device in ("cpu", "cuda"):
         fit_job("regression", 1_010_000, 10, device)()  # loads the kernels of float32 passes
         jobs = (fit_job("regression", n_rows, 10, device) for n_rows in GROWTH_ROWS)
-        seconds[device] = [counted(driver, job).host_seconds for job in jobs]
-        print(
-            f"{device}: the host's seconds for {GROWTH_ROWS} rows: {np.round(seconds[device], 2)}"
-        )
-    share = np.diff(seconds["cuda"])[0] / np.diff(seconds["cpu"])[0]
-    targets.at_most("host time for further rows, over the CPU's", share, 0.03)
+        fewer, more = (seconds_in_passes(driver, job) for job in jobs)
+        by_million[device] = 1e6 * (more - fewer) / (GROWTH_ROWS[1] - GROWTH_ROWS[0])
+    print(f"one copy of a million rows takes the host {copy_seconds():.3f} s")
+    label = "a further million rows: the host's {cuda:.3f} s over the CPU's {cpu:.3f} s"
+    targets.at_most(label.format_map(by_million), by_million["cuda"] / by_million["cpu"], 0.03)
+
+
+def copy_seconds() -> float:
+    """Rows must pass through a pinned buffer, so no upload takes less."""
+    rows, buffer = np.ones((10, 100_000, 10)), np.ones((100_000, 10))
+
+    def copy() -> None:
+        for piece in rows:
+            buffer[...] = piece
+
+    return seconds(copy, repeats=5)
 
 
 def judge_predict(driver: Any, targets: Targets) -> None:
     X, y = ag.datasets.friedman1(1_000_000, seed=0)
-    model, seconds = ag.ANOVARegressor(device="cpu").fit(X, y), {}
+    model, times = ag.ANOVARegressor(device="cpu").fit(X, y), {}
     for device in ("cpu", "cuda"):
         job = partial(model.set_params(device=device).predict, X)
-        seconds[device] = min(counted(driver, job).host_seconds for _ in range(3))
-    label = f"predict: the host's {seconds['cuda']:.3f} s over the CPU's {seconds['cpu']:.3f} s"
-    targets.at_most(label, seconds["cuda"] / seconds["cpu"], 0.1)
+        times[device] = min(counted(driver, job).host_seconds for _ in range(3))
+    label = f"predict: the host's {times['cuda']:.3f} s over the CPU's {times['cpu']:.3f} s"
+    targets.at_most(label, times["cuda"] / times["cpu"], 0.1)
 
 
 if __name__ == "__main__":

@@ -44,7 +44,7 @@ class Table:
 
     def model(self, **parameters: Any) -> Any:
         if self.kind in FAMILIES:
-            return ag.ANOVARegressor(family=FAMILIES[self.kind], **parameters)
+            return ag.ANOVARegressor(family=FAMILIES[self.kind]).set_params(**parameters)
         return ag.ANOVAClassifier(**parameters)
 
     def measure(self, seed: int, most: int | None = None, **parameters: Any) -> Figures:

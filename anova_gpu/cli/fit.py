@@ -10,7 +10,6 @@ from typing import Any
 from anova_gpu.backends import check_device, choose_backend
 from anova_gpu.boundary.arguments import listed, real_number, whole_number
 from anova_gpu.boundary.extras import import_extra
-from anova_gpu.boundary.files import replacing
 from anova_gpu.boundary.text import printable
 from anova_gpu.cli.console import Notes, say
 from anova_gpu.cli.operands import check_outputs, find_columns, read_options
@@ -19,8 +18,10 @@ from anova_gpu.estimator.classifier import ANOVAClassifier
 from anova_gpu.estimator.model import Origin
 from anova_gpu.estimator.regressor import ANOVARegressor
 from anova_gpu.features.columns import CATEGORY, NUMBER
+from anova_gpu.partitions.sources import open_rows
 from anova_gpu.report.assessment import Quality, assess, data_warnings
-from anova_gpu.report.page import render
+from anova_gpu.report.explain import Report, report_rows
+from anova_gpu.report.page import Page
 from anova_gpu.tables.classes import as_classes
 from anova_gpu.tables.holdout import (
     Holdout,
@@ -72,7 +73,8 @@ class _Roles:
                 "column off the other options"
             )
         self.is_classified = arguments.family == CLASSES or self.target in self.categorical
-        if self.is_classified and arguments.family not in (None, CLASSES):
+        self.is_kind_open = arguments.family in (None, "auto") and not self.exposure
+        if self.is_classified and not (self.is_kind_open or arguments.family == CLASSES):
             raise ValueError(
                 f"--family {arguments.family} needs numbers; take the target off --categorical"
             )
@@ -84,7 +86,7 @@ class _Roles:
         kinds |= dict.fromkeys(filter(None, [*self.categorical, self.group]), TEXT)
         kinds |= dict.fromkeys(filter(None, [self.exposure]), NUMBER)
         self.categorical = [name for name in self.categorical if name != self.target]
-        if arguments.family and kinds[self.target] is None:
+        if not self.is_kind_open and kinds[self.target] is None:
             kinds[self.target] = LABELS if self.is_classified else NUMBER
         self.may_be_numbers = kinds[self.target] == LABELS
         return kinds, []
@@ -113,6 +115,7 @@ def run(arguments: Namespace) -> None:
         model = _estimator(arguments, target).set_params(
             monotone=roles.monotone or None,
             max_order=arguments.max_order,
+            max_terms=arguments.max_terms,
             max_coefficients=arguments.max_coefficients,
             categorical=roles.categorical or None,
             periodic=roles.periodic or None,
@@ -137,27 +140,28 @@ def run(arguments: Namespace) -> None:
         note(f"read as categories: {listed(labelled, 60)}")
     if target.labels:
         note(f"the classes are {listed(model.classes_.tolist(), 30)}; --na drops one")
-    if not (arguments.family or target.labels) and set(target.read(data.shown)[0]) == {0, 1}:
+    if roles.is_kind_open and not target.labels and set(target.read(data.shown)[0]) == {0, 1}:
         note("the target is 0 or 1, and is fitted as a number; to classify, add --family classes")
+    shown = report_rows(model._model, open_rows(data.shown, None, None))
     quality = _held_out_quality(model, target, data.held_out)
-    for warning in data_warnings(model, data.shown, quality):
+    for warning in data_warnings(model._model, shown, quality):
         note(warning)
 
     about = f"{data.n_training:,} training rows, {model.n_features_in_:,} columns"
     print(f"target {printable(roles.target)}: {about}")
+    provenance = "No rows were held out for a test."
     if quality:
         figures = ", ".join(f"{name} {value}" for name, value in quality.figures.items())
         which = " of other groups" * bool(roles.group) + ", the latest" * bool(roles.time)
-        print(f"held-out error on {len(quality.y):,} rows{which}: {figures}")
+        print(f"held-out error on {len(quality.losses):,} rows{which}: {figures}")
+        provenance = f"On {len(quality.losses):,} held-out rows, which the model has not seen."
     else:
         print("held-out error: not measured, as no rows were held out")
     print(model.summary())
     if arguments.report:
-        page = render(
-            model, roles.target, f"{arguments.file.name}: {about}", quality, data.shown, note.said
-        )
-        with replacing(arguments.report) as temporary:
-            temporary.write_text(page, encoding="utf-8", errors="replace")
+        about = f"{arguments.file.name}: {about}"
+        page = Page(model._model, roles.target, about, shown, quality, provenance, note.said)
+        Report(page).save(arguments.report)
     if not arguments.quiet:
         say(f"wrote {arguments.out}" + (f" and {arguments.report}" if arguments.report else ""))
 
@@ -177,12 +181,14 @@ def _held_out_quality(model: Any, target: Target, rows: Any) -> Quality | None:
     if not len(rows):
         return None
     y, power = target.read(rows)[0], model._model.power
-    if power and (y.min() < 0 or (power == 2 and y.min() == 0)):
+    is_given = power and (model.family != "auto" or target.exposure)
+    if is_given and (y.min() < 0 or (power == 2 and y.min() == 0)):
         raise ValueError(
             f"the target has {y.min():g} in a held-out row, outside the range of --family "
             f"{model.family}; correct it"
         )
-    return assess(model, rows, y, exposure)
+    source = open_rows(rows, y, None, exposure=exposure)
+    return assess(model._model, report_rows(model._model, source))
 
 
 def _check(arguments: Namespace) -> None:
@@ -198,7 +204,7 @@ def _check(arguments: Namespace) -> None:
             and ending not in (usual, *others)
         ):
             raise ValueError(f"{flag} writes no {ending} file; end its name in {usual}")
-    if arguments.exposure and arguments.family not in ("poisson", "tweedie"):
+    if arguments.exposure and arguments.family not in ("auto", "poisson", "tweedie"):
         raise ValueError("--exposure needs --family poisson or tweedie; add one")
     if arguments.group_on and arguments.time_on:
         raise ValueError("--group-on and --time-on hold out different rows; keep one of them")
@@ -226,7 +232,7 @@ def _read(
     path = arguments.file.resolve() if on_cluster else arguments.file
     file = open_table(path, read_options(arguments, note, [arguments.target]), roles.assign)
     staged = stage(file, scratch, on_cluster)
-    holds_labels = roles.is_classified or (not arguments.family and has_text(staged, roles.target))
+    holds_labels = roles.is_classified or (roles.is_kind_open and has_text(staged, roles.target))
     labels: tuple[Any, ...] = ()
     if holds_labels:
         labels = find_labels(staged, roles.target, roles.may_be_numbers, on_cluster)

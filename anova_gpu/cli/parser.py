@@ -81,8 +81,9 @@ def _fit_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the model").add_argument
     add(
         "--family",
-        choices=["gaussian", "poisson", "gamma", "tweedie", CLASSES],
-        help="by default a target of text is classified, and one of numbers is gaussian",
+        choices=["auto", "gaussian", "poisson", "gamma", "tweedie", CLASSES],
+        help="by default a target of text is classified, and one of numbers is gaussian; with "
+        "auto, unseen rows decide whether its effects add up or multiply",
     )
     add("--exposure", metavar="COLUMN", help="the time or size over which the target is a total")
     add(
@@ -103,6 +104,7 @@ def _fit_options(parser: argparse.ArgumentParser) -> None:
     )
     _columns(add, "--periodic", "columns that wrap around, as in hour=24", "COLUMN=PERIOD")
     add("--max-order", type=int, metavar="N", help="the most columns in one term (default 6)")
+    add("--max-terms", type=int, metavar="N", help="the best model with at most so many terms")
     add(
         "--max-coefficients",
         type=int,

@@ -1,13 +1,12 @@
 """The sensitivity indices of fitted models, under given laws or under that of some rows."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.stats import qmc
 
-from anova_gpu.backends import CPU, move
+from anova_gpu.backends import CPU
 from anova_gpu.boundary.arguments import listed
 from anova_gpu.boundary.text import printable
 from anova_gpu.boundary.warning import warn
@@ -17,10 +16,10 @@ from anova_gpu.estimator.importances import basis_means, term_variances
 from anova_gpu.estimator.model import Model
 from anova_gpu.estimator.predictor import Predictor
 from anova_gpu.estimator.rows import terms_at_rows
+from anova_gpu.estimator.sampling import sampled_rows
 from anova_gpu.features.columns import CATEGORY, NUMBER, Column, Table
 from anova_gpu.features.dependence import ColumnWaves, column_waves, look_independent
 from anova_gpu.features.encoder import Encoder
-from anova_gpu.partitions.collection import Chunk
 from anova_gpu.partitions.sources import Source
 from anova_gpu.sensitivity.dependent import project
 from anova_gpu.sensitivity.independent import shares, variance_sums
@@ -28,7 +27,7 @@ from anova_gpu.sensitivity.inputs import Inputs, quantiles
 from anova_gpu.sensitivity.result import Indices, interval_of
 from anova_gpu.transform.nodes import Nodes
 
-_ROWS, _ROW_VALUES, _LEAST_ROWS = 20_000, 2**22, 10  # a sample of so many stands for all
+_ROWS, _LEAST_ROWS = 20_000, 10  # a sample of so many stands for all
 _POINTS, _POINT_VALUES, _DRAW_POINTS = 2**15, 2**23, 2**11  # of Sobol's sequence
 _MOST_UNEXPLAINED = 0.3
 _MOST_OUTSIDE = 0.2  # of a law's mass, beyond the training range; a few runs leave that much
@@ -41,20 +40,7 @@ Codes = list[np.ndarray]
 
 def sampled_codes(encoder: Encoder, source: Source) -> Codes:
     """Of a random sample of the rows; those with the weight 0 are left out."""
-    count = min(source.n_rows, _ROWS, max(_ROW_VALUES // len(encoder.features), _ROWS // 10))
-    drawn = np.sort(np.random.default_rng(0).choice(source.n_rows, count, replace=False))
-    parts = source.chunks.total(partial(Chunk.read, reader=partial(_codes, encoder, drawn)))
-    codes = np.concatenate(parts, axis=1)
-    return list(codes[:, np.random.default_rng(0).permutation(codes.shape[1])])
-
-
-def _codes(encoder: Encoder, drawn: np.ndarray, chunk: Chunk) -> list[np.ndarray]:
-    rows = (
-        drawn[(chunk.first_row <= drawn) & (drawn < chunk.first_row + len(chunk.X))]
-        - chunk.first_row
-    )
-    rows = rows if chunk.weights is None else rows[np.asarray(chunk.weights)[rows] > 0]
-    return [np.array([move(own, CPU)[rows] for own in encoder.read(chunk.X, chunk.origin_row)])]
+    return sampled_rows(encoder, source, _ROWS).codes
 
 
 def analyse(

@@ -9,10 +9,12 @@ from anova_gpu.estimator.model import Model, Size
 from anova_gpu.estimator.predictor import Predictor
 from anova_gpu.features.columns import CATEGORY
 from anova_gpu.features.dependence import find_groups
+from anova_gpu.selection.limits import columns_of
 from anova_gpu.series.terms import Term
 from anova_gpu.training.job import Job, Outcome
 
 _VARIANCE_ROWS, _GROUPING_ROWS = 20_000, 2_500
+_NEARLY_ALL = 1 - 1e-9
 
 
 def assemble(job: Job, outcome: Outcome) -> Model:
@@ -49,13 +51,15 @@ def assemble(job: Job, outcome: Outcome) -> Model:
         predictors,
         strengths,
         groups,
-        job.task.power,
+        outcome.power,
         classes,
         outcome.noise_model,
         *outcome.quality,
     )
     model.size = Size(job.scan.n_weighted, outcome.sample.total_size)
     model.history = outcome.history
+    model.link_error = outcome.link_error
+    model.suggests_log_link = outcome.suggests_log_link
     if not model.adds_up:
         model.stand_ins = stand_ins(encoder, outcome.sample.table, outcome.weights)
     return model
@@ -65,7 +69,7 @@ def _groups(outcome: Outcome, batch: Series) -> tuple[Term, ...]:
     """The sizes of the coefficients tell well enough which columns lead."""
     encoder, sizes = outcome.encoder, dict[Term, np.ndarray | float]()
     for term in batch.terms:
-        columns = tuple(dict.fromkeys(encoder.variables[v].column for v in term))
+        columns = columns_of(term, encoder.variables)
         sizes[columns] = sizes.get(columns, 0.0) + float(np.sum(batch.tensor(term) ** 2))
     credit = column_shares(sizes, (), len(encoder.features))
     leading = [
@@ -75,4 +79,10 @@ def _groups(outcome: Outcome, batch: Series) -> tuple[Term, ...]:
     ]
     table = outcome.sample.table
     codes = encoder.codes(table.take(np.arange(min(len(table), _GROUPING_ROWS))))
-    return find_groups(codes, [feature.kind == CATEGORY for feature in encoder.features], leading)
+    # Columns that share a special code need not be alike in any other row.
+    pairs = zip(encoder.features, codes, strict=True)
+    codes = [np.where(np.isin(own, feature.codes), np.nan, own) for feature, own in pairs]
+    explained = float(np.clip(np.nan_to_num(outcome.quality.r_squared), 0, _NEARLY_ALL))
+    signal = outcome.sample.total_size * explained / (1 - explained)
+    are_labels = [feature.kind == CATEGORY for feature in encoder.features]
+    return find_groups(codes, are_labels, leading, signal)

@@ -26,6 +26,7 @@ from anova_gpu.boundary.progress import progress_bar
 from anova_gpu.boundary.text import printable, ranked_table
 from anova_gpu.estimator import storage
 from anova_gpu.estimator.assembly import assemble
+from anova_gpu.estimator.few_terms import few_terms_verdict
 from anova_gpu.estimator.model import SMALL_TABLE, Exposure, Model, backend_for
 from anova_gpu.features.frames import as_tabular, is_frame
 from anova_gpu.old_names import format_1_contents
@@ -110,6 +111,8 @@ class ANOVAEstimator(BaseEstimator):
             f"coefficients; {self._levels()}",
             *([] if model.adds_up else [printable(f"the terms add up to {model.link()}")]),
             *model.verdict(),
+            *few_terms_verdict(model),
+            *model.advice(),
         ]
         totals = total_indices(shares, model.spreads, self.n_features_in_)
         header, names = ["column", "importance", "total"], model.encoder.names

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from anova_gpu.features.encoder import Variable
+from anova_gpu.selection.limits import columns_of
 from anova_gpu.series.terms import Term, Terms, unchecked_terms
 
 Tensors = dict[Term, np.ndarray]
@@ -60,7 +61,7 @@ def centred_terms(
 
     by_columns: dict[Term, Tensors] = defaultdict(dict)
     for term, tensor in of_centred_factors.items():
-        columns = tuple(dict.fromkeys(variables[v].column for v in term))
+        columns = columns_of(term, variables)
         for rest, n_averaged, average in _averages(term, tensor, means, variables):
             _add(by_columns[columns], rest, (-1) ** n_averaged * average)
     return {columns: _series(tensors) for columns, tensors in by_columns.items()}

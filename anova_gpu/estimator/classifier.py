@@ -43,6 +43,7 @@ class ANOVAClassifier(ClassifierMixin, ANOVAEstimator):
         class_weight: str | Mapping[Any, float] | None = None,
         monotone: Signs | None = None,
         max_order: int | None = None,
+        max_terms: int | None = None,
         max_coefficients: int | None = None,
         terms: Columns | None = None,
         exclude: Columns | None = None,
@@ -58,6 +59,7 @@ class ANOVAClassifier(ClassifierMixin, ANOVAEstimator):
         self.class_weight = class_weight
         self.monotone = monotone
         self.max_order = max_order
+        self.max_terms = max_terms
         self.max_coefficients = max_coefficients
         self.terms = terms
         self.exclude = exclude

@@ -53,6 +53,7 @@ def check_model(model: Model) -> None:
         "classes": _are_sound_classes(model.classes, len(predictors)),
         "scatter": _is_sound_noise_model(model.noise_model),
         "r_squared": _are(float | int | None, [model.r_squared]),
+        "link_error": _are_finite([model.link_error or 0]),
         "exposure": _are(str | None, model.exposure or ()),
         "size": _are_finite([*(model.size or ())]),
         "stand_ins": _are_sound_stand_ins(model.stand_ins, len(encoder.features)),

@@ -76,6 +76,8 @@ class Model:
     size: Size | None = None
     stand_ins: np.ndarray | None = None  # (columns, draws): codes that represent the training rows
     history: History = ()
+    link_error: float | None = None  # see `Outcome`
+    suggests_log_link: bool = False
 
     @property
     def encoder(self) -> Encoder:
@@ -150,6 +152,10 @@ class Model:
         if self.is_faint:
             lines.append("the model explains next to nothing, so its importances mean little")
         return lines
+
+    def advice(self) -> list[str]:
+        line = "a log link looks clearly better, as effects seem to multiply; try family='auto'"
+        return [line] * self.suggests_log_link
 
     def link(self) -> str:
         """What the terms add up to."""

@@ -18,9 +18,11 @@ from anova_gpu.estimator.model import Model
 from anova_gpu.estimator.scoring import r_squared
 from anova_gpu.partitions.cluster import is_dask
 from anova_gpu.partitions.collection import Chunk
-from anova_gpu.partitions.sources import column_names
+from anova_gpu.partitions.sources import Source, column_names
 from anova_gpu.training.task import regression
 from anova_gpu.transform.arrays import real_vector
+
+_FAMILIES = {0.0: "gaussian", 1.0: "poisson", 2.0: "gamma"}  # by power
 
 
 class ANOVARegressor(RegressorMixin, ANOVAEstimator):
@@ -32,11 +34,14 @@ class ANOVARegressor(RegressorMixin, ANOVAEstimator):
 
     Args:
         family: "gaussian"; or with a log link, so that effects are factors: "poisson" for counts,
-            "gamma" for positive amounts, "tweedie" for amounts that may be 0.
+            "gamma" for positive amounts, "tweedie" for amounts that may be 0. With "auto", unseen
+            rows choose between "gaussian" and "poisson", by the squared error of the prediction.
         power: For "tweedie", that of the mean in the variance, between 1 and 2.
         monotone: By column, 1 if the prediction must never fall as it grows, or -1 if it must
             never rise, as in `{"area": 1, "age": -1}`. An ordered categorical may be named too.
         max_order: The most columns in one term, up to 6. 1 gives an additive model.
+        max_terms: The most terms, as `term_importances_` lists them: a pair counts with its two
+            main effects. Those that add the most are chosen, and are then fitted anew.
         max_coefficients: The most coefficients; by default they grow with the rows.
         terms: Use exactly these terms, as in `["age", "bmi", ("age", "bmi")]`.
         exclude: Interactions to leave out: a tuple bars every term with all of its columns, and
@@ -55,6 +60,7 @@ class ANOVARegressor(RegressorMixin, ANOVAEstimator):
         progress: Whether a long fit shows a bar; by default only in a terminal or notebook.
 
     Attributes:
+        family_: The family that was fitted.
         intercept_: The mean prediction, or its mean logarithm, were the columns independent.
         term_importances_: Each term's share of the terms' variances over the training rows,
             largest first. Keys are tuples of column names, or of positions if there are none.
@@ -77,6 +83,7 @@ class ANOVARegressor(RegressorMixin, ANOVAEstimator):
         power: float = 1.5,
         monotone: Signs | None = None,
         max_order: int | None = None,
+        max_terms: int | None = None,
         max_coefficients: int | None = None,
         terms: Columns | Mapping[Any, Any] | None = None,
         exclude: Columns | None = None,
@@ -95,6 +102,7 @@ class ANOVARegressor(RegressorMixin, ANOVAEstimator):
         self.power = power
         self.monotone = monotone
         self.max_order = max_order
+        self.max_terms = max_terms
         self.max_coefficients = max_coefficients
         self.terms = terms
         self.exclude = exclude
@@ -154,9 +162,6 @@ class ANOVARegressor(RegressorMixin, ANOVAEstimator):
         After a fit with an exposure, `y` is a total too. The exposure is then by default the
         column that `fit` was given by name.
         """
-        check_is_fitted(self)
-        if exposure is None and self._model.exposure:
-            exposure = _exposure_column(X, self._model.exposure.column)
         rows = self._scored_rows(X, y, sample_weight, exposure)
         return r_squared(
             rows, partial(self._model.evaluate, "predictions", check_device(self.device))
@@ -164,10 +169,17 @@ class ANOVARegressor(RegressorMixin, ANOVAEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = self.family != "gaussian"
+        tags.target_tags.positive_only = self.family not in ("gaussian", "auto")
         return tags
 
+    def _scored_rows(self, X: Any, y: Any, weights: Any, exposure: Any = None) -> Source:
+        check_is_fitted(self)
+        if exposure is None and self._model.exposure:
+            exposure = _exposure_column(X, self._model.exposure.column)
+        return super()._scored_rows(X, y, weights, exposure)
+
     def _adopt(self, model: Model) -> Self:
+        self.family_ = _FAMILIES.get(model.power, "tweedie")
         typical = np.float64(model.noise_model.typical_mean)
         noise = model.noise_model.variation * typical or model.predictors[0].uncertainty.noise
         with np.errstate(over="ignore", under="ignore"):

@@ -56,6 +56,8 @@ def contents(model: Model) -> Contents:
         "exposure": model.exposure and model.exposure._asdict(),
         "size": model.size and model.size._asdict(),
         "history": [step._asdict() for step in model.history],
+        "link_error": model.link_error,
+        "suggests_log_link": model.suggests_log_link,
     }
     arrays = {"means": first.means.coefficients}
     for number, predictor in enumerate(model.predictors):
@@ -140,6 +142,8 @@ def rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
         header["size"] and Size(**header["size"]),
         arrays.get("stand_ins"),
         tuple(Step(**entry) for entry in header["history"]),
+        header.get("link_error"),
+        bool(header.get("suggests_log_link")),
     )
     check_model(model)
     return model

@@ -17,8 +17,12 @@ _NEW_PART = 1e-4  # of a wave's variance, that earlier waves must leave for it t
 PAIRED_WAVES = 2  # of each column, in a product
 _COMPARED_COLUMNS, _PAIRED_COLUMNS = 128, 14
 # Others stand in for a column if a few of them explain this share of its variance. Each must add
-# the next share, and the last one is as good as all.
-_STAND_IN, _LEAST_STEP, _ENOUGH, _MOST_STEPS = 0.8, 0.03, 0.95, 5
+# the next share. Beyond the last, so few rows tell them apart that any slight misfit decides.
+_STAND_IN, _LEAST_STEP, _INSEPARABLE, _MOST_STEPS = 0.8, 0.03, 0.95, 5
+# A share's standard error is about 1.4 / sqrt(signal), counting only the part of its column that no
+# other explains. So much signal settles it to 5 points either way, nine times in ten.
+_SETTLING_SIGNAL = 2_000
+_LARGEST_SET = 5  # of columns that depend on one another, twins aside; more would be a chain
 _TRIED = 2  # of the blocks that promise the most, in each step
 _CHOICE_PRICE = 2  # degrees of freedom for each wave, since the best of many were taken
 _FALSE_ALARMS = 0.01  # the chance that independent columns are taken for dependent ones
@@ -27,6 +31,7 @@ _FALSE_ALARMS = 0.01  # the chance that independent columns are taken for depend
 class ColumnWaves(NamedTuple):
     basis: np.ndarray  # (waves, rows): centred and orthonormal, the smoothest first
     own: np.ndarray  # what it means to know the column; their variances sum to 1
+    plain: np.ndarray  # likewise, but a number as it is and not by rank
 
 
 def column_waves(values: np.ndarray, is_label: bool) -> ColumnWaves:
@@ -36,7 +41,7 @@ def column_waves(values: np.ndarray, is_label: bool) -> ColumnWaves:
         common = np.argsort(-counts, kind="stable")[
             : min(_MOST_LEVELS, 2 + n_rows // _ROWS_PER_WAVE)
         ]
-        own = waves = (codes == common[counts[common] > 1, None]).astype(float)
+        own = plain = waves = (codes == common[counts[common] > 1, None]).astype(float)
     else:
         counts = counts * ~np.isnan(levels)
         ranks = np.where(
@@ -46,13 +51,16 @@ def column_waves(values: np.ndarray, is_label: bool) -> ColumnWaves:
         plain = np.where(is_missing, 0, plain - plain.sum() / max(counts.sum(), 1))
         # Normal scores make sums of normal columns linear, and products of skewed ones too.
         scores, reach = special.ndtri(ranks), _WILD * plain.std()
+        plain = plain.clip(-reach, reach)[None]
         cosines = np.cos(math.pi * np.arange(1, _MOST_WAVES)[:, None] * ranks)
-        waves = np.vstack(
-            [scores, cosines[1], plain.clip(-reach, reach), scores**2, cosines[[0, 2, 3, 4]]]
-        )
+        waves = np.vstack([scores, cosines[1], plain, scores**2, cosines[[0, 2, 3, 4]]])
         own, waves = waves[:1], np.vstack([waves[: 2 + n_rows // (2 * _ROWS_PER_WAVE)], is_missing])
-    own = own - own.mean(axis=1, keepdims=True)
-    return ColumnWaves(_orthonormal(waves), own / (math.sqrt(np.sum(own**2) / n_rows) or 1))
+    return ColumnWaves(_orthonormal(waves), _standardised(own), _standardised(plain))
+
+
+def _standardised(waves: np.ndarray) -> np.ndarray:
+    waves = waves - waves.mean(axis=1, keepdims=True)
+    return waves / (math.sqrt(np.sum(waves**2) / waves.shape[1]) or 1)
 
 
 def _orthonormal(waves: np.ndarray) -> np.ndarray:
@@ -79,14 +87,21 @@ def look_independent(waves: Sequence[ColumnWaves]) -> bool:
     firsts = np.concatenate([own.basis[:PAIRED_WAVES] for own in waves])
     scores = np.triu(firsts @ firsts.T, 1) / math.sqrt(firsts.shape[1])
     limit = -special.ndtri(_FALSE_ALARMS / max(1, len(firsts) * (len(firsts) - 1)))
-    return bool(np.abs(scores).max(initial=0) < limit) and not _groups(waves[:_COMPARED_COLUMNS])
+    if np.abs(scores).max(initial=0) >= limit:
+        return False
+    known = _Dictionary.of(waves[:_COMPARED_COLUMNS])
+    return not (known and any(known.stand_ins(c, known.columns, _STAND_IN) for c in known.columns))
 
 
 def find_groups(
-    codes: Sequence[np.ndarray], are_labels: Sequence[bool], leading: Sequence[int]
+    codes: Sequence[np.ndarray],
+    are_labels: Sequence[bool],
+    leading: Sequence[int],
+    signal: float = 0,
 ) -> tuple[Term, ...]:
-    """Sets of columns that stand in for one another, and hold any of the `leading` ones.
+    """Sets of columns whose shares cannot be told apart, and that hold any of the `leading` ones.
 
+    `signal` is the number of rows, times the variance that is explained over that which is not.
     Of a wide table, those are compared, and the others that are the most correlated with them.
     """
     if not leading:
@@ -99,28 +114,54 @@ def find_groups(
         closeness = np.abs(ranks[chosen] @ ranks.T).max(axis=0)
         others.sort(key=lambda column: -closeness[column])
     chosen += others[: max(_COMPARED_COLUMNS - len(chosen), _COMPARED_COLUMNS // 4)]
-    found = _groups([column_waves(codes[column], are_labels[column]) for column in chosen])
+    known = _Dictionary.of([column_waves(codes[column], are_labels[column]) for column in chosen])
+    least_share = np.clip(1 - _SETTLING_SIGNAL / max(signal, 1), _STAND_IN, _INSEPARABLE)
+    found = _groups(known, float(least_share)) if known else []
     groups = (tuple(sorted(chosen[i] for i in group)) for group in found)
     return tuple(sorted(group for group in groups if not set(group).isdisjoint(leading)))
 
 
-def _groups(waves: Sequence[ColumnWaves]) -> list[set[int]]:
-    live = [i for i, own in enumerate(waves) if len(own.basis)]
-    if len(live) < 2 or waves[0].basis.shape[1] < _LEAST_ROWS:
-        return []
-    blocks: dict[Term, np.ndarray] = {(i,): waves[i].basis for i in live}
-    for i, j in itertools.combinations(live[:_PAIRED_COLUMNS], 2):
-        blocks[i, j] = products(waves[i], waves[j])
-    dictionary, groups = _Dictionary(blocks), list[set[int]]()
-    for column in live:
-        if members := dictionary.stand_ins(column, waves[column].own):
-            touched = [group for group in groups if group & {column, *members}]
-            groups = [g for g in groups if g not in touched] + [{column, *members}.union(*touched)]
-    return groups
+def _groups(known: "_Dictionary", least_share: float) -> list[set[int]]:
+    """Twins gather around one column. Then those columns join if some determine another."""
+    twins = _twins(known, least_share)
+    sets = {column: {column} for column in twins}
+    for column in twins:
+        members = known.determining(column, list(twins))
+        joined = sets[column].union(*(sets[member] for member in members))
+        if len(joined) <= _LARGEST_SET:
+            sets |= dict.fromkeys(joined, joined)
+    groups = [set().union(*(twins[c] for c in own)) for c, own in sets.items() if c == min(own)]
+    return [group for group in groups if len(group) > 1]
+
+
+def _twins(known: "_Dictionary", least_share: float) -> dict[int, set[int]]:
+    """By column, itself and those that it explains alone. A twin's twin is not yet one."""
+    explained = {column: {column} for column in known.columns}
+    for column in known.columns:
+        for other in known.explaining_alone(column, least_share):
+            explained[other].add(column)
+    found = {}
+    while explained:
+        centre = max(explained, key=lambda column: len(explained[column]))
+        found[centre] = taken = explained[centre]
+        explained = {c: own - taken for c, own in explained.items() if c not in taken}
+    return dict(sorted(found.items()))
 
 
 class _Dictionary:
-    def __init__(self, blocks: dict[Term, np.ndarray]) -> None:
+    """Blocks of waves: those of each column, and products for pairs of the first ones."""
+
+    @classmethod
+    def of(cls, waves: Sequence[ColumnWaves]) -> "_Dictionary | None":
+        live = {column: own for column, own in enumerate(waves) if len(own.basis)}
+        return cls(live) if len(live) > 1 and waves[0].basis.shape[1] >= _LEAST_ROWS else None
+
+    def __init__(self, waves: dict[int, ColumnWaves]) -> None:
+        self.columns = list(waves)
+        blocks: dict[Term, np.ndarray] = {(i,): own.basis for i, own in waves.items()}
+        for i, j in itertools.combinations(self.columns[:_PAIRED_COLUMNS], 2):
+            plain = _standardised(waves[i].plain[:1] * waves[j].plain[:1])
+            blocks[i, j] = np.vstack([products(waves[i], waves[j]), plain])
         self._waves, self._names = np.concatenate(list(blocks.values())), list(blocks)
         ends = np.cumsum([0, *map(len, blocks.values())])
         self._places = {
@@ -128,13 +169,33 @@ class _Dictionary:
         }
         self._starts, self._sizes, self._n_rows = ends[:-1], np.diff(ends), self._waves.shape[1]
         self._gram = self._waves @ self._waves.T / self._n_rows
+        # A column's own waves span it, so the Gram matrix has its covariances with all others.
+        self._by_rank, self._as_given = {}, {}
+        for i, own in waves.items():
+            rows = self._gram[self._places[i,]] / self._n_rows
+            self._by_rank[i] = own.own @ own.basis.T @ rows
+            self._as_given[i] = own.plain @ own.basis.T @ rows
 
-    def stand_ins(self, column: int, own: np.ndarray) -> set[int]:
+    def explaining_alone(self, column: int, least_share: float) -> list[int]:
+        """A column's block is orthonormal, so what it explains is a sum of squares."""
+        count, squares = len(self.columns), np.sum(self._by_rank[column] ** 2, axis=0)
+        shares = np.add.reduceat(squares, self._starts)[:count]
+        spare = 1 - _CHOICE_PRICE * self._sizes[:count] / self._n_rows
+        return [self.columns[i] for i in np.flatnonzero(1 - shares <= (1 - least_share) * spare)]
+
+    def stand_ins(self, column: int, among: Sequence[int], least_share: float) -> set[int]:
+        return self._selected(self._by_rank[column], set(among) - {column}, least_share)
+
+    def determining(self, column: int, among: Sequence[int]) -> set[int]:
+        """Ranks blur a sum or a product, so the column is tried as it is too."""
+        by_rank = self.stand_ins(column, among, _INSEPARABLE)
+        return by_rank or self._selected(
+            self._as_given[column], set(among) - {column}, _INSEPARABLE
+        )
+
+    def _selected(self, covariances: np.ndarray, others: set[int], least_share: float) -> set[int]:
         """By forward selection of blocks; then columns that add little are dropped again."""
-        # The column's own waves span it, so the Gram matrix has its covariances with all others.
-        mine = self._places[column,]
-        covariances = own @ self._waves[mine].T / self._n_rows @ self._gram[mine]
-        is_barred = np.array([column in name for name in self._names])
+        is_barred = np.array([not others.issuperset(name) for name in self._names])
         chosen, share, left = set[Term](), 0.0, covariances
         for _ in range(_MOST_STEPS):
             promises = np.add.reduceat(np.sum(left**2, axis=0), self._starts)
@@ -152,13 +213,16 @@ class _Dictionary:
             ):
                 break
             share, left, chosen = trial
-            if share >= _ENOUGH:
+            if share >= _INSEPARABLE:
                 break
-        for member in sorted({*itertools.chain(*chosen)}) if share >= _STAND_IN else ():
+        if share < least_share:
+            return set()
+        for member in sorted({*itertools.chain(*chosen)}):
             rest = {name for name in chosen if member not in name}
-            if rest and self._explained(covariances, rest)[0] > max(share - _LEAST_STEP, _STAND_IN):
+            without = self._explained(covariances, rest)[0] if rest else 0.0
+            if without > max(share - _LEAST_STEP, least_share):
                 chosen = rest
-        return {*itertools.chain(*chosen)} if share >= _STAND_IN else set()
+        return {*itertools.chain(*chosen)}
 
     def _explained(self, covariances: np.ndarray, names: set[Term]) -> tuple[float, np.ndarray]:
         """The share, less what luck would give; and the residual's covariances."""

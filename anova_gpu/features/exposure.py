@@ -15,6 +15,15 @@ def as_rates(chunks: Partitions, family: str) -> Partitions:
     return chunks.map(partial(Chunk.read, reader=partial(_as_rates, family)))
 
 
+def over_exposure(chunks: Partitions) -> Partitions:
+    """Likewise, but rows without an exposure stay as they are."""
+    return chunks.map(partial(Chunk.read, reader=_over_exposure))
+
+
+def _over_exposure(chunk: Chunk) -> Chunk:
+    return chunk if chunk.exposure is None else _as_rates("tweedie", chunk)
+
+
 def _as_rates(family: str, chunk: Chunk) -> Chunk:
     n_rows, first = len(chunk.X), chunk.origin_row
     y = move(real_vector("y", chunk.y, n_rows, "row of X", first), CPU)

@@ -158,7 +158,8 @@ class Survey:
             is_present = ~np.isnan(values := self._as_numbers(index).values)
             levels, codes = np.unique(values[is_present], return_inverse=True)
             weights = np.bincount(codes, self.sample.weights[is_present])
-            self._values[index] = levels, weights, special_codes(levels, np.bincount(codes))
+            counts = np.maximum(np.bincount(codes), weights)  # copies of a row have been merged
+            self._values[index] = levels, weights, special_codes(levels, counts)
         return self._values[index]
 
     def _categories(

@@ -17,9 +17,10 @@ _MAX_STRETCH = 8  # times a segment's share of the rows: thin tails get little r
 _UNIFORM_LIMIT = (
     0.7  # uniform data keep Cramér and von Mises's statistic below this 99 % of the time
 )
-# At each end, so many values may be codes, if each has this share of the rows, and all lie so many
-# ranges from the rest: of its few values, or of the bulk of its many.
-_MOST_CODES, _CODE_SHARE, _CODE_DISTANCES = 3, 0.01, (3, 1)
+# At each end, so many values may be codes, if one has this share of the rows or else so many, and
+# all lie so many ranges from the rest: of its few values, or of the bulk of its many.
+_MOST_CODES, _CODE_SHARE, _CODE_ROWS, _CODE_DISTANCES = 3, 0.01, 20, (3, 1)
+_NEXT_STEPS, _CODE_STEPS = 8, 2  # for the only values below 0, so many usual steps will do
 
 
 class Style(NamedTuple):
@@ -75,7 +76,7 @@ def even_warp(column: int, knots: tuple[float, ...], style: Style) -> Variable:
 
 
 def special_codes(levels: np.ndarray, counts: np.ndarray) -> tuple[float, ...]:
-    """Values such as -999, that many rows hold and that lie far from all others."""
+    """Values such as -999, that many rows hold and that lie apart from all others."""
     scaled, found = levels / (np.abs(levels).max(initial=0) or 1), np.zeros(len(levels), bool)
     for below, above in itertools.product(range(_MOST_CODES + 1), repeat=2):
         if (last := len(levels) - 1 - above) - below >= 2 and below + above > found.sum():
@@ -85,7 +86,15 @@ def special_codes(levels: np.ndarray, counts: np.ndarray) -> tuple[float, ...]:
             distance = _CODE_DISTANCES[tail > 0] * (scaled[last - tail] - scaled[below + tail])
             if min(gaps) > distance:
                 found = (levels < levels[below]) | (levels > levels[last])
-    return tuple(levels[found & (counts >= max(2, _CODE_SHARE * counts.sum()))].tolist())
+    n_negative = int(np.sum(levels < 0))
+    steps = np.diff(levels[n_negative - 1 :][: _NEXT_STEPS + 2])
+    if 0 < n_negative <= _MOST_CODES and len(steps) > 2:
+        found[:n_negative] |= steps[0] > _CODE_STEPS * np.median(steps[1:])
+    enough = max(2, min(_CODE_SHARE * counts.sum(), _CODE_ROWS))
+    is_low = np.cumsum(~found) == 0
+    for end in (found & is_low, found & ~is_low):
+        found[end] = (counts[end] > 1) & (counts[end].max(initial=0) >= enough)
+    return tuple(levels[found].tolist())
 
 
 def _quantile_index(cumulative: np.ndarray, shares: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Bar charts: importances, indices, and one prediction's breakdown."""
 
-import datetime
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,11 @@ from anova_gpu.approximation.expansion import Expansion
 from anova_gpu.backends import CPU, move
 from anova_gpu.boundary.arguments import listed, one_of, whole_number
 from anova_gpu.boundary.text import plain_number
-from anova_gpu.features.columns import CATEGORY, DATE, Column
+from anova_gpu.features.columns import CATEGORY, Column
 from anova_gpu.features.encoder import Feature
 from anova_gpu.features.frames import as_tabular
 from anova_gpu.partitions.sources import rows_between
-from anova_gpu.plots.scales import time_unit
+from anova_gpu.plots.scales import value_text
 from anova_gpu.plots.style import (
     BLUE,
     GREY,
@@ -187,16 +187,9 @@ def _term_labels(terms: Sequence[Term], names: Sequence[str], longest: int = 40)
 
 def _cell(column: Column, feature: Feature) -> str:
     value = float(column.values[0])
-    if np.isnan(value):
-        return "missing"
-    if column.kind == DATE:
-        return str(
-            datetime.datetime.fromtimestamp(0, datetime.UTC) + datetime.timedelta(seconds=value)
-        )[:10]
-    if column.kind == CATEGORY:
+    if column.kind == CATEGORY and not np.isnan(value):
         return literal(column.labels[int(value)], 16)
-    name, unit = time_unit(feature, abs(value))
-    return f"{plain_number(value / unit, 5)} {name}".rstrip()
+    return value_text(replace(feature, kind=column.kind), value, 5)
 
 
 def _shares(labels: Sequence[str], shares: np.ndarray, top: int, title: str, ax: Any) -> Any:

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from anova_gpu.plots.scales import Scale
+from anova_gpu.plots.scales import Scale, has_code
 
 _WIDTH = 0.2  # of the kernel, in ranks, times the fifth root of the rows
 _PLACES = 60
 _LEAST_ROWS, _LEAST_SHARE = 10, 0.01  # of a level, for its mean to be shown
 
 
-def mean_where(rows: np.ndarray, code: float, values: np.ndarray) -> tuple[float, float]:
+def _mean_where(rows: np.ndarray, code: float, values: np.ndarray) -> tuple[float, float]:
     """And its standard error; NaN if too few rows have the code."""
-    own = values[np.isnan(rows) if np.isnan(code) else rows == code]
+    own = values[has_code(rows, code)]
     if len(own) < min(_LEAST_ROWS, _LEAST_SHARE * len(rows)):
         return np.nan, np.nan
     return own.mean(), own.std() / len(own) ** 0.5
@@ -20,7 +20,7 @@ def mean_where(rows: np.ndarray, code: float, values: np.ndarray) -> tuple[float
 def local_means(scale: Scale, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
     """And their standard errors, at the scale's codes; by lines fitted to the nearest ranks."""
     if scale.is_discrete:
-        return np.array([mean_where(rows, code, values) for code in scale.codes]).T
+        return np.array([_mean_where(rows, code, values) for code in scale.codes]).T
     is_shown = (scale.codes[0] - 1e-9 * np.ptp(scale.codes) <= rows) & (rows <= scale.codes[-1])
     rows, values = rows[is_shown], values[is_shown]
     if len(levels := np.unique(rows)) < 2:

@@ -1,6 +1,8 @@
 """Where along a column an effect is drawn."""
 
+import datetime
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,17 +12,20 @@ from anova_gpu.estimator.model import Model
 from anova_gpu.features.columns import CATEGORY, CLOCK, DATE, DURATION
 from anova_gpu.features.encoder import STEP, VALUE, Feature
 from anova_gpu.features.labels import UNSEEN
-from anova_gpu.plots.style import literals, plain_ticks
+from anova_gpu.plots.style import GREY, literals, plain_ticks
 
 _MAX_LABELS = 24
 _FEW_VALUES = 12
 _TIME_UNITS = {"days": 86_400, "hours": 3_600, "minutes": 60, "seconds": 1, "milliseconds": 1e-3}
+_APART_STEP = 0.16  # of the axis's own length, for each value that stands apart
+_LEAST_AMOUNT, _AMOUNT_RANGE = 1e5, 10  # codes have up to five digits, or all have equally many
+_FLAT_LETTERS, _SLANTED_LABELS = 26, 12  # more need a slant, and a steeper one
 
 
 @dataclass(frozen=True)
 class Scale:
+    feature: Feature
     title: str
-    kind: str
     codes: np.ndarray
     labels: list[str]  # of categories
     is_discrete: bool
@@ -28,34 +33,105 @@ class Scale:
     points: tuple[float, ...] = ()  # single values with effects of their own
 
     @property
+    def kind(self) -> str:
+        return self.feature.kind
+
+    @property
     def places(self) -> np.ndarray:
         return self.place(self.codes)
 
-    def place(self, codes: np.ndarray) -> np.ndarray:
-        """The coordinates of these codes; NaN, or NaT, for those that are not shown."""
+    @cached_property
+    def apart(self) -> np.ndarray:
+        """Special codes and gaps. They follow the axis's own values, beyond a line."""
+        has_gaps = self.feature.knows_missing and self.kind != CATEGORY
+        return np.array([*self.feature.codes, *[np.nan] * has_gaps])
+
+    @property
+    def apart_step(self) -> float:
+        return _APART_STEP * (float(np.ptp(self.position(self.codes))) or 1)
+
+    def position(self, codes: np.ndarray) -> np.ndarray:
+        """Along the axis, as a number; NaN for a code that is not shown."""
         if self.kind == CATEGORY:
-            index = {
-                code: i for i, code in enumerate(np.nan_to_num(self.codes, nan=np.inf).tolist())
-            }
-            return np.array(
-                [index.get(code, np.nan) for code in np.nan_to_num(codes, nan=np.inf).tolist()]
-            )
-        inside = np.where((self.codes[0] <= codes) & (codes <= self.codes[-1]), codes, np.nan)
-        return (inside * 1e3).astype("datetime64[ms]") if self.kind == DATE else inside / self.unit
+            found = np.full(len(codes), np.nan)
+            for index, code in enumerate(self.codes):
+                found[has_code(codes, code)] = index
+            return found
+        low, high = self.codes[0], self.codes[-1]
+        found = np.where((low <= codes) & (codes <= high), codes, np.nan)
+        for number, code in enumerate(self.apart):
+            found[has_code(codes, code)] = high + (number + 1.25) * _APART_STEP * (high - low or 1)
+        return found
+
+    def coordinate(self, positions: np.ndarray) -> np.ndarray:
+        if self.kind == DATE:
+            return (positions * 1e3).astype("datetime64[ms]")
+        return positions / self.unit
+
+    def place(self, codes: np.ndarray) -> np.ndarray:
+        return self.coordinate(self.position(codes))
 
     def label(self, axis: Any) -> None:
+        """Once all is drawn."""
         axis.set_label_text(self.title)
         if self.kind == CATEGORY:
             axis.set_ticks(range(len(self.labels)), self.labels)
         elif self.is_discrete and len(self.codes) <= 4:
             axis.set_ticks(self.places)
         if self.kind not in (CATEGORY, DATE):
-            plain_ticks(axis)
+            plain_ticks(axis, marks_thousands=is_amount(self.feature))
             if not self.is_discrete:
                 axis.get_major_locator().set_params(nbins=5)
-        if axis.axis_name == "x" and (self.kind == DATE or sum(map(len, self.labels)) > 26):
+            elif len(self.codes) > 4:
+                axis.get_major_locator().set_params(integer=bool(np.all(self.places % 1 == 0)))
+        if len(self.apart):
+            self._label_apart(axis)
+        is_crowded = self.kind == DATE or sum(map(len, self.labels)) > _FLAT_LETTERS
+        if axis.axis_name == "x" and is_crowded:
             for text in axis.get_ticklabels():
                 text.set(rotation=40, horizontalalignment="right", rotation_mode="anchor")
+                if len(self.labels) > _SLANTED_LABELS:
+                    text.set(rotation=65, fontsize="small")
+
+    def _label_apart(self, axis: Any) -> None:
+        ends = [self.codes[0], self.codes[-1], self.position(self.apart)[-1]]
+        steps = np.array([-0.3, 0.6, 0.6]) * self.apart_step
+        start, border, end = axis.convert_units(self.coordinate(ends + steps))
+        is_across = axis.axis_name == "x"
+        set_limits = axis.axes.set_xlim if is_across else axis.axes.set_ylim
+        set_limits(start, border)
+        last = axis.convert_units(self.coordinate(self.codes[-1:] + 0.1 * self.apart_step))[0]
+        axis.set_ticks([tick for tick in axis.get_majorticklocs() if start <= tick <= last])
+        names = [value_text(self.feature, code) for code in self.apart]
+        axis.set_ticks(self.place(self.apart), names, minor=True, style="italic", size="small")
+        set_limits(start, end)
+        (axis.axes.axvline if is_across else axis.axes.axhline)(border, color=GREY, ls=":", lw=1)
+
+
+def has_code(codes: np.ndarray, code: float) -> np.ndarray:
+    return np.isnan(codes) if np.isnan(code) else codes == code
+
+
+def is_amount(feature: Feature) -> bool:
+    """Only amounts get thousands marks; years and codes do not."""
+    largest = max(abs(feature.low), abs(feature.high))
+    if feature.codes:  # they may stretch the range
+        return False
+    return largest >= _LEAST_AMOUNT and largest > _AMOUNT_RANGE * max(feature.low, 0)
+
+
+def value_text(feature: Feature, code: float, digits: int = 12) -> str:
+    if np.isnan(code):
+        return "missing"
+    if feature.kind == CATEGORY:
+        return "(rare)" if code == UNSEEN else feature.labels[int(code)]
+    if feature.kind == DATE:
+        epoch = datetime.datetime.fromtimestamp(0, datetime.UTC)
+        return str(epoch + datetime.timedelta(seconds=code))[:10]
+    name, unit = time_unit(feature, abs(code))
+    digits = max(digits, len(f"{abs(code / unit):.0f}"))  # a code must keep all of its own
+    text = plain_number(code / unit, digits)
+    return f"{text if is_amount(feature) else text.replace(',', '')} {name}".rstrip()
 
 
 def scale_of(model: Model, column: int, n_points: int) -> Scale:
@@ -75,7 +151,9 @@ def scale_of(model: Model, column: int, n_points: int) -> Scale:
             and variable.frequencies <= 2 * len(variable.knots) - 2
         ):
             few = knots
-        elif len(knots) > 4:  # a wild value must not squeeze the picture
+        elif len(knots) <= 4:
+            low, high = (knots[0], knots[-1]) if feature.codes and len(knots) else (low, high)
+        else:  # a wild value must not squeeze the picture
             slack = (knots[-2] - knots[1]) * max(0.15, 3 / len(knots))
             ends = (knots[0], knots[-1]) if feature.codes else (low, high)
             low, high = max(ends[0], knots[1] - slack), min(ends[1], knots[-2] + slack)
@@ -87,7 +165,7 @@ def scale_of(model: Model, column: int, n_points: int) -> Scale:
     name, unit = time_unit(feature, max(abs(low), abs(high)))
     title += f" ({name})" if name else ""
     if few is not None:
-        return Scale(title, feature.kind, few, [], True, unit)
+        return Scale(feature, title, few, [], True, unit)
     grid = np.linspace(low, high, n_points if high > low else 1)
     if jumps := [k for own in variables if own.part == STEP for k in own.knots if low < k <= high]:
         grid = np.union1d(grid, [*jumps, *np.nextafter(jumps, -np.inf)])  # so that they are upright
@@ -95,7 +173,7 @@ def scale_of(model: Model, column: int, n_points: int) -> Scale:
         k for own in variables if own.has_point_values for k in own.knots if low <= k <= high
     )
     grid = np.where(np.isin(grid, points), np.nextafter(grid, np.inf), grid)
-    return Scale(title, feature.kind, grid, [], high == low, unit, points)
+    return Scale(feature, title, grid, [], high == low, unit, points)
 
 
 def time_unit(feature: Feature, largest: float) -> tuple[str, float]:
@@ -104,14 +182,6 @@ def time_unit(feature: Feature, largest: float) -> tuple[str, float]:
         return "", 1
     fitting = (own for own in _TIME_UNITS.items() if largest >= 2 * own[1])
     return next(fitting, ("seconds", 1))
-
-
-def set_apart(feature: Feature) -> dict[str, float]:
-    """Values that have no place on a numeric axis, by their names."""
-    codes = {plain_number(code, 12): code for code in feature.codes if feature.kind != DATE}
-    return codes | (
-        {"missing": np.nan} if feature.knows_missing and feature.kind != CATEGORY else {}
-    )
 
 
 def _of_labels(model: Model, column: int, title: str) -> Scale:
@@ -127,4 +197,4 @@ def _of_labels(model: Model, column: int, title: str) -> Scale:
     shown = sorted(strongest, key=lambda i: (ranks.get(levels[i][1], len(ranks)), effects[0, i]))
     if len(levels) > _MAX_LABELS:
         title += f" (the {_MAX_LABELS} strongest of {len(levels):,})"
-    return Scale(title, CATEGORY, codes[shown], literals([levels[i][1] for i in shown], 18), True)
+    return Scale(feature, title, codes[shown], literals([levels[i][1] for i in shown], 18), True)

@@ -23,12 +23,17 @@ def axes(ax: Any, width: float = 6, height: float = 3.8) -> Any:
     return ax
 
 
-def plain_ticks(axis: Any, prefix: str = "") -> None:
+def class_colour(number: int) -> str:
+    return f"C{number % 10}"
+
+
+def plain_ticks(axis: Any, prefix: str = "", marks_thousands: bool = True) -> None:
     """With no exponent or offset apart from them."""
 
     def text(value: float, _: Any) -> str:
         is_zero = abs(value) < 1e-9 * max(map(abs, axis.get_view_interval()))
-        return prefix + plain_number(0 if is_zero else value, 11).replace("-", "−")
+        number = plain_number(0 if is_zero else value, 11).replace("-", "−")
+        return prefix + (number if marks_thousands else number.replace(",", ""))
 
     axis.set_major_formatter(text)
 

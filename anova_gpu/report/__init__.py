@@ -1,1 +1,1 @@
-"""The assessment of a fit, and its HTML page."""
+"""The report: how a model does on some rows, and what it has learned, as one HTML page."""

@@ -1,82 +1,106 @@
-"""How good a fit is on held-out rows, and what about its data a reader should know."""
+"""How good a model is on some rows, and what about its data a reader should know."""
 
 from collections import Counter
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from sklearn.metrics import mean_tweedie_deviance, roc_auc_score
+from sklearn.metrics import roc_auc_score
 
+from anova_gpu.backends import CPU
 from anova_gpu.boundary.arguments import listed
 from anova_gpu.boundary.text import plain_number
+from anova_gpu.estimator.model import Model
+from anova_gpu.estimator.sampling import SampledRows
 from anova_gpu.features.columns import CATEGORY
 from anova_gpu.features.labels import UNSEEN
+from anova_gpu.losses.families import Tweedie
 from anova_gpu.training.uncertainty import LITTLE_R_SQUARED
 
 _MANY_MISSING = 0.2
 _LEAST_CHANCE = 1e-15  # that a row's own class gets in the log loss
 _EXACT, _NEARLY_ALL = 0.999, 0.99  # of what there is to explain, and of the importance
+_ROUNDING = 1e-12  # of a total that has been a rate
 
 
 class Quality(NamedTuple):
-    y: np.ndarray  # rates, if there is an exposure; or the numbers of the classes
+    rows: SampledRows  # y holds rates, if there is an exposure; or the numbers of the classes
     predicted: np.ndarray  # for classes, their probabilities
-    exposure: np.ndarray
+    losses: np.ndarray
+    loss_name: str
     explained: float  # the share of the deviance; NaN if the target is constant
     figures: dict[str, str]
 
 
-def assess(model: Any, X: Any, y: np.ndarray, exposure: np.ndarray | None = None) -> Quality:
-    """For a classifier, `y` holds the numbers of the classes."""
-    if model._model.classes is not None:
-        return _of_classes(model, X, y)
-    power, weights = model._model.power, np.ones(len(y)) if exposure is None else exposure
-    predicted, (low, high) = model.predict(X), model.predict_interval(X, 0.9, exposure)
-    errors, rates = y - predicted * weights, y / weights
-    mean = np.full(len(y), np.average(rates, weights=weights) or np.finfo(float).tiny)
-    ours, plain = (
-        mean_tweedie_deviance(rates, own, sample_weight=weights, power=power)
-        for own in (predicted, mean)
-    )
-    explained = 1 - ours / plain if np.ptp(rates) > 0 else np.nan
+def predictions(model: Model, rows: SampledRows) -> np.ndarray:
+    quantity = "predictions" if model.classes is None else "probabilities"
+    return model.evaluate_codes(quantity, CPU, rows.codes)
+
+
+def assess(model: Model, rows: SampledRows) -> Quality:
+    if model.classes is not None:
+        return _of_classes(model, rows)
+    _, y, weights, exposure = rows
+    predicted = predictions(model, rows)
+    # A family that the fit has chosen need not suit all later rows.
+    power = 0 if y.min() < 0 or (model.power == 2 and y.min() == 0) else model.power
+    mean = np.full(len(y), np.average(y, weights=weights) or np.finfo(float).tiny)
+    losses, plain_losses = (_deviances(y, own, power) for own in (predicted, mean))
+    ours, plain = (np.average(own, weights=weights) for own in (losses, plain_losses))
+    explained = 1 - ours / plain if np.ptp(y) > 0 else np.nan
+
+    totals, counts = y * exposure, weights / exposure
+    errors, slack = totals - predicted * exposure, _ROUNDING * np.abs(totals)
+    low, high = model.evaluate_codes("intervals", CPU, rows.codes, level=0.9, exposure=exposure).T
+    is_inside = (low - slack <= totals) & (totals <= high + slack)
+    share = "undefined" if np.isnan(explained) else f"{explained:.4f}"
     figures = {
-        "RMSE": plain_number(float(np.sqrt(np.mean(errors**2)))),
-        "mean absolute error": plain_number(float(np.abs(errors).mean())),
+        "RMSE": plain_number(float(np.sqrt(np.average(errors**2, weights=counts)))),
+        "mean absolute error": plain_number(float(np.average(np.abs(errors), weights=counts))),
         **({"mean deviance": plain_number(ours)} if power else {}),
-        "deviance explained" if power else "R²": "undefined"
-        if np.isnan(explained)
-        else f"{explained:.4f}",
-        "inside the 90 % interval": f"{np.mean((low <= y) & (y <= high)):.1%}",
+        "deviance explained" if power else "R²": share,
+        "inside the 90 % interval": f"{np.average(is_inside, weights=counts):.1%}",
     }
-    return Quality(rates, predicted, weights, explained, figures)
+    name = "deviance" if power else "squared error"
+    return Quality(rows, predicted, losses, name, explained, figures)
 
 
-def _of_classes(model: Any, X: Any, y: np.ndarray) -> Quality:
-    chances = model.predict_proba(X)
-    own = chances[np.arange(len(y)), y].clip(_LEAST_CHANCE)
-    shares = np.unique(y, return_counts=True)[1] / len(y)
-    loss, plain = -np.log(own).mean(), -shares @ np.log(shares)
+def _deviances(y: np.ndarray, means: np.ndarray, power: float) -> np.ndarray:
+    if not power:
+        return (y - means) ** 2
+    unit = np.mean(means)
+    logs = np.log(means / unit)[None]
+    return 2 * unit ** (2 - power) * Tweedie(power).deviances(y / unit, logs)
+
+
+def _of_classes(model: Model, rows: SampledRows) -> Quality:
+    y, weights, chances = rows.y.astype(int), rows.weights, predictions(model, rows)
+    losses = -np.log(chances[np.arange(len(y)), y].clip(_LEAST_CHANCE))
+    shares = np.bincount(y, weights) / weights.sum()
+    shares = shares[shares > 0]
+    loss, plain = np.average(losses, weights=weights), -shares @ np.log(shares)
     figures = {
         "log loss": plain_number(loss),
-        "accuracy": f"{np.mean(chances.argmax(axis=1) == y):.1%}",
+        "accuracy": f"{np.average(chances.argmax(axis=1) == y, weights=weights):.1%}",
         "accuracy of the commonest class alone": f"{shares.max():.1%}",
     }
-    if len(model.classes_) == 2 and 0 < np.mean(y == 1) < 1:
-        figures["area under the ROC curve"] = f"{roc_auc_score(y == 1, chances[:, 1]):.4f}"
-    return Quality(y, chances, np.ones(len(y)), 1 - loss / plain if plain else np.nan, figures)
+    if chances.shape[1] == len(shares) == 2:
+        area = roc_auc_score(y == 1, chances[:, 1], sample_weight=weights)
+        figures["area under the ROC curve"] = f"{area:.4f}"
+    explained = 1 - loss / plain if len(shares) > 1 else np.nan
+    return Quality(rows._replace(y=y), chances, losses, "log loss", explained, figures)
 
 
-def data_warnings(model: Any, rows: Any, quality: Quality | None) -> Iterator[str]:
-    """`rows` is a random sample of the training rows."""
-    encoder = model._model.encoder
-    codes, used = encoder.read(rows), {variable.column for variable in encoder.variables}
+def data_warnings(model: Model, rows: SampledRows, quality: Quality | None) -> Iterator[str]:
+    encoder, codes = model.encoder, rows.codes
+    used = {variable.column for variable in encoder.variables}
     groups: dict[str, list[str]] = {}
     for column, (feature, values) in enumerate(zip(encoder.features, codes, strict=True)):
         problem = None
         if np.isnan(feature.low):
             problem = "empty, so without effect"
         elif feature.kind == CATEGORY and np.mean(values == UNSEEN) > 0.5:
-            problem = "mostly labels that occur once, like an identifier; consider --ignore"
+            problem = "mostly labels that occur once, like an identifier; consider leaving it out"
         elif column not in used:
             problem = "constant, so without effect"
         elif np.mean(np.isnan(values)) > _MANY_MISSING:
@@ -87,15 +111,15 @@ def data_warnings(model: Any, rows: Any, quality: Quality | None) -> Iterator[st
             groups.setdefault(problem, []).append(feature.name)
     yield from (f"{listed(names)}: {problem}" for problem, names in groups.items())
 
-    for group in (own for own in model._model.ranking() if len(own) > 1):
+    for group in (own for own in model.ranking() if len(own) > 1):
         yield (
             f"{listed([encoder.names[column] for column in group])} stand in for one another, so "
             "the split of their importance means little; read them as a group"
         )
-    if quality and quality.explained < (LITTLE_R_SQUARED if model._model.adds_up else 0):
-        yield "the model explains almost none of the held-out variance, so its ranking means little"
-    if quality and quality.explained > _EXACT and model.feature_importances_.max() > _NEARLY_ALL:
+    if quality and quality.explained < (LITTLE_R_SQUARED if model.adds_up else 0):
+        yield "the model explains almost none of the variance, so its ranking means little"
+    if quality and quality.explained > _EXACT and model.importances.max() > _NEARLY_ALL:
         yield (
-            f"{encoder.names[model.feature_importances_.argmax()]!r} alone predicts the target "
+            f"{encoder.names[model.importances.argmax()]!r} alone predicts the target "
             "almost exactly; is it derived from it?"
         )

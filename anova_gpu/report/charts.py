@@ -1,4 +1,4 @@
-"""Pictures of how a model does on held-out rows."""
+"""Pictures of how a model does on some rows."""
 
 from collections.abc import Callable
 from functools import partial
@@ -10,6 +10,7 @@ from sklearn.metrics import roc_curve
 from anova_gpu.estimator.model import Model
 from anova_gpu.plots.style import BLUE, GREY, RED, axes, literal, literals, plain_ticks
 from anova_gpu.report.assessment import Quality
+from anova_gpu.report.bands import mean_and_error
 from anova_gpu.training.uncertainty import INTERVAL_90
 
 _BANDS, _BAND_ROWS = 10, 20
@@ -20,19 +21,22 @@ def charts(model: Model, quality: Quality, target: str) -> dict[str, Callable[..
     """Those that fit the model, by their descriptions."""
     if model.classes is None:
         kinds = [("lift chart", _lift)] * bool(model.power)
-        kinds += [("actual against predicted values", _scatter)] * (model.power in (0, 2))
+        if not model.power or np.median(quality.rows.y) > 0:  # rare events would be mere stripes
+            kinds += [("actual against predicted values", _scatter)]
         return {about: partial(draw, quality, target) for about, draw in kinds}
     names = literals(list(map(str, model.classes)), 14)
-    roc = {"ROC curve": partial(_roc, quality)} if len(names) == 2 and np.ptp(quality.y) else {}
+    roc = (
+        {"ROC curve": partial(_roc, quality)} if len(names) == 2 and np.ptp(quality.rows.y) else {}
+    )
     calibration = {"calibration curve": partial(_calibration, quality, names)}
     return calibration | roc | {"confusion matrix": partial(_confusion, quality, names)}
 
 
 def _scatter(quality: Quality, target: str, ax: Any) -> None:
-    step = -(-len(quality.y) // _MOST_DOTS)
-    dots = quality.predicted[::step], quality.y[::step]
+    step = -(-len(quality.rows.y) // _MOST_DOTS)
+    dots = quality.predicted[::step], quality.rows.y[::step]
     axes(ax).plot(*dots, ".", color=BLUE, alpha=0.4, markersize=4, rasterized=True)
-    ax.axline((quality.y[0],) * 2, slope=1, color=GREY, linewidth=0.8)
+    ax.axline((quality.rows.y[0],) * 2, slope=1, color=GREY, linewidth=0.8)
     ax.set(xlabel="predicted", ylabel=f"actual {literal(target)}")
     ax.locator_params(nbins=4)
     plain_ticks(ax.xaxis)
@@ -45,15 +49,15 @@ def _bands(predicted: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndar
     for band in np.array_split(
         np.argsort(predicted, kind="stable"), int(np.clip(len(y) // _BAND_ROWS, 1, _BANDS))
     ):
-        shares = weights[band] / weights[band].sum()
-        actual = shares @ y[band]
-        error = np.linalg.norm(shares * (y[band] - actual))
-        rows.append([shares @ predicted[band], actual, INTERVAL_90 * error])
+        actual, error = mean_and_error(y[band], weights[band])
+        rows.append(
+            [mean_and_error(predicted[band], weights[band])[0], actual, INTERVAL_90 * error]
+        )
     return np.array(rows).T
 
 
 def _lift(quality: Quality, target: str, ax: Any) -> None:
-    predicted, actual, errors = _bands(quality.predicted, quality.y, quality.exposure)
+    predicted, actual, errors = _bands(quality.predicted, quality.rows.y, quality.rows.weights)
     places = np.arange(1, len(actual) + 1)
     axes(ax).errorbar(places, actual, errors, fmt="o", color=BLUE, capsize=3, label="actual")
     ax.plot(places, predicted, color=RED, label="predicted")
@@ -67,9 +71,11 @@ def _lift(quality: Quality, target: str, ax: Any) -> None:
 
 
 def _calibration(quality: Quality, names: list[str], ax: Any) -> None:
-    numbers = np.ones(len(quality.y), int) if len(names) == 2 else quality.predicted.argmax(axis=1)
+    numbers = (
+        np.ones(len(quality.rows.y), int) if len(names) == 2 else quality.predicted.argmax(axis=1)
+    )
     chances = quality.predicted[np.arange(len(numbers)), numbers]
-    predicted, actual, errors = _bands(chances, quality.y == numbers, quality.exposure)
+    predicted, actual, errors = _bands(chances, quality.rows.y == numbers, quality.rows.weights)
     axes(ax).errorbar(predicted, actual, errors, fmt="o-", color=BLUE, capsize=3)
     ax.axline((predicted[0],) * 2, slope=1, color=GREY, linewidth=0.8)
     about = names[1] if len(names) == 2 else "the likeliest class"
@@ -77,15 +83,17 @@ def _calibration(quality: Quality, names: list[str], ax: Any) -> None:
 
 
 def _roc(quality: Quality, ax: Any) -> None:
-    alarms, hits, _ = roc_curve(quality.y == 1, quality.predicted[:, 1])
+    alarms, hits, _ = roc_curve(
+        quality.rows.y == 1, quality.predicted[:, 1], sample_weight=quality.rows.weights
+    )
     axes(ax).plot(alarms, hits, color=BLUE)
     ax.plot([0, 1], [0, 1], color=GREY, linewidth=0.8)
     ax.set(title="ROC", xlabel="false positive rate", ylabel="true positive rate")
 
 
 def _confusion(quality: Quality, names: list[str], ax: Any) -> None:
-    is_known, count = quality.y >= 0, len(names)
-    cells = quality.y[is_known] * count + quality.predicted[is_known].argmax(axis=1)
+    count = len(names)
+    cells = quality.rows.y * count + quality.predicted.argmax(axis=1)
     matrix = np.bincount(cells, minlength=count**2).reshape(count, count)
     shown = np.sort(np.argsort(-matrix.sum(axis=1), kind="stable")[:_MOST_CLASSES])
     shares = (matrix / matrix.sum(axis=1, keepdims=True).clip(1))[np.ix_(shown, shown)]

@@ -1,151 +1,237 @@
-"""One self-contained HTML page: no scripts, and nothing fetched."""
+"""The sections of the report, and the words that explain them."""
 
-import base64
-import io
-import warnings
-from collections.abc import Callable, Iterable, Sequence
-from functools import partial
-from html import escape
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
-from anova_gpu import __version__, plots
-from anova_gpu.boundary.extras import import_extra
-from anova_gpu.estimator.draws import importance_intervals
-from anova_gpu.estimator.model import Model
-from anova_gpu.report.assessment import Quality
-from anova_gpu.report.charts import charts
+import numpy as np
 
-_ROWS, _EFFECTS, _PAIRS = 15, 8, 4
+from anova_gpu import __version__
+from anova_gpu.boundary.text import plain_number
+from anova_gpu.estimator.draws import importance_intervals
+from anova_gpu.estimator.few_terms import few_terms_verdict
+from anova_gpu.estimator.model import Model
+from anova_gpu.estimator.sampling import SampledRows
+from anova_gpu.plots.effects import draw_main_effect
+from anova_gpu.plots.pairs import draw_pair
+from anova_gpu.plots.style import axes, predictor_number
+from anova_gpu.report.along import draw_along
+from anova_gpu.report.assessment import Quality, predictions
+from anova_gpu.report.charts import charts
+from anova_gpu.report.markup import (
+    bullets,
+    grid,
+    heading,
+    paragraph,
+    picture,
+    section,
+    side_by_side,
+    table,
+)
+from anova_gpu.report.slices import Slice, described, worst_slices
+from anova_gpu.series.terms import Term
+
+_LISTED, _LEADING_COLUMNS, _MOST_CURVES, _MOST_PAIRS = 15, 8, 200, 8
+_INTERVAL_ROWS = 3_000
 _LEAST_SHARE = 1e-3
 _CANCELLED = 0.8  # a pair whose group's terms leave less of its spread is no effect of its own
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-_STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white; max-width: 68rem;
-       margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
-h1 { margin-bottom: 0 } h2 { margin-top: 2.2rem; border-bottom: 1px solid #ddd }
-p, li { max-width: 48rem } .quiet { color: #555 }
-.grid { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(26rem, 100%), 1fr));
-        gap: 1rem 2.5rem; align-items: start }
-img, table { width: 100% } table { border-collapse: collapse }
-th, td { text-align: left; padding: .2rem .5rem; border-bottom: 1px solid #eee }
-.number { text-align: right; font-variant-numeric: tabular-nums; white-space: nowrap }
-.bar { width: 18% } .bar div { height: .8rem; background: #2166ac }
-"""
 
 
-def render(
-    model: Any, target: str, about: str, quality: Quality | None, rows: Any, notes: Sequence[str]
-) -> str:
-    """`rows` are training rows, which show where the data lie."""
-    fitted: Model = model._model
-    names, ranked = fitted.encoder.names, fitted.ranking()
-    ends = importance_intervals(fitted, fitted.encoder.read(rows), _ROWS, 0.9)
-    ranking = [(" + ".join(names[c] for c in own), share) for own, share in ranked.items()]
-    terms = [(" & ".join(names[c] for c in term), share) for term, share in fitted.shares.items()]
-    leading = [term for term, share in fitted.shares.items() if share >= _LEAST_SHARE]
-    effects = [
-        _picture(partial(plots.main_effect, model, *term, rows), f"main effect of {names[term[0]]}")
-        for term in [term for term in leading if len(term) == 1][:_EFFECTS]
-    ]
-    telling = [
-        term
-        for term in leading
-        if len(term) == 2
-        and term[1] not in fitted.group_of(term[0])
-        and fitted.strengths[term] >= _CANCELLED * fitted.spreads[term]
-    ]
-    pairs = [
-        _picture(
-            partial(plots.pair, model, a, b, rows), f"interaction of {names[a]} and {names[b]}", 4
+@dataclass(frozen=True)
+class Page:
+    model: Model
+    target: str
+    about: str
+    rows: SampledRows  # they show where the data lie
+    quality: Quality | None
+    provenance: str  # of the rows that the quality is measured on
+    notes: Sequence[str]
+
+    def parts(self) -> Iterator[str]:
+        yield heading(f"What drives {self.target}", 1)
+        yield paragraph(self.about, is_quiet=True)
+        yield bullets(line[0].upper() + line[1:] + "." for line in self._findings())
+        if self.notes:
+            yield heading("Notes and warnings about the data")
+            yield bullets(self.notes)
+        yield from self._quality()
+        yield from self._ranking()
+        yield from self._main_effects()
+        yield from self._pairs()
+        yield paragraph(f"Made by anova-gpu {__version__}.", is_quiet=True)
+
+    def _findings(self) -> Iterator[str]:
+        model = self.model
+        used = {column for term in model.shares for column in term}
+        yield (
+            f"the model has {len(model.shares):,} terms, each a function of one column or a few, "
+            f"and uses {len(used):,} of the {len(model.encoder.features):,} columns"
         )
-        for a, b in telling[:_PAIRS]
-    ]
-    sections = [
-        f"<h1>What drives {escape(target)}</h1><p class=quiet>{escape(about)}</p>",
-        "<h2>Fit quality</h2>",
-        *(
-            f"<p><strong>{escape(line[0].upper() + line[1:])}.</strong></p>"
-            for line in model._model.verdict()
-        ),
-        _quality(fitted, quality, target),
-        "<h2>Notes and warnings about the data</h2>",
-        "<ul>" + "".join(f"<li>{escape(note)}</li>" for note in notes) + "</ul>"
-        if notes
-        else "<p>None.</p>",
-        "<h2>Ranking and terms</h2><p>A term's importance is its share of the variance of all "
-        "terms over the training rows. A column gets an equal part of each term that it is in. "
-        "Columns joined by + stand in for one another, and count as one. These figures describe "
-        "the model, not causes.</p>",
-        _grid([_shares("column", ranking, list(zip(*ends, strict=True))), _shares("term", terms)]),
-        f"<h2>Effect curves</h2><p>Effects add up to {escape(fitted.link())}"
-        f"{', so each is shown as a factor' if fitted.power else ''}. A curve is what its column "
-        "adds with all else equal. A red line is the mean prediction of the rows that have the "
-        "value, whose other columns differ too. For a column that others stand in for, all else "
-        "is never equal, so its curve is that of the whole group in the data. Bands and bars are "
-        "90 % intervals; ticks mark training rows.</p>",
-        _grid(effects) if effects else "<p>No column has a notable effect of its own.</p>",
-        "<h2>Pair maps</h2><p>What two columns add together, beyond their own curves: blue means "
-        "less than the two curves say, and not that either curve turns downwards. Dots are "
-        "training rows; where there are none, the map is extrapolation.</p>",
-        _grid(pairs) if pairs else "<p>No pair of columns has a notable interaction.</p>",
-        f"<p class=quiet>Made by anova-gpu {__version__}.</p>",
-    ]
-    return (
-        "<!doctype html>\n<html lang=en><head><meta charset=utf-8>"
-        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-        '<meta name=viewport content="width=device-width, initial-scale=1">'
-        f"<title>{escape(target)}: anova-gpu report</title><style>{_STYLE}</style></head><body>\n"
-        + "\n".join(sections)
-        + "\n</body></html>\n"
-    )
+        factors = ", so each is shown as a factor: ×1.2 means 20 % more" if model.power else ""
+        yield f"the terms and a constant add up to {model.link()}{factors}"
+        yield from model.verdict()
+        if not model.adds_up and model.r_squared is not None:
+            yield "the deviance is the loss that the fit minimises; a share of 1 would be perfect"
+        yield from few_terms_verdict(model)
+        yield from model.advice()
 
-
-def _quality(model: Model, quality: Quality | None, target: str) -> str:
-    if quality is None:
-        return "<p>No rows were held out for a test.</p>"
-    cells = "".join(
-        f"<tr><td>{name}<td class=number>{own}" for name, own in quality.figures.items()
-    )
-    pictures = (_picture(draw, about) for about, draw in charts(model, quality, target).items())
-    return f"<p>On {len(quality.y):,} held-out rows, which the model has not seen.</p>" + _grid(
-        [f"<table>{cells}</table>", *pictures]
-    )
-
-
-def _shares(
-    title: str, shares: Sequence[tuple[str, float]], intervals: Sequence[tuple[float, float]] = ()
-) -> str:
-    heading = "<th class=number>90 % interval" if intervals else ""
-    rows = [f"<tr><th>{title}<th class=number>importance{heading}<th>"]
-    for number, (name, share) in enumerate(shares[:_ROWS]):
-        bar = f'<div style="width:{share / (shares[0][1] or 1):.1%}"></div>'
-        ends = (
-            "<td class='number quiet'>{:.1%} to {:.1%}".format(*intervals[number])
-            if intervals
-            else ""
+    def _quality(self) -> Iterator[str]:
+        yield heading("Fit quality")
+        yield paragraph(self.provenance)
+        if (quality := self.quality) is None:
+            return
+        drawn = charts(self.model, quality, self.target)
+        pictures = (picture(draw, about) for about, draw in drawn.items())
+        yield grid([table((), list(quality.figures.items())), *pictures])
+        yield heading("Where the model does worst")
+        if not (slices := worst_slices(self.model, quality)):
+            yield paragraph("No slice of these rows is clearly worse than the rest.")
+            return
+        yield paragraph(
+            f"Slices of those rows, by their mean {quality.loss_name} over that of all. Where the "
+            "actual and the predicted figure agree, a slice is noisy; where they differ, the model "
+            "is off."
         )
-        rows.append(f"<tr><td>{escape(name)}<td class=number>{share:.2%}{ends}<td class=bar>{bar}")
-    if rest := [share for _, share in shares[_ROWS:]]:
-        rows.append(
-            f"<tr class=quiet><td>{len(rest)} more<td class=number>{sum(rest):.2%}<td colspan=2>"
+        names = "actual mean", "predicted mean"
+        if (classes := self.model.classes) is not None:
+            names = "actual accuracy", "predicted accuracy"
+            if len(classes) == 2:
+                names = f"actual share of {classes[1]}", "predicted share"
+        header = "slice", "rows", quality.loss_name, *names
+        yield table(header, [self._slice_cells(quality, own) for own in slices])
+
+    def _slice_cells(self, quality: Quality, own: Slice) -> list[str]:
+        actual, predicted = quality.rows.y[own.rows], quality.predicted[own.rows]
+        if predicted.ndim == 2 and predicted.shape[1] == 2:
+            predicted = predicted[:, 1]
+        elif predicted.ndim == 2:
+            actual, predicted = actual == predicted.argmax(axis=1), predicted.max(axis=1)
+        means = np.average([actual, predicted], 1, quality.rows.weights[own.rows])
+        texts = map(plain_number if self.model.classes is None else "{:.1%}".format, means)
+        return [described(self.model, own), f"{len(own.rows):,}", f"×{own.loss_ratio:.1f}", *texts]
+
+    def _ranking(self) -> Iterator[str]:
+        model = self.model
+        yield heading("Ranking and terms")
+        yield paragraph(
+            "A term's importance is its share of the variance of all terms over the training rows. "
+            "A column gets an equal part of each term that it is in. These figures describe the "
+            "model, not causes."
+            + " Columns joined by + stand in for one another, and count as one."
+            * bool(model.groups)
         )
-    return f"<table>{''.join(rows)}</table>"
+        codes = self.rows.take(slice(_INTERVAL_ROWS)).codes
+        ends = zip(*importance_intervals(model, codes, _LISTED, 0.9), strict=True)
+        intervals = [f"{100 * low:.1f} to {high:.1%}" for low, high in ends]
+        columns = self._shares("column", " + ", model.ranking(), intervals)
+        yield side_by_side([columns, self._shares("term", " & ", model.shares)])
 
+    def _shares(
+        self, title: str, joint: str, shares: dict[Term, float], intervals: Sequence[str] = ()
+    ) -> str:
+        values, count = list(shares.values()), 1 if intervals else 0
+        rows = [
+            [self._name(term, joint), f"{share:.2%}", *intervals[number : number + 1]]
+            for number, (term, share) in enumerate(list(shares.items())[:_LISTED])
+        ]
+        if rest := values[_LISTED:]:
+            rows.append([f"{len(rest):,} more", f"{sum(rest):.2%}", *[""] * count])
+        bars = [share / (values[0] or 1) for share in values[:_LISTED]]
+        return table([title, "importance", *["90 % interval"] * count], rows, bars)
 
-def _grid(items: Iterable[str]) -> str:
-    return f"<div class=grid>{''.join(items)}</div>"
-
-
-def _picture(draw: Callable[..., Any], description: str, height: float = 3.3) -> str:
-    """As SVG whose labels the browser sets, in any script; inside an <img>, it can run nothing."""
-    matplotlib, buffer = import_extra("matplotlib", "plots"), io.BytesIO()
-    settings = {"svg.fonttype": "none", "svg.hashsalt": "anova-gpu", "text.usetex": False}
-    with matplotlib.rc_context(settings), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
-        figure = import_extra("matplotlib.figure", "plots").Figure(
-            (5.4, height), layout="constrained"
+    def _main_effects(self) -> Iterator[str]:
+        model = self.model
+        ranked = np.argsort(-model.importances, kind="stable").tolist()
+        columns = [column for column in ranked if (column,) in model.shares]
+        yield heading("Main effects")
+        if not columns:
+            yield paragraph("No column has an effect.")
+            return
+        beside = "the mean prediction" + (" and the actual mean" if self.quality else "")
+        yield paragraph(
+            "The first picture of each column is the model's own curve: what the column adds, with "
+            f"all else equal. The second shows {beside} of the rows that have each value. Their "
+            "other columns differ too, so the two shapes need not agree. Bands and bars are 90 % "
+            "intervals, and ticks mark rows. Special codes and missing values stand apart, beyond "
+            "a dotted line."
         )
-        draw(ax=figure.subplots())
-        figure.savefig(buffer, format="svg", dpi=130, metadata=dict.fromkeys(("Date", "Creator")))
-    data = base64.b64encode(buffer.getvalue()).decode()
-    return f'<img alt="{escape(description)}" src="data:image/svg+xml;base64,{data}">'
+        if len(model.predictors) > 1:
+            yield paragraph(
+                "A higher score makes a class likelier. The three classes that a column moves the "
+                "most have bands, and are those of the second picture."
+            )
+        for column in columns[:_LEADING_COLUMNS]:
+            pictures = grid([self._curve(column), self._along(column)])
+            yield section(self._name((column,)), self._remark(column), pictures)
+        if others := columns[_LEADING_COLUMNS:_MOST_CURVES]:
+            yield heading("The other main effects")
+            yield paragraph("These are the model's own curves too. Mind their smaller scales.")
+            yield grid(section(self._name((c,)), self._remark(c), self._curve(c)) for c in others)
+        if rest := columns[_MOST_CURVES:]:
+            yield paragraph(f"anova_gpu.plots.main_effect draws the {len(rest):,} faintest ones.")
+
+    def _remark(self, column: int) -> str:
+        model = self.model
+        remark = f"importance {model.importances[column]:.1%}"
+        if (shared := model.importances[column] - model.shares[column,]) >= _LEAST_SHARE:
+            remark += f", of which {shared:.1%} in interactions"
+        if others := tuple(c for c in model.group_of(column) if c != column):
+            return f"{remark}; it shares its effect with {self._name(others, ', ')}"
+        return remark
+
+    def _curve(self, column: int) -> str:
+        def draw(ax: Any) -> None:
+            number = predictor_number(self.model, None)
+            draw_main_effect(self.model, column, self.rows.codes, axes(ax), number, with_mean=False)
+
+        return picture(draw, f"main effect of {self._name((column,))}", self._height)
+
+    def _along(self, column: int) -> str:
+        draw = partial(draw_along, self.model, *self._predicted_rows, self.target, column)
+        kind = "actual against predicted" if self.quality else "mean prediction"
+        return picture(draw, f"{kind} along {self._name((column,))}", self._height)
+
+    @property
+    def _height(self) -> float:
+        """Many classes need room for their legend."""
+        return 3.0 if len(self.model.predictors) == 1 else 3.6
+
+    @cached_property
+    def _predicted_rows(self) -> tuple[SampledRows, np.ndarray]:
+        if self.quality:
+            return self.quality.rows, self.quality.predicted
+        rows = self.rows._replace(y=np.full(len(self.rows.y), np.nan))
+        return rows, predictions(self.model, rows)
+
+    def _pairs(self) -> Iterator[str]:
+        model = self.model
+        pairs = [
+            term
+            for term, share in model.shares.items()
+            if len(term) == 2
+            and share >= _LEAST_SHARE
+            and term[1] not in model.group_of(term[0])
+            and model.strengths[term] >= _CANCELLED * model.spreads[term]
+        ]
+        yield heading("Interactions")
+        if not pairs:
+            yield paragraph("No pair of columns has a notable interaction.")
+            return
+        yield paragraph(
+            "What two columns add together, beyond their own curves. In a map, red means more than "
+            "the two curves say and blue less; dots are rows, and the map fades to grey where "
+            "there are none. If one column has few values, each gets a curve, which fades likewise."
+        )
+        yield grid(map(self._pair, pairs[:_MOST_PAIRS]))
+
+    def _pair(self, term: Term) -> str:
+        def draw(ax: Any) -> None:
+            number = predictor_number(self.model, None)
+            draw_pair(self.model, term, self.rows.codes, axes(ax), number)
+
+        drawn = picture(draw, f"interaction of {self._name(term, ' and ')}", 3.5)
+        return section(self._name(term), f"importance {self.model.shares[term]:.1%}", drawn)
+
+    def _name(self, columns: Term, joint: str = " & ") -> str:
+        return joint.join(self.model.encoder.features[column].name for column in columns)

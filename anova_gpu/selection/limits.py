@@ -20,8 +20,12 @@ class Limits:
     # Columns with their signs. Checkpoints of release 0.1.0 know the limits by a text without it.
     monotone: tuple[tuple[int, int], ...] = field(default=(), repr=False)
     trendless: int | None = field(default=None, repr=False)  # a column of times, left its cycles
+    max_terms: int | None = field(default=None, repr=False)
+    allowed: frozenset[Term] | None = field(default=None, repr=False)  # once those are chosen
 
     def allow_columns(self, columns: Term) -> bool:
+        if self.allowed is not None and columns not in self.allowed:
+            return False
         if self.fixed is not None:
             return columns in self.fixed
         is_excluded = any(set(columns) >= set(group) for group in self.excluded)
@@ -38,7 +42,7 @@ class Limits:
             len(term) > 1 and any(variables[v].has_point_values for v in term)
         ):
             return False
-        return self.allow_columns(tuple(dict.fromkeys(columns)))
+        return self.allow_columns(columns_of(term, variables))
 
     def highest_order(self, variables: Variables) -> int:
         """In variables: the parts of one column may interact within the order for columns."""
@@ -66,6 +70,10 @@ class Limits:
             first.setdefault(variable.column, index)
         terms = (tuple(first[c] for c in columns if c in first) for columns in self.fixed or ())
         return list(dict.fromkeys([*filter(None, terms), *((v,) for v in self.signs(variables))]))
+
+
+def columns_of(term: Term, variables: Variables) -> Term:
+    return tuple(dict.fromkeys(variables[v].column for v in term))
 
 
 def has_trend(term: Term, variables: Variables, time_column: int | None) -> bool:

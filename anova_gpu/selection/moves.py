@@ -102,6 +102,15 @@ class Regression:
             return trial
         return self._with_more_room(priors, budget) if may_retry else self
 
+    def within(self, limits: Limits) -> "Regression":
+        """Only the terms that these limits allow; they are too few to need a pool."""
+        priors = {
+            term: replace(prior, is_pooled=False)
+            for term, prior in self.fit.priors.items()
+            if limits.allow(term, self.variables)
+        }
+        return replace(self, limits=limits).refitted(priors)
+
     def pruned(self, least_gain: float | None) -> "Regression":
         priors = self._survivors(least_gain)
         n_dropped = len(self.fit.priors) - len(priors)
@@ -121,6 +130,10 @@ class Regression:
         level = start.fit.posterior.log_noise + math.log(_POOL_SIGNAL / len(others))
         pool = dict.fromkeys(others, pooled_term(level))
         return start._better_with(start._allocated(priors | pool, budget))
+
+    def within_budget(self, budget: int) -> Priors:
+        """The most useful coefficients."""
+        return self._allocated(self.fit.priors, budget)
 
     def _with_more_room(self, priors: Priors, budget: int) -> "Regression":
         """Where all newcomers have failed, the terms may still have use for a larger budget."""

@@ -9,6 +9,7 @@ import numpy as np
 from anova_gpu.features.sample import Sample
 from anova_gpu.features.warps import Style
 from anova_gpu.selection.core_model import CoreModel, constant_model
+from anova_gpu.selection.fewer_terms import with_few_terms
 from anova_gpu.selection.irregularities import with_irregularities
 from anova_gpu.selection.late_terms import LEAST_GAIN
 from anova_gpu.selection.moves import Regression
@@ -82,7 +83,8 @@ def next_round(search: Search, sampled_share: float) -> Search:
 
 def finished(model: CoreModel) -> CoreModel:
     budget = _budget(model, 1)
-    return model.each(lambda own: own.with_pool_reviewed(budget)).placed().at_mode()
+    model = model.each(lambda own: own.with_pool_reviewed(budget)).placed()
+    return with_few_terms(model, budget).at_mode()
 
 
 def refitted(model: CoreModel, sample: Sample, will_learn_more: bool = False) -> CoreModel:

@@ -14,6 +14,7 @@ _SHORTENING = (0.1, 0.5)  # the range of factors on a step that fails
 # Of `least_gain`: if a step that promises so little brings no fall, rounding hides it. No length is
 # too short in itself, since far up an exponential the first step is too long by many powers of ten.
 _LEAST_PROMISE = 1e-4
+_MISFIT = 5  # a step whose parabola overstates its fall so much tells nothing of where it ended
 
 
 class _Pair(NamedTuple):
@@ -53,7 +54,8 @@ def lbfgs(
             new_gradient - gradient,
             precondition(new_gradient),
         )
-        if (curvature := _dot(step, change)) > 0:
+        curvature = _dot(step, change)
+        if curvature > 0 and length * promise - curvature / 2 < _MISFIT * fall:
             pairs.append(_Pair(step, change, new_smoothed - smoothed, curvature))
         z, value, gradient, smoothed = z + step, new_value, new_gradient, new_smoothed
         iteration += 1

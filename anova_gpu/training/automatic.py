@@ -11,53 +11,76 @@ from anova_gpu.selection.rounds import MOST_ROUNDS
 from anova_gpu.training.completion import extended, learned_from_all_rows
 from anova_gpu.training.conclusion import conclude
 from anova_gpu.training.held_out import HeldOut
-from anova_gpu.training.history import undone
+from anova_gpu.training.history import remarked, undone
 from anova_gpu.training.job import Job, Outcome
-from anova_gpu.training.path import Path, advanced, start_path
+from anova_gpu.training.link_choice import log_link_looks_better, race, with_log_link
+from anova_gpu.training.path import Path, Setting, advanced, start_path
 from anova_gpu.training.resuming import PATH, TRENDLESS_PATH, Journal
-from anova_gpu.training.splitting import Split, in_stretches, split_rows
+from anova_gpu.training.splitting import in_stretches, split_rows
 from anova_gpu.weighting.effective import effective_sample
 
 
 def fit_automatically(job: Job) -> Outcome:
-    scan, journal = job.scan, Journal(job.checkpoint)
-    sample = effective_sample(scan, job.scale, job.task.loss, job.seed)
-    if job.time_column is not None:
-        sample = in_stretches(sample, job.time_column)
-    monotone = dict(job.limits.monotone)
-    survey = Survey(
-        sample,
-        scan.ranges,
-        job.periods,
-        scan.label_counts,
-        monotone=monotone,
-        knots=job.knots,
-        time_column=job.time_column,
-    )
-    split = split_rows(job, sample)
-    held_out = HeldOut(job, split.folds)
-    path = _searched(job, survey, split, held_out, journal)
+    journal = Journal(job.checkpoint)
+    job.progress.stage("choosing terms", MOST_ROUNDS, "round")
+    setting, path = _with_best_link(_setting(job), journal)
     if _follows_time(job, path):
-        job, path = _with_or_without_trend(job, survey, split, held_out, journal, path)
+        setting, path = _with_or_without_trend(setting, journal, path)
+    is_plain = job.task.loss.is_quadratic and not job.task.chooses_link
+    suggests_log_link = is_plain and log_link_looks_better(setting, path)
 
+    job, _, split, held_out = setting
     has_unused_rows = not split.searches_whole and (
-        not scan.is_whole or path.current.models[0].design.sample is not split.folds[0].train
+        not job.scan.is_whole or path.current.models[0].design.sample is not split.folds[0].train
     )
     # Learning from sums over rows takes them to be independent.
     if has_unused_rows and held_out.clusters is None:
         completed = learned_from_all_rows(job, path, held_out, journal)
     else:
         completed = extended(job, path, held_out)
-    return conclude(job, completed, held_out, split.searches_whole)
+    outcome = conclude(job, completed, held_out, split.searches_whole)
+    return replace(outcome, suggests_log_link=suggests_log_link)
 
 
-def _searched(job: Job, survey: Survey, split: Split, held_out: HeldOut, journal: Journal) -> Path:
-    job.progress.stage("choosing terms", MOST_ROUNDS, "round")
+def _setting(job: Job) -> Setting:
+    scan = job.scan
+    sample = effective_sample(scan, job.scale, job.task.loss, job.seed)
+    if job.time_column is not None:
+        sample = in_stretches(sample, job.time_column)
+    survey = Survey(
+        sample,
+        scan.ranges,
+        job.periods,
+        scan.label_counts,
+        monotone=dict(job.limits.monotone),
+        knots=job.knots,
+        time_column=job.time_column,
+    )
+    split = split_rows(job, sample)
+    return Setting(job, survey, split, HeldOut(job, split.folds))
+
+
+def _with_best_link(plain: Setting, journal: Journal) -> tuple[Setting, Path]:
+    if (logged := with_log_link(plain) if plain.job.task.chooses_link else None) is None:
+        return plain, _searched(plain, journal)
+    path = None
+    if (choice := journal.link_choice()) is None:
+        choice, path = race(plain, logged)
+        journal.record_link_choice(choice, path)
+    setting = logged if choice.is_log else plain
+    path = _searched(setting, journal, path)
+    return setting, path._replace(history=(path.history[0], *choice.lost, *path.history[1:]))
+
+
+def _searched(setting: Setting, journal: Journal, path: Path | None = None) -> Path:
+    """To its end, from the `path` so far or else from the journal's."""
+    job = setting.job
     name = PATH if job.limits.trendless is None else TRENDLESS_PATH
-    path = journal.path(name, start_path(job, survey, split, held_out))
-    job.progress.advance(len(path.history) - 1)
+    if path is None:
+        path = journal.path(name, start_path(setting))
+        job.progress.advance(len(path.history) - 1)
     while not path.is_done:
-        path = advanced(job, path, held_out)
+        path = advanced(job, path, setting.held_out)
         job.progress.advance(not path.is_done, f"{path.history[-1].n_terms} terms")
         journal.record_path(name, path)
     return path
@@ -72,15 +95,16 @@ def _follows_time(job: Job, path: Path) -> bool:
     )
 
 
-def _with_or_without_trend(
-    job: Job, survey: Survey, split: Split, held_out: HeldOut, journal: Journal, path: Path
-) -> tuple[Job, Path]:
+def _with_or_without_trend(setting: Setting, journal: Journal, path: Path) -> tuple[Setting, Path]:
     """Only later rows can tell a level that lasts from one that soon returns."""
-    trendless = replace(job, limits=replace(job.limits, trendless=job.time_column))
-    rival = _searched(trendless, survey, split, held_out, journal)
-    steps = tuple(own._replace(step=f"{own.step}, no trend") for own in rival.history[1:])
+    job, held_out = setting.job, setting.held_out
+    job.progress.stage("choosing terms without a trend", MOST_ROUNDS, "round")
+    limits = replace(job.limits, trendless=job.time_column)
+    trendless = setting._replace(job=replace(job, limits=limits))
+    rival = _searched(trendless, journal)
+    steps = remarked(rival.history[1:], "no trend")
     values, rival_values = path.current.held_values, rival.current.held_values
     assert values is not None and rival_values is not None
     if held_out.mean_loss(rival_values) < held_out.mean_loss(values):
         return trendless, rival._replace(history=(*undone(path.history, 1), *steps))
-    return job, path._replace(history=(*path.history, *undone(steps, 0)))
+    return setting, path._replace(history=(*path.history, *undone(steps, 0)))

@@ -96,7 +96,20 @@ def conclude(job: Job, completed: Completed, held_out: HeldOut, searched_whole: 
     pairs = zip(_coefficients(calibrated, terms), uncertainties, strict=True)
     parts = [Part(*pair, _bounds(job, calibrated.fitted)) for pair in pairs]
     weights, history = loss.within(sample.y, sample.weights)[1], _history(calibrated, held_out)
-    return Outcome(encoder, terms, parts, quality, noise_model, sample, nodes, weights, history)
+    outcome = Outcome(encoder, terms, parts, quality, noise_model, sample, nodes, weights, history)
+    error = _link_error(calibrated, quality, weights)
+    return replace(outcome, link_error=error, power=job.task.power)
+
+
+def _link_error(calibrated: _Calibrated, quality: Quality, weights: np.ndarray) -> float | None:
+    """To second order, an error e in the predictors adds information e^2 / 2 to a row's loss."""
+    job, y, fitted = calibrated.job, calibrated.design.sample.y, calibrated.fitted
+    if math.isnan(quality.r_squared):
+        return None
+    plain = weights @ job.task.loss.deviances(y, np.zeros_like(fitted))
+    information = np.sum(job.task.loss.derivatives(y, fitted, np).information @ weights)
+    square = 2 * max(1 - quality.r_squared, 0) * plain / (information + 1e-300)
+    return float(job.task.link(job.scale)[1] * math.sqrt(square))
 
 
 def _validation(calibrated: _Calibrated, held_out: HeldOut, searched_whole: bool) -> Validation:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -64,6 +64,12 @@ class Growth:
     def solved(self, coefficients: np.ndarray) -> "Growth":
         spectra, constant = self.vectors.with_coefficients(coefficients), float(coefficients[0])
         return replace(self, spectra=spectra, constant=constant, is_solved=True, scores=None)
+
+    def only(self, is_kept: Callable[[Term], bool]) -> "Growth":
+        spectra = {term: own for term, own in self.spectra.items() if is_kept(term)}
+        if len(spectra) == len(self.spectra):
+            return self
+        return replace(self, spectra=spectra, scores=None)
 
     def as_last(self) -> "Growth":
         return replace(self, is_last=True)

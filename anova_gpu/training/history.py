@@ -18,3 +18,7 @@ History = tuple[Step, ...]
 def undone(history: History, first: int) -> History:
     """With the steps from this one on marked as not kept."""
     return (*history[:first], *(step._replace(kept=False) for step in history[first:]))
+
+
+def remarked(history: History, remark: str) -> History:
+    return tuple(own._replace(step=f"{own.step}, {remark}") for own in history)

@@ -24,6 +24,7 @@ from anova_gpu.training.noise_model import NoiseModel
 from anova_gpu.training.settings import (
     checked_group,
     checked_limits,
+    checked_max_terms,
     checked_periods,
     checked_signs,
     checked_time,
@@ -94,6 +95,7 @@ def start_job(
     periods = checked_periods(parameters["periodic"], seen.table)
     signs = checked_signs(parameters["monotone"], seen.table, periods, task.loss.n_predictors)
     limits = replace(limits, monotone=signs)
+    limits = replace(limits, max_terms=checked_max_terms(parameters["max_terms"], limits))
     plain = plain_model(parameters, limits, seen.table, task.loss.is_quadratic)
     checkpoint = None
     if path is not None:
@@ -104,6 +106,10 @@ def start_job(
         )
         if roles.group is not None or time_column is not None:
             later += [roles.group, time_column]
+        if limits.max_terms is not None:
+            later += [f"max_terms={limits.max_terms}"]
+        if task.chooses_link:
+            later += ["family=auto"]
         settings = settings_digest(limits, periods, chosen, kinds, seed, *later)
         checkpoint = Checkpoint(path, seen.digest, settings)
     return Job(
@@ -155,3 +161,7 @@ class Outcome:
     nodes: Nodes
     weights: np.ndarray
     history: History = ()
+    # On the link's scale, the noise that would cost as much as the loss on unseen rows.
+    link_error: float | None = None
+    power: float = 0.0  # of the family that was fitted
+    suggests_log_link: bool = False

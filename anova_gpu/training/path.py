@@ -20,6 +20,15 @@ from anova_gpu.training.splitting import Split, search_rows
 _EXACT_NOISE = 2 * math.log(1e-3)  # luck gives no fit so close, and a design may need every row
 
 
+class Setting(NamedTuple):
+    """All that a search starts from."""
+
+    job: Job
+    survey: Survey
+    split: Split
+    held_out: HeldOut
+
+
 class Point(NamedTuple):
     """A model for each fold, and then any for the whole sample. The last is the one to keep."""
 
@@ -38,7 +47,8 @@ class Path(NamedTuple):
     is_done: bool = False
 
 
-def start_path(job: Job, survey: Survey, split: Split, held_out: HeldOut) -> Path:
+def start_path(setting: Setting) -> Path:
+    job, survey, split, held_out = setting
     setup = Setup(job.limits, job.rules, job.backend)
     samples = [fold.train for fold in split.folds] + [survey.sample] * split.searches_whole
     models = (

@@ -1,5 +1,6 @@
 """All predictors of a model beyond their cores, on one set of rows: their growth and solves."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -9,7 +10,10 @@ import numpy as np
 from anova_gpu.boundary.warning import warn
 from anova_gpu.losses.dispersion import dispersion_of
 from anova_gpu.selection.core_model import CoreModel
+from anova_gpu.selection.limits import columns_of
 from anova_gpu.selection.mode import Unknowns, posterior_mode
+from anova_gpu.selection.term_order import with_subsets
+from anova_gpu.series.terms import Term
 from anova_gpu.solvers.problem import ConvergenceWarning, SolverReport
 from anova_gpu.training.all_rows import AllRows, Predictors, together
 from anova_gpu.training.growth import Grower, Growth, States, values_at
@@ -43,7 +47,7 @@ class Refinement:
         return tuple(grower.start() for grower in self._growers)
 
     def extended(self) -> States:
-        return tuple(grower.extended() for grower in self._growers)
+        return self._within_max_terms(self.start(), [grower.extended() for grower in self._growers])
 
     def learned(self, states: States) -> States:
         """One pass over the rows serves all predictors."""
@@ -54,9 +58,25 @@ class Refinement:
         }
         summands = {k: learner.summands() for k, learner in learners.items()}
         sums = self.rows.residual_sums(self._predictors(states), summands)
-        return tuple(
+        grown = [
             learners[k].learned(sums[k]) if k in learners else own for k, own in enumerate(states)
-        )
+        ]
+        return self._within_max_terms(states, grown)
+
+    def _within_max_terms(self, before: States, after: Sequence[Growth]) -> States:
+        """New terms take any free places, the largest first."""
+        most, variables = self.job.limits.max_terms, self.model.design.encoder.variables
+        if most is None:
+            return tuple(after)
+        listed = with_subsets(columns_of(u, variables) for state in before for u in state.spectra)
+        sizes = Counter[Term]()
+        for state in after:
+            for term, own in state.spectra.items():
+                sizes[columns_of(term, variables)] += round(np.sum(own.variances * own.rows))
+        for columns, _ in sizes.most_common():
+            if len(wider := listed | with_subsets([columns])) <= most:
+                listed = wider
+        return tuple(own.only(lambda u: columns_of(u, variables) in listed) for own in after)
 
     def solved(self, states: States, is_final: bool = True) -> States:
         pairs = zip(self._growers, states, strict=True)

@@ -20,9 +20,10 @@ from anova_gpu.selection.spectrum import Spectrum
 from anova_gpu.solvers.monitor import Checkpoint, Section
 from anova_gpu.training.growth import Growth, States
 from anova_gpu.training.history import History, Step
+from anova_gpu.training.link_choice import LinkChoice
 from anova_gpu.training.path import Path, Point
 
-PATH, TRENDLESS_PATH, _LEARNING = "path", "trendless", "learning"
+PATH, TRENDLESS_PATH, _LEARNING, _LINK = "path", "trendless", "learning", "link"
 
 
 class Learning(NamedTuple):
@@ -33,7 +34,8 @@ class Learning(NamedTuple):
 
 # Only these classes are ever made from a file.
 _PLAIN = (Growth, Learning, Path, Point, Posterior, Search, Spectrum, Step, Style, TermPrior)
-_RECORDS = {kind.__name__: kind for kind in (*_PLAIN, NegativeBinomial, Softmax, Squared, Tweedie)}
+_LOSSES = (NegativeBinomial, Softmax, Squared, Tweedie)
+_RECORDS = {kind.__name__: kind for kind in (*_PLAIN, *_LOSSES, LinkChoice)}
 # These hold rows or settings, so only their other fields are saved, and they come back as dicts.
 _LEFT_OUT = {
     CoreModel: ("setup", "survey", "design"),
@@ -64,6 +66,15 @@ class Journal:
 
     def learning(self) -> Learning | None:
         return self._load(_LEARNING)
+
+    def link_choice(self) -> LinkChoice | None:
+        return self._load(_LINK)
+
+    def record_link_choice(self, choice: LinkChoice, path: Path) -> None:
+        """A path without a choice is never resumed, so it is written first."""
+        if self._checkpoint:
+            self._checkpoint.keep(PATH, _as_section(path), now=True)
+            self._checkpoint.keep(_LINK, _as_section(choice), now=True)
 
     def record_path(self, name: str, path: Path) -> None:
         if self._checkpoint and (path.is_done or self._checkpoint.is_due):

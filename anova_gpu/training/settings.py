@@ -8,6 +8,7 @@ from anova_gpu.boundary.arguments import column_indices, real_number, whole_numb
 from anova_gpu.boundary.warning import warn
 from anova_gpu.features.columns import CATEGORY, Table
 from anova_gpu.selection.limits import MAX_ORDER, Limits
+from anova_gpu.selection.term_order import with_subsets
 from anova_gpu.series.terms import Term, Terms
 
 MAX_BUDGET = 4_000_000
@@ -31,6 +32,17 @@ def checked_limits(parameters: Mapping[str, Any], table: Table) -> Limits:
     if budget is not None:
         budget = whole_number("max_coefficients", budget, max(2, len(fixed or ()) + 1), MAX_BUDGET)
     return Limits(order, budget, fixed, excluded)
+
+
+def checked_max_terms(most: Any, limits: Limits) -> int | None:
+    if most is None:
+        return None
+    most = whole_number("max_terms", most, 1)
+    monotone = [(column,) for column, _ in limits.monotone]
+    if (needed := len(with_subsets(limits.fixed or monotone))) > most:
+        cause = "terms and their subsets" if limits.fixed else "the monotone columns"
+        raise ValueError(f"max_terms is {most}, but {cause} need {needed}; raise it")
+    return most
 
 
 def checked_periods(periodic: Any, table: Table) -> dict[int, float]:
@@ -141,6 +153,11 @@ def plain_model(
         raise ValueError(
             "bandwidths select the paper's plain least squares, which holds out no rows; leave "
             "them out, or else group_on and time_on"
+        )
+    if limits.max_terms is not None:
+        raise ValueError(
+            "bandwidths select the paper's plain least squares, which chooses no terms; leave "
+            "them out, or else max_terms"
         )
     if isinstance(given, Mapping):
         named = {tuple(column_indices("terms", term, table.titles)): n for term, n in given.items()}

@@ -15,7 +15,7 @@ from anova_gpu.features.target import TargetScale, rate_scale, target_scale
 from anova_gpu.losses.families import Loss, Softmax, Squared, Tweedie
 from anova_gpu.partitions.sources import Source
 
-FAMILIES = ("gaussian", "poisson", "gamma", "tweedie")
+FAMILIES = ("gaussian", "poisson", "gamma", "tweedie", "auto")
 _RARE_SHARE = 0.25  # of an equal part of the sample: a class gets so many rows, or all that it has
 _LEAST_CLASS_ROWS = 20
 _LEAST_CLASS_WEIGHT = 1e-30  # stands for 0, whose logarithm is not finite
@@ -26,6 +26,7 @@ class Task:
     loss: Loss
     classes: Classes | None = None
     class_shifts: tuple[float, ...] = ()  # the logarithms of the classes' weights
+    chooses_link: bool = False
 
     @property
     def power(self) -> float:
@@ -62,13 +63,15 @@ class Task:
 
 def regression(source: Source, family: Any, power: Any, has_exposure: bool) -> tuple[Source, Task]:
     family = one_of("family", family, FAMILIES)
+    if has_exposure and family == "auto":  # totals grow with their exposure, so effects are factors
+        family = "poisson"
     if has_exposure and family not in ("poisson", "tweedie"):
         raise ValueError(
             f"exposure needs family='poisson' or 'tweedie', not {family!r}; change the family, or "
             "divide y by the exposure and pass that as sample_weight"
         )
-    if family == "gaussian":
-        return source, Task(Squared())
+    if family in ("gaussian", "auto"):
+        return source, Task(Squared(), chooses_link=family == "auto")
     if family != "tweedie":
         power = 1.0 if family == "poisson" else 2.0
     elif not 1 < (power := real_number("power", power, -math.inf)) < 2:

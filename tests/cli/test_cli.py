@@ -190,7 +190,7 @@ def test_the_users_text_stays_text(run, tmp_path):
         ElementTree.fromstring(base64.b64decode(source.split(",")[1])) for source in page.sources
     ]
     labels = {text.strip() for picture in pictures for text in picture.itertext()}
-    assert {script, "青<i>", "interaction effect"} <= labels
+    assert {script, "青<i>", "extra effect on the prediction"} <= labels
 
     run("predict model odd.csv --out out.csv --keep", formula)
     with (tmp_path / "out.csv").open(newline="") as file:

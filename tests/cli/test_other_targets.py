@@ -78,3 +78,11 @@ def test_analyze(run, frame):
     assert [own["name"] for own in u["inputs"]] == ["ab", "c"]
     assert u["inputs"][0]["total_interval"] == pytest.approx([2 / 3] * 2, abs=0.07)
     assert v["inputs"][0]["shapley"] == pytest.approx(1, abs=0.01)
+
+
+def test_the_family_is_chosen_and_the_terms_are_limited(run, frame, rng):
+    rows = frame.assign(y=np.exp(3 * frame.a + 2 * frame.b) * rng.gamma(400, 1 / 400, len(frame)))
+    rows.to_csv("rows.csv", index=False)
+    fitted = run("fit rows.csv --target y --family auto --max-terms 2 --out model")
+    assert "logarithm of the prediction" in fitted.out
+    assert list(ag.load("model").term_importances_) == [("a",), ("b",)]

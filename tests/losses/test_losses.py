@@ -69,6 +69,15 @@ def test_laws_have_the_quantiles_of_their_families(rng):
     assert stats.kstest(found, "norm").statistic < 0.02
 
 
+@pytest.mark.filterwarnings("ignore:overflow")
+def test_lbfgs_comes_down_from_far_up_an_exponential():
+    def evaluate(z):
+        return np.sum(np.exp(z) - z + z**2), np.exp(z) - 1 + 2 * z
+
+    z, _ = lbfgs(evaluate, np.array([60.0]), lambda gradient: gradient, 1e-10, 200)
+    assert z == pytest.approx(0, abs=1e-4)
+
+
 def test_lbfgs_finds_the_minimum_from_afar(rng):
     A, counts = rng.normal(size=(60, 8)), rng.poisson(2, 60)
 

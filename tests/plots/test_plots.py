@@ -54,13 +54,29 @@ def test_a_main_effect_is_drawn_in_the_columns_units(model):
 def test_every_kind_of_column_can_be_drawn(model, column):
     assert ag.plots.main_effect(model, column, TABLE).get_xlabel().replace(r"\$", "$") == column
     other = "day" if column == "colour" else "colour"
-    assert len(ag.plots.pair(model, column, other, TABLE).lines[0].get_xdata()) == 500
+    ax = ag.plots.pair(model, column, other, TABLE)
+    names = {ax.get_xlabel(), ax.get_legend().get_title().get_text()}
+    assert {name.replace(r"\$", "$") for name in names} == {column, other}
 
 
-def test_a_pair_map_shows_the_term_either_way_round(model):
-    values = ag.plots.pair(model, ODD, "size", TABLE).collections[0].get_array()
-    corner = TABLE[:1].assign(**{"size": TABLE["size"].min(), ODD: True})
-    assert values[0, 1] == pytest.approx(model.contributions(corner)[f"size & {ODD}"].iloc[0])
+def test_a_pair_with_a_few_labels_is_drawn_as_curves_either_way_round(model):
+    for columns in ((ODD, "size"), ("size", ODD)):
+        lines = ag.plots.pair(model, *columns, TABLE).lines
+        sizes, values = [line for line in lines if line.get_alpha()][-1].get_data()
+        rows = TABLE[: len(sizes)].assign(**{"size": sizes, ODD: True})
+        assert values == pytest.approx(model.contributions(rows)[f"size & {ODD}"], abs=1e-6)
+
+
+def test_a_pair_map_shows_the_term_and_fades_where_there_are_no_rows(rng):
+    X = rng.random((1500, 2))
+    X = X[X.sum(axis=1) < 1.2]
+    model = ag.ANOVARegressor(max_coefficients=30).fit(X, X[:, 0] ** 2 * X[:, 1])
+    mesh = ag.plots.pair(model, 0, 1, X).collections[0]
+    corner = model.contributions([[X[:, 0].max(), X[:, 1].min()]])[0]
+    assert mesh.get_array()[0, -1] == pytest.approx(
+        corner[[*model.term_importances_].index((0, 1))]
+    )
+    assert mesh.get_alpha()[-1, -1] < 0.01 and mesh.get_alpha()[:50, :50].mean() > 0.9
 
 
 def test_a_breakdown_ends_at_the_prediction(model):

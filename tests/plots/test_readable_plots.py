@@ -58,19 +58,36 @@ def test_orders_units_and_codes(rng, library):
     assert "100,000" in texts(size.get_yticklabels())
     assert wait.get_xlabel() == "wait (hours)"
     assert 19 < wait.get_xlim()[1] < 22
-    assert texts(score.get_legend().get_texts()) == ["if -999"]
+    assert texts(score.get_xticklabels(minor=True)) == ["-999"]
     assert score.get_ylim()[1] > 3e5 and score.get_xlim()[0] > -1
 
 
-def test_a_total_of_two_columns_follows_the_data(rng):
+def test_codes_and_gaps_stand_apart_from_the_curve(rng):
+    months = np.where(rng.random(900) < 0.3, rng.choice([-9, -7, np.nan], 900), rng.poisson(5, 900))
+    X = pd.DataFrame(
+        {"months": months * (1 + (months > 0) * 2), "zip": rng.integers(98e3, 99e3, 900)}
+    )
+    y = np.select([months == -9, months == -7, np.isnan(months)], [2, -1, 1], months / 10)
+    model = ag.ANOVARegressor(max_order=1).fit(X, y + 0.05 * rng.normal(size=900))
+    ax = ag.plots.main_effect(model, "months", X)
+    assert texts(ax.get_xticklabels(minor=True)) == ["-9", "-7", "missing"]
+    places, values = ax.containers[-1].lines[0].get_data()
+    assert values == pytest.approx(np.array([2, -1, 1]) - y.mean(), abs=0.05)
+    assert ax.containers[-1].lines[0].get_linestyle() == "None"
+    assert 0 <= min(ax.lines[1].get_xdata()) < max(ax.lines[1].get_xdata()) < min(places)
+    assert "98000" in texts(ag.plots.main_effect(model, "zip").get_xticklabels())
+
+
+def test_what_the_data_show_is_drawn_beside_the_models_own_curve(rng):
     X = pd.DataFrame(rng.random((800, 3)), columns=["floor", "cellar", "view"])
     X["area"] = X.floor + X.cellar
     model = ag.ANOVARegressor(terms=list(X)).fit(X, 3 * X.floor + X.view + rng.normal(0, 0.1, 800))
-    for name, slope in (("area", 1.5), ("floor", 3), ("cellar", 0)):
-        places, values = ag.plots.main_effect(model, name, X).lines[1].get_data()
-        is_drawn = ~np.isnan(values)
-        assert np.polyfit(places[is_drawn], values[is_drawn], 1)[0] == pytest.approx(slope, abs=0.3)
-    assert "pass X" in ag.plots.main_effect(model, "area").get_title("left")
+    ax = ag.plots.main_effect(model, "area", X)
+    (places, own), (_, in_the_data) = (line.get_data() for line in ax.lines[1:3])
+    rows = pd.DataFrame({"floor": 0.5, "cellar": 0.5, "view": 0.5, "area": places})
+    assert own == pytest.approx(model.contributions(rows).area, abs=1e-6)
+    assert np.polyfit(places[:900], in_the_data[:900], 1)[0] == pytest.approx(1.5, abs=0.3)
+    assert "shares its effect with floor, cellar" in ax.get_title("left")
     assert len(ag.plots.ranking(model).patches) == 2
 
 

@@ -124,13 +124,18 @@ def _tabulate(
         place = (places[at(i)] - origin) * density
         cell = np.int32(min(max(place, 0.0), float(last)))
         cells[at(i)], places[at(i)] = cell, 2 * (place - cell) - 1
-    for i in range(count):
-        z = splat_as(lanes, table, places[at(i)])
-        even, odd = load_as(lanes, polynomials, window + width), load_as(lanes, polynomials, window)
-        for power in range(2, width + 2, 2):  # two short chains of products in place of a long one
-            odd = odd * (z * z) + load_as(lanes, polynomials, window + power * width)
-            even = even * (z * z) + load_as(lanes, polynomials, window + (power + 1) * width)
-        store(table, i * width, odd * z + even)
+    for i0 in range(0, count, 4):  # four nodes share each load of the coefficients
+        i1, i2, i3 = min(i0 + 1, count - 1), min(i0 + 2, count - 1), min(i0 + 3, count - 1)
+        z0, z1 = splat_as(lanes, table, places[at(i0)]), splat_as(lanes, table, places[at(i1)])
+        z2, z3 = splat_as(lanes, table, places[at(i2)]), splat_as(lanes, table, places[at(i3)])
+        w0 = w1 = w2 = w3 = load_as(lanes, polynomials, window)
+        for power in range(1, width + 2):
+            line = load_as(lanes, polynomials, window + power * width)
+            w0, w1, w2, w3 = w0 * z0 + line, w1 * z1 + line, w2 * z2 + line, w3 * z3 + line
+        store(table, i0 * width, w0)
+        store(table, i1 * width, w1)
+        store(table, i2 * width, w2)
+        store(table, i3 * width, w3)
 
 
 @inlined

@@ -1,0 +1,53 @@
+"""A random sample of any rows, as a fitted model reads them."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from anova_gpu.backends import CPU, move
+from anova_gpu.features.encoder import Encoder
+from anova_gpu.partitions.collection import Chunk
+from anova_gpu.partitions.sources import Source
+from anova_gpu.transform.arrays import real_vector, row_weights
+
+_MOST_VALUES, _LEAST_ROWS = 2**22, 2_000  # a wide table's sample must fit in memory too
+
+
+class SampledRows(NamedTuple):
+    """On the host, in random order."""
+
+    codes: list[np.ndarray]
+    y: np.ndarray  # NaN if the rows have no target
+    weights: np.ndarray
+    exposure: np.ndarray
+
+    def take(self, rows: np.ndarray | slice) -> "SampledRows":
+        codes = [own[rows] for own in self.codes]
+        return SampledRows(codes, self.y[rows], self.weights[rows], self.exposure[rows])
+
+
+def sampled_rows(encoder: Encoder, source: Source, most: int) -> SampledRows:
+    """Those with the weight 0 are left out."""
+    count = min(source.n_rows, most, max(_MOST_VALUES // len(encoder.features), _LEAST_ROWS))
+    drawn = np.sort(np.random.default_rng(0).choice(source.n_rows, count, replace=False))
+    parts = source.chunks.total(partial(Chunk.read, reader=partial(_drawn_rows, encoder, drawn)))
+    matrix = np.concatenate(parts, axis=1)
+    *codes, y, weights, exposure = matrix[:, np.random.default_rng(0).permutation(matrix.shape[1])]
+    return SampledRows(codes, y, weights, exposure)
+
+
+def _drawn_rows(encoder: Encoder, drawn: np.ndarray, chunk: Chunk) -> list[np.ndarray]:
+    codes = encoder.read(chunk.X, chunk.origin_row)
+    n_rows, first = len(codes[0]), chunk.origin_row
+    rows = drawn[slice(*np.searchsorted(drawn, [chunk.first_row, chunk.first_row + n_rows]))]
+    rows = rows - chunk.first_row
+
+    def vector(name: str, values: object, default: float) -> np.ndarray:
+        if values is None:
+            return np.full(len(rows), default)
+        return move(real_vector(name, values, n_rows, "row of X", first), CPU)[rows]
+
+    weights = vector("sample_weight", row_weights(chunk.weights, n_rows, CPU, first), 1.0)
+    others = vector("y", chunk.y, np.nan), weights, vector("exposure", chunk.exposure, 1.0)
+    return [np.array([*(move(own, CPU)[rows] for own in codes), *others])[:, weights > 0]]

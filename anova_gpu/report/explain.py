@@ -1,0 +1,100 @@
+"""`explain`."""
+
+from typing import Any
+
+import numpy as np
+
+from anova_gpu.boundary.arguments import listed
+from anova_gpu.boundary.extras import import_extra
+from anova_gpu.boundary.files import FilePath, replacing
+from anova_gpu.estimator.model import Model
+from anova_gpu.estimator.sampling import SampledRows, sampled_rows
+from anova_gpu.features.classes import numbered
+from anova_gpu.features.exposure import over_exposure
+from anova_gpu.partitions.sources import Source
+from anova_gpu.plots.style import fitted_model
+from anova_gpu.report.assessment import assess, data_warnings
+from anova_gpu.report.markup import document, fragment
+from anova_gpu.report.page import Page
+
+_MOST_ROWS = 100_000
+_UNKNOWN_CLASS = -1
+
+
+class Report:
+    """One HTML page with no scripts. It shows itself in a notebook."""
+
+    def __init__(self, page: Page) -> None:
+        self._title, self._body = f"{page.target}: anova-gpu report", fragment(page.parts())
+
+    def save(self, path: FilePath) -> None:
+        """Write the page as one file, atomically."""
+        with replacing(path) as temporary:
+            temporary.write_text(document(self._title, self._body), encoding="utf-8")
+
+    def _repr_html_(self) -> str:
+        return self._body
+
+    def __repr__(self) -> str:
+        return f"<{self._title}; save(path) writes it>"
+
+
+def explain(
+    model: Any, X: Any, y: Any = None, *, sample_weight: Any = None, exposure: Any = None
+) -> Report:
+    """The report on a fitted model: its ranking, every main effect, and the leading interactions.
+
+    `X` is anything that `predict` takes; up to 100,000 of its rows are drawn at random. With `y`,
+    the report also tells how the model does on them, so pass rows that it has not seen. `y`,
+    `sample_weight` and `exposure` are values or names of columns, as in `score`.
+    """
+    fitted = fitted_model(model)
+    import_extra("matplotlib", "plots")
+    if exposure is not None and not 0 < fitted.power < 2:
+        raise ValueError("exposure needs a model with family='poisson' or 'tweedie'; omit it")
+    if y is None:
+        source = model._open(X, None, sample_weight)
+    else:
+        source = model._scored_rows(X, y, sample_weight, exposure)
+    rows, notes = _known_rows(fitted, source, has_target=y is not None)
+
+    quality, count = None if y is None else assess(fitted, rows), len(rows.y)
+    about = f"{count:,} rows" + f", drawn from {source.n_rows:,}" * (count < source.n_rows)
+    provenance = "No target was given, so the model is not tested here."
+    if quality:
+        provenance = (
+            f"On the {count:,} rows given. If it was fitted to them, the figures flatter it."
+        )
+    notes += data_warnings(fitted, rows, quality)
+    return Report(Page(fitted, _target_name(fitted, y), about, rows, quality, provenance, notes))
+
+
+def report_rows(model: Model, source: Source) -> SampledRows:
+    """With any exposure, the target becomes a rate."""
+    return sampled_rows(
+        model.encoder, source._replace(chunks=over_exposure(source.chunks)), _MOST_ROWS
+    )
+
+
+def _known_rows(model: Model, source: Source, has_target: bool) -> tuple[SampledRows, list[str]]:
+    """And a note on any that are left out."""
+    if has_target and model.classes is not None:
+        source = source._replace(chunks=numbered(source.chunks, model.classes, _UNKNOWN_CLASS))
+    rows = report_rows(model, source)
+    if not len(rows.y):
+        raise ValueError("sample_weight is zero for all rows; give some a weight")
+    if model.classes is None or not (is_unknown := rows.y == _UNKNOWN_CLASS).any():
+        return rows, []
+    if is_unknown.all():
+        raise ValueError(
+            f"y holds none of the classes {listed(model.classes.tolist())}; correct it"
+        )
+    note = f"{np.sum(is_unknown):,} row(s) are left out, as the model does not know their class"
+    return rows.take(~is_unknown), [note]
+
+
+def _target_name(model: Model, y: Any) -> str:
+    name = y if isinstance(y, str) else getattr(y, "name", None)
+    if isinstance(name, str) and name and not hasattr(y, "chunks"):  # Dask names arrays by a hash
+        return name
+    return model.origin.target if model.origin else "the target"

@@ -1,0 +1,51 @@
+"""The best model with at most `max_terms`, counted as sets of columns with all their subsets."""
+
+import math
+from collections import defaultdict
+from dataclasses import replace
+
+import numpy as np
+
+from anova_gpu.selection.core_model import CoreModel
+from anova_gpu.selection.limits import columns_of
+from anova_gpu.selection.moves import Regression
+from anova_gpu.selection.term_order import ForwardSelection, Quadratic, with_subsets
+from anova_gpu.series.terms import Term
+
+
+def with_few_terms(model: CoreModel, budget: int) -> CoreModel:
+    """They get the whole `budget`, and their priors are learned anew."""
+    limits = model.setup.limits
+    if limits.max_terms is None or len(_listed_terms(model)) <= limits.max_terms:
+        return model
+    limits = replace(limits, allowed=_best_terms(model, limits.max_terms))
+    order = limits.highest_order(model.design.encoder.variables)
+    model = model.each(lambda own: own.within(limits)).placed().settled()
+    return model.each(lambda own: own.grown(budget, order)).placed()
+
+
+def _listed_terms(model: CoreModel) -> set[Term]:
+    return with_subsets(
+        columns_of(term, own.variables) for own in model.regressions for term in own.fit.priors
+    )
+
+
+def _best_terms(model: CoreModel, most: int) -> frozenset[Term]:
+    variables = model.design.encoder.variables
+    required = (columns_of(term, variables) for term in model.setup.limits.required(variables))
+    selection = ForwardSelection([_quadratic(own) for own in model.regressions], required)
+    for _ in selection.steps(most):
+        pass
+    return frozenset(selection.chosen)
+
+
+def _quadratic(regression: Regression) -> Quadratic:
+    fit, places = regression.fit, defaultdict(list)
+    for term, own in fit.by_term(np.arange(len(fit.posterior.z))).items():
+        places[columns_of(term, regression.variables)].append(own)
+    return Quadratic(
+        fit.core.backend.to_host(fit.posterior.factor).astype(float),
+        fit.posterior.z * math.exp(-fit.posterior.log_noise / 2),
+        {term: np.concatenate(own) for term, own in places.items()},
+        beyond={},
+    )

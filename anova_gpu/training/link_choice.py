@@ -1,0 +1,126 @@
+"""Whether effects add up or multiply, judged by the held-out errors of the predicted mean.
+
+The log link is Poisson's. Among the families it weighs rows the most like the squared error, it
+takes any target that is not negative, and it learns if the variance grows faster than the mean.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from anova_gpu.features.sample import Sample
+from anova_gpu.losses.families import Tweedie
+from anova_gpu.selection.core_model import CoreModel, constant_model
+from anova_gpu.training.held_out import HeldOut
+from anova_gpu.training.history import History, remarked, undone
+from anova_gpu.training.path import Path, Setting, advanced, start_path
+from anova_gpu.training.splitting import Fold
+from anova_gpu.training.task import Task
+
+_LEAD = 0.98  # a smaller gain in the error is not worth leaving the plainer link
+_ROUNDS_TO_COME = 2  # times the last one's gain: what a search is taken to have left
+_SKETCH_SIZE, _SKETCH_ROWS = 300, 6_000
+_LEAST_SKEW = 0.5  # of predictions that vary by a factor of about 2
+
+
+class LinkChoice(NamedTuple):
+    is_log: bool
+    lost: History  # the steps of the other link
+
+
+class _Errors(NamedTuple):
+    """In units of the target's mean."""
+
+    root_mean_square: float
+    mean_absolute: float
+
+    def over(self, other: "_Errors") -> np.ndarray:
+        return np.divide(self, np.add(other, 1e-300))
+
+
+def with_log_link(setting: Setting) -> Setting | None:
+    """On the same rows and folds; None if the target rules it out, or no row is held out."""
+    job, survey, split, _ = setting
+    mean, spread = job.scale.centre, job.scale.spread
+    if job.scan.ranges[-1][0] < 0 or not (spread and split.folds):
+        return None
+    zero = -mean / spread
+
+    def as_rates(sample: Sample) -> Sample:
+        return replace(sample, y=np.maximum(sample.y - zero, 0) * (spread / mean))
+
+    job = replace(job, task=Task(Tweedie(1.0)), scale=replace(job.scale, centre=0.0, spread=mean))
+    folds = [
+        Fold(as_rates(train), as_rates(held), clusters) for train, held, clusters in split.folds
+    ]
+    survey = replace(survey, sample=as_rates(survey.sample))
+    return Setting(job, survey, split._replace(folds=folds), HeldOut(job, folds))
+
+
+def race(plain: Setting, logged: Setting) -> tuple[LinkChoice, Path]:
+    """The choice, and the winner's path so far.
+
+    Both take each round together. The log link needs fewer interactions, so it starts ahead
+    wherever it is any good, and drops out as soon as it is not.
+    """
+    ours, theirs = start_path(plain), start_path(logged)
+    while True:
+        before = _errors(plain, ours.current.held_values)
+        ours, theirs = _next(plain, ours), _next(logged, theirs)
+        plain.job.progress.advance(not ours.is_done, f"{ours.history[-1].n_terms} terms")
+        errors = _errors(plain, ours.current.held_values)
+        ratios = _errors(logged, theirs.current.held_values).over(errors)
+        if ratios.min() >= _LEAD or (ours.is_done and theirs.is_done and not _leads(ratios)):
+            return LinkChoice(False, undone(remarked(theirs.history[1:], "log link"), 0)), ours
+        to_come = 1 if ours.is_done else np.minimum(errors.over(before), 1) ** _ROUNDS_TO_COME
+        has_screened = ours.is_done or ours.current.searches[-1].has_screened
+        if has_screened and _leads(ratios / to_come):
+            return LinkChoice(True, undone(remarked(ours.history[1:], "no log link"), 0)), theirs
+
+
+def _next(setting: Setting, path: Path) -> Path:
+    return path if path.is_done else advanced(setting.job, path, setting.held_out)
+
+
+def _leads(ratios: np.ndarray) -> bool:
+    """One wild row can decide the squared error, so the absolute one must agree."""
+    return bool(ratios[0] < _LEAD and ratios[1] < 1)
+
+
+def _errors(setting: Setting, values: np.ndarray | None) -> _Errors:
+    assert values is not None
+    job, held_out = setting.job, setting.held_out
+    if job.task.power:
+        misses = np.exp(values[0]) - held_out.y
+    else:
+        misses = (values[0] - held_out.y) * (job.scale.spread / job.scale.centre)
+    square, size = np.average([misses**2, np.abs(misses)], axis=1, weights=held_out.weights)
+    return _Errors(float(np.sqrt(square)), float(size))
+
+
+def log_link_looks_better(plain: Setting, path: Path) -> bool:
+    """Whether even a quick, small fit of the same terms with it beats the whole search."""
+    values, logged = path.current.held_values, with_log_link(plain)
+    if values is None or logged is None or not _may_imitate_a_product(path, values[0]):
+        return False
+    pairs = zip(path.current.models, logged.split.folds, strict=False)
+    sketches = [_sketch(model, logged, fold.train) for model, fold in pairs]
+    ratios = _errors(logged, logged.held_out.values(sketches)).over(_errors(plain, values))
+    return _leads(ratios)
+
+
+def _may_imitate_a_product(path: Path, values: np.ndarray) -> bool:
+    """A product of factors leans to the right, and a sum needs interactions to follow it."""
+    losses = [step.held_out_loss or 0 for step in path.history[1:] if step.kept]
+    if not (losses and np.ptp(values) and losses[-1] < _LEAD**2 * losses[0]):
+        return False
+    return bool(np.mean(((values - values.mean()) / values.std()) ** 3) > _LEAST_SKEW)
+
+
+def _sketch(model: CoreModel, logged: Setting, sample: Sample) -> CoreModel:
+    survey = replace(model.survey, sample=logged.survey.sample)
+    sample = sample.take(np.arange(min(len(sample.y), _SKETCH_ROWS)))
+    start = constant_model(model.setup, survey, model.style, sample, logged.job.task.loss)
+    priors = model.regressions[0].within_budget(_SKETCH_SIZE)
+    return start.each(lambda own: own.refitted(priors)).settled().at_mode()
