@@ -19,6 +19,8 @@ from anova_gpu.transform.real_form import RealEngine
 MAX_CELLS = 2**27  # of one term's grid
 _LOOKUP_CELLS = 2**14  # a grid of so many cells is cheap, even if a spread one would have fewer
 _LOOKUP_ENTRIES = 2**20  # in the matrix of an axis's basis functions at its few values
+# Smaller grids stay in the cache anyway; larger ones need round lengths for FFTs, or few matrices.
+_TIGHTENED_ROWS = range(65, 129)
 
 
 class Gridding(NamedTuple):
@@ -65,7 +67,7 @@ class GridEngine(RealEngine):
         own = [term._replace(axes=tuple(map(self._with_own_values, term.axes))) for term in own]
         coded = sorted({axis.variable for term in own for axis in term.axes if axis.kind == CODE})
         backend, codes = nodes.backend, self._codes(coded)
-        limits = backend.grid_limits()
+        limits, own = backend.grid_limits(), _tightened(own)
         parts: list[tuple[np.ndarray, Sums]] = []
         start = int(not has_constant)
         for bundle in _bundles(own, limits.work_bytes // nodes.precision.itemsize):
@@ -87,6 +89,17 @@ class GridEngine(RealEngine):
     def _codes(self, variables: list[int]) -> Array:
         xp, found = self._backend.xp, filter(None, map(self._nodes.few_values, variables))
         return xp.stack([few.codes for few in found]) if variables else xp.zeros((1, 1), np.int16)
+
+
+def _tightened(terms: list[GridTerm]) -> list[GridTerm]:
+    """With shared axes that hold no more rows than their terms need."""
+    needs: dict[Axis, int] = {}
+    for term in terms:
+        for axis, rows in zip(term.axes, term.shape, strict=True):
+            if axis.kind == SPREAD and axis.rows in _TIGHTENED_ROWS:
+                needs[axis] = max(needs.get(axis, 0), rows + rows % 2)
+    tight = {axis: axis._replace(rows=rows) for axis, rows in needs.items()}
+    return [term._replace(axes=tuple(tight.get(a, a) for a in term.axes)) for term in terms]
 
 
 def _bundles(terms: list[GridTerm], most_cells: int) -> Iterator[list[GridTerm]]:

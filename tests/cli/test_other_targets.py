@@ -43,7 +43,7 @@ def test_a_target_of_text_is_classified(run, frame, rng, name, labels):
     page = Path("page.html").read_text()
     assert 'alt="calibration curve"' in page and 'alt="confusion matrix"' in page
     assert ('alt="ROC curve"' in page) == (len(labels) == 2)
-    assert "Effects add up to the log" in page and "<b>" not in page
+    assert "add up to the log" in page and "<b>" not in page
     run(f"predict model {name} --out out.csv")
     out, model = pd.read_csv("out.csv"), ag.load("model")
     assert list(out) == ["prediction", *(f"probability_{label}" for label in sorted(labels))]

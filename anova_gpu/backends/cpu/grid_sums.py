@@ -13,7 +13,7 @@ from anova_gpu.backends.cpu.wide_axes import from_grid, to_grid
 from anova_gpu.series.axes import Axis
 from anova_gpu.series.grid_layout import MATRIX, N_SPREAD, NO_MATRIX, ORDER, TERM, GridLayout
 
-WORK_BYTES = 2**24  # of grids at a time: they stay in the last cache, and the allocator keeps them
+WORK_BYTES = 30 * 2**20  # of grids at a time: they fit the last cache, and the allocator keeps them
 _SORT_BYTES = 2**18  # a larger grid leaves the second cache, so its nodes come in its own order
 _RUN_ROWS = 2**17  # that are sorted together
 _TABLE_BYTES = 2**21

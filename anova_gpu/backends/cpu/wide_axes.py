@@ -12,19 +12,19 @@ def to_grid(axis: Axis, box: np.ndarray, grid: np.ndarray) -> None:
     from scipy import fft  # slow to import, and seldom needed
 
     (outer, rows, inner), (first, copies) = box.shape, _padding(axis)
-    scaled = box * _factors(axis, box)
+    values = grid[:, first : first + axis.points]
     if axis.is_periodic:
+        scaled = box * _factors(axis, box)
         modes = np.zeros((outer, rows // 2 + 2, inner), np.result_type(box, np.complex64))
-        modes.real[:, 1 : 1 + (rows + 1) // 2], modes.imag[:, 1 : 1 + rows // 2] = (
-            scaled[:, ::2],
-            scaled[:, 1::2],
-        )
-        values = fft.irfft(modes, axis.points, 1, norm="forward")
+        modes.real[:, 1 : 1 + (rows + 1) // 2] = scaled[:, ::2]
+        modes.imag[:, 1 : 1 + rows // 2] = scaled[:, 1::2]
+        values[...] = fft.irfft(modes, axis.points, 1, norm="forward")
     else:
-        modes = np.zeros((outer, axis.points, inner), box.dtype)
-        modes[:, 1 : 1 + rows] = scaled
-        values = fft.dct(modes, 3, axis=1, overwrite_x=True)
-    grid[:, first : first + axis.points] = values
+        values[:, 0] = values[:, 1 + rows :] = 0
+        np.multiply(box, _factors(axis, box), out=values[:, 1 : 1 + rows])
+        transformed = fft.dct(values, 3, axis=1, overwrite_x=True)
+        if not np.may_share_memory(transformed, values):  # SciPy may work in place, but need not
+            values[...] = transformed
     for place, point in copies:
         grid[:, place] = values[:, point]
 
@@ -40,9 +40,10 @@ def from_grid(axis: Axis, box: np.ndarray, grid: np.ndarray) -> None:
     if axis.is_periodic:
         modes = 2 * fft.rfft(values, axis=1)[:, 1 : 1 + (rows + 1) // 2]
         box[:, ::2], box[:, 1::2] = modes.real, modes.imag[:, : rows // 2]
+        box *= _factors(axis, box)
     else:
-        box[...] = fft.dct(values, 2, axis=1, overwrite_x=True)[:, 1 : 1 + rows]
-    box *= _factors(axis, box)
+        modes = fft.dct(values, 2, axis=1, overwrite_x=True)[:, 1 : 1 + rows]
+        np.multiply(modes, _factors(axis, box), out=box)
 
 
 def _factors(axis: Axis, box: np.ndarray) -> np.ndarray:
