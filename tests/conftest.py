@@ -1,3 +1,4 @@
+import gc
 import importlib.util
 import os
 import shutil
@@ -91,3 +92,9 @@ def device(request):
 @pytest.fixture(params=CUDA_DEVICES)
 def gpu(request):
     return choice.choose_backend(cuda_device(request))
+
+
+def pytest_collection_finish():
+    """Full collections would walk through all of Numba, pandas and Dask again and again."""
+    gc.collect()
+    gc.freeze()

@@ -26,9 +26,9 @@ class Draws(NamedTuple):
     freedom: float
 
 
-def draws_of(predictor: Predictor, rng: np.random.Generator) -> Draws:
+def draws_of(predictor: Predictor, rng: np.random.Generator, n_predictors: int = 1) -> Draws:
     function, uncertainty = predictor.function, predictor.uncertainty
-    count = int(np.clip(_DRAWN_VALUES / function.terms.size, *_DRAWS))
+    count = int(np.clip(_DRAWN_VALUES / (n_predictors * function.terms.size), *_DRAWS))
     inverse = linalg.lapack.dtrtri(uncertainty.factor(CPU), lower=True)[0]
     changes = uncertainty.scale[:, None] * (inverse.T @ rng.standard_normal((len(inverse), count)))
     unit = max(np.abs(function.coefficients[1:]).max(initial=0), np.abs(changes).max()) or 1.0
@@ -67,7 +67,8 @@ def importance_intervals(
         return estimates, estimates
     nodes, by_predictor = encoder.nodes(codes, CPU, model.variables_in_use), []
     for predictor in model.predictors:
-        draws, even = draws_of(predictor, rng), np.full(len(nodes), 1 / len(nodes))
+        draws = draws_of(predictor, rng, len(model.predictors))
+        even = np.full(len(nodes), 1 / len(nodes))
         _, counted = term_variances(
             draws.batch, predictor.means, encoder.variables, nodes, even, model.groups
         )

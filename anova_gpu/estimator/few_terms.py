@@ -25,7 +25,7 @@ def few_terms_verdict(model: Model) -> list[str]:
     line = f"{count:,} of the {total:,} terms should come within 2 % of this {measure}"
     unexplained = (1 - (model.r_squared or 0)) ** (0.5 if model.adds_up else 1)
     if 1 > unexplained > _WEAK:  # then 2 % is much of what there is to gain
-        line += f", though the mean alone is within {1 / unexplained - 1:.0%}"
+        line += f", though the mean alone is within {100 / unexplained - 100:.0f} %"
     return [f"{line}; max_terms={count} fits such a model"]
 
 

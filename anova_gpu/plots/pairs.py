@@ -94,7 +94,7 @@ def _axis(scale: Scale) -> _Axis:
     if scale.is_discrete and len(positions) > 1 and not len(scale.apart):
         reach = np.diff(positions).min() / 2
     elif not scale.is_discrete:
-        reach = np.ptp(positions) / _CELLS / 2
+        reach = np.ptp(positions) / len(positions) / 2
     around = scale.position(scale.apart)[:, None] + np.array([-0.4, 0.4]) * scale.apart_step
     edges = np.array([positions[0] - reach, *middles, positions[-1] + reach, *around.ravel()])
     is_empty = np.array([False] * len(positions) + [True, False] * len(scale.apart))

@@ -10,7 +10,7 @@ import numpy as np
 from anova_gpu.boundary.text import plain_number
 from anova_gpu.estimator.model import Model
 from anova_gpu.features.columns import CATEGORY, CLOCK, DATE, DURATION
-from anova_gpu.features.encoder import STEP, VALUE, Feature
+from anova_gpu.features.encoder import STEP, VALUE, Feature, Variable
 from anova_gpu.features.labels import UNSEEN
 from anova_gpu.plots.style import GREY, literals, plain_ticks
 
@@ -76,6 +76,7 @@ class Scale:
         axis.set_label_text(self.title)
         if self.kind == CATEGORY:
             axis.set_ticks(range(len(self.labels)), self.labels)
+            _set_limits(axis, -0.5, len(self.labels) - 0.5)
         elif self.is_discrete and len(self.codes) <= 4:
             axis.set_ticks(self.places)
         if self.kind not in (CATEGORY, DATE):
@@ -97,15 +98,18 @@ class Scale:
         ends = [self.codes[0], self.codes[-1], self.position(self.apart)[-1]]
         steps = np.array([-0.3, 0.6, 0.6]) * self.apart_step
         start, border, end = axis.convert_units(self.coordinate(ends + steps))
-        is_across = axis.axis_name == "x"
-        set_limits = axis.axes.set_xlim if is_across else axis.axes.set_ylim
-        set_limits(start, border)
+        _set_limits(axis, start, border)
         last = axis.convert_units(self.coordinate(self.codes[-1:] + 0.1 * self.apart_step))[0]
         axis.set_ticks([tick for tick in axis.get_majorticklocs() if start <= tick <= last])
         names = [value_text(self.feature, code) for code in self.apart]
         axis.set_ticks(self.place(self.apart), names, minor=True, style="italic", size="small")
-        set_limits(start, end)
-        (axis.axes.axvline if is_across else axis.axes.axhline)(border, color=GREY, ls=":", lw=1)
+        _set_limits(axis, start, end)
+        draw_line = axis.axes.axvline if axis.axis_name == "x" else axis.axes.axhline
+        draw_line(border, color=GREY, linestyle=":", linewidth=1)
+
+
+def _set_limits(axis: Any, low: float, high: float) -> None:
+    (axis.axes.set_xlim if axis.axis_name == "x" else axis.axes.set_ylim)(low, high)
 
 
 def has_code(codes: np.ndarray, code: float) -> np.ndarray:
@@ -167,6 +171,8 @@ def scale_of(model: Model, column: int, n_points: int) -> Scale:
     if few is not None:
         return Scale(feature, title, few, [], True, unit)
     grid = np.linspace(low, high, n_points if high > low else 1)
+    if 1 < high - low < n_points and _has_whole_values(variables):  # none lies between them
+        grid = np.arange(np.ceil(low), np.floor(high) + 1)
     if jumps := [k for own in variables if own.part == STEP for k in own.knots if low < k <= high]:
         grid = np.union1d(grid, [*jumps, *np.nextafter(jumps, -np.inf)])  # so that they are upright
     points = tuple(
@@ -174,6 +180,11 @@ def scale_of(model: Model, column: int, n_points: int) -> Scale:
     )
     grid = np.where(np.isin(grid, points), np.nextafter(grid, np.inf), grid)
     return Scale(feature, title, grid, [], high == low, unit, points)
+
+
+def _has_whole_values(variables: list[Variable]) -> bool:
+    knots = [knot for own in variables if own.part == VALUE for knot in own.knots]
+    return len(knots) > _FEW_VALUES and all(knot % 1 == 0 for knot in knots)
 
 
 def time_unit(feature: Feature, largest: float) -> tuple[str, float]:

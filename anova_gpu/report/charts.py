@@ -24,7 +24,7 @@ def charts(model: Model, quality: Quality, target: str) -> dict[str, Callable[..
         if not model.power or np.median(quality.rows.y) > 0:  # rare events would be mere stripes
             kinds += [("actual against predicted values", _scatter)]
         return {about: partial(draw, quality, target) for about, draw in kinds}
-    names = literals(list(map(str, model.classes)), 14)
+    names = literals(list(map(str, model.classes)), 20)
     roc = (
         {"ROC curve": partial(_roc, quality)} if len(names) == 2 and np.ptp(quality.rows.y) else {}
     )

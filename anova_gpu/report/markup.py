@@ -31,11 +31,14 @@ _STYLE = """
 .anova table { width: 100%; border-collapse: collapse; font-size: .9em }
 .anova :is(th, td) { text-align: left; padding: .2rem .4rem; border-bottom: 1px solid #eee }
 .anova .number { text-align: right; font-variant-numeric: tabular-nums }
+.anova td.number { white-space: nowrap }
 .anova .bar { height: 3px; background: #2166ac; print-color-adjust: exact }
 @media screen and (max-width: 44rem) {
   .anova { padding: .5rem }
   .anova .grid { grid-template-columns: minmax(0, 1fr) }
-  .anova table { font-size: .8em }
+  .anova tr { display: flex; flex-wrap: wrap; border-bottom: 1px solid #eee }
+  .anova :is(th, td) { border: none; padding: .1rem; font-size: .9em; flex: 1 1 100% }
+  .anova .number { flex: 1 1 0 }
 }
 @media print {
   .anova { font-size: 10pt; padding: 0 }

@@ -70,10 +70,11 @@ class Page:
         )
         factors = ", so each is shown as a factor: ×1.2 means 20 % more" if model.power else ""
         yield f"the terms and a constant add up to {model.link()}{factors}"
-        yield from model.verdict()
+        yield from model.verdict()[:1]
         if not model.adds_up and model.r_squared is not None:
             yield "the deviance is the loss that the fit minimises; a share of 1 would be perfect"
         yield from few_terms_verdict(model)
+        yield from model.verdict()[1:]
         yield from model.advice()
 
     def _quality(self) -> Iterator[str]:
@@ -81,9 +82,11 @@ class Page:
         yield paragraph(self.provenance)
         if (quality := self.quality) is None:
             return
-        drawn = charts(self.model, quality, self.target)
+        drawn = charts(self.model, quality, self._measure)
         pictures = (picture(draw, about) for about, draw in drawn.items())
         yield grid([table((), list(quality.figures.items())), *pictures])
+        if self.model.noise_model.is_whole and np.median(quality.rows.y) == 0:
+            yield paragraph("An interval of a few whole counts must cover more than it promises.")
         yield heading("Where the model does worst")
         if not (slices := worst_slices(self.model, quality)):
             yield paragraph("No slice of these rows is clearly worse than the rest.")
@@ -188,9 +191,13 @@ class Page:
         return picture(draw, f"main effect of {self._name((column,))}", self._height)
 
     def _along(self, column: int) -> str:
-        draw = partial(draw_along, self.model, *self._predicted_rows, self.target, column)
+        draw = partial(draw_along, self.model, *self._predicted_rows, self._measure, column)
         kind = "actual against predicted" if self.quality else "mean prediction"
         return picture(draw, f"{kind} along {self._name((column,))}", self._height)
+
+    @property
+    def _measure(self) -> str:
+        return f"{self.target} per exposure" if self.model.exposure else self.target
 
     @property
     def _height(self) -> float:

@@ -1,17 +1,26 @@
 """The direct engine: exact sums, and dense blocks of the matrix."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 
 from anova_gpu.backends import Array
 from anova_gpu.backends.protocol import DirectSums
-from anova_gpu.series.layout import lay_out
+from anova_gpu.series.layout import Layout, lay_out
 from anova_gpu.series.terms import Terms
 from anova_gpu.transform.nodes import Nodes
 from anova_gpu.transform.real_form import RealEngine
 
 _MOST_SINGLE_ROWS = 4096  # of a block in float32, whose sums lose digits as they grow
+_REMEMBERED_COLUMNS = 2048
+
+
+@lru_cache(32)
+def _remembered(terms: Terms, bases: tuple[str, ...], columns: tuple[int, ...]) -> Layout:
+    """A search takes each core to many rows and weights, and a small one costs less to use than to
+    lay out."""
+    return lay_out(terms, bases, np.array(columns, np.int64))
 
 
 class DirectEngine(RealEngine):
@@ -20,7 +29,10 @@ class DirectEngine(RealEngine):
     def __init__(self, nodes: Nodes, terms: Terms, columns: np.ndarray | None = None) -> None:
         """With `columns`, for a real F only, the matrix is F[:, columns]."""
         super().__init__(nodes, terms)
-        layout = lay_out(self._real_terms, nodes.bases, columns)
+        if columns is not None and len(columns) <= _REMEMBERED_COLUMNS:
+            layout = _remembered(self._real_terms, tuple(nodes.bases), tuple(columns.tolist()))
+        else:
+            layout = lay_out(self._real_terms, nodes.bases, columns)
         self._real_size = layout.size
         self._sums = self._backend.direct_sums(nodes.angles, layout)
 

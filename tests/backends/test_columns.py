@@ -71,6 +71,7 @@ def test_a_table_arrives_whole_through_many_pieces(gpu, rng, monkeypatch, dtype,
         columns = gpu.columns.transposed(rows)
         assert np.array_equal(gpu.to_host(columns), rows.T)
         assert np.array_equal(gpu.columns.take(list(columns), np.array([7, 2])), rows[[7, 2]].T)
+        assert np.array_equal(gpu.to_host(gpu.asarray(rows[:, 1])), rows[:, 1])
     del vars(gpu.columns)["_uploader"]  # its buffers are too small for others
 
 

@@ -21,6 +21,7 @@ from anova_gpu.backends.cuda.libraries import (
 from anova_gpu.backends.cuda.memory import power_of_two, room_on_card
 from anova_gpu.backends.cuda.sums import CudaSums
 from anova_gpu.backends.cuda.tuning import NEVER, Rates, costs_of, rates_of
+from anova_gpu.backends.cuda.upload import is_long_vector
 from anova_gpu.backends.matrices import diagonal_of
 from anova_gpu.backends.protocol import Array, ColumnKernels, Costs, GridLimits, Item, Result
 from anova_gpu.backends.selfcheck import check_nufft
@@ -142,6 +143,8 @@ class CudaBackend:
             if values.dtype.char in "gG" or not values.dtype.isnative:  # types that CuPy lacks
                 values = values.astype(complex if values.dtype.kind == "c" else float)
         with self.activate():
+            if is_long_vector(values):  # CuPy would pin a new buffer of its whole size
+                values = self.columns.transposed(values[:, None])[0]
             return self.xp.asarray(values, dtype)
 
     def to_host(self, values: Array) -> np.ndarray:

@@ -15,6 +15,12 @@ from anova_gpu.backends.protocol import Array
 _PIECE_BYTES = 2**23  # takes far longer to travel than to launch, and holds a row of any table
 
 
+def is_long_vector(values: Array) -> bool:
+    """Of float64 on the host, and of more than a piece."""
+    is_vector = isinstance(values, np.ndarray) and values.ndim == 1 and values.dtype == np.float64
+    return is_vector and values.nbytes > _PIECE_BYTES
+
+
 class _Slot:
     def __init__(self, cupy: Any) -> None:
         self.pinned = np.frombuffer(cupy.cuda.alloc_pinned_memory(_PIECE_BYTES), np.uint8)
