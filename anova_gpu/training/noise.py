@@ -22,6 +22,7 @@ from anova_gpu.selection.late_terms import LEAST_GAIN
 from anova_gpu.selection.limits import Limits
 from anova_gpu.selection.moves import Regression
 from anova_gpu.training.noise_model import SCORES, NoiseCurve, NoiseModel
+from anova_gpu.weighting.distinct import are_whole
 
 _CURVE_ROWS = (100, 6_000)  # fewer show no variation, and more add only time
 _CURVE_BUDGET = 120
@@ -61,7 +62,7 @@ def learn_noise_model(
     noise_model, usual = NoiseModel(limits=limits), np.full(len(errors), noise)
     if power:
         totals = rows.y * sample.exposures
-        is_whole = bool(np.all(np.abs(totals - np.round(totals)) <= 1e-9 * (1 + totals)))
+        is_whole = are_whole(totals) and bool(totals.max() > 0.5)
         typical = float(np.average(rows.means, weights=sample.weights))
         noise_model = NoiseModel(1.0, typical, is_whole)
         usual = noise_model.noise(rows.means, power) / np.sqrt(sample.exposures)

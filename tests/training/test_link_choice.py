@@ -50,6 +50,15 @@ def test_the_choice_holds_on_all_rows_and_resumes(device, rng, tmp_path, monkeyp
         model.set_params(family="gaussian").fit(X, y)
 
 
+@pytest.mark.parametrize("unit", [1e-100, 1e100])
+def test_amounts_in_any_unit_are_not_taken_for_counts(rng, unit):
+    X, y, _ = prices(rng, 200)
+    model = ag.ANOVARegressor(family="auto", max_order=1).fit(X, unit * y)
+    assert (model.family_, model._model.noise_model.is_whole) == ("poisson", False)
+    low, high = model.predict_interval(X)
+    assert np.mean((low < unit * y) & (unit * y < high)) == pytest.approx(0.9, abs=0.08)
+
+
 def test_an_exposure_needs_no_choice(rng):
     x, years = rng.random((300, 1)), rng.uniform(1, 9, 300)
     model = ag.ANOVARegressor(family="auto").fit(x, rng.poisson(2 * years), exposure=years)
