@@ -21,7 +21,7 @@ def few_terms_verdict(model: Model) -> list[str]:
         return []
     measure, total = "error" if model.adds_up else "deviance", len(model.shares)
     if count >= total:
-        return [f"no fewer than its {total:,} terms should come within 2 % of this {measure}"]
+        return [f"it takes all {total:,} terms to come within 2 % of this {measure}"]
     line = f"{count:,} of the {total:,} terms should come within 2 % of this {measure}"
     unexplained = (1 - (model.r_squared or 0)) ** (0.5 if model.adds_up else 1)
     if 1 > unexplained > _WEAK:  # then 2 % is much of what there is to gain

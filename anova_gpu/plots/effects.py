@@ -68,7 +68,8 @@ def draw_main_effect(
     with_mean: bool = True,
 ) -> Any:
     """`number` is that of the predictor; with None, the leading classes get a curve each."""
-    scale, shown = scale_of(model, column, CURVE_POINTS), np.exp if model.power else np.asarray
+    scale = scale_of(model, column, CURVE_POINTS, codes[column] if codes else None)
+    shown = np.exp if model.power else np.asarray
     ax.axhline(shown(0.0), color=GREY, linewidth=0.6)
     if number is None:
         assert model.classes is not None

@@ -68,7 +68,7 @@ def draw_pair(
     if number is None:
         sizes = [own.spreads.get(tuple(sorted(columns)), 0) for own in model.predictors]
         number = int(np.argmax(sizes))
-    across, up = (_axis(scale_of(model, column, _CELLS)) for column in columns)
+    across, up = (_axis(scale_of(model, column, _CELLS, codes[column])) for column in columns)
     if across.n_levels <= _FEW_LABELS and across.n_levels < up.n_levels:
         across, up, columns = up, across, columns[::-1]
     predictor, rows = model.predictors[number], [codes[column] for column in columns]

@@ -19,7 +19,8 @@ _FEW_VALUES = 12
 _TIME_UNITS = {"days": 86_400, "hours": 3_600, "minutes": 60, "seconds": 1, "milliseconds": 1e-3}
 _APART_STEP = 0.16  # of the axis's own length, for each value that stands apart
 _LEAST_AMOUNT, _AMOUNT_RANGE = 1e5, 10  # codes have up to five digits, or all have equally many
-_FLAT_LETTERS, _SLANTED_LABELS = 26, 12  # more need a slant, and a steeper one
+_MOST_TICKS = 6
+_FLAT_LETTERS, _SLANTED_LABELS = 32, 12  # more need a slant, and a steeper one
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,8 @@ class Scale:
                 axis.get_major_locator().set_params(integer=bool(np.all(self.places % 1 == 0)))
         if len(self.apart):
             self._label_apart(axis)
-        is_crowded = self.kind == DATE or sum(map(len, self.labels)) > _FLAT_LETTERS
+        letters = len(self.labels) * max(map(len, self.labels), default=0)
+        is_crowded = self.kind == DATE or letters > _FLAT_LETTERS
         if axis.axis_name == "x" and is_crowded:
             for text in axis.get_ticklabels():
                 text.set(rotation=40, horizontalalignment="right", rotation_mode="anchor")
@@ -100,9 +102,12 @@ class Scale:
         start, border, end = axis.convert_units(self.coordinate(ends + steps))
         _set_limits(axis, start, border)
         last = axis.convert_units(self.coordinate(self.codes[-1:] + 0.1 * self.apart_step))[0]
-        axis.set_ticks([tick for tick in axis.get_majorticklocs() if start <= tick <= last])
+        ticks = [tick for tick in axis.get_majorticklocs() if start <= tick <= last]
+        axis.set_ticks(ticks[:: 1 + len(ticks) // (_MOST_TICKS + 1)])
         names = [value_text(self.feature, code) for code in self.apart]
-        axis.set_ticks(self.place(self.apart), names, minor=True, style="italic", size="small")
+        is_crowded = axis.axis_name == "x" and len(names) > 1 and max(map(len, names)) > 3
+        style = {"style": "italic", "size": "small", "rotation": 90 * is_crowded}
+        axis.set_ticks(self.place(self.apart), names, minor=True, **style)
         _set_limits(axis, start, end)
         draw_line = axis.axes.axvline if axis.axis_name == "x" else axis.axes.axhline
         draw_line(border, color=GREY, linestyle=":", linewidth=1)
@@ -118,9 +123,9 @@ def has_code(codes: np.ndarray, code: float) -> np.ndarray:
 
 def is_amount(feature: Feature) -> bool:
     """Only amounts get thousands marks; years and codes do not."""
-    largest = max(abs(feature.low), abs(feature.high))
     if feature.codes:  # they may stretch the range
         return False
+    largest = max(abs(feature.low), abs(feature.high))
     return largest >= _LEAST_AMOUNT and largest > _AMOUNT_RANGE * max(feature.low, 0)
 
 
@@ -138,7 +143,8 @@ def value_text(feature: Feature, code: float, digits: int = 12) -> str:
     return f"{text if is_amount(feature) else text.replace(',', '')} {name}".rstrip()
 
 
-def scale_of(model: Model, column: int, n_points: int) -> Scale:
+def scale_of(model: Model, column: int, n_points: int, rows: np.ndarray | None = None) -> Scale:
+    """`rows` are codes of the column. They show where its values end before a special code."""
     feature, title = model.encoder.features[column], literals(model.encoder.names, 48)[column]
     if np.isnan(feature.low):
         raise ValueError(
@@ -155,11 +161,11 @@ def scale_of(model: Model, column: int, n_points: int) -> Scale:
             and variable.frequencies <= 2 * len(variable.knots) - 2
         ):
             few = knots
-        elif len(knots) <= 4:
-            low, high = (knots[0], knots[-1]) if feature.codes and len(knots) else (low, high)
-        else:  # a wild value must not squeeze the picture
+        elif feature.codes and 0 < len(knots) <= 4:
+            low, high = _plain_range(feature, knots, rows)
+        elif len(knots) > 4:  # a wild value must not squeeze the picture
             slack = (knots[-2] - knots[1]) * max(0.15, 3 / len(knots))
-            ends = (knots[0], knots[-1]) if feature.codes else (low, high)
+            ends = _plain_range(feature, knots, rows) if feature.codes else (low, high)
             low, high = max(ends[0], knots[1] - slack), min(ends[1], knots[-2] + slack)
             width = high - low  # an end that is no farther than this squeezes little
             low, high = (
@@ -180,6 +186,16 @@ def scale_of(model: Model, column: int, n_points: int) -> Scale:
     )
     grid = np.where(np.isin(grid, points), np.nextafter(grid, np.inf), grid)
     return Scale(feature, title, grid, [], high == low, unit, points)
+
+
+def _plain_range(
+    feature: Feature, knots: np.ndarray, rows: np.ndarray | None
+) -> tuple[float, float]:
+    values = knots if rows is None else np.append(knots, rows[~np.isnan(rows)])
+    below = [code for code in feature.codes if code < knots[0]]
+    above = [code for code in feature.codes if code > knots[-1]]
+    values = values[(max(below, default=-np.inf) < values) & (values < min(above, default=np.inf))]
+    return max(values.min(), feature.low), min(values.max(), feature.high)
 
 
 def _has_whole_values(variables: list[Variable]) -> bool:

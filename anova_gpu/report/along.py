@@ -19,7 +19,7 @@ _BANDS, _BAND_ROWS, _LEAST_ROWS = (3, 12), 40, 5
 def draw_along(
     model: Model, rows: SampledRows, predicted: np.ndarray, target: str, column: int, ax: Any
 ) -> None:
-    scale = scale_of(model, column, CURVE_POINTS)
+    scale = scale_of(model, column, CURVE_POINTS, rows.codes[column])
     members = _members(scale, rows.codes[column])
     axes(ax)
     if model.classes is None:
@@ -37,9 +37,8 @@ def draw_along(
         ax.set_ylabel(f"share: {kinds}", fontsize="small")
     if ax.get_legend_handles_labels()[0]:
         legend_above(ax)
-    ax.update_datalim(
-        [(ax.xaxis.convert_units(scale.places)[end], 0) for end in (0, -1)], True, False
-    )
+    ends = ax.xaxis.convert_units(scale.places[[0, -1]])  # so that both pictures share their axis
+    ax.update_datalim([(end, 0) for end in ends], updatey=False)
     ax.autoscale_view()
     scale.label(ax.xaxis)
     plain_ticks(ax.yaxis)
@@ -79,11 +78,10 @@ def _draw_means(
     is_joined = (positions < scale.codes[-1] + scale.apart_step / 2) & (scale.kind != CATEGORY)
     ax.plot(places[is_joined], means[is_joined], color=colour)
     ax.plot(places, means, "_", color=colour, ms=9, mew=2, label=name or "predicted")
-    if not np.isnan(actual[0]):
-        means, errors = np.transpose(
-            [mean_and_error(actual[m], weights[m]) for m in members.values()]
-        )
-        style = {"color": colour if name else "black", "mfc": "none", "ms": 5, "elinewidth": 0.8}
-        ax.errorbar(
-            places, means, INTERVAL_90 * errors, fmt="o", label=None if name else "actual", **style
-        )
+    if np.isnan(actual[0]):
+        return
+    found = [mean_and_error(actual[own], weights[own]) for own in members.values()]
+    means, errors = np.transpose(found)
+    colour, label = (colour, None) if name else ("black", "actual")
+    style = {"fmt": "o", "mfc": "none", "ms": 5, "elinewidth": 0.8}
+    ax.errorbar(places, means, INTERVAL_90 * errors, color=colour, label=label, **style)

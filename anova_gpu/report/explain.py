@@ -58,12 +58,13 @@ def explain(
         source = model._scored_rows(X, y, sample_weight, exposure)
     rows, notes = _known_rows(fitted, source, has_target=y is not None)
 
-    quality, count = None if y is None else assess(fitted, rows), len(rows.y)
+    quality = None if y is None else assess(fitted, rows)
+    count = len(rows.y)
     about = f"{count:,} rows" + f", drawn from {source.n_rows:,}" * (count < source.n_rows)
     provenance = "No target was given, so the model is not tested here."
     if quality:
         provenance = (
-            f"On the {count:,} rows given. If it was fitted to them, the figures flatter it."
+            f"On the {count:,} rows given. If the model has seen them, these figures flatter it."
         )
     notes += data_warnings(fitted, rows, quality)
     return Report(Page(fitted, _target_name(fitted, y), about, rows, quality, provenance, notes))
@@ -71,9 +72,8 @@ def explain(
 
 def report_rows(model: Model, source: Source) -> SampledRows:
     """With any exposure, the target becomes a rate."""
-    return sampled_rows(
-        model.encoder, source._replace(chunks=over_exposure(source.chunks)), _MOST_ROWS
-    )
+    rates = source._replace(chunks=over_exposure(source.chunks))
+    return sampled_rows(model.encoder, rates, _MOST_ROWS)
 
 
 def _known_rows(model: Model, source: Source, has_target: bool) -> tuple[SampledRows, list[str]]:
@@ -97,4 +97,4 @@ def _target_name(model: Model, y: Any) -> str:
     name = y if isinstance(y, str) else getattr(y, "name", None)
     if isinstance(name, str) and name and not hasattr(y, "chunks"):  # Dask names arrays by a hash
         return name
-    return model.origin.target if model.origin else "the target"
+    return model.origin.target if model.origin else "y"

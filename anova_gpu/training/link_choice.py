@@ -21,7 +21,7 @@ from anova_gpu.training.task import Task
 _LEAD = 0.98  # a smaller gain in the error is not worth leaving the plainer link
 _ROUNDS_TO_COME = 2  # times the last one's gain: what a search is taken to have left
 _SKETCH_SIZE, _SKETCH_ROWS = 300, 6_000
-_LEAST_SKEW = 0.5  # of predictions that vary by a factor of about 2
+_LEAST_SKEW = 0.5  # that of a product whose logarithm has the spread 1 / 6
 
 
 class LinkChoice(NamedTuple):
