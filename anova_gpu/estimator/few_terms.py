@@ -14,6 +14,7 @@ from anova_gpu.series.terms import Term
 
 _CLOSE = 0.02
 _WEAK = 0.9  # of the error of the mean alone
+_SEPARABLE = 0.5  # of the deviance explained; beyond it, the loss rises faster than its parabola
 
 
 def few_terms_verdict(model: Model) -> list[str]:
@@ -22,6 +23,10 @@ def few_terms_verdict(model: Model) -> list[str]:
     measure, total = "error" if model.adds_up else "deviance", len(model.shares)
     if count >= total:
         return [f"it takes all {total:,} terms to come within 2 % of this {measure}"]
+    if model.classes is not None and (model.r_squared or 0) > _SEPARABLE:
+        return [
+            f"it takes {count:,} or more of the {total:,} terms to come within 2 % of this deviance"
+        ]
     line = f"{count:,} of the {total:,} terms should come within 2 % of this {measure}"
     unexplained = (1 - (model.r_squared or 0)) ** (0.5 if model.adds_up else 1)
     if 1 > unexplained > _WEAK:  # then 2 % is much of what there is to gain

@@ -19,6 +19,7 @@ from anova_gpu.training.splitting import Fold
 from anova_gpu.training.task import Task
 
 _LEAD = 0.98  # a smaller gain in the error is not worth leaving the plainer link
+_SIMPLER, _TIE = 0.5, 1.01  # with that share of the degrees of freedom, this error will do
 _ROUNDS_TO_COME = 2  # times the last one's gain: what a search is taken to have left
 _SKETCH_SIZE, _SKETCH_ROWS = 300, 6_000
 _LEAST_SKEW = 0.5  # that of a product whose logarithm has the spread 1 / 6
@@ -71,6 +72,8 @@ def race(plain: Setting, logged: Setting) -> tuple[LinkChoice, Path]:
         plain.job.progress.advance(not ours.is_done, f"{ours.history[-1].n_terms} terms")
         errors = _errors(plain, ours.current.held_values)
         ratios = _errors(logged, theirs.current.held_values).over(errors)
+        if theirs.current.models[-1].effective_df < _SIMPLER * ours.current.models[-1].effective_df:
+            ratios *= _LEAD / _TIE
         if ratios.min() >= _LEAD or (ours.is_done and theirs.is_done and not _leads(ratios)):
             return LinkChoice(False, undone(remarked(theirs.history[1:], "log link"), 0)), ours
         to_come = 1 if ours.is_done else np.minimum(errors.over(before), 1) ** _ROUNDS_TO_COME

@@ -27,6 +27,13 @@ def test_prices_get_the_log_link_and_the_default_says_so(rng, tmp_path):
     assert {own["kept"] for own in chosen.history_ if "no log link" in own["step"]} == {False}
 
 
+def test_a_tie_goes_to_the_far_simpler_model(rng):
+    X = rng.uniform(-1, 1, size=(3000, 2))
+    y = np.exp(X.sum(axis=1) + 0.1 * rng.normal(size=3000))
+    model = ag.ANOVARegressor(family="auto").fit(X, y)
+    assert model.family_ == "poisson" and model.term_importances_.get((0, 1), 0) < 1e-3
+
+
 @pytest.mark.parametrize("shift", [0.5, -5])
 def test_a_skewed_sum_keeps_the_default_model(rng, shift):
     X = rng.exponential(size=(400, 3))
