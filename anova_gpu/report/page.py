@@ -35,7 +35,6 @@ from anova_gpu.series.terms import Term
 _LISTED, _LEADING_COLUMNS, _MOST_CURVES, _MOST_PAIRS = 15, 8, 200, 8
 _INTERVAL_ROWS = 3_000
 _LEAST_SHARE = 1e-3
-_CANCELLED = 0.8  # a pair whose group's terms leave less of its spread is no effect of its own
 
 
 @dataclass(frozen=True)
@@ -127,7 +126,8 @@ class Page:
         codes = self.rows.take(slice(_INTERVAL_ROWS)).codes
         ends = zip(*importance_intervals(model, codes, _LISTED, 0.9), strict=True)
         intervals = [f"{100 * low:.1f} to {high:.1%}" for low, high in ends]
-        columns = self._shares("column", " + ", model.ranking(), intervals)
+        used = {group: share for group, share in model.ranking().items() if share > 0}
+        columns = self._shares("column", " + ", used, intervals)
         yield side_by_side([columns, self._shares("term", " & ", model.shares)])
 
     def _shares(
@@ -212,15 +212,8 @@ class Page:
         return rows, predictions(self.model, rows)
 
     def _pairs(self) -> Iterator[str]:
-        model = self.model
-        pairs = [
-            term
-            for term, share in model.shares.items()
-            if len(term) == 2
-            and share >= _LEAST_SHARE
-            and term[1] not in model.group_of(term[0])
-            and model.strengths[term] >= _CANCELLED * model.spreads[term]
-        ]
+        shares = self.model.shares
+        pairs = [term for term in shares if len(term) == 2 and shares[term] >= _LEAST_SHARE]
         yield heading("Interactions")
         if not pairs:
             yield paragraph("No pair of columns has a notable interaction.")
