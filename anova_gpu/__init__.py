@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     from anova_gpu.estimator.regressor import ANOVARegressor
     from anova_gpu.estimator.simulators import analyze
     from anova_gpu.report.explain import explain
+    from anova_gpu.scorecard.card import Scorecard
+    from anova_gpu.scorecard.reasons import Reasons
     from anova_gpu.sensitivity.result import Indices
 
 __version__ = "0.1.0"
@@ -39,6 +41,8 @@ __all__ = [
     "Expansion",
     "GroupedTransform",
     "Indices",
+    "Reasons",
+    "Scorecard",
     "SolverReport",
     "Terms",
     "analyze",
@@ -60,6 +64,8 @@ _LATE = {
     "ANOVAClassifier": "estimator.classifier",
     "ANOVARegressor": "estimator.regressor",
     "Indices": "sensitivity.result",
+    "Reasons": "scorecard.reasons",
+    "Scorecard": "scorecard.card",
     "analyze": "estimator.simulators",
     "explain": "report.explain",
     "load": "estimator.loading",

@@ -12,12 +12,12 @@ from anova_gpu.boundary.arguments import listed, real_number, whole_number
 from anova_gpu.boundary.extras import import_extra
 from anova_gpu.boundary.text import printable
 from anova_gpu.cli.console import Notes, say
-from anova_gpu.cli.operands import check_outputs, find_columns, read_options
+from anova_gpu.cli.operands import check_outputs, find_columns, one_column, read_options
 from anova_gpu.cli.parser import CLASSES
 from anova_gpu.estimator.classifier import ANOVAClassifier
-from anova_gpu.estimator.model import Origin
 from anova_gpu.estimator.regressor import ANOVARegressor
 from anova_gpu.features.columns import CATEGORY, NUMBER
+from anova_gpu.features.origin import Origin
 from anova_gpu.partitions.sources import open_rows
 from anova_gpu.report.assessment import Quality, assess, data_warnings
 from anova_gpu.report.explain import Report, report_rows
@@ -57,16 +57,20 @@ class _Roles:
         categorical = find_columns("--categorical", arguments.categorical, columns)
         self.periodic = dict(_period(entry, columns) for entry in arguments.periodic)
         self.monotone = dict(_sign(entry, columns) for entry in arguments.monotone)
-        self.exposure = _one_column("--exposure", arguments.exposure, columns)
-        self.group = _one_column("--group-on", arguments.group_on, columns)
-        self.time = _one_column("--time-on", arguments.time_on, columns)
+        self.exposure = one_column("--exposure", arguments.exposure, columns)
+        self.offset = one_column("--offset", arguments.offset, columns)
+        self.group = one_column("--group-on", arguments.group_on, columns)
+        self.time = one_column("--time-on", arguments.time_on, columns)
         ignored = [name for name in ignored if name != self.group]  # it is no input anyway
         self.categorical = [name for name in categorical if name not in (*ignored, self.group)]
         named = (*ignored, *self.periodic, *self.monotone)
-        if others or self.target in (*named, self.exposure, self.group, self.time):
+        if others or self.target in (*named, self.exposure, self.offset, self.group, self.time):
             raise ValueError("--target must be one column, which no other option names")
-        if self.exposure and self.exposure in (*named, *self.categorical, self.group, self.time):
-            raise ValueError("--exposure must be one column, which no other option names")
+        taken = [*named, *self.categorical, self.group, self.time]
+        for flag, name in (("--exposure", self.exposure), ("--offset", self.offset)):
+            if name and name in taken:
+                raise ValueError(f"{flag} must be one column, which no other option names")
+            taken.append(name)
         if self.group in named or self.time in (*ignored, *self.categorical):
             raise ValueError(
                 "--group-on names no input, and --time-on an input of dates or numbers; take the "
@@ -79,12 +83,12 @@ class _Roles:
                 f"--family {arguments.family} needs numbers; take the target off --categorical"
             )
         kinds: dict[str, str | None] = {name: None for name in columns if name not in ignored}
-        if len(kinds) < 2 + bool(self.exposure) + bool(self.group):
+        if len(kinds) < 2 + bool(self.exposure) + bool(self.offset) + bool(self.group):
             raise ValueError(
                 f"{arguments.file} has no column besides the target; check --ignore and --delimiter"
             )
         kinds |= dict.fromkeys(filter(None, [*self.categorical, self.group]), TEXT)
-        kinds |= dict.fromkeys(filter(None, [self.exposure]), NUMBER)
+        kinds |= dict.fromkeys(filter(None, [self.exposure, self.offset]), NUMBER)
         self.categorical = [name for name in self.categorical if name != self.target]
         if not self.is_kind_open and kinds[self.target] is None:
             kinds[self.target] = LABELS if self.is_classified else NUMBER
@@ -126,9 +130,8 @@ def run(arguments: Namespace) -> None:
             checkpoint=arguments.checkpoint,
             progress=not arguments.quiet,
         )
-        model.fit(
-            data.source, roles.target, **({"exposure": roles.exposure} if roles.exposure else {})
-        )
+        named = {"exposure": roles.exposure, "offset": roles.offset}
+        model.fit(data.source, roles.target, **{part: name for part, name in named.items() if name})
     model._model.origin = origin
     if target.labels:  # the fit knew them by their numbers
         model._adopt(replace(model._model, classes=as_classes(target.labels, roles.may_be_numbers)))
@@ -142,7 +145,7 @@ def run(arguments: Namespace) -> None:
         note(f"the classes are {listed(model.classes_.tolist(), 30)}; --na drops one")
     if roles.is_kind_open and not target.labels and set(target.read(data.shown)[0]) == {0, 1}:
         note("the target is 0 or 1, and is fitted as a number; to classify, add --family classes")
-    shown = report_rows(model._model, open_rows(data.shown, None, None))
+    shown = report_rows(model._model, open_rows(data.shown, None, None, offset=roles.offset))
     quality = _held_out_quality(model, target, data.held_out)
     for warning in data_warnings(model._model, shown, quality):
         note(warning)
@@ -187,7 +190,7 @@ def _held_out_quality(model: Any, target: Target, rows: Any) -> Quality | None:
             f"the target has {y.min():g} in a held-out row, outside the range of --family "
             f"{model.family}; correct it"
         )
-    source = open_rows(rows, y, None, exposure=exposure)
+    source = open_rows(rows, y, None, exposure=exposure, offset=target.offset)
     return assess(model._model, report_rows(model._model, source))
 
 
@@ -236,7 +239,7 @@ def _read(
     labels: tuple[Any, ...] = ()
     if holds_labels:
         labels = find_labels(staged, roles.target, roles.may_be_numbers, on_cluster)
-    target = Target(roles.target, labels, roles.exposure)
+    target = Target(roles.target, labels, roles.exposure, roles.offset)
     holdout = Holdout(arguments.holdout, arguments.seed, roles.group, roles.time)
     data = split(staged, target, holdout, on_cluster)
     if data.n_without_target:
@@ -245,13 +248,6 @@ def _read(
             "is missing"
         )
     return roles, target, roles.origin(file), data
-
-
-def _one_column(flag: str, given: str | None, columns: list[str]) -> str | None:
-    found = find_columns(flag, [given] if given else [], columns)
-    if found[1:]:
-        raise ValueError(f"{flag} must be one column, which no other option names")
-    return found[0] if found else None
 
 
 def _period(entry: str, columns: list[str]) -> tuple[str, float]:

@@ -1,4 +1,4 @@
-"""What `fit` and `predict` share: options for reading, lists of columns, safe destinations."""
+"""What the commands share: options for reading, lists of columns, safe destinations."""
 
 from argparse import Namespace
 from collections.abc import Callable, Sequence
@@ -31,6 +31,13 @@ def find_columns(flag: str, given: Sequence[str], columns: Sequence[str]) -> lis
         except ValueError as error:
             raise ValueError(f"{flag}: {error}") from None
     return list(dict.fromkeys(found))
+
+
+def one_column(flag: str, given: str | None, columns: list[str]) -> str | None:
+    found = find_columns(flag, [given] if given else [], columns)
+    if found[1:]:
+        raise ValueError(f"{flag} must be one column, which no other option names")
+    return found[0] if found else None
 
 
 def check_outputs(inputs: Sequence[Path], outputs: Sequence[Path | None]) -> None:

@@ -10,6 +10,8 @@ CLASSES = "classes"
 _FILE_HELP = (
     "CSV or other delimited text (also packed), Parquet (file or folder), a workbook or npy"
 )
+_MODEL_HELP = "a file that fit wrote, or a scorecard (.xlsx or .json)"
+_OFFSET_HELP = "of the offset, unless it is named as in the fit"
 _COLUMN_HELP = "A COLUMN is a name, or a position counted from 0; -1 is the last."
 
 
@@ -49,6 +51,14 @@ def build_parser() -> argparse.ArgumentParser:
     _predict_options(
         command("predict", "write one prediction per row, in order", epilog=_COLUMN_HELP)
     )
+    _export_options(
+        command(
+            "export",
+            "write a scorecard as a workbook, JSON, SQL or ONNX",
+            computes=False,
+            epilog=_COLUMN_HELP,
+        )
+    )
     rank = command("rank", "print a model's importances", computes=False)
     rank.add_argument("model", type=Path, metavar="MODEL", help="a file that fit wrote")
     rank.add_argument("--json", action="store_true", help="all columns and terms, as JSON")
@@ -86,6 +96,11 @@ def _fit_options(parser: argparse.ArgumentParser) -> None:
         "auto, unseen rows decide whether its effects add up or multiply",
     )
     add("--exposure", metavar="COLUMN", help="the time or size over which the target is a total")
+    add(
+        "--offset",
+        metavar="COLUMN",
+        help="a known part of the prediction, of its logarithm, or of the log odds",
+    )
     add(
         "--power",
         type=float,
@@ -146,7 +161,7 @@ def _fit_options(parser: argparse.ArgumentParser) -> None:
 
 def _predict_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("model", type=Path, metavar="MODEL", help="a file that fit wrote")
+    add("model", type=Path, metavar="MODEL", help=_MODEL_HELP)
     add("file", type=Path, metavar="FILE", help=_FILE_HELP)
     add(
         "--out",
@@ -157,7 +172,48 @@ def _predict_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--std", action="store_true", help="add each prediction's standard deviation")
     add("--interval", type=float, metavar="LEVEL", help="add the ends of an interval, as in 0.9")
+    add("--reasons", type=int, metavar="N", help="add the N columns that move each row the most")
+    add("--offset", metavar="COLUMN", help=_OFFSET_HELP)
     _columns(add, "--keep", "columns to copy to the output, such as an id")
+    _reading_options(parser)
+
+
+def _export_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", type=Path, metavar="MODEL", help=_MODEL_HELP)
+    add(
+        "file",
+        nargs="?",
+        type=Path,
+        metavar="FILE",
+        help="for a model, rows such as those of its fit; they place the edges and weigh the cells",
+    )
+    add(
+        "--out",
+        required=True,
+        type=Path,
+        metavar="FILE",
+        help="ending in .xlsx, .json, .sql or .onnx",
+    )
+    add("--exposure", metavar="COLUMN", help="of the exposure, unless it is named as in the fit")
+    add("--offset", metavar="COLUMN", help=_OFFSET_HELP)
+    add = parser.add_argument_group("making a scorecard").add_argument
+    _columns(add, "--edges", "where a column's bands start, as in age=25,40,65", "COLUMN=EDGE,EDGE")
+    add(
+        "--tolerance",
+        type=float,
+        metavar="SHARE",
+        help="that the bands may add to the model's error (default 0.005; of a deviance 0.001)",
+    )
+    add("--max-cells", type=int, metavar="N", help="in all tables (default 5000)")
+    add("--base-score", type=float, metavar="POINTS", help="at the base odds (default 600)")
+    add("--base-odds", type=float, metavar="ODDS", help="to 1 (default 50)")
+    add("--points-to-double", type=float, metavar="POINTS", help="the odds (default 20)")
+    add("--points-for", metavar="CLASS", help="whose odds the points count (default: the second)")
+    add = parser.add_argument_group("SQL").add_argument
+    add("--table", metavar="NAME", help="that the query reads (default: FILE without its ending)")
+    add("--dialect", help="duckdb (default), sqlite, postgres, spark, bigquery or snowflake")
+    _columns(add, "--keep", "columns to copy to the result, such as an id", "NAME")
     _reading_options(parser)
 
 

@@ -3,27 +3,28 @@
 import warnings
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from anova_gpu.backends import choose_backend, device_for
-from anova_gpu.boundary.arguments import chance
+from anova_gpu.boundary.arguments import chance, whole_number
 from anova_gpu.boundary.progress import Progress, progress_bar
 from anova_gpu.cli.console import Notes, say
-from anova_gpu.cli.operands import check_outputs, find_columns, read_options
-from anova_gpu.estimator import storage
+from anova_gpu.cli.model_columns import ModelColumns
+from anova_gpu.cli.operands import check_outputs, find_columns
+from anova_gpu.estimator.loading import load
 from anova_gpu.estimator.model import SMALL_TABLE, Model
-from anova_gpu.features.columns import CATEGORY
-from anova_gpu.features.encoder import Feature
-from anova_gpu.features.labels import label_of, number_of
+from anova_gpu.features.labels import label_of
 from anova_gpu.partitions.collection import Chunk
+from anova_gpu.scorecard.card import Scorecard
+from anova_gpu.scorecard.contents import Contents
+from anova_gpu.scorecard.reasons import Reasons
 from anova_gpu.tables.cells import HasteError
 from anova_gpu.tables.opening import open_table
-from anova_gpu.tables.options import TEXT, ReadOptions, copy_of, find_column, folded
+from anova_gpu.tables.options import copy_of
 from anova_gpu.tables.writing import check_output_name, write_table
 
 
@@ -31,46 +32,94 @@ def run(arguments: Namespace) -> None:
     check_outputs([arguments.model, arguments.file], [arguments.out])
     check_output_name(arguments.out)
     choose_backend(device_for(arguments.device, None, is_small=True))  # only to check it
-    model, _ = storage.read(arguments.model)
-    note = Notes()
+    loaded, note = load(arguments.model), Notes()
     warnings.filterwarnings("ignore", ".*training never met")  # counted for all rows below
-    options = _with_conventions(read_options(arguments, note, model.encoder.names), model)
     with progress_bar(not arguments.quiet) as progress:
         try:
-            job = _Job(model, arguments, options, progress)
+            job = _Job(loaded, arguments, note, progress)
             n_rows = write_table(arguments.out, job.tables(in_one_pass=True))
         except HasteError:
-            job = _Job(model, arguments, options, progress)
+            job = _Job(loaded, arguments, note, progress)
             n_rows = write_table(arguments.out, job.tables(in_one_pass=False))
-    for name, count in job.unknown.items():
-        note(
-            f"{count:,} row(s) have a label or a gap in {name!r} that training never met; its "
-            "effect is averaged there"
-        )
+    for name, count in job.scorer.unknown.items():
+        note(f"{count:,} row(s) have {job.scorer.remark.format(repr(name))}")
     if not arguments.quiet:
         say(f"wrote {n_rows:,} predictions to {arguments.out}")
 
 
-class _Job:
-    def __init__(
-        self, model: Model, arguments: Namespace, options: ReadOptions, progress: Progress
-    ) -> None:
-        self._model, self._arguments, self._options = model, arguments, options
-        self._progress, self.unknown = progress, Counter[str]()
-        if model.classes is not None and (arguments.std or arguments.interval is not None):
-            raise ValueError(
-                "--std and --interval are for numbers; a classifier writes probabilities"
-            )
-        self._level = (
-            None if arguments.interval is None else chance("--interval", arguments.interval)
+class _ModelScorer:
+    remark = "a label or a gap in {} that training never met; its effect is averaged there"
+
+    def __init__(self, model: Model, arguments: Namespace) -> None:
+        self._model, self._arguments, self.unknown = model, arguments, Counter[str]()
+        self.columns = ModelColumns(model.encoder, model.origin)
+        self.encoder, self.classes, self.offset = model.encoder, model.classes, model.offset
+
+    def __call__(self, X: Any, first_row: int, offset: Any) -> np.ndarray:
+        """(rows, results); of classes, their probabilities."""
+        model, arguments = self._model, self._arguments
+        codes = model.encoder.read(X, first_row, warns=True)
+        for column, rows in model.encoder.unknown(codes).items():
+            self.unknown[model.encoder.names[column]] += int(rows.sum())
+        backend = choose_backend(
+            device_for(arguments.device, None, len(X) * len(codes) < SMALL_TABLE)
         )
-        labels = () if model.classes is None else model.classes.tolist()
+        offsets = model.offsets(offset, len(X), first_row)
+
+        def evaluate(quantity: str, **given: float) -> np.ndarray:
+            return backend.to_host(model.evaluate_codes(quantity, backend, codes, offsets, **given))
+
+        if model.classes is not None:
+            return evaluate("probabilities")
+        if arguments.interval is not None:
+            results = evaluate("predictions_spreads_and_intervals", level=arguments.interval)
+            return results if arguments.std else np.delete(results, 1, axis=1)
+        return (
+            evaluate("predictions_and_spreads")
+            if arguments.std
+            else evaluate("predictions")[:, None]
+        )
+
+
+class _CardScorer:
+    remark = "a label in {} that no table lists, and so get the value of 'other'"
+
+    def __init__(self, contents: Contents) -> None:
+        header, self._contents, self.unknown = contents.header, contents, Counter[str]()
+        self.columns = ModelColumns(contents.encoder, header.origin, list(header.columns))
+        self.encoder, self.classes, self.offset = contents.encoder, header.classes, header.offset
+
+    def __call__(self, X: Any, first_row: int, offset: Any) -> np.ndarray:
+        for feature, codes in zip(
+            self.encoder.features, self.encoder.read(X, first_row), strict=True
+        ):
+            if feature.labels and (count := int(feature.is_outside(codes).sum())):
+                self.unknown[feature.name] += count
+        if self.classes is not None:
+            return self._contents.probabilities(X, first_row, offset)
+        return self._contents.predictions(X, first_row, offset)[:, None]
+
+
+class _Job:
+    def __init__(self, loaded: Any, arguments: Namespace, note: Notes, progress: Progress) -> None:
+        self._arguments, self._progress = arguments, progress
+        self.scorer = _scorer(loaded, arguments)
+        self._options = self.scorer.columns.options(arguments, note)
+        labels = () if self.scorer.classes is None else self.scorer.classes.tolist()
         self._results = [
             "prediction",
             *["std"] * arguments.std,
-            *["low", "high"] * bool(self._level),
+            *["low", "high"] * (arguments.interval is not None),
+            *(f"probability_{label}" for label in labels),
         ]
-        self._results += [f"probability_{label}" for label in labels]
+        self._reasons_of = None
+        if arguments.reasons is not None:
+            top = min(
+                whole_number("--reasons", arguments.reasons, 1), len(self.scorer.encoder.names)
+            )
+            self._reasons_of = loaded._reasons_of(top, None)
+            parts = "", "_value", "_amount"
+            self._results += [f"reason_{rank + 1}{part}" for rank in range(top) for part in parts]
 
     def tables(self, in_one_pass: bool) -> Iterator[Any]:
         self._progress.stage("predicting", unit="row")
@@ -83,45 +132,48 @@ class _Job:
             raise ValueError(f"{path} has no rows")
 
     def _wanted(self, columns: list[str], has_header: bool) -> tuple[dict[str, str], list[str]]:
-        self._sources = _sources(self._model, columns, has_header)
+        self.scorer.columns.locate(columns, has_header)
+        self._offset = self.scorer.columns.offset(self._arguments.offset, self.scorer.offset)
         self._kept = find_columns("--keep", self._arguments.keep, columns)
         if clash := set(self._kept) & set(self._results):
             raise ValueError(
                 f"--keep: the output has its own column {clash.pop()!r}; rename the file's"
             )
-        return dict(
-            zip(self._sources, map(_kind, self._model.encoder.features), strict=True)
-        ), self._kept
+        return self.scorer.columns.kinds(self._offset), self._kept
 
     def _predict(self, chunk: Chunk) -> Any:
-        encoder = self._model.encoder
-        features = chunk.X.select(self._sources).rename_columns(encoder.names)
-        codes = encoder.read(features, chunk.origin_row, warns=True)
-        is_small = len(features) * len(codes) < SMALL_TABLE
-        backend = choose_backend(device_for(self._arguments.device, None, is_small))
-        results = self._columns(
-            lambda quantity: backend.to_host(self._model.evaluate_codes(quantity, backend, codes))
-        )
-        for column, rows in encoder.unknown(codes).items():
-            self.unknown[encoder.names[column]] += int(rows.sum())
+        features = self.scorer.columns.features(chunk.X)
+        offset = chunk.X[self._offset].to_numpy() if self._offset else None
+        values = self.scorer(features, chunk.origin_row, offset)
+        results = list(values.T)
+        if self.scorer.classes is not None:
+            results.insert(0, _as_arrow(self.scorer.classes).take(values.argmax(axis=1)))
+        if self._reasons_of:
+            results += _reason_columns(self._reasons_of(features, chunk.origin_row))
         copies = [chunk.X[copy_of(name)] for name in self._kept]
         return pa.table([*copies, *results], self._kept + self._results)
 
-    def _columns(self, evaluate: Callable[[str], np.ndarray]) -> list[Any]:
-        model = self._model
-        if model.classes is not None:
-            chances = evaluate("probabilities")
-            return [_as_arrow(model.classes).take(chances.argmax(axis=1)), *chances.T]
-        if not (self._arguments.std or self._level):
-            return [evaluate("predictions")]
-        moments = evaluate("moments")
-        spreads = [np.hypot(*moments[:, 2:].T)] * self._arguments.std
-        ends = (
-            model.noise_model.interval(moments, model.power, self._level, 1.0).T
-            if self._level
-            else ()
-        )
-        return [moments[:, 1], *spreads, *ends]
+
+def _scorer(loaded: Any, arguments: Namespace) -> _ModelScorer | _CardScorer:
+    wants_spreads = arguments.std or arguments.interval is not None
+    if isinstance(loaded, Scorecard):
+        if wants_spreads:
+            raise ValueError("a scorecard has no --std or --interval; give its model, or omit them")
+        return _CardScorer(loaded._contents())
+    if wants_spreads and loaded._model.classes is not None:
+        raise ValueError("--std and --interval are for numbers; a classifier writes probabilities")
+    if arguments.interval is not None:
+        chance("--interval", arguments.interval)
+    return _ModelScorer(loaded.set_params(device=arguments.device)._model, arguments)
+
+
+def _reason_columns(reasons: Reasons) -> list[Any]:
+    """A column of values mixes numbers and labels, so it is text."""
+    columns = []
+    for names, values, amounts in zip(*(own.T for own in reasons), strict=True):
+        texts = [None if own is None else label_of(own) for own in values]
+        columns += [pa.array(names, pa.string()), pa.array(texts, pa.string()), amounts]
+    return columns
 
 
 def _as_arrow(labels: np.ndarray) -> Any:
@@ -129,47 +181,3 @@ def _as_arrow(labels: np.ndarray) -> Any:
         return pa.array(labels)
     except (pa.ArrowInvalid, pa.ArrowTypeError):  # they are of mixed types
         return pa.array(list(map(str, labels)))
-
-
-def _with_conventions(options: ReadOptions, model: Model) -> ReadOptions:
-    if (origin := model.origin) is None:
-        return options
-    return replace(
-        options,
-        missing=[*options.missing, *origin.missing],
-        known_styles={folded(name): style for name, style in origin.styles.items()},
-        known_delimiter=origin.delimiter,
-        known_encoding=origin.encoding,
-    )
-
-
-def _kind(feature: Feature) -> str:
-    """Labels are read as numbers, however those are spelled, only if that merges none."""
-    if np.isnan(feature.low):
-        return TEXT
-    if feature.kind != CATEGORY:
-        return feature.kind
-    numbers = ((label, number_of(label)) for label in feature.labels)
-    are_plain = all(n is not None and abs(n) < 2**53 and label_of(n) == s for s, n in numbers)
-    return CATEGORY if are_plain else TEXT
-
-
-def _sources(model: Model, columns: list[str], has_header: bool) -> list[str]:
-    """The file's column for each of the model's features."""
-    names, origin = model.encoder.names, model.origin
-    if has_header and model.encoder.is_named and (origin is None or origin.has_header):
-        return [find_column(name, columns, by_position=False) for name in names]
-    layouts = [names]
-    if origin is not None:
-        layouts += [
-            [name for name in origin.columns if name != origin.target],
-            list(origin.columns),
-        ]
-    for layout in layouts:
-        if len(layout) == len(columns):
-            return [columns[layout.index(name)] for name in names]
-    counts = " or ".join(map(str, sorted({len(layout) for layout in layouts})))
-    raise ValueError(
-        f"without names, columns are matched by position, and the file has {len(columns)} where "
-        f"the model expects {counts}; give it the columns of the training file"
-    )

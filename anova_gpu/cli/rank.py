@@ -4,10 +4,16 @@ import json
 from argparse import Namespace
 
 from anova_gpu.estimator.loading import load
+from anova_gpu.scorecard.card import Scorecard
 
 
 def run(arguments: Namespace) -> None:
     model = load(arguments.model)
+    if isinstance(model, Scorecard):
+        if arguments.json:
+            raise ValueError("a scorecard has no importances; give its model, or omit --json")
+        print(model.summary())
+        return
     if not arguments.json:
         print(model.summary(top=max(model.n_features_in_, 12)))
         return

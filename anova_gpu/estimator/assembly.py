@@ -9,6 +9,7 @@ from anova_gpu.estimator.model import Model, Size
 from anova_gpu.estimator.predictor import Predictor
 from anova_gpu.features.columns import CATEGORY
 from anova_gpu.features.dependence import find_groups
+from anova_gpu.features.offsets import Offset
 from anova_gpu.selection.limits import columns_of
 from anova_gpu.series.terms import Term
 from anova_gpu.training.job import Job, Outcome
@@ -60,6 +61,8 @@ def assemble(job: Job, outcome: Outcome) -> Model:
     model.history = outcome.history
     model.link_error = outcome.link_error
     model.suggests_log_link = outcome.suggests_log_link
+    if job.task.has_offset:
+        model.offset = Offset(None, job.scale.offset_centre)
     if not model.adds_up:
         model.stand_ins = stand_ins(encoder, outcome.sample.table, outcome.weights)
     return model

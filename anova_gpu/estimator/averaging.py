@@ -19,6 +19,11 @@ _DRAWS = 128  # the tails beyond them hold about 2 % of the mean of a log-normal
 _BATCH_VALUES = 2**22
 
 
+class Link(NamedTuple):
+    is_log: bool  # or else that of classes
+    typical_offset: float  # of the log odds; a row's own would change its explanation
+
+
 class Averaged(NamedTuple):
     rows: np.ndarray
     values: Array  # (predictors, rows), on the link's scale
@@ -38,7 +43,7 @@ def stand_ins(encoder: Encoder, table: Table, weights: np.ndarray) -> np.ndarray
 
 def mean_responses(
     predictors: Sequence[Predictor],
-    is_log_link: bool,
+    link: Link,
     draws: np.ndarray,
     codes: list[Array],
     unknown: dict[int, np.ndarray],
@@ -59,7 +64,8 @@ def mean_responses(
             filled[column] = choices.ravel()
         nodes = encoder.nodes(filled, backend, variables)
         values = xp.stack([xp.clip(own.values(None, nodes), *own.bounds) for own in predictors])
-        parts.append(_averaged(values.reshape(len(predictors), len(batch), -1), is_log_link, xp))
+        values = values.reshape(len(predictors), len(batch), -1) + link.typical_offset
+        parts.append(_averaged(values, link.is_log, xp) - link.typical_offset)
     return Averaged(rows, xp.concatenate(parts, axis=1))
 
 

@@ -20,7 +20,7 @@ from anova_gpu.backends import (
     portable,
     with_fallback,
 )
-from anova_gpu.boundary.arguments import chance, listed, whole_number
+from anova_gpu.boundary.arguments import chance, column_indices, listed, whole_number
 from anova_gpu.boundary.files import FilePath, check_destination
 from anova_gpu.boundary.progress import progress_bar
 from anova_gpu.boundary.text import printable, ranked_table
@@ -28,17 +28,24 @@ from anova_gpu.estimator import storage
 from anova_gpu.estimator.assembly import assemble
 from anova_gpu.estimator.few_terms import few_terms_verdict
 from anova_gpu.estimator.model import SMALL_TABLE, Exposure, Model, backend_for
-from anova_gpu.features.frames import as_tabular, is_frame
+from anova_gpu.estimator.reasons import reasons_of
+from anova_gpu.estimator.tabulating import tabulated
+from anova_gpu.features.exposure import require_total_family
+from anova_gpu.features.frames import as_rows, is_frame
+from anova_gpu.features.offsets import offset_for
 from anova_gpu.old_names import format_1_contents
 from anova_gpu.partitions.cluster import is_dask
 from anova_gpu.partitions.sources import (
     Source,
     block_rows,
+    column_names,
     is_out_of_core,
-    is_path,
     map_blocks,
     open_rows,
 )
+from anova_gpu.scorecard.card import Scorecard
+from anova_gpu.scorecard.options import checked_options, checked_points
+from anova_gpu.scorecard.reasons import Reasons, ReasonsOf, reasons_of_all
 from anova_gpu.sensitivity.inputs import checked_inputs, checked_laws
 from anova_gpu.sensitivity.result import Indices
 from anova_gpu.series.shares import total_indices
@@ -60,20 +67,78 @@ class ANOVAEstimator(BaseEstimator):
     device: str
     progress: bool | None
 
-    def contributions(self, X: Any) -> Any:
+    def contributions(self, X: Any, offset: Any = None) -> Any:
         """One column per term, ordered as `term_importances_`. A data frame gives a data frame,
         with names such as "age & bmi"; more than two classes give (rows, terms, classes).
 
-        With `intercept_` they sum to `predict`, to its logarithm for a family with that link, or
-        to a classifier's `decision_function`.
+        With `intercept_` and any offset they sum to `predict`, to its logarithm for a family with
+        that link, or to a classifier's `decision_function`. An `offset` that is passed here comes
+        back as the last column.
         """
         check_is_fitted(self)
-        return self._explain("contributions", X, list(map(self._label, self._model.spreads)))
+        names = list(map(self._label, self._model.spreads))
+        return self._explain("contributions", X, names, offset)
 
-    def shap_values(self, X: Any) -> Any:
+    def shap_values(self, X: Any, offset: Any = None) -> Any:
         """Exact Shapley values, one column per feature; they add up as `contributions` do."""
         check_is_fitted(self)
-        return self._explain("shap_values", X, self._model.encoder.names)
+        return self._explain("shap_values", X, self._model.encoder.names, offset)
+
+    def reasons(self, X: Any, top: int = 4, reference: Any = None) -> Reasons:
+        """For each row, the `top` columns that move it most from the `reference` rows.
+
+        The amounts are Shapley values. Over all columns they add up to the row's lead over the
+        reference rows' mean, apart from any offset. By default they are `shap_values`.
+        """
+        check_is_fitted(self)
+        return reasons_of_all(self._open(X), self._reasons_of(top, reference))
+
+    def scorecard(
+        self,
+        X: Any,
+        *,
+        sample_weight: Any = None,
+        exposure: Any = None,
+        offset: Any = None,
+        edges: Mapping[Any, Sequence[Any]] | None = None,
+        tolerance: float | None = None,
+        max_cells: int = 5_000,
+        base_score: float = 600,
+        base_odds: float = 50,
+        points_to_double: float = 20,
+        points_for: Any = None,
+    ) -> Scorecard:
+        """The model as an intercept and a table for each term, to read, edit and export.
+
+        Args:
+            X: Rows like those to be scored, such as the training rows. They place the edges, and
+                give each cell its weight. No target is needed.
+            sample_weight, exposure, offset: As in `fit`. By default the last two are the columns
+                that `fit` was given by name, if `X` has them.
+            edges: By column, where its bands start, as in `{"age": [25, 40, 65]}`.
+            tolerance: The share that the bands may add to the model's error: by default 0.005
+                of the root mean square, or 0.001 of a deviance. A larger one gives fewer cells.
+            max_cells: In all tables, up to 200,000. A model that they cannot follow is refused.
+            base_score, base_odds, points_to_double: For two classes, the points at those odds to
+                1, and the points that double the odds.
+            points_for: The class whose odds those are; by default the second.
+        """
+        check_is_fitted(self)
+        model, X = self._model, as_rows(X)
+        points = checked_points(base_score, base_odds, points_to_double, points_for, model.classes)
+        options = checked_options(edges, tolerance, max_cells, points)
+        if exposure is not None:
+            require_total_family(model.power)
+        others = {"exposure": exposure, "offset": offset}
+        for name, fitted in (("exposure", model.exposure), ("offset", model.offset)):
+            if others[name] is None and fitted and fitted.column in column_names(X):
+                others[name] = fitted.column
+        monotone = self.get_params()["monotone"] or {}
+        columns = column_indices("monotone", monotone, model.encoder.names)
+        signs = dict(zip(columns, map(int, monotone.values()), strict=True))
+        return Scorecard(
+            tabulated(model, self._open(X, None, sample_weight, **others), signs, options)
+        )
 
     def analyze(
         self,
@@ -106,10 +171,12 @@ class ANOVAEstimator(BaseEstimator):
         top = whole_number("top", top, 1)
         check_is_fitted(self)
         model, shares = self._model, np.array(list(self.term_importances_.values()))
+        addends = "the terms and the offset" if model.offset else "the terms"
+        needs_link = model.offset or not model.adds_up
         lines = [
             f"{len(shares):,} terms in {self.n_features_in_:,} columns, {self.n_coefficients_:,} "
             f"coefficients; {self._levels()}",
-            *([] if model.adds_up else [printable(f"the terms add up to {model.link()}")]),
+            *([printable(f"{addends} add up to {model.link()}")] if needs_link else []),
             *model.verdict(),
             *few_terms_verdict(model),
             *model.advice(),
@@ -162,14 +229,16 @@ class ANOVAEstimator(BaseEstimator):
         X: Any,
         y: Any,
         weights: Any,
-        exposure: Any,
         prepare: Callable[[Source], tuple[Source, Task]],
         knots: Knots | None = None,
+        *,
+        exposure: Any = None,
+        offset: Any = None,
     ) -> Self:
         if self.checkpoint is not None:
             check_destination(self.checkpoint)
         X, device = as_rows(X), check_device(self.device)
-        rows = partial(open_rows, X, self._target(y), weights, exposure=exposure)
+        rows = partial(open_rows, X, self._target(y), weights, exposure=exposure, offset=offset)
         source = rows()
         device = device_for(device, X, source.n_rows * source.n_columns < SMALL_TABLE)
 
@@ -188,6 +257,8 @@ class ANOVAEstimator(BaseEstimator):
         model = with_fallback(device, source.solver_backend(device, X), fit_on)
         if exposure is not None:
             model.exposure = Exposure(exposure if isinstance(exposure, str) else None)
+        if model.offset and isinstance(offset, str):
+            model.offset = model.offset._replace(column=offset)
         return self._adopt(model)
 
     def _adopt(self, model: Model) -> Self:
@@ -212,46 +283,56 @@ class ANOVAEstimator(BaseEstimator):
         self.groups_ = [tuple(names[column] for column in group) for group in model.groups]
         return self
 
-    def _compute(self, quantity: str, X: Any, shape: tuple[int, ...]) -> Array:
+    def _predict(self, quantity: str, X: Any, shape: tuple[int, ...], offset: Any) -> Array:
         if not hasattr(self, "_model"):
             check_is_fitted(self)
-        function = partial(self._model.evaluate, quantity, check_device(self.device))
-        return self._map_blocks(function, X, shape)
+        offset = offset_for(self._model.offset, X, offset)
+        return self._map_blocks(self._evaluator(quantity), X, shape, offset=offset)
+
+    def _evaluator(self, quantity: str, **given: Any) -> Callable[..., Array]:
+        return partial(self._model.evaluate, quantity, check_device(self.device), **given)
 
     def _map_blocks(
-        self,
-        function: Callable[..., Array],
-        X: Any,
-        shape: tuple[int, ...],
-        others: Sequence[str] = (),
-        exposure: Any = None,
+        self, function: Callable[..., Array], X: Any, shape: tuple[int, ...], **others: Any
     ) -> Array:
-        """Of files, only the model's columns are read, and any `others`."""
+        """Of files, only the model's columns are read, and any that `others` name."""
         X, model, step = as_rows(X), self._model, None
         if _is_in_memory(X) and (backend := backend_for(self.device, X)) is not CPU:
             step = block_rows(max(X.shape[1], math.prod(shape), len(model.predictors)), backend)
-        names = [*model.encoder.names, *others] if model.encoder.is_named or others else None
-        return map_blocks(X, function, shape, np.float64, names, step, exposure)
+        names = model.encoder.needed_names
+        return map_blocks(X, function, shape, np.float64, names, step, **others)
+
+    def _reasons_of(self, top: int, reference: Any) -> ReasonsOf:
+        top, device = whole_number("top", top, 1), check_device(self.device)
+        return reasons_of(
+            self._model, device, top, None if reference is None else self._open(reference)
+        )
 
     def _label(self, term: Term) -> str:
         return " & ".join(self._model.encoder.features[column].name for column in term)
 
-    def _explain(self, quantity: str, X: Any, names: Sequence[str]) -> Any:
-        values = self._compute(quantity, X, (len(names), *self._class_axis))
+    def _explain(self, quantity: str, X: Any, names: Sequence[str], offset: Any) -> Any:
+        names = names if offset is None else [*names, "offset"]
+        shape = len(names), *self._class_axis
+        values = self._map_blocks(self._evaluator(quantity), X, shape, offset=offset)
         return values if self._class_axis else _like(X, values, names)
 
     @property
     def _class_axis(self) -> tuple[int, ...]:
         return (count,) if (count := len(self._model.predictors)) > 1 else ()
 
-    def _open(self, X: Any, y: Any = None, weights: Any = None, exposure: Any = None) -> Source:
+    def _open(self, X: Any, y: Any = None, weights: Any = None, **others: Any) -> Source:
         """For a fitted model, so only its columns are read."""
-        names = self._model.encoder.names if self._model.encoder.is_named else None
-        return open_rows(as_rows(X), y, weights, names, exposure)
+        return open_rows(as_rows(X), y, weights, self._model.encoder.needed_names, **others)
 
-    def _scored_rows(self, X: Any, y: Any, weights: Any, exposure: Any = None) -> Source:
+    def _scored_rows(
+        self, X: Any, y: Any, weights: Any, offset: Any, exposure: Any = None
+    ) -> Source:
         check_is_fitted(self)
-        return self._open(X, self._target(y, warns=False), weights, exposure)
+        offset = offset_for(self._model.offset, X, offset)
+        return self._open(
+            X, self._target(y, warns=False), weights, exposure=exposure, offset=offset
+        )
 
     def _target(self, y: Any, warns: bool = True) -> Any:
         if y is None:
@@ -272,10 +353,6 @@ class ANOVAEstimator(BaseEstimator):
 
     def _levels(self) -> str:
         raise NotImplementedError
-
-
-def as_rows(X: Any) -> Any:
-    return X if is_path(X) or is_dask(X) or isinstance(X, Source) else as_tabular(X)
 
 
 def _is_in_memory(X: Any) -> bool:

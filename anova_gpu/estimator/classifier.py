@@ -8,13 +8,11 @@ import numpy as np
 from sklearn.base import ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
-from anova_gpu.backends import CPU, Array, check_device, home_of, move
 from anova_gpu.boundary.files import FilePath
 from anova_gpu.estimator.base import ANOVAEstimator, Column, Columns, Signs
 from anova_gpu.estimator.model import Model
 from anova_gpu.estimator.scoring import accuracy
-from anova_gpu.features.classes import numbered
-from anova_gpu.partitions.cluster import is_dask
+from anova_gpu.features.classes import labels_of, numbered
 from anova_gpu.training.task import classification
 
 
@@ -72,40 +70,43 @@ class ANOVAClassifier(ClassifierMixin, ANOVAEstimator):
         self.checkpoint = checkpoint
         self.progress = progress
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """`y` and `sample_weight` are values, or names of columns of `X`."""
-        prepare = partial(classification, class_weight=self.class_weight)
-        return self._fit(X, y, sample_weight, None, prepare)
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
+        """`y`, `sample_weight` and `offset` are values, or names of columns of `X`.
 
-    def decision_function(self, X: Any) -> Any:
+        For two classes, an `offset` is a known part of the log odds of the second. Later calls
+        need one too, unless they find the column that is named here.
+        """
+        prepare = partial(
+            classification, class_weight=self.class_weight, has_offset=offset is not None
+        )
+        return self._fit(X, y, sample_weight, prepare, offset=offset)
+
+    def decision_function(self, X: Any, offset: Any = None) -> Any:
         """For two classes, the log odds of the second. For more, each class's log probability
         less the mean of those."""
         check_is_fitted(self)
-        return self._compute("decisions", X, self._class_axis)
+        return self._predict("decisions", X, self._class_axis, offset)
 
-    def predict_proba(self, X: Any) -> Any:
+    def predict_proba(self, X: Any, offset: Any = None) -> Any:
+        """(rows, classes). `offset` is a number, one for each row, or the name of a column."""
         check_is_fitted(self)
-        return self._compute("probabilities", X, (len(self.classes_),))
+        return self._predict("probabilities", X, (len(self.classes_),), offset)
 
-    def predict_log_proba(self, X: Any) -> Any:
+    def predict_log_proba(self, X: Any, offset: Any = None) -> Any:
         """The logarithms of `predict_proba`; they stay finite where that rounds to 0."""
         check_is_fitted(self)
-        return self._compute("log_probabilities", X, (len(self.classes_),))
+        return self._predict("log_probabilities", X, (len(self.classes_),), offset)
 
-    def predict(self, X: Any) -> Any:
+    def predict(self, X: Any, offset: Any = None) -> Any:
         """The likeliest class. Labels that a GPU cannot hold come as a NumPy array."""
-        numbers = self._compute("class_numbers", X, ())
-        if not is_dask(numbers):
-            return _labels(self.classes_, numbers)
-        labels = partial(_labels, self.classes_)
-        return numbers.map_blocks(labels, meta=labels(numbers._meta))
+        numbers = self._predict("class_numbers", X, (), offset)
+        return labels_of(self.classes_, numbers)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """The share of right predictions, on anything that `fit` takes."""
-        chunks = numbered(self._scored_rows(X, y, sample_weight).chunks, self.classes_, unknown=-1)
-        return accuracy(
-            chunks, partial(self._model.evaluate, "class_numbers", check_device(self.device))
-        )
+        rows = self._scored_rows(X, y, sample_weight, offset)
+        chunks = numbered(rows.chunks, self.classes_, unknown=-1)
+        return accuracy(chunks, self._evaluator("class_numbers"))
 
     def _adopt(self, model: Model) -> Self:
         assert model.classes is not None
@@ -118,8 +119,3 @@ class ANOVAClassifier(ClassifierMixin, ANOVAEstimator):
             if self._class_axis
             else f"intercept {self.intercept_:.6g}"
         )
-
-
-def _labels(classes: np.ndarray, numbers: Array) -> Array:
-    labels = classes[move(numbers, CPU).astype(int)]
-    return move(labels, home_of(numbers)) if labels.dtype.kind in "biuf" else labels

@@ -55,6 +55,8 @@ def check_model(model: Model) -> None:
         "r_squared": _are(float | int | None, [model.r_squared]),
         "link_error": _are_finite([model.link_error or 0]),
         "exposure": _are(str | None, model.exposure or ()),
+        "offset": model.offset is None
+        or (_are(str | None, [model.offset.column]) and _are_finite([model.offset.typical])),
         "size": _are_finite([*(model.size or ())]),
         "stand_ins": _are_sound_stand_ins(model.stand_ins, len(encoder.features)),
         "origin": origin is None

@@ -1,12 +1,14 @@
 """The variances of centred terms, and the shares of columns and groups that follow from them."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from anova_gpu.backends import Array
 from anova_gpu.estimator.centring import Series, centred_terms, factor_terms
 from anova_gpu.estimator.evaluation import Evaluator
+from anova_gpu.estimator.predictor import Predictor
 from anova_gpu.features.encoder import Variable
 from anova_gpu.series.terms import Term, Terms
 from anova_gpu.transform.nodes import Nodes
@@ -18,6 +20,13 @@ Variances = dict[Term, np.ndarray]  # by columns, for each series of a batch
 def basis_means(terms: Terms, variables: Sequence[Variable], nodes: Nodes, shares: Array) -> Series:
     own = factor_terms(terms, variables)
     return Series(own, nodes.backend.to_host(Operator(nodes, own).pull_back(None, shares[None]))[0])
+
+
+def centred_on(predictors: Sequence[Predictor], nodes: Nodes, shares: Array) -> list[Predictor]:
+    """The same functions, with terms whose means vanish under these rows' columns."""
+    first = predictors[0]
+    means = basis_means(first.function.terms, first.encoder.variables, nodes, shares)
+    return [replace(own, means=means) for own in predictors]
 
 
 def term_variances(

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,12 +16,20 @@ from anova_gpu.backends import (
     move,
     with_fallback,
 )
-from anova_gpu.estimator.averaging import mean_responses
+from anova_gpu.estimator.averaging import Link, mean_responses
 from anova_gpu.estimator.evaluation import Evaluator
 from anova_gpu.estimator.importances import column_shares
 from anova_gpu.estimator.predictor import Predictor
 from anova_gpu.estimator.rows import PredictorAtRows
 from anova_gpu.features.encoder import Encoder
+from anova_gpu.features.exposure import checked_exposures
+from anova_gpu.features.offsets import (
+    Offset,
+    checked_offsets,
+    exposure_factors,
+    require_one_predictor,
+)
+from anova_gpu.features.origin import Origin
 from anova_gpu.losses.families import log_chances
 from anova_gpu.series.bases import angle
 from anova_gpu.series.shares import normalised
@@ -33,19 +41,6 @@ from anova_gpu.transform.nodes import Nodes
 SMALL_TABLE = 500_000  # values; the host's own share of the work leaves a GPU nothing to gain
 _LEAST_SIZE_CHANGE = 0.5  # rows; less is lost in rounding
 _MOST_LOG_SPREAD = 10.0  # a mean that is so unsure is unknown, and its square must stay finite
-
-
-class Origin(NamedTuple):
-    """The file that the command line trained on, so that it reads later ones alike."""
-
-    target: str
-    columns: tuple[str, ...]
-    has_header: bool
-    styles: dict[str, str] = {}  # noqa: RUF012 (by column, its decimal mark or order of dates)
-    missing: tuple[str, ...] = ()  # the user's spellings of a missing value
-    delimiter: str | None = None
-    encoding: str | None = None
-    exposure: str | None = None
 
 
 class Exposure(NamedTuple):
@@ -78,6 +73,7 @@ class Model:
     history: History = ()
     link_error: float | None = None  # see `Outcome`
     suggests_log_link: bool = False
+    offset: Offset | None = None
 
     @property
     def encoder(self) -> Encoder:
@@ -122,7 +118,13 @@ class Model:
     def evaluate(
         self, quantity: str, device: str, X: Any, first_row: int = 0, **given: Any
     ) -> Array:
-        """A method of `_Rows` for a block of a table, as the kind of array that came in."""
+        """A method of `_Rows` for a block of a table, as the kind of array that came in.
+
+        An `offset` or `exposure` is as the user gave it for these rows.
+        """
+        if "exposure" in given:
+            given["exposure"] = checked_exposures(given["exposure"], len(X), first_row)
+        given["offset"] = self.offsets(given.get("offset"), len(X), first_row)
 
         def on(backend: Backend) -> Array:
             codes = self.encoder.read(X, first_row, True, backend)
@@ -131,10 +133,21 @@ class Model:
         return with_fallback(device, backend_for(device, X), on)
 
     def evaluate_codes(
-        self, quantity: str, backend: Backend, codes: list[Array], **given: Any
+        self,
+        quantity: str,
+        backend: Backend,
+        codes: list[Array],
+        offset: np.ndarray | None = None,
+        **given: Any,
     ) -> Array:
         with backend.activate():
-            return getattr(_Rows(self, codes, backend), quantity)(**given)
+            return getattr(_Rows(self, codes, backend, offset), quantity)(**given)
+
+    def offsets(self, given: Any, n_rows: int, first_row: int) -> np.ndarray | None:
+        if given is None:
+            return None
+        require_one_predictor(len(self.predictors))
+        return checked_offsets(given, n_rows, first_row, is_logarithm=not self.adds_up)
 
     def verdict(self) -> list[str]:
         """How good the model is, and a warning if that is too little to explain anything."""
@@ -143,6 +156,7 @@ class Model:
         if np.isnan(self.r_squared):
             return ["the target is constant, so no column has any importance"]
         measure = "R²" if self.adds_up else "share of the deviance explained"
+        measure += " beyond the offset" if self.offset else ""
         lines = [f"{measure} on unseen rows, estimated: {round(self.r_squared, 3) + 0:.3f}"]
         if self.size and abs(self.size.n_effective - self.size.n_rows) >= _LEAST_SIZE_CHANGE:
             lines.append(
@@ -174,29 +188,35 @@ def backend_for(device: str, X: Any) -> Backend:
 class _Rows:
     """A model at some rows. Arrays have the rows first, and any classes last."""
 
-    def __init__(self, model: Model, codes: list[Array], backend: Backend) -> None:
+    def __init__(
+        self, model: Model, codes: list[Array], backend: Backend, offsets: np.ndarray | None
+    ) -> None:
         self._model, self._codes, self._backend, self._xp = model, codes, backend, backend.xp
+        self._offsets = None if offsets is None else backend.asarray(offsets)
         nodes = model.encoder.nodes(codes, backend, model.variables_in_use)
         unknown = model.encoder.unknown(codes)
         self._parts = [PredictorAtRows(own, codes, nodes, unknown) for own in model.predictors]
         if unknown and model.stand_ins is not None:
+            link = Link(bool(model.power), model.offset.typical if model.offset else 0.0)
             averaged = mean_responses(
-                model.predictors, bool(model.power), model.stand_ins, codes, unknown, backend
+                model.predictors, link, model.stand_ins, codes, unknown, backend
             )
             for part, values in zip(self._parts, averaged.values, strict=True):
                 part.take_values(averaged.rows, values)
 
     def decisions(self) -> Array:
-        return self._stacked([part.values() for part in self._parts])
+        values = self._stacked([part.values() for part in self._parts])
+        return values if self._offsets is None else values + self._offsets
 
     def contributions(self) -> Array:
-        return self._stacked([part.contributions() for part in self._parts])
+        return self._then_offsets(self._stacked([part.contributions() for part in self._parts]))
 
     def shap_values(self) -> Array:
-        return self._stacked([part.shap_values() for part in self._parts])
+        return self._then_offsets(self._stacked([part.shap_values() for part in self._parts]))
 
     def log_probabilities(self) -> Array:
-        return log_chances(self._xp.stack([part.values() for part in self._parts]), self._xp).T
+        values = self.decisions()
+        return log_chances(values[None] if values.ndim == 1 else values.T, self._xp).T
 
     def probabilities(self) -> Array:
         return self._xp.exp(self.log_probabilities())
@@ -209,12 +229,38 @@ class _Rows:
         return self._xp.exp(self.decisions()) if self._model.power else self.decisions()
 
     def predictions_and_spreads(self) -> Array:
-        moments = self.moments()
-        return self._xp.stack([moments[:, 1], self._xp.hypot(moments[:, 2], moments[:, 3])], axis=1)
+        xp, offsets, power = self._xp, self._offsets, self._model.power
+        _, means, noises, doubts = self._moments.T
+        if offsets is not None and power:
+            factors = xp.exp(offsets)
+            means, noises, doubts = (
+                means * factors,
+                noises * factors ** (power / 2),
+                doubts * factors,
+            )
+        elif offsets is not None:
+            means = means + offsets
+        return xp.stack([means, xp.hypot(noises, doubts)], axis=1)
 
-    def moments(self) -> Array:
-        """As `NoiseModel.interval` takes them."""
-        model, xp, values = self._model, self._xp, self.decisions()
+    def intervals(self, level: float, exposure: Array | float = 1.0) -> Array:
+        """They are found as the model was fitted: see `without_offsets`."""
+        xp, offsets, power = self._xp, self._offsets, self._model.power
+        ends = partial(self._model.noise_model.interval, self._moments, power, level)
+        placed = exposure if np.isscalar(exposure) else move(exposure, self._backend)
+        if offsets is None:
+            return ends(placed)
+        if not power:
+            return ends(placed) + offsets[:, None]
+        scales = xp.exp((power - 1) * offsets)  # exactly 1 for counts, which stay whole
+        return ends(placed * exposure_factors(offsets, power, xp)) * scales[:, None]
+
+    def predictions_spreads_and_intervals(self, level: float) -> Array:
+        return self._xp.concatenate([self.predictions_and_spreads(), self.intervals(level)], axis=1)
+
+    @cached_property
+    def _moments(self) -> Array:
+        """As `NoiseModel.interval` takes them, without the offsets."""
+        model, xp, values = self._model, self._xp, self._parts[0].values()
         factors = self._noise_factors(values)
         if not model.power:
             spreads = self._parts[0].spreads(factors)
@@ -223,9 +269,10 @@ class _Rows:
         noises = model.noise_model.noise(means, model.power) * factors
         return xp.stack([values, means, noises, means * doubts], axis=1)
 
-    def intervals(self, level: float, exposure: Array | float) -> Array:
-        placed = exposure if np.isscalar(exposure) else move(exposure, self._backend)
-        return self._model.noise_model.interval(self.moments(), self._model.power, level, placed)
+    def _then_offsets(self, parts: Array) -> Array:
+        if self._offsets is None:
+            return parts
+        return self._xp.concatenate([parts, self._offsets[:, None]], axis=1)
 
     def _noise_factors(self, values: Array) -> Array:
         if (curve := self._model.noise_model.curve) is None:

@@ -8,19 +8,17 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from anova_gpu.backends import CPU, Array, check_device, move
-from anova_gpu.boundary.arguments import chance, real_number
+from anova_gpu.boundary.arguments import chance
 from anova_gpu.boundary.files import FilePath
 from anova_gpu.boundary.text import plain_number
 from anova_gpu.boundary.warning import warn
 from anova_gpu.estimator.base import ANOVAEstimator, Column, Columns, Signs
 from anova_gpu.estimator.model import Model
 from anova_gpu.estimator.scoring import r_squared
-from anova_gpu.partitions.cluster import is_dask
-from anova_gpu.partitions.collection import Chunk
+from anova_gpu.features.exposure import require_total_family
+from anova_gpu.features.offsets import offset_for
 from anova_gpu.partitions.sources import Source, column_names
 from anova_gpu.training.task import regression
-from anova_gpu.transform.arrays import real_vector
 
 _FAMILIES = {0.0: "gaussian", 1.0: "poisson", 2.0: "gamma"}  # by power
 
@@ -117,66 +115,74 @@ class ANOVARegressor(RegressorMixin, ANOVAEstimator):
         self.checkpoint = checkpoint
         self.progress = progress
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, exposure: Any = None) -> Self:
-        """`y`, `sample_weight` and `exposure` are values, or names of columns of `X`.
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, exposure: Any = None, offset: Any = None
+    ) -> Self:
+        """`y`, `sample_weight`, `exposure` and `offset` are values, or names of columns of `X`.
 
         With `exposure`, such as the years insured, `y` is a total over it and `predict` a rate.
+        An `offset` is a known part of each prediction, or of its logarithm under that link. Later
+        calls need one too, unless they find the column that is named here.
         """
         prepare = partial(
-            regression, family=self.family, power=self.power, has_exposure=exposure is not None
+            regression,
+            family=self.family,
+            power=self.power,
+            has_exposure=exposure is not None,
+            has_offset=offset is not None,
         )
-        return self._fit(X, y, sample_weight, exposure, prepare)
+        return self._fit(X, y, sample_weight, prepare, exposure=exposure, offset=offset)
 
-    def predict(self, X: Any, return_std: bool = False) -> Any:
-        """Predictions; with `return_std`, also the standard deviation of a new observation."""
+    def predict(self, X: Any, return_std: bool = False, offset: Any = None) -> Any:
+        """Predictions; with `return_std`, also the standard deviation of a new observation.
+
+        `offset` is a number, one for each row, or the name of a column of `X`.
+        """
         if not return_std:
-            return self._compute("predictions", X, ())
-        both = self._compute("predictions_and_spreads", X, (2,))
+            return self._predict("predictions", X, (), offset)
+        both = self._predict("predictions_and_spreads", X, (2,), offset)
         return both[:, 0], both[:, 1]
 
-    def predict_interval(self, X: Any, level: float = 0.9, exposure: Any = None) -> tuple[Any, Any]:
+    def predict_interval(
+        self, X: Any, level: float = 0.9, exposure: Any = None, offset: Any = None
+    ) -> tuple[Any, Any]:
         """The ends between which a new observation lies with the chance `level`.
 
-        With `exposure`, they are those of the total over it. It is a number, one for each row, or
-        the name of a column of `X`.
+        With `exposure`, they are those of the total over it. Like `offset`, it is a number, one
+        for each row, or the name of a column of `X`.
         """
         level = chance("level", level)
         check_is_fitted(self)
-        model = self._model
-        if exposure is not None and not 0 < model.power < 2:
-            raise ValueError("exposure needs a model with family='poisson' or 'tweedie'; omit it")
-        ends = partial(_interval, model, check_device(self.device), level)
-        if isinstance(exposure, str):
-            both = self._map_blocks(partial(ends, exposure=exposure), X, (2,), [exposure])
-        elif not np.ndim(exposure):
-            both = self._map_blocks(partial(ends, exposure=_one_exposure(exposure)), X, (2,))
-        elif is_dask(X):
-            raise TypeError("with Dask, exposure must be one number or the name of a column")
-        else:
-            both = self._map_blocks(ends, X, (2,), exposure=exposure)
+        if exposure is not None:
+            require_total_family(self._model.power)
+        offset = offset_for(self._model.offset, X, offset)
+        ends = self._evaluator("intervals", level=level)
+        both = self._map_blocks(ends, X, (2,), exposure=exposure, offset=offset)
         return both[:, 0], both[:, 1]
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, exposure: Any = None) -> float:
+    def score(
+        self, X: Any, y: Any, sample_weight: Any = None, exposure: Any = None, offset: Any = None
+    ) -> float:
         """R² of the predictions, on anything that `fit` takes.
 
         After a fit with an exposure, `y` is a total too. The exposure is then by default the
         column that `fit` was given by name.
         """
-        rows = self._scored_rows(X, y, sample_weight, exposure)
-        return r_squared(
-            rows, partial(self._model.evaluate, "predictions", check_device(self.device))
-        )
+        rows = self._scored_rows(X, y, sample_weight, offset, exposure)
+        return r_squared(rows, self._evaluator("predictions"))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.positive_only = self.family not in ("gaussian", "auto")
         return tags
 
-    def _scored_rows(self, X: Any, y: Any, weights: Any, exposure: Any = None) -> Source:
+    def _scored_rows(
+        self, X: Any, y: Any, weights: Any, offset: Any, exposure: Any = None
+    ) -> Source:
         check_is_fitted(self)
         if exposure is None and self._model.exposure:
             exposure = _exposure_column(X, self._model.exposure.column)
-        return super()._scored_rows(X, y, weights, exposure)
+        return super()._scored_rows(X, y, weights, offset, exposure)
 
     def _adopt(self, model: Model) -> Self:
         self.family_ = _FAMILIES.get(model.power, "tweedie")
@@ -201,29 +207,3 @@ def _exposure_column(X: Any, name: str | None) -> str | None:
         "rates; if it holds totals, pass exposure=, or keep it in X and fit with its name"
     )
     return None
-
-
-def _interval(
-    model: Model, device: str, level: float, X: Any, first_row: int, exposure: Any
-) -> Array:
-    if not isinstance(exposure, float):
-        chunk = Chunk(X, None, None, first_row, exposure=exposure).with_named_columns()
-        X, exposure = chunk.X, _exposures(chunk.exposure, len(chunk.X), first_row)
-    return model.evaluate("intervals", device, X, first_row, level=level, exposure=exposure)
-
-
-def _one_exposure(exposure: Any) -> float:
-    if exposure is None:
-        return 1.0
-    number = exposure if np.isscalar(exposure) else move(exposure, CPU).item()
-    return float(real_number("exposure", number, np.finfo(float).tiny))
-
-
-def _exposures(exposure: Any, n_rows: int, first_row: int) -> np.ndarray:
-    values = move(real_vector("exposure", exposure, n_rows, "row of X", first_row), CPU)
-    if values.min() <= 0:
-        row = int(values.argmin())
-        raise ValueError(
-            f"exposure must be positive, but row {first_row + row} has {values[row]:g}; drop it"
-        )
-    return values

@@ -7,6 +7,7 @@ import numpy as np
 
 from anova_gpu.backends import CPU, move
 from anova_gpu.features.encoder import Encoder
+from anova_gpu.features.offsets import checked_offsets
 from anova_gpu.partitions.collection import Chunk
 from anova_gpu.partitions.sources import Source
 from anova_gpu.transform.arrays import real_vector, row_weights
@@ -21,10 +22,12 @@ class SampledRows(NamedTuple):
     y: np.ndarray  # NaN if the rows have no target
     weights: np.ndarray
     exposure: np.ndarray
+    offsets: np.ndarray | None
 
     def take(self, rows: np.ndarray | slice) -> "SampledRows":
         codes = [own[rows] for own in self.codes]
-        return SampledRows(codes, self.y[rows], self.weights[rows], self.exposure[rows])
+        offsets = None if self.offsets is None else self.offsets[rows]
+        return SampledRows(codes, self.y[rows], self.weights[rows], self.exposure[rows], offsets)
 
 
 def sampled_rows(encoder: Encoder, source: Source, most: int) -> SampledRows:
@@ -33,8 +36,9 @@ def sampled_rows(encoder: Encoder, source: Source, most: int) -> SampledRows:
     drawn = np.sort(np.random.default_rng(0).choice(source.n_rows, count, replace=False))
     parts = source.chunks.total(partial(Chunk.read, reader=partial(_drawn_rows, encoder, drawn)))
     matrix = np.concatenate(parts, axis=1)
-    *codes, y, weights, exposure = matrix[:, np.random.default_rng(0).permutation(matrix.shape[1])]
-    return SampledRows(codes, y, weights, exposure)
+    shuffled = matrix[:, np.random.default_rng(0).permutation(matrix.shape[1])]
+    *codes, y, weights, exposure, offsets = shuffled
+    return SampledRows(codes, y, weights, exposure, None if np.isnan(offsets).all() else offsets)
 
 
 def _drawn_rows(encoder: Encoder, drawn: np.ndarray, chunk: Chunk) -> list[np.ndarray]:
@@ -48,6 +52,10 @@ def _drawn_rows(encoder: Encoder, drawn: np.ndarray, chunk: Chunk) -> list[np.nd
             return np.full(len(rows), default)
         return move(real_vector(name, values, n_rows, "row of X", first), CPU)[rows]
 
-    weights = vector("sample_weight", row_weights(chunk.weights, n_rows, CPU, first), 1.0)
-    others = vector("y", chunk.y, np.nan), weights, vector("exposure", chunk.exposure, 1.0)
+    given = row_weights(chunk.weights, n_rows, CPU, first)
+    weights = np.ones(len(rows)) if given is None else given[rows]
+    offsets = np.full(len(rows), np.nan)
+    if chunk.offset is not None:
+        offsets = checked_offsets(chunk.offset, n_rows, first, is_logarithm=False)[rows]
+    others = vector("y", chunk.y, np.nan), weights, vector("exposure", chunk.exposure, 1.0), offsets
     return [np.array([*(move(own, CPU)[rows] for own in codes), *others])[:, weights > 0]]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from sklearn.exceptions import UndefinedMetricWarning
@@ -22,7 +22,7 @@ class _Sums(NamedTuple):
     misfit: float
 
 
-def r_squared(source: Source, predict: Callable[[Any, int], Array]) -> float:
+def r_squared(source: Source, predict: Callable[..., Array]) -> float:
     """The special cases are those of scikit-learn's `r2_score`."""
     sums = source.chunks.total(partial(Chunk.read, reader=partial(_sums, predict)), _join)
     if not sums.weight:
@@ -33,15 +33,15 @@ def r_squared(source: Source, predict: Callable[[Any, int], Array]) -> float:
     return float(1 - sums.misfit / sums.scatter if sums.scatter else sums.misfit == 0)
 
 
-def accuracy(chunks: Partitions, predict: Callable[[Any, int], Array]) -> float:
+def accuracy(chunks: Partitions, predict: Callable[..., Array]) -> float:
     hits, weight = chunks.total(partial(Chunk.read, reader=partial(_hits, predict)))
     if not weight:
         raise ValueError("sample_weight is zero for all rows; give some a weight")
     return float(hits / weight)
 
 
-def _hits(predict: Callable[[Any, int], Array], chunk: Chunk) -> np.ndarray:
-    predicted = move(predict(chunk.X, chunk.origin_row), CPU)
+def _hits(predict: Callable[..., Array], chunk: Chunk) -> np.ndarray:
+    predicted = move(predict(chunk.X, chunk.origin_row, offset=chunk.offset), CPU)
     y, weights = _on_host(chunk, len(predicted))
     return np.array([weights @ (y == predicted), weights.sum()])
 
@@ -51,8 +51,8 @@ def _on_host(chunk: Chunk, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
     return move(y, CPU), np.ones(n_rows) if weights is None else move(weights, CPU)
 
 
-def _sums(predict: Callable[[Any, int], Array], chunk: Chunk) -> _Sums:
-    predicted = move(predict(chunk.X, chunk.origin_row), CPU)
+def _sums(predict: Callable[..., Array], chunk: Chunk) -> _Sums:
+    predicted = move(predict(chunk.X, chunk.origin_row, offset=chunk.offset), CPU)
     y, weights = _on_host(chunk, len(predicted))
     if chunk.exposure is not None:
         exposure = real_vector("exposure", chunk.exposure, len(y), "row of X", chunk.origin_row)

@@ -8,10 +8,9 @@ import narwhals.stable.v2 as nw
 
 from anova_gpu.boundary.arguments import chance
 from anova_gpu.estimator.analysis import analyse, sampled_codes
-from anova_gpu.estimator.base import as_rows
 from anova_gpu.estimator.regressor import ANOVARegressor
 from anova_gpu.features.columns import NUMBER
-from anova_gpu.features.frames import is_frame
+from anova_gpu.features.frames import as_rows, is_frame
 from anova_gpu.features.scan import Scan
 from anova_gpu.partitions.cluster import is_dask
 from anova_gpu.partitions.sources import without_columns
@@ -57,10 +56,8 @@ def analyze(
     names, surrogates = [own for own in targets if isinstance(own, str)], []
     for target in targets:
         rows = without_columns(X, [name for name in names if name != target], target)
-        prepare = partial(regression, family="gaussian", power=0, has_exposure=False)
-        surrogates.append(
-            ANOVARegressor(device=device)._fit(rows, target, None, None, prepare, knots)
-        )
+        prepare = partial(regression, family="gaussian", power=0)
+        surrogates.append(ANOVARegressor(device=device)._fit(rows, target, None, prepare, knots))
     models, columns = [own._model for own in surrogates], surrogates[0]._model.encoder.names
     laws = None if distributions is None else checked_laws(distributions, columns)
     needs_rows, by_labels, codes = any(law is None for law in laws or [None]), {}, []

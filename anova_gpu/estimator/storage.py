@@ -14,9 +14,12 @@ from anova_gpu.boundary.files import FilePath, read_archive, write_archive
 from anova_gpu.estimator.centring import Series, factor_terms
 from anova_gpu.estimator.consistency import check_model
 from anova_gpu.estimator.migration import Contents, migrated
-from anova_gpu.estimator.model import Exposure, Model, Origin, Size
+from anova_gpu.estimator.model import Exposure, Model, Size
 from anova_gpu.estimator.predictor import Predictor
+from anova_gpu.features.classes import label_from_json, label_to_json
 from anova_gpu.features.encoder import Encoder, Feature, Variable
+from anova_gpu.features.offsets import Offset
+from anova_gpu.features.origin import Origin
 from anova_gpu.series.terms import Terms, check_terms
 from anova_gpu.training.history import Step
 from anova_gpu.training.noise_model import SCORES, NoiseCurve, NoiseModel
@@ -30,7 +33,7 @@ def write(path: FilePath, model: Model, parameters: dict[str, Any]) -> None:
     header, arrays = contents(model)
     header["parameters"] = {name: _to_json(value) for name, value in parameters.items()}
     if "classes" in arrays and arrays["classes"].dtype.kind == "O":
-        header["classes"] = list(map(_label_to_json, arrays.pop("classes")))
+        header["classes"] = list(map(label_to_json, arrays.pop("classes")))
     write_archive(path, "model", FORMAT_VERSION, header, arrays)
 
 
@@ -58,6 +61,7 @@ def contents(model: Model) -> Contents:
         "history": [step._asdict() for step in model.history],
         "link_error": model.link_error,
         "suggests_log_link": model.suggests_log_link,
+        "offset": model.offset and model.offset._asdict(),
     }
     arrays = {"means": first.means.coefficients}
     for number, predictor in enumerate(model.predictors):
@@ -105,7 +109,7 @@ def read(path: FilePath) -> tuple[Model, dict[str, Any]]:
     try:
         parameters = {name: _from_json(value) for name, value in header["parameters"].items()}
         if "classes" in header:
-            arrays["classes"] = np.fromiter(map(_label_from_json, header["classes"]), object)
+            arrays["classes"] = np.fromiter(map(label_from_json, header["classes"]), object)
         return rebuild(header, arrays), parameters
     except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged ({error!r}); save or copy the model again") from None
@@ -137,13 +141,14 @@ def rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
         _noise_model(header, arrays, len(variables)),
         header["r_squared"],
         header["is_faint"],
-        Origin(**_with_tuples(header["origin"])) if header.get("origin") else None,
+        Origin.of(header["origin"]) if header.get("origin") else None,
         header["exposure"] and Exposure(**header["exposure"]),
         header["size"] and Size(**header["size"]),
         arrays.get("stand_ins"),
         tuple(Step(**entry) for entry in header["history"]),
         header.get("link_error"),
         bool(header.get("suggests_log_link")),
+        Offset(**header["offset"]) if header.get("offset") else None,
     )
     check_model(model)
     return model
@@ -213,29 +218,6 @@ def _pair(ends: Any) -> tuple[float, float]:
     return float(low), float(high)
 
 
-def _label_to_json(label: Any) -> Any:
-    label = label.item() if isinstance(label, np.generic) else label
-    if type(label) in (datetime.date, datetime.datetime):
-        return {type(label).__name__: label.isoformat()}
-    if type(label) is bytes:
-        return {"bytes": label.hex()}
-    if type(label) not in (str, int, float, bool):
-        raise TypeError(
-            f"a model file cannot hold the class {label!r}, a {type(label).__name__}; fit with "
-            "text, numbers or dates as labels, or pickle the model"
-        )
-    return label
-
-
-def _label_from_json(entry: Any) -> Any:
-    if not isinstance(entry, dict):
-        return entry
-    ((tag, text),) = entry.items()
-    if tag == "bytes":
-        return bytes.fromhex(text)
-    return {"date": datetime.date, "datetime": datetime.datetime}[tag].fromisoformat(text)
-
-
 def _fields(record: Any) -> dict[str, Any]:
     return {field.name: getattr(record, field.name) for field in fields(record)}
 
@@ -254,7 +236,7 @@ def _to_json(value: Any) -> Any:
     if isinstance(value, np.generic):
         return _to_json(value.item())
     if type(value) in (bytes, datetime.date, datetime.datetime):  # the keys of `class_weight`
-        return {"label": _label_to_json(value)}
+        return {"label": label_to_json(value)}
     if isinstance(value, Iterable) and not isinstance(value, str):
         return [_to_json(item) for item in value]
     return value if isinstance(value, str | int | float) else None
@@ -267,7 +249,7 @@ def _from_json(value: Any) -> Any:
         return value
     ((tag, items),) = value.items()
     if tag == "label":
-        return _label_from_json(items)
+        return label_from_json(items)
     if tag == "tuple":
         return tuple(_from_json(items))
     pairs = dict(_from_json(items))

@@ -1,16 +1,18 @@
 """The labels of a classification target: which there are, and their numbers."""
 
 import contextlib
+import datetime
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from anova_gpu.backends import CPU, move
+from anova_gpu.backends import CPU, Array, home_of, move
 from anova_gpu.boundary.arguments import listed
 from anova_gpu.boundary.warning import warn
 from anova_gpu.features.dtypes import factorized_cells, is_missing
+from anova_gpu.partitions.cluster import is_dask
 from anova_gpu.partitions.collection import Chunk, Partitions
 from anova_gpu.transform.arrays import any_array, row_weights
 
@@ -122,3 +124,35 @@ def _join(*parts: Classes) -> Classes:
 def _keys(labels: np.ndarray) -> list[Any]:
     """Dates keep their type, under which their unit does not matter."""
     return list(labels.astype("datetime64[us]")) if labels.dtype.kind == "M" else labels.tolist()
+
+
+def labels_of(classes: np.ndarray, numbers: Array) -> Array:
+    """Lazily for Dask. Labels that a GPU cannot hold come as a NumPy array."""
+    if is_dask(numbers):
+        labels = partial(labels_of, classes)
+        return numbers.map_blocks(labels, meta=labels(numbers._meta))
+    found = classes[move(numbers, CPU).astype(int)]
+    return move(found, home_of(numbers)) if found.dtype.kind in "biuf" else found
+
+
+def label_to_json(label: Any) -> Any:
+    label = label.item() if isinstance(label, np.generic) else label
+    if type(label) in (datetime.date, datetime.datetime):
+        return {type(label).__name__: label.isoformat()}
+    if type(label) is bytes:
+        return {"bytes": label.hex()}
+    if type(label) not in (str, int, float, bool):
+        raise TypeError(
+            f"a file cannot hold the class {label!r}, a {type(label).__name__}; fit with "
+            "text, numbers or dates as labels, or pickle the model"
+        )
+    return label
+
+
+def label_from_json(entry: Any) -> Any:
+    if not isinstance(entry, dict):
+        return entry
+    ((tag, text),) = entry.items()
+    if tag == "bytes":
+        return bytes.fromhex(text)
+    return {"date": datetime.date, "datetime": datetime.datetime}[tag].fromisoformat(text)

@@ -142,6 +142,11 @@ class Encoder:
     def names(self) -> list[str]:
         return [feature.name for feature in self.features]
 
+    @property
+    def needed_names(self) -> list[str] | None:
+        """The columns to read of a file; None for all."""
+        return self.names if self.is_named else None
+
     def read(
         self,
         X: Any,

@@ -2,10 +2,12 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from anova_gpu.backends import CPU, move
+from anova_gpu.boundary.arguments import real_number
 from anova_gpu.partitions.collection import Chunk, Partitions
 from anova_gpu.transform.arrays import real_vector, row_weights
 
@@ -21,10 +23,10 @@ def over_exposure(chunks: Partitions) -> Partitions:
 
 
 def _over_exposure(chunk: Chunk) -> Chunk:
-    return chunk if chunk.exposure is None else _as_rates("tweedie", chunk)
+    return chunk if chunk.exposure is None else _as_rates(None, chunk)
 
 
-def _as_rates(family: str, chunk: Chunk) -> Chunk:
+def _as_rates(family: str | None, chunk: Chunk) -> Chunk:
     n_rows, first = len(chunk.X), chunk.origin_row
     y = move(real_vector("y", chunk.y, n_rows, "row of X", first), CPU)
     weights = row_weights(chunk.weights, n_rows, CPU, first)
@@ -33,13 +35,14 @@ def _as_rates(family: str, chunk: Chunk) -> Chunk:
     if is_outside.any():
         row = int(is_outside.argmax())
         rule = "positive" if family == "gamma" else "0 or more"
+        reason = f"for family={family!r}" if family else "with an exposure"
         raise ValueError(
-            f"y must be {rule} for family={family!r}, but row {first + row} has {y[row]:g}; "
+            f"y must be {rule} {reason}, but row {first + row} has {y[row]:g}; "
             f"correct it, or use family={'tweedie' if y[row] == 0 else 'gaussian'!r}"
         )
     y = np.where(weights > 0, y, 1.0)
     if chunk.exposure is None:
-        return replace(chunk, y=y)
+        return replace(chunk, y=y, weights=None if chunk.weights is None else weights)
     exposure = move(real_vector("exposure", chunk.exposure, n_rows, "row of X", first), CPU)
     if (is_wrong := (weights > 0) & ((exposure < 0) | ((exposure == 0) & (y > 0)))).any():
         row = int(is_wrong.argmax())
@@ -49,3 +52,23 @@ def _as_rates(family: str, chunk: Chunk) -> Chunk:
         )
     usable = np.where(exposure > 0, exposure, 1.0)
     return replace(chunk, y=y / usable, weights=weights * usable * (exposure > 0), exposure=usable)
+
+
+def require_total_family(power: float) -> None:
+    """Of a fitted model that is given an exposure."""
+    if not 0 < power < 2:
+        raise ValueError("exposure needs a model with family='poisson' or 'tweedie'; omit it")
+
+
+def checked_exposures(exposure: Any, n_rows: int, first_row: int) -> np.ndarray | float:
+    """One number, or one for each row on the host."""
+    if not np.ndim(exposure):
+        number = exposure if np.isscalar(exposure) else move(exposure, CPU).item()
+        return float(real_number("exposure", number, np.finfo(float).tiny))
+    values = move(real_vector("exposure", exposure, n_rows, "row of X", first_row), CPU)
+    if values.min() <= 0:
+        row = int(values.argmin())
+        raise ValueError(
+            f"exposure must be positive, but row {first_row + row} has {values[row]:g}; drop it"
+        )
+    return values

@@ -12,7 +12,9 @@ from anova_gpu.backends import CPU, Array, Backend, home_of, move
 from anova_gpu.boundary.arguments import listed, require_columns
 from anova_gpu.features.columns import MAX_COLUMNS, NUMBER, Column, Table, ranges_of
 from anova_gpu.features.dtypes import from_series, from_values
+from anova_gpu.partitions.cluster import is_dask
 from anova_gpu.partitions.collection import Uploads
+from anova_gpu.partitions.sources import Source, is_path
 from anova_gpu.transform.arrays import any_array, node_matrix
 
 Labelled = Callable[[Sequence[str]], Collection[int]]  # from the titles, the columns of labels
@@ -33,6 +35,11 @@ def _wrapper(X: Any) -> type:
             return type(X)
         _WRAPPERS[type(X)] = type(wrapped)
     return _WRAPPERS[type(X)]
+
+
+def as_rows(X: Any) -> Any:
+    """Anything that `open_rows` takes."""
+    return X if is_path(X) or is_dask(X) or isinstance(X, Source) else as_tabular(X)
 
 
 def as_tabular(X: Any) -> Any:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from anova_gpu.backends import Array, home_of, move
 from anova_gpu.features.columns import Table
 
 
@@ -19,11 +20,21 @@ class Sample:
     total_size: float  # the effective number of all training rows, in the sample or not
     dispersion: float | None = None  # at the weight 1, where the rows are too few to learn it
     groups: np.ndarray | None = None  # a key for each row
+    offsets: np.ndarray | None = None  # on the predictor's scale; only classes have them
 
     @property
     def share(self) -> float:
         """In all training rows."""
         return float(self.weights.sum()) / self.total_size
+
+    @property
+    def targets(self) -> np.ndarray:
+        """y as the first row, and any offsets as the second."""
+        return self.y[None] if self.offsets is None else np.array([self.y, self.offsets])
+
+    def with_offsets(self, values: Array) -> Array:
+        """The predictors as the loss takes them, on their own device."""
+        return values if self.offsets is None else values + move(self.offsets, home_of(values))
 
     def take(self, rows: np.ndarray) -> "Sample":
         return replace(
@@ -35,6 +46,7 @@ class Sample:
             exposures=self.exposures[rows],
             numbers=self.numbers[rows],
             groups=None if self.groups is None else self.groups[rows],
+            offsets=None if self.offsets is None else self.offsets[rows],
         )
 
     def part(self, shares: np.ndarray) -> "Sample":

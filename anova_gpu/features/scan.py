@@ -15,6 +15,7 @@ from anova_gpu.features.columns import CATEGORY, NUMBER, Column, Table, ranges_o
 from anova_gpu.features.counting import LabelCounts, count_labels, merged
 from anova_gpu.features.frames import has_text_names, read_table
 from anova_gpu.features.kinds import Piece, join_pieces
+from anova_gpu.features.offsets import checked_offsets
 from anova_gpu.partitions.collection import Chunk
 from anova_gpu.partitions.digest import row_digest, row_hashes
 from anova_gpu.partitions.sources import Source
@@ -44,6 +45,7 @@ class Scan:
     rounding: float  # the relative precision of the type in which the target came
     label_counts: LabelCounts  # by title, over all rows; empty if the sample is whole
     groups: np.ndarray | None  # a key for each row
+    offsets: np.ndarray | None  # of the log odds; a regression's are in its targets
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,12 @@ def targets_of(chunk: Chunk, n_rows: int) -> tuple[Array, Array | None]:
     """The checked target and weights, where the target lies."""
     y = real_vector("y", chunk.y, n_rows, "row of X", chunk.origin_row)
     return y, row_weights(chunk.weights, n_rows, home_of(y), chunk.origin_row)
+
+
+def class_offsets(chunk: Chunk, n_rows: int) -> np.ndarray | None:
+    if chunk.offset is None:
+        return None
+    return checked_offsets(chunk.offset, n_rows, chunk.origin_row, is_logarithm=True)
 
 
 def scan(
@@ -129,6 +137,7 @@ def scan(
         max(s.rounding for s in scans),
         scans[0].label_counts if len(drawn) < source.n_rows else {},
         None if roles.group is None else np.concatenate([s.groups for s in scans])[shuffle],
+        None if scans[0].offsets is None else np.concatenate([s.offsets for s in scans])[shuffle],
     )
 
 
@@ -153,11 +162,13 @@ def _scan_chunk(
     values = [(own or column).values for own, column in both]
     ranges = np.column_stack(ranges_of(values, None if live is None else weights)[:2])
     *columns, targets = with_target.take(rows).columns
+    offsets = class_offsets(chunk, len(table))
     digest = 0
     if with_digest:  # of the data as they are, whatever is called categorical
         is_changed = len(roles.categorical) > 0 or groups is not None
         given_columns = (read_table(chunk.X) if is_changed else table).columns
-        digest = row_digest([*map(fingerprints, given_columns), y, weights])
+        others = [y, weights] if offsets is None else [y, weights, offsets]
+        digest = row_digest([*map(fingerprints, given_columns), *others])
     sampled = Scan(
         Table(table.names, columns, table.keys),
         targets.values,
@@ -175,6 +186,7 @@ def _scan_chunk(
             if c.labels
         },
         None if groups is None else np.nan_to_num(fingerprints(groups.take(rows)), nan=math.pi),
+        None if offsets is None else offsets[rows],
     )
     pieces = [
         Piece(column, column if own is whole else own and own.take(rows), low > high, chunk.origin)

@@ -25,6 +25,7 @@ class TargetScale:
     spread: float = 1.0  # 0 for a constant target
     low: float = -math.inf
     high: float = math.inf
+    offset_centre: float = 0.0  # of classes: offsets less this fit best without any terms
 
 
 def is_constant(scan: Scan) -> bool:

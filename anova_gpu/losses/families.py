@@ -16,7 +16,7 @@ _LEAST_INFORMATION = 1e-12
 # A row that is confidently wrong has almost no information, so its Newton step would promise any
 # gain. Its information is raised until that step is this short, on the link's scale.
 _REACH = 16.0
-_OFFSET_STEPS = 10
+_SHIFT_STEPS = 10
 
 
 class Derivatives(NamedTuple):
@@ -37,6 +37,10 @@ class Loss:
 
     def derivatives(self, y: Array, f: Array, xp: Any) -> Derivatives:
         raise NotImplementedError
+
+    def at_targets(self, targets: Array, f: Array, xp: Any) -> Derivatives:
+        """`targets` has y as its first row, and any offsets of the predictor as its second."""
+        return self.derivatives(targets[0], f if len(targets) == 1 else f + targets[1:], xp)
 
     def least(self, y: np.ndarray) -> np.ndarray:
         """The values at a perfect prediction."""
@@ -184,15 +188,15 @@ def _bounded(xp: Any, f: Array) -> Array:
     return xp.minimum(xp.maximum(f, -_LARGEST_EXPONENT), _LARGEST_EXPONENT)
 
 
-def best_offsets(loss: Loss, y: np.ndarray, f: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def best_shifts(loss: Loss, y: np.ndarray, f: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """(predictors, 1): the constants which, added to f, give the least loss. By Newton's method."""
-    offsets, damping = np.zeros((len(f), 1)), 1.0 if len(f) == 1 else 0.5  # classes compete
-    for _ in range(_OFFSET_STEPS):
-        _, scores, information = loss.derivatives(y, f + offsets, np)
+    shifts, damping = np.zeros((len(f), 1)), 1.0 if len(f) == 1 else 0.5  # classes compete
+    for _ in range(_SHIFT_STEPS):
+        _, scores, information = loss.derivatives(y, f + shifts, np)
         steps = (scores @ weights) / (information @ weights + _LEAST_INFORMATION * weights.sum())
         reach = np.inf if loss.is_quadratic else 1 / loss.unit
-        offsets[:, 0] += damping * steps.clip(-reach, reach)
-    return offsets
+        shifts[:, 0] += damping * steps.clip(-reach, reach)
+    return shifts
 
 
 def log_chances(scores: Array, xp: Any) -> Array:

@@ -50,6 +50,12 @@ class DaskPartitions:
 
 def open_dask(X: Any, others: dict[str, Any]) -> tuple[DaskPartitions, int]:
     """Chunks of `X` with the matching rows of the others, and the number of rows."""
+    chunks, lengths = _paired_chunks(X, others)
+    return DaskPartitions(chunks), sum(lengths)
+
+
+def _paired_chunks(X: Any, others: dict[str, Any]) -> tuple[list[Any], list[int]]:
+    """Those that have any rows, and their lengths."""
     dask = import_extra("dask", "dask")
     partners = {name: part for name, part in others.items() if _is_frame(X) and _is_frame(part)}
     blocks = _joint_blocks(X, partners)
@@ -66,7 +72,7 @@ def open_dask(X: Any, others: dict[str, Any]) -> tuple[DaskPartitions, int]:
         for i, block in enumerate(blocks)
         if lengths[i]
     ]
-    return DaskPartitions(chunks), starts[-1]
+    return chunks, [length for length in lengths if length]
 
 
 class _Joint:
@@ -111,31 +117,39 @@ def _make_chunk(block: Any, others: dict[str, Any], first_row: int, number: int)
 
 
 def map_rows(
-    X: Any, function: Callable[[Any, int], Any], columns: tuple[int, ...], dtype: Any
+    X: Any,
+    function: Callable[..., Any],
+    columns: tuple[int, ...],
+    dtype: Any,
+    others: dict[str, Any],
 ) -> Any:
-    """A lazy Dask array of `function(block, 0)`, whose shape is (rows, *columns).
+    """A lazy Dask array of `function(block, 0, **others)`, whose shape is (rows, *columns).
 
     The function must give the kind of array that it gets.
     """
     dask, array = import_extra("dask", "dask"), import_extra("dask.array", "dask")
-    blocks = _row_blocks(X)
-    lengths = X.chunks[0] if _is_array(X) else [np.nan] * len(blocks)
+    lengths: Sequence[float]
+    if all(isinstance(part, str) for part in others.values()):  # nothing to pair, so no counting
+        blocks = enumerate(_row_blocks(X))
+        chunks = [dask.delayed(_make_chunk)(block, others, 0, i) for i, block in blocks]
+        lengths = X.chunks[0] if _is_array(X) else [np.nan] * len(chunks)
+    else:
+        chunks, lengths = _paired_chunks(X, others)
     home = home_of(X._meta) if _is_array(X) else CPU
     with home.activate():
         meta = home.xp.empty((0, *columns), dtype)
-    shared, read = dask.delayed(function, traverse=False), dask.delayed(_read_block)
+    shared, read = dask.delayed(function, traverse=False), dask.delayed(_mapped_chunk)
     parts = [
-        array.from_delayed(
-            read(shared, block, f"partition {i}", meta), (length, *columns), meta=meta
-        )
-        for i, (block, length) in enumerate(zip(blocks, lengths, strict=True))
+        array.from_delayed(read(shared, chunk, tuple(others), meta), (length, *columns), meta=meta)
+        for chunk, length in zip(chunks, lengths, strict=True)
     ]
     return array.concatenate(parts)
 
 
-def _read_block(function: Callable[[Any, int], Any], block: Any, origin: str, empty: Any) -> Any:
-    chunk = Chunk(block, None, None, 0, origin)
-    return chunk.read(lambda chunk: function(chunk.X, 0)) if len(block) else empty
+def _mapped_chunk(
+    function: Callable[..., Any], chunk: Chunk, others: Sequence[str], empty: Any
+) -> Any:
+    return chunk.mapped(function, others) if len(chunk.X) else empty
 
 
 def _apply(function: Callable[[Any], Any], item: Any) -> Any:

@@ -2,7 +2,7 @@
 
 import itertools
 import operator
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -11,6 +11,8 @@ from typing import Any, Protocol
 from anova_gpu.boundary.arguments import require_columns
 
 Uploads = dict[str, Any]  # a block's columns of numbers that are on a card already, by title
+# The fields of a chunk, by the arguments that fill them.
+_PARTS = {"y": "y", "sample_weight": "weights", "exposure": "exposure", "offset": "offset"}
 
 
 @dataclass(frozen=True)
@@ -24,13 +26,14 @@ class Chunk:
     origin: str = ""  # the file or partition, for messages
     origin_row: int = 0  # of the first row, within the origin
     exposure: Any = None
+    offset: Any = None
     uploads: Uploads | None = None  # if there is room to keep them
 
     def with_named_columns(self) -> "Chunk":
         """Where another part is a name, take that column out of the data frame `X`."""
-        parts = self.y, self.weights, self.exposure
-        names = list(dict.fromkeys(part for part in parts if isinstance(part, str)))
-        if not names:
+        parts = {part: getattr(self, part) for part in _PARTS.values()}
+        named = {part: name for part, name in parts.items() if isinstance(name, str)}
+        if not (names := list(dict.fromkeys(named.values()))):
             return self
         import narwhals.stable.v2 as nw
 
@@ -38,15 +41,19 @@ class Chunk:
         if not isinstance(frame, nw.DataFrame):
             raise TypeError(f"{names[0]!r} names a column, but X is no data frame; pass the values")
         require_columns(names, frame.columns)
-        y, weights, exposure = (frame[p].to_numpy() if isinstance(p, str) else p for p in parts)
-        X = frame.drop(names).to_native()
-        return replace(self, X=X, y=y, weights=weights, exposure=exposure)
+        columns: dict[str, Any] = {part: frame[name].to_numpy() for part, name in named.items()}
+        return replace(self, X=frame.drop(names).to_native(), **columns)
 
     @classmethod
     def of(cls, X: Any, others: Mapping[str, Any], *place: Any) -> "Chunk":
         """`others` are by the names of their arguments; `place` is the first row and origin."""
-        chunk = cls(X, others["y"], others["sample_weight"], *place)
-        return replace(chunk, exposure=others["exposure"])
+        parts = {_PARTS[argument]: values for argument, values in others.items()}
+        return replace(cls(X, None, None, *place), **parts)
+
+    def mapped(self, function: Callable[..., Any], others: Iterable[str] = ()) -> Any:
+        """`function(X, first row)`, with these other parts as keywords."""
+        given = {argument: getattr(self, _PARTS[argument]) for argument in others}
+        return self.read(lambda _: function(self.X, self.origin_row, **given))
 
     def read(self, reader: Callable[["Chunk"], Any]) -> Any:
         """`reader(self)`, whose complaints about the data then name the origin."""

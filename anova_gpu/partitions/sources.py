@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from numbers import Number
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -91,15 +92,20 @@ def open_rows(
     y: Any,
     weights: Any,
     columns: Sequence[str] | None = None,
-    exposure: Any = None,
     step: int | None = None,
+    *,
+    exposure: Any = None,
+    offset: Any = None,
 ) -> Source:
     """`X` is a Dask collection, a Parquet path, or anything with a `shape` that slices by row.
 
-    `y`, `weights` and `exposure` are None, values, or names of columns. Of files, only `columns`
-    are read. Rows that slice are cut into blocks of `step`.
+    `y`, `weights`, `exposure` and `offset` are None, values, or names of columns. Of files, only
+    those and `columns` are read. Rows that slice are cut into blocks of `step`.
     """
-    others = {"y": y, "sample_weight": weights, "exposure": exposure}
+    if _is_one_number(offset):
+        source = open_rows(X, y, weights, columns, step, exposure=exposure)
+        return source._replace(chunks=source.chunks.map(partial(replace, offset=offset)))
+    others = {"y": y, "sample_weight": weights, "exposure": exposure, "offset": offset}
     if isinstance(X, Source):
         source = X
     elif is_dask(X):
@@ -135,31 +141,39 @@ def map_blocks(
     dtype: Any,
     columns: Sequence[str] | None = None,
     step: int | None = None,
-    exposure: Any = None,
+    **others: Any,
 ) -> Any:
     """`function(block, first_row)` of all blocks as one array (rows, *shape); lazy for Dask.
 
-    If there is an `exposure` for each row, the function gets the block's as a keyword.
+    An `exposure` or `offset` that is not None reaches the function as a keyword: one number as it
+    is, and of values or a column's name, those of the block.
     """
+    others = {name: own for name, own in others.items() if own is not None}
+    if numbers := {name: own for name, own in others.items() if _is_one_number(own)}:
+        function = partial(function, **numbers)
+        others = {name: own for name, own in others.items() if name not in numbers}
     if is_dask(X):
-        return map_rows(X, function, shape, dtype)
-    is_plain = not (is_path(X) or isinstance(X, Source)) and len(X.shape) == 2 and exposure is None
+        return map_rows(X, function, shape, dtype, others)
+    is_plain = not (is_path(X) or isinstance(X, Source) or others) and len(X.shape) == 2
     if is_plain and 0 < X.shape[0] <= (step or block_rows(X.shape[1])):
         values, home = function(X, 0), home_of(X)
         with home.activate():
             return home.xp.ascontiguousarray(move(values, home), dtype)
-    source, home = open_rows(X, None, None, columns, exposure, step), home_of(X)
+    source, home = open_rows(X, None, None, columns, step, **others), home_of(X)
     with home.activate():
         result = home.xp.empty((source.n_rows, *shape), dtype)
 
         def fill(chunk: Chunk) -> int:
-            given = {} if exposure is None else {"exposure": chunk.exposure}
-            values = move(chunk.read(lambda _: function(chunk.X, chunk.origin_row, **given)), home)
+            values = move(chunk.mapped(function, others), home)
             result[chunk.first_row : chunk.first_row + len(values)] = values
             return len(values)
 
         source.chunks.total(fill)
     return result
+
+
+def _is_one_number(values: Any) -> bool:
+    return isinstance(values, Number) or getattr(values, "ndim", None) == 0
 
 
 def _width(X: Any) -> int:

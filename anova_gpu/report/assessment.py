@@ -34,13 +34,13 @@ class Quality(NamedTuple):
 
 def predictions(model: Model, rows: SampledRows) -> np.ndarray:
     quantity = "predictions" if model.classes is None else "probabilities"
-    return model.evaluate_codes(quantity, CPU, rows.codes)
+    return model.evaluate_codes(quantity, CPU, rows.codes, rows.offsets)
 
 
 def assess(model: Model, rows: SampledRows) -> Quality:
     if model.classes is not None:
         return _of_classes(model, rows)
-    _, y, weights, exposure = rows
+    codes, y, weights, exposure, offsets = rows
     predicted = predictions(model, rows)
     # A family that the fit has chosen need not suit all later rows.
     power = 0 if y.min() < 0 or (model.power == 2 and y.min() == 0) else model.power
@@ -51,7 +51,9 @@ def assess(model: Model, rows: SampledRows) -> Quality:
 
     totals, counts = y * exposure, weights / exposure
     errors, slack = totals - predicted * exposure, _ROUNDING * np.abs(totals)
-    low, high = model.evaluate_codes("intervals", CPU, rows.codes, level=0.9, exposure=exposure).T
+    low, high = model.evaluate_codes(
+        "intervals", CPU, codes, offsets, level=0.9, exposure=exposure
+    ).T
     is_inside = (low - slack <= totals) & (totals <= high + slack)
     share = "undefined" if np.isnan(explained) else f"{explained:.4f}"
     figures = {

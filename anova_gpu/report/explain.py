@@ -10,7 +10,8 @@ from anova_gpu.boundary.files import FilePath, replacing
 from anova_gpu.estimator.model import Model
 from anova_gpu.estimator.sampling import SampledRows, sampled_rows
 from anova_gpu.features.classes import numbered
-from anova_gpu.features.exposure import over_exposure
+from anova_gpu.features.exposure import over_exposure, require_total_family
+from anova_gpu.features.offsets import offset_for
 from anova_gpu.partitions.sources import Source
 from anova_gpu.plots.style import fitted_model
 from anova_gpu.report.assessment import assess, data_warnings
@@ -40,22 +41,28 @@ class Report:
 
 
 def explain(
-    model: Any, X: Any, y: Any = None, *, sample_weight: Any = None, exposure: Any = None
+    model: Any,
+    X: Any,
+    y: Any = None,
+    *,
+    sample_weight: Any = None,
+    exposure: Any = None,
+    offset: Any = None,
 ) -> Report:
     """The report on a fitted model: its ranking, every main effect, and the leading interactions.
 
     `X` is anything that `predict` takes; up to 100,000 of its rows are drawn at random. With `y`,
     the report also tells how the model does on them, so pass rows that it has not seen. `y`,
-    `sample_weight` and `exposure` are values or names of columns, as in `score`.
+    `sample_weight`, `exposure` and `offset` are values or names of columns, as in `score`.
     """
     fitted = fitted_model(model)
     import_extra("matplotlib", "plots")
-    if exposure is not None and not 0 < fitted.power < 2:
-        raise ValueError("exposure needs a model with family='poisson' or 'tweedie'; omit it")
+    if exposure is not None:
+        require_total_family(fitted.power)
     if y is None:
-        source = model._open(X, None, sample_weight)
+        source = model._open(X, None, sample_weight, offset=offset_for(fitted.offset, X, offset))
     else:
-        source = model._scored_rows(X, y, sample_weight, exposure)
+        source = model._scored_rows(X, y, sample_weight, offset, exposure)
     rows, notes = _known_rows(fitted, source, has_target=y is not None)
 
     quality = None if y is None else assess(fitted, rows)
@@ -73,7 +80,8 @@ def explain(
 def report_rows(model: Model, source: Source) -> SampledRows:
     """With any exposure, the target becomes a rate."""
     rates = source._replace(chunks=over_exposure(source.chunks))
-    return sampled_rows(model.encoder, rates, _MOST_ROWS)
+    rows = sampled_rows(model.encoder, rates, _MOST_ROWS)
+    return rows._replace(offsets=model.offsets(rows.offsets, len(rows.y), 0))
 
 
 def _known_rows(model: Model, source: Source, has_target: bool) -> tuple[SampledRows, list[str]]:

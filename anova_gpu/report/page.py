@@ -68,7 +68,10 @@ class Page:
             f"and uses {len(used):,} of the {len(model.encoder.features):,} columns"
         )
         factors = ", so each is shown as a factor: ×1.2 means 20 % more" if model.power else ""
-        yield f"the terms and a constant add up to {model.link()}{factors}"
+        addends = (
+            "the terms, a constant and the offset" if model.offset else "the terms and a constant"
+        )
+        yield f"{addends} add up to {model.link()}{factors}"
         yield from model.verdict()[:1]
         if not model.adds_up and model.r_squared is not None:
             yield "the deviance is the loss that the fit minimises; a share of 1 would be perfect"

@@ -173,13 +173,13 @@ class CoreModel:
         )
         nodes = nodes.astype(np.float32 if is_rough else float)
         engines = [own.fit.core.engine_at(nodes) for own in self.regressions]
-        y = backend.asarray(sample.y, nodes.precision)
+        targets = backend.asarray(sample.targets, nodes.precision)
         weights = backend.asarray(sample.weights / self.dispersion, nodes.precision)
 
         def loss_sums(coefficients: list[Array]) -> tuple[float, list[Array]]:
             pairs = zip(engines, coefficients, strict=True)
             values = backend.xp.concatenate([engine.forward(own[None]) for engine, own in pairs])
-            losses, scores, _ = loss.derivatives(y, values, backend.xp)
+            losses, scores, _ = loss.at_targets(targets, values, backend.xp)
             sums = [
                 own.pull_back(None, scores[k : k + 1], weights)[0] for k, own in enumerate(engines)
             ]
@@ -209,7 +209,7 @@ class CoreModel:
         backend = self.backend
         loss = self.sample_loss
         y, weights = backend.asarray(sample.y), backend.asarray(self.weights_of(sample))
-        _, scores, information = loss.derivatives(y, values, backend.xp)
+        _, scores, information = loss.derivatives(y, sample.with_offsets(values), backend.xp)
         residuals, information = loss.working_response(scores, information, backend.xp)
         means = backend.to_host((weights * information).sum(axis=1)) / sample.weights.sum()
         learns_noise = loss.is_quadratic and not sample.dispersion

@@ -68,6 +68,7 @@ class Target:
     name: str
     labels: tuple[Any, ...] = ()  # of the classes, if it has any
     exposure: str | None = None
+    offset: str | None = None
 
     def read(self, table: Any, origin: str = "", row: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """Its values or the numbers of its classes, and which of them are missing."""
@@ -141,7 +142,7 @@ def split(file: TableFile, target: Target, holdout: Holdout, on_cluster: bool) -
     source = Source(
         batches.map(partial(_weighted, target, held)),
         n_rows,
-        len(file.columns) - 1 - bool(target.exposure),
+        len(file.columns) - 1 - bool(target.exposure) - bool(target.offset),
         file.parquet is not None,
     )
     return Split(
@@ -247,10 +248,17 @@ def _weighted(target: Target, held: np.ndarray, chunk: Chunk) -> Chunk:
     weights = 1.0 - is_missing
     weights[_own(held, chunk)] = 0
     X = chunk.X.drop_columns([target.name])
-    chunk = replace(chunk, X=X, y=y, weights=weights, exposure=target.exposure).with_named_columns()
-    if target.exposure and chunk.exposure.dtype.kind in "fO":  # no target needs no exposure
-        chunk = replace(chunk, exposure=np.where(is_missing, 0, chunk.exposure))
-    return chunk
+    chunk = replace(
+        chunk, X=X, y=y, weights=weights, exposure=target.exposure, offset=target.offset
+    )
+    chunk = chunk.with_named_columns()
+
+    def where_needed(values: Any) -> Any:
+        """A row without a target may lack these too."""
+        may_have_gaps = values is not None and values.dtype.kind in "fO"
+        return np.where(is_missing, 0, values) if may_have_gaps else values
+
+    return replace(chunk, exposure=where_needed(chunk.exposure), offset=where_needed(chunk.offset))
 
 
 def _joined(parts: Any) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 
 from anova_gpu.backends import Array, Backend, choose_backend, download, fused, move
 from anova_gpu.features.encoder import Encoder
-from anova_gpu.features.scan import targets_of
+from anova_gpu.features.scan import class_offsets, targets_of
 from anova_gpu.features.target import TargetScale
 from anova_gpu.losses.families import Derivatives, Loss
 from anova_gpu.partitions.collection import Chained, Chunk, LocalPartitions, Partitions
@@ -35,6 +35,7 @@ class _BlockRecipe:
     precision: np.dtype
     scale: TargetScale
     weight_unit: float
+    predictor_unit: float
     device: str
 
     def __call__(self, chunk: Chunk) -> Block:
@@ -52,6 +53,10 @@ class _BlockRecipe:
                 *(scale.centre, scale.spread or 1.0, scale.low, scale.high),
                 precision=self.precision,
             )
+            targets = targets[None]
+            if (offsets := class_offsets(chunk, len(y))) is not None:
+                scaled = (offsets[None] - scale.offset_centre) / self.predictor_unit
+                targets = backend.xp.concatenate([targets, backend.asarray(scaled, self.precision)])
             nodes = self.encoder.nodes(codes, backend, None, self.precision)
             return _block(nodes, targets, weights, self.device)
 
@@ -68,9 +73,10 @@ def _standardised(
     return targets.astype(precision), weights.astype(precision)
 
 
-def _block(nodes: Nodes, y: Array, weights: Array, device: str) -> Block:
-    y, weights = (own.astype(nodes.precision, copy=False) for own in (y, weights))
-    return Block(MemoryRows(Operator(nodes, Terms({})), y[None], weights), device)
+def _block(nodes: Nodes, targets: Array, weights: Array, device: str) -> Block:
+    """`targets` are as `Loss.at_targets` takes them."""
+    targets, weights = (own.astype(nodes.precision, copy=False) for own in (targets, weights))
+    return Block(MemoryRows(Operator(nodes, Terms({})), targets, weights), device)
 
 
 @dataclass(frozen=True)
@@ -110,9 +116,7 @@ class Predictors:
     def derivatives(self, block: Block) -> Derivatives:
         backend, both = block.rows.backend, zip(self.recipes, self.coefficients, strict=True)
         values = [own(block).rows.operator.forward(backend.asarray(c[None])) for own, c in both]
-        return self.loss.derivatives(
-            block.rows.targets[0], backend.xp.concatenate(values), backend.xp
-        )
+        return self.loss.at_targets(block.rows.targets, backend.xp.concatenate(values), backend.xp)
 
 
 class PassSums(NamedTuple):
@@ -135,8 +139,8 @@ class AllRows:
         self._device = device
 
     @classmethod
-    def of_sample(cls, nodes: Nodes, y: Array, weights: Array) -> "AllRows":
-        block = _block(nodes, y, weights, nodes.backend.name)
+    def of_sample(cls, nodes: Nodes, targets: Array, weights: Array) -> "AllRows":
+        block = _block(nodes, targets, weights, nodes.backend.name)
         blocks = LocalPartitions(lambda: iter([lambda: block]))
         return cls(blocks, len(nodes), nodes.astype(nodes.precision), nodes.backend)
 
@@ -150,7 +154,8 @@ class AllRows:
         weight_unit: float,
         precision: Any = float,
     ) -> "AllRows":
-        recipe = _BlockRecipe(encoder, np.dtype(precision), scale, weight_unit, job.device)
+        units = weight_unit, job.task.loss.unit
+        recipe = _BlockRecipe(encoder, np.dtype(precision), scale, *units, job.device)
         blocks = job.source.chunks.map(partial(Chunk.read, reader=recipe))
         blocks = blocks.keep(job.source.budget(job.backend))
         return cls(blocks, job.source.n_rows, sample.astype(precision), job.backend)
@@ -193,7 +198,7 @@ class AllRows:
             assert rows.weights is not None
             with rows.backend.activate():
                 nodes = rows.operator.nodes.astype(self._sample.precision)
-                return _block(nodes, rows.targets[0], -rows.weights, rows.backend.name)
+                return _block(nodes, rows.targets, -rows.weights, rows.backend.name)
 
         blocks = Chained(self._blocks, others._blocks.map(negated).keep(math.inf))
         return AllRows(blocks, self.n_rows, self._sample, self._device)

@@ -32,7 +32,7 @@ def left_out(job: Job, completed: Completed, design: Design, values: np.ndarray)
     sample, _, nodes = design
     model = completed.model
     loss, weights = model.loss.within(sample.y, sample.weights)[0], model.weights_of(sample)
-    _, scores, information = loss.derivatives(sample.y, values, np)
+    _, scores, information = loss.at_targets(sample.targets, values, np)
     residuals, information = loss.working_response(scores, information, np)
     without, sizes = values.copy(), effective_sizes(job, model)
     for k, (regression, state) in enumerate(zip(model.regressions, completed.states, strict=True)):
@@ -96,7 +96,7 @@ def beside_held_out(
     values[:, numbers[is_held[numbers]]] = held_values[:, is_held[numbers]]
     optimism = np.where(is_held, _more_rows_factor(held_out, held_values, fitted), 1)
 
-    losses = loss.deviances(sample.y, values) * optimism
+    losses = loss.deviances(sample.y, sample.with_offsets(values)) * optimism
     weights = loss.within(sample.y, sample.weights)[1]
     trust = _formula_weight(losses[is_single], weights[is_single], is_held[is_single], df_per_row)
     says = np.where(is_held, 1, max(trust, _NO_WEIGHT))
@@ -132,13 +132,14 @@ def quality_of(
     loss: Loss, validation: Validation, weights: np.ndarray, dispersion: float
 ) -> Quality:
     """The share of the deviance explained. The constant's deviance is taken with the `weights`."""
-    y, values = validation.sample.y, validation.values
+    y, values = validation.sample.y, validation.sample.with_offsets(validation.values)
+    constant = validation.sample.with_offsets(np.zeros_like(values))
     n_rows = validation.sample.total_size
     ours = np.average(
         loss.deviances(y, values) * validation.optimism,
         weights=loss.within(y, validation.sample.weights)[1],
     )
-    plain = np.average(loss.deviances(y, np.zeros_like(values)), weights=loss.within(y, weights)[1])
+    plain = np.average(loss.deviances(y, constant), weights=loss.within(y, weights)[1])
     if np.ptp(y) == 0 or plain <= 0:
         return Quality(np.nan, False)
     if loss.is_quadratic:  # the mean has to be learned too

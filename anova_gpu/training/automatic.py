@@ -26,7 +26,7 @@ def fit_automatically(job: Job) -> Outcome:
     setting, path = _with_best_link(_setting(job), journal)
     if _follows_time(job, path):
         setting, path = _with_or_without_trend(setting, journal, path)
-    is_plain = job.task.loss.is_quadratic and not job.task.chooses_link
+    is_plain = job.task.loss.is_quadratic and not (job.task.chooses_link or job.task.has_offset)
     suggests_log_link = is_plain and log_link_looks_better(setting, path)
 
     job, _, split, held_out = setting

@@ -162,8 +162,8 @@ def _rows_of(job: Job, model: CoreModel, sample: Sample) -> AllRows:
     nodes = model.design_on(sample).nodes
     if model.loss.is_quadratic and job.scan.is_whole:
         nodes = nodes.astype(model.regressions[0].fit.core.precision)
-    y, weights = map(model.backend.asarray, (sample.y, model.weights_of(sample)))
-    return AllRows.of_sample(nodes, y, weights)
+    targets, weights = map(model.backend.asarray, (sample.targets, model.weights_of(sample)))
+    return AllRows.of_sample(nodes, targets, weights)
 
 
 def _step(

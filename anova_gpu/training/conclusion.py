@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from anova_gpu.features.encoder import LABEL, Encoder
-from anova_gpu.losses.families import best_offsets
+from anova_gpu.losses.families import best_shifts
 from anova_gpu.selection.core import columns_in, enclosing_terms
 from anova_gpu.selection.problem import Design
 from anova_gpu.selection.spectrum import Spectrum
@@ -47,10 +47,10 @@ class _Calibration(NamedTuple):
     """Of the predictors."""
 
     factor: float
-    offsets: np.ndarray  # (predictors, 1)
+    shifts: np.ndarray  # (predictors, 1)
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        return self.factor * values + self.offsets
+        return self.factor * values + self.shifts
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ def conclude(job: Job, completed: Completed, held_out: HeldOut, searched_whole: 
     calibrated = _Calibrated(job, completed, design, raw, calibration)
     if held_out.clusters is None and not is_exact(model):
         point_out_dependence(
-            sample.table, encoder, states, loss.derivatives(sample.y, raw, np).scores[0]
+            sample.table, encoder, states, loss.at_targets(sample.targets, raw, np).scores[0]
         )
 
     corners = ({u: np.array([n]) - 2 for u, n in own.vectors.terms.items()} for own in states)
@@ -103,11 +103,11 @@ def conclude(job: Job, completed: Completed, held_out: HeldOut, searched_whole: 
 
 def _link_error(calibrated: _Calibrated, quality: Quality, weights: np.ndarray) -> float | None:
     """To second order, an error e in the predictors adds information e^2 / 2 to a row's loss."""
-    job, y, fitted = calibrated.job, calibrated.design.sample.y, calibrated.fitted
+    job, sample, fitted = calibrated.job, calibrated.design.sample, calibrated.fitted
     if math.isnan(quality.r_squared):
         return None
-    plain = weights @ job.task.loss.deviances(y, np.zeros_like(fitted))
-    information = np.sum(job.task.loss.derivatives(y, fitted, np).information @ weights)
+    plain = weights @ job.task.loss.deviances(sample.y, sample.with_offsets(np.zeros_like(fitted)))
+    information = np.sum(job.task.loss.at_targets(sample.targets, fitted, np).information @ weights)
     square = 2 * max(1 - quality.r_squared, 0) * plain / (information + 1e-300)
     return float(job.task.link(job.scale)[1] * math.sqrt(square))
 
@@ -133,12 +133,12 @@ def _validation(calibrated: _Calibrated, held_out: HeldOut, searched_whole: bool
 def _coefficients(calibrated: _Calibrated, terms: Terms) -> np.ndarray:
     """(predictors, coefficients), on the scale on which effects add up."""
     states = calibrated.completed.states
-    factor, offsets = calibrated.calibration
+    factor, shifts = calibrated.calibration
     origins, unit = calibrated.job.task.link(calibrated.job.scale)
     coefficients = np.array([_laid_out(terms, s, lambda own: own.coefficients) for s in states])
     coefficients[:, 0] = [state.constant for state in states]
     coefficients *= unit * factor
-    coefficients[:, 0] += origins + unit * offsets[:, 0]
+    coefficients[:, 0] += origins + unit * shifts[:, 0]
     if len(states) > 1:  # only differences between the classes count
         coefficients -= coefficients.mean(axis=0)
     return coefficients
@@ -168,14 +168,16 @@ def _calibration(
     if may_scale and held is not None and np.ptp(held, axis=1).any():
         factor = held_out.posterior_factor(lambda t: held_out.balanced(t * held), _SCORE_PRIOR)
     sample, loss = model.survey.sample, job.task.loss
-    offsets_of = partial(
-        best_offsets, loss, sample.y, weights=loss.within(sample.y, sample.weights)[1]
-    )
+    weights = loss.within(sample.y, sample.weights)[1]
+
+    def shifts_of(predictors: np.ndarray) -> np.ndarray:
+        return best_shifts(loss, sample.y, sample.with_offsets(predictors), weights)
+
     if factor != 1:
-        return _Calibration(factor, offsets_of(factor * values) - offsets_of(values))
+        return _Calibration(factor, shifts_of(factor * values) - shifts_of(values))
     is_reweighted = model.row_factors is not None or model.loss != loss
     if is_reweighted and job.scan.is_whole:
-        return _Calibration(1.0, offsets_of(values))
+        return _Calibration(1.0, shifts_of(values))
     return _Calibration(1.0, np.zeros((len(values), 1)))
 
 

@@ -11,7 +11,7 @@ from scipy import special
 
 from anova_gpu.backends import Array
 from anova_gpu.features.encoder import VALUE, Encoder
-from anova_gpu.losses.families import best_offsets
+from anova_gpu.losses.families import best_shifts
 from anova_gpu.selection.core_model import CoreModel
 from anova_gpu.training.bounds import predictor_bounds
 from anova_gpu.training.job import Job
@@ -77,7 +77,7 @@ class HeldOut:
         return np.concatenate(parts, axis=1)
 
     def losses(self, values: np.ndarray) -> np.ndarray:
-        return self.job.task.loss.deviances(self.y, values)
+        return self.job.task.loss.deviances(self.y, self._with_offsets(values))
 
     def mean_loss(self, values: np.ndarray) -> float:
         return float(np.average(self.losses(values), weights=self.weights))
@@ -133,7 +133,11 @@ class HeldOut:
 
     def balanced(self, values: np.ndarray) -> np.ndarray:
         """With the intercepts that suit these rows best."""
-        return values + best_offsets(self.job.task.loss, self.y, values, self.weights)
+        loss = self.job.task.loss
+        return values + best_shifts(loss, self.y, self._with_offsets(values), self.weights)
+
+    def _with_offsets(self, values: np.ndarray) -> np.ndarray:
+        return values if self.job.scan.offsets is None else values + self._joined("offsets")
 
     def _nodes_of(self, number: int, model: CoreModel) -> Nodes:
         """A trend in time stays at its last value, as it will for any later row."""

@@ -50,7 +50,7 @@ def made_monotone(
     (state,) = states
     y = backend.asarray(sample.y)
     xp = backend.xp
-    loss, values = model.sample_loss, values_at(states, nodes)
+    loss, values = model.sample_loss, sample.with_offsets(values_at(states, nodes))
     free_scores = loss.derivatives(y, values, xp).scores
     share = core.n_rows / (sizes or effective_sizes(job, model))[0]
     weights = backend.asarray(sample.weights) / (share * regression.problem.mean_information)

@@ -177,6 +177,6 @@ def effective_sizes(job: Job, model: CoreModel) -> list[float]:
     # The sample has more than its share of the rare classes, whose rows tell the most.
     sample_loss, weights = loss.within(sample.y, sample.weights)
     values = nodes.backend.to_host(model.values_at(nodes))
-    everywhere = loss.derivatives(sample.y, values, np).information @ weights
-    here = sample_loss.derivatives(sample.y, values, np).information @ sample.weights
+    everywhere = loss.at_targets(sample.targets, values, np).information @ weights
+    here = sample_loss.at_targets(sample.targets, values, np).information @ sample.weights
     return np.maximum(size * (everywhere + 1e-300) / (here + 1e-300), sample.weights.sum()).tolist()

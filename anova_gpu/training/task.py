@@ -10,9 +10,10 @@ import numpy as np
 from anova_gpu.boundary.arguments import listed, one_of, real_number
 from anova_gpu.features.classes import Classes, count_classes, numbered
 from anova_gpu.features.exposure import as_rates
+from anova_gpu.features.offsets import require_one_predictor, without_offsets
 from anova_gpu.features.scan import Scan
 from anova_gpu.features.target import TargetScale, rate_scale, target_scale
-from anova_gpu.losses.families import Loss, Softmax, Squared, Tweedie
+from anova_gpu.losses.families import Loss, Softmax, Squared, Tweedie, best_shifts
 from anova_gpu.partitions.sources import Source
 
 FAMILIES = ("gaussian", "poisson", "gamma", "tweedie", "auto")
@@ -27,6 +28,7 @@ class Task:
     classes: Classes | None = None
     class_shifts: tuple[float, ...] = ()  # the logarithms of the classes' weights
     chooses_link: bool = False
+    has_offset: bool = False
 
     @property
     def power(self) -> float:
@@ -35,7 +37,7 @@ class Task:
 
     def scale(self, scan: Scan, source: Source) -> TargetScale:
         if self.classes:
-            return TargetScale()
+            return TargetScale(offset_centre=_offset_centre(self.loss, scan))
         return rate_scale(scan) if self.power else target_scale(scan, source.chunks)
 
     def link(self, scale: TargetScale) -> tuple[np.ndarray, float]:
@@ -43,7 +45,7 @@ class Task:
         if isinstance(self.loss, Softmax):
             shifts = np.array(self.class_shifts)
             shifts = shifts[1:] - shifts[0] if len(shifts) == 2 else shifts
-            return self.loss.origins + shifts, self.loss.unit
+            return self.loss.origins + shifts - scale.offset_centre, self.loss.unit
         if self.power:
             return np.array([math.log(scale.spread)]), self.loss.unit
         return np.array([scale.centre]), scale.spread
@@ -61,17 +63,34 @@ class Task:
         return np.clip((wanted - usual) / max(1 - usual, 1e-9), 0, 1)
 
 
-def regression(source: Source, family: Any, power: Any, has_exposure: bool) -> tuple[Source, Task]:
+def _offset_centre(loss: Loss, scan: Scan) -> float:
+    if scan.offsets is None:
+        return 0.0
+    weights = loss.within(scan.y, scan.weights)[1]
+    mean = np.average(scan.offsets, weights=weights)
+    shift = best_shifts(loss, scan.y, (scan.offsets[None] - mean) / loss.unit, weights)
+    return float(mean - loss.unit * shift[0, 0])
+
+
+def regression(
+    source: Source, family: Any, power: Any, has_exposure: bool = False, has_offset: bool = False
+) -> tuple[Source, Task]:
     family = one_of("family", family, FAMILIES)
     if has_exposure and family == "auto":  # totals grow with their exposure, so effects are factors
         family = "poisson"
+    if has_offset and family == "auto":
+        raise ValueError(
+            "offset is on the scale of the link, which family='auto' leaves open; use 'gaussian' "
+            "if it is in the units of y, or 'poisson' if it is a logarithm"
+        )
     if has_exposure and family not in ("poisson", "tweedie"):
         raise ValueError(
             f"exposure needs family='poisson' or 'tweedie', not {family!r}; change the family, or "
             "divide y by the exposure and pass that as sample_weight"
         )
     if family in ("gaussian", "auto"):
-        return source, Task(Squared(), chooses_link=family == "auto")
+        task = Task(Squared(), chooses_link=family == "auto", has_offset=has_offset)
+        return source._replace(chunks=without_offsets(source.chunks, 0.0)), task
     if family != "tweedie":
         power = 1.0 if family == "poisson" else 2.0
     elif not 1 < (power := real_number("power", power, -math.inf)) < 2:
@@ -79,10 +98,13 @@ def regression(source: Source, family: Any, power: Any, has_exposure: bool) -> t
             f"power must lie between 1 and 2, got {power:g}; for those, use family='poisson' or "
             "'gamma'"
         )
-    return source._replace(chunks=as_rates(source.chunks, family)), Task(Tweedie(power))
+    chunks = without_offsets(as_rates(source.chunks, family), power)
+    return source._replace(chunks=chunks), Task(Tweedie(power), has_offset=has_offset)
 
 
-def classification(source: Source, class_weight: Any) -> tuple[Source, Task]:
+def classification(
+    source: Source, class_weight: Any, has_offset: bool = False
+) -> tuple[Source, Task]:
     """It takes a pass over the rows to find the classes."""
     is_balanced = isinstance(class_weight, str) and class_weight == "balanced"
     if not (class_weight is None or is_balanced or isinstance(class_weight, Mapping)):
@@ -93,7 +115,10 @@ def classification(source: Source, class_weight: Any) -> tuple[Source, Task]:
     shares = classes.weights / classes.weights.sum()
     weights = 1 / shares if is_balanced else _class_weights(class_weight or {}, classes.labels)
     shifts = np.log(np.maximum(weights, _LEAST_CLASS_WEIGHT))
-    task = Task(Softmax(tuple(shares.tolist())), classes, tuple(shifts.tolist()))
+    loss = Softmax(tuple(shares.tolist()))
+    if has_offset:
+        require_one_predictor(loss.n_predictors)
+    task = Task(loss, classes, tuple(shifts.tolist()), has_offset=has_offset)
     return source._replace(chunks=numbered(source.chunks, classes.labels)), task
 
 

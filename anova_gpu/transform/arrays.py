@@ -79,14 +79,16 @@ def real_vector(name: str, values: Any, length: int, per: str, first_row: int = 
     return home_of(array).asarray(array, np.float64)
 
 
-def row_weights(values: Any, n_rows: int, backend: Backend, first_row: int = 0) -> Array | None:
+def row_weights(
+    values: Any, n_rows: int, backend: Backend, first_row: int = 0, name: str = "sample_weight"
+) -> Array | None:
     if values is None:
         return None
-    weights = move(real_vector("sample_weight", values, n_rows, "row of X", first_row), backend)
+    weights = move(real_vector(name, values, n_rows, "row of X", first_row), backend)
     with backend.activate():
         if (smallest := float(weights.min())) < 0:
             row = first_row + int(weights.argmin())
-            raise ValueError(f"sample_weight must not be negative, but row {row} has {smallest:g}")
+            raise ValueError(f"{name} must not be negative, but row {row} has {smallest:g}")
     return weights
 
 

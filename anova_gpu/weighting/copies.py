@@ -36,7 +36,9 @@ def repeats_by_chance(rows: DistinctRows) -> np.ndarray:
     table is one of counts, and it holds for all.
     """
     outcomes = ranks(rows.y)
-    is_coarse = occupancy([*rows.levels, outcomes, ranks(rows.exposures)]) >= LEAST_OCCUPANCY
+    is_coarse = (
+        occupancy([*rows.levels, outcomes, *map(ranks, rows.known_parts)]) >= LEAST_OCCUPANCY
+    )
     is_coarse |= (_others_alike(rows.cells) > 0) & (_others_alike(outcomes) > 0)
     extra = rows.counts - 1
     return is_coarse | (extra[is_coarse].sum() > extra.sum() / 2)

@@ -22,6 +22,7 @@ class DistinctRows:
     y: np.ndarray  # scaled
     y_given: np.ndarray
     exposures: np.ndarray
+    offsets: np.ndarray | None  # of the log odds, less their centre
     groups: np.ndarray | None
     cells: np.ndarray  # numbered from 0
     weights: np.ndarray  # the user's, summed over the copies, over `weight_scale`
@@ -41,11 +42,17 @@ class DistinctRows:
         """For each column, the rank of each row's value among the column's distinct ones."""
         return [ranks(column.values) for column in self.table.columns]
 
+    @property
+    def known_parts(self) -> list[np.ndarray]:
+        """What sets rows apart besides their columns and targets."""
+        return [self.exposures] if self.offsets is None else [self.exposures, self.offsets]
+
 
 def distinct_rows(scan: Scan, rows: np.ndarray, scale: TargetScale) -> DistinctRows:
     columns = [column.values[rows] + 0.0 for column in scan.table.columns]  # -0.0 is 0.0
     groups = [] if scan.groups is None else [scan.groups[rows]]
-    hashes = row_hashes([*columns, scan.y[rows] + 0.0, scan.exposures[rows], *groups])
+    offsets = [] if scan.offsets is None else [scan.offsets[rows] + 0.0]
+    hashes = row_hashes([*columns, scan.y[rows] + 0.0, scan.exposures[rows], *groups, *offsets])
     _, first, merged = np.unique(hashes, return_index=True, return_inverse=True)
 
     given = scan.weights[rows] / scan.exposures[rows]
@@ -59,6 +66,7 @@ def distinct_rows(scan: Scan, rows: np.ndarray, scale: TargetScale) -> DistinctR
         y=y,
         y_given=scan.y[rows],
         exposures=scan.exposures[rows],
+        offsets=None if scan.offsets is None else scan.offsets[rows] - scale.offset_centre,
         groups=None if scan.groups is None else scan.groups[rows],
         cells=ranks(row_hashes(columns)[first]),
         weights=np.bincount(merged, relative),

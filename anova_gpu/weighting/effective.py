@@ -44,10 +44,11 @@ def effective_sample(scan: Scan, scale: TargetScale, loss: Loss, seed: int) -> S
         total_size=float(scan.total_weight * unit / rows.weight_scale),
         dispersion=dispersion,
         groups=rows.groups,
+        offsets=None if rows.offsets is None else rows.offsets / loss.unit,
     )
     kept = np.flatnonzero(sample.weights >= _LEAST_WEIGHT)
     levels = rows.levels if len(kept) == len(rows) else [ranks(own[kept]) for own in rows.levels]
-    keys = [np.full(1, seed), *levels, ranks(rows.y[kept]), ranks(rows.exposures[kept])]
+    keys = [np.full(1, seed), *levels, *(ranks(own[kept]) for own in (rows.y, *rows.known_parts))]
     order = kept[np.argsort(row_hashes(keys), kind="stable")]
     return replace(sample.take(order), numbers=np.arange(len(order)))
 

@@ -41,15 +41,16 @@ class Dispersion(NamedTuple):
 def pilot_dispersion(rows: DistinctRows, weights: np.ndarray, loss: Loss) -> Dispersion:
     chosen, y = np.arange(len(rows)), rows.y
     if isinstance(loss, Softmax):  # the two commonest classes follow a logistic model
-        first, second = np.argsort(loss.shares)[-2:]
+        first, second = np.sort(np.argsort(loss.shares)[-2:])
         chosen = np.flatnonzero((y == first) | (y == second))
         y, loss = (y == second).astype(float), Softmax((0.5, 0.5))
     chosen = _some_cells(rows, chosen)
     _, one_each, cells = np.unique(rows.cells[chosen], return_index=True, return_inverse=True)
+    targets = np.array([y] if rows.offsets is None else [y, rows.offsets / loss.unit])[:, chosen]
 
     def fitted(blocks: list[np.ndarray]) -> Dispersion:
         design = np.column_stack([np.ones(len(one_each)), *blocks])
-        return _dispersion(linalg.orth(design), cells, y[chosen], weights[chosen], loss)
+        return _dispersion(linalg.orth(design), cells, targets, weights[chosen], loss)
 
     axes = [
         (ranks(levels[chosen[one_each]]), column.kind == CATEGORY)
@@ -88,14 +89,14 @@ def _contrasts(levels: np.ndarray, is_label: bool, most_waves: int) -> np.ndarra
 
 
 def _dispersion(
-    design: np.ndarray, cells: np.ndarray, y: np.ndarray, weights: np.ndarray, loss: Loss
+    design: np.ndarray, cells: np.ndarray, targets: np.ndarray, weights: np.ndarray, loss: Loss
 ) -> Dispersion:
     n_cells, rank = design.shape
     if rank == n_cells:
         return Dispersion(0.0, 1.0, 0)
     predictor = np.zeros(n_cells)
     for _ in range(2 if loss.is_quadratic else _NEWTON_STEPS):
-        _, (row_scores,), (row_information,) = loss.derivatives(y, predictor[None, cells], np)
+        _, (row_scores,), (row_information,) = loss.at_targets(targets, predictor[None, cells], np)
         scores = np.bincount(cells, weights * row_scores)
         information = np.bincount(cells, weights * row_information)
         information += _RIDGE * information.mean()

@@ -1,0 +1,153 @@
+"""`Scorecard`."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from anova_gpu.boundary.arguments import whole_number
+from anova_gpu.boundary.files import FilePath
+from anova_gpu.features.classes import labels_of
+from anova_gpu.features.frames import as_rows
+from anova_gpu.features.offsets import offset_for
+from anova_gpu.partitions.collection import Chunk
+from anova_gpu.partitions.sources import Source, map_blocks, open_rows
+from anova_gpu.scorecard import json_file, onnx_graph, sql_query, workbook_writing
+from anova_gpu.scorecard.contents import Contents, Distance
+from anova_gpu.scorecard.reasons import Reasons, reasons_of_all
+from anova_gpu.scorecard.summary import summary_lines
+from anova_gpu.scorecard.tables import Table
+
+
+class Scorecard:
+    """A model as an intercept and a table for each term. A row's prediction follows from the sum
+    of the intercept and of its cell in each table.
+
+    It comes from `model.scorecard(X)` or from `anova_gpu.load`, and takes the same `X` and `offset`
+    as its model.
+
+    Attributes:
+        intercept: The sum for a row in the fullest cell of every table; for more than two classes,
+            one for each. Like the tables' values, it may be changed.
+        tables: By the keys of the model's `term_importances_`. A date's cycles, such as
+            "sold (day of the week)", have tables of their own.
+        classes_: The labels, or None for a regression.
+        distance: From the model when it was made: `root_mean_square` and `largest` on the scale of
+            the values, and the `added_error` to expect, as a share of the model's.
+    """
+
+    __module__ = "anova_gpu"  # pickles name it by its public path
+
+    def __init__(self, contents: Contents) -> None:
+        self._header = header = contents.header
+        self.intercept = contents.intercept if header.class_axis else float(contents.intercept[0])
+        places = {} if header.is_named else {name: i for i, name in enumerate(header.columns)}
+        self.tables: dict[tuple[Any, ...], Table] = {
+            tuple(places.get(name, name) for name in table.bands): table
+            for table in contents.tables
+        }
+        self.classes_ = header.classes
+        self.distance: Distance = header.distance
+
+    def predict(self, X: Any, offset: Any = None) -> Any:
+        """The predictions, or the likeliest classes."""
+        values = self._map(Contents.predictions, X, (), offset)
+        return values if self.classes_ is None else labels_of(self.classes_, values)
+
+    def predict_proba(self, X: Any, offset: Any = None) -> Any:
+        """(rows, classes)."""
+        if self.classes_ is None:
+            raise ValueError("a regression has no probabilities; use predict")
+        return self._map(Contents.probabilities, X, (len(self.classes_),), offset)
+
+    def decision_function(self, X: Any, offset: Any = None) -> Any:
+        """The sums themselves, before the link."""
+        return self._map(Contents.decisions, X, self._header.class_axis, offset)
+
+    def points(self, X: Any, offset: Any = None) -> Any:
+        """For two classes, each row's score: the sum of the tables' and the intercept's points."""
+        if self._header.link.points is None:
+            raise ValueError("only a scorecard of two classes has points; use decision_function")
+        return self._header.link.shown(self.decision_function(X, offset), with_intercept=True)
+
+    def reasons(self, X: Any, top: int = 4, reference: Any = None) -> Reasons:
+        """For each row, the `top` columns that move it most from the `reference` rows.
+
+        By default those are the rows that the tables' weights count.
+        """
+        return reasons_of_all(self._open(X), self._reasons_of(top, reference))
+
+    def summary(self) -> str:
+        """The tables' sizes and ranges, and the distance from the model, as text."""
+        return "\n".join(summary_lines(self._contents()))
+
+    def save(self, path: FilePath) -> None:
+        """Write a workbook (.xlsx) or JSON (.json), atomically. `anova_gpu.load` opens both."""
+        writers = {".xlsx": workbook_writing.write, ".json": json_file.write}
+        if (ending := Path(path).suffix.lower()) not in writers:
+            raise ValueError(f"cannot save a scorecard as {path}; end its name in .xlsx or .json")
+        writers[ending](path, self._contents())
+
+    def to_sql(
+        self,
+        table: str | Sequence[str],
+        dialect: str = "duckdb",
+        *,
+        keep: Sequence[str] = (),
+        offset: str | None = None,
+    ) -> str:
+        """One SELECT that gives "prediction" for each row, and "probability_" for each class.
+
+        Args:
+            table: Its name, as in "policies" or "sales.policies"; or a list of the name's parts.
+            dialect: "duckdb", "sqlite", "postgres", "spark", "bigquery" or "snowflake".
+            keep: Columns to copy to the result, such as an id.
+            offset: The column of the offset, unless it is the one that the fit was given.
+        """
+        return sql_query.select(self._contents(), table, dialect, keep, offset)
+
+    def to_onnx(self, path: FilePath) -> None:
+        """Write an ONNX model, atomically.
+
+        Each of the model's columns is an input of the shape (rows,), under its name: doubles with
+        NaN for a gap, or strings with "". Dates are seconds since 1970 on the clock. Any offset is
+        one more, named as its column or "offset". The outputs are "prediction" and, for classes,
+        "probabilities".
+        """
+        onnx_graph.write(path, self._contents())
+
+    def __repr__(self) -> str:
+        n_cells = sum(map(len, self.tables.values()))
+        return f"<scorecard of {len(self.tables):,} tables with {n_cells:,} cells>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds what the JSON file holds, and names no private class."""
+        return json_file.document(self._contents())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Scorecard.__init__(self, json_file.contents_of(state, "the pickle"))
+
+    def _contents(self) -> Contents:
+        """As they are now, after any change."""
+        intercept = np.array(self.intercept, float).reshape(-1)
+        return json_file.checked(Contents(self._header, intercept, tuple(self.tables.values())))
+
+    def _map(self, method: Callable[..., Any], X: Any, shape: tuple[int, ...], offset: Any) -> Any:
+        contents, X = self._contents(), as_rows(X)
+        offset = offset_for(self._header.offset, X, offset)
+        function, names = partial(method, contents), contents.encoder.needed_names
+        return map_blocks(X, function, shape, np.float64, names, offset=offset)
+
+    def _open(self, X: Any) -> Source:
+        return open_rows(as_rows(X), None, None, self._contents().encoder.needed_names)
+
+    def _reasons_of(self, top: int, reference: Any) -> Callable[[Any, int], Reasons]:
+        contents, top = self._contents(), whole_number("top", top, 1)
+        weights = [table.weights for table in contents.tables]
+        if reference is not None:
+            count = partial(contents.weights_by_cell, weights=None)
+            total = self._open(reference).chunks.total(partial(Chunk.mapped, function=count))
+            weights = contents.by_table(total)
+        return partial(contents.reasons, weights, top)

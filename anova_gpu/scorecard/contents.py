@@ -1,0 +1,166 @@
+"""All that a scorecard holds, and what follows from it for a block of rows."""
+
+import hashlib
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from anova_gpu.backends import CPU, move
+from anova_gpu.boundary.arguments import listed
+from anova_gpu.features.columns import Column
+from anova_gpu.features.encoder import Encoder, Feature
+from anova_gpu.features.offsets import Offset, checked_offsets, require_one_predictor
+from anova_gpu.features.origin import Origin
+from anova_gpu.losses.families import log_chances
+from anova_gpu.scorecard.axes import Input, Labels
+from anova_gpu.scorecard.reasons import (
+    Reasons,
+    for_predicted_class,
+    leading_reasons,
+    shapley_values,
+)
+from anova_gpu.scorecard.tables import IDENTITY, LOG, Link, Table, cells_of
+
+
+class Distance(NamedTuple):
+    """From the model, on the rows that made the scorecard and on the scale of the values."""
+
+    root_mean_square: float
+    largest: float
+    added_error: float | None  # expected on unseen rows, as a share of the model's
+
+
+@dataclass(frozen=True)
+class Header:
+    """What an edit of the tables leaves as it is."""
+
+    inputs: tuple[Input, ...]  # of all the model's columns, in their order
+    is_named: bool
+    keys: tuple[str, ...]  # see `Encoder`
+    link: Link
+    classes: np.ndarray | None
+    offset: Offset | None
+    has_exposure: bool
+    origin: Origin | None
+    distance: Distance
+    digest: str = ""  # of the tables to which the distance applies
+
+    @property
+    def columns(self) -> dict[str, Input]:
+        """Each one's first input."""
+        return {own.name: own for own in self.inputs if own.name == own.column}
+
+    @property
+    def class_axis(self) -> tuple[int, ...]:
+        return (len(self.classes),) if self.classes is not None and len(self.classes) > 2 else ()
+
+
+@dataclass(frozen=True)
+class Contents:
+    header: Header
+    intercept: np.ndarray  # (predictors,)
+    tables: tuple[Table, ...]
+
+    @property
+    def digest(self) -> str:
+        parts = [(self.intercept + 0.0).tolist()]
+        for table in self.tables:
+            parts += [table.bands, (table.values + 0.0).tolist()]
+            parts += [axis.groups for axis in table._axes if isinstance(axis, Labels)]
+        return hashlib.sha256(ascii(parts).encode()).hexdigest()[:16]
+
+    @cached_property
+    def inputs_in_use(self) -> list[Input]:
+        used = {axis.input for table in self.tables for axis in table._axes}
+        return [own for own in self.header.inputs if own in used]
+
+    @cached_property
+    def encoder(self) -> Encoder:
+        """Of the columns in use, if they have names; or else of all."""
+        header, labels = self.header, dict[str, set[str]]()
+        for axis in (axis for table in self.tables for axis in table._axes):
+            groups = axis.groups if isinstance(axis, Labels) else ()
+            labels.setdefault(axis.input.column, set()).update(*groups)
+        features = [
+            Feature(
+                name,
+                own.kind,
+                tuple(sorted(labels.get(name, ()))),
+                low=0 if name in labels else math.nan,  # so that it is not read
+                rare_share=own.rare_share,
+                zone=own.zone,
+            )
+            for name, own in header.columns.items()
+        ]
+        if header.is_named:  # with no table at all, any column will do to count the rows
+            features = [own for own in features if own.name in labels] or features[:1]
+        return Encoder(tuple(features), (), header.is_named, header.keys)
+
+    def cells(self, codes: list[Any]) -> list[np.ndarray]:
+        """For each table, from the encoder's codes."""
+        pairs = zip(self.encoder.features, codes, strict=True)
+        by_name = {f.name: Column(f.kind, move(own, CPU), f.labels) for f, own in pairs}
+        columns = {own.name: read_input(own, by_name[own.column]) for own in self.inputs_in_use}
+        return [cells_of(table._axes, columns) for table in self.tables]
+
+    def scores(self, X: Any, first_row: int, offset: Any = None) -> np.ndarray:
+        """(rows, predictors): the sums of the intercept, the tables and any offset."""
+        scores = self._sums(self.cells(self.encoder.read(X, first_row, warns=True)), len(X))
+        if offset is None:
+            return scores
+        require_one_predictor(len(self.intercept))
+        is_logarithm = self.header.link.name != IDENTITY
+        return scores + checked_offsets(offset, len(X), first_row, is_logarithm)[:, None]
+
+    def _sums(self, cells: list[np.ndarray], n_rows: int) -> np.ndarray:
+        scores = np.tile(self.intercept, (n_rows, 1))
+        for table, own in zip(self.tables, cells, strict=True):
+            scores += table.values.reshape(len(table), -1)[own]
+        return scores
+
+    def decisions(self, X: Any, first_row: int, offset: Any = None) -> np.ndarray:
+        return self.scores(X, first_row, offset).reshape(len(X), *self.header.class_axis)
+
+    def probabilities(self, X: Any, first_row: int, offset: Any = None) -> np.ndarray:
+        return np.exp(log_chances(self.scores(X, first_row, offset).T, np)).T
+
+    def predictions(self, X: Any, first_row: int, offset: Any = None) -> np.ndarray:
+        """Of classes, their numbers."""
+        scores = self.decisions(X, first_row, offset)
+        if self.header.classes is None:
+            return np.exp(scores) if self.header.link.name == LOG else scores
+        return scores > 0 if scores.ndim == 1 else scores.argmax(axis=1)
+
+    def weights_by_cell(self, X: Any, first_row: int, weights: np.ndarray | None) -> np.ndarray:
+        """Of all tables, end to end."""
+        pairs = zip(self.tables, self.cells(self.encoder.read(X, first_row)), strict=True)
+        return np.concatenate([[], *(np.bincount(own, weights, len(t)) for t, own in pairs)])
+
+    def by_table(self, weights: np.ndarray) -> list[np.ndarray]:
+        parts = np.split(weights, np.cumsum([len(table) for table in self.tables], dtype=int))
+        return [own.reshape(t.weights.shape) for t, own in zip(self.tables, parts, strict=False)]
+
+    def reasons(self, reference: list[np.ndarray], top: int, X: Any, first_row: int) -> Reasons:
+        """`reference` has each table's weights by cell."""
+        given, names = self.encoder.table(X, first_row), self.encoder.names
+        cells = self.cells(self.encoder.codes(given, first_row, warns=True))
+        amounts = np.zeros((len(X), len(names), len(self.intercept)))
+        for table, own, weights in zip(self.tables, cells, reference, strict=True):
+            if not weights.any():
+                raise ValueError(
+                    f"the table of {listed([*table.bands])} has no weights; pass reference"
+                )
+            parts = shapley_values(
+                table.values.reshape(*weights.shape, -1), weights / weights.sum()
+            )
+            for axis, part in zip(table._axes, parts, strict=True):
+                amounts[:, names.index(axis.input.column)] += part.reshape(len(table), -1)[own]
+        scores = self._sums(cells, len(X))
+        return leading_reasons(for_predicted_class(amounts, scores), names, given, top)
+
+
+def read_input(own: Input, column: Column) -> Column:
+    return column._replace(values=own.cycle.phases(column.values)) if own.cycle else column

@@ -1,0 +1,161 @@
+"""The scorecard as an ONNX graph, in double precision."""
+
+from typing import Any
+
+import numpy as np
+
+from anova_gpu.boundary.extras import import_extra
+from anova_gpu.boundary.files import FilePath, replacing
+from anova_gpu.features.columns import CATEGORY
+from anova_gpu.scorecard.axes import Axis, Bands, Input, Labels
+from anova_gpu.scorecard.contents import Contents
+from anova_gpu.scorecard.tables import LOG
+
+# Old enough for any runtime in use.
+_IR_VERSION, _OPERATORS, _ML_DOMAIN = 8, {"": 17, "ai.onnx.ml": 2}, "ai.onnx.ml"
+_ROWS = "rows"
+
+
+def write(path: FilePath, contents: Contents) -> None:
+    header = contents.header
+    offset = header.offset and (header.offset.column or "offset")
+    types: dict[str, type] = {
+        name: str if own.kind == CATEGORY else float for name, own in header.columns.items()
+    }
+    results = ["prediction"] + ["probabilities"] * (header.classes is not None)
+    for name in [*results, *filter(None, [offset])]:
+        if name in types or (name == offset and name in results):
+            raise ValueError(
+                f"ONNX needs the name {name!r}, which a column has; rename it and refit"
+            )
+    types |= {offset: float} if offset else {}
+    graph = _Graph(types)
+    scores = _scores(graph, contents)
+    if offset:
+        scores = graph.node("Add", scores, graph.column(offset))
+    _add_outputs(graph, contents, scores)
+    with replacing(path) as temporary:
+        temporary.write_bytes(graph.model().SerializeToString())
+
+
+class _Graph:
+    def __init__(self, types: dict[str, type]) -> None:
+        self._onnx = import_extra("onnx", "export")
+        self._inputs = [self._value(name, np.dtype(own), [_ROWS]) for name, own in types.items()]
+        self._nodes: list[Any] = []
+        self._constants: list[Any] = []
+        self._outputs: list[Any] = []
+        self._prefix = "_" * (1 + max(len(name) - len(name.lstrip("_")) for name in types))
+
+    def node(self, operator: str, *inputs: str, **attributes: Any) -> str:
+        name = f"{self._prefix}{operator}_{len(self._nodes)}"
+        self._nodes.append(self._onnx.helper.make_node(operator, inputs, [name], **attributes))
+        return name
+
+    def constant(self, values: Any, dtype: Any = float) -> str:
+        name = f"{self._prefix}constant_{len(self._constants)}"
+        self._constants.append(self._onnx.numpy_helper.from_array(np.array(values, dtype), name))
+        return name
+
+    def column(self, vector: str) -> str:
+        return self.node("Unsqueeze", vector, self.constant([1], np.int64))
+
+    def output(self, name: str, value: str, dtype: Any, *shape: int) -> None:
+        self._nodes.append(self._onnx.helper.make_node("Identity", [value], [name]))
+        self._outputs.append(self._value(name, np.dtype(dtype), [_ROWS, *shape]))
+
+    def whole(self, value: str) -> str:
+        return self.node("Cast", value, to=self._onnx.TensorProto.INT64)
+
+    def model(self) -> Any:
+        helper = self._onnx.helper
+        graph = helper.make_graph(
+            self._nodes, "scorecard", self._inputs, self._outputs, self._constants
+        )
+        operators = [helper.make_opsetid(*own) for own in _OPERATORS.items()]
+        return helper.make_model(
+            graph, producer_name="anova-gpu", ir_version=_IR_VERSION, opset_imports=operators
+        )
+
+    def _value(self, name: str, dtype: np.dtype, shape: list[Any]) -> Any:
+        helper = self._onnx.helper
+        kind = helper.np_dtype_to_tensor_dtype(np.dtype(object) if dtype.kind == "U" else dtype)
+        return helper.make_tensor_value_info(name, kind, shape)
+
+
+def _scores(graph: _Graph, contents: Contents) -> str:
+    """(rows, predictors)."""
+    inputs = {own: _input(graph, own) for own in contents.inputs_in_use}
+    rows = graph.node(
+        "Shape", contents.encoder.names[0] if not inputs else next(iter(inputs.values()))
+    )
+    shape = graph.node("Concat", rows, graph.constant([1], np.int64), axis=0)
+    scores = graph.node("Expand", graph.constant(contents.intercept), shape)
+    for table in contents.tables:
+        places = [graph.column(_cells(graph, axis, inputs[axis.input])) for axis in table._axes]
+        values = graph.constant(table.values.reshape(*table.weights.shape, -1))
+        found = graph.node("GatherND", values, graph.node("Concat", *places, axis=1))
+        scores = graph.node("Add", scores, found)
+    return scores
+
+
+def _input(graph: _Graph, own: Input) -> str:
+    if own.cycle is None:
+        return own.column
+    period, origin, unit = map(graph.constant, own.cycle)
+    shifted = graph.node("Sub", own.column, origin)
+    turns = graph.node("Floor", graph.node("Div", shifted, period))
+    return graph.node("Div", graph.node("Sub", shifted, graph.node("Mul", turns, period)), unit)
+
+
+def _cells(graph: _Graph, axis: Axis, values: str) -> str:
+    return _bands(graph, axis, values) if isinstance(axis, Bands) else _groups(graph, axis, values)
+
+
+def _bands(graph: _Graph, axis: Bands, values: str) -> str:
+    """The band is the number of edges that a value has reached."""
+    reached = graph.node(
+        "GreaterOrEqual", graph.column(values), graph.constant([*axis.edges, np.nan])
+    )
+    cells = graph.node("ReduceSum", graph.whole(reached), graph.constant([1], np.int64), keepdims=0)
+    for cell, code in enumerate(axis.codes, axis.n_ordered):
+        is_code = graph.node("Equal", values, graph.constant(code))
+        cells = graph.node("Where", is_code, graph.constant(cell, np.int64), cells)
+    is_there = graph.node("Equal", values, values)
+    return graph.node("Where", is_there, cells, graph.constant(len(axis) - 1, np.int64))
+
+
+def _groups(graph: _Graph, axis: Labels, values: str) -> str:
+    cells = {text: cell for cell, group in enumerate(axis.spelled_groups()) for text in group}
+    cells[""] = len(axis) - 1
+    return graph.node(
+        "LabelEncoder",
+        values,
+        domain=_ML_DOMAIN,
+        keys_strings=list(cells),
+        values_int64s=list(cells.values()),
+        default_int64=axis.n_ordered,
+    )
+
+
+def _add_outputs(graph: _Graph, contents: Contents, scores: str) -> None:
+    if (classes := contents.header.classes) is None:
+        sums = graph.node("Squeeze", scores, graph.constant([1], np.int64))
+        is_log = contents.header.link.name == LOG
+        graph.output("prediction", graph.node("Exp", sums) if is_log else sums, float)
+        return
+    if len(classes) == 2:  # the first class has the score 0
+        scores = graph.node("Mul", scores, graph.constant([0, 1]))
+    labels = _typed(classes)
+    numbers = graph.node("ArgMax", scores, axis=1, keepdims=0)
+    found = graph.node("Gather", graph.constant(labels, labels.dtype), numbers)
+    graph.output("prediction", found, labels.dtype)
+    graph.output("probabilities", graph.node("Softmax", scores, axis=1), float, len(classes))
+
+
+def _typed(classes: np.ndarray) -> np.ndarray:
+    """Truth values and numbers stay what they are; all else becomes text."""
+    labels = np.array(classes.tolist())
+    return (
+        labels if labels.dtype.kind in "bif" else np.array(list(map(str, classes.tolist())), object)
+    )

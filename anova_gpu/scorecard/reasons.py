@@ -1,0 +1,95 @@
+"""The columns that move each row the most, for models and scorecards."""
+
+import datetime
+import itertools
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from anova_gpu.backends import CPU, move
+from anova_gpu.features.columns import CATEGORY, DATE, Column, Table
+from anova_gpu.partitions.collection import Chunk
+from anova_gpu.partitions.sources import Source
+from anova_gpu.scorecard.axes import EPOCH
+
+
+class Reasons(NamedTuple):
+    """Three arrays of the shape (rows, top), with each row's largest move first.
+
+    Attributes:
+        columns: Their names.
+        values: The row's own: a number, a label as text, a date, or None for a gap.
+        amounts: How far the column raises the row above the reference rows, on the scale on
+            which the terms add up. Among more than two classes, for the one that is predicted.
+    """
+
+    columns: np.ndarray
+    values: np.ndarray
+    amounts: np.ndarray
+
+
+Reasons.__module__ = "anova_gpu"
+ReasonsOf = Callable[[Any, int], Reasons]  # a block of rows, and the number of its first
+
+
+def leading_reasons(amounts: np.ndarray, names: list[str], table: Table, top: int) -> Reasons:
+    """`amounts` are (rows, columns of the table)."""
+    leaders = np.argsort(-np.abs(amounts), axis=1, kind="stable")[:, :top]
+    values = np.empty(leaders.shape, object)
+    for index in np.unique(leaders):
+        is_own = leaders == index
+        values[is_own] = _cells(table.columns[index], np.flatnonzero(is_own.any(axis=1)))
+    return Reasons(
+        np.array(names, object)[leaders], values, np.take_along_axis(amounts, leaders, 1)
+    )
+
+
+def for_predicted_class(amounts: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """From (rows, columns, predictors), given the scores (rows, predictors)."""
+    return amounts[np.arange(len(scores)), :, scores.argmax(axis=1)]
+
+
+def reasons_of_all(source: Source, reasons_of: ReasonsOf) -> Reasons:
+    parts = source.chunks.total(partial(_of_chunk, reasons_of))
+    return Reasons(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _of_chunk(reasons_of: ReasonsOf, chunk: Chunk) -> list[Reasons]:
+    return [chunk.mapped(reasons_of)]
+
+
+def _cells(column: Column, rows: np.ndarray) -> np.ndarray:
+    values = move(column.values, CPU)[rows]
+    cells, is_there = np.full(len(rows), None), ~np.isnan(values)
+    if column.kind == CATEGORY:
+        cells[is_there] = np.array(column.labels, object)[values[is_there].astype(int)]
+    elif column.kind == DATE:
+        cells[is_there] = [EPOCH + datetime.timedelta(seconds=own) for own in values[is_there]]
+    else:
+        cells[is_there] = values[is_there]
+    return cells
+
+
+def shapley_values(values: np.ndarray, reference: np.ndarray) -> list[np.ndarray]:
+    """For each axis of a table, its part of each cell's lead over the reference rows' mean.
+
+    `values` has a last axis of predictors, and `reference` holds the rows' shares by cell. A set of
+    axes is worth the mean value when the reference rows fill in the others.
+    """
+    order = reference.ndim
+
+    def worth(own: tuple[int, ...]) -> np.ndarray:
+        others = tuple(axis for axis in range(order) if axis not in own)
+        shares = reference.sum(axis=own, keepdims=True)[..., None]
+        return (values * shares).sum(axis=others, keepdims=True)
+
+    parts = [np.zeros(values.shape) for _ in range(order)]
+    for size in range(order):
+        chance = 1 / (order * math.comb(order - 1, size))
+        for before in itertools.combinations(range(order), size):
+            for axis in set(range(order)) - set(before):
+                parts[axis] += chance * (worth((*before, axis)) - worth(before))
+    return parts
