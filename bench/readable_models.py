@@ -9,7 +9,6 @@ import pandas as pd
 from harness import Targets, options
 from joblib import Parallel, delayed
 from tables import Table, geometric_mean, tables_in
-from unseen_rows import LARGE
 
 from anova_gpu.estimator.few_terms import n_sufficient_terms
 
@@ -18,8 +17,8 @@ TERMS = 15
 
 
 def measure(table: Table, parts: list[str], device: str) -> dict[str, Any]:
-    X, y, X_test, _ = table.rows(0)
-    splits = range(1 if len(X) + len(X_test) >= LARGE else 3)
+    X, y, _, _ = table.rows(0)
+    splits = table.seeds
 
     def means(**parameters: Any) -> pd.Series:
         return pd.DataFrame([table.measure(s, device=device, **parameters) for s in splits]).mean()

@@ -18,6 +18,7 @@ import anova_gpu as ag
 
 FAMILIES = {"regression": "gaussian", "counts": "poisson", "amounts": "tweedie"}
 POWERS = {"regression": 0, "counts": 1, "amounts": 1.5}
+LARGE = 2_000  # rows; the scores of smaller tables are means of three splits
 KINDS = (*FAMILIES, "binary", "multiclass")
 
 
@@ -42,6 +43,12 @@ class Table:
         train, test = DataSet(self.path.stem).split(len(y), seed)
         return X.iloc[train[:most]], y[train[:most]], X.iloc[test], y[test]
 
+    @property
+    def seeds(self) -> range:
+        """Of its scored splits."""
+        X, _, X_test, _ = self.rows(0)
+        return range(1 if len(X) + len(X_test) >= LARGE else 3)
+
     def model(self, **parameters: Any) -> Any:
         if self.kind in FAMILIES:
             return ag.ANOVARegressor(family=FAMILIES[self.kind]).set_params(**parameters)
@@ -54,25 +61,34 @@ class Table:
         _load_kernels()
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             seconds = cpu_seconds(lambda: model.fit(X, y, **named))
-            loss, plain, coverage = self._losses(model, X_test, y_test)
-        shown = np.sqrt(loss) if self.kind == "regression" else loss
-        return Figures(shown, loss / plain, 1 - model.validation_score_, coverage, seconds)
+            loss, coverage = self.loss(model, X_test, y_test), self._coverage(model, X_test, y_test)
+        unexplained = loss ** (2 if self.kind == "regression" else 1) / self._plain_loss(
+            X_test, y_test
+        )
+        return Figures(loss, unexplained, 1 - model.validation_score_, coverage, seconds)
 
-    def _losses(self, model: Any, X: Any, y: np.ndarray) -> tuple[float, float, float]:
+    def loss(self, model: Any, X: Any, y: np.ndarray) -> float:
+        """As in `Figures`. The model may be a scorecard."""
         if self.kind not in FAMILIES:
             is_known = np.isin(y, model.classes_)
-            chances = model.predict_proba(X[is_known])
+            return log_loss(y[is_known], model.predict_proba(X[is_known]), labels=model.classes_)
+        totals = model.predict(X) * (X["exposure"].to_numpy() if "exposure" in X else 1)
+        deviance = mean_tweedie_deviance(y, totals, power=POWERS[self.kind])
+        return np.sqrt(deviance) if self.kind == "regression" else deviance
+
+    def _plain_loss(self, X: Any, y: np.ndarray) -> float:
+        """Of the rows' own mean, and never a root."""
+        if self.kind not in FAMILIES:
             shares = np.unique(y, return_counts=True)[1] / len(y)
-            loss = log_loss(y[is_known], chances, labels=model.classes_)
-            return loss, float(-shares @ np.log(shares)), np.nan
-        exposure = X["exposure"].to_numpy() if "exposure" in X else None
-        sizes = np.ones(len(y)) if exposure is None else exposure
-        loss, plain = (
-            mean_tweedie_deviance(y, rates * sizes, power=POWERS[self.kind])
-            for rates in (model.predict(X), y.sum() / sizes.sum())
-        )
-        low, high = model.predict_interval(X, 0.9, exposure)
-        return loss, plain, float(np.mean((low <= y) & (y <= high)))
+            return float(-shares @ np.log(shares))
+        sizes = X["exposure"].to_numpy() if "exposure" in X else np.ones(len(y))
+        return mean_tweedie_deviance(y, sizes * y.sum() / sizes.sum(), power=POWERS[self.kind])
+
+    def _coverage(self, model: Any, X: Any, y: np.ndarray) -> float:
+        if self.kind not in FAMILIES:
+            return np.nan
+        low, high = model.predict_interval(X, 0.9, "exposure" if "exposure" in X else None)
+        return float(np.mean((low <= y) & (y <= high)))
 
 
 def tables_in(folder: Path) -> list[Table]:

@@ -9,9 +9,8 @@ import pandas as pd
 from boosting_peers import CatBoost
 from harness import Targets, options
 from joblib import Parallel, delayed
-from tables import Table, cpu_seconds, geometric_mean, tables_in
+from tables import LARGE, Table, cpu_seconds, geometric_mean, tables_in
 
-LARGE = 2_000  # rows; the scores of smaller tables are means of three splits
 LIMITS: list[dict[str, Any]] = [{"max_order": 1}, {"max_order": 2}, {"max_coefficients": 1500}]
 PEER_TARGETS = [  # for the geometric mean of the losses' ratios, and for the worst one
     ("binary", "catboost", 1.0, 1.12),
