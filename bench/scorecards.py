@@ -86,8 +86,12 @@ def judge(results: pd.DataFrame, targets: Targets) -> None:
     targets.at_most(f"the same at worst ({ratios.idxmax()})", ratios.max(), 1.02)
     ratios = results[is_regression].groupby("set").ratio.mean()
     targets.at_most("regression: error over the model's, median", ratios.median(), 1.02)
-    bands = results[results.kind.isin(["binary", "counts"])].bands.explode().dropna()
-    targets.at_most("classes and counts: bands of a curve, median", bands.median(), 12)
+    bands = results[results.kind.isin(["binary", "counts"])].groupby("set").bands.first()
+    medians = [np.median(own) for own in bands if own]
+    targets.at_most(
+        "classes and counts: bands of a curve, median of all", np.median(bands.sum()), 12
+    )
+    targets.at_most("the median of the tables' medians", np.median(medians), 12)
     targets.at_most("cells, at most", results.cells.max(), 5_000)
     targets.at_most("SQL and ONNX against predict", results.gap.max(), 1e-9)
 

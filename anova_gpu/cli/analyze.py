@@ -15,7 +15,8 @@ from anova_gpu.cli.operands import find_columns, read_options
 from anova_gpu.estimator.simulators import analyze
 from anova_gpu.features.columns import NUMBER
 from anova_gpu.partitions.sources import without_columns
-from anova_gpu.sensitivity.result import KINDS, Indices
+from anova_gpu.sensitivity.figures import KINDS
+from anova_gpu.sensitivity.result import Indices
 from anova_gpu.tables.holdout import Holdout, Target, split, stage
 from anova_gpu.tables.opening import open_table
 

@@ -1,10 +1,10 @@
 """The sensitivity indices of fitted models, under given laws or under that of some rows."""
 
 from collections.abc import Sequence
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.stats import qmc
 
 from anova_gpu.backends import CPU
 from anova_gpu.boundary.arguments import listed
@@ -13,185 +13,233 @@ from anova_gpu.boundary.warning import warn
 from anova_gpu.estimator.centring import Series
 from anova_gpu.estimator.draws import Draws, changes_at, draws_of, omitted_by
 from anova_gpu.estimator.importances import basis_means, term_variances
+from anova_gpu.estimator.input_law import LEAST_POINTS, InputLaw, Runs
 from anova_gpu.estimator.model import Model
 from anova_gpu.estimator.predictor import Predictor
 from anova_gpu.estimator.rows import terms_at_rows
-from anova_gpu.estimator.sampling import sampled_rows
-from anova_gpu.features.columns import CATEGORY, NUMBER, Column, Table
-from anova_gpu.features.dependence import ColumnWaves, column_waves, look_independent
-from anova_gpu.features.encoder import Encoder
-from anova_gpu.partitions.sources import Source
+from anova_gpu.features.columns import CATEGORY
+from anova_gpu.sensitivity.beyond import Beyond, beyond
 from anova_gpu.sensitivity.dependent import project
-from anova_gpu.sensitivity.independent import shares, variance_sums
-from anova_gpu.sensitivity.inputs import Inputs, quantiles
+from anova_gpu.sensitivity.figures import KINDS, SHAPLEY, TOTAL, Figures
+from anova_gpu.sensitivity.independent import variance_sums
+from anova_gpu.sensitivity.inputs import Inputs
 from anova_gpu.sensitivity.result import Indices, interval_of
+from anova_gpu.series.shares import normalised
+from anova_gpu.series.terms import Term
 from anova_gpu.transform.nodes import Nodes
 
-_ROWS, _LEAST_ROWS = 20_000, 10  # a sample of so many stands for all
-_POINTS, _POINT_VALUES, _DRAW_POINTS = 2**15, 2**23, 2**11  # of Sobol's sequence
 _MOST_UNEXPLAINED = 0.3
-_MOST_OUTSIDE = 0.2  # of a law's mass, beyond the training range; a few runs leave that much
-_MOST_IDLE = 40  # columns outside the model that are followed, as they may stand in for others
-_LOOKS_INDEPENDENT = "the rows show no dependence, so the inputs are taken as independent"
-_IS_DEPENDENT = "the inputs depend on one another, so a first-order index may exceed the total"
-
-Codes = list[np.ndarray]
+_MOST_BEYOND = 0.1  # of the variance
+_BEYOND_REACH = 1.25  # a replicate has up to so much of what a straight line would add
+_PROFILE_ROWS = 32
 
 
-def sampled_codes(encoder: Encoder, source: Source) -> Codes:
-    """Of a random sample of the rows; those with the weight 0 are left out."""
-    return sampled_rows(encoder, source, _ROWS).codes
+class _Found(NamedTuple):
+    """Of one output. Each figure has an estimate and two ends, along the first axis."""
+
+    of_inputs: np.ndarray  # (3, kinds, inputs)
+    of_pairs: dict[Any, np.ndarray]  # as `Indices` takes them
+    far_columns: list[int]  # much of whose effect may lie beyond the runs
 
 
 def analyse(
     models: Sequence[Model],
-    codes: Sequence[Codes | None],
+    runs: Sequence[Runs | None],
     laws: list[Any] | None,
     inputs: Inputs,
     level: float,
     outputs: Sequence[str] | None,
 ) -> Indices:
     """Each model comes with its own codes of the same rows."""
-    figures, unexplained, notes = [], [], dict[str, None]()
-    for model, own_codes in zip(models, codes, strict=True):
-        law = _Law(model, own_codes, laws)
-        figures += [_figures(own, law, inputs, level) for own in model.predictors]
-        if not model.spreads and model.is_faint:  # nothing was found, so nothing is known
-            for own in figures[-len(model.predictors) :]:
-                own[2] = 1
+    found, unexplained, notes, doubts = list[_Found](), [], list[str](), list[str]()
+    for model, own_runs in zip(models, runs, strict=True):
+        law = InputLaw(model, own_runs, laws)
+        own = [
+            _Analysis(model, predictor, law, inputs).found(level) for predictor in model.predictors
+        ]
         missed = np.nan if model.r_squared is None else float(np.clip(1 - model.r_squared, 0, 1))
-        unexplained += [missed] * len(model.predictors)
-        notes[law.note] = None
-        if not model.adds_up:
-            notes[printable(f"the indices are those of {model.link()}")] = None
-        if model.is_faint or (model.adds_up and missed > _MOST_UNEXPLAINED):
-            which = f" of {outputs[len(figures) - 1]!r}" if outputs and len(models) > 1 else ""
-            law.doubts.append(
-                f"the surrogate{which} leaves {missed:.0%} unexplained, too much to trust the "
-                "indices: they describe only the rest. Unless that is noise, add more runs"
-            )
-        for doubt in law.doubts:
-            if (note := f"warning: {doubt}") not in notes:
-                notes[note] = None
-                warn(doubt)
+        name = outputs[len(found)] if outputs and len(models) > 1 else None
+        found += own
+        unexplained += [missed] * len(own)
+        notes += law.notes + [printable(f"the indices are those of {model.link()}")] * (
+            not model.adds_up
+        )
+        doubts += law.doubts + _doubts(model, own, missed, name)
+    for doubt in (doubts := list(dict.fromkeys(doubts))):
+        warn(doubt)
     return Indices(
-        inputs.names, np.array(figures), np.array(unexplained), level, outputs, list(notes)
+        inputs.names,
+        np.array([own.of_inputs for own in found]),
+        np.array(unexplained),
+        level,
+        outputs,
+        [*dict.fromkeys(notes), *(f"warning: {doubt}" for doubt in doubts)],
+        [own.of_pairs for own in found],
     )
 
 
-class _Law:
-    """Of the inputs: `points` if they are independent, and `rows` unless it is given."""
+def _doubts(model: Model, found: Sequence[_Found], missed: float, output: str | None) -> list[str]:
+    doubts, which = [], "" if output is None else f" of {output!r}"
+    if far := sorted({column for own in found for column in own.far_columns}):
+        doubts.append(
+            f"much of the variance{which} may lie in the tails of "
+            f"{listed([model.encoder.names[column] for column in far])}, beyond the runs; the "
+            "intervals allow for a straight continuation. Add runs there, or cut the distributions"
+        )
+    if model.is_faint or (model.adds_up and missed > _MOST_UNEXPLAINED):
+        doubts.append(
+            f"the surrogate{which} leaves {missed:.0%} unexplained, too much to trust the "
+            "indices: they describe only the rest. Unless that is noise, add more runs"
+        )
+    return doubts
 
-    def __init__(self, model: Model, codes: Codes | None, laws: list[Any] | None) -> None:
-        self._encoder, self.doubts = model.encoder, list[str]()
-        in_terms = {column for term in model.spreads for column in term}
-        self._used = sorted(in_terms, key=lambda column: -round(model.importances[column], 9))
-        if codes is None and any(law is None for law in laws or [None]):
-            raise ValueError("X is needed unless distributions has a law for every column; pass it")
-        if codes is not None and laws is None and len(codes[0]) < _LEAST_ROWS:
-            raise ValueError(
-                f"X has {len(codes[0])} rows, too few for a law; pass {_LEAST_ROWS} or more"
+
+class _Analysis:
+    """Of one predictor. Sums are (figures, 1 + draws), the first for the predictor itself."""
+
+    def __init__(self, model: Model, predictor: Predictor, law: InputLaw, inputs: Inputs) -> None:
+        self._model, self._predictor, self._law, self._inputs = model, predictor, law, inputs
+        self._rng = np.random.default_rng(0)
+        self._draws: Draws = draws_of(predictor, self._rng)
+        columns = [*law.used, *range(len(inputs.of_column))]
+        leading = list(dict.fromkeys(inputs.of_column[column] for column in columns))
+        self._figures = Figures.of(
+            len(inputs.names), leading, map(inputs.of_term, predictor.spreads)
+        )
+
+    def found(self, level: float) -> _Found:
+        law, figures, has_terms = self._law, self._figures, any(self._predictor.spreads.values())
+        by_rows = np.zeros(1)
+        if law.rows and has_terms:
+            sums, by_rows, nodes = self._over_rows(law.rows)
+            estimate = sums[:, 0].copy()
+        if law.points:
+            estimate, sums = self._over_points(law.points)
+            nodes = law.points
+        of_inputs = slice(figures.of_pairs.start)
+        estimate[of_inputs] = estimate[of_inputs].clip(0)
+        estimate = figures.shares(estimate * has_terms).clip(-1, 1)
+
+        totals, whole = estimate[figures.of_kind(TOTAL)], sums[figures.of_kind(SHAPLEY), 0].sum()
+        sums[:, 1:] += omitted_by(
+            self._draws, nodes, figures, totals, self._rng, self._spread_ratios()
+        )
+        tails = self._tails()
+        sums[:, 1:] += self._tail_sums(tails, sums.shape[1] - 1)
+        drawn = figures.shares(sums)
+        ends = np.array(interval_of(estimate, drawn[:, 0], drawn[:, 1:] + by_rows, level))
+        if not law.points:  # the pairs' figures are then no shares
+            reach = np.quantile(np.abs(drawn[:, 1:] + by_rows - drawn[:, :1]), level, axis=1)
+            ends[:, figures.of_pairs] = np.array([estimate - reach, estimate + reach])[
+                :, figures.of_pairs
+            ]
+        far = [column for column, own in tails.items() if abs(own.total) > _MOST_BEYOND * whole]
+        return self._laid_out(np.array([estimate, *self._opened(ends)]), far)
+
+    def _opened(self, ends: np.ndarray) -> np.ndarray:
+        """An input that the runs do not show may have any share, and take from all others."""
+        figures = self._figures
+        blind = set(self._inputs.of_term(tuple(self._law.blind)))
+        if (
+            not self._model.spreads and self._model.is_faint
+        ):  # nothing was found, so nothing is known
+            blind = set(range(figures.n_inputs))
+        if blind:
+            ends[0] = 0
+            ends[1, [figures.place(kind, own) for kind in range(len(KINDS)) for own in blind]] = 1
+            ends[1, [figures.pair_place(own) for own in figures.pairs if blind & set(own)]] = 1
+        return ends
+
+    def _laid_out(self, values: np.ndarray, far: list[int]) -> _Found:
+        """A pair without figures has no term, and is at least as faint as any that has them."""
+        figures = self._figures
+        of_inputs, of_pairs = np.split(values, [figures.of_pairs.start], axis=1)
+        highest = of_pairs[2, of_pairs[0] == 0].max(initial=0) or of_pairs[2].min(initial=1)
+        others = np.array([0, 0, highest]) if self._law.points else np.full(3, np.nan)
+        pairs: dict[Any, np.ndarray] = {
+            None: others,
+            **dict(zip(figures.pairs, of_pairs.T, strict=True)),
+        }
+        return _Found(of_inputs.reshape(3, len(KINDS), -1), pairs, far)
+
+    def _over_points(self, points: Nodes) -> tuple[np.ndarray, np.ndarray]:
+        """The predictor's sums on all points; and those of the whole batch on the first few."""
+        terms, batch = self._draws.batch.terms, self._draws.batch.coefficients
+        variables = self._predictor.encoder.variables
+        means = basis_means(terms, variables, points, np.full(len(points), 1 / len(points)))
+
+        def sums(some: np.ndarray, nodes: Nodes) -> np.ndarray:
+            even, by_inputs = np.full(len(nodes), 1 / len(nodes)), dict[Term, np.ndarray]()
+            for columns, own in term_variances(Series(terms, some), means, variables, nodes, even)[
+                0
+            ].items():
+                members = self._inputs.of_term(columns)
+                by_inputs[members] = by_inputs.get(members, 0) + own
+            return variance_sums(by_inputs, self._figures, some.shape[1])
+
+        return sums(batch[:, :1], points)[:, 0], sums(batch, points.take(np.arange(LEAST_POINTS)))
+
+    def _over_rows(self, rows: Runs) -> tuple[np.ndarray, np.ndarray, Nodes]:
+        """The batch's sums, to first order; and how other samples would move the indices."""
+        predictor, law, draws, rng = self._predictor, self._law, self._draws, self._rng
+        shapley, n_rows = self._figures.of_kind(SHAPLEY), len(rows.codes[0])
+        nodes = predictor.encoder.nodes(rows.codes, CPU, predictor.function.terms.variables)
+        terms = {u: own / draws.unit for u, own in terms_at_rows(predictor, rows.codes).items()}
+        contributions, functions, order_errors = project(
+            terms, law.waves, self._inputs, self._figures, rows.n_effective, rng
+        )
+        changes, sums = changes_at(draws, nodes), contributions.mean(axis=1, keepdims=True)
+        whole = sums[shapley].sum() or 1.0
+        influences = (contributions - sums / whole * contributions[shapley].sum(axis=0)) / whole
+        if law.points:  # only each column's own law is then taken from the rows
+            basis = np.concatenate([own.basis for own in law.waves.values()])
+            influences = influences @ basis.T / np.sqrt(n_rows)
+        by_rows = influences @ rng.standard_normal((influences.shape[1], len(changes)))
+        by_rows /= np.sqrt(n_rows * rows.n_effective)
+        if not law.points:
+            by_rows[shapley] += (
+                order_errors[:, None] / whole * rng.standard_normal(by_rows[shapley].shape)
             )
-        self.rows = codes if laws is None else None
-        self.waves = self._waves(model, self.rows) if self.rows else {}
-        is_independent = not self.waves or look_independent(list(self.waves.values()))
-        self.points: Nodes | None = None
-        if is_independent:
-            points = self._points(codes, laws or [None] * len(model.encoder.features))
-            self.points = model.encoder.nodes(points, CPU, model.variables_in_use)
-        self.note = _LOOKS_INDEPENDENT if is_independent else _IS_DEPENDENT
-        if laws:
-            self.note = "the inputs are independent, with the given distributions"
+        moved = sums + 2 * functions @ changes.T / n_rows
+        return np.concatenate([sums, moved], axis=1), by_rows, nodes
 
-    def _waves(self, model: Model, codes: Codes) -> dict[int, ColumnWaves]:
-        if not self._used:
-            return {}
-        features = self._encoder.features
-        waves = [
-            column_waves(own, f.kind == CATEGORY) for own, f in zip(codes, features, strict=True)
-        ]
-        idle = [column for column in range(len(codes)) if column not in self._used]
-        if len(idle) > _MOST_IDLE:
-            firsts = np.concatenate([waves[column].basis[:1] for column in self._used])
-            idle.sort(key=lambda column: -np.abs(waves[column].basis[:2] @ firsts.T).max(initial=0))
-        return {column: waves[column] for column in (*self._used, *idle[:_MOST_IDLE])}
+    def _spread_ratios(self) -> np.ndarray:
+        """By input. Of a column in the model, the draws and the tails tell that."""
+        ratios = np.ones(self._figures.n_inputs)
+        for column, number in enumerate(self._inputs.of_column):
+            if column not in self._law.used:
+                ratios[number] = max(ratios[number], self._law.spread_ratio(column))
+        return ratios
 
-    def _points(self, codes: Codes | None, laws: list[Any]) -> Codes:
-        features, count = self._encoder.features, _POINTS
-        while count > _DRAW_POINTS and count * len(features) > _POINT_VALUES:
-            count //= 2
-        chances = qmc.Sobol(max(1, len(self._used)), seed=0).random(count).T.clip(1e-12, 1 - 1e-12)
-        columns, drawn = [Column(NUMBER, np.full(count, np.nan))] * len(features), {}
-        for column, own in zip(self._used, chances, strict=False):
-            if laws[column] is not None:
-                columns[column] = Column(NUMBER, quantiles(laws[column], own))
-            elif codes is not None:
-                drawn[column] = np.sort(codes[column])[(own * len(codes[column])).astype(int)]
-        points = self._encoder.codes(Table(None, columns))
-        strays = [
-            features[c].name
-            for c in self._used
-            if laws[c] is not None and np.mean(features[c].is_outside(points[c])) > _MOST_OUTSIDE
-        ]
-        if strays:
-            self.doubts.append(
-                f"the distributions of {listed(strays)} reach far beyond the training rows, where "
-                "the surrogate knows nothing; check them, or add runs there"
-            )
-        return [drawn.get(column, own) for column, own in enumerate(points)]
+    def _tails(self) -> dict[int, Beyond]:
+        features, laws = self._predictor.encoder.features, self._law.laws
+        return {
+            c: beyond(laws[c], features[c].low, features[c].high, partial(self._profiles, c))
+            for c in self._law.used
+            if laws[c] is not None and features[c].kind != CATEGORY
+        }
 
+    def _profiles(self, column: int, values: np.ndarray) -> np.ndarray:
+        predictor = self._predictor
+        codes = [np.tile(own[:_PROFILE_ROWS], len(values)) for own in self._law.codes]
+        codes[column] = np.repeat(values, _PROFILE_ROWS)
+        nodes = predictor.encoder.nodes(codes, CPU, predictor.function.terms.variables)
+        return predictor.values(None, nodes).reshape(len(values), -1) / self._draws.unit
 
-def _figures(predictor: Predictor, law: _Law, inputs: Inputs, level: float) -> np.ndarray:
-    """(estimate and two ends, kinds, inputs)."""
-    rng = np.random.default_rng(0)
-    draws = draws_of(predictor, rng)
-    by_rows = np.zeros(1)
-    if law.rows and any(predictor.spreads.values()):
-        sums, by_rows, nodes = _over_rows(predictor, draws, law, inputs, rng)
-        estimate = sums[..., :1]
-    if law.points:
-        estimate, sums, nodes = _over_points(predictor, draws, law.points, inputs)
-    estimate = shares(estimate.clip(0) * any(predictor.spreads.values()))[..., 0].clip(0, 1)
-    sums[..., 1:] += omitted_by(draws, nodes, estimate[1], rng)
-    drawn = shares(sums)
-    return np.array(
-        [estimate, *interval_of(estimate, drawn[..., 0], drawn[..., 1:] + by_rows, level)]
-    )
-
-
-def _over_points(
-    predictor: Predictor, draws: Draws, points: Nodes, inputs: Inputs
-) -> tuple[np.ndarray, np.ndarray, Nodes]:
-    """The predictor's sums on all points; and those of the whole batch on the first few."""
-    terms, batch = draws.batch.terms, draws.batch.coefficients
-    variables = predictor.encoder.variables
-    means = basis_means(terms, variables, points, np.full(len(points), 1 / len(points)))
-
-    def sums(some: np.ndarray, nodes: Nodes) -> np.ndarray:
-        even = np.full(len(nodes), 1 / len(nodes))
-        variances, _ = term_variances(Series(terms, some), means, variables, nodes, even)
-        return variance_sums(variances, inputs, some.shape[1])
-
-    return sums(batch[:, :1], points), sums(batch, points.take(np.arange(_DRAW_POINTS))), points
-
-
-def _over_rows(
-    predictor: Predictor, draws: Draws, law: _Law, inputs: Inputs, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray, Nodes]:
-    """The batch's sums, to first order; and how other samples of rows would move the indices."""
-    assert law.rows is not None
-    encoder, n_rows = predictor.encoder, len(law.rows[0])
-    nodes = encoder.nodes(law.rows, CPU, predictor.function.terms.variables)
-    terms = {u: own / draws.unit for u, own in terms_at_rows(predictor, law.rows).items()}
-    contributions, functions, order_errors = project(terms, law.waves, inputs, rng)
-    changes, sums = changes_at(draws, nodes), contributions.mean(axis=2, keepdims=True)
-    whole = sums[2].sum() or 1.0
-    influences = (contributions - sums / whole * contributions[2].sum(axis=0)) / whole
-    if law.points:  # only each column's own law is then taken from the rows
-        basis = np.concatenate([own.basis for own in law.waves.values()])
-        influences = influences @ basis.T / np.sqrt(n_rows)
-    by_rows = influences @ rng.standard_normal((influences.shape[2], len(changes))) / n_rows
-    if not law.points:
-        by_rows[2] += order_errors[:, None] / whole * rng.standard_normal(by_rows[2].shape)
-    moved = sums + 2 * functions @ changes.T / n_rows
-    return np.concatenate([sums, moved], axis=2), by_rows, nodes
+    def _tail_sums(self, tails: dict[int, Beyond], width: int) -> np.ndarray:
+        """A tail's interactions are shared out as the column's terms are."""
+        by_inputs: dict[Term, np.ndarray] = {}
+        for column, tail in tails.items():
+            amounts = self._rng.uniform(0, _BEYOND_REACH, width)
+            sizes = {
+                u: own for u, own in self._predictor.spreads.items() if column in u and len(u) > 1
+            }
+            shares = normalised((np.array([*sizes.values()]) / self._draws.unit) ** 2)
+            parts = [
+                ((column,), tail.main),
+                *zip(sizes, shares * (tail.total - tail.main), strict=True),
+            ]
+            for columns, part in parts:
+                members = self._inputs.of_term(columns)
+                by_inputs[members] = by_inputs.get(members, 0) + part * amounts
+        return variance_sums(by_inputs, self._figures, width)

@@ -5,7 +5,9 @@ mean of f itself would be far too low for a rare event.
 """
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +15,8 @@ from anova_gpu.backends import CPU, Array, Backend, move
 from anova_gpu.estimator.predictor import Predictor
 from anova_gpu.features.columns import Table
 from anova_gpu.features.encoder import Encoder
-from anova_gpu.losses.families import log_chances
+from anova_gpu.losses.families import log_chance_slopes, log_chances
+from anova_gpu.transform.nodes import Nodes
 
 _DRAWS = 128  # the tails beyond them hold about 2 % of the mean of a log-normal factor
 _BATCH_VALUES = 2**22
@@ -22,11 +25,6 @@ _BATCH_VALUES = 2**22
 class Link(NamedTuple):
     is_log: bool  # or else that of classes
     typical_offset: float  # of the log odds; a row's own would change its explanation
-
-
-class Averaged(NamedTuple):
-    rows: np.ndarray
-    values: Array  # (predictors, rows), on the link's scale
 
 
 def stand_ins(encoder: Encoder, table: Table, weights: np.ndarray) -> np.ndarray:
@@ -41,44 +39,84 @@ def stand_ins(encoder: Encoder, table: Table, weights: np.ndarray) -> np.ndarray
     return draws
 
 
-def mean_responses(
-    predictors: Sequence[Predictor],
-    link: Link,
-    draws: np.ndarray,
-    codes: list[Array],
-    unknown: dict[int, np.ndarray],
-    backend: Backend,
-) -> Averaged:
+@dataclass(frozen=True)
+class Averaging:
     """`unknown` says by column which rows need the `draws`."""
-    encoder, variables = predictors[0].encoder, predictors[0].function.terms.variables
-    used = {encoder.variables[v].column for v in variables}
-    masks = [np.zeros(len(codes[0]), bool), *(unknown[c] for c in used & unknown.keys())]
-    rows = np.flatnonzero(np.any(masks, axis=0))
-    known = {column: move(codes[column], CPU) for column in used}
-    xp, parts = backend.xp, [backend.xp.zeros((len(predictors), 0))]
-    for batch in _batches(rows, draws.shape[1] * max(len(encoder.variables), len(predictors))):
-        filled = [np.zeros(len(batch) * draws.shape[1])] * len(codes)
-        for column in used:
-            is_unknown = unknown[column][batch] if column in unknown else np.zeros(len(batch), bool)
-            choices = np.where(is_unknown[:, None], draws[column], known[column][batch, None])
-            filled[column] = choices.ravel()
-        nodes = encoder.nodes(filled, backend, variables)
-        values = xp.stack([xp.clip(own.values(None, nodes), *own.bounds) for own in predictors])
-        values = values.reshape(len(predictors), len(batch), -1) + link.typical_offset
-        parts.append(_averaged(values, link.is_log, xp) - link.typical_offset)
-    return Averaged(rows, xp.concatenate(parts, axis=1))
 
+    predictors: Sequence[Predictor]
+    link: Link
+    draws: np.ndarray
+    codes: list[Array]
+    unknown: dict[int, np.ndarray]
+    backend: Backend
 
-def _batches(rows: np.ndarray, values_per_row: int) -> Iterator[np.ndarray]:
-    step = max(1, _BATCH_VALUES // values_per_row)
-    return (rows[start : start + step] for start in range(0, len(rows), step))
+    @cached_property
+    def rows(self) -> np.ndarray:
+        masks = (self.unknown[column] for column in self._columns & self.unknown.keys())
+        return np.flatnonzero(np.any([np.zeros(len(self.codes[0]), bool), *masks], axis=0))
 
+    def values(self) -> Array:
+        """(predictors, rows), on the link's scale."""
+        xp = self.backend.xp
+        parts = [xp.zeros((len(self.predictors), 0))]
+        for _, nodes in self._batches(1):
+            logs = self._log_responses(self._values(nodes))
+            largest = logs.max(axis=2, keepdims=True)
+            means = largest[:, :, 0] + xp.log(xp.exp(logs - largest).mean(axis=2))
+            parts.append(self._on_link(means) - self.link.typical_offset)
+        return xp.concatenate(parts, axis=1)
 
-def _averaged(values: Array, is_log_link: bool, xp: Any) -> Array:
-    """Over the last axis."""
-    logs = values if is_log_link else log_chances(values, xp)
-    largest = logs.max(axis=2, keepdims=True)
-    logs = largest[:, :, 0] + xp.log(xp.exp(logs - largest).mean(axis=2))
-    if is_log_link:
-        return logs
-    return logs[1:] - logs[:1] if len(values) == 1 else logs - logs.mean(axis=0)
+    def slopes(self) -> Array:
+        """(predictors, columns, rows). The slope of the logarithm of a mean is the mean of the
+        logarithms' slopes, weighted by the responses."""
+        xp = self.backend.xp
+        parts = [xp.zeros((len(self.predictors), len(self.codes), 0))]
+        for codes, nodes in self._batches(len(self.codes)):
+            values = self._values(nodes)
+            slopes = xp.stack([own.slopes(None, codes, nodes) for own in self.predictors])
+            low, high = self.predictors[0].bounds
+            slopes = slopes.reshape(*slopes.shape[:2], *values.shape[1:])
+            slopes = slopes * ((low < values) & (values < high))[:, None]
+            logs = self._log_responses(values)
+            if not self.link.is_log:
+                slopes = log_chance_slopes(xp.exp(logs), slopes, xp)
+            weights = xp.exp(logs - logs.max(axis=2, keepdims=True))[:, None]
+            parts.append(self._on_link((weights * slopes).sum(axis=3) / weights.sum(axis=3)))
+        return xp.concatenate(parts, axis=2)
+
+    @cached_property
+    def _columns(self) -> set[int]:
+        first = self.predictors[0]
+        return {first.encoder.variables[v].column for v in first.function.terms.variables}
+
+    def _batches(self, width: int) -> Iterator[tuple[list[np.ndarray], Nodes]]:
+        """Each row once for every draw. `width` is that of a result for each predictor."""
+        first, n_draws = self.predictors[0], self.draws.shape[1]
+        known = {column: move(self.codes[column], CPU) for column in self._columns}
+        per_row = n_draws * max(len(first.encoder.variables), width * len(self.predictors))
+        step = max(1, _BATCH_VALUES // per_row)
+        for start in range(0, len(self.rows), step):
+            batch = self.rows[start : start + step]
+            filled = [np.zeros(len(batch) * n_draws)] * len(self.codes)
+            for column, own in known.items():
+                is_unknown = self.unknown[column][batch, None] if column in self.unknown else False
+                filled[column] = np.where(is_unknown, self.draws[column], own[batch, None]).ravel()
+            yield filled, first.encoder.nodes(filled, self.backend, first.function.terms.variables)
+
+    def _values(self, nodes: Nodes) -> Array:
+        """(predictors, rows, draws)."""
+        xp = self.backend.xp
+        values = xp.stack(
+            [xp.clip(own.values(None, nodes), *own.bounds) for own in self.predictors]
+        )
+        return values.reshape(len(self.predictors), -1, self.draws.shape[1])
+
+    def _log_responses(self, values: Array) -> Array:
+        values = values + self.link.typical_offset
+        return values if self.link.is_log else log_chances(values, self.backend.xp)
+
+    def _on_link(self, logs: Array) -> Array:
+        """From the logarithms of the responses; it is linear, so it serves their slopes too."""
+        if self.link.is_log:
+            return logs
+        return logs[1:] - logs[:1] if len(self.predictors) == 1 else logs - logs.mean(axis=0)

@@ -84,6 +84,18 @@ class ANOVAEstimator(BaseEstimator):
         check_is_fitted(self)
         return self._explain("shap_values", X, self._model.encoder.names, offset)
 
+    def gradient(self, X: Any, offset: Any = None) -> Any:
+        """(rows, columns): the exact derivatives of the prediction, in the columns' own units.
+
+        A classifier's are those of the second class's probability; more than two classes give
+        (rows, columns, classes). Dates count in seconds. Labels and gaps get NaN. Jumps add
+        nothing, and beyond a column's training range the model is flat.
+        """
+        check_is_fitted(self)
+        names = self._model.encoder.names
+        values = self._predict("gradients", X, (len(names), *self._class_axis), offset)
+        return values if self._class_axis else _like(X, values, names)
+
     def reasons(self, X: Any, top: int = 4, reference: Any = None) -> Reasons:
         """For each row, the `top` columns that move it most from the `reference` rows.
 
@@ -146,25 +158,29 @@ class ANOVAEstimator(BaseEstimator):
         distributions: Sequence[Any] | Mapping[Any, Any] | None = None,
         groups: Mapping[str, Sequence[Column]] | None = None,
         level: float = 0.9,
+        sample_weight: Any = None,
     ) -> Indices:
         """The sensitivity indices of what the terms add up to, over the rows of `X`.
 
-        The arguments are those of `anova_gpu.analyze`. With `distributions`, `X` may be left out.
+        The arguments are those of `anova_gpu.analyze`. With `distributions`, `X` may be left out;
+        if it is given, it should be the training rows, which are checked against them.
         """
-        from anova_gpu.estimator.analysis import (  # scipy.stats is slow to load
-            analyse,
-            sampled_codes,
-        )
+        from anova_gpu.estimator.analysis import analyse  # scipy.stats is slow to load
+        from anova_gpu.estimator.input_law import sampled_runs
 
         check_is_fitted(self)
         model, columns, level = self._model, self._model.encoder.names, chance("level", level)
         inputs = checked_inputs(groups, columns)
         laws = None if distributions is None else checked_laws(distributions, columns)
-        codes = None if X is None else sampled_codes(model.encoder, self._open(X))
+        if X is None and sample_weight is not None:
+            raise ValueError("sample_weight weighs the rows of X; pass X, or omit it")
+        runs = (
+            None if X is None else sampled_runs(model.encoder, self._open(X, None, sample_weight))
+        )
         classes = (
             None if model.classes is None or not self._class_axis else list(map(str, model.classes))
         )
-        return analyse([model], [codes], laws, inputs, level, classes)
+        return analyse([model], [runs], laws, inputs, level, classes)
 
     def summary(self, top: int = 12) -> str:
         """The `top` columns and terms, with their importances, and the fit's quality, as text."""

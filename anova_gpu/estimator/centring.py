@@ -56,15 +56,15 @@ def centred_terms(
     of_centred_factors: Tensors = {(): function.coefficients[0]}
     for term in function.terms:
         for rest, _, tensor in _averages(term, function.tensor(term), means, variables):
-            _add(of_centred_factors, rest, tensor)
+            add_tensor(of_centred_factors, rest, tensor)
     del of_centred_factors[()]
 
     by_columns: dict[Term, Tensors] = defaultdict(dict)
     for term, tensor in of_centred_factors.items():
         columns = columns_of(term, variables)
         for rest, n_averaged, average in _averages(term, tensor, means, variables):
-            _add(by_columns[columns], rest, (-1) ** n_averaged * average)
-    return {columns: _series(tensors) for columns, tensors in by_columns.items()}
+            add_tensor(by_columns[columns], rest, (-1) ** n_averaged * average)
+    return {columns: series_of(tensors) for columns, tensors in by_columns.items()}
 
 
 def mean_of(function: Series, means: Series, variables: Sequence[Variable]) -> float:
@@ -94,7 +94,7 @@ def _averages(
     return results
 
 
-def _add(tensors: Tensors, term: Term, tensor: np.ndarray) -> None:
+def add_tensor(tensors: Tensors, term: Term, tensor: np.ndarray) -> None:
     """A sum of tensors of unequal shapes, aligned at the lowest frequencies."""
     if term not in tensors:
         tensors[term] = np.asarray(tensor)
@@ -106,7 +106,7 @@ def _add(tensors: Tensors, term: Term, tensor: np.ndarray) -> None:
     tensors[term] = total
 
 
-def _series(tensors: Tensors) -> Series:
+def series_of(tensors: Tensors) -> Series:
     terms = unchecked_terms(
         {u: tuple(n + 1 for n in tensor.shape[: len(u)]) for u, tensor in tensors.items() if u}
     )

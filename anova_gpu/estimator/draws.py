@@ -11,8 +11,9 @@ from anova_gpu.estimator.evaluation import Evaluator
 from anova_gpu.estimator.importances import column_shares, term_variances
 from anova_gpu.estimator.model import Model
 from anova_gpu.estimator.predictor import Predictor
+from anova_gpu.sensitivity.figures import SHAPLEY, Figures
 from anova_gpu.sensitivity.omitted import omitted_sums
-from anova_gpu.sensitivity.result import KINDS, interval_of
+from anova_gpu.sensitivity.result import interval_of
 from anova_gpu.series.shares import normalised
 from anova_gpu.transform.nodes import Nodes
 
@@ -48,11 +49,17 @@ def changes_at(draws: Draws, nodes: Nodes) -> np.ndarray:
 
 
 def omitted_by(
-    draws: Draws, nodes: Nodes, totals: np.ndarray, rng: np.random.Generator
+    draws: Draws,
+    nodes: Nodes,
+    figures: Figures,
+    totals: np.ndarray,
+    rng: np.random.Generator,
+    spread_ratios: np.ndarray | float = 1.0,
 ) -> np.ndarray:
     """For each draw, the sums of terms that the search may have missed."""
     changes = changes_at(draws, nodes.take(np.arange(min(len(nodes), _ERROR_ROWS))))
-    return omitted_sums(totals, float(changes.var(axis=1).mean()), draws.freedom, len(changes), rng)
+    error = float(changes.var(axis=1).mean())
+    return omitted_sums(figures, totals, error, draws.freedom, len(changes), rng, spread_ratios)
 
 
 def importance_intervals(
@@ -73,7 +80,9 @@ def importance_intervals(
             draws.batch, predictor.means, encoder.variables, nodes, even, model.groups
         )
         sums = column_shares(counted, model.groups, len(encoder.features))
-        sums[:, 1:] += omitted_by(draws, nodes, model.importances, rng)[KINDS.index("shapley")]
+        figures = Figures(len(encoder.features), {})
+        omitted = omitted_by(draws, nodes, figures, model.importances, rng)
+        sums[:, 1:] += omitted[figures.of_kind(SHAPLEY)]
         by_predictor.append(sums * (draws.unit / largest) ** 2)
     by_column = normalised(np.sum(by_predictor, axis=0))
     drawn = np.array([by_column[list(own)].sum(axis=0) for own in ranked])

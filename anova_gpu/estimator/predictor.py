@@ -8,6 +8,7 @@ import numpy as np
 from anova_gpu.backends import CPU, Array
 from anova_gpu.estimator.centring import Series, centred_terms, factors, mean_of
 from anova_gpu.estimator.evaluation import Evaluator
+from anova_gpu.estimator.slopes import Slopes
 from anova_gpu.features.encoder import LABEL, Encoder
 from anova_gpu.selection.core import columns_in
 from anova_gpu.series.terms import Term, term_starts, unchecked_terms
@@ -45,6 +46,17 @@ class Predictor:
                 series.terms, series.coefficients[None], nodes.bases
             )
         return self._evaluators[columns](nodes)[0]
+
+    @cached_property
+    def _slopes(self) -> dict[Term | None, Slopes]:
+        return {}
+
+    def slopes(self, columns: Term | None, codes: list[Array], nodes: Nodes) -> Array:
+        """(columns, nodes): the derivatives of `values`."""
+        if columns not in self._slopes:
+            series = self.function if columns is None else self.parts[columns]
+            self._slopes[columns] = Slopes(series, self.encoder)
+        return self._slopes[columns](codes, nodes)
 
     def effect(self, columns: Term, codes: list[np.ndarray]) -> np.ndarray:
         """One centred term, at codes for its columns."""

@@ -50,6 +50,18 @@ class PredictorAtRows:
     def values(self) -> Array:
         return self._unbounded().clip(*self._predictor.bounds)
 
+    def slopes(self, values: Array) -> Array:
+        """(columns, rows): the derivatives of the `values`; 0 where a bound holds them."""
+        backend, predictor = self._backend, self._predictor
+        slopes = predictor.slopes(None, self._codes, self._nodes)
+        for columns, rows in self._averaged():
+            index = backend.asarray(rows)
+            codes = [move(own, backend)[index] for own in self._codes]
+            slopes[:, index] -= predictor.slopes(columns, codes, self._nodes.take(rows))
+        low, high = predictor.bounds
+        slopes *= (low < values) & (values < high)
+        return slopes
+
     def spreads(self, factors: Array = 1.0) -> Array:
         """Of the value with its noise, if it has any. `factors` say how noisy each row is."""
         backend, predictor, xp = self._backend, self._predictor, self._backend.xp

@@ -7,7 +7,8 @@ from typing import Any
 import narwhals.stable.v2 as nw
 
 from anova_gpu.boundary.arguments import chance
-from anova_gpu.estimator.analysis import analyse, sampled_codes
+from anova_gpu.estimator.analysis import analyse
+from anova_gpu.estimator.input_law import sampled_runs
 from anova_gpu.estimator.regressor import ANOVARegressor
 from anova_gpu.features.columns import NUMBER
 from anova_gpu.features.frames import as_rows, is_frame
@@ -27,6 +28,7 @@ def analyze(
     groups: Mapping[str, Sequence[str | int]] | None = None,
     level: float = 0.9,
     *,
+    sample_weight: Any = None,
     device: str = "auto",
 ) -> Indices:
     """Fit a surrogate to any sample of runs, and give its sensitivity indices with intervals.
@@ -38,6 +40,7 @@ def analyze(
             independent. Without them, the law is that of the rows, dependence included.
         groups: Columns that act as one input, as in `{"size": ["floor", "cellar"]}`.
         level: Of the intervals.
+        sample_weight: Values, or a column's name. They weigh the fit, and the law of the rows.
         device: Where to fit.
     """
     level, X, (outputs, targets) = chance("level", level), as_rows(X), _outputs(y)
@@ -55,18 +58,20 @@ def analyze(
 
     names, surrogates = [own for own in targets if isinstance(own, str)], []
     for target in targets:
-        rows = without_columns(X, [name for name in names if name != target], target)
+        rows = without_columns(X, [name for name in names if name != target], target, sample_weight)
         prepare = partial(regression, family="gaussian", power=0)
-        surrogates.append(ANOVARegressor(device=device)._fit(rows, target, None, prepare, knots))
+        surrogates.append(
+            ANOVARegressor(device=device)._fit(rows, target, sample_weight, prepare, knots)
+        )
     models, columns = [own._model for own in surrogates], surrogates[0]._model.encoder.names
     laws = None if distributions is None else checked_laws(distributions, columns)
-    needs_rows, by_labels, codes = any(law is None for law in laws or [None]), {}, []
+    by_labels, runs = {}, []
     for surrogate, model in zip(surrogates, models, strict=True):
         labels = tuple(feature.labels for feature in model.encoder.features)
-        if needs_rows and labels not in by_labels:  # as a rule, all outputs share one reading
-            by_labels[labels] = sampled_codes(model.encoder, surrogate._open(X))
-        codes.append(by_labels.get(labels))
-    return analyse(models, codes, laws, checked_inputs(groups, columns), level, outputs)
+        if labels not in by_labels:  # as a rule, all outputs share one reading
+            by_labels[labels] = sampled_runs(model.encoder, surrogate._open(X, None, sample_weight))
+        runs.append(by_labels[labels])
+    return analyse(models, runs, laws, checked_inputs(groups, columns), level, outputs)
 
 
 def _outputs(y: Any) -> tuple[list[str] | None, list[Any]]:

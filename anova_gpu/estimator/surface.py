@@ -21,7 +21,8 @@ from anova_gpu.features.times import DAY
 from anova_gpu.losses.families import log_chances
 from anova_gpu.scorecard.axes import Cycle, Input
 from anova_gpu.scorecard.contents import read_input
-from anova_gpu.scorecard.surface import Curve, Surface, Unknown, weighted_quantiles
+from anova_gpu.scorecard.surface import Curve, Surface, Unknown
+from anova_gpu.series.shares import weighted_quantiles
 from anova_gpu.series.terms import Term
 
 _MONDAY = 4 * DAY  # the first after 1970 began

@@ -25,7 +25,7 @@ _SETTLING_SIGNAL = 2_000
 _LARGEST_SET = 5  # of columns that depend on one another, twins aside; more would be a chain
 _TRIED = 2  # of the blocks that promise the most, in each step
 _CHOICE_PRICE = 2  # degrees of freedom for each wave, since the best of many were taken
-_FALSE_ALARMS = 0.01  # the chance that independent columns are taken for dependent ones
+_FALSE_ALARMS = 0.01  # of each test: the chance that independent columns fail it
 
 
 class ColumnWaves(NamedTuple):
@@ -82,13 +82,34 @@ def products(first: ColumnWaves, second: ColumnWaves) -> np.ndarray:
     return both - both.mean(axis=1, keepdims=True)
 
 
-def look_independent(waves: Sequence[ColumnWaves]) -> bool:
-    """No two columns' first waves are clearly correlated, and no column stands in for others."""
+def look_independent(
+    waves: Sequence[ColumnWaves], effects: Sequence[np.ndarray], n_effective: float
+) -> bool:
+    """No two columns' first waves are clearly correlated, nor are all of them a little; the
+    columns' `effects` add up as independent ones do; and no column stands in for others.
+
+    Each correlation, times the root of the rows, is then a standard normal score.
+    """
+    scale = math.sqrt(n_effective) / waves[0].basis.shape[1]
     firsts = np.concatenate([own.basis[:PAIRED_WAVES] for own in waves])
-    scores = np.triu(firsts @ firsts.T, 1) / math.sqrt(firsts.shape[1])
-    limit = -special.ndtri(_FALSE_ALARMS / max(1, len(firsts) * (len(firsts) - 1)))
-    if np.abs(scores).max(initial=0) >= limit:
+    scores = np.triu(firsts @ firsts.T, 1) * scale
+    if np.abs(scores).max(initial=0) >= -special.ndtri(
+        _FALSE_ALARMS / max(1, scores.size - len(scores))
+    ):
         return False
+    firsts = np.concatenate([own.basis[:1] for own in waves])
+    squares, n_pairs = (
+        np.sum((np.triu(firsts @ firsts.T, 1) * scale) ** 2),
+        math.comb(len(firsts), 2),
+    )
+    if n_pairs and special.chdtrc(n_pairs, squares) < _FALSE_ALARMS:
+        return False
+    if len(effects) > 1:
+        covariance = np.cov(effects, bias=True)
+        variances = covariance.diagonal()
+        spread = math.sqrt(np.triu(np.outer(variances, variances), 1).sum() / n_effective)
+        if abs(np.triu(covariance, 1).sum()) > -special.ndtri(_FALSE_ALARMS / 2) * spread > 0:
+            return False
     known = _Dictionary.of(waves[:_COMPARED_COLUMNS])
     return not (known and any(known.stand_ins(c, known.columns, _STAND_IN) for c in known.columns))
 

@@ -205,3 +205,10 @@ def log_chances(scores: Array, xp: Any) -> Array:
         scores = xp.concatenate([xp.zeros_like(scores), scores])
     scores = scores - scores.max(axis=0)
     return scores - xp.log(xp.exp(scores).sum(axis=0))
+
+
+def log_chance_slopes(chances: Array, slopes: Array, xp: Any) -> Array:
+    """(classes, columns, ...), from the `chances` (classes, ...) and the slopes of their scores."""
+    if len(slopes) == 1:
+        slopes = xp.concatenate([xp.zeros_like(slopes), slopes])
+    return slopes - (chances[:, None] * slopes).sum(axis=0)

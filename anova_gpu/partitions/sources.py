@@ -119,11 +119,11 @@ def open_rows(
     return source
 
 
-def without_columns(X: Any, names: Sequence[str], y: Any) -> Any:
+def without_columns(X: Any, names: Sequence[str], y: Any, weights: Any = None) -> Any:
     """Rows for a fit to the column `y`, in which these other columns are no inputs."""
     if not names:
         return X
-    source = open_rows(X, y, None)
+    source = open_rows(X, y, weights)
     chunks = source.chunks.map(partial(Chunk.read, reader=partial(_dropped, names)))
     return source._replace(chunks=chunks, n_columns=source.n_columns - len(names))
 

@@ -27,7 +27,8 @@ from anova_gpu.plots.style import (
     plain_ticks,
     predictor_number,
 )
-from anova_gpu.sensitivity.result import KINDS, Indices
+from anova_gpu.sensitivity.figures import KINDS
+from anova_gpu.sensitivity.result import Indices
 from anova_gpu.series.terms import Term
 
 _KIND_NAMES = {"first": "first-order", "total": "total", "shapley": "Shapley"}

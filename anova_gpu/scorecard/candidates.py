@@ -11,7 +11,8 @@ from anova_gpu.features.columns import CATEGORY
 from anova_gpu.features.labels import UNSEEN
 from anova_gpu.features.times import DAY
 from anova_gpu.scorecard.axes import Axis, Bands, Labels
-from anova_gpu.scorecard.surface import Curve, weighted_quantiles
+from anova_gpu.scorecard.surface import Curve
+from anova_gpu.series.shares import weighted_quantiles
 
 # Edges may lie at so many quantiles, evenly over the range, and ever closer to each end.
 _QUANTILES, _EVEN_STEPS, _TAIL_STEPS = 150, 40, 16

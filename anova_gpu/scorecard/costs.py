@@ -11,7 +11,8 @@ import numpy as np
 
 from anova_gpu.scorecard.axes import Axis, Bands, Labels
 from anova_gpu.scorecard.candidates import Candidates, just_above
-from anova_gpu.scorecard.surface import Surface, weighted_quantiles
+from anova_gpu.scorecard.surface import Surface
+from anova_gpu.series.shares import weighted_quantiles
 from anova_gpu.series.terms import Term
 
 MOST_GROUPS = 200  # more labels are grouped, by even steps of their effect

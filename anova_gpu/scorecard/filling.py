@@ -14,8 +14,9 @@ from scipy.optimize import isotonic_regression
 from anova_gpu.scorecard.axes import Axis, Labels
 from anova_gpu.scorecard.candidates import Candidates
 from anova_gpu.scorecard.costs import MOST_GROUPS, grouped_by_effect, leading_effects
-from anova_gpu.scorecard.surface import Surface, weighted_quantiles
+from anova_gpu.scorecard.surface import Surface
 from anova_gpu.scorecard.tables import cells_of, shape_of
+from anova_gpu.series.shares import weighted_quantiles
 from anova_gpu.series.terms import Term
 
 _DRAWS, _DRAWN_VALUES = 64, 2**18  # in a cell, and in a table

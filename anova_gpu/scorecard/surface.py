@@ -49,9 +49,3 @@ class Surface:
     @property
     def columns(self) -> dict[str, Column]:
         return {curve.input.name: curve.rows for curve in self.curves}
-
-
-def weighted_quantiles(weights: np.ndarray, count: int) -> np.ndarray:
-    """Indices that stand for equal parts of the weight."""
-    chances = (np.arange(count) + 0.5) / count
-    return np.searchsorted(np.cumsum(weights)[:-1], chances * weights.sum())

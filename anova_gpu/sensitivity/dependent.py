@@ -8,13 +8,15 @@ sum of such variances. So each row's influence is known, and so is that of a cha
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from anova_gpu.features.dependence import PAIRED_WAVES, ColumnWaves, products
+from anova_gpu.sensitivity.figures import FIRST, SHAPLEY, TOTAL, Figures
 from anova_gpu.sensitivity.inputs import Inputs
 from anova_gpu.series.terms import Term
 
@@ -29,7 +31,7 @@ Members = frozenset[int]
 
 
 class Projections(NamedTuple):
-    """Both are (kinds, inputs, rows)."""
+    """The first two are (figures, rows)."""
 
     contributions: np.ndarray  # their means are the indices, times f's variance
     functions: np.ndarray  # twice their covariance with a change in f is the change in that
@@ -40,36 +42,42 @@ def project(
     terms: Mapping[Term, np.ndarray],
     waves: Mapping[int, ColumnWaves],
     inputs: Inputs,
+    figures: Figures,
+    n_effective: float,
     rng: np.random.Generator,
 ) -> Projections:
-    """`terms` are f's, at the rows; `waves` are by column, the most important first."""
+    """`terms` are f's, at rows that are worth `n_effective`; `waves` are by column, the most
+    important first."""
     f = np.sum(list(terms.values()), axis=0)
-    dictionary = _Dictionary(terms, waves, inputs, f - f.mean())
+    dictionary = _Dictionary(terms, waves, inputs, f - f.mean(), n_effective)
     live = list(dict.fromkeys(inputs.of_column[column] for column in waves))
-    everyone, weights = frozenset(live), dict[Members, dict[tuple[int, int], float]]()
+    everyone, weights = frozenset(live), defaultdict[Members, dict[int, float]](dict)
 
-    def count(members: Members, kind: int, number: int, weight: float) -> None:
-        own = weights.setdefault(members, {})
-        own[kind, number] = own.get((kind, number), 0) + weight
+    def count(members: Iterable[int], place: int, weight: float) -> None:
+        own = weights[everyone.intersection(members)]
+        own[place] = own.get(place, 0) + weight
 
     steps, orders = _shapley_steps(live, rng)
     for order in orders:
         dictionary.solve_along(order)
     for before, number, weight in steps:
-        count(before | {number}, 2, number, weight)
-        count(before, 2, number, -weight)
+        count(before | {number}, figures.place(SHAPLEY, number), weight)
+        count(before, figures.place(SHAPLEY, number), -weight)
     for number in live:
-        count(frozenset([number]), 0, number, 1)
-        count(everyone, 1, number, 1)
-        count(everyone - {number}, 1, number, -1)
+        count([number], figures.place(FIRST, number), 1)
+        count(everyone, figures.place(TOTAL, number), 1)
+        count(everyone - {number}, figures.place(TOTAL, number), -1)
+    for pair in figures.pairs:
+        count(pair, figures.pair_place(pair), 1)
+        for number in pair:
+            count([number], figures.pair_place(pair), -1)
 
     n_inputs, explained = len(inputs.names), dict[Members, float]()
-    contributions, functions = np.zeros((2, 3 * n_inputs, len(f)))
+    contributions, functions = np.zeros((2, len(figures), len(f)))
     for sets, own, projected in dictionary.batches(list(weights), everyone):
-        matrix = np.zeros((3 * n_inputs, len(sets)))
+        matrix = np.zeros((len(figures), len(sets)))
         for column, members in enumerate(sets):
-            for (kind, number), weight in weights[members].items():
-                matrix[kind * n_inputs + number, column] = weight
+            matrix[list(weights[members]), column] = list(weights[members].values())
         contributions += matrix @ own
         functions += matrix @ projected
         explained |= zip(sets, own.mean(axis=1).tolist(), strict=True)
@@ -77,8 +85,7 @@ def project(
     for number in live if orders else ():
         gains = [explained[s | {number}] - explained[s] for s, own, _ in steps if own == number]
         errors[number] = np.std(np.reshape(gains, (-1, 2)).mean(axis=1)) / math.sqrt(len(gains) / 2)
-    shape = 3, n_inputs, len(f)
-    return Projections(contributions.reshape(shape), functions.reshape(shape), errors)
+    return Projections(contributions, functions, errors)
 
 
 def _shapley_steps(
@@ -110,8 +117,10 @@ class _Dictionary:
         waves: Mapping[int, ColumnWaves],
         inputs: Inputs,
         f: np.ndarray,
+        n_effective: float,
     ) -> None:
-        room = min(_MOST_FUNCTIONS, len(f) // _ROWS_PER_FUNCTION)
+        self._n_effective = n_effective
+        room = min(_MOST_FUNCTIONS, int(n_effective) // _ROWS_PER_FUNCTION)
         strongest = sorted(terms, key=lambda term: -terms[term].var())[: max(1, room // 2)]
         blocks = [(u, terms[u][None] - terms[u].mean()) for u in strongest if terms[u].var() > 0]
         blocks = [(term, values / values.std()) for term, values in blocks]
@@ -159,7 +168,7 @@ class _Dictionary:
             mixes, spare = np.zeros((len(some), len(self._values))), np.empty((len(some), 1))
             for row, members in enumerate(some):
                 at, mixes[row, at] = self._solution(members)
-                spare[row] = max(1 - len(at) / len(f), 1 / _ROWS_PER_FUNCTION)
+                spare[row] = max(1 - len(at) / self._n_effective, 1 / _ROWS_PER_FUNCTION)
             projected = mixes @ self._values
             projected[[members == everyone for members in some]] = f
             yield some, f**2 - (f - projected) ** 2 / spare, projected

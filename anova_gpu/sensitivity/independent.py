@@ -4,21 +4,18 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from anova_gpu.sensitivity.inputs import Inputs
+from anova_gpu.sensitivity.figures import FIRST, SHAPLEY, TOTAL, Figures
 from anova_gpu.series.terms import Term
 
 
-def variance_sums(variances: Mapping[Term, np.ndarray], inputs: Inputs, width: int) -> np.ndarray:
-    """(kinds, inputs, width), before the division by the whole variance."""
-    sums = np.zeros((3, len(inputs.names), width))
-    for columns, variance in variances.items():
-        members = list({inputs.of_column[column] for column in columns})
-        sums[:, members] += (
-            np.array([len(members) == 1, 1, 1 / len(members)])[:, None, None] * variance
-        )
+def variance_sums(variances: Mapping[Term, np.ndarray], figures: Figures, width: int) -> np.ndarray:
+    """(figures, width), before the division by the whole variance. `variances` are by inputs."""
+    sums = np.zeros((len(figures), width))
+    for members, variance in variances.items():
+        for number in members:
+            sums[figures.place(FIRST, number)] += variance * (len(members) == 1)
+            sums[figures.place(TOTAL, number)] += variance
+            sums[figures.place(SHAPLEY, number)] += variance / len(members)
+        if members in figures.pairs:
+            sums[figures.pair_place(members)] += variance
     return sums
-
-
-def shares(sums: np.ndarray) -> np.ndarray:
-    whole = sums[2].sum(axis=0)
-    return sums / np.where(whole > 0, whole, 1)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from anova_gpu.boundary.arguments import column_indices, listed
+from anova_gpu.series.terms import Term
 
 _SCORES = np.linspace(-4.25, 4.25, 341)  # a normal law has next to no variance beyond them
 
@@ -14,6 +15,9 @@ _SCORES = np.linspace(-4.25, 4.25, 341)  # a normal law has next to no variance 
 class Inputs(NamedTuple):
     names: list[str]
     of_column: list[int]
+
+    def of_term(self, columns: Term) -> Term:
+        return tuple(sorted({self.of_column[column] for column in columns}))
 
 
 def checked_inputs(groups: Any, columns: Sequence[str]) -> Inputs:
@@ -68,7 +72,7 @@ def checked_laws(distributions: Any, columns: Sequence[str]) -> list[Any]:
         )
     for name, law in zip(columns, laws, strict=True):
         try:
-            is_sound = law is None or np.isfinite(float(quantiles(law, np.array([0.5])).item()))
+            is_sound = law is None or np.isfinite(law.cdf(quantiles(law, np.array([0.5])).item()))
         except (AttributeError, TypeError, ValueError):
             is_sound = False
         if not is_sound:

@@ -1,13 +1,16 @@
 """`Indices`."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from anova_gpu.boundary.arguments import one_of, whole_number
 from anova_gpu.boundary.text import printable
+from anova_gpu.sensitivity.figures import KINDS
 
-KINDS = ("first", "total", "shapley")
+_CELL = "{:.3f} [{:.3f}, {:.3f}]"
+_SHOWN_PAIRS, _LEAST_PAIR = 5, 5e-4
 _INTEGRATION_ERROR = 3e-5  # of the sums over points, as such an angle
 
 
@@ -37,6 +40,9 @@ class Indices:
         first: Var E[f | the input] / V.
         total: E Var[f | all other inputs] / V.
         shapley: Each input's fair part of Var E[f | some inputs] / V; they sum to 1.
+        second: (inputs, inputs), symmetric with 0 on the diagonal: Var E[f | both inputs] / V less
+            their `first`. Under dependence it may be negative, and is NaN for a faint pair among
+            more than 16 inputs.
         unexplained: The share of the target's variance that f misses on unseen rows, noise
             included; for a family or classes, that of the deviance.
         level: Of the intervals.
@@ -44,6 +50,7 @@ class Indices:
     """
 
     __module__ = "anova_gpu"  # pickles name it by its public path
+    _pairs: Sequence[dict[Any, np.ndarray]] = ()  # as in the pickles of earlier releases
 
     def __init__(
         self,
@@ -53,22 +60,31 @@ class Indices:
         level: float,
         outputs: Sequence[str] | None,
         notes: Sequence[str],
+        pairs: Sequence[dict[Any, np.ndarray]] = (),
     ) -> None:
-        """`figures` is (outputs, estimate and two ends, kinds, inputs)."""
+        """`figures` is (outputs, estimate and two ends, kinds, inputs). For each output, `pairs`
+        has the like three by pair of inputs, and under None those of all other pairs."""
+        self._pairs = list(pairs)
         self.names, self.level, self._notes = list(names), level, list(notes)
         self.outputs, self._figures = None if outputs is None else list(outputs), figures
         self.first, self.total, self.shapley = (self._part(0, kind) for kind in KINDS)
         self.unexplained = float(unexplained[0]) if outputs is None else unexplained
 
+    @property
+    def second(self) -> np.ndarray:
+        return self._of_pairs(0)
+
     def interval(self, kind: str = "total") -> tuple[np.ndarray, np.ndarray]:
-        """The lower and upper ends for "first", "total" or "shapley"."""
-        return self._part(1, one_of("kind", kind, KINDS)), self._part(2, kind)
+        """The lower and upper ends for "first", "total", "shapley" or "second"."""
+        if one_of("kind", kind, (*KINDS, "second")) == "second":
+            return self._of_pairs(1), self._of_pairs(2)
+        return self._part(1, kind), self._part(2, kind)
 
     def summary(self, top: int = 20) -> str:
-        """The `top` inputs of each output, by their Shapley effects, as text."""
+        """The `top` inputs of each output by Shapley effect, and its leading pairs, as text."""
         top, lines = whole_number("top", top, 1), []
         each = zip(self.outputs or [""], self._figures, np.ravel(self.unexplained), strict=True)
-        for output, figures, unexplained in each:
+        for number, (output, figures, unexplained) in enumerate(each):
             shown = np.argsort(-figures[0, 2], kind="stable")[:top]
             names = [printable(self.names[i]) for i in shown]
             width = max(map(len, ["input", *names]))
@@ -77,10 +93,11 @@ class Indices:
                 f"{'input':<{width}}" + "".join(f"  {kind:<22}" for kind in KINDS).rstrip()
             )
             for name, i in zip(names, shown, strict=True):
-                cells = ("  {:.3f} [{:.3f}, {:.3f}]  ".format(*own) for own in figures[:, :, i].T)
+                cells = (f"  {_CELL.format(*own)}  " for own in figures[:, :, i].T)
                 lines.append(f"{name:<{width}}{''.join(cells)}".rstrip())
             if len(self.names) > len(shown):
                 lines.append(f"... and {len(self.names) - len(shown):,} more")
+            lines += self._pair_lines(number, min(top, _SHOWN_PAIRS))
             if not np.isnan(unexplained):
                 lines.append(f"left unexplained by the surrogate: {100 * unexplained:.3g} %")
             lines.append("")
@@ -92,3 +109,30 @@ class Indices:
     def _part(self, which: int, kind: str) -> np.ndarray:
         part = self._figures[:, which, KINDS.index(kind)].copy()
         return part[0] if self.outputs is None else part
+
+    def _of_pairs(self, which: int) -> np.ndarray:
+        """Made on demand, since it has the square of the inputs."""
+        if not self._pairs:
+            raise AttributeError("these indices are from a release without pairs; analyze again")
+        part = np.empty((len(self._pairs), len(self.names), len(self.names)))
+        for matrix, pairs in zip(part, self._pairs, strict=True):
+            matrix[:] = pairs[None][which]
+            for pair in filter(None, pairs):
+                matrix[pair] = matrix[pair[::-1]] = pairs[pair][which]
+            np.fill_diagonal(matrix, 0)
+        return part[0] if self.outputs is None else part
+
+    def _leading_pairs(self, output: int, most: int) -> dict[tuple[str, str], np.ndarray]:
+        """By their names, with the estimate and the two ends; none that rounds to 0."""
+        pairs = self._pairs[output] if self._pairs else {}
+        shown = [pair for pair in pairs if pair and pairs[pair][0] >= _LEAST_PAIR]
+        shown.sort(key=lambda pair: -pairs[pair][0])
+        return {(self.names[i], self.names[j]): pairs[i, j] for i, j in shown[:most]}
+
+    def _pair_lines(self, output: int, most: int) -> list[str]:
+        pairs = {
+            printable(" & ".join(k)): own for k, own in self._leading_pairs(output, most).items()
+        }
+        width = max(map(len, ["pair", *pairs]))
+        lines = [f"{name:<{width}}  {_CELL.format(*own)}" for name, own in pairs.items()]
+        return [f"{'pair':<{width}}  second", *lines] if lines else []

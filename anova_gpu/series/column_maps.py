@@ -28,6 +28,12 @@ class Piecewise(NamedTuple):
             own.slopes[:-1] = np.diff(own.heights) / np.diff(own.knots)
         return own
 
+    def derivative(self) -> "Piecewise":
+        """At the last knot it is the one from below, so that all of the range has a slope."""
+        last = np.nextafter(self.knots[-1], np.inf) + np.finfo(float).tiny  # subnormals may be 0
+        slopes = np.nan_to_num(self.slopes, nan=0, posinf=0, neginf=0)
+        return Piecewise.steps([-np.inf, *self.knots[:-1], last], [0, *slopes], 0.0)
+
     def times(self, factor: float) -> "Piecewise":
         with np.errstate(over="ignore"):
             slopes = factor * self.slopes

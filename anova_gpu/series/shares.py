@@ -65,3 +65,9 @@ def _credit(
         for variable in term:
             credit[variable] += part(variable, len(term)) * share
     return credit
+
+
+def weighted_quantiles(weights: np.ndarray, count: int) -> np.ndarray:
+    """Indices that stand for equal parts of the weight."""
+    chances = (np.arange(count) + 0.5) / count
+    return np.searchsorted(np.cumsum(weights)[:-1], chances * weights.sum())
