@@ -4,15 +4,17 @@ often their intervals hold the truth."""
 import itertools
 import math
 import warnings
+from functools import partial
 
 import numpy as np
-from harness import Targets, options
+from harness import Targets, options, seconds
 from joblib import Parallel, delayed
-from simulators import SIMULATORS, true_indices
+from scipy import stats
+from simulators import SIMULATORS, Simulator, true_indices
 
 import anova_gpu as ag
 
-RUNS, SEEDS, NOISE = (100, 400), range(3), 0.2  # the last as a share of the output's spread
+RUNS, SEEDS, NOISE = (100, 400), range(20), 0.2  # the last as a share of the output's spread
 CHAOS_TERMS = 1_000  # about so many candidates, of which least angle regression picks the best
 
 
@@ -67,7 +69,7 @@ def runs_of_sobols_method(name: str, error: float) -> int:
     problem = {"num_vars": count, "names": list(map(str, range(count))), "bounds": [[0, 1]] * count}
     for size in 2 ** np.arange(5, 18):
         errors = []
-        for seed in SEEDS:
+        for seed in SEEDS[:3]:
             chances = sampling.sample(problem, int(size), calc_second_order=False, seed=seed)
             y = simulator(simulator.at(chances.clip(1e-9, 1 - 1e-9)))
             found = analysis.analyze(
@@ -99,12 +101,56 @@ def simulators(targets: Targets) -> None:
     ):
         print("| {} | {} | {:.2g} | {:.2g} | {:.0%} | {:.0%} | {:,.0f} |".format(name, runs, *row))
     ratio = np.exp(np.mean(np.log(results[..., 0] / results[..., 1])))
-    targets.at_most("largest error of a total index over OpenTURNS', geometric mean", ratio, 0.4)
+    targets.at_most("largest error of a total index over OpenTURNS', geometric mean", ratio, 0.35)
     saving = np.exp(np.mean(np.log(results[:, -1, 4] / RUNS[-1])))
     targets.at_least(f"SALib's runs for our error with {RUNS[-1]}, over those", saving, 50)
     for label, column in (("without", 2), ("with", 3)):
-        for check, target in ((targets.at_least, 85), (targets.at_most, 97)):
-            check(f"coverage {label} noise, %", 100 * results[..., column].mean(), target)
+        coverages = 100 * results[..., column]
+        targets.at_least(f"coverage {label} noise, %, the least", coverages.min(), 80)
+        targets.at_least("the mean", coverages.mean(), 87)
+        targets.at_most("the mean", coverages.mean(), 96)
+
+
+def gradient_error(simulator: Simulator, seed: int) -> float:
+    """In units of the inputs' spreads, at new points within the runs' ranges."""
+    (X, y), (new, _) = simulator.runs(RUNS[-1], seed), simulator.runs(2000, seed)
+    new, spreads = new[((X.min(axis=0) < new) & (new < X.max(axis=0))).all(axis=1)], X.std(axis=0)
+    steps = np.diag(1e-6 * spreads)
+    true = np.transpose([(simulator(new + own) - simulator(new - own)) / 2e-6 for own in steps])
+    found = ag.ANOVARegressor(device="cpu").fit(X, y).gradient(new) * spreads
+    return float(np.linalg.norm(found - true) / np.linalg.norm(true))
+
+
+def gradients(targets: Targets) -> None:
+    skewed = Simulator(
+        lambda a, b, c: np.log(a) * b + np.sqrt(c),
+        [stats.lognorm(0.7), stats.norm(1, 0.5), stats.gamma(3)],
+    )
+    chosen = {name: SIMULATORS[name] for name in ("borehole", "wing weight", "OTL circuit")}
+    for name, simulator in (chosen | {"skewed": skewed}).items():
+        errors = Parallel(n_jobs=-1)(delayed(gradient_error)(simulator, seed) for seed in SEEDS)
+        targets.at_most(f"{name}: the gradient's error, median, %", 100 * np.median(errors), 1)
+    X = np.random.default_rng(0).random((1_000_000, 10))
+    rows = {"Friedman 1": ag.datasets.friedman1(5000, seed=0)}
+    rows["wing weight"] = SIMULATORS["wing weight"].runs(RUNS[-1], 0)
+    for name, (runs, y) in rows.items():
+        model = ag.ANOVARegressor(device="cpu").fit(runs, y)
+        new = runs.min(axis=0) + X * np.ptp(runs, axis=0)
+        ours, plain = (
+            seconds(partial(own, new), repeats=3) for own in (model.gradient, model.predict)
+        )
+        targets.at_most(f"{name}: the time of gradient over that of predict", ours / plain, 3)
+
+
+def outputs(targets: Targets) -> None:
+    """Each output mixes the terms of Friedman 1 in its own way."""
+    rng, laws = np.random.default_rng(0), [stats.uniform()] * 10
+    X = rng.random((20_000, 10))
+    terms = [np.sin(np.pi * X[:, 0] * X[:, 1]), (X[:, 2] - 0.5) ** 2, X[:, 3], X[:, 4]]
+    Y = np.transpose(terms) @ rng.normal(size=(4, 20)) + 0.05 * rng.normal(size=(20_000, 20))
+    one = seconds(lambda: ag.analyze(X, Y[:, 0], laws, device="cpu"), repeats=2)
+    many = seconds(lambda: ag.analyze(X, Y, laws, device="cpu"))
+    targets.at_most("the time for 20 outputs over that for one", many / one, 7)
 
 
 def gaussian_shapley_effects(covariance: np.ndarray, slopes: np.ndarray) -> np.ndarray:
@@ -131,8 +177,9 @@ def correlated(targets: Targets) -> None:
 
 
 if __name__ == "__main__":
-    arguments, targets = options(__doc__, "simulators", "correlated"), Targets()
-    for part in (simulators, correlated):
+    parts = simulators, correlated, gradients, outputs
+    arguments, targets = options(__doc__, *(part.__name__ for part in parts)), Targets()
+    for part in parts:
         if part.__name__ in arguments.only:
             part(targets)
     targets.exit()

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from anova_gpu.backends import choose_backend
-from anova_gpu.boundary.arguments import chance
+from anova_gpu.boundary.arguments import chance, listed
 from anova_gpu.cli.console import Notes
+from anova_gpu.cli.laws import parsed_law
 from anova_gpu.cli.operands import find_columns, read_options
 from anova_gpu.estimator.simulators import analyze
 from anova_gpu.features.columns import NUMBER
@@ -20,11 +21,14 @@ from anova_gpu.sensitivity.result import Indices
 from anova_gpu.tables.holdout import Holdout, Target, split, stage
 from anova_gpu.tables.opening import open_table
 
+_MOST_PAIRS = 100
+
 
 def run(arguments: Namespace) -> None:
     level, note = chance("--level", arguments.level), Notes()
     choose_backend(arguments.device)
     targets, groups = list[str](), dict[str, list[str]]()
+    given, laws = dict(map(_law, arguments.law)), dict[str, Any]()
 
     def assign(columns: list[str], _: bool) -> tuple[dict[str, str | None], list[str]]:
         targets.extend(find_columns("--target", arguments.target, columns))
@@ -38,6 +42,11 @@ def run(arguments: Namespace) -> None:
             raise ValueError(
                 f"{arguments.file} has only the targets; check --ignore and --delimiter"
             )
+        laws.update(dict.fromkeys(inputs if given else ()))
+        for names, law in given.items():
+            laws.update(dict.fromkeys(find_columns("--law", [names], columns), law))
+        if strays := sorted(laws.keys() & left_out):
+            raise ValueError(f"--law names {listed(strays)}, which is no input; leave it out")
         return dict.fromkeys(inputs) | dict.fromkeys(targets, NUMBER), []
 
     file = open_table(arguments.file, read_options(arguments, note, arguments.target), assign)
@@ -49,7 +58,9 @@ def run(arguments: Namespace) -> None:
                 note(f"{data.n_without_target:,} row(s) are dropped because {target!r} is missing")
             others = [name for name in targets if name != target]
             rows = without_columns(data.source, others, target)
-            results[target] = analyze(rows, target, None, groups, level, device=arguments.device)
+            results[target] = analyze(
+                rows, target, laws or None, groups, level, device=arguments.device
+            )
     if arguments.json:
         print(
             json.dumps(
@@ -64,6 +75,13 @@ def run(arguments: Namespace) -> None:
         )
 
 
+def _law(entry: str) -> tuple[str, Any]:
+    names, _, law = entry.rpartition("=")
+    if not names:
+        raise ValueError(f"--law takes COLUMN=LAW, as in 'load=normal(5,1)'; got {entry!r}")
+    return names, parsed_law(law)
+
+
 def _as_json(target: str, result: Indices) -> dict[str, Any]:
     inputs = [
         {"name": result.names[i]}
@@ -71,4 +89,9 @@ def _as_json(target: str, result: Indices) -> dict[str, Any]:
         | {f"{kind}_interval": [end[i] for end in result.interval(kind)] for kind in KINDS}
         for i in np.argsort(-result.shapley, kind="stable")
     ]
-    return {"name": target, "unexplained": np.nan_to_num(result.unexplained), "inputs": inputs}
+    pairs = [
+        {"names": list(names), "second": own[0], "second_interval": own[1:].tolist()}
+        for names, own in result._leading_pairs(0, _MOST_PAIRS).items()
+    ]
+    unexplained = np.nan_to_num(result.unexplained)
+    return {"name": target, "unexplained": unexplained, "inputs": inputs, "pairs": pairs}

@@ -229,6 +229,13 @@ def _analyze_options(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=COLUMN,COLUMN",
         help="columns that act as one input",
     )
+    _columns(
+        add,
+        "--law",
+        "an input's law, as in 'load=normal(5,1)' or load=uniform:0,2; the inputs are then "
+        "independent, and any others keep their laws in the rows",
+        "COLUMN=LAW",
+    )
     add("--level", type=float, default=0.9, help="of the intervals (default 0.9)")
     add("--json", action="store_true", help="all figures, as JSON")
     _reading_options(parser)

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from anova_gpu.backends import CPU
 from anova_gpu.boundary.arguments import listed
@@ -32,6 +33,7 @@ _MOST_UNEXPLAINED = 0.3
 _MOST_BEYOND = 0.1  # of the variance
 _BEYOND_REACH = 1.25  # a replicate has up to so much of what a straight line would add
 _PROFILE_ROWS = 32
+_LEAST_DF, _RUNS_PER_DF = 3, 25
 
 
 class _Found(NamedTuple):
@@ -124,6 +126,9 @@ class _Analysis:
         sums[:, 1:] += omitted_by(
             self._draws, nodes, figures, totals, self._rng, self._spread_ratios()
         )
+        sums[:, 1:] = sums[:, :1] + (sums[:, 1:] - sums[:, :1]) * self._error_scales(
+            sums.shape[1] - 1
+        )
         tails = self._tails()
         sums[:, 1:] += self._tail_sums(tails, sums.shape[1] - 1)
         drawn = figures.shares(sums)
@@ -202,6 +207,13 @@ class _Analysis:
             )
         moved = sums + 2 * functions @ changes.T / n_rows
         return np.concatenate([sums, moved], axis=1), by_rows, nodes
+
+    def _error_scales(self, count: int) -> np.ndarray:
+        """The size of the surrogate's error is itself estimated, and the few runs at the corners
+        decide it. So the draws follow Student's law, with few degrees of freedom."""
+        df = _LEAST_DF + max(self._law.n_runs - self._draws.freedom, 0) / _RUNS_PER_DF
+        chances = self._rng.permutation(np.arange(count) + 0.5) / count
+        return np.sqrt(df / special.chdtri(df, chances))
 
     def _spread_ratios(self) -> np.ndarray:
         """By input. Of a column in the model, the draws and the tails tell that."""

@@ -46,6 +46,7 @@ from anova_gpu.partitions.sources import (
 from anova_gpu.scorecard.card import Scorecard
 from anova_gpu.scorecard.options import checked_options, checked_points
 from anova_gpu.scorecard.reasons import Reasons, ReasonsOf, reasons_of_all
+from anova_gpu.selection.rules import Rules
 from anova_gpu.sensitivity.inputs import checked_inputs, checked_laws
 from anova_gpu.sensitivity.result import Indices
 from anova_gpu.series.shares import total_indices
@@ -247,6 +248,7 @@ class ANOVAEstimator(BaseEstimator):
         weights: Any,
         prepare: Callable[[Source], tuple[Source, Task]],
         knots: Knots | None = None,
+        rules: Rules | None = None,
         *,
         exposure: Any = None,
         offset: Any = None,
@@ -265,7 +267,7 @@ class ANOVAEstimator(BaseEstimator):
             parameters = self.get_params() | {"device": chosen}
             with progress_bar(self.progress) as progress, backend.activate():
                 own, task = prepare(own)
-                job = start_job(own, task, parameters, backend, progress, knots)  # scans the rows
+                job = start_job(own, task, parameters, backend, progress, knots, rules)
                 outcome = fit_plainly(job) if job.plain else fit_automatically(job)
                 progress.stage("measuring the terms")
                 return assemble(job, outcome)

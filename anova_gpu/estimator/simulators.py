@@ -15,10 +15,13 @@ from anova_gpu.features.frames import as_rows, is_frame
 from anova_gpu.features.scan import Scan
 from anova_gpu.partitions.cluster import is_dask
 from anova_gpu.partitions.sources import without_columns
+from anova_gpu.selection.rules import FOR_SIMULATORS
 from anova_gpu.sensitivity.inputs import checked_inputs, checked_laws, even_knots
 from anova_gpu.sensitivity.result import Indices
 from anova_gpu.training.task import regression
 from anova_gpu.transform.arrays import any_array
+
+MAX_OUTPUTS = 500  # each has a surrogate of its own in memory
 
 
 def analyze(
@@ -44,6 +47,11 @@ def analyze(
         device: Where to fit.
     """
     level, X, (outputs, targets) = chance("level", level), as_rows(X), _outputs(y)
+    if len(targets) > MAX_OUTPUTS:
+        raise ValueError(
+            f"y has {len(targets):,} outputs, and the limit is {MAX_OUTPUTS}; analyse them in "
+            "parts, or their principal components"
+        )
 
     def knots(scan: Scan) -> dict[int, tuple[float, ...]]:
         """Also checks the arguments, as soon as the columns are known."""
@@ -61,7 +69,9 @@ def analyze(
         rows = without_columns(X, [name for name in names if name != target], target, sample_weight)
         prepare = partial(regression, family="gaussian", power=0)
         surrogates.append(
-            ANOVARegressor(device=device)._fit(rows, target, sample_weight, prepare, knots)
+            ANOVARegressor(device=device)._fit(
+                rows, target, sample_weight, prepare, knots, FOR_SIMULATORS
+            )
         )
     models, columns = [own._model for own in surrogates], surrogates[0]._model.encoder.names
     laws = None if distributions is None else checked_laws(distributions, columns)

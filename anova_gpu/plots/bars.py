@@ -31,8 +31,14 @@ from anova_gpu.sensitivity.figures import KINDS
 from anova_gpu.sensitivity.result import Indices
 from anova_gpu.series.terms import Term
 
-_KIND_NAMES = {"first": "first-order", "total": "total", "shapley": "Shapley"}
-_KIND_COLOURS = {"first": "#92c5de", "total": BLUE, "shapley": "#ef8a62"}
+_KIND_NAMES = {
+    "first": "first-order",
+    "total": "total",
+    "shapley": "Shapley",
+    "second": "second-order",
+}
+_KIND_COLOURS = {"first": "#92c5de", "total": BLUE, "shapley": "#ef8a62", "second": "#5aae61"}
+_MOST_PAIRS = 5
 
 
 def ranking(model: Any, top: int = 15, ax: Any = None) -> Any:
@@ -65,14 +71,18 @@ def indices(
     top: int = 12,
     ax: Any = None,
     *,
-    kinds: Sequence[str] = KINDS,
+    kinds: Sequence[str] = (*KINDS, "second"),
     output: str | int = 0,
 ) -> Any:
-    """What `analyze` found, with its intervals. `output` picks one by name or position."""
+    """What `analyze` found, with its intervals: the `top` inputs, and the leading pairs.
+
+    `output` picks one by name or position.
+    """
     if not isinstance(result, Indices):
         raise TypeError(f"result must be what analyze returns, got {type(result).__name__}")
     kinds = [
-        one_of("kinds", kind, KINDS) for kind in ([kinds] if isinstance(kinds, str) else kinds)
+        one_of("kinds", kind, (*KINDS, "second"))
+        for kind in ([kinds] if isinstance(kinds, str) else kinds)
     ]
     outputs = result.outputs or [""]
     if isinstance(output, str) and output not in outputs:
@@ -82,26 +92,29 @@ def indices(
         if isinstance(output, str)
         else whole_number("output", output, 0, len(outputs) - 1)
     )
-    shown = np.argsort(-np.atleast_2d(result.shapley)[row], kind="stable")[
-        : whole_number("top", top, 1)
-    ]
-    ax, height = axes(ax, 6, 1.2 + 0.15 * len(shown) * (1 + len(kinds))), 0.8 / max(1, len(kinds))
+    top, names = whole_number("top", top, 1), literals(result.names)
+    pairs = result._leading_pairs(row, min(top, _MOST_PAIRS)) if "second" in kinds else {}
+    kinds = [kind for kind in kinds if kind != "second"]
+    shown = np.argsort(-np.atleast_2d(result.shapley)[row], kind="stable")[: top if kinds else 0]
+    ax = axes(ax, 6, 1.2 + 0.15 * (len(shown) + len(pairs)) * (1 + len(kinds)))
+    height = 0.8 / max(1, len(kinds))
+
+    def draw(kind: str, places: np.ndarray, figures: Any) -> None:
+        middle, low, high = figures
+        style = {"color": _KIND_COLOURS[kind], "error_kw": {"elinewidth": 0.8, "capsize": 1.5}}
+        bars = [middle - low, high - middle]
+        ax.barh(places, middle, height, xerr=bars, label=_KIND_NAMES[kind], **style)
+
     for number, kind in enumerate(kinds):
-        middle, low, high = (
+        figures = [
             np.atleast_2d(own)[row, shown]
             for own in (getattr(result, kind), *result.interval(kind))
-        )
-        ax.barh(
-            np.arange(len(shown)) - 0.4 + (number + 0.5) * height,
-            middle,
-            height,
-            xerr=[middle - low, high - middle],
-            color=_KIND_COLOURS[kind],
-            label=_KIND_NAMES[kind],
-            error_kw={"elinewidth": 0.8, "capsize": 1.5},
-        )
-    names = literals(result.names)
-    ax.set_yticks(range(len(shown)), [names[i] for i in shown])
+        ]
+        draw(kind, np.arange(len(shown)) - 0.4 + (number + 0.5) * height, figures)
+    if pairs:
+        draw("second", len(shown) + np.arange(len(pairs)), np.transpose(list(pairs.values())))
+    labels = [names[i] for i in shown] + [" & ".join(literals(pair, 18)) for pair in pairs]
+    ax.set_yticks(range(len(labels)), labels)
     ax.invert_yaxis()
     ax.legend(frameon=False, loc="lower right")
     of_output = f" of {literal(outputs[row], 20)}" if result.outputs else ""

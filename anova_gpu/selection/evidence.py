@@ -23,7 +23,7 @@ _SETTLED, _SETTLED_PER_ENTRY = 0.3, 2e-6
 _RATIO_RANGE, _NOISE_RATIO_RANGE = (0.05, 1e3), (1e-2, 1e2)  # by which a variance may seem off
 _LEAST_EFFICIENCY = 1e-3
 # Below these noise variances, rounding in the Gram matrix would pass for signal.
-_LEAST_NOISE, _LEAST_NOISE_PER_ROW = 1e-9, 1e-12
+_LEAST_NOISE, _LEAST_NOISE_PER_ROW = 1e-11, 1e-13
 
 
 class Posterior(NamedTuple):

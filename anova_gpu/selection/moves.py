@@ -131,8 +131,7 @@ class Regression:
         pool = dict.fromkeys(others, pooled_term(level))
         return start._better_with(start._allocated(priors | pool, budget))
 
-    def within_budget(self, budget: int) -> Priors:
-        """The most useful coefficients."""
+    def most_useful_priors(self, budget: int) -> Priors:
         return self._allocated(self.fit.priors, budget)
 
     def _with_more_room(self, priors: Priors, budget: int) -> "Regression":

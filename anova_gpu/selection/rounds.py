@@ -23,7 +23,7 @@ _STYLES = (Style(0.2, 0.04), Style(0.5, 0.25), Style(1.0, 0.25))
 _STYLES_FOR_MANY_ROWS = (Style(0.2, 0.04), Style(1.0, 0.1))
 _SMALL_SHARE = 0.25  # of all rows, in the sample
 _TEMPERED_ROWS = 5_000  # among more rows, outliers are too few to buy terms
-_BUDGET_PER_ROW, _FEW_ROWS_BUDGET = 3, 300  # coefficients beyond these would all be too faint
+_BUDGET_PER_ROW = 3  # coefficients beyond these would all be too faint
 _LEAST_BUDGET, _BUDGET_PER_FIXED_TERM = 50, 4
 # By round. A core costs the cube of its size, and early ones need only be roughly right.
 _BUDGET_SHARES = (0.3, 0.4, 0.5, 0.65, 0.8, *[1] * 7)
@@ -99,7 +99,7 @@ def refitted(model: CoreModel, sample: Sample, will_learn_more: bool = False) ->
 
 def _budget(model: CoreModel, share: float) -> int:
     limits, rules, _ = model.setup
-    most = min(rules.core_size, max(_FEW_ROWS_BUDGET, _BUDGET_PER_ROW * len(model.design.nodes)))
+    most = min(rules.core_size, max(rules.few_rows_size, _BUDGET_PER_ROW * len(model.design.nodes)))
     return max(int(share * most), _LEAST_BUDGET, _BUDGET_PER_FIXED_TERM * len(limits.fixed or ()))
 
 
@@ -136,6 +136,8 @@ def _in_best_style(model: CoreModel, sampled_share: float) -> CoreModel:
         best = trial if gain > 1e-3 else best
         if style.margin < FIRST_STYLE.margin and gain > 2 * LEAST_GAIN:
             break
+    if FIRST_STYLE.margin < best.style.margin < (widest := model.setup.rules.widest_margin):
+        return max(best, model.with_style(Style(1.0, widest)), key=lambda own: own.log_posterior)
     return best
 
 

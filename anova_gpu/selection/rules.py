@@ -8,10 +8,12 @@ class Rules:
     """Sizes first; then switches for the steps that a fit could do without."""
 
     core_size: int = 1_500  # coefficients whose Gram matrix is factored, at the cube of their cost
+    few_rows_size: int = 300  # coefficients that a core may have, however few its rows
     fringe_size: int = 12_000  # in all, where decays are only extended: fainter ones are guesses
     search_rows: int = 12_000  # the rounds' time grows with them, and their findings hardly do
     held_out_share: float = 0.15
     small_table: int = 1_500  # effective rows or groups; fewer cannot spare that share
+    widest_margin: float = 0.0  # of one more style of maps, which suits smooth functions
     clear_score: float = 2.0  # standard errors by which held-out rows overrule the evidence
 
     column_odds: bool = True  # a column must pay the odds against it
@@ -29,3 +31,7 @@ class Rules:
     fringe: bool = True  # the decay is extended beyond the core
     faint_pairs: bool = True  # a classifier's fringe has all pairs of its leading variables
     score_scale: bool = True  # held-out rows may sharpen or flatten a classifier
+
+
+# A simulator's runs have little or no noise, so far fainter coefficients still tell.
+FOR_SIMULATORS = Rules(few_rows_size=700, widest_margin=0.33)

@@ -79,6 +79,7 @@ def start_job(
     backend: Backend,
     progress: Progress,
     knots: Knots | None = None,
+    rules: Rules | None = None,
 ) -> Job:
     """Scan the rows, and check the estimator's parameters against what they hold."""
     seed = int(check_random_state(parameters["random_state"]).randint(2**31 - 1))
@@ -118,7 +119,7 @@ def start_job(
         scan=seen,
         scale=TargetScale() if plain else task.scale(seen, source),
         limits=limits,
-        rules=DEFAULT_RULES,
+        rules=rules or DEFAULT_RULES,
         time_column=time_column,
         periods=periods,
         knots=knots(seen) if knots else {},

@@ -104,8 +104,10 @@ def _errors(setting: Setting, values: np.ndarray | None) -> _Errors:
 
 def log_link_looks_better(plain: Setting, path: Path) -> bool:
     """Whether even a quick, small fit of the same terms with it beats the whole search."""
-    values, logged = path.current.held_values, with_log_link(plain)
-    if values is None or logged is None or not _may_imitate_a_product(path, values[0]):
+    values = path.current.held_values
+    if values is None or not _may_imitate_a_product(path, values[0]):
+        return False
+    if (logged := with_log_link(plain)) is None:
         return False
     pairs = zip(path.current.models, logged.split.folds, strict=False)
     sketches = [_sketch(model, logged, fold.train) for model, fold in pairs]
@@ -125,5 +127,5 @@ def _sketch(model: CoreModel, logged: Setting, sample: Sample) -> CoreModel:
     survey = replace(model.survey, sample=logged.survey.sample)
     sample = sample.take(np.arange(min(len(sample.y), _SKETCH_ROWS)))
     start = constant_model(model.setup, survey, model.style, sample, logged.job.task.loss)
-    priors = model.regressions[0].within_budget(_SKETCH_SIZE)
+    priors = model.regressions[0].most_useful_priors(_SKETCH_SIZE)
     return start.each(lambda own: own.refitted(priors)).settled().at_mode()

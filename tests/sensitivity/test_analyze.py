@@ -114,3 +114,49 @@ def test_doubts_are_voiced(rng):
 def test_bad_input(rng, arguments, message):
     with pytest.raises(ValueError, match=message):
         ag.analyze(rng.random((30, 2)), rng.random(30), **arguments)
+
+
+def test_pairs_of_independent_inputs(ishigami):
+    result = ag.analyze(*ishigami, SIMULATORS["Ishigami"].laws)
+    truth = np.array([[0, 0, AC], [0, 0, 0], [AC, 0, 0]])
+    assert result.second == pytest.approx(truth, abs=3e-4)
+    assert holds(result, "second", truth)
+    assert "x0 & x2  0.244" in result.summary()
+    labels = [own.get_text() for own in ag.plots.indices(result).get_yticklabels()]
+    assert labels == ["x1", "x0", "x2", "x0 & x2"]
+
+
+def test_pairs_among_many_inputs_and_under_dependence(rng):
+    X = rng.uniform(-1, 1, (600, 20))
+    model = ag.ANOVARegressor(max_order=2).fit(
+        X, X[:, 18] * (1 + X[:, 19]) + 0.1 * rng.normal(size=600)
+    )
+    result, truth = (
+        model.analyze(None, [stats.uniform(-1, 2)] * 20, level=0.999),
+        np.zeros((20, 20)),
+    )
+    truth[18, 19] = truth[19, 18] = 0.25
+    assert holds(result, "second", truth)
+    assert 0 < result.interval("second")[1][16, 17] < 0.01
+    # Together the two explain all, and each alone (1 + 0.6) / 2.
+    X = rng.multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], 2000)
+    result = ag.analyze(X, X.sum(axis=1), level=0.99)
+    assert result.second[0, 1] == pytest.approx(-0.6, abs=0.04)
+    assert holds(result, "second", -0.6 * (1 - np.eye(2)))
+
+
+def test_weights_change_the_law_of_the_rows(rng):
+    """They give x0 the density 2 x, and so the variance 1 / 18 beside 1 / 12."""
+    runs = pd.DataFrame(rng.random((3000, 2)), columns=["a", "b"])
+    runs = runs.assign(u=runs.a + runs.b, v=runs.b, weight=runs.a)
+    result = ag.analyze(runs, ["u", "v"], sample_weight="weight", level=0.99)
+    assert result.names == ["a", "b"]
+    assert result.total == pytest.approx(np.array([[0.4, 0.6], [0, 1]]), abs=0.02)
+    model = ag.ANOVARegressor(max_order=1).fit(runs[["a", "b"]], runs.u)
+    weighted = model.analyze(runs, sample_weight=runs.a, level=0.99)
+    assert holds(weighted, "first", [0.4, 0.6]) and not holds(weighted, "first", [0.5, 0.5])
+
+
+def test_too_many_outputs_are_refused(rng):
+    with pytest.raises(ValueError, match="501 outputs, and the limit is 500"):
+        ag.analyze(rng.random((20, 2)), rng.random((20, 501)))
