@@ -18,6 +18,7 @@ from anova_gpu.estimator.input_law import LEAST_POINTS, InputLaw, Runs
 from anova_gpu.estimator.model import Model
 from anova_gpu.estimator.predictor import Predictor
 from anova_gpu.estimator.rows import terms_at_rows
+from anova_gpu.estimator.run_checks import RunChecks, n_runs_of
 from anova_gpu.features.columns import CATEGORY
 from anova_gpu.sensitivity.beyond import Beyond, beyond
 from anova_gpu.sensitivity.dependent import project
@@ -32,7 +33,8 @@ from anova_gpu.transform.nodes import Nodes
 _MOST_UNEXPLAINED = 0.3
 _MOST_BEYOND = 0.1  # of the variance
 _BEYOND_REACH = 1.25  # a replicate has up to so much of what a straight line would add
-_PROFILE_ROWS = 32
+_PROFILE_ROWS = 32  # of the other inputs, along which a tail is followed
+# Of Student's law for the draws: the fewest with a variance, and one more for so many spare runs.
 _LEAST_DF, _RUNS_PER_DF = 3, 25
 
 
@@ -54,19 +56,21 @@ def analyse(
 ) -> Indices:
     """Each model comes with its own codes of the same rows."""
     found, unexplained, notes, doubts = list[_Found](), [], list[str](), list[str]()
+    checks = RunChecks(models[0], runs[0], laws)
     for model, own_runs in zip(models, runs, strict=True):
         law = InputLaw(model, own_runs, laws)
         own = [
-            _Analysis(model, predictor, law, inputs).found(level) for predictor in model.predictors
+            _Analysis(model, predictor, law, inputs).found(level, checks.blind)
+            for predictor in model.predictors
         ]
         missed = np.nan if model.r_squared is None else float(np.clip(1 - model.r_squared, 0, 1))
         name = outputs[len(found)] if outputs and len(models) > 1 else None
         found += own
         unexplained += [missed] * len(own)
-        notes += law.notes + [printable(f"the indices are those of {model.link()}")] * (
-            not model.adds_up
-        )
-        doubts += law.doubts + _doubts(model, own, missed, name)
+        notes += [law.note, *checks.notes]
+        if not model.adds_up:
+            notes.append(printable(f"the indices are those of {model.link()}"))
+        doubts += checks.doubts + _doubts(model, own, missed, name)
     for doubt in (doubts := list(dict.fromkeys(doubts))):
         warn(doubt)
     return Indices(
@@ -109,7 +113,8 @@ class _Analysis:
             len(inputs.names), leading, map(inputs.of_term, predictor.spreads)
         )
 
-    def found(self, level: float) -> _Found:
+    def found(self, level: float, blind: Sequence[int]) -> _Found:
+        """`blind` are the columns that the runs do not show."""
         law, figures, has_terms = self._law, self._figures, any(self._predictor.spreads.values())
         by_rows = np.zeros(1)
         if law.rows and has_terms:
@@ -123,31 +128,26 @@ class _Analysis:
         estimate = figures.shares(estimate * has_terms).clip(-1, 1)
 
         totals, whole = estimate[figures.of_kind(TOTAL)], sums[figures.of_kind(SHAPLEY), 0].sum()
-        sums[:, 1:] += omitted_by(
-            self._draws, nodes, figures, totals, self._rng, self._spread_ratios()
-        )
-        sums[:, 1:] = sums[:, :1] + (sums[:, 1:] - sums[:, :1]) * self._error_scales(
-            sums.shape[1] - 1
-        )
-        tails = self._tails()
-        sums[:, 1:] += self._tail_sums(tails, sums.shape[1] - 1)
-        drawn = figures.shares(sums)
-        ends = np.array(interval_of(estimate, drawn[:, 0], drawn[:, 1:] + by_rows, level))
+        own, replicates = sums[:, :1], sums[:, 1:]
+        count, tails = replicates.shape[1], self._tails()
+        omitted = omitted_by(self._draws, nodes, figures, totals, self._rng, self._spread_ratios())
+        errors = (replicates + omitted - own) * self._error_scales(count)
+        drawn = figures.shares(own + errors + self._tail_sums(tails, count)) + by_rows
+        reference = figures.shares(own)
+        ends = np.array(interval_of(estimate, reference[:, 0], drawn, level))
         if not law.points:  # the pairs' figures are then no shares
-            reach = np.quantile(np.abs(drawn[:, 1:] + by_rows - drawn[:, :1]), level, axis=1)
-            ends[:, figures.of_pairs] = np.array([estimate - reach, estimate + reach])[
-                :, figures.of_pairs
-            ]
-        far = [column for column, own in tails.items() if abs(own.total) > _MOST_BEYOND * whole]
-        return self._laid_out(np.array([estimate, *self._opened(ends)]), far)
+            pairs = figures.of_pairs
+            reach = np.quantile(np.abs(drawn - reference)[pairs], level, axis=1)
+            ends[:, pairs] = estimate[pairs] - reach, estimate[pairs] + reach
+        far = [column for column, tail in tails.items() if abs(tail.total) > _MOST_BEYOND * whole]
+        return self._laid_out(np.array([estimate, *self._opened(ends, blind)]), far)
 
-    def _opened(self, ends: np.ndarray) -> np.ndarray:
+    def _opened(self, ends: np.ndarray, columns: Sequence[int]) -> np.ndarray:
         """An input that the runs do not show may have any share, and take from all others."""
         figures = self._figures
-        blind = set(self._inputs.of_term(tuple(self._law.blind)))
-        if (
-            not self._model.spreads and self._model.is_faint
-        ):  # nothing was found, so nothing is known
+        blind = set(self._inputs.of_term(tuple(columns)))
+        has_found_nothing = self._model.is_faint and not self._model.spreads
+        if has_found_nothing:
             blind = set(range(figures.n_inputs))
         if blind:
             ends[0] = 0
@@ -175,9 +175,8 @@ class _Analysis:
 
         def sums(some: np.ndarray, nodes: Nodes) -> np.ndarray:
             even, by_inputs = np.full(len(nodes), 1 / len(nodes)), dict[Term, np.ndarray]()
-            for columns, own in term_variances(Series(terms, some), means, variables, nodes, even)[
-                0
-            ].items():
+            variances, _ = term_variances(Series(terms, some), means, variables, nodes, even)
+            for columns, own in variances.items():
                 members = self._inputs.of_term(columns)
                 by_inputs[members] = by_inputs.get(members, 0) + own
             return variance_sums(by_inputs, self._figures, some.shape[1])
@@ -202,16 +201,16 @@ class _Analysis:
         by_rows = influences @ rng.standard_normal((influences.shape[1], len(changes)))
         by_rows /= np.sqrt(n_rows * rows.n_effective)
         if not law.points:
-            by_rows[shapley] += (
-                order_errors[:, None] / whole * rng.standard_normal(by_rows[shapley].shape)
-            )
+            scores = rng.standard_normal(by_rows[shapley].shape)
+            by_rows[shapley] += order_errors[:, None] / whole * scores
         moved = sums + 2 * functions @ changes.T / n_rows
         return np.concatenate([sums, moved], axis=1), by_rows, nodes
 
     def _error_scales(self, count: int) -> np.ndarray:
         """The size of the surrogate's error is itself estimated, and the few runs at the corners
         decide it. So the draws follow Student's law, with few degrees of freedom."""
-        df = _LEAST_DF + max(self._law.n_runs - self._draws.freedom, 0) / _RUNS_PER_DF
+        spare_runs = n_runs_of(self._model, None) - self._draws.freedom
+        df = _LEAST_DF + max(spare_runs, 0) / _RUNS_PER_DF
         chances = self._rng.permutation(np.arange(count) + 0.5) / count
         return np.sqrt(df / special.chdtri(df, chances))
 

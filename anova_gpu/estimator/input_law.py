@@ -1,6 +1,5 @@
-"""The law of the inputs under which a model is analysed, and what the runs can say under it."""
+"""The law of the inputs under which a model is analysed."""
 
-from collections.abc import Iterable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -8,15 +7,12 @@ import numpy as np
 from scipy.stats import qmc
 
 from anova_gpu.backends import CPU
-from anova_gpu.boundary.arguments import listed
 from anova_gpu.estimator.model import Model
 from anova_gpu.estimator.sampling import sampled_rows
 from anova_gpu.features.columns import CATEGORY, NUMBER, Column, Table
 from anova_gpu.features.dependence import ColumnWaves, column_waves, look_independent
-from anova_gpu.features.encoder import Encoder, Feature
-from anova_gpu.features.labels import number_of
+from anova_gpu.features.encoder import Encoder
 from anova_gpu.partitions.sources import Source
-from anova_gpu.sensitivity import design
 from anova_gpu.sensitivity.beyond import spread_ratio
 from anova_gpu.sensitivity.inputs import quantiles
 from anova_gpu.series.shares import weighted_quantiles
@@ -74,48 +70,10 @@ class InputLaw:
             self.points = model.encoder.nodes(self.codes, CPU, model.variables_in_use)
 
     @property
-    def notes(self) -> list[str]:
-        if self.rows:
-            return [_LOOKS_INDEPENDENT if self.points else _IS_DEPENDENT]
-        notes = ["the inputs are independent, with the given distributions"]
-        if unlike := self._names(
-            c for c, own in self._singly.items() if own.grade == design.UNLIKE
-        ):
-            notes.append(f"the runs of {unlike} do not follow their distributions, but span them")
-        if not (self._jointly or self._looks_independent):
-            notes.append("the runs depend on one another, but not so much as to hide an effect")
-        return notes
-
-    @property
-    def doubts(self) -> list[str]:
-        doubts = []
-        if empty := {c: own for c, own in self._singly.items() if own.grade >= design.DOUBTFUL}:
-            doubts.append(
-                f"the distributions of {self._names(empty)} reach far beyond the training rows, or "
-                f"between them: up to {max(own.share for own in empty.values()):.0%} lies where "
-                "the surrogate knows nothing; check them, or add runs there"
-            )
-        if self._jointly:
-            doubts.append(
-                f"the runs do not vary {self._names(self._jointly)} independently, as the "
-                "distributions do, so their effects and interactions cannot be told apart; add "
-                "runs that are drawn from the distributions"
-            )
-        return doubts
-
-    @property
-    def blind(self) -> list[int]:
-        """The columns of whose effects nothing can be said."""
-        grades = [*((c, own.grade) for c, own in self._singly.items()), *self._jointly.items()]
-        return sorted({column for column, grade in grades if grade == design.BLIND})
-
-    @property
-    def n_runs(self) -> float:
-        if self._model.size:
-            return min(
-                self._model.size.n_effective, self._runs.n_effective if self._runs else np.inf
-            )
-        return self._runs.n_effective if self._runs else _ROWS
+    def note(self) -> str:
+        if self.rows is None:
+            return "the inputs are independent, with the given distributions"
+        return _LOOKS_INDEPENDENT if self.points else _IS_DEPENDENT
 
     def spread_ratio(self, column: int) -> float:
         feature, law = self._encoder.features[column], self.laws[column]
@@ -150,38 +108,6 @@ class InputLaw:
         effects = [model.predictors[-1].values((column,), nodes) / unit for column in self.used]
         return look_independent(list(self.waves.values()), effects, self._runs.n_effective)
 
-    @cached_property
-    def _singly(self) -> dict[int, design.Finding]:
-        """For every column with a law, whether the model uses it or not."""
-        return {
-            column: design.judge_singly(law, self._values(column), self.n_runs, len(self.laws))
-            for column, law in enumerate(self.laws)
-            if law is not None
-        }
-
-    @cached_property
-    def _jointly(self) -> dict[int, int]:
-        if self.rows:
-            return {}
-        if self._runs is None:  # the fit's own finding is all there is
-            return {column: design.DOUBTFUL for group in self._model.groups for column in group}
-        rng, order = np.random.default_rng(0), dict.fromkeys([*self.used, *range(len(self.laws))])
-        runs = {column: self._runs.distinct[column] for column in order}
-        draws = {
-            column: own
-            if self.laws[column] is None
-            else quantiles(self.laws[column], rng.random(len(own)))
-            for column, own in runs.items()
-        }
-        return design.judge_jointly(runs, draws)
-
-    def _values(self, column: int) -> np.ndarray:
-        """Of the runs, as numbers."""
-        feature = self._encoder.features[column]
-        if feature.kind == CATEGORY:
-            return _label_numbers(feature, self._runs.codes[column] if self._runs else None)
-        return self._runs.codes[column] if self._runs else np.array([feature.low, feature.high])
-
     def _drawn_codes(self) -> Codes:
         features, count = self._encoder.features, _POINTS
         while count > LEAST_POINTS and count * len(features) > _POINT_VALUES:
@@ -196,12 +122,3 @@ class InputLaw:
                 drawn[column] = np.sort(codes)[(own * len(codes)).astype(int)]
         points = self._encoder.codes(Table(None, columns))
         return [drawn.get(column, own) for column, own in enumerate(points)]
-
-    def _names(self, columns: Iterable[int]) -> str:
-        return listed([self._encoder.names[column] for column in sorted(columns)])
-
-
-def _label_numbers(feature: Feature, codes: np.ndarray | None) -> np.ndarray:
-    """NaN for a label that is no number, or is rare."""
-    numbers = np.array([*map(number_of, feature.labels), None], float)
-    return numbers if codes is None else numbers[np.nan_to_num(codes, nan=-1).astype(int)]

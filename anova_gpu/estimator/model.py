@@ -21,11 +21,7 @@ from anova_gpu.estimator.predictor import Predictor
 from anova_gpu.estimator.quantities import Quantities
 from anova_gpu.features.encoder import Encoder
 from anova_gpu.features.exposure import checked_exposures
-from anova_gpu.features.offsets import (
-    Offset,
-    checked_offsets,
-    require_one_predictor,
-)
+from anova_gpu.features.offsets import Offset, checked_offsets, require_one_predictor
 from anova_gpu.features.origin import Origin
 from anova_gpu.series.shares import normalised
 from anova_gpu.series.terms import Term

@@ -5,18 +5,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from anova_gpu.backends import (
-    Array,
-    Backend,
-    move,
-)
+from anova_gpu.backends import Array, Backend, move
 from anova_gpu.estimator.averaging import Averaging, Link
 from anova_gpu.estimator.evaluation import Evaluator
 from anova_gpu.estimator.rows import PredictorAtRows
 from anova_gpu.features.columns import CATEGORY, ranges_of
-from anova_gpu.features.offsets import (
-    exposure_factors,
-)
+from anova_gpu.features.offsets import exposure_factors
 from anova_gpu.losses.families import log_chance_slopes, log_chances
 from anova_gpu.series.bases import angle
 from anova_gpu.transform.nodes import Nodes

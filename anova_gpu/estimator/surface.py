@@ -26,8 +26,8 @@ from anova_gpu.series.shares import weighted_quantiles
 from anova_gpu.series.terms import Term
 
 _MONDAY = 4 * DAY  # the first after 1970 began
-_SURE_SHARE = 0.5
-_UNKNOWN_ROWS = 32
+_SURE_SHARE = 0.5  # of the weight of a classifier's rows, which all get alike
+_UNKNOWN_ROWS = 32  # that show the model's average for a gap or a new label
 _BATCH_VALUES = 2**22
 
 

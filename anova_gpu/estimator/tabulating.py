@@ -21,18 +21,10 @@ from anova_gpu.scorecard.contents import Contents, Distance, Header
 from anova_gpu.scorecard.filling import Filling, filled
 from anova_gpu.scorecard.options import Options, with_edges
 from anova_gpu.scorecard.surface import Surface
-from anova_gpu.scorecard.tables import (
-    IDENTITY,
-    LOG,
-    LOGIT,
-    SOFTMAX,
-    Link,
-    Table,
-    shape_of,
-)
+from anova_gpu.scorecard.tables import IDENTITY, LOG, LOGIT, SOFTMAX, Link, Table, shape_of
 from anova_gpu.transform.arrays import row_weights
 
-_ROWS = 100_000
+_ROWS, _FEW_ROWS = 100_000, 200
 # What the bands may add by default. Most of a deviance is noise that no model removes.
 _ERROR_TOLERANCE, _DEVIANCE_TOLERANCE = 0.005, 0.001
 # Shares of the scores' variance. A weak model is cheap to spoil, so by default its bands keep all
@@ -49,6 +41,11 @@ def tabulated(model: Model, source: Source, signs: Mapping[int, int], options: O
     rows = sampled_rows(model.encoder, source, _ROWS)
     if not np.any(rows.weights * rows.exposure > 0):
         raise ValueError("sample_weight or exposure is zero for all rows; give some a weight")
+    if model.size and len(rows.y) < min(_FEW_ROWS, model.size.n_rows / 2):
+        warn(
+            f"X has only {len(rows.y)} row(s), so the bands and the stated distance may not hold "
+            "for others; pass the training rows"
+        )
     rows = rows._replace(offsets=model.offsets(rows.offsets, len(rows.y), 0))
     surface = surface_of(model, rows, signs)
     surface = replace(surface, curves=with_edges(surface.curves, options.edges))

@@ -21,7 +21,7 @@ from anova_gpu.series.terms import Term
 
 _DRAWS, _DRAWN_VALUES = 64, 2**18  # in a cell, and in a table
 _PRIOR_ROWS = 4.0  # that a cell's start is worth
-_SWEEPS = 8
+_SWEEPS = 8  # more change nothing that shows on unseen rows
 _LEAST_KEPT = 0.5  # of a row's gap by the refit; tables that overlap do not each take their share
 
 Axes = Mapping[Term, tuple[Axis, ...]]
@@ -128,9 +128,8 @@ def _monotone(
         falls += np.max(rounding - steps, axis=tuple(range(1, len(term))))
     least = np.cumsum([0, *np.maximum(falls, 0)])
     result = values[index,].copy()
-    rising = isotonic_regression(
-        curve.sign * result[ordered, 0] - least, weights=weights[ordered]
-    ).x
+    spare = curve.sign * result[ordered, 0] - least
+    rising = isotonic_regression(spare, weights=weights[ordered]).x
     result[ordered, 0] = curve.sign * (rising + least)
     return result
 

@@ -20,7 +20,7 @@ _DOUBTFUL_MASS, _BLIND_MASS = 0.3, 0.6
 _DOUBTFUL_VARIANCE, _BLIND_VARIANCE = 0.05, 0.003
 _SHUFFLED_PAIRS, _SHUFFLED_MARGIN = 300, 0.5
 _ROUNDING = 1e-9
-_PAIRED_COLUMNS, _PAIRED_ROWS = 40, 2_000
+PAIRED_COLUMNS, PAIRED_ROWS = 40, 2_000  # enough for `judge_jointly`
 
 SOUND, UNLIKE, DOUBTFUL, BLIND = range(4)  # UNLIKE the laws, but they fill them
 
@@ -30,13 +30,15 @@ class Finding(NamedTuple):
     share: float  # of the law's mass, where there are no runs
 
 
-def judge_singly(law: Any, values: np.ndarray, n_runs: float, n_inputs: int) -> Finding:
-    """`values` are an input's in the runs, or with no runs at hand only the least and greatest."""
+def judge_singly(
+    law: Any, values: np.ndarray, n_runs: float, n_inputs: int, has_runs: bool = True
+) -> Finding:
+    """`values` are an input's in the runs, or without those only tell their range."""
     levels, counts = np.unique(values[~np.isnan(values)], return_counts=True)
     if not len(levels):
         return Finding(BLIND, 1.0)
     below, up_to = (np.asarray(law.cdf(own)) for own in (np.nextafter(levels, -np.inf), levels))
-    has_runs, level = len(values) > 2, _FALSE_ALARMS / n_inputs
+    level = _FALSE_ALARMS / n_inputs
     holes = below[1:] - up_to[:-1] if has_runs else np.zeros(0)
     empty = float(max(below[0] + 1 - up_to[-1], holes.max(initial=0)))
     # The chance of a stretch so long among the spacings of a uniform sample, at most.
@@ -55,8 +57,7 @@ def judge_jointly(
 
     Under independence, two columns' first waves and their product are orthonormal. So the least
     eigenvalue of their Gram matrix is the share of its variance that the runs show of some simple
-    function. As many `draws` from the laws tell how low it gets by chance. Both are by column, the
-    most important first.
+    function. As many `draws` from the laws tell how low it gets by chance. Both are by column.
     """
     waves, by_law = _first_waves(runs), _first_waves(draws)
     if not (pairs := list(itertools.combinations([c for c in waves if c in by_law], 2))):
@@ -77,8 +78,7 @@ def judge_jointly(
 
 def _first_waves(columns: Mapping[int, np.ndarray]) -> dict[int, np.ndarray]:
     """Of the columns that vary."""
-    leading = itertools.islice(columns.items(), _PAIRED_COLUMNS)
-    waves = {c: column_waves(own[:_PAIRED_ROWS], False).basis[:PAIRED_WAVES] for c, own in leading}
+    waves = {c: column_waves(own, False).basis[:PAIRED_WAVES] for c, own in columns.items()}
     return {column: own for column, own in waves.items() if len(own)}
 
 

@@ -156,6 +156,8 @@ def test_what_cannot_be_tabulated_is_refused_with_the_cure(rng):
     ]:
         with pytest.raises(ValueError, match=message):
             model.scorecard(X, **given_)
+    with pytest.warns(UserWarning, match="only 9 row"):
+        model.scorecard(X[:9])
     X = rng.random((1500, 3))
     model = ag.ANOVARegressor(terms=[(0, 1, 2)]).fit(X, np.prod(np.cos(3 * np.pi * X), axis=1))
     with pytest.raises(ValueError, match="max_terms or max_order"):
