@@ -137,7 +137,7 @@ class HeldOut:
         return values + best_shifts(loss, self.y, self._with_offsets(values), self.weights)
 
     def _with_offsets(self, values: np.ndarray) -> np.ndarray:
-        return values if self.job.scan.offsets is None else values + self._joined("offsets")
+        return values if self.folds[0].held.offsets is None else values + self._joined("offsets")
 
     def _nodes_of(self, number: int, model: CoreModel) -> Nodes:
         """A trend in time stays at its last value, as it will for any later row."""
