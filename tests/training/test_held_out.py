@@ -15,7 +15,7 @@ FACTORS = np.linspace(0.005, 3, 600)
 
 def held_out(y, loss):
     task = SimpleNamespace(loss=loss, classes=isinstance(loss, Softmax))
-    rows = SimpleNamespace(y=y, weights=np.ones(len(y)), repeats=np.ones(len(y)))
+    rows = SimpleNamespace(y=y, weights=np.ones(len(y)), repeats=np.ones(len(y)), offsets=None)
     return HeldOut(SimpleNamespace(task=task), [Fold(rows, rows)])
 
 
