@@ -36,7 +36,7 @@ def few_terms_verdict(model: Model) -> list[str]:
 
 def n_sufficient_terms(model: Model) -> int | None:
     """None if there is nothing to choose, or an older file does not give the error."""
-    error = model.link_error or model.predictors[0].uncertainty.noise
+    error = model.error_on_link
     if not error or model.is_faint or len(model.shares) < 2 or not any(model.shares.values()):
         return None
     precisions = [_precision(own, error) for own in model.predictors]

@@ -73,6 +73,11 @@ class Model:
         """Whether the terms add up to the prediction itself, and not to its logarithm or odds."""
         return self.classes is None and not self.power
 
+    @property
+    def error_on_link(self) -> float:
+        """On unseen rows, on the scale of the terms; 0 if an older file does not give it."""
+        return self.link_error or self.predictors[0].uncertainty.noise
+
     @cached_property
     def spreads(self) -> dict[Term, float]:
         """Of the centred terms, over all predictors."""

@@ -20,7 +20,7 @@ from anova_gpu.features.labels import UNSEEN
 from anova_gpu.features.times import DAY
 from anova_gpu.losses.families import log_chances
 from anova_gpu.scorecard.axes import Cycle, Input
-from anova_gpu.scorecard.contents import read_input
+from anova_gpu.scorecard.contents import read_input, read_inputs
 from anova_gpu.scorecard.surface import Curve, Surface, Unknown
 from anova_gpu.series.shares import weighted_quantiles
 from anova_gpu.series.terms import Term
@@ -155,7 +155,7 @@ def _effect(
 
 def _unknown_rows(
     model: Model,
-    inputs: Sequence[Input],
+    inputs: list[Input],
     terms: Sequence[Term],
     codes: list[np.ndarray],
     information: np.ndarray,
@@ -169,7 +169,5 @@ def _unknown_rows(
         for code in strange:
             changed = [own[rows] for own in codes]
             changed[column] = np.full(len(rows), code)
-            pairs = zip(encoder.features, changed, strict=True)
-            by_name = {f.name: Column(f.kind, own, f.labels) for f, own in pairs}
-            columns = {own.name: read_input(own, by_name[own.column]) for own in inputs}
+            columns = read_inputs(inputs, encoder, changed)
             yield Unknown(index, columns, _scores(model, changed), rows)

@@ -96,15 +96,10 @@ def _variance(model: Model, surface: Surface) -> float:
     return variance if variance > _LOST_SHARE * in_training else in_training or 1.0
 
 
-def _model_error(model: Model) -> float:
-    """On the scale of the scores; 0 if an older file does not give it."""
-    return model.link_error or model.adds_up * model.predictors[0].uncertainty.noise
-
-
 def _allowed_error(model: Model, tolerance: float) -> float:
     """A mean square. A Gaussian error is the root of its loss."""
     share = (1 + tolerance) ** (2 if model.adds_up else 1) - 1
-    return share * _model_error(model) ** 2 or math.inf
+    return share * model.error_on_link**2 or math.inf
 
 
 def _balance(rows: SampledRows, scores: np.ndarray, sums: np.ndarray) -> float:
@@ -117,7 +112,7 @@ def _balance(rows: SampledRows, scores: np.ndarray, sums: np.ndarray) -> float:
 
 def _distance(model: Model, rows: SampledRows, scores: np.ndarray, filling: Filling) -> Distance:
     gaps, added = scores - filling.sums, None
-    if error := _model_error(model):
+    if error := model.error_on_link:
         square = np.average(filling.unseen_squares, weights=information_at(model, rows, scores))
         added = float((1 + square / error**2) ** (0.5 if model.adds_up else 1) - 1)
     usual = math.sqrt(np.average(np.mean(gaps**2, axis=1), weights=rows.weights * rows.exposure))

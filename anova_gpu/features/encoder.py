@@ -17,7 +17,7 @@ from anova_gpu.features.labels import UNSEEN, Matcher
 from anova_gpu.features.times import DAY
 from anova_gpu.partitions.collection import Uploads
 from anova_gpu.series.bases import LEVELS, WAVES, angle
-from anova_gpu.series.column_maps import Piecewise
+from anova_gpu.series.column_maps import Piecewise, just_above
 from anova_gpu.transform.nodes import Nodes
 
 VALUE, PRESENCE, WEEKDAY, CYCLE = "value", "presence", "weekday", "cycle"
@@ -122,7 +122,7 @@ class Variable:
             return Piecewise.steps([-np.inf, *self.knots], middles, self.fill)
         if self.has_point_values:  # any other number has no level of its own
             starts, levels = np.sort(self.knots), np.argsort(self.knots)
-            ends = np.nextafter(starts, np.inf) + np.finfo(float).tiny  # subnormals may count as 0
+            ends = just_above(starts)
             knots = np.column_stack([starts, np.minimum(ends, [*starts[1:], np.inf])]).ravel()
             heights = np.column_stack([levels, np.full(len(levels), self.fill)]).ravel()
             return Piecewise.steps([-np.inf, *knots], [self.fill, *heights], self.fill)

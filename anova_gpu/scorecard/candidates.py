@@ -12,6 +12,7 @@ from anova_gpu.features.labels import UNSEEN
 from anova_gpu.features.times import DAY
 from anova_gpu.scorecard.axes import Axis, Bands, Labels
 from anova_gpu.scorecard.surface import Curve
+from anova_gpu.series.column_maps import just_above
 from anova_gpu.series.shares import weighted_quantiles
 
 # Edges may lie at so many quantiles, evenly over the range, and ever closer to each end.
@@ -45,10 +46,6 @@ def candidates_of(curve: Curve, information: np.ndarray) -> Candidates:
         fixed=np.searchsorted(axis.edges, required, "right"),
         points=points,
     )
-
-
-def just_above(values: np.ndarray) -> np.ndarray:
-    return np.nextafter(values, np.inf) + 2 * np.finfo(float).tiny  # subnormals may count as 0
 
 
 def _of_labels(curve: Curve, information: np.ndarray) -> Candidates:

@@ -101,9 +101,7 @@ class Contents:
 
     def cells(self, codes: list[Any]) -> list[np.ndarray]:
         """For each table, from the encoder's codes."""
-        pairs = zip(self.encoder.features, codes, strict=True)
-        by_name = {f.name: Column(f.kind, move(own, CPU), f.labels) for f, own in pairs}
-        columns = {own.name: read_input(own, by_name[own.column]) for own in self.inputs_in_use}
+        columns = read_inputs(self.inputs_in_use, self.encoder, codes)
         return [cells_of(table._axes, columns) for table in self.tables]
 
     def scores(self, X: Any, first_row: int, offset: Any = None) -> np.ndarray:
@@ -164,3 +162,10 @@ class Contents:
 
 def read_input(own: Input, column: Column) -> Column:
     return column._replace(values=own.cycle.phases(column.values)) if own.cycle else column
+
+
+def read_inputs(inputs: list[Input], encoder: Encoder, codes: list[Any]) -> dict[str, Column]:
+    """By their names, on the host."""
+    pairs = zip(encoder.features, codes, strict=True)
+    by_name = {f.name: Column(f.kind, move(own, CPU), f.labels) for f, own in pairs}
+    return {own.name: read_input(own, by_name[own.column]) for own in inputs}

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from anova_gpu.scorecard.axes import Axis, Bands, Labels
-from anova_gpu.scorecard.candidates import Candidates, just_above
+from anova_gpu.scorecard.candidates import Candidates
 from anova_gpu.scorecard.surface import Surface
+from anova_gpu.series.column_maps import just_above
 from anova_gpu.series.shares import weighted_quantiles
 from anova_gpu.series.terms import Term
 

@@ -6,6 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 
+def just_above(values: np.ndarray) -> np.ndarray:
+    return np.nextafter(values, np.inf) + np.finfo(float).tiny  # subnormals may count as 0
+
+
 class Piecewise(NamedTuple):
     """heights[k] + slopes[k] max(x - knots[k], 0), for the last knot that is not above x, or else
     the first. NaN gives `missing`."""
@@ -30,7 +34,7 @@ class Piecewise(NamedTuple):
 
     def derivative(self) -> "Piecewise":
         """At the last knot it is the one from below, so that all of the range has a slope."""
-        last = np.nextafter(self.knots[-1], np.inf) + np.finfo(float).tiny  # subnormals may be 0
+        (last,) = just_above(self.knots[-1:])
         slopes = np.nan_to_num(self.slopes, nan=0, posinf=0, neginf=0)
         return Piecewise.steps([-np.inf, *self.knots[:-1], last], [0, *slopes], 0.0)
 
