@@ -1,6 +1,6 @@
 """The sensitivity indices of fitted models, under given laws or under that of some rows."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,10 +11,9 @@ from anova_gpu.backends import CPU
 from anova_gpu.boundary.arguments import listed
 from anova_gpu.boundary.text import printable
 from anova_gpu.boundary.warning import warn
-from anova_gpu.estimator.centring import Series
 from anova_gpu.estimator.draws import Draws, changes_at, draws_of, omitted_by
-from anova_gpu.estimator.importances import basis_means, term_variances
-from anova_gpu.estimator.input_law import LEAST_POINTS, InputLaw, Runs
+from anova_gpu.estimator.input_law import InputLaw, Runs
+from anova_gpu.estimator.integrals import independent_variances
 from anova_gpu.estimator.model import Model
 from anova_gpu.estimator.predictor import Predictor
 from anova_gpu.estimator.rows import terms_at_rows
@@ -119,10 +118,9 @@ class _Analysis:
         by_rows = np.zeros(1)
         if law.rows and has_terms:
             sums, by_rows, nodes = self._over_rows(law.rows)
-            estimate = sums[:, 0].copy()
         if law.points:
-            estimate, sums = self._over_points(law.points)
-            nodes = law.points
+            sums, nodes = self._over_points(law.points), law.points
+        estimate = sums[:, 0].copy()
         of_inputs = slice(figures.of_pairs.start)
         estimate[of_inputs] = estimate[of_inputs].clip(0)
         estimate = figures.shares(estimate * has_terms).clip(-1, 1)
@@ -167,21 +165,17 @@ class _Analysis:
         }
         return _Found(of_inputs.reshape(3, len(KINDS), -1), pairs, far)
 
-    def _over_points(self, points: Nodes) -> tuple[np.ndarray, np.ndarray]:
-        """The predictor's sums on all points; and those of the whole batch on the first few."""
-        terms, batch = self._draws.batch.terms, self._draws.batch.coefficients
-        variables = self._predictor.encoder.variables
-        means = basis_means(terms, variables, points, np.full(len(points), 1 / len(points)))
+    def _over_points(self, points: Nodes) -> np.ndarray:
+        batch, variables = self._draws.batch, self._predictor.encoder.variables
+        variances = independent_variances(batch, variables, points)
+        return self._sums_of(variances.items(), batch.coefficients.shape[1])
 
-        def sums(some: np.ndarray, nodes: Nodes) -> np.ndarray:
-            even, by_inputs = np.full(len(nodes), 1 / len(nodes)), dict[Term, np.ndarray]()
-            variances, _ = term_variances(Series(terms, some), means, variables, nodes, even)
-            for columns, own in variances.items():
-                members = self._inputs.of_term(columns)
-                by_inputs[members] = by_inputs.get(members, 0) + own
-            return variance_sums(by_inputs, self._figures, some.shape[1])
-
-        return sums(batch[:, :1], points)[:, 0], sums(batch, points.take(np.arange(LEAST_POINTS)))
+    def _sums_of(self, variances: Iterable[tuple[Term, np.ndarray]], width: int) -> np.ndarray:
+        by_inputs: dict[Term, np.ndarray] = {}
+        for columns, own in variances:
+            members = self._inputs.of_term(columns)
+            by_inputs[members] = by_inputs.get(members, 0) + own
+        return variance_sums(by_inputs, self._figures, width)
 
     def _over_rows(self, rows: Runs) -> tuple[np.ndarray, np.ndarray, Nodes]:
         """The batch's sums, to first order; and how other samples would move the indices."""
@@ -239,18 +233,14 @@ class _Analysis:
 
     def _tail_sums(self, tails: dict[int, Beyond], width: int) -> np.ndarray:
         """A tail's interactions are shared out as the column's terms are."""
-        by_inputs: dict[Term, np.ndarray] = {}
+        parts: list[tuple[Term, np.ndarray]] = []
         for column, tail in tails.items():
             amounts = self._rng.uniform(0, _BEYOND_REACH, width)
             sizes = {
                 u: own for u, own in self._predictor.spreads.items() if column in u and len(u) > 1
             }
             shares = normalised((np.array([*sizes.values()]) / self._draws.unit) ** 2)
-            parts = [
-                ((column,), tail.main),
-                *zip(sizes, shares * (tail.total - tail.main), strict=True),
-            ]
-            for columns, part in parts:
-                members = self._inputs.of_term(columns)
-                by_inputs[members] = by_inputs.get(members, 0) + part * amounts
-        return variance_sums(by_inputs, self._figures, width)
+            rest = (tail.total - tail.main) * amounts
+            parts.append(((column,), tail.main * amounts))
+            parts += [(columns, share * rest) for columns, share in zip(sizes, shares, strict=True)]
+        return self._sums_of(parts, width)

@@ -12,13 +12,20 @@ from anova_gpu.features.dependence import find_groups
 from anova_gpu.features.offsets import Offset
 from anova_gpu.selection.limits import columns_of
 from anova_gpu.series.terms import Term
+from anova_gpu.training.automatic import fit_automatically
 from anova_gpu.training.job import Job, Outcome
+from anova_gpu.training.plain import fit_plainly
 
 _VARIANCE_ROWS, _GROUPING_ROWS = 20_000, 2_500
 _NEARLY_ALL = 1 - 1e-9
 
 
+def fitted_model(job: Job) -> Model:
+    return assemble(job, fit_plainly(job) if job.plain else fit_automatically(job))
+
+
 def assemble(job: Job, outcome: Outcome) -> Model:
+    job.progress.stage("measuring the terms")
     encoder, nodes, backend = outcome.encoder, outcome.nodes, outcome.nodes.backend
     shares = backend.asarray(outcome.weights / outcome.weights.sum())
     means = basis_means(outcome.terms, encoder.variables, nodes, shares)
@@ -27,7 +34,7 @@ def assemble(job: Job, outcome: Outcome) -> Model:
     batch = np.array([part.coefficients for part in outcome.parts]).T
     unit = np.abs(batch[1:]).max(initial=0) or 1.0
     batch = np.concatenate([0 * batch[:1], batch[1:] / unit])
-    groups = _groups(outcome, Series(outcome.terms, batch))
+    groups = () if job.is_surrogate else _groups(outcome, Series(outcome.terms, batch))
     own, counted = term_variances(
         Series(outcome.terms, batch), means, encoder.variables, nodes, shares / shares.sum(), groups
     )

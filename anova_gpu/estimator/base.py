@@ -25,7 +25,7 @@ from anova_gpu.boundary.files import FilePath, check_destination
 from anova_gpu.boundary.progress import progress_bar
 from anova_gpu.boundary.text import printable, ranked_table
 from anova_gpu.estimator import storage
-from anova_gpu.estimator.assembly import assemble
+from anova_gpu.estimator.assembly import fitted_model
 from anova_gpu.estimator.few_terms import few_terms_verdict
 from anova_gpu.estimator.model import SMALL_TABLE, Exposure, Model, backend_for
 from anova_gpu.estimator.reasons import reasons_of
@@ -46,14 +46,11 @@ from anova_gpu.partitions.sources import (
 from anova_gpu.scorecard.card import Scorecard
 from anova_gpu.scorecard.options import checked_options, checked_points
 from anova_gpu.scorecard.reasons import Reasons, ReasonsOf, reasons_of_all
-from anova_gpu.selection.rules import Rules
 from anova_gpu.sensitivity.inputs import checked_inputs, checked_laws
 from anova_gpu.sensitivity.result import Indices
 from anova_gpu.series.shares import total_indices
 from anova_gpu.series.terms import Term
-from anova_gpu.training.automatic import fit_automatically
-from anova_gpu.training.job import Knots, start_job
-from anova_gpu.training.plain import fit_plainly
+from anova_gpu.training.job import Job, Knots, start_job
 from anova_gpu.training.task import Task
 from anova_gpu.transform.arrays import any_array
 
@@ -248,7 +245,7 @@ class ANOVAEstimator(BaseEstimator):
         weights: Any,
         prepare: Callable[[Source], tuple[Source, Task]],
         knots: Knots | None = None,
-        rules: Rules | None = None,
+        procedure: Callable[[Job], Model] = fitted_model,
         *,
         exposure: Any = None,
         offset: Any = None,
@@ -267,10 +264,7 @@ class ANOVAEstimator(BaseEstimator):
             parameters = self.get_params() | {"device": chosen}
             with progress_bar(self.progress) as progress, backend.activate():
                 own, task = prepare(own)
-                job = start_job(own, task, parameters, backend, progress, knots, rules)
-                outcome = fit_plainly(job) if job.plain else fit_automatically(job)
-                progress.stage("measuring the terms")
-                return assemble(job, outcome)
+                return procedure(start_job(own, task, parameters, backend, progress, knots))
 
         model = with_fallback(device, source.solver_backend(device, X), fit_on)
         if exposure is not None:

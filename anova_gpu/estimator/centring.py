@@ -49,18 +49,22 @@ def factor_terms(terms: Terms, variables: Sequence[Variable]) -> Terms:
     return unchecked_terms(widest)
 
 
+def centred_factors(function: Series, means: Series, variables: Sequence[Variable]) -> Tensors:
+    """The coefficients of the function less its mean, in products of centred factors."""
+    tensors: Tensors = {(): function.coefficients[0]}
+    for term in function.terms:
+        for rest, _, tensor in _averages(term, function.tensor(term), means, variables):
+            add_tensor(tensors, rest, tensor)
+    del tensors[()]
+    return tensors
+
+
 def centred_terms(
     function: Series, means: Series, variables: Sequence[Variable]
 ) -> dict[Term, Series]:
     """One centred function for each set of columns."""
-    of_centred_factors: Tensors = {(): function.coefficients[0]}
-    for term in function.terms:
-        for rest, _, tensor in _averages(term, function.tensor(term), means, variables):
-            add_tensor(of_centred_factors, rest, tensor)
-    del of_centred_factors[()]
-
     by_columns: dict[Term, Tensors] = defaultdict(dict)
-    for term, tensor in of_centred_factors.items():
+    for term, tensor in centred_factors(function, means, variables).items():
         columns = columns_of(term, variables)
         for rest, n_averaged, average in _averages(term, tensor, means, variables):
             add_tensor(by_columns[columns], rest, (-1) ** n_averaged * average)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.stats import qmc
 
 from anova_gpu.backends import CPU
+from anova_gpu.estimator.integrals import LEAST_POINTS
 from anova_gpu.estimator.model import Model
 from anova_gpu.estimator.sampling import sampled_rows
 from anova_gpu.features.columns import CATEGORY, NUMBER, Column, Table
@@ -20,7 +21,7 @@ from anova_gpu.transform.nodes import Nodes
 
 _ROWS, _LEAST_ROWS = 20_000, 10  # a sample of so many stands for all
 _COPIES = 8  # of a weighted row, on average
-_POINTS, _POINT_VALUES, LEAST_POINTS = 2**15, 2**23, 2**11  # of Sobol's sequence
+_POINTS, _POINT_VALUES = 2**15, 2**23  # of Sobol's sequence
 _MOST_IDLE = 40  # columns outside the model that are followed, as they may stand in for others
 _LOOKS_INDEPENDENT = "the rows show no dependence, so the inputs are taken as independent"
 _IS_DEPENDENT = "the inputs depend on one another, so a first-order index may exceed the total"
@@ -112,7 +113,8 @@ class InputLaw:
         features, count = self._encoder.features, _POINTS
         while count > LEAST_POINTS and count * len(features) > _POINT_VALUES:
             count //= 2
-        chances = qmc.Sobol(max(1, len(self.used)), seed=0).random(count).T.clip(1e-12, 1 - 1e-12)
+        chances = qmc.Sobol(max(1, len(self.used)), seed=0).random(count).T
+        chances = (np.floor(chances * count) + 0.5) / count  # so each column has the midpoint rule
         columns, drawn = [Column(NUMBER, np.full(count, np.nan))] * len(features), {}
         for column, own in zip(self.used, chances, strict=False):
             if self.laws[column] is not None:

@@ -1,6 +1,7 @@
 """`analyze`: from the runs of a simulator, or any table, to sensitivity indices."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,7 +9,9 @@ import narwhals.stable.v2 as nw
 
 from anova_gpu.boundary.arguments import chance
 from anova_gpu.estimator.analysis import analyse
+from anova_gpu.estimator.assembly import assemble
 from anova_gpu.estimator.input_law import sampled_runs
+from anova_gpu.estimator.model import Model
 from anova_gpu.estimator.regressor import ANOVARegressor
 from anova_gpu.features.columns import NUMBER
 from anova_gpu.features.frames import as_rows, is_frame
@@ -18,6 +21,8 @@ from anova_gpu.partitions.sources import without_columns
 from anova_gpu.selection.rules import FOR_SIMULATORS
 from anova_gpu.sensitivity.inputs import checked_inputs, checked_laws, even_knots
 from anova_gpu.sensitivity.result import Indices
+from anova_gpu.training.job import Job
+from anova_gpu.training.outputs import SharedSearch
 from anova_gpu.training.task import regression
 from anova_gpu.transform.arrays import any_array
 
@@ -65,12 +70,18 @@ def analyze(
         return {index: own for index, own in found.items() if own}
 
     names, surrogates = [own for own in targets if isinstance(own, str)], []
+    search = SharedSearch()
+
+    def surrogate_of(job: Job) -> Model:
+        job = replace(job, rules=FOR_SIMULATORS, is_surrogate=True)
+        return assemble(job, search(job))
+
     for target in targets:
         rows = without_columns(X, [name for name in names if name != target], target, sample_weight)
         prepare = partial(regression, family="gaussian", power=0)
         surrogates.append(
             ANOVARegressor(device=device)._fit(
-                rows, target, sample_weight, prepare, knots, FOR_SIMULATORS
+                rows, target, sample_weight, prepare, knots, surrogate_of
             )
         )
     models, columns = [own._model for own in surrogates], surrogates[0]._model.encoder.names

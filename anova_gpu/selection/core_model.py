@@ -113,6 +113,18 @@ class CoreModel:
         model = replace(model, design=design)._with_variances(values)
         return model._on(model._problems(values), budget)
 
+    def with_targets(self, survey: Survey, sample: Sample, n_examined: int) -> "CoreModel":
+        """The same terms for another Gaussian target of the same rows; `sample` is the design's.
+
+        Unless the rows had been reweighted, the Gram matrix stays.
+        """
+        design = self.design._replace(sample=sample)
+        model = replace(self, survey=survey, design=design, row_factors=None)
+        (problem,) = (own.problem for own in self.regressions)
+        if self.row_factors is not None:
+            (problem,) = model._problems(self.backend.xp.zeros((1, len(sample.y))))
+        return model._on([problem.with_targets(design, n_examined)])
+
     def with_style(self, style: Style) -> "CoreModel":
         """The same terms and least-squares problems under other column maps."""
         design = Design.of(self.design.sample, self.survey.encoder(style), self.backend)

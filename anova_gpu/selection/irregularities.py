@@ -42,7 +42,7 @@ def _numbers(regression: Regression) -> Iterator[tuple[int, np.ndarray, np.ndarr
     for index, variable in enumerate(regression.variables):
         column = regression.problem.design.sample.table.columns[variable.column]
         if variable.part == VALUE and column.kind != CATEGORY:
-            rows = ~np.isnan(column.values)
+            rows = np.flatnonzero(~np.isnan(column.values[: regression.problem.n_examined]))
             yield index, column.values[rows], rows
 
 
@@ -69,8 +69,9 @@ def _point_values(regression: Regression, residuals: np.ndarray) -> _Found:
     limits = regression.limits
     to_host = regression.fit.core.backend.to_host
     noise = problem.noise_of(residuals)
-    variances = to_host(problem.residuals(residuals).noises(noise) * noise)
-    residuals, weights = to_host(residuals), to_host(problem.weights)
+    examined = problem.examined(residuals)
+    variances = to_host(examined.noises(noise) * noise)
+    residuals, weights = to_host(examined.values), to_host(examined.weights)
     for index, values, rows in _numbers(regression):
         column = regression.variables[index].column
         if column in dict(limits.monotone) or not limits.allow((index,), regression.variables):

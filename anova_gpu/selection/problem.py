@@ -50,6 +50,7 @@ class LeastSquares:
     anchor: Array = None  # the predictor at which the working response was formed
     mean_information: float = 1.0  # of the loss; it has been divided out of the weights
     group_ratio: float = 0.0  # the variance of the groups' intercepts over that of the noise
+    n_examined: int | None = None  # the first rows, in whose residuals new terms are sought
 
     @cached_property
     def space(self) -> Space:
@@ -58,7 +59,10 @@ class LeastSquares:
 
     @cached_property
     def scorer(self) -> Scorer:
-        return Scorer(self.design.nodes, self.weights, self.design.encoder.variables)
+        _, encoder, nodes = self.design
+        if self.n_examined is not None and self.n_examined < len(nodes):
+            nodes = nodes.take(np.arange(self.n_examined))
+        return Scorer(nodes, self.weights[: len(nodes)], encoder.variables)
 
     def on(self, design: Design) -> "LeastSquares":
         """For the same rows and maps on another device."""
@@ -66,8 +70,17 @@ class LeastSquares:
         moved = {name: move(getattr(self, name), design.nodes.backend) for name in names}
         return replace(self, design=design, **moved)
 
-    def residuals(self, values: Array) -> Residuals:
-        return Residuals(values, self.weights, self.precisions)
+    def with_targets(self, design: Design, n_examined: int) -> "LeastSquares":
+        """Those of a Gaussian design with the same nodes. What is known of the nodes stays."""
+        y = design.nodes.backend.asarray(design.sample.y)
+        problem = replace(self, design=design, y=y, n_examined=n_examined)
+        if n_examined == self.n_examined:
+            vars(problem).update(space=self.space, scorer=self.scorer)
+        return problem
+
+    def examined(self, residuals: Array) -> Residuals:
+        rows = slice(self.n_examined)
+        return Residuals(residuals[rows], self.weights[rows], self.precisions[rows])
 
     def noise_of(self, residuals: Array) -> float:
         """The variance at the weight 1."""

@@ -76,7 +76,7 @@ class Proposer:
         ranked = self._by_strength()
         residuals = self.fit.residuals()
         scorer = self.problem.scorer.against(
-            self.problem.residuals(residuals), self.problem.noise_of(residuals)
+            self.problem.examined(residuals), self.problem.noise_of(residuals)
         )
         smooth = [v for v, variable in enumerate(variables) if not variable.has_point_values]
         by_strength = dict.fromkeys([*itertools.chain(*ranked), *smooth])

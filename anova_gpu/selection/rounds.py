@@ -46,6 +46,7 @@ class Search(NamedTuple):
     paces: tuple[int, ...]  # by predictor
     n_rounds: int = 0
     gain: float = 0.0  # of the last round, in log evidence
+    least_share: float = 0.0  # of the budget, in any round
 
     @property
     def has_screened(self) -> bool:
@@ -62,12 +63,19 @@ def start_search(model: CoreModel) -> Search:
     return Search(model, (pace,) * len(model.regressions))
 
 
+def inherited_search(model: CoreModel, sampled_share: float) -> Search:
+    """From another target's terms and maps, which stand for the rounds before the screening."""
+    return Search(
+        _reweighted(model, sampled_share), (Pace.GROWING,), _SCREENING_ROUND, least_share=1.0
+    )
+
+
 def next_round(search: Search, sampled_share: float) -> Search:
     """Round k may add terms of order k + 1. `sampled_share` is that of the sample in all rows."""
     if search.is_finished:
         return search
     before, number = search.model, search.n_rounds
-    budget = _budget(before, _BUDGET_SHARES[number])
+    budget = _budget(before, max(_BUDGET_SHARES[number], search.least_share))
     steps = zip(before.regressions, search.paces, strict=True)
     regressions, paces = zip(*(_grown(*step, number, budget) for step in steps), strict=True)
     model = replace(before, regressions=regressions)
@@ -77,8 +85,8 @@ def next_round(search: Search, sampled_share: float) -> Search:
         model = _with_irregularities(model, budget)
     if number == 1:
         model = _in_best_style(model, sampled_share)
-        model = _reweighted(model) if sampled_share == 1 else model
-    return Search(model.placed(), paces, number + 1, gain)
+        model = _reweighted(model, sampled_share)
+    return Search(model.placed(), paces, number + 1, gain, search.least_share)
 
 
 def finished(model: CoreModel) -> CoreModel:
@@ -141,11 +149,11 @@ def _in_best_style(model: CoreModel, sampled_share: float) -> CoreModel:
     return best
 
 
-def _reweighted(model: CoreModel) -> CoreModel:
+def _reweighted(model: CoreModel, sampled_share: float) -> CoreModel:
     """Of a Gaussian target, outliers and noisy rows may come to count for less."""
     whole, sample = model.survey.sample, model.design.sample
     rules, backend = model.setup.rules, model.backend
-    if not model.loss.is_quadratic or whole.dispersion:
+    if sampled_share < 1 or not model.loss.is_quadratic or whole.dispersion:
         return model
     fitted = backend.to_host(model.values_at(model.design_on(whole).nodes))[0]
     residuals, factors = whole.y - fitted, np.ones(len(fitted))

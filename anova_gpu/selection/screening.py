@@ -38,12 +38,14 @@ def screen(
     rows = slice(max(n_rows, _LEAST_ROWS))
     table = backend.xp.concatenate([own[:depth, rows] for own in waves])
     left, right = (_subsets(owners, half) for half in halves)
+    # Each term is met once, with its lowest variables on the left.
+    left = left[owners[left[:, -1]] < len(waves) - halves[1]]
+    right = right[owners[right[:, 0]] >= halves[0]]
     if not len(left):
         return []
     chance = 2 * math.log(max(1, math.comb(len(owners), order)))
     found: dict[Term, float] = {}
     for start, squares in _squared_scores(table, left, right, score[rows], noise[rows], backend):
-        # Each term is met once, with its lowest variables on the left.
         squares *= owners[left[start : start + len(squares), -1], None] < owners[right[:, 0]]
         hits = np.flatnonzero(squares > chance)
         hits = hits[np.argsort(-squares.ravel()[hits], kind="stable")[:_FINDS]]

@@ -23,26 +23,30 @@ from anova_gpu.weighting.effective import effective_sample
 def fit_automatically(job: Job) -> Outcome:
     journal = Journal(job.checkpoint)
     job.progress.stage("choosing terms", MOST_ROUNDS, "round")
-    setting, path = _with_best_link(_setting(job), journal)
+    setting, path = _with_best_link(setting_of(job), journal)
     if _follows_time(job, path):
         setting, path = _with_or_without_trend(setting, journal, path)
     is_plain = job.task.loss.is_quadratic and not (job.task.chooses_link or job.task.has_offset)
     suggests_log_link = is_plain and log_link_looks_better(setting, path)
 
+    return replace(outcome_of(setting, path), suggests_log_link=suggests_log_link)
+
+
+def outcome_of(setting: Setting, path: Path) -> Outcome:
+    """All that follows the search."""
     job, _, split, held_out = setting
     has_unused_rows = not split.searches_whole and (
         not job.scan.is_whole or path.current.models[0].design.sample is not split.folds[0].train
     )
     # Learning from sums over rows takes them to be independent.
     if has_unused_rows and held_out.clusters is None:
-        completed = learned_from_all_rows(job, path, held_out, journal)
+        completed = learned_from_all_rows(job, path, held_out, Journal(job.checkpoint))
     else:
         completed = extended(job, path, held_out)
-    outcome = conclude(job, completed, held_out, split.searches_whole)
-    return replace(outcome, suggests_log_link=suggests_log_link)
+    return conclude(job, completed, held_out, split.searches_whole)
 
 
-def _setting(job: Job) -> Setting:
+def setting_of(job: Job) -> Setting:
     scan = job.scan
     sample = effective_sample(scan, job.scale, job.task.loss, job.seed)
     if job.time_column is not None:

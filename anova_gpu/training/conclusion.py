@@ -224,6 +224,8 @@ def _noise_model(
     uncertainty, is_plain = with_noise(
         uncertainties[0], validation, model.design.encoder, unit, assumed
     )
+    if job.is_surrogate:
+        return NoiseModel(), [uncertainty]
     y = origin + unit * sample.y
     rows = LeftOut(sample, y, predictor, y - unit * validation.errors, shares, is_plain)
     noise_model = learn_noise_model(model, rows, 0.0, uncertainty.noise, target_bounds(job)[1])

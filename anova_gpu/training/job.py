@@ -66,6 +66,12 @@ class Job:
     seed: int
     progress: Progress
     checkpoint: Checkpoint | None
+    is_surrogate: bool = False  # it will only be analysed, and never predict or explain a row
+
+    @property
+    def sampled_share(self) -> float:
+        """Of all rows."""
+        return 1 if self.scan.is_whole else len(self.scan.y) / self.source.n_rows
 
     def monitor(self, operator: Operator, *stage: int) -> Monitor:
         model = settings_digest(dict(operator.terms), operator.columns, *stage)
@@ -79,7 +85,6 @@ def start_job(
     backend: Backend,
     progress: Progress,
     knots: Knots | None = None,
-    rules: Rules | None = None,
 ) -> Job:
     """Scan the rows, and check the estimator's parameters against what they hold."""
     seed = int(check_random_state(parameters["random_state"]).randint(2**31 - 1))
@@ -119,7 +124,7 @@ def start_job(
         scan=seen,
         scale=TargetScale() if plain else task.scale(seen, source),
         limits=limits,
-        rules=rules or DEFAULT_RULES,
+        rules=DEFAULT_RULES,
         time_column=time_column,
         periods=periods,
         knots=knots(seen) if knots else {},

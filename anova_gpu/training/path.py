@@ -55,15 +55,19 @@ def start_path(setting: Setting) -> Path:
         constant_model(setup, survey, FIRST_STYLE, search_rows(job, own), job.task.loss)
         for own in samples
     )
-    point = _judged(tuple(map(start_search, models)), held_out)
-    return Path(point, None, (_step("the constant", point, held_out),))
+    return path_from(tuple(map(start_search, models)), held_out, "the constant")
+
+
+def path_from(searches: tuple[Search, ...], held_out: HeldOut, name: str) -> Path:
+    point = _judged(searches, held_out)
+    return Path(point, None, (_step(name, point, held_out),))
 
 
 def advanced(job: Job, path: Path, held_out: HeldOut) -> Path:
     """By one round."""
     if path.current.searches[-1].is_finished:
         return _ended(path.current, path.history, held_out)
-    share = 1 if job.scan.is_whole else len(job.scan.y) / job.source.n_rows
+    share = job.sampled_share
     point = _judged(tuple(next_round(own, share) for own in path.current.searches), held_out)
     history = (*path.history, _step(f"round {point.searches[-1].n_rounds}", point, held_out))
     best = path.best or path.current
