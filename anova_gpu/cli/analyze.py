@@ -3,6 +3,8 @@
 import json
 import tempfile
 from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +17,11 @@ from anova_gpu.cli.laws import parsed_law
 from anova_gpu.cli.operands import find_columns, read_options
 from anova_gpu.estimator.simulators import analyze
 from anova_gpu.features.columns import NUMBER
-from anova_gpu.partitions.sources import without_columns
+from anova_gpu.partitions.outputs import without_columns
 from anova_gpu.sensitivity.figures import KINDS
 from anova_gpu.sensitivity.result import Indices
-from anova_gpu.tables.holdout import Holdout, Target, split, stage
-from anova_gpu.tables.opening import open_table
+from anova_gpu.tables.holdout import Holdout, Target, all_rows, count_gaps, split, stage
+from anova_gpu.tables.opening import TableFile, open_table
 
 _MOST_PAIRS = 100
 
@@ -51,16 +53,11 @@ def run(arguments: Namespace) -> None:
 
     file = open_table(arguments.file, read_options(arguments, note, arguments.target), assign)
     with tempfile.TemporaryDirectory(prefix="anova-gpu-") as folder:
-        staged, results = stage(file, lambda: Path(folder), for_cluster=False), {}
-        for target in targets:  # each may lack other rows
-            data = split(staged, Target(target), Holdout(), on_cluster=False)
-            if data.n_without_target:
-                note(f"{data.n_without_target:,} row(s) are dropped because {target!r} is missing")
-            others = [name for name in targets if name != target]
-            rows = without_columns(data.source, others, target)
-            results[target] = analyze(
-                rows, target, laws or None, groups, level, device=arguments.device
-            )
+        staged = stage(file, lambda: Path(folder), for_cluster=False)
+        analysed = partial(
+            analyze, distributions=laws or None, groups=groups, level=level, device=arguments.device
+        )
+        results = _by_target(staged, list(dict.fromkeys(targets)), analysed, note)
     if arguments.json:
         print(
             json.dumps(
@@ -73,6 +70,22 @@ def run(arguments: Namespace) -> None:
                 f"target {name!r}\n{own.summary(len(own.names))}" for name, own in results.items()
             )
         )
+
+
+def _by_target(
+    file: TableFile, targets: list[str], analysed: Callable[[Any, Any], Indices], note: Notes
+) -> dict[str, Indices]:
+    """Those without gaps have the same rows, and are analysed together."""
+    results, complete = {}, [name for name in targets if not count_gaps(file, name)]
+    for name in (name for name in targets if name not in complete):
+        data = split(file, Target(name), Holdout(), on_cluster=False)
+        note(f"{data.n_without_target:,} row(s) are dropped because {name!r} is missing")
+        others = [other for other in targets if other != name]
+        results[name] = analysed(without_columns(data.source, others), name)
+    if complete:
+        joint = analysed(without_columns(all_rows(file), list(results)), complete)
+        results |= {name: joint._of_output(number) for number, name in enumerate(complete)}
+    return {name: results[name] for name in targets}
 
 
 def _law(entry: str) -> tuple[str, Any]:

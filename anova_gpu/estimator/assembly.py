@@ -13,14 +13,15 @@ from anova_gpu.features.offsets import Offset
 from anova_gpu.selection.limits import columns_of
 from anova_gpu.series.terms import Term
 from anova_gpu.training.automatic import fit_automatically
-from anova_gpu.training.job import Job, Outcome
+from anova_gpu.training.job import FitRequest, Job, Outcome, start_job
 from anova_gpu.training.plain import fit_plainly
 
 _VARIANCE_ROWS, _GROUPING_ROWS = 20_000, 2_500
 _NEARLY_ALL = 1 - 1e-9
 
 
-def fitted_model(job: Job) -> Model:
+def fitted_model(request: FitRequest) -> Model:
+    job = start_job(request)
     return assemble(job, fit_plainly(job) if job.plain else fit_automatically(job))
 
 

@@ -50,7 +50,7 @@ from anova_gpu.sensitivity.inputs import checked_inputs, checked_laws
 from anova_gpu.sensitivity.result import Indices
 from anova_gpu.series.shares import total_indices
 from anova_gpu.series.terms import Term
-from anova_gpu.training.job import Job, Knots, start_job
+from anova_gpu.training.job import FitRequest
 from anova_gpu.training.task import Task
 from anova_gpu.transform.arrays import any_array
 
@@ -244,8 +244,7 @@ class ANOVAEstimator(BaseEstimator):
         y: Any,
         weights: Any,
         prepare: Callable[[Source], tuple[Source, Task]],
-        knots: Knots | None = None,
-        procedure: Callable[[Job], Model] = fitted_model,
+        procedure: Callable[[FitRequest], Model] = fitted_model,
         *,
         exposure: Any = None,
         offset: Any = None,
@@ -263,8 +262,7 @@ class ANOVAEstimator(BaseEstimator):
             chosen = device if own.chunks.is_remote else backend.name  # workers choose their own
             parameters = self.get_params() | {"device": chosen}
             with progress_bar(self.progress) as progress, backend.activate():
-                own, task = prepare(own)
-                return procedure(start_job(own, task, parameters, backend, progress, knots))
+                return procedure(FitRequest(*prepare(own), parameters, backend, progress))
 
         model = with_fallback(device, source.solver_backend(device, X), fit_on)
         if exposure is not None:

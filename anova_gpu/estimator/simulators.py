@@ -5,8 +5,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import narwhals.stable.v2 as nw
-
 from anova_gpu.boundary.arguments import chance
 from anova_gpu.estimator.analysis import analyse
 from anova_gpu.estimator.assembly import assemble
@@ -14,17 +12,15 @@ from anova_gpu.estimator.input_law import sampled_runs
 from anova_gpu.estimator.model import Model
 from anova_gpu.estimator.regressor import ANOVARegressor
 from anova_gpu.features.columns import NUMBER
-from anova_gpu.features.frames import as_rows, is_frame
+from anova_gpu.features.frames import as_rows
 from anova_gpu.features.scan import Scan
-from anova_gpu.partitions.cluster import is_dask
-from anova_gpu.partitions.sources import without_columns
+from anova_gpu.partitions.outputs import Outputs
 from anova_gpu.selection.rules import FOR_SIMULATORS
 from anova_gpu.sensitivity.inputs import checked_inputs, checked_laws, even_knots
 from anova_gpu.sensitivity.result import Indices
-from anova_gpu.training.job import Job
+from anova_gpu.training.job import FitRequest, scanned, start_job
 from anova_gpu.training.outputs import SharedSearch
 from anova_gpu.training.task import regression
-from anova_gpu.transform.arrays import any_array
 
 MAX_OUTPUTS = 500  # each has a surrogate of its own in memory
 
@@ -51,66 +47,62 @@ def analyze(
         sample_weight: Values, or a column's name. They weigh the fit, and the law of the rows.
         device: Where to fit.
     """
-    level, X, (outputs, targets) = chance("level", level), as_rows(X), _outputs(y)
-    if len(targets) > MAX_OUTPUTS:
+    level, outputs = chance("level", level), Outputs.of(as_rows(X), y, sample_weight)
+    if not (count := len(outputs.targets)):
+        raise ValueError("y has no columns; pass at least one output")
+    if count > MAX_OUTPUTS:
         raise ValueError(
-            f"y has {len(targets):,} outputs, and the limit is {MAX_OUTPUTS}; analyse them in "
-            "parts, or their principal components"
+            f"y has {count:,} outputs, and the limit is {MAX_OUTPUTS}; analyse them in parts, or "
+            "their principal components"
         )
-
-    def knots(scan: Scan) -> dict[int, tuple[float, ...]]:
-        """Also checks the arguments, as soon as the columns are known."""
-        checked_inputs(groups, scan.table.titles)
-        laws = [] if distributions is None else checked_laws(distributions, scan.table.titles)
-        found = {
-            index: even_knots(law, *scan.ranges[index].tolist())
-            for index, law in enumerate(laws)
-            if scan.table.columns[index].kind == NUMBER
-        }
-        return {index: own for index, own in found.items() if own}
-
-    names, surrogates = [own for own in targets if isinstance(own, str)], []
-    search = SharedSearch()
-
-    def surrogate_of(job: Job) -> Model:
-        job = replace(job, rules=FOR_SIMULATORS, is_surrogate=True)
-        return assemble(job, search(job))
-
-    for target in targets:
-        rows = without_columns(X, [name for name in names if name != target], target, sample_weight)
-        prepare = partial(regression, family="gaussian", power=0)
-        surrogates.append(
-            ANOVARegressor(device=device)._fit(
-                rows, target, sample_weight, prepare, knots, surrogate_of
-            )
-        )
+    fitter = _Fitter(outputs, distributions, groups)
+    surrogates = [fitter.surrogate(number, device) for number in range(count)]
     models, columns = [own._model for own in surrogates], surrogates[0]._model.encoder.names
     laws = None if distributions is None else checked_laws(distributions, columns)
     by_labels, runs = {}, []
     for surrogate, model in zip(surrogates, models, strict=True):
         labels = tuple(feature.labels for feature in model.encoder.features)
         if labels not in by_labels:  # as a rule, all outputs share one reading
-            by_labels[labels] = sampled_runs(model.encoder, surrogate._open(X, None, sample_weight))
+            source = surrogate._open(outputs.X, None, sample_weight)
+            by_labels[labels] = sampled_runs(model.encoder, source)
         runs.append(by_labels[labels])
-    return analyse(models, runs, laws, checked_inputs(groups, columns), level, outputs)
+    return analyse(models, runs, laws, checked_inputs(groups, columns), level, outputs.names)
 
 
-def _outputs(y: Any) -> tuple[list[str] | None, list[Any]]:
-    """Their names, if there are several; and each as `fit` takes it."""
-    if isinstance(y, list | tuple) and y and all(isinstance(name, str) for name in y):
-        return list(y), list(y)
-    if y is None or isinstance(y, str):
-        return None, [y]
-    if is_dask(y) and hasattr(y, "columns") and y.ndim == 2:
-        return list(map(str, y.columns)), [y[name] for name in y.columns]
-    if not is_dask(y) and is_frame(y):
-        frame = nw.from_native(y, eager_only=True)
-        return list(map(str, frame.columns)), [
-            frame.get_column(n).to_numpy() for n in frame.columns
-        ]
-    y = y if is_dask(y) else any_array("y", y)
-    if y.ndim != 2:
-        return None, [y]
-    if y.shape[1] == 0:
-        raise ValueError("y has no columns; pass at least one output")
-    return [f"y{i}" for i in range(y.shape[1])], [y[:, i] for i in range(y.shape[1])]
+class _Fitter:
+    """The outputs' surrogates, from one scan of the rows and as few searches as will do."""
+
+    def __init__(self, outputs: Outputs, distributions: Any, groups: Any) -> None:
+        self._outputs, self._distributions, self._groups = outputs, distributions, groups
+        self._scans: list[Scan] = []
+        self._search = SharedSearch()
+
+    def surrogate(self, number: int, device: str) -> ANOVARegressor:
+        outputs, target = self._outputs, self._outputs.targets[number]
+        prepare = partial(regression, family="gaussian", power=0)
+        return ANOVARegressor(device=device)._fit(
+            outputs.rows_for(target), target, outputs.weights, prepare, partial(self._model, number)
+        )
+
+    def _model(self, number: int, request: FitRequest) -> Model:
+        job = start_job(request, partial(self._scan, number) if self._outputs.names else None)
+        job = replace(job, knots=self._knots(job.scan), rules=FOR_SIMULATORS, is_surrogate=True)
+        return assemble(job, self._search(job))
+
+    def _scan(self, number: int, request: FitRequest, seed: int) -> Scan:
+        if not self._scans:
+            source = self._outputs.together().watched(request.progress)
+            self._scans = scanned(request._replace(source=source), seed)
+        return self._scans[number]
+
+    def _knots(self, scan: Scan) -> dict[int, tuple[float, ...]]:
+        """Also checks the arguments, as soon as the columns are known."""
+        distributions, titles = self._distributions, scan.table.titles
+        checked_inputs(self._groups, titles)
+        laws = [] if distributions is None else checked_laws(distributions, titles)
+        found = {
+            index: even_knots(law, *scan.ranges[index].tolist())
+            for index, law in enumerate(laws)
+            if scan.table.columns[index].kind == NUMBER
+        }
+        return {index: own for index, own in found.items() if own}

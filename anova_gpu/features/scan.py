@@ -42,7 +42,7 @@ class Scan:
     n_weighted: int  # the rows that have any weight
     is_whole: bool
     digest: int
-    rounding: float  # the relative precision of the type in which the target came
+    rounding: Any  # the relative precision of the type in which the target came
     label_counts: LabelCounts  # by title, over all rows; empty if the sample is whole
     groups: np.ndarray | None  # a key for each row
     offsets: np.ndarray | None  # of the log odds; a regression's are in its targets
@@ -52,7 +52,7 @@ class Scan:
 class _Part:
     origin: str
     pieces: list[Piece]
-    scan: Scan
+    scan: Scan  # its `y`, `rounding` and last `ranges` have a row for each target
     order: np.ndarray  # of its rows in the sample
 
 
@@ -82,6 +82,15 @@ def targets_of(chunk: Chunk, n_rows: int) -> tuple[Array, Array | None]:
     return y, row_weights(chunk.weights, n_rows, home_of(y), chunk.origin_row)
 
 
+def _all_targets(chunk: Chunk, n_rows: int) -> tuple[list[Array], np.ndarray, Array | None]:
+    """Likewise, where there may be several; with the relative precision in which each came."""
+    named = chunk.y if isinstance(chunk.y, list) else [("y", chunk.y)]
+    targets = [real_vector(name, own, n_rows, "row of X", chunk.origin_row) for name, own in named]
+    types = (np.float32 if getattr(own, "dtype", None) == np.float32 else float for _, own in named)
+    weights = row_weights(chunk.weights, n_rows, home_of(targets[0]), chunk.origin_row)
+    return targets, np.array([np.finfo(own).eps for own in types], float), weights
+
+
 def class_offsets(chunk: Chunk, n_rows: int) -> np.ndarray | None:
     if chunk.offset is None:
         return None
@@ -96,8 +105,8 @@ def scan(
     with_digest: bool,
     chances: np.ndarray | None = None,
     device: str = "cpu",
-) -> Scan:
-    """The sample depends on the rows' numbers alone, not on how they are split into blocks.
+) -> list[Scan]:
+    """One for each target. The sample depends on the rows' numbers alone, not on their blocks.
 
     With `chances` by class, each row has that further chance to be in it.
     """
@@ -123,10 +132,11 @@ def scan(
         raise ValueError(
             "sample_weight is zero for all rows, or all but a few; give more rows a weight"
         )
-    ranges = np.array([s.ranges[[*at, -1]] for s, at in zip(scans, places, strict=True)])
-    return Scan(
+    inputs, last = range(len(columns)), range(len(columns), len(scans[0].ranges))
+    ranges = np.array([s.ranges[[*at, *last]] for s, at in zip(scans, places, strict=True)])
+    joint = Scan(
         Table(first.names, columns, first.keys).take(shuffle),
-        np.concatenate([s.y for s in scans])[shuffle],
+        np.concatenate([s.y for s in scans], axis=1).take(shuffle, axis=1),
         np.concatenate([s.weights for s in scans])[shuffle],
         np.concatenate([s.exposures for s in scans])[shuffle],
         np.column_stack([ranges[..., 0].min(axis=0), ranges[..., 1].max(axis=0)]),
@@ -134,11 +144,15 @@ def scan(
         sum(s.n_weighted for s in scans),
         len(drawn) == source.n_rows,
         sum(s.digest for s in scans),
-        max(s.rounding for s in scans),
+        np.max([s.rounding for s in scans], axis=0),
         scans[0].label_counts if len(drawn) < source.n_rows else {},
         None if roles.group is None else np.concatenate([s.groups for s in scans])[shuffle],
         None if scans[0].offsets is None else np.concatenate([s.offsets for s in scans])[shuffle],
     )
+    return [
+        replace(joint, y=y, ranges=joint.ranges[[*inputs, row]], rounding=float(rounding))
+        for y, row, rounding in zip(joint.y, last, np.ravel(joint.rounding), strict=True)
+    ]
 
 
 def _scan_chunk(
@@ -149,29 +163,30 @@ def _scan_chunk(
     chunk: Chunk,
 ) -> list[_Part]:
     table, groups = _read(chunk, roles, device)
-    y, given = targets_of(chunk, len(table))
+    ys, roundings, given = _all_targets(chunk, len(table))
     weights = np.broadcast_to(1.0, len(table)) if given is None else move(given, CPU)
-    rows, order = draw.among(chunk.first_row, y)
+    rows, order = draw.among(chunk.first_row, ys[0])
     counted = weights[rows] > 0
     rows = rows[counted]
 
-    with_target = Table(None, [*table.columns, Column(NUMBER, y)])
+    with_target = Table(None, [*table.columns, *(Column(NUMBER, y) for y in ys)])
     live = None if given is None or weights.all() else np.flatnonzero(weights)
     ordered = [c.spelled() if c.is_text else None if c.labels else c for c in with_target.columns]
     both = zip(ordered, with_target.columns, strict=True)
     values = [(own or column).values for own, column in both]
     ranges = np.column_stack(ranges_of(values, None if live is None else weights)[:2])
-    *columns, targets = with_target.take(rows).columns
+    taken = with_target.take(rows).columns
+    columns, targets = taken[: -len(ys)], taken[-len(ys) :]
     offsets = class_offsets(chunk, len(table))
     digest = 0
     if with_digest:  # of the data as they are, whatever is called categorical
         is_changed = len(roles.categorical) > 0 or groups is not None
         given_columns = (read_table(chunk.X) if is_changed else table).columns
-        others = [y, weights] if offsets is None else [y, weights, offsets]
+        others = [*ys, weights] if offsets is None else [*ys, weights, offsets]
         digest = row_digest([*map(fingerprints, given_columns), *others])
     sampled = Scan(
         Table(table.names, columns, table.keys),
-        targets.values,
+        np.array([own.values for own in targets]),
         weights[rows],
         np.ones(len(rows)) if chunk.exposure is None else chunk.exposure[rows],
         ranges,
@@ -179,7 +194,7 @@ def _scan_chunk(
         len(weights if live is None else live),
         False,
         digest,
-        float(np.finfo(np.float32 if getattr(chunk.y, "dtype", None) == np.float32 else float).eps),
+        roundings,
         {
             t: count_labels(c, live)
             for t, c in zip(table.titles, table.columns, strict=True)

@@ -2,7 +2,7 @@
 
 import itertools
 import operator
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -35,14 +35,9 @@ class Chunk:
         named = {part: name for part, name in parts.items() if isinstance(name, str)}
         if not (names := list(dict.fromkeys(named.values()))):
             return self
-        import narwhals.stable.v2 as nw
-
-        frame = nw.from_native(self.X, pass_through=True)
-        if not isinstance(frame, nw.DataFrame):
-            raise TypeError(f"{names[0]!r} names a column, but X is no data frame; pass the values")
-        require_columns(names, frame.columns)
-        columns: dict[str, Any] = {part: frame[name].to_numpy() for part, name in named.items()}
-        return replace(self, X=frame.drop(names).to_native(), **columns)
+        X, values = columns_apart(self.X, names)
+        columns: dict[str, Any] = {part: values[names.index(name)] for part, name in named.items()}
+        return replace(self, X=X, **columns)
 
     @classmethod
     def of(cls, X: Any, others: Mapping[str, Any], *place: Any) -> "Chunk":
@@ -65,6 +60,17 @@ class Chunk:
             raise (ValueError if isinstance(error, ValueError) else TypeError)(
                 f"{self.origin}: {error}"
             ) from None
+
+
+def columns_apart(X: Any, names: Sequence[str]) -> tuple[Any, list[Any]]:
+    """The data frame without these columns, and their values."""
+    import narwhals.stable.v2 as nw
+
+    frame = nw.from_native(X, pass_through=True)
+    if not isinstance(frame, nw.DataFrame):
+        raise TypeError(f"{names[0]!r} names a column, but X is no data frame; pass the values")
+    require_columns(names, frame.columns)
+    return frame.drop(list(names)).to_native(), [frame[name].to_numpy() for name in names]
 
 
 class Partitions(Protocol):

@@ -119,21 +119,6 @@ def open_rows(
     return source
 
 
-def without_columns(X: Any, names: Sequence[str], y: Any, weights: Any = None) -> Any:
-    """Rows for a fit to the column `y`, in which these other columns are no inputs."""
-    if not names:
-        return X
-    source = open_rows(X, y, weights)
-    chunks = source.chunks.map(partial(Chunk.read, reader=partial(_dropped, names)))
-    return source._replace(chunks=chunks, n_columns=source.n_columns - len(names))
-
-
-def _dropped(names: Sequence[str], chunk: Chunk) -> Chunk:
-    for name in names:
-        chunk = replace(chunk, X=Chunk(chunk.X, name, None, 0).with_named_columns().X)
-    return chunk
-
-
 def map_blocks(
     X: Any,
     function: Callable[..., Array],

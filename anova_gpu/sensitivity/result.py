@@ -106,6 +106,13 @@ class Indices:
     def __repr__(self) -> str:
         return self.summary()
 
+    def _of_output(self, number: int) -> "Indices":
+        own = slice(number, number + 1)
+        figures, unexplained = self._figures[own], np.ravel(self.unexplained)[own]
+        return Indices(
+            self.names, figures, unexplained, self.level, None, self._notes, self._pairs[own]
+        )
+
     def _part(self, which: int, kind: str) -> np.ndarray:
         part = self._figures[:, which, KINDS.index(kind)].copy()
         return part[0] if self.outputs is None else part

@@ -120,6 +120,19 @@ def has_text(file: TableFile, column: str) -> bool:
     return False
 
 
+def count_gaps(file: TableFile, name: str) -> int:
+    """In a target of numbers."""
+    parts = _target_chunks(file, name, on_cluster=False).total(partial(_gaps, Target(name)))
+    return sum(len(gaps) for _, gaps in parts)
+
+
+def all_rows(file: TableFile) -> Source:
+    """With every column among the inputs."""
+    chunks = _chunks(file, on_cluster=False)
+    n_rows = file.parquet.n_rows if file.parquet else chunks.total(lambda chunk: len(chunk.X))
+    return Source(chunks, n_rows, len(file.columns), file.parquet is not None)
+
+
 def split(file: TableFile, target: Target, holdout: Holdout, on_cluster: bool) -> Split:
     targets = _target_chunks(file, target.name, on_cluster)
     counts, gaps = zip(*targets.total(partial(_gaps, target)), strict=True)

@@ -40,8 +40,6 @@ _ROWS_PER_SAMPLED, _SAMPLE_ROWS = 16, (50_000, 125_000)
 _SAMPLE_VALUES, _LEAST_ROWS = 2**23, 2_000  # a wide table's sample must fit in memory too
 DEFAULT_RULES = Rules()
 
-Knots = Callable[[Scan], Mapping[int, tuple[float, ...]]]
-
 
 def sample_size(n_rows: int, n_columns: int) -> int:
     """It stops growing at two million rows, and so does the memory of a fit."""
@@ -78,24 +76,40 @@ class Job:
         return Monitor(self.progress, self.checkpoint, model)
 
 
-def start_job(
-    source: Source,
-    task: Task,
-    parameters: Mapping[str, Any],
-    backend: Backend,
-    progress: Progress,
-    knots: Knots | None = None,
-) -> Job:
-    """Scan the rows, and check the estimator's parameters against what they hold."""
-    seed = int(check_random_state(parameters["random_state"]).randint(2**31 - 1))
-    source = source.read_ahead(backend).keeping_uploads(backend).watched(progress)
-    path = parameters["checkpoint"]
+class FitRequest(NamedTuple):
+    """A fit before it has read any row."""
+
+    source: Source
+    task: Task
+    parameters: Mapping[str, Any]  # the estimator's
+    backend: Backend
+    progress: Progress
+
+
+def scanned(request: FitRequest, seed: int) -> list[Scan]:
+    """One for each target."""
+    source, task, parameters, _, progress = request
     progress.stage("reading the rows")
     categorical = () if parameters["categorical"] is None else parameters["categorical"]
     n_sampled = sample_size(source.n_rows, source.n_columns)
     chances = task.chances(n_sampled, source.n_rows)
-    roles = Roles(categorical, checked_group(parameters))
-    seen = scan(source, n_sampled, seed, roles, path is not None, chances, parameters["device"])
+    roles, with_digest = (
+        Roles(categorical, checked_group(parameters)),
+        parameters["checkpoint"] is not None,
+    )
+    return scan(source, n_sampled, seed, roles, with_digest, chances, parameters["device"])
+
+
+def start_job(request: FitRequest, scan_of: Callable[[FitRequest, int], Scan] | None = None) -> Job:
+    """Scan the rows, and check the estimator's parameters against what they hold.
+
+    `scan_of` may give the scan in some other way, from the request and the seed.
+    """
+    source, task, parameters, backend, progress = request
+    seed = int(check_random_state(parameters["random_state"]).randint(2**31 - 1))
+    source = source.read_ahead(backend).keeping_uploads(backend).watched(progress)
+    request, path = request._replace(source=source), parameters["checkpoint"]
+    seen = scan_of(request, seed) if scan_of else scanned(request, seed)[0]
     time_column = checked_time(parameters["time_on"], seen.table)
     limits = checked_limits(parameters, seen.table)
     periods = checked_periods(parameters["periodic"], seen.table)
@@ -110,8 +124,8 @@ def start_job(
         later: list[Any] = (
             [] if task.loss.is_quadratic and not signs else [signs, task.power, bool(task.classes)]
         )
-        if roles.group is not None or time_column is not None:
-            later += [roles.group, time_column]
+        if (group := checked_group(parameters)) is not None or time_column is not None:
+            later += [group, time_column]
         if limits.max_terms is not None:
             later += [f"max_terms={limits.max_terms}"]
         if task.chooses_link:
@@ -127,7 +141,7 @@ def start_job(
         rules=DEFAULT_RULES,
         time_column=time_column,
         periods=periods,
-        knots=knots(seen) if knots else {},
+        knots={},
         plain=plain,
         backend=backend,
         device=parameters["device"],
