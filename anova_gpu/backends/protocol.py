@@ -153,6 +153,11 @@ class Backend(Protocol):
 
     def direct_sums(self, angles: Array, layout: Layout) -> DirectSums: ...
 
+    def direct_values(
+        self, angles: Array, layouts: Sequence[Layout], coefficients: Sequence[np.ndarray]
+    ) -> Array:
+        """(series, nodes), for series that each have their own layout and one vector."""
+
     def grid_limits(self) -> GridLimits: ...
 
     def grid_sums(

@@ -1,5 +1,6 @@
 """Series with the same terms, at nodes. What depends on the series alone is worked out once."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -17,13 +18,38 @@ class Evaluator:
         self._terms, self._bases = terms, bases
         self._columns = np.union1d([0], np.flatnonzero(coefficients.any(axis=0)))
         self._coefficients = coefficients.take(self._columns, axis=1)
+        self._direct_nodes: dict[str, float] = {}  # by device
 
     def __call__(self, nodes: Nodes) -> Array:
-        coefficients = nodes.backend.asarray(self._coefficients)
-        if len(nodes) * len(self._columns) <= nodes.backend.unplanned_work:
-            return nodes.backend.direct_sums(nodes.angles, self._layout).forward(coefficients)
+        operator, coefficients = self._operator(nodes), nodes.backend.asarray(self._coefficients)
+        sums = operator or nodes.backend.direct_sums(nodes.angles, self._layout)
+        return sums.forward(coefficients)
+
+    @staticmethod
+    def several(evaluators: Sequence["Evaluator"], nodes: Nodes) -> list[Array]:
+        """The values of single series with different terms. Direct sums share their waves."""
+        backend = nodes.backend
+        operators = [own._operator(nodes) for own in evaluators]
+        direct = [own for own, operator in zip(evaluators, operators, strict=True) if not operator]
+        layouts, vectors = [own._layout for own in direct], [own._coefficients[0] for own in direct]
+        values = iter(backend.direct_values(nodes.angles, layouts, vectors) if direct else ())
+        return [
+            operator.forward(backend.asarray(own._coefficients))[0] if operator else next(values)
+            for own, operator in zip(evaluators, operators, strict=True)
+        ]
+
+    def _operator(self, nodes: Nodes) -> Operator | None:
+        """None where direct sums are the quickest. They then are for fewer nodes too."""
+        backend = nodes.backend
+        unplanned = backend.unplanned_work / len(self._columns)
+        if len(nodes) <= self._direct_nodes.get(backend.name, unplanned):
+            return None
         columns = self._columns if len(self._columns) < self._terms.size else None
-        return Operator(nodes, self._terms, columns=columns).forward(coefficients)
+        operator = Operator(nodes, self._terms, columns=columns)
+        if len(operator.plan.direct) < len(self._terms):
+            return operator
+        self._direct_nodes[backend.name] = len(nodes)
+        return None
 
     @cached_property
     def _layout(self) -> Layout:

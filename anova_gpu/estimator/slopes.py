@@ -39,19 +39,21 @@ class Slopes:
     def __call__(self, codes: Sequence[Array], nodes: Nodes) -> Array:
         """(columns, nodes). At a gap it may be any number."""
         backend, variables = nodes.backend, self._encoder.variables
+        evaluators = list(self._evaluators.values())
+        sums = dict(zip(self._evaluators, Evaluator.several(evaluators, nodes), strict=True))
         slopes = backend.xp.zeros((len(codes), len(nodes)))
         columns = [move(codes[variables[index].column], backend) for index in self._maps]
         stretches = backend.columns.mapped(columns, list(self._maps.values())) if columns else ()
-        for index, stretch in zip(self._maps, stretches, strict=True):
-            sums = self._evaluators[index](nodes)[0]
-            slopes[variables[index].column] = _chained(
-                backend.xp, sums, nodes.angles[index], stretch
-            )
+
+        def chain(job: tuple[int, Array]) -> None:
+            index, stretch = job
+            own = _chained(backend.xp, sums[index], nodes.angles[index], stretch)
+            slopes[variables[index].column] = own
+
+        backend.map(chain, list(zip(self._maps, stretches, strict=True)))
         for index in self._evaluators.keys() - self._maps.keys():
             (period,) = variables[index].knots
-            slopes[variables[index].column] += self._evaluators[index](nodes)[0] * (
-                2 * math.pi / period
-            )
+            slopes[variables[index].column] += sums[index] * (2 * math.pi / period)
         return slopes
 
 

@@ -107,6 +107,37 @@ def lay_out(terms: Terms, bases: Sequence[str], columns: np.ndarray | None = Non
     )
 
 
+def joined(layouts: Sequence[Layout]) -> Layout:
+    """Their panels and coefficients one after another, on one table."""
+    every = np.concatenate([own.ladders for own in layouts])
+    variables, firsts = np.unique(every[:, 0], return_index=True)
+    lengths = np.array([every[every[:, 0] == variable, 2].max() for variable in variables], int)
+    first_rows = dict(zip(variables.tolist(), 1 + np.cumsum(lengths) - lengths, strict=True))
+    size = sum(own.size for own in layouts)
+    panels, left_rows, sources, slots = [], [], [], []
+    n_left = n_packed = n_coefficients = 0
+    for own in layouts:
+        ladders = (first_rows[variable] + np.arange(n) for variable, _, n, _ in own.ladders)
+        rows = np.concatenate([[0], *ladders])  # where each of its own rows now lies
+        panels.append(own.panels + np.array([0, 0, 0, 0, n_left, n_packed]))
+        panels[-1][:, 0] = rows[own.panels[:, 0]]
+        left_rows.append(rows[own.left_rows])
+        sources.append(np.where(own.sources < own.size, own.sources + n_coefficients, size))
+        slots.append(own.slots + n_packed)
+        n_left += len(own.left_rows)
+        n_packed += len(own.sources)
+        n_coefficients += own.size
+    ladders_of_all = np.column_stack([variables, [*first_rows.values()], lengths, every[firsts, 3]])
+    return Layout(
+        ladders=ladders_of_all.astype(np.int64),
+        panels=np.concatenate(panels),
+        left_rows=np.concatenate(left_rows),
+        sources=np.concatenate(sources),
+        slots=np.concatenate(slots),
+        table_rows=1 + int(lengths.sum()),
+    )
+
+
 def _cut_whole(group: ShapeGroup) -> _Strips:
     """Strip by strip; `_cut_columns` would sort each of what may be millions of coefficients."""
     shape, variables = group.shape, group.variables

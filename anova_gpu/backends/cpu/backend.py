@@ -17,7 +17,7 @@ from anova_gpu.backends.cpu.threads import thread_count, thread_map
 from anova_gpu.backends.protocol import Array, ColumnKernels, Costs, GridLimits, Item, Result
 from anova_gpu.series.axes import Axis
 from anova_gpu.series.grid_layout import GridLayout
-from anova_gpu.series.layout import Layout
+from anova_gpu.series.layout import Layout, joined
 
 _WIDEST_MATRIX = 128  # beyond it, an FFT is faster
 _SMALL_TRIANGLE = 128  # is inverted whole, since its halves would cost more in calls
@@ -117,6 +117,13 @@ class CpuBackend:
 
     def direct_sums(self, angles: np.ndarray, layout: Layout) -> CpuSums:
         return CpuSums(angles, layout)
+
+    def direct_values(
+        self, angles: np.ndarray, layouts: Sequence[Layout], coefficients: Sequence[np.ndarray]
+    ) -> np.ndarray:
+        edges = np.cumsum([0, *(len(own.panels) for own in layouts)])
+        sums = CpuSums(angles, joined(layouts))
+        return sums.forward_in_parts(np.concatenate(coefficients), edges)
 
     def grid_limits(self) -> GridLimits:
         return GridLimits(WORK_BYTES, _WIDEST_MATRIX, math.inf)

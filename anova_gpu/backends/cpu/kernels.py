@@ -104,13 +104,14 @@ def _left_offsets(
 
 @part
 def _add_forward(
-    table: np.ndarray, pitch: int, block: int, layout: Layout, packed: np.ndarray
-) -> None:
-    """Add B c to the row of values."""
+    table: np.ndarray, pitch: int, block: int, layout: Layout, packed: np.ndarray,
+    first_panel: int, end_panel: int,
+) -> None:  # fmt: skip
+    """Add these panels' part of B c to the row of values."""
     step = 2 * REGISTER_BYTES // table.itemsize
     values = layout.table_rows * pitch
     panels, left_rows = layout.panels, layout.left_rows
-    for panel in range(len(panels)):
+    for panel in range(first_panel, end_panel):
         right, width, depth = panels[panel, 0] * pitch, panels[panel, 1], panels[panel, 2]
         for group in range(panels[panel, 3]):
             at = panels[panel, 4] + 4 * depth * group
@@ -198,7 +199,7 @@ def sweep(
             for node in range(block):
                 table[np.uintp(row + node)] = 0
             if len(packed):
-                _add_forward(table, pitch, block, layout, packed[vector])
+                _add_forward(table, pitch, block, layout, packed[vector], 0, len(layout.panels))
             if not len(sums):
                 for node in range(count):
                     values[vector, np.uintp(first + node)] = table[np.uintp(row + node)]
@@ -212,6 +213,24 @@ def sweep(
             for node in range(count, block):
                 table[row + node] = 0
             _add_adjoint(table, pitch, block, layout, sums[vector])
+
+
+@lean_kernel
+def sweep_parts(
+    table: np.ndarray, pitch: int, block: int, layout: Layout, angles: np.ndarray, start: int,
+    stop: int, packed: np.ndarray, edges: np.ndarray, values: np.ndarray,
+) -> None:  # fmt: skip
+    """Over nodes start..stop: values[k] = B c, of the panels from edges[k] to edges[k + 1]."""
+    row = layout.table_rows * pitch
+    for first in range(start, stop, block):
+        count = min(block, stop - first)
+        _tabulate(table, pitch, block, layout, angles, first, count)
+        for k in range(len(values)):
+            for node in range(block):
+                table[np.uintp(row + node)] = 0
+            _add_forward(table, pitch, block, layout, packed, edges[k], edges[k + 1])
+            for node in range(count):
+                values[k, np.uintp(first + node)] = table[np.uintp(row + node)]
 
 
 @lean_kernel

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from anova_gpu.backends.cpu.kernels import sweep, write_block
+from anova_gpu.backends.cpu.kernels import sweep, sweep_parts, write_block
 from anova_gpu.backends.cpu.simd import REGISTER_BYTES
 from anova_gpu.backends.cpu.threads import thread_count, thread_map
 from anova_gpu.series.layout import GROUP, Layout
@@ -30,6 +30,16 @@ class CpuSums:
         self._sweep(coefficients, values, None, n_sums=0)
         return values
 
+    def forward_in_parts(self, coefficients: np.ndarray, edges: np.ndarray) -> np.ndarray:
+        """Of one vector: a row for each range of panels between the `edges`."""
+        values = np.empty((len(edges) - 1, self._angles.shape[1]), self._dtype)
+        packed = self._plain(self._packed(coefficients[None])[0], 1)
+        thread_map(
+            lambda span: sweep_parts(*self._workspace(), *span, packed, edges, values),
+            self._spans(0, self._angles.shape[1], batch=1),
+        )
+        return values
+
     def pull_back(
         self, coefficients: np.ndarray | None, values: np.ndarray | None, weights: np.ndarray | None
     ) -> np.ndarray:
@@ -52,8 +62,7 @@ class CpuSums:
         n_sums: int,
     ) -> np.ndarray:
         if coefficients is not None:
-            coefficients = coefficients.take(self._layout.sources, axis=1, mode="clip")
-            coefficients[:, self._layout.sources == self._layout.size] = 0
+            coefficients = self._packed(coefficients)
         inputs = self._plain(coefficients, 2), self._plain(values, 2), self._plain(weights, 1)
 
         def run(span: tuple[int, int]) -> np.ndarray:
@@ -64,6 +73,11 @@ class CpuSums:
         batch = len(inputs[0]) + n_sums
         total, *others = thread_map(run, self._spans(0, self._angles.shape[1], batch))
         return sum(others, total)
+
+    def _packed(self, coefficients: np.ndarray) -> np.ndarray:
+        packed = coefficients.take(self._layout.sources, axis=1, mode="clip")
+        packed[:, self._layout.sources == self._layout.size] = 0
+        return packed
 
     def _plain(self, array: np.ndarray | None, ndim: int) -> np.ndarray:
         """Numba compiles anew for each array layout, so it is only ever shown one."""

@@ -165,6 +165,15 @@ class CudaBackend:
             self.xp, kernels, lambda: self.rates(angles.dtype).dense_batch, self.spare_bytes
         )
 
+    def direct_values(
+        self, angles: Array, layouts: Sequence[Layout], coefficients: Sequence[np.ndarray]
+    ) -> Array:
+        """The kernels tabulate anew for each stage of tiles, so one table would save little."""
+        pairs = zip(layouts, coefficients, strict=True)
+        return self.xp.concatenate(
+            [self.direct_sums(angles, own).forward(self.asarray(c[None])) for own, c in pairs]
+        )
+
     def kernel_sums(self, angles: Array, layout: Layout) -> CudaSums:
         return CudaSums(self.xp, self._kernels, angles, layout, self._busy_blocks)
 
