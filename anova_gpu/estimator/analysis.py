@@ -33,8 +33,8 @@ _MOST_UNEXPLAINED = 0.3
 _MOST_BEYOND = 0.1  # of the variance
 _BEYOND_REACH = 1.25  # a replicate has up to so much of what a straight line would add
 _PROFILE_ROWS = 32  # of the other inputs, along which a tail is followed
-# Of Student's law for the draws: the fewest with a variance, and one more for so many spare runs.
-_LEAST_DF, _RUNS_PER_DF = 3, 25
+# Of Student's law for the draws: what the held-out runs are worth, and one more for so many spare.
+_LEAST_DF, _RUNS_PER_DF = 10, 25
 
 
 class _Found(NamedTuple):
@@ -132,7 +132,7 @@ class _Analysis:
         errors = (replicates + omitted - own) * self._error_scales(count)
         drawn = figures.shares(own + errors + self._tail_sums(tails, count)) + by_rows
         reference = figures.shares(own)
-        ends = np.array(interval_of(estimate, reference[:, 0], drawn, level))
+        ends = np.array(interval_of(estimate, reference[:, 0], drawn, level, law.integration_error))
         if not law.points:  # the pairs' figures are then no shares
             pairs = figures.of_pairs
             reach = np.quantile(np.abs(drawn - reference)[pairs], level, axis=1)

@@ -30,7 +30,8 @@ class Quantities:
         self._model, self._codes, self._backend, self._xp = model, codes, backend, backend.xp
         self._offsets = None if offsets is None else backend.asarray(offsets)
         nodes = model.encoder.nodes(codes, backend, model.variables_in_use)
-        unknown = model.encoder.unknown(codes)
+        self._have_gaps = ranges_of(codes).have_gaps
+        unknown = model.encoder.unknown(codes, self._have_gaps)
         self._parts = [PredictorAtRows(own, codes, nodes, unknown) for own in model.predictors]
         self._averaging = None
         if unknown and model.stand_ins is not None:
@@ -86,11 +87,10 @@ class Quantities:
 
     def _without_undefined(self, slopes: Array) -> Array:
         """Labels and gaps have no slope."""
-        have_gaps = ranges_of(self._codes).have_gaps
         for column, feature in enumerate(self._model.encoder.features):
             if feature.kind == CATEGORY:
                 slopes[column] = np.nan
-            elif have_gaps[column]:
+            elif self._have_gaps[column]:
                 is_gap = self._xp.isnan(move(self._codes[column], self._backend))
                 slopes[column] = self._xp.where(is_gap, np.nan, slopes[column])
         return slopes

@@ -59,7 +59,7 @@ class PredictorAtRows:
             codes = [move(own, backend)[index] for own in self._codes]
             slopes[:, index] -= predictor.slopes(columns, codes, self._nodes.take(rows))
         low, high = predictor.bounds
-        slopes *= (low < values) & (values < high)
+        slopes[:, backend.xp.flatnonzero((values <= low) | (high <= values))] = 0
         return slopes
 
     def spreads(self, factors: Array = 1.0) -> Array:

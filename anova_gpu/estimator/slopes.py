@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from anova_gpu.backends import Array, fused, move
+from anova_gpu.backends import Array, move
 from anova_gpu.estimator.centring import Series, Tensors, add_tensor, series_of
 from anova_gpu.estimator.evaluation import Evaluator
 from anova_gpu.features.columns import CATEGORY
 from anova_gpu.features.encoder import CYCLE, VALUE, Encoder
+from anova_gpu.series.bases import WAVES
+from anova_gpu.series.column_maps import Piecewise
 from anova_gpu.series.derivatives import cosine_slopes, wave_slopes
+from anova_gpu.series.terms import unchecked_terms
+from anova_gpu.transform.direct import DirectEngine
 from anova_gpu.transform.nodes import Nodes
 
 
@@ -41,25 +44,26 @@ class Slopes:
         backend, variables = nodes.backend, self._encoder.variables
         evaluators = list(self._evaluators.values())
         sums = dict(zip(self._evaluators, Evaluator.several(evaluators, nodes), strict=True))
-        slopes = backend.xp.zeros((len(codes), len(nodes)))
-        columns = [move(codes[variables[index].column], backend) for index in self._maps]
-        stretches = backend.columns.mapped(columns, list(self._maps.values())) if columns else ()
-
-        def chain(job: tuple[int, Array]) -> None:
-            index, stretch = job
-            own = _chained(backend.xp, sums[index], nodes.angles[index], stretch)
-            slopes[variables[index].column] = own
-
-        backend.map(chain, list(zip(self._maps, stretches, strict=True)))
+        maps: list[Piecewise | None] = [None] * len(codes)
+        for index, own in self._maps.items():
+            maps[variables[index].column] = own
+        slopes = backend.columns.mapped([move(own, backend) for own in codes], maps)
+        for index, sines in zip(self._maps, _sines(nodes, list(self._maps)), strict=True):
+            sines *= sums[index]
+            slopes[variables[index].column] *= sines
         for index in self._evaluators.keys() - self._maps.keys():
             (period,) = variables[index].knots
             slopes[variables[index].column] += sums[index] * (2 * math.pi / period)
         return slopes
 
 
-@fused
-def _chained(xp: Any, sums: Array, angles: Array, stretches: Array) -> Array:
-    return sums * xp.sin(angles) * stretches
+def _sines(nodes: Nodes, variables: list[int]) -> Array:
+    """Of their angles, as the second of each one's waves: NumPy's sine is ten times slower."""
+    if not variables:
+        return ()
+    periodic = Nodes(nodes.backend, nodes.angles, (WAVES,) * len(nodes.bases))
+    terms = unchecked_terms({(variable,): (3,) for variable in variables})
+    return DirectEngine(periodic, terms, np.arange(2, terms.size, 2)).block(0, len(nodes))
 
 
 def _derivative(series: Series, variable: int, is_cycle: bool) -> Series:

@@ -217,10 +217,12 @@ class Encoder:
     def _bases(self) -> tuple[str, ...]:
         return tuple(variable.basis for variable in self.variables) or ("cos",)
 
-    def unknown(self, codes: Sequence[Array]) -> dict[int, np.ndarray]:
+    def unknown(
+        self, codes: Sequence[Array], have_gaps: np.ndarray | None = None
+    ) -> dict[int, np.ndarray]:
         """For the columns that have any, which rows hold a value that training never met."""
         found: dict[int, np.ndarray] = {}
-        have_gaps = ranges_of(codes).have_gaps
+        have_gaps = ranges_of(codes).have_gaps if have_gaps is None else have_gaps
         for column in {variable.column for variable in self.variables}:
             if not have_gaps[column] and self.features[column].kind != CATEGORY:
                 continue

@@ -87,13 +87,17 @@ def quantiles(law: Any, chances: np.ndarray) -> np.ndarray:
     return np.asarray((law.ppf if hasattr(law, "ppf") else law.icdf)(chances), float)
 
 
+def has_density(law: Any) -> bool:
+    return law is not None and (hasattr(law, "icdf") or not hasattr(law, "pmf"))
+
+
 def even_knots(law: Any, low: float, high: float) -> tuple[float, ...] | None:
     """Values that a column's map should space evenly, if its law has a density.
 
     They span the law, and also the rows, which lie from `low` to `high`. An unbounded law is spaced
     by its normal scores: its quantile map would make a smooth function steep at both ends.
     """
-    if law is None or (hasattr(law, "pmf") and not hasattr(law, "icdf")):
+    if not has_density(law):
         return None
     first, last = quantiles(law, np.array([0.0, 1.0])).tolist()
     if np.isfinite([first, last]).all():

@@ -11,21 +11,25 @@ from anova_gpu.sensitivity.figures import KINDS
 
 _CELL = "{:.3f} [{:.3f}, {:.3f}]"
 _SHOWN_PAIRS, _LEAST_PAIR = 5, 5e-4
-_INTEGRATION_ERROR = 3e-5  # of the sums over points, as such an angle
 
 
 def interval_of(
-    estimate: np.ndarray, reference: np.ndarray, replicates: np.ndarray, level: float
+    estimate: np.ndarray,
+    reference: np.ndarray,
+    replicates: np.ndarray,
+    level: float,
+    slack: float = 0,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Of shares, from how the `replicates`, along the last axis, scatter about the `reference`.
 
     It is symmetric in the angle whose squared sine is the share. On that scale the error of a small
-    share does not depend on its size, so the interval of one that may be luck reaches 0.
+    share does not depend on its size, so the interval of one that may be luck reaches 0. The
+    `slack` is added on that scale.
     """
     middle, centre, angles = (
         np.arcsin(np.sqrt(own.clip(0, 1))) for own in (estimate, reference, replicates)
     )
-    reach = np.quantile(np.abs(angles - centre[..., None]), level, axis=-1) + _INTEGRATION_ERROR
+    reach = np.quantile(np.abs(angles - centre[..., None]), level, axis=-1) + slack
     low, high = (np.sin(np.clip(middle + sign * reach, 0, np.pi / 2)) ** 2 for sign in (-1, 1))
     return np.minimum(low, estimate), np.maximum(high, estimate)
 

@@ -125,8 +125,6 @@ def _validation(calibrated: _Calibrated, held_out: HeldOut, searched_whole: bool
         n_rows = calibrated.design.sample.total_size
         df_per_row = max(own.effective_df for own in completed.states) / n_rows
         return beside_held_out(formula, held_out, held_values, calibrated.fitted, df_per_row)
-    if is_exact(completed.model):
-        return formula
     return scaled_to_folds(formula, held_out, held_values, calibrated.fitted)
 
 
