@@ -143,14 +143,25 @@ def gradients(targets: Targets) -> None:
 
 
 def outputs(targets: Targets) -> None:
-    """Each output mixes the terms of Friedman 1 in its own way."""
+    """Each output mixes the terms of Friedman 1 in its own way; or is a later time of a damped
+    oscillation, which grows ever harder to fit."""
     rng, laws = np.random.default_rng(0), [stats.uniform()] * 10
     X = rng.random((20_000, 10))
+
+    def time_ratio(Y: np.ndarray) -> float:
+        analyses = (partial(ag.analyze, X, Y[:, k], laws, device="cpu") for k in (0, 9, 19))
+        one = float(np.mean([seconds(own, repeats=2) for own in analyses]))
+        many = seconds(partial(ag.analyze, X, Y, laws, device="cpu"))
+        print(f"one output takes {one:.1f} s, and twenty take {many:.1f} s")
+        return many / one
+
     terms = [np.sin(np.pi * X[:, 0] * X[:, 1]), (X[:, 2] - 0.5) ** 2, X[:, 3], X[:, 4]]
-    Y = np.transpose(terms) @ rng.normal(size=(4, 20)) + 0.05 * rng.normal(size=(20_000, 20))
-    one = seconds(lambda: ag.analyze(X, Y[:, 0], laws, device="cpu"), repeats=2)
-    many = seconds(lambda: ag.analyze(X, Y, laws, device="cpu"))
-    targets.at_most("the time for 20 outputs over that for one", many / one, 7)
+    mixes = np.transpose(terms) @ rng.normal(size=(4, 20)) + 0.05 * rng.normal(size=(20_000, 20))
+    targets.at_most("the time for 20 outputs over that for one: mixes", time_ratio(mixes), 7)
+    (size, damping, rate, phase), times = X.T[:4, :, None], np.linspace(0.5, 6, 20)
+    swings = (1 + size) * np.exp(-damping * times / 2) * np.cos((1 + rate / 2) * times + phase)
+    swings += 0.1 * swings.std(axis=0) * rng.normal(size=swings.shape)
+    targets.at_most("the same for 20 times of an oscillation", time_ratio(swings), 7)
 
 
 def gaussian_shapley_effects(covariance: np.ndarray, slopes: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ from anova_gpu.training.job import FitRequest, Job, Outcome, start_job
 from anova_gpu.training.plain import fit_plainly
 
 _VARIANCE_ROWS, _GROUPING_ROWS = 20_000, 2_500
+_SURROGATE_ROWS = 2_500  # its variances only put the terms in order
 _NEARLY_ALL = 1 - 1e-9
 
 
@@ -30,8 +31,9 @@ def assemble(job: Job, outcome: Outcome) -> Model:
     encoder, nodes, backend = outcome.encoder, outcome.nodes, outcome.nodes.backend
     shares = backend.asarray(outcome.weights / outcome.weights.sum())
     means = basis_means(outcome.terms, encoder.variables, nodes, shares)
-    if len(nodes) > _VARIANCE_ROWS:  # they are in random order
-        nodes, shares = nodes.take(np.arange(_VARIANCE_ROWS)), shares[:_VARIANCE_ROWS]
+    n_rows = _SURROGATE_ROWS if job.is_surrogate else _VARIANCE_ROWS
+    if len(nodes) > n_rows:  # they are in random order
+        nodes, shares = nodes.take(np.arange(n_rows)), shares[:n_rows]
     batch = np.array([part.coefficients for part in outcome.parts]).T
     unit = np.abs(batch[1:]).max(initial=0) or 1.0
     batch = np.concatenate([0 * batch[:1], batch[1:] / unit])

@@ -21,7 +21,7 @@ from anova_gpu.transform.nodes import Nodes
 
 _ROWS, _LEAST_ROWS = 20_000, 10  # a sample of so many stands for all
 _COPIES = 8  # of a weighted row, on average
-_POINTS, _POINT_VALUES = 2**15, 2**23  # of Sobol's sequence
+_POINTS, _POINT_VALUES = 2**14, 2**23  # of Sobol's sequence
 _SMOOTH_ERROR = 1e-7  # of the midpoint rule there, for the waves that carry the variance
 _MOST_IDLE = 40  # columns outside the model that are followed, as they may stand in for others
 _LOOKS_INDEPENDENT = "the rows show no dependence, so the inputs are taken as independent"

@@ -64,7 +64,11 @@ def start_search(model: CoreModel) -> Search:
 
 
 def inherited_search(model: CoreModel, sampled_share: float) -> Search:
-    """From another target's terms and maps, which stand for the rounds before the screening."""
+    """From another target's terms and maps, which stand for the rounds before the screening.
+
+    That search has also settled whether faint effects are worth a pool.
+    """
+    model = model.each(lambda own: replace(own, rules=replace(own.rules, pool=False)))
     return Search(
         _reweighted(model, sampled_share), (Pace.GROWING,), _SCREENING_ROUND, least_share=1.0
     )

@@ -14,8 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from anova_gpu.features.columns import Table
 from anova_gpu.features.sample import Sample
-from anova_gpu.features.scan import fingerprints
+from anova_gpu.features.scan import Scan, fingerprints
 from anova_gpu.partitions.digest import row_hashes
 from anova_gpu.selection.core_model import CoreModel
 from anova_gpu.selection.irregularities import with_irregularities
@@ -43,13 +44,16 @@ class SharedSearch:
 
     def __call__(self, job: Job) -> Outcome:
         job.progress.stage("choosing terms", MOST_ROUNDS, "round")
-        setting = setting_of(job)
-        followed = self._last and _following(self._last, setting)
-        setting, path = followed or (setting, _to_the_end(setting, start_path(setting)))
+        setting, path = (self._last and _following(self._last, job)) or _searched_anew(job)
         model = path.current.models[0]
         if not setting.split.searches_whole and model.regressions[0].fit.priors:
             self._last = _Precedent(setting, model)
         return outcome_of(setting, path)
+
+
+def _searched_anew(job: Job) -> tuple[Setting, Path]:
+    setting = setting_of(job)
+    return setting, _to_the_end(setting, start_path(setting))
 
 
 def _to_the_end(setting: Setting, path: Path) -> Path:
@@ -59,8 +63,8 @@ def _to_the_end(setting: Setting, path: Path) -> Path:
     return path
 
 
-def _following(last: _Precedent, own: Setting) -> tuple[Setting, Path] | None:
-    if (setting := _on_rows_of(last.setting, own)) is None:
+def _following(last: _Precedent, job: Job) -> tuple[Setting, Path] | None:
+    if (setting := _on_rows_of(last.setting, job)) is None:
         return None
     earlier = refitted(last.model, last.setting.split.folds[0].train)
     survey = replace(earlier.survey, sample=setting.survey.sample)  # with any jumps
@@ -68,7 +72,7 @@ def _following(last: _Precedent, own: Setting) -> tuple[Setting, Path] | None:
     model = earlier.with_targets(survey, train, _EXAMINED_ROWS)
     if _explained(model) < _LEAST_LIKENESS * _explained(earlier):
         return None
-    start = inherited_search(model, own.job.sampled_share)
+    start = inherited_search(model, job.sampled_share)
     path = _to_the_end(setting, path_from((start,), setting.held_out, "the last output's terms"))
     (search,) = path.current.searches
     has_grown = search.n_rounds > start.n_rounds + 1  # as a curve with a new jump must
@@ -82,26 +86,32 @@ def _explained(model: CoreModel) -> float:
     return 1 - math.exp(model.regressions[0].fit.posterior.log_noise)
 
 
-def _on_rows_of(last: Setting, own: Setting) -> Setting | None:
-    """With the last output's order of rows, split and survey, if those suit this one."""
-    y = _targets_in_order_of(last.survey.sample, own.survey.sample)
-    if y is None or own.split.searches_whole or own.job.backend is not last.job.backend:
+def _on_rows_of(last: Setting, job: Job) -> Setting | None:
+    """With the last output's sample, split and survey, if those suit this one."""
+    scan, scale, sample = job.scan, job.scale, last.survey.sample
+    is_tame = scale.low <= scan.y.min() and scan.y.max() <= scale.high
+    if not (is_tame and scale.spread) or job.backend is not last.job.backend:
         return None
+    if (rows := _places_in(scan, sample)) is None:
+        return None
+    y = (scan.y[rows] - scale.centre) / scale.spread
     ((train, held, _),) = last.split.folds
     folds = [Fold(replace(train, y=y[train.numbers]), replace(held, y=y[held.numbers]))]
-    survey = replace(last.survey, sample=replace(last.survey.sample, y=y))
-    return Setting(own.job, survey, last.split._replace(folds=folds), HeldOut(own.job, folds))
+    survey = replace(last.survey, sample=replace(sample, y=y))
+    return Setting(job, survey, last.split._replace(folds=folds), HeldOut(job, folds))
 
 
-def _targets_in_order_of(like: Sample, sample: Sample) -> np.ndarray | None:
-    """None unless both have the same rows, which count the same."""
-    wanted, found = (
-        row_hashes([*map(fingerprints, own.table.columns), own.weights.astype(np.float32)])
-        for own in (like, sample)
-    )
-    order = np.argsort(found)
-    if not np.array_equal(found[order], np.sort(wanted)):
+def _places_in(scan: Scan, sample: Sample) -> np.ndarray | None:
+    """Of the sample's rows; None if it has merged any, or left any out."""
+
+    def hashes(table: Table, weights: np.ndarray) -> np.ndarray:
+        shares = (weights / weights.max()).astype(np.float32)  # they have been scaled, and rounded
+        return row_hashes([*map(fingerprints, table.columns), shares])
+
+    found, wanted = hashes(scan.table, scan.weights), hashes(sample.table, sample.weights)
+    order, wanted_order = np.argsort(found), np.argsort(wanted)
+    if not np.array_equal(found[order], wanted[wanted_order]):
         return None
-    y = np.empty(len(order))
-    y[np.argsort(wanted)] = sample.y[order]
-    return y
+    places = np.empty_like(order)
+    places[wanted_order] = order
+    return places

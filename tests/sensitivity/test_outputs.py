@@ -58,6 +58,16 @@ def test_outputs_that_differ_in_kind_get_their_own_search(rng, own_searches):
     assert len(own_searches) == 5
 
 
+def test_repeated_runs_keep_their_own_weights(rng, own_searches):
+    """Each run is made twice, and the one that counts for nearly nothing has another effect."""
+    X, weights = np.tile(rng.uniform(-1, 1, (1600, 4)), (2, 1)), np.repeat([1, 1e-3], 1600)
+    a, b, c, _ = X.T
+    Y = np.transpose([a + b, a - np.where(weights == 1, b, 2 * c)])
+    result = ag.analyze(X, Y + 0.1 * rng.normal(size=Y.shape), LAWS, sample_weight=weights)
+    assert result.total == pytest.approx(np.array([[0.5, 0.5, 0, 0]] * 2), abs=0.01)
+    assert len(own_searches) == 1
+
+
 @pytest.mark.parametrize("kind", ["names", "parquet", "dask names", "dask frame", "dask array"])
 def test_the_rows_are_scanned_once_however_they_come(kind, rng, tmp_path, monkeypatch):
     runs = pd.DataFrame(rng.uniform(-1, 1, (320, 2)), columns=["a", "b"])
