@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs pictures
 
 demo: $(VENV)/.with-all
 	$(BIN)/anova-gpu demo
@@ -16,6 +16,12 @@ lint: $(VENV)/.with-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/hadolint docker/Dockerfile.*
+
+docs: $(VENV)/.with-docs
+	PATH="$(abspath $(BIN)):$$PATH" mkdocs build
+
+pictures: $(VENV)/.with-test
+	$(BIN)/python docs/examples.py
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from anova_gpu.scorecard.reasons import Reasons
     from anova_gpu.sensitivity.result import Indices
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ANOVAClassifier",

@@ -11,16 +11,42 @@ from anova_gpu.series.terms import Bandwidths, Terms, subset, subsets
 
 
 def drop_variables(fitted: Expansion, threshold: float) -> Terms:
-    """The terms of `fitted`, without any that contain a variable ranked at or below `threshold`."""
+    """The terms of a fit, without any that contain a variable of low rank.
+
+    Args:
+        fitted: From `approximate`.
+        threshold: A variable stays if its `ranking` is above it.
+
+    Returns:
+        Terms for the next fit, with the same bandwidths.
+
+    Examples:
+        >>> X, y = ag.datasets.friedman1(500, seed=0)
+        >>> f = ag.approximate(X, y, ag.Terms.up_to(10, (6, 3)))
+        >>> ag.drop_variables(f, 0.02).variables
+        (0, 1, 2, 3, 4)
+    """
     kept = set(_important(fitted, threshold))
     return subset(fitted.terms, (term for term in fitted.terms if kept.issuperset(term)))
 
 
 def expand_terms(fitted: Expansion, threshold: float, order: int, bandwidths: Bandwidths) -> Terms:
-    """The terms of `fitted`, and higher interactions of the variables ranked above `threshold`.
+    """The terms of a fit, and higher interactions of its variables of high rank.
 
-    New terms have an order above that of `fitted.terms`, up to `order`. `bandwidths` is one
-    bandwidth for all of them, or one per order, counted from order 1.
+    Args:
+        fitted: From `approximate`.
+        threshold: A variable takes part if its `ranking` is above it.
+        order: New terms have an order above that of `fitted.terms`, up to this.
+        bandwidths: One for all new terms, or one per order, counted from order 1.
+
+    Returns:
+        Terms for the next fit.
+
+    Examples:
+        >>> X, y = ag.datasets.friedman1(500, seed=0)
+        >>> f = ag.approximate(X, y, ag.Terms.up_to(10, (6, 3)))
+        >>> len(ag.expand_terms(f, 0.02, order=3, bandwidths=2)) - len(f.terms)
+        10
     """
     lowest = fitted.terms.order + 1
     orders = range(lowest, min(whole_number("order", order, lowest), fitted.dimension) + 1)

@@ -35,6 +35,11 @@ class CrossValidation:
         candidates: The sets of terms that were tried.
         alphas: The alphas that were tried.
         errors: Weighted mean squared errors on held-out rows, (candidates, alphas).
+
+    Examples:
+        >>> X, y = ag.datasets.friedman1(500, seed=0)
+        >>> ag.cross_validate(X, y, ag.Terms.up_to(10, 6), [0.1, 1, 10]).errors.shape
+        (1, 3)
     """
 
     __module__ = "anova_gpu"  # pickles name it by its public path
@@ -65,8 +70,22 @@ def cross_validate(
 ) -> CrossValidation:
     """Choose alpha, and one of several sets of terms, by the error on held-out rows.
 
-    Fold i holds out `np.array_split(np.random.default_rng(seed).permutation(rows), folds)[i]`.
-    `penalty` may be a function of the terms. The other arguments are those of `approximate`.
+    Args:
+        X: Nodes in memory. They, `y` and the other keywords are as for `approximate`.
+        terms: One set of terms, or a list of candidates.
+        alphas: Those to try; by default eleven from 0.01 to 1,000.
+        folds: Fold i holds out `np.array_split(order, folds)[i]`.
+        seed: `order` is `np.random.default_rng(seed).permutation(rows)`.
+        penalty: As for `approximate`, or a function of the terms that gives it.
+
+    Returns:
+        All errors, and the winner refitted on all rows.
+
+    Examples:
+        >>> X, y = ag.datasets.friedman1(500, seed=0)
+        >>> candidates = [ag.Terms.up_to(10, 2), ag.Terms.up_to(10, 6)]
+        >>> ag.cross_validate(X, y, candidates).best.terms == candidates[1]
+        True
     """
     candidates = tuple(terms) if isinstance(terms, list | tuple) else (terms,)
     if not candidates:
@@ -107,7 +126,19 @@ def search_bandwidths(
 ) -> CrossValidation:
     """`cross_validate` over every combination of order-dependent bandwidths.
 
-    `bandwidths` lists the choices for each order, as in `[(4, 6, 8), (2, 4)]`.
+    Args:
+        X: As for `cross_validate`; so are `y`, `alphas` and the `options`.
+        terms: Tuples of variables, or `Terms` whose own bandwidths do not count.
+        bandwidths: The choices for each order.
+
+    Returns:
+        All errors, and the winner refitted on all rows.
+
+    Examples:
+        >>> X, y = ag.datasets.friedman1(500, seed=0)
+        >>> found = ag.search_bandwidths(X, y, [(0,), (1,), (0, 1)], [(4, 6, 8), (2, 4)])
+        >>> len(found.candidates)
+        6
     """
     if not isinstance(bandwidths, Sequence) or not all(np.ndim(row) == 1 for row in bandwidths):
         raise TypeError(

@@ -42,8 +42,13 @@ class Expansion:
         device: Where to evaluate.
 
     Attributes:
+        terms: As given; so are `coefficients` and `dimension`. `basis` has one name per variable.
         alpha: The regularisation that `approximate` used, else None.
         report: How its solver ended, else None.
+
+    Examples:
+        >>> f = ag.Expansion(ag.Terms([(0,), (1,), (0, 1)], 2), [5.0, 2.0, 0.0, 1.0])
+        >>> X = np.array([[0.5, 0.5], [0.25, 0.25]])
     """
 
     __module__ = "anova_gpu"  # pickles name it by its public path
@@ -77,7 +82,18 @@ class Expansion:
         self._varies = np.ones(self.coefficients.shape[1:], bool)
 
     def __call__(self, X: Any) -> Array:
-        """The function's values at the rows of `X`; lazy if `X` is a Dask collection."""
+        """The function's values.
+
+        Args:
+            X: Nodes, (rows, variables), as `approximate` takes them.
+
+        Returns:
+            (rows,); lazy if `X` is a Dask collection.
+
+        Examples:
+            >>> f(X).round(9).tolist()
+            [5.0, 8.0]
+        """
         if is_out_of_core(X):
             kinds = [np.complex64] if "exp" in self.basis else []
             dtype = np.result_type(self.coefficients.dtype, *kinds)
@@ -91,7 +107,18 @@ class Expansion:
         return move(values, home_of(X))
 
     def term_values(self, X: Any) -> dict[Term, Array]:
-        """Each term's values at the rows of `X`; with `constant` they sum to the function."""
+        """Each term's values. With `constant` they sum to the function.
+
+        Args:
+            X: Nodes in memory, (rows, variables).
+
+        Returns:
+            By term, (rows,).
+
+        Examples:
+            >>> f.term_values(X)[0, 1].round(9).tolist()[1]
+            1.0
+        """
         nodes, values = self._nodes(X), {}
         with nodes.backend.activate():
             coefficients, xp = move(self.coefficients, nodes.backend), nodes.backend.xp
@@ -108,32 +135,94 @@ class Expansion:
         return self._on_host[0]
 
     def variances(self) -> dict[Term, Any]:
-        """The variance of each term; their sum is the function's."""
+        """The variance of each term: the sum of its squared coefficients.
+
+        Returns:
+            By term. Their sum is the function's.
+
+        Examples:
+            >>> f.variances()
+            {(0,): 4.0, (1,): 0.0, (0, 1): 1.0}
+        """
         return self._by_term(self._variances)
 
     def gsi(self) -> dict[Term, Any]:
-        """The global sensitivity indices: each term's share of the variance."""
+        """The global sensitivity indices.
+
+        Returns:
+            By term, its share of the variance.
+
+        Examples:
+            >>> f.gsi()
+            {(0,): 0.8, (1,): 0.0, (0, 1): 0.2}
+        """
         return self._by_term(self._shares)
 
     def ranking(self) -> np.ndarray:
-        """The paper's attribute ranking r(i): one score per variable, summing to 1."""
+        """The paper's attribute ranking r(i): over the orders, a variable's mean index.
+
+        Returns:
+            (variables,), scaled to sum to 1.
+
+        Examples:
+            >>> f.ranking().round(2).tolist()
+            [0.83, 0.17]
+        """
         return attribute_ranking(self._shares, self.terms, self.dimension)
 
     def total_indices(self) -> np.ndarray:
-        """Per variable, the share of all terms that contain it."""
+        """For each variable, the share of all terms that contain it.
+
+        Returns:
+            (variables,).
+
+        Examples:
+            >>> f.total_indices().tolist()
+            [1.0, 0.2]
+        """
         return total_indices(self._shares, self.terms, self.dimension)
 
     def shapley_effects(self) -> np.ndarray:
-        """Per variable, an equal part of the share of each term that contains it."""
+        """For each variable, an equal part of the share of each term that contains it.
+
+        Returns:
+            (variables,), which sum to 1.
+
+        Examples:
+            >>> f.shapley_effects().tolist()
+            [0.9, 0.1]
+        """
         return shapley_effects(self._shares, self.terms, self.dimension)
 
     def superposition_dimension(self, share: float = 0.99) -> int:
-        """The lowest order up to which the terms hold `share` of the variance."""
+        """How high an order the function needs.
+
+        Args:
+            share: Of the variance.
+
+        Returns:
+            The lowest order up to which the terms hold that share.
+
+        Examples:
+            >>> f.superposition_dimension(0.75)
+            1
+        """
         share = real_number("share", share, 0, 1)
         return superposition_dimension(self._shares, self.terms, share)
 
     def active_terms(self, threshold: float | Sequence[float]) -> Terms:
-        """The terms whose index exceeds `threshold` (one, or one per order) in any output."""
+        """The terms whose index exceeds a threshold, in any output.
+
+        Args:
+            threshold: One, or one per order.
+
+        Returns:
+            Terms for the next fit.
+
+        Examples:
+            >>> list(f.active_terms(0.1))
+            [(0,), (0, 1)]
+        """
         order = self.terms.order
         listed = list(threshold) if isinstance(threshold, Iterable) else [threshold] * order
         if len(listed) < order:
@@ -145,7 +234,18 @@ class Expansion:
         return subset(self.terms, kept)
 
     def summary(self, names: Sequence[str] | None = None) -> str:
-        """The leading variables and terms as text; means over the outputs if there are several."""
+        """The leading variables and terms; of several outputs, the means.
+
+        Args:
+            names: One per variable; by default "x0", "x1", ...
+
+        Returns:
+            Text to print.
+
+        Examples:
+            >>> "load & span" in f.summary(["load", "span"])
+            True
+        """
         if names is not None and len(names) != self.dimension:
             raise ValueError(f"names needs {self.dimension} entries, one per variable")
         labels = (

@@ -42,8 +42,8 @@ def approximate(
 
     Args:
         X: Nodes, (rows, variables): in [0, 1] for "cos" and "cheb", period 1 for "exp", any
-            number for "normal".
-            A memory-mapped array, a Parquet path or a Dask collection is read in blocks.
+            number for "normal". A memory-mapped array, a Parquet path or a Dask collection is read
+            in blocks.
         y: Values, (rows,) or (rows, outputs), real or complex; or the name of a column of `X`.
         terms: The terms and their bandwidths.
         basis: "cos", "cheb", "exp" or "normal", or one of these per variable.
@@ -56,9 +56,20 @@ def approximate(
         tol: Iterations end when the gradient has fallen by this factor: by default 1e-11, or
             1e-7 in float32; for the group lasso 1e-9 and 1e-6.
         max_iter: The most iterations (10,000). Stopping short gives a `ConvergenceWarning`.
-        method, device, dtype: As for `GroupedTransform`.
+        method: The engine, as for `GroupedTransform`.
+        device: "auto", "cpu", "cuda" or "cuda:N".
+        dtype: float32 or float64. By default float32 only if `X` is.
         checkpoint: A file in which the solver saves its state, and from which it resumes.
         progress: Whether a long fit shows a bar; by default only in a terminal or notebook.
+
+    Returns:
+        The fitted function.
+
+    Examples:
+        >>> X, y = ag.datasets.friedman1(500, seed=0)
+        >>> f = ag.approximate(X, y, ag.Terms.up_to(10, (6, 3)))
+        >>> int(f.ranking().argmax())
+        3
     """
     alpha = alpha if home_of(alpha) is CPU else move(alpha, CPU)[()]
     if np.ndim(alpha) > 0:
@@ -100,6 +111,19 @@ def regularization_path(
     """`approximate` for each of `alphas`, which share one Gram matrix or one run of LSQR.
 
     The group lasso starts each from the solution for the next larger one.
+
+    Args:
+        X: As for `approximate`; so are `y`, `terms` and all keywords.
+        alphas: The values of the paper's lambda.
+
+    Returns:
+        A fitted function for each, in their order.
+
+    Examples:
+        >>> X, y = ag.datasets.friedman1(500, seed=0)
+        >>> path = ag.regularization_path(X, y, ag.Terms.up_to(10, 6), [0.1, 1, 10])
+        >>> [f.alpha for f in path]
+        [0.1, 1.0, 10.0]
     """
     checked, options = check_alphas(alphas), SolverOptions(solver, tol, max_iter, regularizer)
     data = prepare(

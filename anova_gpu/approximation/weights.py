@@ -18,6 +18,18 @@ def sobolev_weights(terms: Terms, smoothness: float = 1.0, basis: Basis = "cos")
     """A `penalty` of dominating mixed smoothness: the product of (1 + |k|)^(2 smoothness).
 
     The product runs over the frequencies k of a coefficient's axes; the constant gets 1.
+
+    Args:
+        terms: The terms and their bandwidths.
+        smoothness: From 0 to 10.
+        basis: As for `approximate`.
+
+    Returns:
+        (terms.size,).
+
+    Examples:
+        >>> ag.sobolev_weights(ag.Terms({(0,): 4})).tolist()
+        [1.0, 4.0, 9.0, 16.0]
     """
     power = 2 * real_number("smoothness", smoothness, 0, 10)
     check_terms(terms, MAX_COEFFICIENTS if isinstance(basis, str) else len(basis))
@@ -37,6 +49,18 @@ def chebyshev_weights(X: Any, basis: Basis = "cheb") -> Array:
     It is the product of the densities 1 / (pi sqrt(x (1 - x))) of the "cheb" variables. Within
     1 / (4 rows) of an end the density is held at its mean over one row's share of the interval,
     so that a node at 0 or 1 gets a finite weight.
+
+    Args:
+        X: Nodes in [0, 1], (rows, variables).
+        basis: As for `approximate`.
+
+    Returns:
+        (rows,), on the device of `X`.
+
+    Examples:
+        >>> X, y = ag.datasets.friedman1(500, seed=0)
+        >>> weights = ag.chebyshev_weights(X)
+        >>> f = ag.approximate(X, y, ag.Terms.up_to(10, 4), "cheb", sample_weight=weights)
     """
     matrix, home = node_matrix(X), home_of(X)
     bases = place_nodes(matrix, basis, home.name).bases

@@ -9,17 +9,19 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
 from anova_gpu.boundary.files import FilePath
-from anova_gpu.estimator.base import ANOVAEstimator, Column, Columns, Signs
+from anova_gpu.estimator.base import Column, Columns, Signs
+from anova_gpu.estimator.explaining import ExplainingEstimator
 from anova_gpu.estimator.model import Model
 from anova_gpu.estimator.scoring import accuracy
 from anova_gpu.features.classes import labels_of, numbered
 from anova_gpu.training.task import classification
 
 
-class ANOVAClassifier(ClassifierMixin, ANOVAEstimator):
+class ANOVAClassifier(ClassifierMixin, ExplainingEstimator):
     """An interpretable classifier for 2 to 100 classes, whose terms add up to log odds.
 
-    It takes the same `X` as `ANOVARegressor`, and the parameters of the same names.
+    It takes the same `X` as `ANOVARegressor`, and has its parameters and attributes of the same
+    names.
 
     Args:
         class_weight: "balanced", or weights by label. They multiply the classes' odds, as weights
@@ -29,8 +31,16 @@ class ANOVAClassifier(ClassifierMixin, ANOVAEstimator):
         max_coefficients: The most coefficients that each class may choose.
 
     Attributes:
-        classes_: The labels, in the order of the columns of `predict_proba`.
-        intercept_: The mean of `decision_function`, were the columns independent.
+        classes_: The labels that have any weight, in the order of `predict_proba`'s columns.
+        intercept_: The mean of `decision_function`, were the columns independent; for three or
+            more classes, one for each.
+
+    Examples:
+        >>> X, y = ag.datasets.friedman1(500, seed=0)
+        >>> labels = np.where(y > 14, "yes", "no")
+        >>> model = ag.ANOVAClassifier(max_order=1).fit(X, labels)
+        >>> model.classes_.tolist()
+        ['no', 'yes']
     """
 
     __module__ = "anova_gpu"  # pickles name it by its public path
@@ -71,10 +81,21 @@ class ANOVAClassifier(ClassifierMixin, ANOVAEstimator):
         self.progress = progress
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
-        """`y`, `sample_weight` and `offset` are values, or names of columns of `X`.
+        """Choose the terms, and fit them.
 
-        For two classes, an `offset` is a known part of the log odds of the second. Later calls
-        need one too, unless they find the column that is named here.
+        Args:
+            X: (rows, columns).
+            y: (rows,) labels. Like the next two, it may instead be the name of a column of `X`,
+                which is then no input.
+            sample_weight: (rows,), not negative. A whole weight counts as so many copies.
+            offset: For two classes, a known part of the log odds of the second. Later calls need
+                one too, unless they find the column that is named here.
+
+        Returns:
+            The model itself.
+
+        Examples:
+            >>> rising = ag.ANOVAClassifier(terms=[0, 3], monotone={3: 1}).fit(X, labels)
         """
         prepare = partial(
             classification, class_weight=self.class_weight, has_offset=offset is not None
@@ -82,28 +103,91 @@ class ANOVAClassifier(ClassifierMixin, ANOVAEstimator):
         return self._fit(X, y, sample_weight, prepare, offset=offset)
 
     def decision_function(self, X: Any, offset: Any = None) -> Any:
-        """For two classes, the log odds of the second. For more, each class's log probability
-        less the mean of those."""
+        """What the terms add up to.
+
+        Args:
+            X: Rows with the columns that the model uses.
+            offset: As in `predict`.
+
+        Returns:
+            For two classes, (rows,): the log odds of the second. For more, (rows, classes): each
+            class's log probability, less the mean of those.
+
+        Examples:
+            >>> model.decision_function(X).shape
+            (500,)
+        """
         check_is_fitted(self)
         return self._predict("decisions", X, self._class_axis, offset)
 
     def predict_proba(self, X: Any, offset: Any = None) -> Any:
-        """(rows, classes). `offset` is a number, one for each row, or the name of a column."""
+        """The probability of each class.
+
+        Args:
+            X: Rows with the columns that the model uses.
+            offset: As in `predict`.
+
+        Returns:
+            (rows, classes), in the order of `classes_`.
+
+        Examples:
+            >>> model.predict_proba(X[:2]).sum(axis=1).round(9)
+            array([1., 1.])
+        """
         check_is_fitted(self)
         return self._predict("probabilities", X, (len(self.classes_),), offset)
 
     def predict_log_proba(self, X: Any, offset: Any = None) -> Any:
-        """The logarithms of `predict_proba`; they stay finite where that rounds to 0."""
+        """The logarithms of `predict_proba`; they stay finite where that rounds to 0.
+
+        Args:
+            X: Rows with the columns that the model uses.
+            offset: As in `predict`.
+
+        Returns:
+            (rows, classes).
+
+        Examples:
+            >>> np.allclose(np.exp(model.predict_log_proba(X)), model.predict_proba(X))
+            True
+        """
         check_is_fitted(self)
         return self._predict("log_probabilities", X, (len(self.classes_),), offset)
 
     def predict(self, X: Any, offset: Any = None) -> Any:
-        """The likeliest class. Labels that a GPU cannot hold come as a NumPy array."""
+        """The likeliest class of each row.
+
+        Args:
+            X: Rows with the columns that the model uses.
+            offset: If the fit had one: a number, one for each row, or a column's name. By default
+                it is the column that was named to `fit`.
+
+        Returns:
+            (rows,) labels. Those that a GPU cannot hold come as a NumPy array.
+
+        Examples:
+            >>> model.predict(np.full((1, 10), 0.9)).tolist()
+            ['yes']
+        """
         numbers = self._predict("class_numbers", X, (), offset)
         return labels_of(self.classes_, numbers)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
-        """The share of right predictions, on anything that `fit` takes."""
+        """The accuracy, on anything that `fit` takes.
+
+        Args:
+            X: Rows, best ones that the model has not seen.
+            y: Their labels, or a column's name.
+            sample_weight: As in `fit`.
+            offset: As in `predict`.
+
+        Returns:
+            The weighted share of right predictions.
+
+        Examples:
+            >>> model.score(X, labels) > 0.85
+            True
+        """
         rows = self._scored_rows(X, y, sample_weight, offset)
         chunks = numbered(rows.chunks, self.classes_, unknown=-1)
         return accuracy(chunks, self._evaluator("class_numbers"))

@@ -16,7 +16,20 @@ _BEFORE_JSON = codecs.BOM_UTF8 + codecs.BOM_UTF16 + b"\0 \t\r\n"
 
 
 def load(path: FilePath) -> ANOVARegressor | ANOVAClassifier | Scorecard:
-    """Open a model or a scorecard that `save` wrote. It holds no code, and none is run."""
+    """Open what a `save` of this or any earlier release wrote. It holds no code, and none is run.
+
+    Args:
+        path: A model file, or a scorecard's workbook or JSON.
+
+    Returns:
+        The fitted model, or the scorecard. A model that had a GPU gets `device="auto"`.
+
+    Examples:
+        >>> X, y = ag.datasets.friedman1(500, seed=0)
+        >>> ag.ANOVARegressor(max_order=1).fit(X, y).save("friedman.anova")
+        >>> ag.load("friedman.anova").predict(X).shape
+        (500,)
+    """
     if _is_json(path):
         return Scorecard(json_file.read(path))
     if _is_workbook(path):

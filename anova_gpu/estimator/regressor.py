@@ -12,7 +12,8 @@ from anova_gpu.boundary.arguments import chance
 from anova_gpu.boundary.files import FilePath
 from anova_gpu.boundary.text import plain_number
 from anova_gpu.boundary.warning import warn
-from anova_gpu.estimator.base import ANOVAEstimator, Column, Columns, Signs
+from anova_gpu.estimator.base import Column, Columns, Signs
+from anova_gpu.estimator.explaining import ExplainingEstimator
 from anova_gpu.estimator.model import Model
 from anova_gpu.estimator.scoring import r_squared
 from anova_gpu.features.exposure import require_total_family
@@ -23,12 +24,13 @@ from anova_gpu.training.task import regression
 _FAMILIES = {0.0: "gaussian", 1.0: "poisson", 2.0: "gamma"}  # by power
 
 
-class ANOVARegressor(RegressorMixin, ANOVAEstimator):
+class ANOVARegressor(RegressorMixin, ExplainingEstimator):
     """An interpretable regressor that chooses its own terms, bandwidths and penalties.
 
     `X` may be a NumPy, CuPy or memory-mapped array; a pandas, Polars or Arrow table; a Dask array
     or data frame; or the path of Parquet files. Columns may hold numbers, booleans, text,
-    categories or dates, with missing values. Parameters name a column by name or by position.
+    categories or dates, with missing values. Parameters name a column by name or by position. At
+    prediction, named columns may come in any order, and others are ignored.
 
     Args:
         family: "gaussian"; or with a log link, so that effects are factors: "poisson" for counts,
@@ -66,10 +68,18 @@ class ANOVARegressor(RegressorMixin, ANOVAEstimator):
         validation_score_: R², or the share of the deviance explained, on unseen rows.
         history_: A dict for each step of the search, with the keys `step`, `n_terms`,
             `n_coefficients`, `gain` (in log evidence), `held_out_loss` (over the constant's)
-            and `kept`.
+            and `kept`. It is empty for the paper's procedure, and for models of formats 1 to 3.
         noise_std_: The typical standard deviation of the noise.
         dispersion_: The noise's variance over the family's power of the mean.
         n_coefficients_: The number of coefficients in use.
+        groups_: Tuples of columns that stand in for one another, so that only the sum of their
+            importances can be trusted.
+
+    Examples:
+        >>> X, y = ag.datasets.friedman1(500, seed=0)
+        >>> model = ag.ANOVARegressor().fit(X, y)
+        >>> sorted(list(model.term_importances_)[:6])
+        [(0,), (0, 1), (1,), (2,), (3,), (4,)]
     """
 
     __module__ = "anova_gpu"  # pickles name it by its public path
@@ -118,11 +128,25 @@ class ANOVARegressor(RegressorMixin, ANOVAEstimator):
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, exposure: Any = None, offset: Any = None
     ) -> Self:
-        """`y`, `sample_weight`, `exposure` and `offset` are values, or names of columns of `X`.
+        """Choose the terms, and fit them.
 
-        With `exposure`, such as the years insured, `y` is a total over it and `predict` a rate.
-        An `offset` is a known part of each prediction, or of its logarithm under that link. Later
-        calls need one too, unless they find the column that is named here.
+        Args:
+            X: (rows, columns).
+            y: (rows,). Like the next three, it may instead be the name of a column of `X`, which
+                is then no input.
+            sample_weight: (rows,), not negative. A whole weight counts as so many copies.
+            exposure: For "poisson" and "tweedie": (rows,), such as the years insured. `y` is then
+                a total over it, and `predict` gives a rate.
+            offset: A known part of each prediction, or of its logarithm under that link. Later
+                calls need one too, unless they find the column that is named here.
+
+        Returns:
+            The model itself.
+
+        Examples:
+            >>> years = 1 + X[:, 9]
+            >>> counts = np.random.default_rng(0).poisson(years * np.exp(X[:, 0]))
+            >>> rates = ag.ANOVARegressor(family="poisson").fit(X, counts, exposure=years)
         """
         prepare = partial(
             regression,
@@ -134,9 +158,21 @@ class ANOVARegressor(RegressorMixin, ANOVAEstimator):
         return self._fit(X, y, sample_weight, prepare, exposure=exposure, offset=offset)
 
     def predict(self, X: Any, return_std: bool = False, offset: Any = None) -> Any:
-        """Predictions; with `return_std`, also the standard deviation of a new observation.
+        """The expected target of each row; after a fit with an exposure, the rate.
 
-        `offset` is a number, one for each row, or the name of a column of `X`.
+        Args:
+            X: Rows with the columns that the model uses.
+            return_std: Whether to give the standard deviation of a new observation too.
+            offset: If the fit had one: a number, one for each row, or a column's name. By default
+                it is the column that was named to `fit`.
+
+        Returns:
+            (rows,), or two such arrays. For a Dask collection they are lazy.
+
+        Examples:
+            >>> mean, std = model.predict(X[:3], return_std=True)
+            >>> mean.shape, std.shape
+            ((3,), (3,))
         """
         if not return_std:
             return self._predict("predictions", X, (), offset)
@@ -148,8 +184,20 @@ class ANOVARegressor(RegressorMixin, ANOVAEstimator):
     ) -> tuple[Any, Any]:
         """The ends between which a new observation lies with the chance `level`.
 
-        With `exposure`, they are those of the total over it. Like `offset`, it is a number, one
-        for each row, or the name of a column of `X`.
+        Args:
+            X: Rows with the columns that the model uses.
+            level: Between 0 and 1.
+            exposure: A number, one for each row, or a column's name. The ends are then those of
+                the total over it.
+            offset: As in `predict`.
+
+        Returns:
+            The lower and the upper ends, each (rows,).
+
+        Examples:
+            >>> low, high = model.predict_interval(X, level=0.9)
+            >>> bool(np.mean((low < y) & (y < high)) > 0.85)
+            True
         """
         level = chance("level", level)
         check_is_fitted(self)
@@ -165,8 +213,20 @@ class ANOVARegressor(RegressorMixin, ANOVAEstimator):
     ) -> float:
         """R² of the predictions, on anything that `fit` takes.
 
-        After a fit with an exposure, `y` is a total too. The exposure is then by default the
-        column that `fit` was given by name.
+        Args:
+            X: Rows, best ones that the model has not seen.
+            y: As in `fit`; after a fit with an exposure, totals.
+            sample_weight: As in `fit`.
+            exposure: By default the column that was named to `fit`; it warns if there is none.
+                scikit-learn's own scorers know no exposure, and see only the rates.
+            offset: As in `predict`.
+
+        Returns:
+            1 for exact predictions, and 0 for those as good as the mean.
+
+        Examples:
+            >>> model.score(*ag.datasets.friedman1(500, seed=1)) > 0.9
+            True
         """
         rows = self._scored_rows(X, y, sample_weight, offset, exposure)
         return r_squared(rows, self._evaluator("predictions"))

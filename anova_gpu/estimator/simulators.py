@@ -41,11 +41,22 @@ def analyze(
         X: The inputs, as `ANOVARegressor` takes them.
         y: (rows,), or (rows, outputs); or the name of a column of `X`, or a list of such.
         distributions: Frozen `scipy.stats` laws, in a list or by column; the inputs are then
-            independent. Without them, the law is that of the rows, dependence included.
+            independent, and None among them stands for that column's own law in the rows.
+            Without them, the law is that of the rows, dependence included.
         groups: Columns that act as one input, as in `{"size": ["floor", "cellar"]}`.
         level: Of the intervals.
         sample_weight: Values, or a column's name. They weigh the fit, and the law of the rows.
-        device: Where to fit.
+        device: "auto", "cpu", "cuda" or "cuda:N".
+
+    Returns:
+        The first-order, total and Shapley indices of the inputs, and those of their pairs.
+
+    Examples:
+        >>> from scipy import stats
+        >>> X = np.random.default_rng(0).random((100, 3))
+        >>> result = ag.analyze(X, 2 * X[:, 0] + X[:, 1], [stats.uniform()] * 3)
+        >>> result.total.round(2).tolist()
+        [0.8, 0.2, 0.0]
     """
     level, outputs = chance("level", level), Outputs.of(as_rows(X), y, sample_weight)
     if not (count := len(outputs.targets)):

@@ -1,6 +1,9 @@
 """Pictures of a fitted model, in the columns' own units. Needs the `plots` extra.
 
-Each function draws on `ax`, or on a new figure, and returns the axes.
+Examples:
+    >>> X, y = ag.datasets.friedman1(500, seed=0)
+    >>> model = ag.ANOVARegressor().fit(X, y)
+    >>> ag.plots.ranking(model).figure.savefig("ranking.png")
 """
 
 from anova_gpu.plots.bars import breakdown, gsi, indices, ranking

@@ -45,6 +45,17 @@ def ranking(model: Any, top: int = 15, ax: Any = None) -> Any:
     """The leading columns of an estimator, or the paper's ranking of an `Expansion`.
 
     Columns that stand in for one another share a bar.
+
+    Args:
+        model: A fitted regressor or classifier, or an `Expansion`.
+        top: How many bars to draw.
+        ax: Matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> axes = ag.plots.ranking(model, top=5)
     """
     names = literals(_names(model))
     if isinstance(model, Expansion):
@@ -60,7 +71,19 @@ def ranking(model: Any, top: int = 15, ax: Any = None) -> Any:
 
 
 def gsi(model: Any, top: int = 15, ax: Any = None) -> Any:
-    """The leading terms of an estimator or an `Expansion`, by share of the variance."""
+    """The leading terms of an estimator or an `Expansion`, by share of the variance.
+
+    Args:
+        model: A fitted regressor or classifier, or an `Expansion`.
+        top: How many bars to draw.
+        ax: Matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> axes = ag.plots.gsi(model)
+    """
     shares = model.gsi() if isinstance(model, Expansion) else fitted_model(model).shares
     labels = _term_labels(list(shares), _names(model))
     return _shares(labels, np.array(list(shares.values())), top, "share of the variance", ax)
@@ -74,9 +97,20 @@ def indices(
     kinds: Sequence[str] = (*KINDS, "second"),
     output: str | int = 0,
 ) -> Any:
-    """What `analyze` found, with its intervals: the `top` inputs, and the leading pairs.
+    """What `analyze` found, with its intervals: the leading inputs and pairs.
 
-    `output` picks one by name or position.
+    Args:
+        result: From `analyze`.
+        top: How many inputs to show.
+        ax: Matplotlib axes to draw on; by default those of a new figure.
+        kinds: Any of "first", "total", "shapley" and "second".
+        output: One of several, by name or position.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> axes = ag.plots.indices(model.analyze(X), kinds=["first", "total"])
     """
     if not isinstance(result, Indices):
         raise TypeError(f"result must be what analyze returns, got {type(result).__name__}")
@@ -125,9 +159,21 @@ def indices(
 def breakdown(
     model: Any, X: Any, row: int = 0, top: int = 10, ax: Any = None, *, label: Any = None
 ) -> Any:
-    """How the terms lead from the intercept to the prediction for one row, counted from 0.
+    """How the terms lead from the intercept to the prediction for one row.
 
-    `label` picks one of many classes; by default, the predicted one.
+    Args:
+        model: A fitted regressor or classifier.
+        X: Rows in memory.
+        row: Its position, counted from 0.
+        top: How many terms to show singly.
+        ax: Matplotlib axes to draw on; by default those of a new figure.
+        label: One of three or more classes; by default the predicted one.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> axes = ag.plots.breakdown(model, X, row=7)
     """
     fitted, X = fitted_model(model), as_tabular(X)
     row, number = whole_number("row", row, 0, X.shape[0] - 1), predictor_number(fitted, label)

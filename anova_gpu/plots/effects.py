@@ -49,9 +49,21 @@ def main_effect(
 ) -> Any:
     """A column's centred main effect with a 90 % band; with a log link, as a factor.
 
-    Special codes and gaps stand apart, on the right. With `X`, a rug shows where rows lie, and the
-    mean prediction in the rows is added where that tells another story. `label` picks one of many
-    classes.
+    Special codes and gaps stand apart, on the right.
+
+    Args:
+        model: A fitted regressor or classifier.
+        column: Its name or position.
+        X: Rows. A rug then shows where they lie, and their mean prediction is added where that
+            tells another story.
+        ax: Matplotlib axes to draw on; by default those of a new figure.
+        label: One of three or more classes.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> axes = ag.plots.main_effect(model, 2, X)
     """
     fitted = fitted_model(model)
     (index,) = column_indices("column", [column], fitted.encoder.names)

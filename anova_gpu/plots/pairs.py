@@ -49,10 +49,23 @@ class _Surface(NamedTuple):
 def pair(
     model: Any, first: str | int, second: str | int, X: Any, ax: Any = None, *, label: Any = None
 ) -> Any:
-    """The interaction of two columns, beyond their main effects. It fades where `X` has no rows.
+    """The interaction of two columns, beyond their main effects.
 
-    It is a map, or if one column has up to six values, a curve for each of those. `label` picks one
-    of many classes; by default, that for which the pair matters the most.
+    It is a map, or if one column has up to six values, a curve for each of those.
+
+    Args:
+        model: A fitted regressor or classifier.
+        first: A column's name or position.
+        second: The other's.
+        X: Rows. The picture fades where there are none.
+        ax: Matplotlib axes to draw on; by default those of a new figure.
+        label: One of three or more classes; by default that for which the pair matters the most.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> axes = ag.plots.pair(model, 0, 1, X)
     """
     fitted = fitted_model(model)
     a, b = column_indices("first and second", [first, second], fitted.encoder.names)

@@ -51,9 +51,22 @@ def explain(
 ) -> Report:
     """The report on a fitted model: its ranking, every main effect, and the leading interactions.
 
-    `X` is anything that `predict` takes; up to 100,000 of its rows are drawn at random. With `y`,
-    the report also tells how the model does on them, so pass rows that it has not seen. `y`,
-    `sample_weight`, `exposure` and `offset` are values or names of columns, as in `score`.
+    Args:
+        model: A fitted regressor or classifier.
+        X: Anything that `predict` takes; up to 100,000 of its rows are drawn at random.
+        y: Values, or a column's name. With it, the report also tells how the model does on these
+            rows, so pass ones that it has not seen.
+        sample_weight: As in the model's `score`.
+        exposure: Likewise.
+        offset: Likewise.
+
+    Returns:
+        A page that shows itself in a notebook. Its `save(path)` writes one HTML file.
+
+    Examples:
+        >>> X, y = ag.datasets.friedman3(600, seed=0)
+        >>> model = ag.ANOVARegressor(max_order=1).fit(X[:400], y[:400])
+        >>> ag.explain(model, X[400:], y[400:]).save("report.html")
     """
     fitted = fitted_model(model)
     import_extra("matplotlib", "plots")

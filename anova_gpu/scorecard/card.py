@@ -22,11 +22,10 @@ from anova_gpu.scorecard.tables import Table
 
 
 class Scorecard:
-    """A model as an intercept and a table for each term. A row's prediction follows from the sum
-    of the intercept and of its cell in each table.
+    """A model as an intercept and a table for each term.
 
-    It comes from `model.scorecard(X)` or from `anova_gpu.load`, and takes the same `X` and `offset`
-    as its model.
+    A row's prediction follows from the sum of the intercept and of its cell in each table. A
+    scorecard comes from `model.scorecard(X)` or from `anova_gpu.load`, and runs on the host.
 
     Attributes:
         intercept: The sum for a row in the fullest cell of every table; for more than two classes,
@@ -36,6 +35,12 @@ class Scorecard:
         classes_: The labels, or None for a regression.
         distance: From the model when it was made: `root_mean_square` and `largest` on the scale of
             the values, and the `added_error` to expect, as a share of the model's.
+
+    Examples:
+        >>> X, y = ag.datasets.friedman1(500, seed=0)
+        >>> card = ag.ANOVAClassifier(terms=[0, 3]).fit(X, y > 14).scorecard(X)
+        >>> sorted(card.tables)
+        [(0,), (3,)]
     """
 
     __module__ = "anova_gpu"  # pickles name it by its public path
@@ -52,39 +57,113 @@ class Scorecard:
         self.distance: Distance = header.distance
 
     def predict(self, X: Any, offset: Any = None) -> Any:
-        """The predictions, or the likeliest classes."""
+        """What the tables predict.
+
+        Args:
+            X: Rows, as the model takes them.
+            offset: As in the model's `predict`.
+
+        Returns:
+            (rows,): numbers, or the likeliest classes.
+
+        Examples:
+            >>> card.predict(X).shape
+            (500,)
+        """
         values = self._map(Contents.predictions, X, (), offset)
         return values if self.classes_ is None else labels_of(self.classes_, values)
 
     def predict_proba(self, X: Any, offset: Any = None) -> Any:
-        """(rows, classes)."""
+        """The probability of each class.
+
+        Args:
+            X: Rows, as the model takes them.
+            offset: As in the model's `predict`.
+
+        Returns:
+            (rows, classes), in the order of `classes_`.
+
+        Examples:
+            >>> card.predict_proba(X).shape
+            (500, 2)
+        """
         if self.classes_ is None:
             raise ValueError("a regression has no probabilities; use predict")
         return self._map(Contents.probabilities, X, (len(self.classes_),), offset)
 
     def decision_function(self, X: Any, offset: Any = None) -> Any:
-        """The sums themselves, before the link."""
+        """The sums themselves, before the link.
+
+        Args:
+            X: Rows, as the model takes them.
+            offset: As in the model's `predict`.
+
+        Returns:
+            (rows,), or for three or more classes (rows, classes).
+
+        Examples:
+            >>> np.array_equal(card.decision_function(X) > 0, card.predict(X))
+            True
+        """
         return self._map(Contents.decisions, X, self._header.class_axis, offset)
 
     def points(self, X: Any, offset: Any = None) -> Any:
-        """For two classes, each row's score: the sum of the tables' and the intercept's points."""
+        """For two classes, each row's score: the sum of the tables' and the intercept's points.
+
+        Args:
+            X: Rows, as the model takes them.
+            offset: As in the model's `predict`.
+
+        Returns:
+            (rows,).
+
+        Examples:
+            >>> odds = np.exp(card.decision_function(X))
+            >>> np.allclose(card.points(X), 600 + 20 * np.log2(odds / 50))
+            True
+        """
         if self._header.link.points is None:
             raise ValueError("only a scorecard of two classes has points; use decision_function")
         return self._header.link.shown(self.decision_function(X, offset), with_intercept=True)
 
     def reasons(self, X: Any, top: int = 4, reference: Any = None) -> Reasons:
-        """For each row, the `top` columns that move it most from the `reference` rows.
+        """For each row, the columns that move it most from the reference rows.
 
-        By default those are the rows that the tables' weights count.
+        Args:
+            X: Rows, as the model takes them.
+            top: How many columns to give.
+            reference: Rows to compare with; by default those that the tables' weights count.
+
+        Returns:
+            The columns' names, their values and the amounts, each (rows, top).
+
+        Examples:
+            >>> card.reasons(X[:3], top=1, reference=X[y > 14]).columns.shape
+            (3, 1)
         """
         return reasons_of_all(self._open(X), self._reasons_of(top, reference))
 
     def summary(self) -> str:
-        """The tables' sizes and ranges, and the distance from the model, as text."""
+        """The tables' sizes and ranges, and the distance from the model.
+
+        Returns:
+            Text to print.
+
+        Examples:
+            >>> "x3" in card.summary()
+            True
+        """
         return "\n".join(summary_lines(self._contents()))
 
     def save(self, path: FilePath) -> None:
-        """Write a workbook (.xlsx) or JSON (.json), atomically. `anova_gpu.load` opens both."""
+        """Write the scorecard, atomically. `anova_gpu.load` opens it, even after edits.
+
+        Args:
+            path: It ends in ".xlsx" for a workbook, or in ".json".
+
+        Examples:
+            >>> card.save("card.json")
+        """
         writers = {".xlsx": workbook_writing.write, ".json": json_file.write}
         if (ending := Path(path).suffix.lower()) not in writers:
             raise ValueError(f"cannot save a scorecard as {path}; end its name in .xlsx or .json")
@@ -105,6 +184,12 @@ class Scorecard:
             dialect: "duckdb", "sqlite", "postgres", "spark", "bigquery" or "snowflake".
             keep: Columns to copy to the result, such as an id.
             offset: The column of the offset, unless it is the one that the fit was given.
+
+        Returns:
+            The query.
+
+        Examples:
+            >>> query = card.to_sql("applicants", dialect="postgres", keep=["id"])
         """
         return sql_query.select(self._contents(), table, dialect, keep, offset)
 
@@ -115,6 +200,12 @@ class Scorecard:
         NaN for a gap, or strings with "". Dates are seconds since 1970 on the clock. Any offset is
         one more, named as its column or "offset". The outputs are "prediction" and, for classes,
         "probabilities".
+
+        Args:
+            path: Of the file.
+
+        Examples:
+            >>> card.to_onnx("card.onnx")
         """
         onnx_graph.write(path, self._contents())
 

@@ -24,6 +24,13 @@ class Reasons(NamedTuple):
         values: The row's own: a number, a label as text, a date, or None for a gap.
         amounts: How far the column raises the row above the reference rows, on the scale on
             which the terms add up. Among more than two classes, for the one that is predicted.
+
+    Examples:
+        >>> X, y = ag.datasets.friedman1(500, seed=0)
+        >>> model = ag.ANOVARegressor(terms=[3, 4]).fit(X, y)
+        >>> columns, values, amounts = model.reasons(np.full((1, 10), 0.9), top=2)
+        >>> columns.tolist(), values.tolist()
+        ([['x3', 'x4']], [[0.9, 0.9]])
     """
 
     columns: np.ndarray

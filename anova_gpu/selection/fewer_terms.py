@@ -1,4 +1,10 @@
-"""The best model with at most `max_terms`, counted as sets of columns with all their subsets."""
+"""The best model with at most `max_terms`, counted as sets of columns with all their subsets.
+
+The search first runs as usual. Forward selection on the fitted model then picks terms one by one.
+A pair needs a place for each of its main effects too, and is judged by its gain for all the places
+that it takes. The chosen terms get the whole budget, and their priors are learned anew. Each fold
+chooses its own, so the stated quality stays honest.
+"""
 
 import math
 from collections import defaultdict

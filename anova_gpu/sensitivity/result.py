@@ -51,6 +51,12 @@ class Indices:
             included; for a family or classes, that of the deviance.
         level: Of the intervals.
         outputs: Their names, or None for a single one.
+
+    Examples:
+        >>> X, y = ag.datasets.friedman1(500, seed=0)
+        >>> result = ag.analyze(X, y)
+        >>> result.names[result.total.argmax()]
+        'x3'
     """
 
     __module__ = "anova_gpu"  # pickles name it by its public path
@@ -76,16 +82,40 @@ class Indices:
 
     @property
     def second(self) -> np.ndarray:
+        """(inputs, inputs): the indices of pairs; for several outputs, those come first."""
         return self._of_pairs(0)
 
     def interval(self, kind: str = "total") -> tuple[np.ndarray, np.ndarray]:
-        """The lower and upper ends for "first", "total", "shapley" or "second"."""
+        """The interval of each index, at the `level` that `analyze` was given.
+
+        Args:
+            kind: "first", "total", "shapley" or "second".
+
+        Returns:
+            The lower and the upper ends, each in the shape of those indices.
+
+        Examples:
+            >>> low, high = result.interval("second")
+            >>> bool(low[0, 1] > 0)
+            True
+        """
         if one_of("kind", kind, (*KINDS, "second")) == "second":
             return self._of_pairs(1), self._of_pairs(2)
         return self._part(1, kind), self._part(2, kind)
 
     def summary(self, top: int = 20) -> str:
-        """The `top` inputs of each output by Shapley effect, and its leading pairs, as text."""
+        """Each output's inputs by Shapley effect, its leading pairs, and any doubts.
+
+        Args:
+            top: How many inputs to list.
+
+        Returns:
+            Text to print.
+
+        Examples:
+            >>> "x0 & x1" in result.summary()
+            True
+        """
         top, lines = whole_number("top", top, 1), []
         each = zip(self.outputs or [""], self._figures, np.ravel(self.unexplained), strict=True)
         for number, (output, figures, unexplained) in enumerate(each):

@@ -30,6 +30,11 @@ class Terms(Mapping[Term, tuple[int, ...]]):
         terms: Tuples of variable numbers, counted from 0; or a mapping from such tuples to a
             bandwidth, or to one bandwidth per axis.
         bandwidths: With a list of terms: one bandwidth per order, or one for all orders.
+
+    Examples:
+        >>> terms = ag.Terms({(0,): 6, (0, 2): (4, 3)})
+        >>> terms.size, terms[0, 2]
+        (12, (4, 3))
     """
 
     __module__ = "anova_gpu"  # pickles name it by its public path
@@ -50,9 +55,19 @@ class Terms(Mapping[Term, tuple[int, ...]]):
 
     @classmethod
     def up_to(cls, dimension: int, bandwidths: Bandwidths, *, order: int | None = None) -> "Terms":
-        """All terms in `dimension` variables up to a superposition threshold.
+        """All terms up to an order, which the paper calls the superposition threshold.
 
-        The threshold is `order`, or else the number of `bandwidths` (one per order).
+        Args:
+            dimension: The number of variables.
+            bandwidths: One per order, or one for all.
+            order: By default the number of `bandwidths`.
+
+        Returns:
+            Those terms.
+
+        Examples:
+            >>> list(ag.Terms.up_to(2, (6, 4)))
+            [(0,), (1,), (0, 1)]
         """
         dimension = whole_number("dimension", dimension, 1)
         if order is None:
@@ -83,7 +98,18 @@ class Terms(Mapping[Term, tuple[int, ...]]):
         return tuple(sorted({variable for term in self for variable in term}))
 
     def slice(self, term: Sequence[int]) -> slice:
-        """Where the coefficients of `term` sit in the flat vector; `()` is the constant."""
+        """Where a term's coefficients sit in the flat vector.
+
+        Args:
+            term: Its variables; `()` is the constant.
+
+        Returns:
+            An index into the coefficients.
+
+        Examples:
+            >>> terms.slice((0, 2))
+            slice(6, 12, None)
+        """
         key = tuple(sorted(term))
         if not key:
             return slice(0, 1)

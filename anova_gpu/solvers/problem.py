@@ -10,7 +10,12 @@ from anova_gpu.backends import Array, Backend, by_row
 
 
 class ConvergenceWarning(UserWarning):
-    """An iterative solver stopped before it reached its tolerance."""
+    """An iterative solver stopped before it reached its tolerance.
+
+    Examples:
+        >>> import warnings
+        >>> warnings.simplefilter("error", ag.ConvergenceWarning)
+    """
 
 
 @dataclass(frozen=True)
@@ -22,6 +27,12 @@ class SolverReport:
         converged: Whether the tolerance, or the limit of the working precision, was reached.
         iterations: Iterations made; 0 for the direct solvers.
         residual: The norm of the objective's gradient, relative to that at zero.
+
+    Examples:
+        >>> X, y = ag.datasets.friedman1(500, seed=0)
+        >>> f = ag.approximate(X, y, ag.Terms.up_to(10, (6, 3)))
+        >>> f.report.converged
+        True
     """
 
     __module__ = "anova_gpu"  # pickles name it by its public path

@@ -81,6 +81,7 @@ class GroupedTransform(_Matrix):
 
     `F @ c` evaluates, `F.H @ y` applies the adjoint, and `F.normal(c)` does both in one pass.
     Each takes a vector or a matrix of columns, and returns the kind of array that it was given.
+    With `matvec`, `rmatvec`, `matmat` and `rmatmat`, it is an operator for SciPy's solvers.
 
     Args:
         X: Nodes, (rows, variables): in [0, 1] for "cos" and "cheb", period 1 for "exp", any
@@ -93,6 +94,11 @@ class GroupedTransform(_Matrix):
         dtype: float32 or float64. By default float32 only if `X` is.
         accuracy: The relative error allowed to gridding and the NUFFT;
             raised to what `dtype` can reach.
+
+    Examples:
+        >>> F = ag.GroupedTransform(np.full((100, 3), 0.25), ag.Terms.up_to(3, (6, 4)))
+        >>> F.shape, (F @ np.ones(43)).shape, (F.H @ np.ones(100)).shape
+        ((100, 43), (100,), (43,))
     """
 
     def __init__(
@@ -111,18 +117,22 @@ class GroupedTransform(_Matrix):
 
     @property
     def shape(self) -> tuple[int, int]:
+        """(rows, coefficients)."""
         return len(self._operator.nodes), self.terms.size
 
     @property
     def dtype(self) -> np.dtype:
+        """Of the products: complex if any basis is "exp"."""
         return self._operator.dtype
 
     @property
     def terms(self) -> Terms:
+        """As given."""
         return self._operator.terms
 
     @property
     def device(self) -> str:
+        """Where the products run: "cpu" or "cuda:N"."""
         return self._operator.backend.name
 
     @property
@@ -141,7 +151,18 @@ class GroupedTransform(_Matrix):
         return self._apply("forward", coefficients)
 
     def normal(self, coefficients: Any) -> Array:
-        """`F.H @ (F @ c)`, with the basis tabulated once for both products."""
+        """`F.H @ (F @ c)`, with the basis tabulated once for both products.
+
+        Args:
+            coefficients: (terms.size,), or a matrix of such columns.
+
+        Returns:
+            An array of the same shape.
+
+        Examples:
+            >>> np.allclose(F.normal(np.ones(43)), F.H @ (F @ np.ones(43)))
+            True
+        """
         return self._apply("normal", coefficients)
 
     def __repr__(self) -> str:

@@ -1,1 +1,1 @@
-"""How much evidence rows hold, given their weights, copies and exposures; see docs/method.md."""
+"""How much evidence rows hold, given their weights, copies and exposures; see docs/fitting.md."""

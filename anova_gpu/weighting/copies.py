@@ -1,4 +1,9 @@
-"""Which copies of a row are independent observations, and which only repeat one."""
+"""Which copies of a row are independent observations, and which only repeat one.
+
+Counts may be inflated, by survey weights or by oversampling. They are scaled down if they share a
+divisor, if a class that most cells lack has no small count, or if both the cells' sizes and their
+outcomes scatter at least twice as much as such counts allow, about the model of `pilot`.
+"""
 
 import numpy as np
 

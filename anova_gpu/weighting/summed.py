@@ -1,4 +1,8 @@
-"""Tables with one row for each cell, which holds the mean or the total of many observations."""
+"""Tables with one row for each cell, which holds the mean or the total of many observations.
+
+With few cells beyond its main effects, such a table cannot show its own noise. The model of `pilot`
+then gives the dispersion, which for whole counts is drawn towards Poisson's 1.
+"""
 
 import numpy as np
 
