@@ -2,6 +2,15 @@
 
 The log link is Poisson's. Among the families it weighs rows the most like the squared error, it
 takes any target that is not negative, and it learns if the variance grows faster than the mean.
+
+A Gaussian and a Poisson search take their rounds side by side. The log link needs fewer
+interactions, so it starts ahead if it is any good. It drops out once it leads by 2 % in neither
+the root mean square nor the mean absolute error. It wins if it leads by that much in the first,
+and at all in the second: at the end, or from the third round on by more than two further Gaussian
+rounds would gain. With under half the degrees of freedom it gets 3 % of credit, and so wins a tie.
+
+For the hint in `summary`, a Gaussian fit with skewed predictions and interactions tries 300 of its
+coefficients under the log link.
 """
 
 from dataclasses import replace
@@ -63,13 +72,17 @@ def race(plain: Setting, logged: Setting) -> tuple[LinkChoice, Path]:
     """The choice, and the winner's path so far.
 
     Both take each round together. The log link needs fewer interactions, so it starts ahead
-    wherever it is any good, and drops out as soon as it is not.
+    wherever it is any good, and drops out as soon as it is not. But `max_terms` cuts a model only
+    at its end, and may cost a sum far more; so after the first round, only the ends then count.
     """
     ours, theirs = start_path(plain), start_path(logged)
     while True:
         before = _errors(plain, ours.current.held_values)
         ours, theirs = _next(plain, ours), _next(logged, theirs)
         plain.job.progress.advance(not ours.is_done, f"{ours.history[-1].n_terms} terms")
+        is_unfinished = len(ours.history) > 2 and not (ours.is_done and theirs.is_done)
+        if plain.job.limits.max_terms is not None and is_unfinished:
+            continue
         errors = _errors(plain, ours.current.held_values)
         ratios = _errors(logged, theirs.current.held_values).over(errors)
         if theirs.current.models[-1].effective_df < _SIMPLER * ours.current.models[-1].effective_df:

@@ -71,3 +71,13 @@ def test_an_exposure_needs_no_choice(rng):
     model = ag.ANOVARegressor(family="auto").fit(x, rng.poisson(2 * years), exposure=years)
     assert model.family_ == "poisson"
     assert model.predict(x) == pytest.approx(2, rel=0.1)
+
+
+def test_the_links_are_compared_within_max_terms(rng):
+    """With all its interactions a sum matches this product, and with three terms it cannot."""
+    X = rng.random((2000, 3))
+    mean = np.exp(X @ [1.2, 1.0, 0.8])
+    y = mean * rng.lognormal(0, 0.15, 2000)
+    model = ag.ANOVARegressor(family="auto", max_terms=3).fit(X, y)
+    assert model.family_ == "poisson"
+    assert np.std(model.predict(X) - mean) < 0.2
