@@ -70,7 +70,9 @@ def columns_apart(X: Any, names: Sequence[str]) -> tuple[Any, list[Any]]:
     if not isinstance(frame, nw.DataFrame):
         raise TypeError(f"{names[0]!r} names a column, but X is no data frame; pass the values")
     require_columns(names, frame.columns)
-    return frame.drop(list(names)).to_native(), [frame[name].to_numpy() for name in names]
+    return frame.drop(list(dict.fromkeys(names))).to_native(), [
+        frame[name].to_numpy() for name in names
+    ]
 
 
 class Partitions(Protocol):

@@ -7,7 +7,6 @@ from typing import Any
 
 import narwhals.stable.v2 as nw
 
-from anova_gpu.boundary.arguments import listed
 from anova_gpu.partitions.cluster import is_dask
 from anova_gpu.partitions.collection import Chunk, columns_apart
 from anova_gpu.partitions.sources import Source, column_names, is_path, open_rows
@@ -25,10 +24,6 @@ class Outputs:
     @classmethod
     def of(cls, X: Any, y: Any, weights: Any) -> "Outputs":
         if _are_names(y):
-            if repeated := sorted({name for name in y if y.count(name) > 1}):
-                raise ValueError(
-                    f"y names {listed(repeated)} more than once; name each output once"
-                )
             return cls(X, y, weights, list(y), list(y))
         if y is None or isinstance(y, str):
             return cls(X, y, weights, None, [y])
@@ -41,14 +36,14 @@ class Outputs:
         source = open_rows(self.X, None if are_columns else self.y, self.weights)
         reader = partial(_with_targets, self.names, are_columns)
         chunks = source.chunks.map(partial(Chunk.read, reader=reader))
-        n_columns = source.n_columns - are_columns * len(self.names)
+        n_columns = source.n_columns - are_columns * len(set(self.names))
         return source._replace(chunks=chunks, n_columns=n_columns)
 
     def rows_for(self, target: Any) -> Any:
         """In which no other output is an input."""
         if not _are_names(self.y):
             return self.X
-        others = [name for name in self.y if name != target]
+        others = [name for name in dict.fromkeys(self.y) if name != target]
         if isinstance(self.X, Source):
             chunks = self.X.chunks.map(partial(_with_target, target))
             return without_columns(self.X._replace(chunks=chunks), others)

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from dense import matrix
 from hypothesis import given
 from hypothesis import strategies as st
 from mixed_table import mixed_table
@@ -11,7 +12,10 @@ from sensitivity import gradient_error
 from simulators import SIMULATORS
 
 import anova_gpu as ag
+from anova_gpu.backends import choose_backend
+from anova_gpu.estimator.evaluation import Evaluator
 from anova_gpu.series.derivatives import cosine_slopes, wave_slopes
+from anova_gpu.transform.nodes import place_nodes
 
 
 def response(model, X):
@@ -66,3 +70,17 @@ def test_the_derivatives_of_waves(coefficients, t):
         return c @ np.cos((places // 2 + 1) * t - places % 2 * np.pi / 2)
 
     assert series(wave_slopes(c), t) == pytest.approx(series(c, t + 1e-20j).imag * 1e20, abs=1e-10)
+
+
+def test_series_of_all_engines_are_summed_together(rng, device):
+    """One is wide enough for a grid; the others share variables, at different bandwidths."""
+    backend, bases = choose_backend(device), ("cos",) * 3
+    X = rng.random((3000, 3))
+    every = [ag.Terms({(0,): 9, (1, 2): (3, 5)}), ag.Terms({(0, 1): 100}), ag.Terms({(1,): 7})]
+    series = [(terms, rng.normal(size=terms.size)) for terms in every]
+    with backend.activate():
+        nodes = place_nodes(X, "cos", device)
+        found = Evaluator.several([Evaluator(u, c[None], bases) for u, c in series], nodes)
+        for values, (terms, coefficients) in zip(found, series, strict=True):
+            expected = matrix(X[:50], terms, "cos") @ coefficients
+            assert backend.to_host(values)[:50] == pytest.approx(expected, abs=1e-6)

@@ -98,6 +98,4 @@ def test_a_bad_output_is_named_before_any_search(rng, own_searches):
         ag.analyze(runs, ["u", "v"])
     with pytest.raises(ValueError, match="the output 'v' contains NaN at row 9"):
         ag.analyze(runs[["a", "b"]], runs[["u", "v"]])
-    with pytest.raises(ValueError, match="y names 'u' more than once"):
-        ag.analyze(runs, ["u", "u"])
     assert not own_searches
