@@ -95,7 +95,7 @@ def next_round(search: Search, sampled_share: float) -> Search:
 
 def finished(model: CoreModel) -> CoreModel:
     budget = _budget(model, 1)
-    model = model.each(lambda own: own.with_pool_reviewed(budget)).placed()
+    model = _with_wider_margins(model).each(lambda own: own.with_pool_reviewed(budget)).placed()
     return with_few_terms(model, budget).at_mode()
 
 
@@ -151,6 +151,17 @@ def _in_best_style(model: CoreModel, sampled_share: float) -> CoreModel:
     if FIRST_STYLE.margin < best.style.margin < (widest := model.setup.rules.widest_margin):
         return max(best, model.with_style(Style(1.0, widest)), key=lambda own: own.log_posterior)
     return best
+
+
+def _with_wider_margins(model: CoreModel) -> CoreModel:
+    """From a simulator's few runs, only the full core may show how smooth it is."""
+    rules = model.setup.rules
+    if not rules.widest_margin or model.survey.sample.weights.sum() >= rules.small_table:
+        return model
+    styles = (*_STYLES, Style(1.0, rules.widest_margin))
+    wide = (own for own in styles if own.margin > FIRST_STYLE.margin and own != model.style)
+    trials = [model.with_style(own) for own in wide if own.margin >= model.style.margin]
+    return max([model, *trials], key=lambda own: own.log_posterior)
 
 
 def _reweighted(model: CoreModel, sampled_share: float) -> CoreModel:
