@@ -129,7 +129,7 @@ def joined(layouts: Sequence[Layout]) -> Layout:
         n_coefficients += own.size
     ladders_of_all = np.column_stack([variables, [*first_rows.values()], lengths, every[firsts, 3]])
     return Layout(
-        ladders=ladders_of_all.astype(np.int64),
+        ladders=np.ascontiguousarray(ladders_of_all, np.int64),
         panels=np.concatenate(panels),
         left_rows=np.concatenate(left_rows),
         sources=np.concatenate(sources),

@@ -84,3 +84,11 @@ def test_series_of_all_engines_are_summed_together(rng, device):
         for values, (terms, coefficients) in zip(found, series, strict=True):
             expected = matrix(X[:50], terms, "cos") @ coefficients
             assert backend.to_host(values)[:50] == pytest.approx(expected, abs=1e-6)
+
+
+def test_one_wave_for_each_column_has_the_slope_of_its_cosine(rng):
+    """Its derivative over the sine is a constant, and needs no table of waves."""
+    X = np.vstack([rng.random((200, 2)), [[0, 0], [1, 1]]])
+    model = ag.ANOVARegressor(bandwidths=[2], alpha=1e-9).fit(X, np.cos(np.pi * X) @ [1, 3])
+    inner = X[:200]
+    assert model.gradient(inner) == pytest.approx(-np.pi * np.sin(np.pi * inner) * [1, 3], abs=1e-6)
