@@ -36,7 +36,8 @@ class Piecewise(NamedTuple):
         """At the last knot it is the one from below, so that all of the range has a slope."""
         (last,) = just_above(self.knots[-1:])
         slopes = np.nan_to_num(self.slopes, nan=0, posinf=0, neginf=0)
-        return Piecewise.steps([-np.inf, *self.knots[:-1], last], [0, *slopes], 0.0)
+        # Of two equal knots, the first serves only the values below them.
+        return Piecewise.steps([self.knots[0], *self.knots[:-1], last], [0, *slopes], 0.0)
 
     def times(self, factor: float) -> "Piecewise":
         with np.errstate(over="ignore"):
