@@ -136,9 +136,9 @@ def gradients(targets: Targets) -> None:
     for name, (runs, y) in rows.items():
         model = ag.ANOVARegressor(device="cpu").fit(runs, y)
         new = runs.min(axis=0) + X * np.ptp(runs, axis=0)
-        ours, plain = (
-            seconds(partial(own, new), repeats=3) for own in (model.gradient, model.predict)
-        )
+        jobs = partial(model.gradient, new), partial(model.predict, new)
+        # In turns, so that a slow spell of the machine meets both.
+        ours, plain = np.min([[seconds(job) for job in jobs] for _ in range(9)], axis=0)
         targets.at_most(f"{name}: the time of gradient over that of predict", ours / plain, 3)
 
 
@@ -151,7 +151,7 @@ def outputs(targets: Targets) -> None:
     def time_ratio(Y: np.ndarray) -> float:
         analyses = (partial(ag.analyze, X, Y[:, k], laws, device="cpu") for k in (0, 9, 19))
         one = float(np.mean([seconds(own, repeats=2) for own in analyses]))
-        many = seconds(partial(ag.analyze, X, Y, laws, device="cpu"))
+        many = seconds(partial(ag.analyze, X, Y, laws, device="cpu"), repeats=2)
         print(f"one output takes {one:.1f} s, and twenty take {many:.1f} s")
         return many / one
 

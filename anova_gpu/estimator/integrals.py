@@ -16,6 +16,7 @@ import numpy as np
 from anova_gpu.estimator.centring import Series, Tensors, centred_factors, factor_terms, factors
 from anova_gpu.estimator.importances import Variances, basis_means, term_variances
 from anova_gpu.features.encoder import Variable
+from anova_gpu.selection.core import columns_in
 from anova_gpu.selection.limits import columns_of
 from anova_gpu.series.terms import Term, Terms, unchecked_terms
 from anova_gpu.transform.direct import DirectEngine
@@ -32,9 +33,8 @@ class _Covariances(NamedTuple):
     matrix: np.ndarray
 
     def places(self, factor: Term, shape: Sequence[int]) -> np.ndarray:
-        box = [width - 1 for width in self.terms[factor]]
-        inside = np.ravel_multi_index(tuple(np.indices(shape)), box).ravel()
-        return self.terms.slice(factor).start + inside
+        corner = np.indices(shape).reshape(len(shape), -1).T
+        return columns_in(self.terms, {factor: corner})[1:]
 
 
 class _Part(NamedTuple):

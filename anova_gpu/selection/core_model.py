@@ -58,6 +58,8 @@ class CoreModel:
     dispersion: float = 1.0
     row_factors: np.ndarray | None = None  # on the weights of the whole sample's odd or noisy rows
     regressions: tuple[Regression, ...] = ()
+    # Another Gaussian target's fit to the whole sample, unweighted, whose Gram matrix may serve.
+    precedent: Regression | None = None
 
     @property
     def backend(self) -> Backend:
@@ -108,6 +110,12 @@ class CoreModel:
 
     def on_rows(self, sample: Sample, budget: int | None = None) -> "CoreModel":
         """The same terms, with their priors learned again; `budget` is for each core."""
+        if earlier := self._precedent_on(sample):
+            design = earlier.problem.design._replace(sample=sample)
+            (own,) = self.regressions
+            start = replace(own, fit=replace(own.fit, core=earlier.fit.core))
+            model = replace(self, design=design, regressions=(start,), precedent=None)
+            return model._on([earlier.problem.with_targets(design)], budget)
         model, design = self.at_mode(_ROUGH_MODE), self.design_on(sample)
         values = model.values_at(design.nodes)
         model = replace(model, design=design)._with_variances(values)
@@ -198,6 +206,13 @@ class CoreModel:
             return float((weights * losses).sum(dtype=np.float64)), sums
 
         return loss_sums
+
+    def _precedent_on(self, sample: Sample) -> Regression | None:
+        if self.precedent is None or sample is not self.survey.sample:
+            return None
+        _, encoder, nodes = self.precedent.problem.design
+        has_same_nodes = encoder is self.design.encoder and nodes.backend is self.backend
+        return self.precedent if has_same_nodes and self.row_factors is None else None
 
     def _with_variances(self, values: Array) -> "CoreModel":
         """The dispersion, and any overdispersion, that these predictors leave."""

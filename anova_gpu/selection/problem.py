@@ -70,7 +70,7 @@ class LeastSquares:
         moved = {name: move(getattr(self, name), design.nodes.backend) for name in names}
         return replace(self, design=design, **moved)
 
-    def with_targets(self, design: Design, n_examined: int) -> "LeastSquares":
+    def with_targets(self, design: Design, n_examined: int | None = None) -> "LeastSquares":
         """Those of a Gaussian design with the same nodes. What is known of the nodes stays."""
         y = design.nodes.backend.asarray(design.sample.y)
         problem = replace(self, design=design, y=y, n_examined=n_examined)

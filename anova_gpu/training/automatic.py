@@ -8,7 +8,7 @@ from dataclasses import replace
 from anova_gpu.features.survey import Survey
 from anova_gpu.selection.limits import has_trend
 from anova_gpu.selection.rounds import MOST_ROUNDS
-from anova_gpu.training.completion import extended, learned_from_all_rows
+from anova_gpu.training.completion import Completed, extended, learned_from_all_rows
 from anova_gpu.training.conclusion import conclude
 from anova_gpu.training.held_out import HeldOut
 from anova_gpu.training.history import remarked, undone
@@ -29,21 +29,23 @@ def fit_automatically(job: Job) -> Outcome:
     is_plain = job.task.loss.is_quadratic and not (job.task.chooses_link or job.task.has_offset)
     suggests_log_link = is_plain and log_link_looks_better(setting, path)
 
-    return replace(outcome_of(setting, path), suggests_log_link=suggests_log_link)
+    outcome = outcome_of(setting, completed_model(setting, path))
+    return replace(outcome, suggests_log_link=suggests_log_link)
 
 
-def outcome_of(setting: Setting, path: Path) -> Outcome:
-    """All that follows the search."""
+def completed_model(setting: Setting, path: Path) -> Completed:
     job, _, split, held_out = setting
     has_unused_rows = not split.searches_whole and (
         not job.scan.is_whole or path.current.models[0].design.sample is not split.folds[0].train
     )
     # Learning from sums over rows takes them to be independent.
     if has_unused_rows and held_out.clusters is None:
-        completed = learned_from_all_rows(job, path, held_out, Journal(job.checkpoint))
-    else:
-        completed = extended(job, path, held_out)
-    return conclude(job, completed, held_out, split.searches_whole)
+        return learned_from_all_rows(job, path, held_out, Journal(job.checkpoint))
+    return extended(job, path, held_out)
+
+
+def outcome_of(setting: Setting, completed: Completed) -> Outcome:
+    return conclude(setting.job, completed, setting.held_out, setting.split.searches_whole)
 
 
 def setting_of(job: Job) -> Setting:
@@ -66,17 +68,17 @@ def setting_of(job: Job) -> Setting:
 
 def _with_best_link(plain: Setting, journal: Journal) -> tuple[Setting, Path]:
     if (logged := with_log_link(plain) if plain.job.task.chooses_link else None) is None:
-        return plain, _searched(plain, journal)
+        return plain, searched(plain, journal)
     path = None
     if (choice := journal.link_choice()) is None:
         choice, path = race(plain, logged)
         journal.record_link_choice(choice, path)
     setting = logged if choice.is_log else plain
-    path = _searched(setting, journal, path)
+    path = searched(setting, journal, path)
     return setting, path._replace(history=(path.history[0], *choice.lost, *path.history[1:]))
 
 
-def _searched(setting: Setting, journal: Journal, path: Path | None = None) -> Path:
+def searched(setting: Setting, journal: Journal, path: Path | None = None) -> Path:
     """To its end, from the `path` so far or else from the journal's."""
     job = setting.job
     name = PATH if job.limits.trendless is None else TRENDLESS_PATH
@@ -105,7 +107,7 @@ def _with_or_without_trend(setting: Setting, journal: Journal, path: Path) -> tu
     job.progress.stage("choosing terms without a trend", MOST_ROUNDS, "round")
     limits = replace(job.limits, trendless=job.time_column)
     trendless = setting._replace(job=replace(job, limits=limits))
-    rival = _searched(trendless, journal)
+    rival = searched(trendless, journal)
     steps = remarked(rival.history[1:], "no trend")
     values, rival_values = path.current.held_values, rival.current.held_values
     assert values is not None and rival_values is not None

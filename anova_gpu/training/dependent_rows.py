@@ -67,10 +67,10 @@ def _df_within(
 def _subject_columns(table: Table) -> set[int]:
     """One or two columns are a subject's key if most rows share them with another row, and they
     fix a further column that is no smooth function of them."""
-    n_rows = len(table)
-    levels = {index: ranks(column.values) for index, column in enumerate(table.columns)}
-    fine = [index for index, own in levels.items() if _FINE_LEVELS <= own.max() + 1 <= n_rows / 2]
-    fine = sorted(fine, key=lambda index: -levels[index].max())[:_COMPARED_COLUMNS]
+    counts = [len(np.unique(column.values)) for column in table.columns]
+    fine = [index for index, count in enumerate(counts) if _FINE_LEVELS <= count <= len(table) / 2]
+    fine = sorted(fine, key=lambda index: -counts[index])[:_COMPARED_COLUMNS]
+    levels = {index: ranks(table.columns[index].values) for index in fine}
     for index in fine[:_KEY_COLUMNS]:
         if index in fine:
             derived = [other for other, is_smooth in _fixed_by((index,), fine, levels) if is_smooth]

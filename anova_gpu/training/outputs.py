@@ -20,11 +20,13 @@ from anova_gpu.features.scan import Scan, fingerprints
 from anova_gpu.partitions.digest import row_hashes
 from anova_gpu.selection.core_model import CoreModel
 from anova_gpu.selection.irregularities import with_irregularities
+from anova_gpu.selection.moves import Regression
 from anova_gpu.selection.rounds import MOST_ROUNDS, inherited_search, refitted
-from anova_gpu.training.automatic import outcome_of, setting_of
+from anova_gpu.training.automatic import completed_model, outcome_of, searched, setting_of
 from anova_gpu.training.held_out import HeldOut
 from anova_gpu.training.job import Job, Outcome
-from anova_gpu.training.path import Path, Setting, advanced, path_from, start_path
+from anova_gpu.training.path import Path, Setting, path_from
+from anova_gpu.training.resuming import Journal
 from anova_gpu.training.splitting import Fold
 
 _EXAMINED_ROWS = 6_000  # they show any term that would gain enough for a further round
@@ -33,7 +35,8 @@ _LEAST_LIKENESS = 0.5  # what inherited terms must explain, over what they did o
 
 class _Precedent(NamedTuple):
     setting: Setting
-    model: CoreModel
+    model: CoreModel  # at the end of its search
+    final: CoreModel  # on all rows
 
 
 class SharedSearch:
@@ -45,22 +48,15 @@ class SharedSearch:
     def __call__(self, job: Job) -> Outcome:
         job.progress.stage("choosing terms", MOST_ROUNDS, "round")
         setting, path = (self._last and _following(self._last, job)) or _searched_anew(job)
-        model = path.current.models[0]
+        model, completed = path.current.models[0], completed_model(setting, path)
         if not setting.split.searches_whole and model.regressions[0].fit.priors:
-            self._last = _Precedent(setting, model)
-        return outcome_of(setting, path)
+            self._last = _Precedent(setting, model, completed.model)
+        return outcome_of(setting, completed)
 
 
 def _searched_anew(job: Job) -> tuple[Setting, Path]:
     setting = setting_of(job)
-    return setting, _to_the_end(setting, start_path(setting))
-
-
-def _to_the_end(setting: Setting, path: Path) -> Path:
-    while not path.is_done:
-        path = advanced(setting.job, path, setting.held_out)
-        setting.job.progress.advance()
-    return path
+    return setting, searched(setting, Journal(None))
 
 
 def _following(last: _Precedent, job: Job) -> tuple[Setting, Path] | None:
@@ -72,13 +68,19 @@ def _following(last: _Precedent, job: Job) -> tuple[Setting, Path] | None:
     model = earlier.with_targets(survey, train, _EXAMINED_ROWS)
     if _explained(model) < _LEAST_LIKENESS * _explained(earlier):
         return None
-    start = inherited_search(model, job.sampled_share)
-    path = _to_the_end(setting, path_from((start,), setting.held_out, "the last output's terms"))
+    start = inherited_search(replace(model, precedent=_on_all_rows(last.final)), job.sampled_share)
+    path = path_from((start,), setting.held_out, "the last output's terms")
+    path = searched(setting, Journal(None), path)
     (search,) = path.current.searches
     has_grown = search.n_rounds > start.n_rounds + 1  # as a curve with a new jump must
     if has_grown and with_irregularities(survey, search.model.regressions):
         return None
     return setting, path
+
+
+def _on_all_rows(final: CoreModel) -> Regression | None:
+    is_plain = final.design.sample is final.survey.sample and final.row_factors is None
+    return final.regressions[0] if is_plain else None
 
 
 def _explained(model: CoreModel) -> float:

@@ -38,7 +38,7 @@ _LOSSES = (NegativeBinomial, Softmax, Squared, Tweedie)
 _RECORDS = {kind.__name__: kind for kind in (*_PLAIN, *_LOSSES, LinkChoice)}
 # These hold rows or settings, so only their other fields are saved, and they come back as dicts.
 _LEFT_OUT = {
-    CoreModel: ("setup", "survey", "design"),
+    CoreModel: ("setup", "survey", "design", "precedent"),
     Regression: ("limits", "rules"),
     LeastSquares: ("design", "device"),
     Fit: ("core",),
