@@ -126,8 +126,9 @@ def gradients(targets: Targets) -> None:
         lambda a, b, c: np.log(a) * b + np.sqrt(c),
         [stats.lognorm(0.7), stats.norm(1, 0.5), stats.gamma(3)],
     )
+    heavy = Simulator(lambda a, b, c: a * b / (1 + c), [stats.lognorm(1)] * 3)
     chosen = {name: SIMULATORS[name] for name in ("borehole", "wing weight", "OTL circuit")}
-    for name, simulator in (chosen | {"skewed": skewed}).items():
+    for name, simulator in (chosen | {"skewed": skewed, "heavy tails": heavy}).items():
         errors = Parallel(n_jobs=-1)(delayed(gradient_error)(simulator, seed) for seed in SEEDS)
         targets.at_most(f"{name}: the gradient's error, median, %", 100 * np.median(errors), 1)
     X = np.random.default_rng(0).random((1_000_000, 10))
