@@ -70,10 +70,10 @@ def tabulated(model: Model, source: Source, signs: Mapping[int, int], options: O
         filling = filling.shifted(_balance(rows, surface.scores, filling.sums))
     distance = _distance(model, rows, surface.scores, filling)
     if (added := distance.added_error or 0) > max(_NOTABLE_ERROR, 2 * tolerance):
-        warn(
-            f"the scorecard should add {added:.0%} to the model's error; for less, raise "
-            "max_cells, or fit with a lower max_terms or max_order"
-        )
+        cures = "raise max_cells, or fit with a lower max_terms or max_order"
+        if options.edges:
+            cures = f"give finer edges or none, {cures}"
+        warn(f"the scorecard should add {added:.0%} to the model's error; for less, {cures}")
     header = _header(model, surface, options, distance)
     return _from_base(_weighed(header, filling, source), decimals)
 

@@ -86,7 +86,7 @@ def test_factors_keep_the_total_and_points_double_the_odds():
 def test_edges_go_to_jumps_or_where_the_user_says():
     assert min(abs(edge - 25) for edge in card_of("gaussian").tables["age",].edges["age"]) < 0.1
     X = policies(3000)[0]
-    with pytest.warns(UserWarning, match="should add"):
+    with pytest.warns(UserWarning, match="should add.*finer edges"):
         card = fitted("gaussian").scorecard(X, edges={"age": [-np.inf, 25, 40.5, 65, 200]})
     assert [t.edges["age"] for t in card.tables.values() if "age" in t.edges] == [
         (25, 40.5, 65, 200)
