@@ -4,14 +4,13 @@ One forward plus one adjoint product: 10 variables, all pairs or triples, 100,00
 """
 
 import itertools
-import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import finufft
 import numpy as np
-from harness import Targets, on_device, options, seconds
+from harness import Targets, on_device, options, race
 
 import anova_gpu as ag
 from anova_gpu.backends import choose_backend
@@ -21,7 +20,6 @@ from anova_gpu.transform.operator import DEFAULT_ACCURACY, Operator
 
 X = np.random.default_rng(0).random((100_000, 10))
 Y = np.random.default_rng(1).normal(size=len(X))
-ROUNDS = 4
 LOOP_TARGETS = {48: 3.0, 64: 3.0, 100: 4.0, 128: 4.0, 256: 4.0}
 
 Job = Callable[[], object]
@@ -43,21 +41,6 @@ def plain_loop(bandwidth: int) -> Job:
         plans.append(finufft.Plan(2, (2 * bandwidth - 1,) * 2, eps=DEFAULT_ACCURACY))
         plans[-1].setpts(angles[i], angles[j])
     return lambda: sum(plan.execute(plan.execute_adjoint(values)) for plan in plans)
-
-
-def race(jobs: list[Job], device: str) -> list[float]:
-    """Each job's best time. They take turns, so that a slow spell of the machine hits them all.
-
-    One that is slow and has clearly lost drops out after two runs.
-    """
-    best = [seconds(job, device) for job in jobs]  # this may include compiling or planning
-    for turn in range(ROUNDS):
-        for index, job in enumerate(jobs):
-            if turn == 0 or best[index] < max(1.0, 1.5 * min(best)):
-                time.sleep(0.1)  # BLAS and OpenMP threads spin for a while after a call
-                repeats = 1 + int(0.1 / best[index])
-                best[index] = min(best[index], seconds(job, device, repeats))
-    return best
 
 
 def share_of_dgemm(device: str, targets: Targets) -> None:

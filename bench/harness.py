@@ -3,13 +3,15 @@
 import argparse
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from anova_gpu.backends import choose_backend
+
+TURNS = 4
 
 
 def options(description: str | None, *parts: str, needs_data: bool = False) -> argparse.Namespace:
@@ -40,6 +42,21 @@ def seconds(job: Callable[[], Any], device: str = "cpu", repeats: int = 1) -> fl
             backend.to_host(backend.xp.zeros(1))
             times.append(time.perf_counter() - start)
     return min(times)
+
+
+def race(jobs: Sequence[Callable[[], Any]], device: str = "cpu") -> list[float]:
+    """Each job's best time. They take turns, so that a slow spell of the machine hits them all.
+
+    One that is slow and has clearly lost drops out after two runs.
+    """
+    best = [seconds(job, device) for job in jobs]  # this may include compiling or planning
+    for turn in range(TURNS):
+        for index, job in enumerate(jobs):
+            if turn == 0 or best[index] < max(1.0, 1.5 * min(best)):
+                time.sleep(0.1)  # BLAS and OpenMP threads spin for a while after a call
+                repeats = 1 + int(0.1 / best[index])
+                best[index] = min(best[index], seconds(job, device, repeats))
+    return best
 
 
 class Targets:

@@ -7,7 +7,7 @@ import warnings
 from functools import partial
 
 import numpy as np
-from harness import Targets, options, seconds
+from harness import Targets, options, race, seconds
 from joblib import Parallel, delayed
 from scipy import stats
 from simulators import SIMULATORS, Simulator, true_indices
@@ -137,9 +137,7 @@ def gradients(targets: Targets) -> None:
     for name, (runs, y) in rows.items():
         model = ag.ANOVARegressor(device="cpu").fit(runs, y)
         new = runs.min(axis=0) + X * np.ptp(runs, axis=0)
-        jobs = partial(model.gradient, new), partial(model.predict, new)
-        # In turns, so that a slow spell of the machine meets both.
-        ours, plain = np.min([[seconds(job) for job in jobs] for _ in range(9)], axis=0)
+        ours, plain = race([partial(model.gradient, new), partial(model.predict, new)])
         targets.at_most(f"{name}: the time of gradient over that of predict", ours / plain, 3)
 
 
