@@ -15,14 +15,13 @@ from anova_gpu.features.dependence import ColumnWaves, column_waves, look_indepe
 from anova_gpu.features.encoder import Encoder
 from anova_gpu.partitions.sources import Source
 from anova_gpu.sensitivity.beyond import spread_ratio
-from anova_gpu.sensitivity.inputs import has_density, quantiles
+from anova_gpu.sensitivity.inputs import INTEGRATION_ERROR, has_density, quantiles
 from anova_gpu.series.shares import weighted_quantiles
 from anova_gpu.transform.nodes import Nodes
 
 _ROWS, _LEAST_ROWS = 20_000, 10  # a sample of so many stands for all
 _COPIES = 8  # of a weighted row, on average
 _POINTS, _POINT_VALUES = 2**14, 2**23  # of Sobol's sequence
-_SMOOTH_ERROR = 1e-7  # of the midpoint rule there, for the waves that carry the variance
 _MOST_IDLE = 40  # columns outside the model that are followed, as they may stand in for others
 _LOOKS_INDEPENDENT = "the rows show no dependence, so the inputs are taken as independent"
 _IS_DEPENDENT = "the inputs depend on one another, so a first-order index may exceed the total"
@@ -83,7 +82,7 @@ class InputLaw:
         if self.points is None:
             return 0.0
         are_smooth = all(has_density(self.laws[column]) for column in self.used)
-        return _SMOOTH_ERROR if are_smooth else 1 / len(self.points)
+        return INTEGRATION_ERROR if are_smooth else 1 / len(self.points)
 
     def spread_ratio(self, column: int) -> float:
         feature, law = self._encoder.features[column], self.laws[column]

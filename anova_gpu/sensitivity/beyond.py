@@ -11,12 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from anova_gpu.sensitivity.inputs import quantiles
+from anova_gpu.sensitivity.inputs import INTEGRATION_ERROR, quantiles
 
 _SCORES = np.linspace(-8, 8, 321)  # normal ones; a log-normal law's variance lies far out
 _END_SHARE = 0.1  # of the runs' range, over which an end's slope is taken
 _FARTHEST = 1e50  # ranges; a law without a variance must not overflow
-_NEGLIGIBLE = 1e-7  # of the law's variance; no integral over it is more exact
 
 
 class Beyond(NamedTuple):
@@ -48,7 +47,7 @@ def beyond(
     values, weights = _quadrature(law, low, high)
     step = _END_SHARE * (high - low)
     within = _variance(values.clip(low, high), weights)
-    if not step or within >= (1 - _NEGLIGIBLE) * _variance(values, weights):
+    if not step or within >= (1 - INTEGRATION_ERROR) * _variance(values, weights):
         return Beyond(0.0, 0.0)
     *own, first, second, next_to_last, last = profiles(
         np.append(values, [low, low + step, high - step, high])

@@ -10,6 +10,7 @@ from anova_gpu.boundary.arguments import column_indices, listed
 from anova_gpu.series.terms import Term
 
 _SCORES = np.linspace(-4.25, 4.25, 341)  # a normal law has next to no variance beyond them
+INTEGRATION_ERROR = 1e-7  # of a share of variance, by the midpoint rule over a law with a density
 
 
 class Inputs(NamedTuple):

@@ -54,6 +54,16 @@ def test_the_tail_of_a_straight_line_has_its_closed_form():
     assert tail == pytest.approx(2 * stats.norm.pdf(1) * np.array([4, 5]), rel=1e-3)
 
 
+def test_a_tail_is_followed_only_if_its_variance_could_show():
+    """Runs miss the last 1e-4 of a uniform law, and so 6e-8 of its variance; or else 6e-6."""
+
+    def tail(high):
+        return beyond(stats.uniform(), 0, high, lambda values: values.clip(0, high)[:, None])
+
+    assert tail(1 - 1e-4) == (0, 0)
+    assert 12 * tail(1 - 1e-3).main == pytest.approx(6e-6, rel=0.02)
+
+
 def test_weak_correlation_of_many_inputs_is_found(rng):
     covariance = np.full((8, 8), 0.1) + 0.9 * np.eye(8)
     X = rng.multivariate_normal(np.zeros(8), covariance, 200)
