@@ -133,6 +133,11 @@ class CoreModel:
             (problem,) = model._problems(self.backend.xp.zeros((1, len(sample.y))))
         return model._on([problem.with_targets(design, n_examined)])
 
+    def with_precedent(self, other: "CoreModel") -> "CoreModel":
+        """Of another Gaussian target, if that was fitted to the whole sample as it is."""
+        is_plain = other.design.sample is other.survey.sample and other.row_factors is None
+        return replace(self, precedent=other.regressions[0] if is_plain else None)
+
     def with_style(self, style: Style) -> "CoreModel":
         """The same terms and least-squares problems under other column maps."""
         design = Design.of(self.design.sample, self.survey.encoder(style), self.backend)

@@ -20,7 +20,6 @@ from anova_gpu.features.scan import Scan, fingerprints
 from anova_gpu.partitions.digest import row_hashes
 from anova_gpu.selection.core_model import CoreModel
 from anova_gpu.selection.irregularities import with_irregularities
-from anova_gpu.selection.moves import Regression
 from anova_gpu.selection.rounds import MOST_ROUNDS, inherited_search, refitted
 from anova_gpu.training.automatic import completed_model, outcome_of, searched, setting_of
 from anova_gpu.training.held_out import HeldOut
@@ -68,7 +67,7 @@ def _following(last: _Precedent, job: Job) -> tuple[Setting, Path] | None:
     model = earlier.with_targets(survey, train, _EXAMINED_ROWS)
     if _explained(model) < _LEAST_LIKENESS * _explained(earlier):
         return None
-    start = inherited_search(replace(model, precedent=_on_all_rows(last.final)), job.sampled_share)
+    start = inherited_search(model.with_precedent(last.final), job.sampled_share)
     path = path_from((start,), setting.held_out, "the last output's terms")
     path = searched(setting, Journal(None), path)
     (search,) = path.current.searches
@@ -76,11 +75,6 @@ def _following(last: _Precedent, job: Job) -> tuple[Setting, Path] | None:
     if has_grown and with_irregularities(survey, search.model.regressions):
         return None
     return setting, path
-
-
-def _on_all_rows(final: CoreModel) -> Regression | None:
-    is_plain = final.design.sample is final.survey.sample and final.row_factors is None
-    return final.regressions[0] if is_plain else None
 
 
 def _explained(model: CoreModel) -> float:

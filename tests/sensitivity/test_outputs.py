@@ -10,6 +10,7 @@ from scipy import stats
 import anova_gpu as ag
 from anova_gpu.features import scan
 from anova_gpu.selection.core import Core
+from anova_gpu.selection.core_model import CoreModel
 from anova_gpu.training import outputs
 
 LAWS = [stats.uniform(-1, 2)] * 4
@@ -53,7 +54,7 @@ def test_the_gram_matrix_of_all_rows_is_handed_on(rng, monkeypatch):
     )
     shared, n_shared = ag.analyze(X, Y, LAWS, device="cpu"), sizes.count(len(X))
     sizes.clear()
-    monkeypatch.setattr(outputs, "_on_all_rows", lambda final: None)
+    monkeypatch.setattr(CoreModel, "with_precedent", lambda model, _: model)
     apart = ag.analyze(X, Y, LAWS, device="cpu")
     assert n_shared < sizes.count(len(X))
     assert shared.total == pytest.approx(apart.total, abs=1e-9)
