@@ -78,9 +78,8 @@ def conclude(job: Job, completed: Completed, held_out: HeldOut, searched_whole: 
     calibration = _calibration(job, completed, held_out, raw)
     calibrated = _Calibrated(job, completed, design, raw, calibration)
     if held_out.clusters is None and not is_exact(model):
-        point_out_dependence(
-            sample.table, encoder, states, loss.at_targets(sample.targets, raw, np).scores[0]
-        )
+        residuals = loss.at_targets(sample.targets, raw, np).scores[0]
+        point_out_dependence(sample.table, encoder, states, residuals, job.is_surrogate)
 
     corners = ({u: np.array([n]) - 2 for u, n in own.vectors.terms.items()} for own in states)
     terms = enclosing_terms(*corners)

@@ -24,7 +24,7 @@ _WANDERING_DF = 20  # of a trend, which has then taken up errors that run
 
 
 def point_out_dependence(
-    table: Table, encoder: Encoder, states: States, residuals: np.ndarray
+    table: Table, encoder: Encoder, states: States, residuals: np.ndarray, is_surrogate: bool
 ) -> None:
     """`residuals` are those of the first predictor."""
     subject_columns = _subject_columns(table)
@@ -34,18 +34,23 @@ def point_out_dependence(
             f"rows repeat the same values of {names}, as those of one subject do",
             "new subjects",
             "group_on",
+            is_surrogate,
         )
     for column in _time_columns(table):
         trend_df = _df_within(encoder, states, {column}, (VALUE, STEP))
         if trend_df > _WANDERING_DF or _run_in_time(table.columns[column].values, residuals):
-            _warn(f"the errors run on along {table.titles[column]!r}", "later rows", "time_on")
+            finding = f"the errors run on along {table.titles[column]!r}"
+            _warn(finding, "later rows", "time_on", is_surrogate)
             return
 
 
-def _warn(finding: str, use: str, option: str) -> None:
+def _warn(finding: str, use: str, option: str, is_surrogate: bool) -> None:
+    cure = f"name the column in {option} (--{option.replace('_', '-')})"
+    if is_surrogate:  # `analyze` has no such option
+        cure = f"fit an ANOVARegressor that names the column in {option}, and call its analyze"
     warn(
         f"{finding}, so the stated quality and the intervals are too hopeful for {use}; if the "
-        f"model is meant for those, name the column in {option} (--{option.replace('_', '-')})"
+        f"model is meant for those, {cure}"
     )
 
 

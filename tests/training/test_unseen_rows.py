@@ -130,6 +130,15 @@ def test_dependent_rows_are_pointed_out(rng):
         ag.ANOVARegressor().fit(*days(rng, 400))
 
 
+def test_analyze_names_a_cure_for_dependent_rows_that_works(rng):
+    X, y = subjects(rng, 100)
+    with pytest.warns(UserWarning, match="unexplained|in group_on") as caught:
+        ag.analyze(X.drop(columns="patient"), y)
+    assert any("fit an ANOVARegressor that names" in str(own.message) for own in caught)
+    result = ag.ANOVARegressor(group_on="patient").fit(X, y).analyze(X)
+    assert result.shapley.sum() == pytest.approx(1, abs=0.01)
+
+
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_independent_rows_get_no_warning(rng):
     X, y = days(rng, 600, memory=0)
