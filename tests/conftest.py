@@ -3,6 +3,7 @@ import importlib.util
 import os
 import shutil
 import sys
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -47,7 +48,7 @@ def gxx():
 @pytest.fixture(scope="session")
 def nvidia_wheels():
     found = all(importlib.util.find_spec(name) for name in ("cupy", "cufinufft"))
-    need(found, 'the large NVIDIA wheels: pip install ".[cuda]"')
+    need(found, "the large NVIDIA wheels, but no card: make .venv/.with-cuda")
 
 
 @pytest.fixture
@@ -98,3 +99,10 @@ def pytest_collection_finish():
     """Full collections would walk through all of Numba, pandas and Dask again and again."""
     gc.collect()
     gc.freeze()
+
+
+def pytest_terminal_summary(terminalreporter):
+    """One line for each reason to skip, where `-rs` would give one for each test."""
+    reasons = Counter(report.longrepr[2] for report in terminalreporter.stats.get("skipped", ()))
+    for reason, count in reasons.items():
+        terminalreporter.write_line(f"{count} skipped; each {reason.removeprefix('Skipped: ')}")
