@@ -11,7 +11,7 @@ from anova_gpu.backends.choice import (
     with_fallback,
 )
 from anova_gpu.backends.fusion import fused
-from anova_gpu.backends.matrices import diagonal_of
+from anova_gpu.backends.matrices import diagonal_of, wave_products
 from anova_gpu.backends.protocol import Array, Backend
 from anova_gpu.backends.reductions import by_row
 from anova_gpu.backends.transfers import download
@@ -30,5 +30,6 @@ __all__ = [
     "home_of",
     "move",
     "portable",
+    "wave_products",
     "with_fallback",
 ]

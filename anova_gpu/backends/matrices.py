@@ -1,10 +1,18 @@
-"""Views of matrices that cost a card no launch."""
+"""Small operations on matrices, the same on every device."""
 
 from anova_gpu.backends.protocol import Array
 
 
 def diagonal_of(matrix: Array) -> Array:
-    """Of a contiguous square matrix; it can be written to."""
+    """Of a contiguous square matrix; a view, which costs a card no launch."""
     assert matrix.flags.forc
     in_order = matrix if matrix.flags.c_contiguous else matrix.T
     return in_order.reshape(-1)[:: len(matrix) + 1]
+
+
+def wave_products(waves: Array, factors: Array) -> Array:
+    """For each column of `factors`, the product of the waves with those numbers."""
+    product = waves.take(factors[0], axis=0)
+    for numbers in factors[1:]:
+        product *= waves.take(numbers, axis=0)
+    return product

@@ -177,6 +177,14 @@ class Backend(Protocol):
     def products(self, left: Array, right: Array) -> Array:
         """left right^T, for real matrices of one type."""
 
+    def wave_sums(
+        self, waves: Array, left: Array, right: Array, score: Array, noise: Array
+    ) -> Array:
+        """(2, left, right): the sums over the rows of score p and of noise p^2, from float32.
+
+        p is the product of the waves whose numbers are in a column of `left`, and one in `right`.
+        """
+
     def gram(self, blocks: Any, size: int) -> Array:
         """The sum of B B^T over an iterable of real blocks B with `size` rows, in float64."""
 

@@ -8,6 +8,8 @@ they may come from a sample or from all partitions.
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from functools import reduce
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +17,7 @@ import numpy as np
 from anova_gpu.backends import Array, Backend, fused
 from anova_gpu.features.encoder import LABEL, Variable
 from anova_gpu.selection.prior import Variables, log_frequencies
-from anova_gpu.selection.waves import Waves, orthonormal, wave_products
+from anova_gpu.selection.waves import Waves, orthonormal
 from anova_gpu.series.column_maps import WaveMix
 from anova_gpu.series.terms import Term
 from anova_gpu.transform.nodes import Nodes
@@ -117,27 +119,6 @@ class _Factors(NamedTuple):
         return cls(backend.asarray(left), backend.asarray(right))
 
 
-def _score_sums(
-    factors: _Factors, waves: Array, score: Array, noise: Array, backend: Backend
-) -> Array:
-    """The scores of the products of waves, stacked on their variances."""
-    xp, n_left = backend.xp, factors.left.shape[1]
-    pulled, squares = _weighted(xp, waves.take(factors.right, axis=0), score, noise)
-    sums, step = xp.empty((2, n_left, len(pulled))), max(1, backend.batch_values() // len(score))
-    for place in (slice(start, start + step) for start in range(0, n_left, step)):
-        own = factors.left[:, place]
-        left = wave_products(waves, own) if len(own) else xp.ones((1, len(score)), np.float32)
-        sums[0, place] = backend.products(left, pulled)
-        left *= left
-        sums[1, place] = backend.products(left, squares)
-    return sums
-
-
-@fused
-def _weighted(xp: Any, waves: Array, score: Array, noise: Array) -> tuple[Array, Array]:
-    return waves * score, waves * waves * noise
-
-
 def block_sums(
     requests: Sequence[Request],
     recipes: Sequence[Waves],
@@ -159,13 +140,19 @@ def block_sums(
     score, noise = residuals.factors(n_rows, spread, backend.xp)
 
     step = max(1, min(backend.stream_values // 8, backend.batch_values() // sum(counts.values())))
-    sums = [backend.xp.zeros((2, *own.shape)) for own in requests]
-    for start in range(0, len(nodes), step):
-        rows = slice(start, start + step)
-        waves = backend.columns.waves(nodes.angles, range(len(nodes))[rows], mixes)
-        for numbers, total in zip(factors, sums, strict=True):
-            total += _score_sums(numbers, waves, score[rows], noise[rows], backend)
-    return sums
+    spans = [slice(start, start + step) for start in range(0, len(nodes), step)]
+
+    def sums_over(share: Sequence[slice]) -> list[Array]:
+        sums = [backend.xp.zeros((2, *own.shape)) for own in requests]
+        for rows in share:
+            waves = backend.columns.waves(nodes.angles, range(len(nodes))[rows], mixes)
+            for numbers, total in zip(factors, sums, strict=True):
+                total += backend.wave_sums(waves, *numbers, score[rows], noise[rows])
+        return sums
+
+    workers = backend.workers()
+    by_worker = backend.map(sums_over, [spans[first::workers] for first in range(workers)])
+    return [reduce(add, own) for own in zip(*by_worker, strict=True)]
 
 
 def _starts(mixes: Sequence[WaveMix]) -> dict[int, int]:
@@ -240,7 +227,7 @@ class ResidualScorer(NamedTuple):
     def __call__(self, parents: Sequence[Term], added: Sequence[int]) -> dict[Term, Candidate]:
         own, wanted = self.sample, request(parents, added, self.sample.variables)
         factors = _Factors.of(wanted, own.starts, own.backend)
-        sums = own.backend.to_host(_score_sums(factors, own.waves, *self.factors, own.backend))
+        sums = own.backend.to_host(own.backend.wave_sums(own.waves, *factors, *self.factors))
         return judge(wanted, sums, own.n_rows, self.noise, own.recipes, own.variables)
 
 

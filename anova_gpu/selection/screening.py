@@ -10,8 +10,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from anova_gpu.backends import Array, Backend
-from anova_gpu.selection.waves import wave_products
+from anova_gpu.backends import Array, Backend, wave_products
 from anova_gpu.series.terms import Term
 
 _WAVES = (3, 2, 1)  # per variable: the most that the work allows

@@ -75,11 +75,3 @@ def _whitened(
         variance = float(moments[-1, -1] if plain.origin else np.trace(covariance) / count)
         variance = max(variance, _LEAST_VARIANCE)
     return Waves(plain._replace(matrix=whitening, offsets=whitening @ means[:-1]), variance)
-
-
-def wave_products(waves: Array, factors: Array) -> Array:
-    """For each column of `factors`, the product of the waves with those numbers."""
-    product = waves.take(factors[0], axis=0)
-    for numbers in factors[1:]:
-        product *= waves.take(numbers, axis=0)
-    return product

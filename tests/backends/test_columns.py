@@ -94,3 +94,28 @@ def test_waves_are_the_mixes_of_their_bases(device, rng, precision):
     np.testing.assert_allclose(
         backend.to_host(found), np.vstack([*expected, expected[1][:1]]), atol=5e-5
     )
+
+
+def check_wave_sums(backend, n_rows, order, n_left, n_right):
+    rng = np.random.default_rng(n_rows)
+    waves = rng.normal(size=(9, n_rows)).astype(np.float32)
+    score, noise = rng.normal(size=(2, n_rows)).astype(np.float32)
+    left, right = rng.integers(9, size=(order, n_left)), rng.integers(9, size=n_right)
+    products = waves[left].prod(axis=0, dtype=float)[:, None] * waves[right]
+    with backend.activate():
+        found = backend.wave_sums(*map(backend.asarray, (waves, left, right, score, noise)))
+    for own, terms in zip(
+        backend.to_host(found), (products * score, products**2 * noise), strict=True
+    ):
+        assert np.all(np.abs(own - terms.sum(axis=2)) <= 1e-5 * np.abs(terms).sum(axis=2))
+
+
+@pytest.mark.parametrize("sizes", [(70, 0, 1, 5), (1030, 2, 7, 3), (5001, 1, 30, 140)])
+def test_wave_sums_match_the_dense_products(device, sizes):
+    """The last takes threads, and more right factors than the table holds."""
+    check_wave_sums(choose_backend(device), *sizes)
+
+
+@given(st.integers(1, 1100), st.integers(0, 4), st.integers(1, 9), st.integers(1, 140))
+def test_wave_sums_hold_for_any_remainder_of_a_tile(n_rows, order, n_left, n_right):
+    check_wave_sums(CPU, n_rows, order, n_left, n_right)

@@ -14,6 +14,7 @@ from anova_gpu.backends.cpu.grid_sums import WORK_BYTES, CpuGridSums
 from anova_gpu.backends.cpu.simd import REGISTER_BYTES
 from anova_gpu.backends.cpu.sums import CpuSums
 from anova_gpu.backends.cpu.threads import thread_count, thread_map
+from anova_gpu.backends.cpu.wave_sums import wave_sums
 from anova_gpu.backends.protocol import Array, ColumnKernels, Costs, GridLimits, Item, Result
 from anova_gpu.series.axes import Axis
 from anova_gpu.series.grid_layout import GridLayout
@@ -157,6 +158,16 @@ class CpuBackend:
         if len(left) == 1 and right.size:
             return gemv(1.0, right if is_plain else right.T, left[0], trans=not is_plain)[None]
         return gemm(1.0, right if is_plain else right.T, left.T, trans_a=not is_plain).T
+
+    def wave_sums(
+        self,
+        waves: np.ndarray,
+        left: np.ndarray,
+        right: np.ndarray,
+        score: np.ndarray,
+        noise: np.ndarray,
+    ) -> np.ndarray:
+        return wave_sums(waves, left, right, score, noise)
 
     def gram(self, blocks: Iterable[np.ndarray], size: int) -> np.ndarray:
         total = np.zeros((size, size), order="F")

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import extending, njit, types
 from numba.core.codegen import get_host_cpu_features
@@ -21,6 +22,13 @@ intrinsic: Any = extending.intrinsic
 
 _FEATURES = os.environ.get("NUMBA_CPU_FEATURES") or get_host_cpu_features()
 REGISTER_BYTES = 64 if "+avx512f" in _FEATURES else 32
+CACHE_LINE = 64  # bytes
+
+
+def aligned_table(size: int, dtype: Any) -> np.ndarray:
+    """Empty, of at least this size, from the start of a cache line."""
+    memory = np.empty(size + CACHE_LINE, dtype)
+    return memory[-memory.ctypes.data % CACHE_LINE // memory.itemsize :]
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:

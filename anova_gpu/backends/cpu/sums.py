@@ -5,11 +5,10 @@ import itertools
 import numpy as np
 
 from anova_gpu.backends.cpu.kernels import sweep, sweep_parts, write_block
-from anova_gpu.backends.cpu.simd import REGISTER_BYTES
+from anova_gpu.backends.cpu.simd import CACHE_LINE, REGISTER_BYTES, aligned_table
 from anova_gpu.backends.cpu.threads import thread_count, thread_map
 from anova_gpu.series.layout import GROUP, Layout
 
-_CACHE_LINE = 64
 _TABLE_BYTES = 320 * 1024  # stays in the second-level cache
 _ROW_BYTES = (512, 2048)  # shorter rows pay for reductions, longer ones leave the first level
 _WORK_PER_THREAD = 1_000_000  # multiplications that repay waking a thread
@@ -23,7 +22,7 @@ class CpuSums:
         row_bytes = min(row_bytes, angles.shape[1] * angles.itemsize + 2 * REGISTER_BYTES)
         self._block = (row_bytes - row_bytes % (2 * REGISTER_BYTES)) // angles.itemsize
         # An odd number of cache lines a row spreads the rows over the cache's sets.
-        self._pitch = self._block + _CACHE_LINE // angles.itemsize
+        self._pitch = self._block + CACHE_LINE // angles.itemsize
 
     def forward(self, coefficients: np.ndarray) -> np.ndarray:
         values = np.empty((len(coefficients), self._angles.shape[1]), self._angles.dtype)
@@ -89,8 +88,7 @@ class CpuSums:
         return self._angles.dtype
 
     def _workspace(self) -> tuple[np.ndarray, int, int, Layout, np.ndarray]:
-        memory = np.empty(self._rows * self._pitch + _CACHE_LINE, self._dtype)
-        table = memory[-memory.ctypes.data % _CACHE_LINE // memory.itemsize :]
+        table = aligned_table(self._rows * self._pitch, self._dtype)
         table[: self._block] = 1
         return table, self._pitch, self._block, self._layout, self._angles
 

@@ -22,6 +22,7 @@ from anova_gpu.backends.cuda.memory import power_of_two, room_on_card
 from anova_gpu.backends.cuda.sums import CudaSums
 from anova_gpu.backends.cuda.tuning import NEVER, Rates, costs_of, rates_of
 from anova_gpu.backends.cuda.upload import is_long_vector
+from anova_gpu.backends.cuda.wave_sums import wave_sums
 from anova_gpu.backends.matrices import diagonal_of
 from anova_gpu.backends.protocol import Array, ColumnKernels, Costs, GridLimits, Item, Result
 from anova_gpu.backends.selfcheck import check_nufft
@@ -207,6 +208,11 @@ class CudaBackend:
 
     def products(self, left: Array, right: Array) -> Array:
         return left @ right.T
+
+    def wave_sums(
+        self, waves: Array, left: Array, right: Array, score: Array, noise: Array
+    ) -> Array:
+        return wave_sums(self, waves, left, right, score, noise)
 
     def gram(self, blocks: Iterable[Array], size: int) -> Array:
         cublas, total = importlib.import_module("cupy.cublas"), self.xp.zeros((size, size))
