@@ -132,10 +132,10 @@ def test_dependent_rows_are_pointed_out(rng):
 
 def test_analyze_names_a_cure_for_dependent_rows_that_works(rng):
     X, y = subjects(rng, 100)
-    with pytest.warns(UserWarning, match="unexplained|in group_on") as caught:
+    with pytest.warns(UserWarning, match="fit an ANOVARegressor that names the column in group_on"):
         ag.analyze(X.drop(columns="patient"), y)
-    assert any("fit an ANOVARegressor that names" in str(own.message) for own in caught)
-    result = ag.ANOVARegressor(group_on="patient").fit(X, y).analyze(X)
+    with pytest.warns(UserWarning, match="unexplained"):  # of new subjects, which is the truth
+        result = ag.ANOVARegressor(group_on="patient").fit(X, y).analyze(X)
     assert result.shapley.sum() == pytest.approx(1, abs=0.01)
 
 
