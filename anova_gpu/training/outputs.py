@@ -6,6 +6,9 @@ maps and the Gram matrix, and each only learns its own priors and looks for what
 An output that is unlike the last, or needs other rows or variables, has a search of its own. So has
 every output of a small table: there, inherited terms end up fitting each run exactly, and the
 intervals come out too narrow.
+
+Beyond the sample, each output takes its own passes over the rows. A batch would need the same terms
+for all, and would share only the tables of waves, not the products, which cost most.
 """
 
 import math
