@@ -213,6 +213,12 @@ def test_the_demo_runs_as_a_program():
     assert "bmi" in result.stdout
 
 
+def test_the_garbage_collector_runs_again_after_the_imports():
+    code = "import gc, anova_gpu.cli as cli; cli.main(); print(gc.isenabled())"
+    command = [sys.executable, "-c", code, "rank", "no-such-model"]
+    assert subprocess.run(command, capture_output=True, text=True).stdout == "True\n"
+
+
 def test_without_arrow_the_error_gives_the_install_command(run):
     code = "import sys; sys.modules['pyarrow'] = None; import anova_gpu.__main__"
     command = [sys.executable, "-c", code, *["fit", "rows.csv", "--target", "y", "--out", "model"]]
