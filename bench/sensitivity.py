@@ -7,7 +7,7 @@ import warnings
 from functools import partial
 
 import numpy as np
-from harness import Targets, options, race, seconds
+from harness import TURNS, Targets, options, race, seconds
 from joblib import Parallel, delayed
 from scipy import stats
 from simulators import SIMULATORS, Simulator, true_indices
@@ -148,9 +148,11 @@ def outputs(targets: Targets) -> None:
     X = rng.random((20_000, 10))
 
     def time_ratio(Y: np.ndarray) -> float:
-        analyses = (partial(ag.analyze, X, Y[:, k], laws, device="cpu") for k in (0, 9, 19))
-        one = float(np.mean([seconds(own, repeats=2) for own in analyses]))
-        many = seconds(partial(ag.analyze, X, Y, laws, device="cpu"), repeats=2)
+        chosen = Y[:, 0], Y[:, 9], Y[:, 19], Y
+        jobs = [partial(ag.analyze, X, own, laws, device="cpu") for own in chosen]
+        # In turns, but not as a race, which would give the single outputs more tries.
+        *singles, many = np.min([[seconds(job) for job in jobs] for _ in range(TURNS)], axis=0)
+        one = float(np.mean(singles))
         print(f"one output takes {one:.1f} s, and twenty take {many:.1f} s")
         return many / one
 
