@@ -31,7 +31,8 @@ def draws_of(predictor: Predictor, rng: np.random.Generator, n_predictors: int =
     function, uncertainty = predictor.function, predictor.uncertainty
     count = int(np.clip(_DRAWN_VALUES / (n_predictors * function.terms.size), *_DRAWS))
     inverse = linalg.lapack.dtrtri(uncertainty.factor(CPU), lower=True)[0]
-    changes = uncertainty.scale[:, None] * (inverse.T @ rng.standard_normal((len(inverse), count)))
+    normals = rng.standard_normal((len(inverse), count))
+    changes = uncertainty.scale[:, None] * CPU.products(inverse.T, normals.T)
     unit = max(np.abs(function.coefficients[1:]).max(initial=0), np.abs(changes).max()) or 1.0
     batch = np.repeat(function.coefficients[:, None] / unit, 1 + count, axis=1)
     batch[uncertainty.columns, 1:] += changes / unit

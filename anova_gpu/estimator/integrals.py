@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from anova_gpu.backends import CPU
 from anova_gpu.estimator.centring import Series, Tensors, centred_factors, factor_terms, factors
 from anova_gpu.estimator.importances import Variances, basis_means, term_variances
 from anova_gpu.features.encoder import Variable
@@ -99,9 +100,16 @@ def _quadratic_form(matrices: Sequence[np.ndarray], parts: Sequence[_Part]) -> n
             product = other
             for axis, matrix in enumerate(matrices):
                 block = matrix[np.ix_(places[axis], other_places[axis])]
-                product = np.moveaxis(np.tensordot(block, product, (1, axis)), 0, axis)
+                product = _times_along(axis, block, product)
             total += (tensor * product).reshape(-1, len(total)).sum(axis=0)
     return total.clip(0)
+
+
+def _times_along(axis: int, matrix: np.ndarray, tensor: np.ndarray) -> np.ndarray:
+    """Not by `np.tensordot`, whose BLAS threads would compete with the backend's."""
+    slices = np.moveaxis(tensor, axis, 0)
+    product = CPU.products(matrix, slices.reshape(len(slices), -1).T)
+    return np.moveaxis(product.reshape(len(matrix), *slices.shape[1:]), 0, axis)
 
 
 def _averaged(
