@@ -10,7 +10,7 @@ from anova_gpu.estimator.input_law import Runs
 from anova_gpu.estimator.model import Model
 from anova_gpu.features.columns import CATEGORY
 from anova_gpu.features.dependence import column_waves, look_independent
-from anova_gpu.features.labels import number_of
+from anova_gpu.features.labels import UNSEEN, number_of
 from anova_gpu.sensitivity import design
 from anova_gpu.sensitivity.inputs import quantiles
 
@@ -23,7 +23,7 @@ def n_runs_of(model: Model, runs: Runs | None) -> float:
 
 
 class RunChecks:
-    """Of every column, whether the model uses it or not. With no `laws`, nothing can be amiss."""
+    """Of every column, whether the model uses it or not."""
 
     def __init__(self, model: Model, runs: Runs | None, laws: list[Any] | None) -> None:
         self._model, self._runs = model, runs
@@ -33,6 +33,11 @@ class RunChecks:
             for column, law in enumerate(laws)
             if law is not None
         }
+        self._fixed = [
+            column
+            for column, codes in enumerate(runs.distinct if runs else ())
+            if column not in self._singly and self._is_fixed(column, codes)
+        ]
         self._jointly, self._are_independent = dict[int, int](), True
         if laws and runs:
             self._check_jointly(runs, laws)
@@ -59,6 +64,11 @@ class RunChecks:
                 f"between them: up to {max(own.share for own in empty.values()):.0%} lies where "
                 "the surrogate knows nothing; check them, or add runs there"
             )
+        if self._fixed:
+            doubts.append(
+                f"the runs do not vary {self._names(self._fixed)}, so an index of 0 says nothing "
+                "of what a change would do; add runs at other values, or leave such inputs out"
+            )
         if self._jointly:
             doubts.append(
                 f"the runs do not vary {self._names(self._jointly)} independently, as the "
@@ -84,6 +94,12 @@ class RunChecks:
         self._jointly = design.judge_jointly(given, draws)
         waves = [column_waves(own, features[c].kind == CATEGORY) for c, own in given.items()]
         self._are_independent = look_independent(waves, [], waves[0].basis.shape[1])
+
+    def _is_fixed(self, column: int, codes: np.ndarray) -> bool:
+        """Rare labels share one code, though they differ."""
+        feature = self._model.encoder.features[column]
+        is_rare = feature.kind == CATEGORY and codes[0] == UNSEEN
+        return bool(np.ptp(codes) == 0 and not is_rare)
 
     def _values(self, column: int) -> np.ndarray:
         """Of the runs, as numbers. A label that is no number, or is rare, gives NaN."""

@@ -90,6 +90,22 @@ def test_intervals_hold_the_truth_about_as_often_as_they_say(rng):
     assert np.mean(held, axis=0)[2] > 0.7
 
 
+@pytest.mark.parametrize("value", [20.0, "steel"])
+@pytest.mark.parametrize("laws", [None, {"load": stats.uniform(), "span": None, "held": None}])
+def test_a_fixed_input_without_a_law_is_named(rng, laws, value):
+    X = pd.DataFrame(rng.random((200, 2)), columns=["load", "span"]).assign(held=value)
+    with pytest.warns(UserWarning, match="the runs do not vary 'held', so") as caught:
+        result = ag.analyze(X, X.load + X.span, laws)
+    assert len(caught) == 1
+    assert result.total[2] == 0
+
+
+def test_rare_labels_and_gaps_are_not_called_fixed(rng):
+    X = pd.DataFrame({"load": rng.random(200), "run": [f"r{row}" for row in range(200)]})
+    X["ticked"] = rng.choice([1, np.nan], 200)
+    assert "do not vary" not in ag.analyze(X, X.load).summary()
+
+
 def test_doubts_are_voiced(rng):
     X = rng.random((300, 2))
     with pytest.warns(UserWarning, match="unexplained, too much to trust"):
