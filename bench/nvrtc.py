@@ -1,17 +1,32 @@
 """Compiles the kernels as `cupy.RawModule` would, with no GPU, and reads the compiler's report."""
 
 import re
+import shutil
+import subprocess
+import tempfile
+from importlib import metadata
+from pathlib import Path
 from typing import NamedTuple
 
 from anova_gpu.backends.cuda.kernels import MODULES, OPTIONS, source
 
-ARCHITECTURES = (70, 75, 80, 86, 89, 90, 100, 120)
+_ARCHITECTURES = (70, 75, 80, 86, 89, 90, 100, 120)
+# Arithmetic in float64, and conversions to or from 64 bits. Consumer cards do two a clock on each
+# multiprocessor, beside 128 in float32.
+_SLOW = re.compile(r"D(ADD|MUL|FMA|SETP|MNMX)\b|(F2F|F2I|I2F|FRND|MUFU)\S*64")
 
 
 class Resources(NamedTuple):
     registers: int
     shared_bytes: int
     local_bytes: int  # the stack frame and spills
+
+
+def architectures() -> list[int]:
+    """Those that the NVRTC at hand knows: CUDA 13 has dropped sm_70."""
+    from cupy.cuda import nvrtc
+
+    return [sm for sm in _ARCHITECTURES if sm in nvrtc.getSupportedArchs()]
 
 
 def compile_kernels(
@@ -51,3 +66,21 @@ def resources(architecture: int) -> dict[str, Resources]:
             stack, spills, registers, shared = (int(figure or 0) for figure in figures)
             found[instance] = Resources(registers, shared, stack + spills)
     return found
+
+
+def disassembler() -> str | None:
+    for wheel in metadata.distributions(name="nvidia-cuda-nvdisasm"):
+        return next(str(file.locate()) for file in wheel.files or () if file.name == "nvdisasm")
+    return shutil.which("nvdisasm")
+
+
+def slow_instructions(architecture: int, file: str, instance: str) -> list[str]:
+    """The 64-bit ones in the kernel's machine code."""
+    code = compile_kernels(f"sm_{architecture}", file, (instance,))[0]
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "kernel.cubin")
+        path.write_bytes(code + b"\0")  # CuPy drops the last byte, as if the code were text
+        command = [disassembler() or "nvdisasm", "--print-code", str(path)]
+        listing = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+    instructions = re.findall(r"\*/\s+(?:@\S+\s+)?([A-Z][\w.]+)", listing)
+    return [name for name in instructions if _SLOW.match(name)]

@@ -4,42 +4,52 @@
 // grids at the nodes; `scatter` is its transpose. Window weights are computed where they are used,
 // and never stored. The only atomics add integers, so results repeat to the last bit.
 // The host defines THREADS and SHARED_CELLS.
+//
+// Consumer cards are 30 to 60 times slower in float64 and in conversions to or from 64 bits, so the
+// float32 loops have neither. The planner keeps indices within one term below 2^31.
 
 enum Kind { ABSENT, LEVEL, CODE, SPREAD };
 constexpr int AXIS_FIELDS = 4, TERM_FIELDS = 8, STEP_FIELDS = 11;
+
+// A node's place on an axis, in cells, is angle * (scale + rest) + offset.
+enum { SCALE, SCALE_REST, OFFSET, SCALE_FIELDS };
 
 template <typename T>
 struct Nodes {
     const T* angles;
     const short* codes;
     long long count;
-    const long long* axes;
-    const double* scales;
+    const int* axes;
+    const T* scales;
     const T* polynomials;
 };
 
 // A node's cell on one axis; if that is spread, also its place z in the cell, and the window.
 template <typename T>
 struct Place {
-    long long cell;
+    int cell;
     T z;
     const T* window;
 };
 
 template <typename T>
-__device__ inline Place<T> place_of(const Nodes<T>& nodes, long long number, long long node) {
-    const long long* axis = nodes.axes + number * AXIS_FIELDS;
-    const long long kind = axis[0], source = axis[1] * nodes.count + node, last = axis[2];
+__device__ inline Place<T> place_of(const Nodes<T>& nodes, int number, long long node) {
+    const int* axis = nodes.axes + number * AXIS_FIELDS;
+    const int kind = axis[0], last = axis[2];
+    const long long source = axis[1] * nodes.count + node;
     Place<T> place = {0, 0, nodes.polynomials + axis[3]};
     if (kind == CODE) {
         place.cell = nodes.codes[source];
     } else if (kind == LEVEL) {
-        const long long level = (long long)nodes.angles[source];
+        const int level = int(nodes.angles[source]);
         place.cell = level < 0 || level > last ? last : level;
     } else if (kind == SPREAD) {
-        const double at = (nodes.angles[source] - nodes.scales[2 * number]) * nodes.scales[2 * number + 1];
-        place.cell = at < 0 ? 0 : at > last ? last : (long long)at;
-        place.z = T(2 * (at - place.cell) - 1);
+        // The whole cells cancel inside an fma, so the place in the cell keeps all its digits.
+        const T *scale = nodes.scales + number * SCALE_FIELDS, angle = nodes.angles[source];
+        const int cell = int(fma(angle, scale[SCALE], scale[OFFSET]));
+        place.cell = cell < 0 ? 0 : cell > last ? last : cell;
+        const T within = fma(angle, scale[SCALE], scale[OFFSET] - T(place.cell));
+        place.z = 2 * fma(angle, scale[SCALE_REST], within) - 1;
     }
     return place;
 }
@@ -56,9 +66,9 @@ __device__ inline T weight_of(const Place<T>& place, int point) {
 template <typename T, int W, typename Visit>
 __device__ inline void for_each_point(const Nodes<T>& nodes, const long long* term, long long node,
                                       Visit visit) {
-    const Place<T> a = place_of(nodes, term[0], node), b = place_of(nodes, term[1], node),
-                   c = place_of(nodes, term[2], node);
-    const long long plane = term[3], line = term[4], base = a.cell * plane + b.cell * line + c.cell;
+    const Place<T> a = place_of(nodes, int(term[0]), node), b = place_of(nodes, int(term[1]), node),
+                   c = place_of(nodes, int(term[2]), node);
+    const int plane = int(term[3]), line = int(term[4]), base = a.cell * plane + b.cell * line + c.cell;
     const int spread = int(term[5]);
     if (spread == 0) return visit(base, T(1));
     T last[W];
@@ -89,17 +99,17 @@ __global__ void __launch_bounds__(THREADS)
 step(const long long* __restrict__ steps, const T* __restrict__ matrices, int transposed,
      long long work_size, T* work) {
     const long long* own = steps + (long long)blockIdx.x * STEP_FIELDS;
-    const long long outer = own[0], rows = own[1], length = own[2], inner = own[3], pitch = own[7];
-    const long long n_in = transposed ? length : rows, n_out = transposed ? rows : length;
+    const unsigned outer = own[0], rows = own[1], length = own[2], inner = own[3], pitch = own[7];
+    const unsigned n_in = transposed ? length : rows, n_out = transposed ? rows : length;
     const T* matrix = matrices + own[6] + (transposed ? 0 : length * pitch);
-    const long long matrix_pitch = transposed ? pitch : length;
+    const unsigned matrix_pitch = transposed ? pitch : length;
     const T* source = work + blockIdx.z * work_size + own[transposed ? 5 : 4];
     T* target = work + blockIdx.z * work_size + own[transposed ? 4 : 5];
-    for (long long at = (long long)blockIdx.y * THREADS + threadIdx.x; at < outer * n_out * inner;
-         at += (long long)gridDim.y * THREADS) {
-        const long long j = at / inner % n_out, first = at / (inner * n_out) * n_in * inner + at % inner;
+    for (unsigned at = blockIdx.y * THREADS + threadIdx.x; at < outer * n_out * inner;
+         at += gridDim.y * THREADS) {
+        const unsigned j = at / inner % n_out, first = at / (inner * n_out) * n_in * inner + at % inner;
         T sum = 0;
-        for (long long k = 0; k < n_in; ++k) {
+        for (unsigned k = 0; k < n_in; ++k) {
             sum = fma(matrix[k * matrix_pitch + j], source[first + k * inner], sum);
         }
         target[at] = sum;
@@ -111,7 +121,7 @@ step(const long long* __restrict__ steps, const T* __restrict__ matrices, int tr
 template <typename T, int W>
 __global__ void __launch_bounds__(THREADS, 1)
 gather(const T* __restrict__ angles, const short* __restrict__ codes, long long n_nodes,
-       const long long* __restrict__ axes, const double* __restrict__ scales,
+       const int* __restrict__ axes, const T* __restrict__ scales,
        const T* __restrict__ polynomials, const long long* __restrict__ terms, long long n_terms,
        long long work_size, const T* __restrict__ work, T* __restrict__ values) {
     const Nodes<T> nodes = {angles, codes, n_nodes, axes, scales, polynomials};
@@ -122,7 +132,7 @@ gather(const T* __restrict__ angles, const short* __restrict__ codes, long long 
     for (const long long* term = terms; term < terms + n_terms * TERM_FIELDS; term += TERM_FIELDS) {
         const T* grid = work + blockIdx.y * work_size + term[6];
         T sum = 0;
-        for_each_point<T, W>(nodes, term, node, [&](long long at, T weight) { sum = fma(grid[at], weight, sum); });
+        for_each_point<T, W>(nodes, term, node, [&](int at, T weight) { sum = fma(grid[at], weight, sum); });
         total += sum;
     }
     values[blockIdx.y * n_nodes + node] = total;
@@ -130,7 +140,7 @@ gather(const T* __restrict__ angles, const short* __restrict__ codes, long long 
 
 // The adjoint adds in fixed point. Its unit is the power of two under which the sum of all values'
 // sizes stays below 2^FULL_SCALE; no window weight is above 1, so no cell can overflow.
-constexpr int FULL_SCALE = 61;
+constexpr int FULL_SCALE = 61, NOT_FINITE = 1025 - FULL_SCALE;  // the unit for NaN and infinity
 using Bits = unsigned long long;
 
 // weighted = (values + others) * weights, where the last two may be null; and each block's sum of
@@ -138,9 +148,10 @@ using Bits = unsigned long long;
 template <typename T>
 __global__ void __launch_bounds__(THREADS)
 weigh(long long n_nodes, const T* __restrict__ values, const T* __restrict__ others,
-      const T* __restrict__ weights, T* __restrict__ weighted, double* __restrict__ sizes) {
-    __shared__ double by_thread[THREADS];
-    double size = 0;
+      const T* __restrict__ weights, T* __restrict__ weighted, T* __restrict__ sizes) {
+    __shared__ T by_thread[THREADS];
+    T size = 0;
+#pragma unroll 1
     for (long long node = (long long)blockIdx.x * THREADS + threadIdx.x; node < n_nodes;
          node += (long long)gridDim.x * THREADS) {
         const long long at = blockIdx.y * n_nodes + node;
@@ -155,11 +166,18 @@ weigh(long long n_nodes, const T* __restrict__ values, const T* __restrict__ oth
     sizes[blockIdx.y * gridDim.x + blockIdx.x] = size;
 }
 
-// The exponent of the fixed point's unit.
+// The exponent of the fixed point's unit, from the bits of the size's own.
 __device__ inline int unit_of(double size) {
-    int exponent = 0;
-    if (size - size == 0) frexp(size, &exponent);
-    return exponent - FULL_SCALE;
+    constexpr int BIAS = 1022, MASK = 0x7ff, FRACTION_BITS = 52;
+    return (int(__double_as_longlong(size) >> FRACTION_BITS) & MASK) - BIAS - FULL_SCALE;
+}
+
+// The nearest whole number, in two's complement. A float is converted in halves, both exactly.
+__device__ inline Bits to_fixed_point(double value) { return Bits((long long)rint(value)); }
+__device__ inline Bits to_fixed_point(float value) {
+    const float size = fabs(value), high = trunc(size * 0x1p-32f), low = fma(high, -0x1p32f, size);
+    const Bits bits = Bits(unsigned(high)) << 32 | unsigned(rint(low));
+    return value < 0 ? -bits : bits;
 }
 
 // In shared memory only 32-bit atomics are native; a 64-bit one would be a loop of retries.
@@ -178,7 +196,7 @@ struct Task { int term, part, count; };
 template <typename T, int W>
 __global__ void __launch_bounds__(THREADS, 1)
 scatter(const T* __restrict__ angles, const short* __restrict__ codes, long long n_nodes,
-        const long long* __restrict__ axes, const double* __restrict__ scales,
+        const int* __restrict__ axes, const T* __restrict__ scales,
         const T* __restrict__ polynomials, const long long* __restrict__ terms,
         const Task* __restrict__ tasks, long long grid_cells, const T* __restrict__ values,
         const double* __restrict__ sizes, long long* sums) {
@@ -197,10 +215,10 @@ scatter(const T* __restrict__ angles, const short* __restrict__ codes, long long
     for (long long node = (long long)task.part * THREADS + threadIdx.x; node < n_nodes;
          node += (long long)task.count * THREADS) {
         const T value = ldexp(values[blockIdx.y * n_nodes + node], -unit);
-        for_each_point<T, W>(nodes, term, node, [&](long long cell, T weight) {
-            const Bits share = Bits((long long)rint(value * weight));
+        for_each_point<T, W>(nodes, term, node, [&](int cell, T weight) {
+            const Bits share = to_fixed_point(value * weight);
             if (n_shared) {
-                const int at = int(cell) * copies + own_copy;
+                const int at = cell * copies + own_copy;
                 add_in_halves(&lows[at], &highs[at], share);
             } else {
                 atomicAdd(&grid[cell], share);
@@ -226,6 +244,7 @@ to_floating_point(long long grid_cells, const long long* __restrict__ sums,
                   const double* __restrict__ sizes, long long work_size, T* __restrict__ work) {
     const long long cell = (long long)blockIdx.x * THREADS + threadIdx.x;
     if (cell >= grid_cells) return;
-    const double size = sizes[blockIdx.y], sum = sums[blockIdx.y * grid_cells + cell];
-    work[blockIdx.y * work_size + cell] = T(ldexp(sum, unit_of(size)) + (size - size));
+    const int unit = unit_of(sizes[blockIdx.y]);
+    const T sum = ldexp(T(sums[blockIdx.y * grid_cells + cell]), unit);
+    work[blockIdx.y * work_size + cell] = unit == NOT_FINITE ? T(nanf("")) : sum;
 }

@@ -21,15 +21,20 @@
 
 using std::fabs;
 using std::fma;
-using std::frexp;
 using std::ldexp;
 using std::rint;
+using std::trunc;
 struct Index { unsigned x, y, z; };
 static Index threadIdx, blockIdx, blockDim, gridDim;
 
 inline void sincospi(double t, double* sine, double* cosine) { sincos(M_PI * t, sine, cosine); }
 inline void sincospif(float t, float* sine, float* cosine) {
     *sine = std::sin(M_PI * t), *cosine = std::cos(M_PI * t);
+}
+
+inline long long __double_as_longlong(double value) {
+    long long bits;
+    return std::memcpy(&bits, &value, sizeof bits), bits;
 }
 
 template <typename Unsigned>

@@ -30,8 +30,8 @@ class CudaGridSums:
             cupy.ascontiguousarray(angles),
             cupy.ascontiguousarray(codes),
             np.int64(self._n_nodes),
-            cupy.asarray(layout.axes),
-            cupy.asarray(layout.scales),
+            cupy.asarray(layout.axes.astype(np.int32)),
+            cupy.asarray(_split_scales(layout.scales, self._dtype)),
             cupy.asarray(layout.polynomials.astype(self._dtype)),
             cupy.asarray(layout.terms),
         )
@@ -78,10 +78,10 @@ class CudaGridSums:
         typed = (own if own is None else cupy.ascontiguousarray(own, self._dtype) for own in inputs)
         n_groups = min(-(-self._n_nodes // THREADS), -(-self._busy_blocks // batch))
         weighted = cupy.empty((batch, self._n_nodes), self._dtype)
-        sizes = cupy.empty((batch, n_groups))
+        sizes = cupy.empty((batch, n_groups), self._dtype)
         arguments = np.int64(self._n_nodes), *typed, weighted, sizes
         self._kernels.launch("weigh", self._dtype, (n_groups, batch), *arguments)
-        return weighted, sizes.sum(axis=1)
+        return weighted, sizes.sum(axis=1, dtype=np.float64)
 
     def _scattered(self, values: Array, sizes: Array) -> Array:
         """A work array with the sums on its grids."""
@@ -115,6 +115,14 @@ class CudaGridSums:
 
     def _batches(self, n_vectors: int) -> list[slice]:
         return [slice(start, start + self._batch) for start in range(0, n_vectors, self._batch)]
+
+
+def _split_scales(scales: np.ndarray, precision: np.dtype) -> np.ndarray:
+    """For each axis: cells per angle; what its rounding has lost; and the place of the angle 0."""
+    origins, per_angle = scales.T
+    rounded = per_angle.astype(precision)
+    offsets = np.rint(-2 * origins * per_angle) / 2  # whole or half cells, so they are exact
+    return np.column_stack([rounded, per_angle - rounded, offsets]).astype(precision)
 
 
 def scatter_tasks(layout: GridLayout, n_nodes: int, n_blocks: int) -> np.ndarray:
