@@ -1,38 +1,21 @@
 import gc
-import importlib.util
-import os
 import shutil
 import sys
 from collections import Counter
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, settings
+from extras import is_installed, need
 
 from anova_gpu.backends import choice
 from anova_gpu.backends.cuda.libraries import load_cufinufft
 from anova_gpu.backends.cuda.tuning import Probe, Rates
 
+NVIDIA_WHEELS = "the large NVIDIA wheels, but no card: make .venv/.with-cuda"
 # Made up, so that plans on the emulator do not depend on the time that it takes.
 RATES = Rates(
     *map(Probe, [2e-4, 2e-4, 2e-4, 5e-4, 3e-4, 5e-4], [4e-11, 7e-10, 1e-11, 1.6e-7, 2e-7, 7e-8])
 )
-
-settings.register_profile(
-    "seeded",
-    derandomize=True,
-    deadline=None,
-    max_examples=25,
-    database=None,
-    suppress_health_check=list(HealthCheck),
-)
-settings.load_profile("seeded")
-
-
-def need(is_there, what):
-    """Skips a test, but never in CI."""
-    if not is_there:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {what}")
 
 
 @pytest.fixture
@@ -46,14 +29,19 @@ def gxx():
 
 
 @pytest.fixture(scope="session")
-def nvidia_wheels():
-    found = all(importlib.util.find_spec(name) for name in ("cupy", "cufinufft"))
-    need(found, "the large NVIDIA wheels, but no card: make .venv/.with-cuda")
+def cupy_wheels():
+    need(is_installed("cupy"), NVIDIA_WHEELS)
+
+
+@pytest.fixture(scope="session")
+def nvidia_wheels(cupy_wheels):
+    need(is_installed("cufinufft"), NVIDIA_WHEELS)
 
 
 @pytest.fixture
 def emulated(gxx, nvidia_wheels, monkeypatch):
     """Two emulated GPUs. Gives their counters."""
+    need(is_installed("finufft"), "finufft")
     from emulated import arrays, forwarding, modules
 
     def forget_devices():
@@ -78,7 +66,14 @@ def cuda_device(request):
     if request.param == "emulated":
         request.getfixturevalue("emulated")
         return "cuda:1"  # not the current one, so that a call on the wrong device is caught
+    if request.node.get_closest_marker("nufft") or "nufft" in parameters_of(request):
+        library = "finufft" if request.param == "cpu" else "cufinufft"
+        need(is_installed(library), library)
     return request.param
+
+
+def parameters_of(request):
+    return [own for own in request.node.callspec.params.values() if isinstance(own, str)]
 
 
 CUDA_DEVICES = ["emulated", pytest.param("cuda", marks=pytest.mark.gpu)]
@@ -93,6 +88,23 @@ def device(request):
 @pytest.fixture(params=CUDA_DEVICES)
 def gpu(request):
     return choice.choose_backend(cuda_device(request))
+
+
+class Module(pytest.Module):
+    def collect(self):
+        """A file that needs a missing package is skipped. Our own modules are never missing."""
+        try:
+            return super().collect()
+        except self.CollectError as error:
+            cause = error.__cause__
+            if isinstance(cause, ModuleNotFoundError) and cause.name:
+                package = cause.name.partition(".")[0]
+                need(is_installed(package), package)
+            raise
+
+
+def pytest_pycollect_makemodule(module_path, parent):
+    return Module.from_parent(parent, path=module_path)
 
 
 def pytest_collection_finish():

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from anova_gpu.backends.cpu.backend import CpuBackend
-from anova_gpu.backends.cuda.backend import CudaBackend, as_cupy, is_device_array
+from anova_gpu.backends.cuda.backend import CudaBackend
+from anova_gpu.backends.cuda.crossing import as_cupy, is_device_array
 from anova_gpu.backends.cuda.libraries import NoGpuError, load_cupy
 from anova_gpu.backends.protocol import Array, Backend, Result
 from anova_gpu.backends.selfcheck import check_kernels

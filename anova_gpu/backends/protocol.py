@@ -25,9 +25,9 @@ class Costs(NamedTuple):
 
     coefficient: float  # one real coefficient at one node, in a direct product
     table_row: float  # one basis function of one variable at one node
-    nufft_node: tuple[float, float, float]  # one node, by dimension; infinite without a NUFFT
-    nufft_cell: float  # one cell of a NUFFT's oversampled grid
-    nufft_call: float
+    nufft_node: tuple[float, float, float]  # one node of one term, by order
+    nufft_cell: float  # one cell of a term's fine grid, round the whole circle
+    nufft_call: float  # which many terms may share
     product_call: float
     dense_flop: float  # in a float64 matrix product
     grid_node: float  # finding one node's cell in one grid
@@ -44,6 +44,22 @@ class GridLimits(NamedTuple):
     work_bytes: int  # of the grids that are held at once
     widest_matrix: int  # ladder rows that are put on a grid by a matrix
     widest_axis: float  # and at all
+
+
+class NufftLimits(NamedTuple):
+    most_tiles: float  # terms that gain by sharing a call
+    cells_per_node: float  # beyond which a lone term is faster by the library's whole transform
+    widest_matrix: int  # the bandwidth beyond which an FFT fills a tile faster than a matrix
+    error_per_tolerance: float  # the most by which the library misses what it is asked for
+
+
+class NufftShape(NamedTuple):
+    """What a NUFFT plan is made for."""
+
+    shape: tuple[int, ...]
+    tolerance: float
+    precision: np.dtype
+    is_grid: bool  # if not, the array holds centred modes
 
 
 class Sums(Protocol):
@@ -66,13 +82,20 @@ class DirectSums(Sums, Protocol):
 
 
 class NufftPlan(Protocol):
-    """Sums of exp(i k.t) over centred modes k, for a batch of fixed length."""
+    """Sums of exp(i k.t) over modes k at points t, for a batch of fixed length.
 
-    def set_angles(self, angles: Sequence[Array]) -> None: ...
+    If the array is a grid, the plan only interpolates it. It spans -pi to pi on each axis, and its
+    waves must have four cells or more.
+    """
 
-    def forward(self, modes: Array) -> Array: ...
+    def set_points(self, points: Sequence[Array]) -> None:
+        """One vector for each axis. They are kept, and must not change."""
 
-    def adjoint(self, values: Array) -> Array: ...
+    def forward(self, arrays: Array) -> Array:
+        """Type 2: (batch, points) from (batch, *shape)."""
+
+    def adjoint(self, values: Array) -> Array:
+        """Type 1."""
 
 
 class ColumnKernels(Protocol):
@@ -116,6 +139,8 @@ class Backend(Protocol):
     def special(self) -> Any:
         """The namespace of `scipy.special`."""
 
+    def __hash__(self) -> int: ...
+
     def describe(self) -> str: ...
 
     def activate(self) -> AbstractContextManager[Any]:
@@ -134,9 +159,6 @@ class Backend(Protocol):
 
     def batch_values(self) -> int:
         """How many values one of a few temporary arrays may have."""
-
-    def plan_bytes(self, n_nodes: int, grid_bytes: int) -> int:
-        """Memory that a NUFFT plan holds between calls."""
 
     def workers(self) -> int: ...
 
@@ -170,9 +192,9 @@ class Backend(Protocol):
     def count_quantiles(self, chances: Array, size: Array, success: Array) -> Array:
         """Of the negative binomial law, as `scipy.stats.nbinom.ppf` gives them."""
 
-    def nufft_plan(
-        self, modes: tuple[int, ...], batch: int, accuracy: float, precision: np.dtype
-    ) -> NufftPlan: ...
+    def nufft_limits(self) -> NufftLimits: ...
+
+    def nufft_plan(self, call: NufftShape, batch: int) -> NufftPlan: ...
 
     def products(self, left: Array, right: Array) -> Array:
         """left right^T, for real matrices of one type."""

@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from anova_gpu.backends.protocol import Array, Backend
+from anova_gpu.backends.nufft_window import window_response
+from anova_gpu.backends.protocol import Array, Backend, NufftShape
 from anova_gpu.series.axes import SPREAD, Axis
 from anova_gpu.series.grid_layout import GridTerm, lay_out_grids
 from anova_gpu.series.layout import lay_out
@@ -48,16 +49,21 @@ def _grid_trials(backend: Backend, angles: np.ndarray) -> Iterator[Trial]:
 
 def check_nufft(backend: Backend) -> str | None:
     def trials() -> Iterator[Trial]:
-        rng = np.random.default_rng(0)
-        angles, modes = np.pi * rng.random((2, 100)), rng.normal(size=(1, 5, 6)) + 0j
-        frequencies = np.indices((5, 6)).reshape(2, -1).T - [2, 3]
-        waves = np.exp(1j * frequencies @ angles)
-        expected = modes.reshape(1, -1) @ waves
-        plan = backend.nufft_plan((5, 6), 1, 1e-9, np.dtype(np.float64))
-        plan.set_angles([backend.asarray(axis) for axis in angles])
-        values = plan.forward(backend.asarray(modes))
-        yield "type 2 NUFFT", values, expected, 1e-7
-        yield "type 1 NUFFT", plan.adjoint(values).reshape(1, -1), expected @ waves.conj().T, 1e-7
+        rng, shape, double = np.random.default_rng(0), (32, 48), np.dtype(np.float64)
+        points, values = rng.uniform(-np.pi, np.pi, (2, 100)), rng.normal(size=(2, 100)) + 0j
+        frequencies = np.array([[3, -12], [-8, 5]])  # of one wave for each vector
+        steps = 2 * np.pi / np.array(shape)
+        cells = np.indices(shape).reshape(2, -1) * steps[:, None] - np.pi
+        response = window_response(backend, 2, 1e-9, double)(np.abs(frequencies) * steps)
+        on_grid = np.exp(1j * frequencies @ cells)
+        at_points = np.exp(1j * frequencies @ points) * response.prod(axis=1, keepdims=True)
+        plan = backend.nufft_plan(NufftShape(shape, 1e-9, double, is_grid=True), 2)
+        plan.set_points([backend.asarray(axis) for axis in points])
+        found = plan.forward(backend.asarray(on_grid.reshape(2, *shape)))
+        yield "type 2 NUFFT", found, at_points, 1e-7
+        grids = plan.adjoint(backend.asarray(values)).reshape(2, -1)
+        sums = (grids * backend.asarray(on_grid)).sum(axis=1)
+        yield "type 1 NUFFT", sums, (values * at_points).sum(axis=1), 1e-7
 
     return _first_failure(backend, trials)
 

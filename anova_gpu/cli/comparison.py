@@ -32,35 +32,41 @@ JOBS: dict[str, Job] = {"approximate": _approximate, "regressor": _regress, "cla
 
 
 def compare(devices: Sequence[str]) -> list[dict[str, Any]]:
-    """The first run of a job includes the compilation of its kernels."""
-    print("\nseconds to fit and predict, on Friedman 1")
+    print("\nseconds to fit and predict, on Friedman 1; in brackets the first run, which compiles")
     results = []
     for name, job in JOBS.items():
         for n_rows in ROWS if devices else ():
-            (X, y), seconds, values = ag.datasets.friedman1(n_rows, seed=0), {}, []
-            try:
-                for device in devices:
-                    start = time.perf_counter()
-                    values.append(job(X, y, device)[:_TEST_ROWS])
-                    seconds[device] = time.perf_counter() - start
-                gap = float(np.std(values[-1] - values[0]) / np.std(values[0]))
-                problem = None if gap <= _AGREEMENT else f"the devices differ by {gap:.1e}"
-            except Exception as error:  # whatever a card does, the file must tell of it
-                problem = f"{type(error).__name__}: {error}"
-            cells = "".join(f"  {device} {own:7.2f}" for device, own in seconds.items())
-            print(
-                f"  {name:<12}{n_rows:>10,} rows{cells}"
-                + (f"  FAILED: {problem}" if problem else "")
-            )
-            results.append(
-                {
-                    "job": name,
-                    "rows": n_rows,
-                    "seconds": seconds,
-                    "problem": problem,
-                    "is_healthy": not problem,
-                }
-            )
+            found = {"job": name, "rows": n_rows, **_run_on_each(job, n_rows, devices)}
+            seconds, first, problem = found["seconds"], found["first_seconds"], found["problem"]
+            cells = "".join(f"  {d} {seconds[d]:6.2f} ({first[d]:.2f})" for d in seconds)
+            verdict = f"  FAILED: {problem}" if problem else ""
+            print(f"  {name:<12}{n_rows:>10,} rows{cells}{verdict}")
+            results.append(found)
             if problem or max(seconds.values()) > _MOST_SECONDS:
                 break
     return results
+
+
+def _run_on_each(job: Job, n_rows: int, devices: Sequence[str]) -> dict[str, Any]:
+    """Twice, since more rows may take other kernels, which the first run must compile."""
+    X, y = ag.datasets.friedman1(n_rows, seed=0)
+    first_seconds: dict[str, float] = {}
+    seconds: dict[str, float] = {}
+    values = {}
+    try:
+        for device in devices:
+            for times in (first_seconds, seconds):
+                start = time.perf_counter()
+                values[device] = job(X, y, device)[:_TEST_ROWS]
+                times[device] = time.perf_counter() - start
+        expected = values[devices[0]]
+        gap = float(np.std(values[devices[-1]] - expected) / np.std(expected))
+        problem = None if gap <= _AGREEMENT else f"the devices differ by {gap:.1e}"
+    except Exception as error:  # whatever a card does, the file must tell of it
+        problem = f"{type(error).__name__}: {error}"
+    return {
+        "seconds": seconds,
+        "first_seconds": first_seconds,
+        "problem": problem,
+        "is_healthy": not problem,
+    }

@@ -47,7 +47,7 @@ def run(arguments: Namespace) -> int:
     except NoGpuError as error:
         gpus, absence = [], str(error)
     print(f"times: forward plus adjoint, {_TIMED_ROWS:,} rows, 5 variables, all pairs, N = 16")
-    devices = {device: _examine(choose_backend(device)) for device in ("cpu", *gpus)}
+    devices = {device: examine(choose_backend(device)) for device in ("cpu", *gpus)}
     if absence:
         print(f"\nno GPU: {absence}")
     found: dict[str, Any] = {
@@ -73,7 +73,8 @@ def _version(package: str) -> str:
         return "not installed"
 
 
-def _examine(backend: Any) -> dict[str, Any]:
+def examine(backend: Backend) -> dict[str, Any]:
+    """Check and time each engine on one device, and print what is found."""
     print(f"\n{backend.name}: {backend.describe()}")
     found = {"name": backend.describe(), "problem": check_kernels(backend), "is_healthy": False}
     if found["problem"]:
@@ -108,10 +109,12 @@ def _examine(backend: Any) -> dict[str, Any]:
 
 def _error(backend: Backend, method: str, dtype: str, basis: str) -> float:
     rng = np.random.default_rng(0)
-    X, terms = rng.random((300, 3)), ag.Terms.up_to(3, (20, 10, 4))
-    c, y = rng.normal(size=terms.size), rng.normal(size=len(X))
+    # Several terms of each order, and several vectors: on a card they share NUFFT calls.
+    widths = {**ag.Terms.up_to(4, (20, 10)), (0, 1, 2): 4, (1, 2, 3): (4, 6, 2)}
+    X, terms = rng.random((300, 4)), ag.Terms(widths)
+    c, y = rng.normal(size=(terms.size, 3)), rng.normal(size=(len(X), 3))
     F = ag.GroupedTransform(X, terms, basis, method, backend.name, dtype=dtype)
-    dense = dense_matrix(angle(basis, X.T, np), terms, [basis] * 3)
+    dense = dense_matrix(angle(basis, X.T, np), terms, [basis] * 4)
     return max(relative_error(F @ c, dense @ c), relative_error(F.H @ y, dense.conj().T @ y))
 
 

@@ -11,12 +11,11 @@ from anova_gpu.series.terms import Term, Terms, positions, subset
 from anova_gpu.transform.direct import DirectEngine
 from anova_gpu.transform.gridded import GridEngine
 from anova_gpu.transform.joined import JoinedSums
-from anova_gpu.transform.modes import Grid
 from anova_gpu.transform.nodes import Nodes
 from anova_gpu.transform.nufft import NufftEngine
 from anova_gpu.transform.planner import Plan, plan_terms
 
-DEFAULT_ACCURACY = 3e-10  # FINUFFT's error is up to twice its tolerance
+DEFAULT_ACCURACY = 3e-10
 
 
 class Operator:
@@ -87,8 +86,7 @@ class Operator:
             parts.append((places, GridEngine(nodes, terms, plan.gridding, own, not parts)))
         if plan.nufft:
             terms, places, _ = self._share([u for h, own in plan.nufft.items() for u in (h, *own)])
-            grids = [Grid(*entry, terms, nodes.bases) for entry in plan.nufft.items()]
-            parts.append((places, NufftEngine(nodes, grids, terms.size, self.accuracy)))
+            parts.append((places, NufftEngine(nodes, terms, plan.nufft, self.accuracy)))
         return JoinedSums(parts, self.size, self.backend)
 
     def _share(self, served: Collection[Term]) -> tuple[Terms, np.ndarray, np.ndarray | None]:

@@ -1,11 +1,11 @@
 """How the host and a card share a job: what is uploaded, launched and waited for."""
 
-import dask.array as da
 import numpy as np
 import nvrtc
 import pandas as pd
 import pytest
 from conftest import RATES
+from extras import da
 from scipy import stats
 
 import anova_gpu as ag
@@ -14,7 +14,12 @@ from anova_gpu.backends.cuda.grid_sums import scatter_tasks
 from anova_gpu.losses.families import NegativeBinomial, Softmax, Squared, Tweedie
 from anova_gpu.series.axes import SPREAD, Axis
 from anova_gpu.series.grid_layout import GridTerm, lay_out_grids
+from anova_gpu.series.reference import dense_matrix, relative_error
 from anova_gpu.series.windows import Window
+from anova_gpu.transform.gridded import Gridding
+from anova_gpu.transform.nodes import place_nodes
+from anova_gpu.transform.operator import Operator
+from anova_gpu.transform.planner import plan_terms
 
 X, Y = ag.datasets.friedman1(400, seed=0)
 
@@ -133,7 +138,34 @@ def test_scatter_is_exact_where_all_nodes_crowd_and_cancel(gpu, rng, size):
     assert F.H @ values == pytest.approx(values.sum() * np.sqrt([1, 2, 2]), rel=1e-8, abs=0)
 
 
-def test_scatter_has_no_wide_atomics_in_shared_memory(nvidia_wheels):
+@pytest.mark.parametrize("size", [1e-25, 1, 1e25])
+def test_float32_scatter_keeps_small_values_beside_large_ones_that_cancel(gpu, rng, size):
+    """Both halves of the fixed point count, with either sign."""
+    large, small = 2.0**24 * rng.normal(size=500), rng.normal(size=500)
+    values = (size * np.concatenate([large, small, -large])).astype(np.float32)
+    nodes = np.zeros((len(values), 1), np.float32)
+    F = ag.GroupedTransform(nodes, ag.Terms({(0,): 3}), "cos", "grid", gpu.name)
+    assert F.H @ values == pytest.approx(size * small.sum() * np.sqrt([1, 2, 2]), rel=1e-5, abs=0)
+
+
+@pytest.mark.parametrize("basis", ["cos", "exp"])
+def test_float32_places_on_a_long_axis_lose_no_digits(gpu, rng, basis):
+    nodes = place_nodes(rng.random((200, 1)), basis, gpu.name, np.float32)
+    terms = ag.Terms({(0,): 1500})
+    exact = dense_matrix(gpu.to_host(nodes.angles).astype(float), terms, [basis])
+    c = np.zeros((1, terms.size), exact.dtype)
+    c[0, -1] = 1
+    plan = plan_terms(nodes, terms, "grid", 1e-3)
+    window = Window(8, 4)  # far more accurate than the planner asks for at this bandwidth
+    term = plan.gridding.terms[0,]
+    term = term._replace(axes=(term.axes[0]._replace(window=window),))
+    plan = plan._replace(gridding=Gridding(window.width, {(0,): term}))
+    with gpu.activate():
+        found = gpu.to_host(Operator(nodes, terms, plan=plan).forward(gpu.asarray(c)))
+    assert relative_error(found, c @ exact.T) < 2e-6
+
+
+def test_scatter_has_no_wide_atomics_in_shared_memory(cupy_wheels):
     ptx = nvrtc.compile_kernels("compute_80", "grid.cu", ("scatter<float, 4>",))[0].decode()
     assert "atom.shared.add.u32" in ptx
     assert "atom.shared.add.u64" not in ptx and "atom.add.u64" not in ptx

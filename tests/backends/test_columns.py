@@ -2,8 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from extras import given, st
 
 from anova_gpu.backends import CPU, choose_backend
 from anova_gpu.series.bases import LEVELS, WAVES

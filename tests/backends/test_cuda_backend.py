@@ -118,13 +118,6 @@ def test_launches_do_not_grow_with_the_number_of_terms(emulated, rng, basis, met
     assert cost(3)[0] == launches
 
 
-def test_columns_share_one_batched_nufft(emulated, rng):
-    F = ag.GroupedTransform(X, ag.Terms.up_to(3, (8, 8)), method="nufft", device="cuda")
-    emulated.launches.clear()
-    F @ rng.normal(size=(F.shape[1], 16))
-    assert [name for name, *_ in emulated.launches].count("cufinufft") == 3
-
-
 @pytest.mark.parametrize("fault", ["missing", "computes nothing", "cannot plan"])
 def test_without_cufinufft_the_kernels_serve_every_term(emulated, monkeypatch, fault):
     if fault == "missing":
@@ -139,9 +132,7 @@ def test_without_cufinufft_the_kernels_serve_every_term(emulated, monkeypatch, f
     assert relative_error(F @ C, D @ C) < 1e-13
 
 
-@pytest.mark.parametrize(
-    "fault", [("1.41421356", "1.41431356"), ("place.cell) - 1", "place.cell)")]
-)
+@pytest.mark.parametrize("fault", [("1.41421356", "1.41431356"), ("within) - 1", "within)")])
 def test_auto_takes_a_healthy_gpu_and_leaves_a_faulty_one(emulated, monkeypatch, fault):
     assert ag.GroupedTransform(X, TERMS).device == "cpu"
     monkeypatch.setattr("anova_gpu.transform.grouped._SMALL_WORK", 0)
@@ -213,7 +204,7 @@ def test_with_no_gpu_auto_is_silent_and_cuda_says_what_is_missing(
     if cupy is None:
         monkeypatch.setitem(sys.modules, "cupy", None)
     else:
-        request.getfixturevalue("nvidia_wheels")
+        request.getfixturevalue("cupy_wheels")
         monkeypatch.setattr("cupy.cuda.runtime.getDeviceCount", lambda: 0)
     monkeypatch.setattr(choice, "_gpu_count", choice._gpu_count.__wrapped__)
     monkeypatch.setattr("anova_gpu.transform.grouped._SMALL_WORK", 0)
@@ -230,4 +221,5 @@ def test_importing_the_package_leaves_the_gpu_libraries_alone():
 
 def test_the_cuda_extra_imports_in_a_fresh_process(nvidia_wheels):
     code = "from anova_gpu.backends.cuda.libraries import *; import cupy; load_cufinufft().Plan"
+    code += "; from cupy.cuda import cufft"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

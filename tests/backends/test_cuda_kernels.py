@@ -7,6 +7,8 @@ import numpy as np
 import nvrtc
 import pytest
 from emulated import compiler
+from extras import need
+from kernel_resources import GRID_LOOPS
 
 import anova_gpu as ag
 from anova_gpu.backends.cuda import kernels, stages
@@ -14,7 +16,8 @@ from anova_gpu.series.layout import lay_out
 
 
 @pytest.mark.parametrize("architecture", [70, 90, 120])  # bench/kernel_resources.py has all
-def test_nvrtc_compiles_every_instance_within_the_cards_limits(nvidia_wheels, architecture):
+def test_nvrtc_compiles_every_instance_within_the_cards_limits(cupy_wheels, architecture):
+    need(architecture in nvrtc.architectures(), "the NVRTC of CUDA 12, for sm_70")
     report = nvrtc.resources(architecture)
     assert list(report) == [name for _, names in kernels.MODULES for name in names]
     for used in report.values():
@@ -23,15 +26,26 @@ def test_nvrtc_compiles_every_instance_within_the_cards_limits(nvidia_wheels, ar
 
 
 @pytest.mark.parametrize(("file", "names"), kernels.MODULES)
-def test_the_signatures_that_launches_are_checked_against_are_nvrtcs(
-    nvidia_wheels, gxx, file, names
-):
+def test_the_signatures_that_launches_are_checked_against_are_nvrtcs(cupy_wheels, gxx, file, names):
     ptx, _, symbols = nvrtc.compile_kernels("compute_80", file, names)
     emulated = compiler.build(kernels.source(file), kernels.OPTIONS, names)
     for instance, symbol in symbols.items():
         widths = re.findall(rf"\.param \.[a-z](\d+) [^\n]*{symbol}_param_\d+[,\n]", ptx.decode())
         signature = emulated[instance].signature
         assert widths == ["64" if kind[0] in "*&" else kind[-2:] for kind in signature]
+
+
+@pytest.mark.parametrize("instance", GRID_LOOPS)
+def test_the_float32_grid_kernels_have_no_slow_instructions(cupy_wheels, instance):
+    need(nvrtc.disassembler(), "nvdisasm")
+    assert nvrtc.slow_instructions(89, "grid.cu", instance) == []
+
+
+def test_slow_instructions_are_seen_where_they_are(cupy_wheels):
+    need(nvrtc.disassembler(), "nvdisasm")
+    assert {"DFMA", "F2I.S64.F64"} <= set(
+        nvrtc.slow_instructions(89, "grid.cu", "scatter<double, 4>")
+    )
 
 
 def apply_with(monkeypatch, old, new):

@@ -6,24 +6,26 @@ import pickle
 import subprocess
 import sys
 import threading
+from pathlib import Path
 from types import SimpleNamespace
 
-import dask.array as da
 import dense
 import numpy as np
 import pytest
 from conftest import RATES
-from dask.utils import Dispatch
 from dense import relative_error
+from extras import da, dask
+from sklearn.metrics import r2_score
 from sklearn.model_selection import cross_val_score
 
 import anova_gpu as ag
 from anova_gpu.backends import by_row, choose_backend
 from anova_gpu.backends.cuda import backend, tuning
-from anova_gpu.cli import main
+from anova_gpu.cli import comparison, doctor, main
 from anova_gpu.partitions import streamed
 from anova_gpu.partitions.collection import LocalPartitions
 
+ROOT = Path(__file__).parents[2]
 TERMS = ag.Terms.up_to(3, (6, 4))
 X, Y = np.random.default_rng(0).random((300, 3)), np.random.default_rng(1).normal(size=300)
 D = dense.matrix(X, TERMS)
@@ -53,7 +55,8 @@ def test_rates_are_timed_once_and_kept(gpu, tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.setattr(tuning, "_NODES", np.array([32, 64]))
     rates = tuning.rates_of(gpu, np.dtype(np.float32), "a card")
-    assert all(0 < seconds < 10 for probe in rates for seconds in probe)
+    timed = (probe for probe in rates if probe is not rates.nufft or not gpu.nufft_problem)
+    assert all(0 < seconds < 10 for probe in timed for seconds in probe)
     monkeypatch.setattr(tuning, "measure", lambda *_: RATES)
     assert tuning.rates_of(gpu, np.dtype(np.float32), "a card") == rates
     assert tuning.rates_of(gpu, np.dtype(np.float32), "another card") == RATES
@@ -113,7 +116,7 @@ def test_a_full_card_gets_a_clusters_blocks_one_at_a_time(emulated, monkeypatch)
     parked, park = [], streamed.ParkedBlock.__init__
     monkeypatch.setattr(streamed.ParkedBlock, "__init__", lambda *a: parked.append(park(*a)))
     monkeypatch.setattr(sys.modules["cupy"].cuda.Device, "mem_info", (2**29, 2**31))
-    is_on_device = Dispatch()
+    is_on_device = dask.utils.Dispatch()
     monkeypatch.setitem(
         sys.modules, "dask_cuda.is_device_object", SimpleNamespace(is_device_object=is_on_device)
     )
@@ -147,6 +150,13 @@ def test_device_arrays_as_columns_alphas_and_folds(gpu):
     assert scores == pytest.approx(cross_val_score(model, X, Y, cv=2))
 
 
+def test_score_takes_device_arrays(gpu):
+    model = ag.ANOVARegressor(max_order=1).fit(X, X[:, 0] + Y)
+    with gpu.activate():
+        placed = gpu.asarray(X), gpu.asarray(Y[:, None])
+    assert model.score(*placed) == pytest.approx(r2_score(Y, model.predict(X)))
+
+
 @pytest.mark.parametrize("shape", [(1, 20_000), (2, 3, 20_000), (70, 20_000), (3, 5)])
 def test_long_rows_are_reduced_one_by_one_to_the_same_values(device, shape, rng):
     home, values = choose_backend(device), rng.normal(size=shape)
@@ -155,7 +165,7 @@ def test_long_rows_are_reduced_one_by_one_to_the_same_values(device, shape, rng)
     assert found == pytest.approx(values.sum(axis=-1, keepdims=True))
 
 
-def test_cupy_loads_for_a_user_with_no_home(nvidia_wheels, tmp_path):
+def test_cupy_loads_for_a_user_with_no_home(cupy_wheels, tmp_path):
     (tmp_path / "file").touch()
     code = (
         "import anova_gpu.backends.choice as c, sys; c.choose_backend('auto'); sys.modules['cupy']"
@@ -179,3 +189,45 @@ def test_the_doctors_benchmark_writes_one_file(emulated, monkeypatch, tmp_path):
     assert [list(job["seconds"]) for job in found["jobs"]] == [["cpu", "cuda:0"]] * 2
     assert [job["is_healthy"] for job in found["jobs"]] == [True, False]
     assert len(found["devices"]["cuda:1"]["engines"]) == 6
+
+
+def test_compiling_does_not_count_towards_the_benchmarks_limit(monkeypatch):
+    clock, compiled = [0.0], set()
+
+    def job(X, y, device):
+        clock[0] += len(X) / 10 + 100 * (len(X) not in compiled)
+        compiled.add(len(X))
+        return y
+
+    monkeypatch.setattr(comparison, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
+    monkeypatch.setattr(comparison, "ROWS", (10, 30, 90, 270))
+    monkeypatch.setattr(comparison, "JOBS", {"job": job})
+    found = [(own["seconds"], own["first_seconds"]) for own in comparison.compare(["cpu"])]
+    assert found == [({"cpu": seconds}, {"cpu": 100 + seconds}) for seconds in (1, 3, 9)]
+
+
+def test_doctor_goes_on_to_the_cards_without_finufft(emulated, monkeypatch, capsys):
+    monkeypatch.setattr(doctor, "_TIMED_ROWS", 100)
+    monkeypatch.setattr(doctor, "_error", lambda *_: 0.0)
+    monkeypatch.setitem(sys.modules, "finufft", None)
+    assert main(["doctor"]) == 0
+    on_cpu, on_cards = capsys.readouterr().out.split("cuda:0: Emulated card")
+    assert "finufft does not import" in on_cpu and on_cpu.count(" ok\n") == 4
+    assert on_cards.count(" ok\n") == 12
+
+
+def test_all_gpu_tests_are_collected_on_a_bare_machine():
+    """It has only the required packages less finufft and tqdm; and pandas, pyarrow and pytest."""
+    absent = "finufft cufinufft tqdm dask distributed duckdb hatchling hypothesis polars deltalake"
+    absent += " matplotlib openpyxl onnx onnxruntime sqlglot xlwt python_calamine defusedxml"
+    environment = {name: own for name, own in os.environ.items() if name != "CI"}
+    environment["PYTEST_DISABLE_PLUGIN_AUTOLOAD"] = "1"
+
+    def collected(blocked):
+        arguments = ["-m", "gpu", "--collect-only", "-q"]
+        code = f"import sys; sys.modules.update(dict.fromkeys({blocked}))"
+        code += f"; import pytest; sys.exit(pytest.main({arguments}))"
+        listing = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, env=environment)
+        return [line for line in listing.splitlines() if b"::" in line]
+
+    assert collected(absent.split()) == collected([]) != []

@@ -144,8 +144,64 @@ def test_rates_are_kept_by_cupys_version(cupy, monkeypatch):
     assert cupy.__version__ in cards[0]
 
 
-@pytest.mark.parametrize("wheel", ["cupy-cuda12x", "cupy-cuda13x"])
-def test_cufinufft_is_advised_only_beside_cuda_12(cupy, monkeypatch, wheel):
+@pytest.mark.parametrize(("wheel", "extra"), [("cupy-cuda12x", "cuda"), ("cupy-cuda13x", "cuda13")])
+def test_cufinufft_is_advised_by_the_extra_that_suits_cupy(cupy, monkeypatch, wheel, extra):
     monkeypatch.setitem(sys.modules, "cufinufft", None)
     monkeypatch.setattr(libraries, "_is_installed", lambda name: name == wheel)
-    assert ("pip install" in choose_backend("cuda").nufft_problem) == (wheel == "cupy-cuda12x")
+    assert f'pip install ".[{extra}]"' in choose_backend("cuda").nufft_problem
+
+
+def test_cuda_13_is_loaded_before_the_libraries_of_cufinufft(nvidia_wheels, monkeypatch):
+    """Or CuPy would be handed cuFFT 11 for its own 12."""
+    loaded = []
+    monkeypatch.setitem(sys.modules, "cufinufft", sys)
+    monkeypatch.setattr(libraries, "_is_installed", lambda _: True)
+    monkeypatch.setattr(libraries, "_find_and_load", lambda name: loaded.append((13, name)))
+    monkeypatch.setattr(libraries, "_library_of_cufinufft", lambda name: loaded.append((12, name)))
+    libraries.load_cufinufft()
+    assert loaded.index((13, "cufft")) < loaded.index((12, "cudart")) < loaded.index((12, "cufft"))
+
+
+def test_a_card_over_half_full_serves_without_a_pool(cupy, monkeypatch):
+    def allocate(size):
+        if size > 900 * MIB:
+            raise RuntimeError("cudaErrorMemoryAllocation: out of memory")
+
+    monkeypatch.setattr(cupy.cuda.Device, "mem_info", (900 * MIB, 2**31))
+    monkeypatch.setattr(cupy.cuda, "get_allocator", lambda: allocate)
+    monkeypatch.setitem(vars(cupy.cuda), "alloc", allocate)
+    assert choose_backend("cuda").free_bytes() == 900 * MIB
+    assert additive("cuda") == pytest.approx(additive("cpu"))
+
+
+def test_every_librarys_lack_of_memory_is_a_memory_error(cupy):
+    from cupy_backends.cuda.api.runtime import CUDARuntimeError
+    from cupy_backends.cuda.libs import cublas
+
+    def raised_for(error):
+        with (
+            pytest.raises((MemoryError, RuntimeError)) as caught,
+            choose_backend("cuda").activate(),
+        ):
+            raise error
+        return caught.type
+
+    assert raised_for(CUDARuntimeError(2)) is raised_for(cublas.CUBLASError(3)) is MemoryError
+    assert raised_for(CUDARuntimeError(700)) is CUDARuntimeError  # an illegal address
+
+
+@pytest.mark.parametrize("step", [1, 2])
+def test_a_copy_between_cards_waits_for_its_source_and_holds_that_back(cupy, emulated, step):
+    source = choose_backend("cuda:0").asarray(X)[::step]
+    emulated.crossings.clear()
+    copy = choose_backend("cuda:1").asarray(source, np.float32)
+    assert emulated.crossings == [("wait", 0, 1), ("copy", 0, 1), ("wait", 1, 0)]
+    assert copy.device.id == 1 and np.array_equal(copy.get(), X[::step].astype(np.float32))
+
+
+def test_rows_on_one_card_are_fitted_and_predicted_on_another(cupy, emulated):
+    rows, y = map(choose_backend("cuda:0").asarray, (X, Y))
+    model = ag.ANOVARegressor(bandwidths=[4], device="cuda:1").fit(rows, y, sample_weight=y**0)
+    predicted = model.predict(rows)
+    assert emulated.crossings[-3:] == [("wait", 1, 0), ("copy", 1, 0), ("wait", 0, 1)]
+    assert predicted.get() == pytest.approx(additive("cpu"))

@@ -18,6 +18,7 @@ class Machine(threading.local):
     raises_linalg_errors = False
     counts = Counter()  # noqa: RUF012
     launches = []  # noqa: RUF012
+    crossings = []  # noqa: RUF012 (what went from one card to another, and to which)
 
 
 machine = Machine()
@@ -29,7 +30,7 @@ class Event:
     done = False
 
     def __init__(self, stream):
-        self.stream, self.n_copies = stream, len(stream.copies)
+        self.stream, self.n_copies, self.device = stream, len(stream.copies), machine.device
 
     def synchronize(self):
         self.done = True
@@ -53,6 +54,8 @@ class Stream:
         return Event(self)
 
     def wait_event(self, event):
+        if event.device != machine.device:
+            machine.crossings.append(("wait", event.device, machine.device))
         event.synchronize()
 
     def finish(self, n_copies):

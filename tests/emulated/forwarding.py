@@ -1,4 +1,4 @@
-"""The C entry points behind the real `cufinufft.Plan`, forwarded to FINUFFT."""
+"""The C entry points behind the real `cufinufft.Plan`, forwarded to the CPU."""
 
 import ctypes
 import itertools
@@ -7,6 +7,7 @@ from types import SimpleNamespace
 
 import finufft
 import numpy as np
+from scipy import sparse
 
 from emulated.arrays import machine
 
@@ -19,14 +20,46 @@ def view(address, shape, dtype):
     return np.frombuffer((ctypes.c_char * size).from_address(address), dtype).reshape(shape)
 
 
+class Spreader:
+    """With cuFINUFFT's window, the exponential of a semicircle, which is not FINUFFT's."""
+
+    def __init__(self, kind, shape, eps):
+        self._kind, self._shape = kind, shape
+        self._width = max(2, math.ceil(math.log10(10 / eps)))
+        assert self._width <= 16 and min(shape) >= 2 * self._width
+
+    def setpts(self, *points):
+        cells, weights = np.zeros((len(points[0]), 1), int), np.ones((len(points[0]), 1))
+        for angles, length in zip(points, self._shape, strict=True):
+            places = ((angles / (2 * math.pi) + 0.5) % 1 * length)[:, None].astype(float)
+            near = np.ceil(places - self._width / 2).astype(int) + np.arange(self._width)
+            circle = np.sqrt(np.maximum(0, 1 - (2 * (near - places) / self._width) ** 2))
+            window = np.exp(2.3 * self._width * (circle - 1))
+            cells = (cells[:, :, None] * length + near[:, None] % length).reshape(len(near), -1)
+            weights = (weights[:, :, None] * window[:, None]).reshape(len(near), -1)
+        starts = np.arange(len(cells) + 1) * cells.shape[1]
+        shape = len(cells), math.prod(self._shape)
+        self._matrix = sparse.csr_array((weights.ravel(), cells.ravel(), starts), shape)
+
+    def execute(self, data, out):
+        matrix = self._matrix if self._kind == 2 else self._matrix.T
+        out[...] = (matrix @ data.reshape(len(data), -1).T).T.reshape(out.shape)
+
+
 def entry_points(suffix, dtype):
     def make(kind, dimension, modes, sign, batch, eps, handle, options):
         modes, options = tuple(modes)[:dimension][::-1], options._obj
         assert eps >= np.finfo(dtype).eps
         machine.counts["plans"] += 1
+        assert batch * math.prod(modes) < 2**31
+        if options.gpu_spreadinterponly:
+            assert batch % options.gpu_maxbatchsize == 0, "type 1 would write past its output"
+            on_cpu = Spreader(kind, modes, eps)
+        else:
+            on_cpu = finufft.Plan(kind, modes, batch, eps, sign, dtype, nthreads=1, upsampfac=2.0)
         handle._obj.value = next(handles)
         plans[handle._obj.value] = SimpleNamespace(
-            cpu=finufft.Plan(kind, modes, batch, eps, sign, dtype, nthreads=1, upsampfac=2.0),
+            cpu=on_cpu,
             kind=kind,
             modes=(batch, *modes),
             place=(options.gpu_device_id, options.gpu_stream or 0),

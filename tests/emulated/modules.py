@@ -144,9 +144,12 @@ def asarray(values, dtype=None):
     if not isinstance(values, DeviceArray):
         view = SimpleNamespace(__array_interface__=values.__cuda_array_interface__, owner=values)
         values = DeviceArray(np.asarray(view))
-    return DeviceArray(
-        values._data.astype(dtype or values.dtype, copy=values.device.id != machine.device)
-    )
+    if is_elsewhere := values.device.id != machine.device:
+        cards = values.device.id, machine.device
+        assert machine.crossings[-1:] == [("wait", *cards)], "the source may not be ready"
+        assert values.flags.forc, "it would be packed on its own card, after that wait"
+        machine.crossings.append(("copy", *cards))
+    return DeviceArray(values._data.astype(dtype or values.dtype, copy=is_elsewhere))
 
 
 def cholesky(matrix):
@@ -219,6 +222,7 @@ def make_modules():
             __version__=real_cupy.__version__,
             cuda=cuda,
             linalg=Mirror("cupy.linalg", np.linalg, cholesky=cholesky),
+            fft=Mirror("cupy.fft", np.fft),
         ),
         Mirror("cupy.cublas", syrk=syrk),
         Mirror("cupyx", errstate=errstate),

@@ -1,10 +1,10 @@
 import datetime
 import pickle
 
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+from extras import dd
 from scipy.special import expit, softmax
 from sklearn.metrics import roc_auc_score
 from sklearn.utils.estimator_checks import check_estimator

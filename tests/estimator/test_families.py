@@ -1,7 +1,7 @@
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+from extras import dd
 from scipy import stats
 
 import anova_gpu as ag

@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from dense import matrix
-from hypothesis import given
-from hypothesis import strategies as st
+from extras import given, st
 from mixed_table import mixed_table
 from policies import KINDS, REGION, fitted, policies, with_known
 from sensitivity import gradient_error

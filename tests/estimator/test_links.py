@@ -1,9 +1,9 @@
 """What a link changes: averages over unknown values, exposures, and log probabilities."""
 
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+from extras import dd
 from scipy.special import expit, softmax
 from sklearn.metrics import r2_score
 from sklearn.model_selection import cross_val_score

@@ -4,8 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from extras import given, st
 from mixed_table import mixed_table
 
 import anova_gpu as ag

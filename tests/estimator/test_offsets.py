@@ -2,11 +2,10 @@
 
 import pickle
 
-import dask.array as da
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+from extras import da, dd
 from scipy.special import expit
 
 import anova_gpu as ag

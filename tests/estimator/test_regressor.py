@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from dense import relative_error
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from extras import given, settings, st
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline

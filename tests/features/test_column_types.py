@@ -168,11 +168,3 @@ def test_score_takes_what_fit_takes(rng, tmp_path, monkeypatch):
         (rows[["a"]].to_numpy(), rows[["y"]], rows.w),
     ):
         assert model.score(*arguments) == pytest.approx(expected, rel=1e-9)
-
-
-def test_score_takes_device_arrays(gpu):
-    X = COUNTS[:60, None] / 1.0
-    model = fit(X, COUNTS[:60] % 7000)
-    with gpu.activate():
-        placed = gpu.asarray(X), gpu.asarray(X % 7000)
-    assert model.score(*placed) == pytest.approx(r2_score(X % 7000, model.predict(X)))

@@ -4,15 +4,12 @@ import os
 import pickle
 import signal
 
-import dask
-import dask.array as da
-import dask.dataframe as dd
 import dense
 import numpy as np
 import pandas as pd
 import pytest
 from dense import relative_error
-from distributed import Client, LocalCluster
+from extras import da, dask, dd, distributed
 from mixed_table import mixed_table
 
 import anova_gpu as ag
@@ -31,7 +28,7 @@ EXPECTED = dense.ridge(dense.matrix(X, TERMS), Y, 1)
 def client():
     with (
         dask.config.set({"distributed.scheduler.work-stealing": False}),
-        LocalCluster(
+        distributed.LocalCluster(
             n_workers=2,
             threads_per_worker=1,
             host="127.0.0.1",
@@ -39,7 +36,7 @@ def client():
             worker_dashboard_address=None,
             scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
         ) as cluster,
-        Client(cluster) as client,
+        distributed.Client(cluster) as client,
     ):
         yield client
 
@@ -143,6 +140,7 @@ def test_each_worker_uses_its_own_device(gpu):
     )
 
 
+@pytest.mark.nufft
 def test_a_block_survives_spilling(device):
     block = _block(TERMS, Placement("cos", "nufft", device, None), Chunk(X[:50], Y[:50], None, 0))
     with block.rows.backend.activate():

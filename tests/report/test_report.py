@@ -5,13 +5,10 @@ import re
 import shutil
 import subprocess
 
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import need
-from hypothesis import given
-from hypothesis import strategies as st
+from extras import dd, given, need, st
 from sklearn.metrics import log_loss, mean_poisson_deviance, r2_score
 
 import anova_gpu as ag

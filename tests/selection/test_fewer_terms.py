@@ -5,8 +5,7 @@ import re
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from extras import given, st
 
 import anova_gpu as ag
 from anova_gpu.selection.term_order import ForwardSelection, Quadratic, with_subsets

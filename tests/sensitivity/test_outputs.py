@@ -1,10 +1,9 @@
 """Several outputs share their work, and get what each would get alone."""
 
-import dask.array as da
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+from extras import da, dd
 from scipy import stats
 
 import anova_gpu as ag

@@ -2,8 +2,7 @@ import dense
 import numpy as np
 import pytest
 from dense import random_like, relative_error
-from hypothesis import given
-from hypothesis import strategies as st
+from extras import given, st
 
 import anova_gpu as ag
 

@@ -3,11 +3,11 @@
 import shutil
 from pathlib import Path
 
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
 from dense import relative_error
+from extras import dd
 
 import anova_gpu as ag
 from anova_gpu.selection.moves import Regression

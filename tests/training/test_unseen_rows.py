@@ -2,13 +2,11 @@
 
 import shlex
 
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+from extras import dd, given, st
 from generated_problems import generate
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy.signal import lfilter
 from scipy.special import expit
 from sklearn.metrics import log_loss

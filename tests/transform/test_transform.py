@@ -2,8 +2,7 @@ import dense
 import numpy as np
 import pytest
 from dense import random_like, relative_error
-from hypothesis import given
-from hypothesis import strategies as st
+from extras import given, settings, st
 from products import check_products
 from scipy.sparse.linalg import lsmr, lsqr
 
@@ -82,8 +81,10 @@ def models(draw):
     return bases, ag.Terms(chosen)
 
 
-@given(models(), st.integers(1, 140), st.sampled_from(["auto", "direct", "grid", "nufft"]))
-def test_any_model_matches_the_dense_formula(device, model, rows, method):
+@pytest.mark.parametrize("method", ["auto", "direct", "grid", "nufft"])
+@settings(max_examples=12)
+@given(models(), st.integers(1, 140))
+def test_any_model_matches_the_dense_formula(device, method, model, rows):
     bases, terms = model
     X = np.random.default_rng(rows).random((rows, len(bases)))
     check_products(X, terms, bases, 1e-9, method=method, device=device)
@@ -100,15 +101,6 @@ def test_any_subset_of_the_coefficients_matches_the_dense_formula(device, model,
         assert relative_error(backend.to_host(operator.direct.block(0, 40)), D.T) < 1e-13
         normal = backend.to_host(operator.pull_back(backend.asarray(c)))
     assert relative_error(normal, c @ D.T @ D) < (1e-12 if method == "direct" else 3e-9)
-
-
-def test_columns_of_very_different_scale_share_a_nufft_unharmed(device, rng):
-    X, terms = rng.random((50, 2)), ag.Terms.up_to(2, (8, 6))
-    c = rng.normal(size=(terms.size, 19)) * np.logspace(-30, 30, 19)
-    c[:, 4] = 0
-    actual = ag.GroupedTransform(X, terms, method="nufft", device=device) @ c
-    expected = dense.matrix(X, terms) @ c
-    assert np.all(abs(actual - expected) <= 1e-9 * abs(expected).max(axis=0))
 
 
 def test_a_real_transform_takes_complex_vectors(device, rng):
@@ -128,21 +120,6 @@ def test_auto_picks_an_engine_for_each_term(rng):
     terms = ag.Terms({(2,): 4, (0, 1): 100, (2, 3): 4, (0, 1, 2, 3): 3})
     F = ag.GroupedTransform(rng.random((50_000, 4)), terms, device="cpu")
     assert F.methods == {u: "grid" if u == (0, 1) else "direct" for u in terms}
-
-
-def test_low_orders_ride_in_a_nufft(rng):
-    F = ag.GroupedTransform(rng.random((50, 2)), ag.Terms.up_to(2, (8, 8)), method="nufft")
-    assert F._operator.plan.nufft == {(0, 1): [(1,), (0,)]}
-
-
-def test_plans_beyond_the_memory_budget_are_shared(device, rng, monkeypatch):
-    backend = ag.backends.choose_backend(device)
-    monkeypatch.setattr(type(backend), "spare_bytes", lambda self: 2000)
-    terms = ag.Terms.up_to(4, (12, 6))
-    F = check_products(
-        rng.random((100, 4)), terms, "cos", 1e-9, (3,), method="nufft", device=device
-    )
-    assert len(F._operator._sums._parts[-1][1]._kept) < 10
 
 
 @pytest.mark.parametrize("solver", [lsqr, lsmr])

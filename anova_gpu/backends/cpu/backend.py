@@ -10,41 +10,29 @@ from scipy import linalg, special
 
 from anova_gpu.backends.cpu import lookup
 from anova_gpu.backends.cpu.columns import CACHED_VALUES, CpuColumns
+from anova_gpu.backends.cpu.finufft_plan import FinufftPlan, finufft_problem
 from anova_gpu.backends.cpu.grid_sums import WORK_BYTES, CpuGridSums
 from anova_gpu.backends.cpu.simd import REGISTER_BYTES
 from anova_gpu.backends.cpu.sums import CpuSums
 from anova_gpu.backends.cpu.threads import thread_count, thread_map
 from anova_gpu.backends.cpu.wave_sums import wave_sums
-from anova_gpu.backends.protocol import Array, ColumnKernels, Costs, GridLimits, Item, Result
+from anova_gpu.backends.protocol import (
+    Array,
+    ColumnKernels,
+    Costs,
+    GridLimits,
+    Item,
+    NufftLimits,
+    NufftShape,
+    Result,
+)
 from anova_gpu.series.axes import Axis
 from anova_gpu.series.grid_layout import GridLayout
 from anova_gpu.series.layout import Layout, joined
 
 _WIDEST_MATRIX = 128  # beyond it, an FFT is faster
+_CELLS_PER_NODE = 16  # beyond it the FFT outweighs the nodes, and FINUFFT takes a coarser grid
 _SMALL_TRIANGLE = 128  # is inverted whole, since its halves would cost more in calls
-
-
-class FinufftPlan:
-    def __init__(
-        self, modes: tuple[int, ...], batch: int, accuracy: float, precision: np.dtype
-    ) -> None:
-        import finufft
-
-        # One thread a plan: plans run side by side on the pool, and OpenMP hangs after a fork.
-        # Plans are reused, so sorting the nodes always pays.
-        dtype = np.result_type(precision, np.complex64)
-        self._plan = finufft.Plan(
-            2, modes, batch, accuracy, 1, dtype.name, nthreads=1, spread_sort=1
-        )
-
-    def set_angles(self, angles: Sequence[np.ndarray]) -> None:
-        self._plan.setpts(*angles)
-
-    def forward(self, modes: np.ndarray) -> np.ndarray:
-        return self._plan.execute(modes)
-
-    def adjoint(self, values: np.ndarray) -> np.ndarray:
-        return self._plan.execute_adjoint(values)
 
 
 class CpuBackend:
@@ -56,7 +44,10 @@ class CpuBackend:
     check_every = 1
     stream_values = CACHED_VALUES
     unplanned_work = 2e7
-    nufft_problem = None
+
+    @property
+    def nufft_problem(self) -> str | None:
+        return finufft_problem()
 
     def describe(self) -> str:
         return f"{thread_count()} threads, {8 * REGISTER_BYTES}-bit vectors"
@@ -97,9 +88,6 @@ class CpuBackend:
 
     def batch_values(self) -> int:
         return 2**22
-
-    def plan_bytes(self, n_nodes: int, grid_bytes: int) -> int:
-        return 8 * n_nodes  # the sort order; grids are allocated per call
 
     def workers(self) -> int:
         return thread_count()
@@ -146,10 +134,14 @@ class CpuBackend:
 
         return nbinom.ppf(chances, size, success)
 
-    def nufft_plan(
-        self, modes: tuple[int, ...], batch: int, accuracy: float, precision: np.dtype
-    ) -> FinufftPlan:
-        return FinufftPlan(modes, batch, accuracy, precision)
+    def nufft_limits(self) -> NufftLimits:
+        """Calls are cheap here, and the threads of BLAS would compete with those of the plans."""
+        return NufftLimits(
+            most_tiles=1, cells_per_node=_CELLS_PER_NODE, widest_matrix=0, error_per_tolerance=2
+        )
+
+    def nufft_plan(self, call: NufftShape, batch: int) -> FinufftPlan:
+        return FinufftPlan(call, batch)
 
     def products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         # By SciPy, like the factorisations: NumPy has its own BLAS, whose threads would compete.

@@ -1,6 +1,7 @@
 """The `Backend` protocol with CuPy arrays on one device."""
 
 import importlib
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from anova_gpu.backends.cuda.columns import CudaColumns
+from anova_gpu.backends.cuda.crossing import as_cupy, is_device_array, on_current_card
 from anova_gpu.backends.cuda.cufinufft_plan import CufinufftPlan
 from anova_gpu.backends.cuda.dense_sums import DenseSums
 from anova_gpu.backends.cuda.grid_sums import CudaGridSums
@@ -18,41 +20,32 @@ from anova_gpu.backends.cuda.libraries import (
     cufinufft_advice,
     load_cufinufft,
 )
-from anova_gpu.backends.cuda.memory import power_of_two, room_on_card
+from anova_gpu.backends.cuda.memory import is_out_of_memory, power_of_two, room_on_card
 from anova_gpu.backends.cuda.sums import CudaSums
-from anova_gpu.backends.cuda.tuning import NEVER, Rates, costs_of, rates_of
+from anova_gpu.backends.cuda.tuning import Rates, costs_of, rates_of
 from anova_gpu.backends.cuda.upload import is_long_vector
 from anova_gpu.backends.cuda.wave_sums import wave_sums
 from anova_gpu.backends.matrices import diagonal_of
-from anova_gpu.backends.protocol import Array, ColumnKernels, Costs, GridLimits, Item, Result
+from anova_gpu.backends.protocol import (
+    Array,
+    ColumnKernels,
+    Costs,
+    GridLimits,
+    Item,
+    NufftLimits,
+    NufftShape,
+    Result,
+)
 from anova_gpu.backends.selfcheck import check_nufft
 from anova_gpu.series.axes import Axis
 from anova_gpu.series.grid_layout import GridLayout
 from anova_gpu.series.layout import Layout
 
-_DLPACK_CUDA, _DLPACK_MANAGED = 2, 13
 _SLOW_RATIO = 8  # of float32 to float64; cards for computing have 2, and others 32 or 64
 _BATCH_BYTES = 16  # for each value of a batch: a few arrays in float32
 _MOST_COUNT = 2.0**62
 _WIDEST_MATRIX = 2048  # with its transpose, it takes about 130 MB
-
-
-def is_device_array(array: Any) -> bool:
-    if hasattr(type(array), "columns"):  # a data frame, which is slow to say what it lacks
-        return False
-    if hasattr(array, "__dlpack_device__"):
-        return array.__dlpack_device__()[0] in (_DLPACK_CUDA, _DLPACK_MANAGED)
-    return hasattr(array, "__cuda_array_interface__")
-
-
-def as_cupy(cupy: Any, array: Any) -> Array:
-    """A view of another library's device array."""
-    if isinstance(array, cupy.ndarray):
-        return array
-    if hasattr(array, "__dlpack__"):
-        with cupy.cuda.Device(array.__dlpack_device__()[1]):
-            return cupy.from_dlpack(array)
-    return cupy.asarray(array)
+_WIDEST_TILE_MATRIX = 512  # one launch, where an FFT takes ten but a fortieth of the arithmetic
 
 
 class CudaBackend:
@@ -80,7 +73,9 @@ class CudaBackend:
         try:
             with self.xp.cuda.Device(self._index):
                 yield
-        except self.xp.cuda.memory.OutOfMemoryError as error:
+        except (self.xp.cuda.memory.OutOfMemoryError, RuntimeError) as error:
+            if not is_out_of_memory(error):
+                raise
             raise MemoryError(
                 f"{self.name} is out of memory ({error}); use float32, fewer coefficients, or "
                 "rows in blocks (a memory-mapped array or Dask)"
@@ -101,9 +96,7 @@ class CudaBackend:
         return None
 
     def costs(self, precision: np.dtype) -> Costs:
-        rates = self.rates(precision)
-        rates = rates._replace(nufft=NEVER) if self.nufft_problem else rates
-        return costs_of(rates, self.rates(np.dtype(np.float64)), precision)
+        return costs_of(self.rates(precision), self.rates(np.dtype(np.float64)), precision)
 
     def rates(self, precision: np.dtype) -> Rates:
         if precision not in self._rates:
@@ -127,9 +120,6 @@ class CudaBackend:
             room = room_on_card(self.xp)
         return room.free < room.total / 2
 
-    def plan_bytes(self, n_nodes: int, grid_bytes: int) -> int:
-        return 2 * (8 * n_nodes + 2 * grid_bytes)  # two plans: sort order, grid and FFT workspace
-
     def workers(self) -> int:
         return 1
 
@@ -144,7 +134,9 @@ class CudaBackend:
             if values.dtype.char in "gG" or not values.dtype.isnative:  # types that CuPy lacks
                 values = values.astype(complex if values.dtype.kind == "c" else float)
         with self.activate():
-            if is_long_vector(values):  # CuPy would pin a new buffer of its whole size
+            if not isinstance(values, np.ndarray):
+                values = on_current_card(self.xp, values)
+            elif is_long_vector(values):  # CuPy would pin a new buffer of its whole size
                 values = self.columns.transposed(values[:, None])[0]
             return self.xp.asarray(values, dtype)
 
@@ -201,10 +193,16 @@ class CudaBackend:
             quantiles = xp.where(is_enough, lower, quantiles)
         return quantiles
 
-    def nufft_plan(
-        self, modes: tuple[int, ...], batch: int, accuracy: float, precision: np.dtype
-    ) -> CufinufftPlan:
-        return CufinufftPlan(self.xp, self._cufinufft, modes, batch, accuracy, precision)
+    def nufft_limits(self) -> NufftLimits:
+        return NufftLimits(
+            most_tiles=math.inf,
+            cells_per_node=0,
+            widest_matrix=_WIDEST_TILE_MATRIX,
+            error_per_tolerance=4,
+        )
+
+    def nufft_plan(self, call: NufftShape, batch: int) -> CufinufftPlan:
+        return CufinufftPlan(self.xp, self._cufinufft, call, batch)
 
     def products(self, left: Array, right: Array) -> Array:
         return left @ right.T

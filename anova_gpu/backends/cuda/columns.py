@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from anova_gpu.backends.cuda.crossing import as_cupy, on_current_card
 from anova_gpu.backends.cuda.kernels import Kernels
 from anova_gpu.backends.cuda.stages import THREADS
 from anova_gpu.backends.cuda.upload import Uploader
@@ -27,7 +28,8 @@ class CudaColumns:
     def transposed(self, rows: Array) -> Array:
         if isinstance(rows, np.ndarray):
             return self._uploader.transposed(rows)
-        return self._cupy.ascontiguousarray(self._cupy.asarray(rows).T, _DOUBLE)
+        placed = on_current_card(self._cupy, as_cupy(self._cupy, rows))
+        return self._cupy.ascontiguousarray(placed.T, _DOUBLE)
 
     def ranges(self, columns: Sequence[Array], weights: np.ndarray | None) -> np.ndarray:
         cupy, n_rows = self._cupy, len(columns[0])

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from anova_gpu.backends.cuda.libraries import clear_cufinufft_error
-from anova_gpu.backends.protocol import Array
+from anova_gpu.backends.protocol import Array, NufftShape
 
 
 class CufinufftPlan:
@@ -15,27 +15,24 @@ class CufinufftPlan:
     A plan is bound to the stream it was made on, so a call on another stream makes new ones.
     """
 
-    def __init__(
-        self, cupy: Any, cufinufft: Any, modes: tuple[int, ...], batch: int, accuracy: float,
-        precision: np.dtype,
-    ) -> None:  # fmt: skip
+    def __init__(self, cupy: Any, cufinufft: Any, call: NufftShape, batch: int) -> None:
         self._cupy, self._cufinufft = cupy, cufinufft
-        self._modes, self._batch, self._accuracy = modes, batch, accuracy
-        self._dtype = np.result_type(precision, np.complex64)
-        self._angles: list[Array] = []
+        self._call, self._shape, self._batch = call, call.shape, batch
+        self._dtype = np.result_type(call.precision, np.complex64)
+        self._points: list[Array] = []
         self._plans: dict[int, Any] = {}
         self._aimed: set[int] = set()
         self._stream: Any = None  # held, so that it outlives the plans that point to it
 
-    def set_angles(self, angles: Sequence[Array]) -> None:
-        self._angles = [self._cupy.ascontiguousarray(axis) for axis in angles]
+    def set_points(self, points: Sequence[Array]) -> None:
+        self._points = [self._cupy.ascontiguousarray(axis) for axis in points]
         self._aimed.clear()
 
-    def forward(self, modes: Array) -> Array:
-        return self._execute(2, modes, self._modes, (len(self._angles[0]),))
+    def forward(self, arrays: Array) -> Array:
+        return self._execute(2, arrays, self._shape, (len(self._points[0]),))
 
     def adjoint(self, values: Array) -> Array:
-        return self._execute(1, values, (len(self._angles[0]),), self._modes)
+        return self._execute(1, values, (len(self._points[0]),), self._shape)
 
     def _execute(
         self, kind: int, data: Array, shape: tuple[int, ...], out_shape: tuple[int, ...]
@@ -55,14 +52,14 @@ class CufinufftPlan:
         for is_last_try in (False, True):
             try:
                 plan = self._plans.pop(kind, None) or self._make(kind)
-                plan.setpts(*self._angles)
+                plan.setpts(*self._points)
                 break
             except RuntimeError as error:
                 clear_cufinufft_error()
                 if is_last_try:
                     raise MemoryError(
-                        f"cuFINUFFT could not plan {self._modes} modes ({error}), most likely for "
-                        "lack of GPU memory; use method='direct', float32 or lower bandwidths"
+                        f"cuFINUFFT could not plan the shape {self._shape} ({error}), most likely "
+                        "for lack of GPU memory; use method='direct', float32 or lower bandwidths"
                     ) from None
                 # cuFINUFFT allocates outside CuPy's pool, and cannot use what that has cached.
                 self._cupy.get_default_memory_pool().free_all_blocks()
@@ -71,11 +68,20 @@ class CufinufftPlan:
 
     def _make(self, kind: int) -> Any:
         plan = self._cufinufft.Plan.__new__(self._cufinufft.Plan)
-        sign = 1 if kind == 2 else -1
-        options = {"gpu_device_id": self._cupy.cuda.Device().id, "gpu_stream": self._stream.ptr}
         try:
             plan.__init__(
-                kind, self._modes, self._batch, self._accuracy, sign, self._dtype, **options
+                kind,
+                self._shape,
+                self._batch,
+                self._call.tolerance,
+                isign=1 if kind == 2 else -1,
+                dtype=self._dtype,
+                gpu_spreadinterponly=int(self._call.is_grid),
+                upsampfac=2.0,
+                # Type 1 clears a whole batch even for a shorter last one, past the output's end.
+                gpu_maxbatchsize=self._batch,
+                gpu_device_id=self._cupy.cuda.Device().id,
+                gpu_stream=self._stream.ptr,
             )
         except RuntimeError:
             plan._plan = None  # or its destructor raises a second error

@@ -56,16 +56,19 @@ def load_cupy() -> tuple[Any, int]:
 
 
 def load_cufinufft() -> Any:
-    """The wheel links against these two CUDA libraries, but does not know where they are."""
+    """The wheel links against two libraries of CUDA 12, but does not know where they are."""
+    if _is_installed("cupy-cuda13x") and _is_installed("nvidia-cufft-cu12"):
+        # CuPy takes whichever version is loaded already, so its own must come first.
+        for library in ("cudart", "nvJitLink", "cufft"):
+            _find_and_load(library)
     for library in ("cudart", "cufft"):
         _library_of_cufinufft(library)
     return importlib.import_module("cufinufft")
 
 
 def cufinufft_advice() -> str:
-    if _is_installed("cupy-cuda13x"):  # the two extras must not be installed together
-        return "its wheel needs CUDA 12, so the cuda13 extra does without it"
-    return 'run pip install ".[cuda]" in the anova-gpu checkout'
+    extra = "cuda13" if _is_installed("cupy-cuda13x") else "cuda"  # never both
+    return f'on x86-64, run pip install ".[{extra}]" in the anova-gpu checkout'
 
 
 def clear_cufinufft_error() -> None:
@@ -75,11 +78,13 @@ def clear_cufinufft_error() -> None:
 
 @cache
 def _library_of_cufinufft(name: str) -> ctypes.CDLL:
-    if name in (loaded := _load_cuda_12(("cuda-runtime", "cufft"))):
-        return loaded[name]
-    return ctypes.CDLL(
-        importlib.import_module("cuda.pathfinder").load_nvidia_dynamic_lib(name).abs_path
-    )
+    loaded = _load_cuda_12(("cuda-runtime", "nvjitlink", "cufft"))
+    return loaded.get(name) or _find_and_load(name)
+
+
+def _find_and_load(name: str) -> ctypes.CDLL:
+    pathfinder = importlib.import_module("cuda.pathfinder")
+    return ctypes.CDLL(pathfinder.load_nvidia_dynamic_lib(name).abs_path)
 
 
 @cache

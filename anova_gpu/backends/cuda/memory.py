@@ -2,6 +2,9 @@
 
 from typing import Any, NamedTuple
 
+# Of the runtime; of the driver; and of cuBLAS, cuFFT, cuSOLVER and cuSPARSE.
+_NO_ROOM = "cudaErrorMemoryAllocation", "CUDA_ERROR_OUT_OF_MEMORY", "_ALLOC_FAILED"
+
 
 class Room(NamedTuple):
     """Bytes."""
@@ -18,6 +21,11 @@ def room_on_card(cupy: Any) -> Room:
         return Room(_free_by_trial(cupy, free, total), total)
     limit = pool.get_limit() or total
     return Room(max(0, min(free + pool.free_bytes(), limit - pool.used_bytes())), min(total, limit))
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Only a pool raises a `MemoryError`. Without one, and from libraries, it is a status."""
+    return isinstance(error, MemoryError) or any(name in str(error) for name in _NO_ROOM)
 
 
 def power_of_two(size: int) -> int:
@@ -46,6 +54,8 @@ def _free_by_trial(cupy: Any, free: int, total: int) -> int:
 def _can_allocate(cupy: Any, size: int) -> bool:
     try:
         cupy.cuda.alloc(size)
-    except MemoryError:
+    except (MemoryError, RuntimeError) as error:
+        if not is_out_of_memory(error):
+            raise
         return False
     return True

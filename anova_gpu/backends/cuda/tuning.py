@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from anova_gpu.backends.protocol import Array, Backend, Costs
+from anova_gpu.backends.protocol import Array, Backend, Costs, NufftShape
 from anova_gpu.boundary.files import replacing
 from anova_gpu.series.axes import SPREAD, Axis
 from anova_gpu.series.grid_layout import GridTerm, lay_out_grids
@@ -20,11 +20,12 @@ from anova_gpu.series.layout import lay_out
 from anova_gpu.series.terms import Terms
 from anova_gpu.series.windows import Window
 
-_VERSION = 2  # raise it when a kernel or a probe changes
+_VERSION = 3  # raise it when a kernel or a probe changes
 _NODES = 4 ** np.arange(4, 11)  # a probe grows through these until it takes the next time
 _ENOUGH_SECONDS = 3e-3
 _BANDWIDTH, _WIDTH, _DENSE_ORDER = 17, 8, 128
-_NUFFT_ACCURACY, _NUFFT_WIDTH = 1e-5, 6  # within reach of float32; and the window that it takes
+_MOSAIC = 256, 256
+_NUFFT_TOLERANCE, _NUFFT_WIDTH = 5e-5, 6  # within reach of float32 there; and its window
 _KEPT_SECONDS = 30 * 86_400  # others may have kept the card busy while it was timed
 _MOST_BATCH = 2**30  # stands for never
 
@@ -69,7 +70,7 @@ def costs_of(rates: Rates, double: Rates, precision: np.dtype) -> Costs:
         table_row=8 * rates.direct.unit,
         nufft_node=(line, plane, cube),
         nufft_cell=3 * per_cell,
-        nufft_call=rates.nufft.call,
+        nufft_call=rates.nufft.call + rates.grid.call,  # tiles take about as many launches as grids
         product_call=rates.direct.call,
         dense_flop=double.dense.unit,
         grid_node=max(20 * per_point, rates.crowded.unit - points_of_line * per_point),
@@ -133,10 +134,10 @@ def measure(backend: Any, precision: np.dtype) -> Rates:
         return grid(xp.zeros(angles.shape, precision), order=1)
 
     def nufft(angles: Array) -> Callable[[], Array]:
-        plan = backend.nufft_plan((2 * size,) * 2, 1, _NUFFT_ACCURACY, precision)
-        plan.set_angles(list(angles))
-        modes = xp.zeros((1, 2 * size, 2 * size), np.result_type(precision, np.complex64))
-        return lambda: plan.adjoint(plan.forward(modes))
+        plan = backend.nufft_plan(NufftShape(_MOSAIC, _NUFFT_TOLERANCE, precision, is_grid=True), 1)
+        plan.set_points(list(2 * angles))
+        grids = xp.ones((1, *_MOSAIC), np.result_type(precision, np.complex64))
+        return lambda: plan.adjoint(plan.forward(grids))
 
     def probe(
         prepare: Callable[[Array], Callable[[], Array]], units: int, calls: int, held: int
