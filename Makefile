@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs pictures
+.PHONY: demo test lint docs pictures card-check
 
 demo: $(VENV)/.with-all
 	$(BIN)/anova-gpu demo
@@ -22,6 +22,11 @@ docs: $(VENV)/.with-docs
 
 pictures: $(VENV)/.with-test
 	$(BIN)/python docs/examples.py
+
+# With the Python at hand, and no installing. docs/gpu.md tells of OUT, DATA and OPTIONS.
+card-check:
+	PYTHONPATH=".:bench$${PYTHONPATH:+:$$PYTHONPATH}" $(PYTHON) -m card \
+		$(if $(OUT),--out "$(OUT)") $(if $(DATA),--data "$(DATA)") $(OPTIONS)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

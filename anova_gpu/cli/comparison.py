@@ -11,7 +11,7 @@ import anova_gpu as ag
 ROWS = (30_000, 300_000, 3_000_000)
 _MOST_SECONDS = 4  # a job that took longer on any device is not run on ten times the rows
 _TEST_ROWS = 2_000
-_AGREEMENT = 0.05  # of the predictions' spread; the devices may choose slightly different models
+AGREEMENT = 0.05  # of the predictions' spread; the devices may choose slightly different models
 
 Job = Callable[[np.ndarray, np.ndarray, str], np.ndarray]
 
@@ -61,7 +61,7 @@ def _run_on_each(job: Job, n_rows: int, devices: Sequence[str]) -> dict[str, Any
                 times[device] = time.perf_counter() - start
         expected = values[devices[0]]
         gap = float(np.std(values[devices[-1]] - expected) / np.std(expected))
-        problem = None if gap <= _AGREEMENT else f"the devices differ by {gap:.1e}"
+        problem = None if gap <= AGREEMENT else f"the devices differ by {gap:.1e}"
     except Exception as error:  # whatever a card does, the file must tell of it
         problem = f"{type(error).__name__}: {error}"
     return {

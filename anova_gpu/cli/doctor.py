@@ -30,7 +30,7 @@ _PACKAGES = (
     "cufinufft",
 )
 _TOLERANCES = {"float64": 1e-9, "float32": 1e-4}
-_TIMED_ROWS = 100_000
+TIMED_ROWS = 100_000
 
 
 def run(arguments: Namespace) -> int:
@@ -46,8 +46,8 @@ def run(arguments: Namespace) -> int:
         gpus, absence = [f"cuda:{index}" for index in range(load_cupy()[1])], None
     except NoGpuError as error:
         gpus, absence = [], str(error)
-    print(f"times: forward plus adjoint, {_TIMED_ROWS:,} rows, 5 variables, all pairs, N = 16")
-    devices = {device: examine(choose_backend(device)) for device in ("cpu", *gpus)}
+    print(f"times: forward plus adjoint, {TIMED_ROWS:,} rows, 5 variables, all pairs, N = 16")
+    devices = {device: examine(choose_backend(device), TIMED_ROWS) for device in ("cpu", *gpus)}
     if absence:
         print(f"\nno GPU: {absence}")
     found: dict[str, Any] = {
@@ -73,7 +73,7 @@ def _version(package: str) -> str:
         return "not installed"
 
 
-def examine(backend: Backend) -> dict[str, Any]:
+def examine(backend: Backend, timed_rows: int) -> dict[str, Any]:
     """Check and time each engine on one device, and print what is found."""
     print(f"\n{backend.name}: {backend.describe()}")
     found = {"name": backend.describe(), "problem": check_kernels(backend), "is_healthy": False}
@@ -83,8 +83,8 @@ def examine(backend: Backend) -> dict[str, Any]:
     methods, engines = ["direct", "grid"] + ["nufft"] * (not backend.nufft_problem), []
     for method, dtype in itertools.product(methods, _TOLERANCES):
         error = max(_error(backend, method, dtype, basis) for basis in ("cos", "cheb", "exp"))
-        milliseconds, passed = 1e3 * _seconds(backend, method, dtype), error <= _TOLERANCES[dtype]
-        verdict = "ok" if passed else "FAILED"
+        milliseconds = 1e3 * _seconds(backend, method, dtype, timed_rows)
+        verdict = "ok" if error <= _TOLERANCES[dtype] else "FAILED"
         print(f"  {method:<7}{dtype}  error {error:.1e}  {milliseconds:8.2f} ms  {verdict}")
         engines.append(
             {
@@ -118,8 +118,8 @@ def _error(backend: Backend, method: str, dtype: str, basis: str) -> float:
     return max(relative_error(F @ c, dense @ c), relative_error(F.H @ y, dense.conj().T @ y))
 
 
-def _seconds(backend: Backend, method: str, dtype: str) -> float:
-    X, terms = np.random.default_rng(0).random((_TIMED_ROWS, 5)), ag.Terms.up_to(5, (16, 16))
+def _seconds(backend: Backend, method: str, dtype: str, n_rows: int) -> float:
+    X, terms = np.random.default_rng(0).random((n_rows, 5)), ag.Terms.up_to(5, (16, 16))
     F = ag.GroupedTransform(X, terms, "cos", method, backend.name, dtype=dtype)
     c, times = backend.asarray(np.ones(terms.size)), []
     for _ in range(3):

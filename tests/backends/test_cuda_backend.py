@@ -185,7 +185,7 @@ def test_the_stand_in_refuses_what_cupy_refuses(emulated):
 
 
 def test_doctor_checks_every_engine_on_every_device(emulated, monkeypatch, capsys):
-    monkeypatch.setattr("anova_gpu.cli.doctor._TIMED_ROWS", 100)
+    monkeypatch.setattr("anova_gpu.cli.doctor.TIMED_ROWS", 100)
     assert main(["doctor"]) == 0
     report = capsys.readouterr().out
     assert "cuda:1: Emulated card, sm_80" in report

@@ -176,7 +176,7 @@ def test_cupy_loads_for_a_user_with_no_home(cupy_wheels, tmp_path):
 
 
 def test_the_doctors_benchmark_writes_one_file(emulated, monkeypatch, tmp_path):
-    monkeypatch.setattr("anova_gpu.cli.doctor._TIMED_ROWS", 100)
+    monkeypatch.setattr("anova_gpu.cli.doctor.TIMED_ROWS", 100)
     monkeypatch.setattr("anova_gpu.cli.doctor._error", lambda *_: 0.0)
     monkeypatch.setattr("anova_gpu.cli.comparison.ROWS", (50,))
     jobs = {
@@ -207,7 +207,7 @@ def test_compiling_does_not_count_towards_the_benchmarks_limit(monkeypatch):
 
 
 def test_doctor_goes_on_to_the_cards_without_finufft(emulated, monkeypatch, capsys):
-    monkeypatch.setattr(doctor, "_TIMED_ROWS", 100)
+    monkeypatch.setattr(doctor, "TIMED_ROWS", 100)
     monkeypatch.setattr(doctor, "_error", lambda *_: 0.0)
     monkeypatch.setitem(sys.modules, "finufft", None)
     assert main(["doctor"]) == 0

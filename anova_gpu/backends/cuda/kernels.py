@@ -48,6 +48,10 @@ def source(file: str) -> str:
     return (folder / file).read_text(encoding="utf-8")
 
 
+def instance_of(name: str, precision: np.dtype, width: int = 0) -> str:
+    return f"{name}<{_C_TYPES[precision]}{f', {width}' if width else ''}>"
+
+
 class Kernels:
     """A module is compiled at its first launch on a device; CuPy caches the result on disk."""
 
@@ -61,5 +65,5 @@ class Kernels:
         self, name: str, precision: np.dtype, grid: tuple[int, ...], *arguments: Any, width: int = 0
     ) -> None:
         """On the current stream. CuPy checks nothing: pass C-ordered arrays and NumPy scalars."""
-        instance = f"{name}<{_C_TYPES[precision]}{f', {width}' if width else ''}>"
+        instance = instance_of(name, precision, width)
         self._modules[instance].get_function(instance)(grid, (THREADS,), arguments)

@@ -1,0 +1,1 @@
+"""Each module is one task of the check, with a function `run`."""

@@ -1,0 +1,32 @@
+"""compute-sanitizer's four tools, each over one launch of every kernel."""
+
+import os
+import shutil
+from pathlib import Path
+
+from card.report import FAILED, OK, SKIPPED
+from card.tasks import Task, Verdict
+
+TOOLS = ("memcheck", "racecheck", "initcheck", "synccheck")
+_REFUSALS = ("Device not supported", "terminated before first instrumented API call")
+
+
+def sanitizer_tasks(command: list[str]) -> list[Task]:
+    """Empty where it is not installed."""
+    toolkit = Path(os.environ.get("CUDA_HOME") or "/usr/local/cuda", "bin")
+    folders = os.pathsep.join([*os.get_exec_path(), str(toolkit)])
+    if not (program := shutil.which("compute-sanitizer", path=folders)):
+        return []
+    # Failed calls of the runtime are left to CuPy, which raises for them or expects them.
+    options = "--error-exitcode", "1", "--report-api-errors", "no"
+    return [Task(tool, [program, "--tool", tool, *options, *command], judge) for tool in TOOLS]
+
+
+def judge(status: int, output: str) -> Verdict:
+    if refusal := next((text for text in _REFUSALS if text in output), None):
+        return SKIPPED, f"compute-sanitizer cannot watch this driver: {refusal}"
+    lines = output.strip().splitlines() or ["no output"]
+    summary = next((line.lstrip("= ") for line in lines if "SUMMARY" in line), None)
+    if status == 0 and summary:
+        return OK, summary
+    return FAILED, f"exit status {status}: {summary or lines[-1]}"
