@@ -41,6 +41,9 @@ def tasks_of(part: str, data: Path | None, report: Report) -> list[Task]:
     tests = [
         Task(f"tests {n + 1}/{count}", worker_command("tests", n, count)) for n in range(count)
     ]
+    if report.is_rehearsal:  # the program that it would watch must still run
+        report.skip("sanitizer", "it cannot watch a stand-in")
+        return [*tests, Task("launches", worker_command("launches"))]
     sanitizers = sanitizer_tasks(worker_command("launches"))
     if not sanitizers:
         report.skip("sanitizer", "compute-sanitizer is not installed")

@@ -28,6 +28,10 @@ class Report:
         return "card" in self._machine
 
     @property
+    def is_rehearsal(self) -> bool:
+        return bool(self._machine.get("is a stand-in"))
+
+    @property
     def has_passed(self) -> bool:
         rows = [*self._tasks.values(), *(row for rows in self._tables.values() for row in rows)]
         return self.has_card and all(row.get("verdict") != FAILED for row in rows)
@@ -72,7 +76,7 @@ class Report:
 
     @property
     def _caveat(self) -> str | None:
-        return REHEARSAL if self._machine.get("is a stand-in") else None
+        return REHEARSAL if self.is_rehearsal else None
 
     @property
     def _outcome(self) -> str:

@@ -8,7 +8,7 @@ from card.report import FAILED, OK, SKIPPED
 from card.tasks import Task, Verdict
 
 TOOLS = ("memcheck", "racecheck", "initcheck", "synccheck")
-_REFUSALS = ("Device not supported", "terminated before first instrumented API call")
+_REFUSAL = "Device not supported"  # as in some sandboxes
 
 
 def sanitizer_tasks(command: list[str]) -> list[Task]:
@@ -23,8 +23,8 @@ def sanitizer_tasks(command: list[str]) -> list[Task]:
 
 
 def judge(status: int, output: str) -> Verdict:
-    if refusal := next((text for text in _REFUSALS if text in output), None):
-        return SKIPPED, f"compute-sanitizer cannot watch this driver: {refusal}"
+    if _REFUSAL in output:
+        return SKIPPED, f"compute-sanitizer says: {_REFUSAL}"
     lines = output.strip().splitlines() or ["no output"]
     summary = next((line.lstrip("= ") for line in lines if "SUMMARY" in line), None)
     if status == 0 and summary:

@@ -94,6 +94,7 @@ def test_without_a_card_it_fails_at_once_and_says_why(tmp_path, monkeypatch):
         ("========= ERROR SUMMARY: 0 errors", 0, OK),
         ("========= ERROR SUMMARY: 2 errors", 1, FAILED),
         ("", 0, FAILED),
+        ("========= Error: Target application terminated", 255, FAILED),
         ("========= Error: Device not supported", 1, SKIPPED),
     ],
 )

@@ -8,7 +8,7 @@ import subprocess
 import numpy as np
 import pandas as pd
 import pytest
-from extras import dd, given, need, st
+from extras import dd, given, is_installed, need, st
 from sklearn.metrics import log_loss, mean_poisson_deviance, r2_score
 
 import anova_gpu as ag
@@ -38,6 +38,7 @@ def report(fitted):
 
 @pytest.fixture
 def without_pictures(monkeypatch):
+    need(is_installed("matplotlib"), "matplotlib")
     """They take most of a report's time."""
     monkeypatch.setattr("anova_gpu.report.page.picture", lambda _, about, *__: f"[{about}]")
 
