@@ -12,7 +12,7 @@ from anova_gpu.backends.cuda.libraries import load_cufinufft
 from anova_gpu.backends.cuda.tuning import Probe, Rates
 
 NVIDIA_WHEELS = "the large NVIDIA wheels, but no card: make .venv/.with-cuda"
-# Made up, so that plans on the emulator do not depend on the time that it takes.
+# Made up, so that plans, and with them the last digits, do not depend on any timing.
 RATES = Rates(
     *map(Probe, [2e-4, 2e-4, 2e-4, 5e-4, 3e-4, 5e-4], [4e-11, 7e-10, 1e-11, 1.6e-7, 2e-7, 7e-8])
 )
@@ -39,7 +39,12 @@ def nvidia_wheels(cupy_wheels):
 
 
 @pytest.fixture
-def emulated(gxx, nvidia_wheels, monkeypatch):
+def fixed_rates(monkeypatch):
+    monkeypatch.setattr("anova_gpu.backends.cuda.backend.rates_of", lambda *_: RATES)
+
+
+@pytest.fixture
+def emulated(gxx, nvidia_wheels, fixed_rates, monkeypatch):
     """Two emulated GPUs. Gives their counters."""
     need(is_installed("finufft"), "finufft")
     from emulated import arrays, forwarding, modules
@@ -52,7 +57,6 @@ def emulated(gxx, nvidia_wheels, monkeypatch):
         monkeypatch.setattr(load_cufinufft()._plan, name, function)
     for name, module in modules.make_modules().items():
         monkeypatch.setitem(sys.modules, name, module)
-    monkeypatch.setattr("anova_gpu.backends.cuda.backend.rates_of", lambda *_: RATES)
     forget_devices()
     arrays.machine.counts.clear()
     arrays.machine.launches.clear()
@@ -63,6 +67,7 @@ def emulated(gxx, nvidia_wheels, monkeypatch):
 def cuda_device(request):
     """Even small searches run on it."""
     request.getfixturevalue("monkeypatch").setattr("anova_gpu.selection.placement._HOST_ORDER", 0)
+    request.getfixturevalue("fixed_rates")
     if request.param == "emulated":
         request.getfixturevalue("emulated")
         return "cuda:1"  # not the current one, so that a call on the wrong device is caught

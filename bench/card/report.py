@@ -95,7 +95,7 @@ class Report:
 def _summarise_tests(tests: list[Record]) -> list[Record]:
     """Each failure by its name, and the others by their number."""
     counts = Counter((own["verdict"], own["reason"]) for own in tests if own["verdict"] != FAILED)
-    rows = [{"test": f"{n} tests", "verdict": v, "reason": why} for (v, why), n in counts.items()]
+    rows = [{"test": f"{n} in all", "verdict": v, "reason": why} for (v, why), n in counts.items()]
     return rows + [own for own in tests if own["verdict"] == FAILED]
 
 

@@ -102,7 +102,7 @@ def test_intervals_on_the_card_are_those_of_the_host(gpu, rng, family):
 
 
 @pytest.mark.gpu
-def test_dask_arrays_of_device_blocks_give_device_blocks():
+def test_dask_arrays_of_device_blocks_give_device_blocks(fixed_rates):
     import cupy
 
     regressor = ag.ANOVARegressor(max_order=1).fit(X, Y)
