@@ -7,10 +7,9 @@ Generated problems are judged against their truth, since noise in the test rows 
 
 import warnings
 from collections.abc import Callable
-from dataclasses import fields, replace
+from dataclasses import fields
 from functools import partial
 from typing import Any, NamedTuple
-from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -21,9 +20,9 @@ from planted_problems import BY_RULE, TEST_ROWS
 from tables import Table, geometric_mean, tables_in
 
 import anova_gpu as ag
-from anova_gpu.selection.rules import Rules
+from anova_gpu.fit.plan import FitPlan, with_plan
 
-SWITCHES = [field.name for field in fields(Rules) if field.type is bool]
+SWITCHES = [field.name for field in fields(FitPlan) if field.type is bool]
 ROWS, SPLIT = 2_000, 10
 SEEDS, PLANTED_SEEDS, MOST_CELLS = range(1000, 1040), range(4), 100_000
 LEAST_ERROR = 1e-3  # of the target's spread; nobody minds what happens below it
@@ -91,7 +90,7 @@ def all_cases(switches: list[str], tables: list[Table], device: str) -> list[Cas
 def ratios(case: Case) -> list[dict[str, object]]:
     with_all, rows = case.error(), []
     for switch in case.switches:
-        with patch("anova_gpu.training.job.DEFAULT_RULES", replace(Rules(), **{switch: False})):
+        with with_plan(**{switch: False}):
             ratio = case.error() / with_all
         rows.append({"rule": switch, "source": case.source, "case": case.name, "ratio": ratio})
     return rows

@@ -156,9 +156,9 @@ if __name__ == "__main__":
         sys.exit()
     expected, changes = answers_at(arguments.revision), dict[str, float]()
     for key, own in all_answers().items():
-        change = np.linalg.norm(own - expected[key]) / (np.linalg.norm(expected[key]) or 1)
+        gap, size = map(float, map(np.linalg.norm, (own - expected[key], expected[key])))
         name = key.partition("/")[0]
-        changes[name] = max(changes.get(name, 0), float(np.nan_to_num(change, nan=np.inf)))
+        changes[name] = max(changes.get(name, 0), np.inf if np.isnan(gap) else gap / (size or 1))
     moved = {name: change for name, change in changes.items() if change > ROUNDING}
     for name, change in moved.items():
         print(f"CHANGED by {change:.1e}: {name}")

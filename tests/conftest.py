@@ -2,6 +2,7 @@ import gc
 import shutil
 import sys
 from collections import Counter
+from contextlib import ExitStack
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from extras import is_installed, need
 from anova_gpu.backends import choice
 from anova_gpu.backends.cuda.libraries import load_cufinufft
 from anova_gpu.backends.cuda.tuning import Probe, Rates
+from anova_gpu.fit.plan import with_plan
 
 NVIDIA_WHEELS = "the large NVIDIA wheels, but no card: make .venv/.with-cuda"
 # Made up, so that plans, and with them the last digits, do not depend on any timing.
@@ -21,6 +23,13 @@ RATES = Rates(
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture
+def plan():
+    """A function that changes fields of the `FitPlan` for the rest of the test."""
+    with ExitStack() as changes:
+        yield lambda **fields: changes.enter_context(with_plan(**fields))
 
 
 @pytest.fixture(scope="session")
@@ -66,7 +75,7 @@ def emulated(gxx, nvidia_wheels, fixed_rates, monkeypatch):
 
 def cuda_device(request):
     """Even small searches run on it."""
-    request.getfixturevalue("monkeypatch").setattr("anova_gpu.selection.placement._HOST_ORDER", 0)
+    request.getfixturevalue("plan")(host_order=0)
     request.getfixturevalue("fixed_rates")
     if request.param == "emulated":
         request.getfixturevalue("emulated")

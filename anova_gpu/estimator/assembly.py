@@ -16,8 +16,6 @@ from anova_gpu.training.automatic import fit_automatically
 from anova_gpu.training.job import FitRequest, Job, Outcome, start_job
 from anova_gpu.training.plain import fit_plainly
 
-_VARIANCE_ROWS, _GROUPING_ROWS = 20_000, 2_500
-_SURROGATE_ROWS = 2_500  # its variances only put the terms in order
 _NEARLY_ALL = 1 - 1e-9
 
 
@@ -31,13 +29,13 @@ def assemble(job: Job, outcome: Outcome) -> Model:
     encoder, nodes, backend = outcome.encoder, outcome.nodes, outcome.nodes.backend
     shares = backend.asarray(outcome.weights / outcome.weights.sum())
     means = basis_means(outcome.terms, encoder.variables, nodes, shares)
-    n_rows = _SURROGATE_ROWS if job.is_surrogate else _VARIANCE_ROWS
+    n_rows = job.plan.surrogate_rows if job.is_surrogate else job.plan.variance_rows
     if len(nodes) > n_rows:  # they are in random order
         nodes, shares = nodes.take(np.arange(n_rows)), shares[:n_rows]
     batch = np.array([part.coefficients for part in outcome.parts]).T
     unit = np.abs(batch[1:]).max(initial=0) or 1.0
     batch = np.concatenate([0 * batch[:1], batch[1:] / unit])
-    groups = () if job.is_surrogate else _groups(outcome, Series(outcome.terms, batch))
+    groups = () if job.is_surrogate else _groups(job, outcome, Series(outcome.terms, batch))
     own, counted = term_variances(
         Series(outcome.terms, batch), means, encoder.variables, nodes, shares / shares.sum(), groups
     )
@@ -78,7 +76,7 @@ def assemble(job: Job, outcome: Outcome) -> Model:
     return model
 
 
-def _groups(outcome: Outcome, batch: Series) -> tuple[Term, ...]:
+def _groups(job: Job, outcome: Outcome, batch: Series) -> tuple[Term, ...]:
     """The sizes of the coefficients tell well enough which columns lead."""
     encoder, sizes = outcome.encoder, dict[Term, np.ndarray | float]()
     for term in batch.terms:
@@ -91,7 +89,7 @@ def _groups(outcome: Outcome, batch: Series) -> tuple[Term, ...]:
         if credit[column] > 0
     ]
     table = outcome.sample.table
-    codes = encoder.codes(table.take(np.arange(min(len(table), _GROUPING_ROWS))))
+    codes = encoder.codes(table.take(np.arange(min(len(table), job.plan.grouping_rows))))
     # Columns that share a special code need not be alike in any other row.
     pairs = zip(encoder.features, codes, strict=True)
     codes = [np.where(np.isin(own, feature.codes), np.nan, own) for feature, own in pairs]

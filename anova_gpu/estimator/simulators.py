@@ -15,7 +15,6 @@ from anova_gpu.features.columns import NUMBER
 from anova_gpu.features.frames import as_rows
 from anova_gpu.features.scan import Scan
 from anova_gpu.partitions.outputs import Outputs
-from anova_gpu.selection.rules import FOR_SIMULATORS
 from anova_gpu.sensitivity.inputs import checked_inputs, checked_laws, even_knots
 from anova_gpu.sensitivity.result import Indices
 from anova_gpu.training.job import FitRequest, scanned, start_job
@@ -97,7 +96,8 @@ class _Fitter:
 
     def _model(self, number: int, request: FitRequest) -> Model:
         job = start_job(request, partial(self._scan, number) if self._outputs.names else None)
-        job = replace(job, knots=self._knots(job.scan), rules=FOR_SIMULATORS, is_surrogate=True)
+        plan = job.plan.for_simulators()
+        job = replace(job, knots=self._knots(job.scan), plan=plan, is_surrogate=True)
         return assemble(job, self._search(job))
 
     def _scan(self, number: int, request: FitRequest, seed: int) -> Scan:

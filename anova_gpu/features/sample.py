@@ -32,6 +32,13 @@ class Sample:
         """y as the first row, and any offsets as the second."""
         return self.y[None] if self.offsets is None else np.array([self.y, self.offsets])
 
+    def has_rows_of(self, other: "Sample") -> bool:
+        """With the same targets and weights. Both must be parts of one sample."""
+        return all(
+            np.array_equal(getattr(self, name), getattr(other, name))
+            for name in ("numbers", "weights", "y")
+        )
+
     def with_offsets(self, values: Array) -> Array:
         """The predictors as the loss takes them, on their own device."""
         return values if self.offsets is None else values + move(self.offsets, home_of(values))

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from anova_gpu.backends import Array, Backend, move
-from anova_gpu.selection.placement import is_large_sum
 from anova_gpu.series.terms import Term, Terms, unchecked_terms
 from anova_gpu.transform.direct import DirectEngine
 from anova_gpu.transform.nodes import Nodes
@@ -48,8 +47,9 @@ class Core:
         gram: Array | None = None,
         device: Backend | None = None,
     ) -> None:
-        """`precision` is that of the products behind the Gram matrix, and of its factors. A large
-        one is summed on the `device`, wherever the nodes are."""
+        """`precision` is that of the products behind the Gram matrix, and of its factors. It is
+        summed on the `device`, wherever the nodes are; or extended from that of a `previous` core,
+        which must have the same nodes and weights."""
         self._device = device or nodes.backend
         self.precision = precision
         self.nodes = nodes
@@ -60,11 +60,9 @@ class Core:
         self._terms = enclosing_terms(indices)
         self._columns = columns_in(self._terms, indices)
         self.engine = DirectEngine(nodes, self._terms, self._columns)
-        is_alike = previous is not None and previous.nodes is nodes and previous.weights is weights
-        can_extend = previous and is_alike and precision in (np.float32, previous.precision)
-        if gram is None:
-            gram = self._extended_gram(previous) if previous and can_extend else self._whole_gram()
-        self.gram = gram
+        if gram is None and previous and precision in (np.float32, previous.precision):
+            gram = self._extended_gram(previous)
+        self.gram = self._whole_gram() if gram is None else gram
 
     @cached_property
     def rounded_gram(self) -> Array:
@@ -82,9 +80,8 @@ class Core:
         return DirectEngine(nodes, self._terms, self._columns)
 
     def _whole_gram(self) -> Array:
-        device = self._device if is_large_sum(len(self.nodes), len(self._columns)) else self.backend
-        engine = self.engine_at(self.nodes.astype(self.precision).on(device))
-        return move(engine.gram(move(self.weights, device)), self.backend)
+        engine = self.engine_at(self.nodes.astype(self.precision).on(self._device))
+        return move(engine.gram(move(self.weights, self._device)), self.backend)
 
     @cached_property
     def right_side(self) -> Array:

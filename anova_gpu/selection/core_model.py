@@ -22,27 +22,25 @@ from anova_gpu.losses.families import Loss
 from anova_gpu.selection.limits import Limits
 from anova_gpu.selection.mode import Unknowns, posterior_mode
 from anova_gpu.selection.moves import Regression
-from anova_gpu.selection.placement import home_of_search
 from anova_gpu.selection.problem import Design, LeastSquares
 from anova_gpu.selection.random_intercepts import GroupedCore, variance_ratio
-from anova_gpu.selection.rules import Rules
+from anova_gpu.selection.search_plan import SearchPlan
 from anova_gpu.solvers.shifted import cholesky_solve
 from anova_gpu.transform.nodes import Nodes
 
 # A step towards the mode must promise this share of the sampling error: on the way, and at the end.
 _ROUGH_MODE, _FINE_MODE, _MODE_STEPS = 0.01, 1e-3, 60
-_SINGLE_PRECISION_WORK = 2e6  # rows times coefficients, beyond which float32 products repay
 # IRLS goes on until the predictors move by less than this share of their sampling error, and the
 # variances by less than this factor; but at most so often, as each step takes a Gram matrix.
 _SETTLED_SHARE, _SETTLED_FACTOR = 0.2, 1.3
-_MOST_STEPS, _MOST_WORK = 4, 1e10  # the latter in rows times squared coefficients
+_MOST_STEPS = 4
 
 
 class Setup(NamedTuple):
     """What stays the same throughout a search."""
 
     limits: Limits
-    rules: Rules
+    plan: SearchPlan
     device: Backend  # the job's; a small model stays on the host
 
 
@@ -73,12 +71,16 @@ class CoreModel:
     def log_posterior(self) -> float:
         return sum(own.log_posterior for own in self.regressions)
 
+    @property
+    def has_whole_sample(self) -> bool:
+        return self.design.sample.has_rows_of(self.survey.sample)
+
     def values_at(self, nodes: Nodes) -> Array:
         """(predictors, nodes)."""
         return nodes.backend.xp.stack([own.values_at(nodes) for own in self.regressions])
 
     def design_on(self, sample: Sample) -> Design:
-        if sample is self.design.sample:
+        if sample.has_rows_of(self.design.sample):
             return self.design
         return Design.of(sample, self.design.encoder, self.backend)
 
@@ -94,28 +96,28 @@ class CoreModel:
     def placed(self) -> "CoreModel":
         """On the device that suits its size."""
         size = max(len(own.fit.core.gram) for own in self.regressions)
-        home = home_of_search(self.setup.device, size, len(self.design.encoder.variables))
+        _, plan, device = self.setup
+        home = plan.home_of_search(device, size, len(self.design.encoder.variables))
         if home is self.backend:
             return self
         design = self.design._replace(nodes=self.design.nodes.on(home))
         return replace(self, design=design).each(lambda own: own.on(design))
 
     def as_constant(self) -> "CoreModel":
-        limits, rules, _ = self.setup
+        limits, plan, _ = self.setup
         start = self.backend.xp.zeros((self.loss.n_predictors, len(self.design.nodes)))
         model = replace(self, regressions=())._with_variances(start)
         problems = model._problems(start)
-        regressions = (Regression(own, own.fit({}, 0.0), limits, rules) for own in problems)
+        regressions = (Regression(own, own.fit({}, 0.0), limits, plan) for own in problems)
         return replace(model, regressions=tuple(regressions))
 
     def on_rows(self, sample: Sample, budget: int | None = None) -> "CoreModel":
         """The same terms, with their priors learned again; `budget` is for each core."""
         if earlier := self._precedent_on(sample):
             design = earlier.problem.design._replace(sample=sample)
-            (own,) = self.regressions
-            start = replace(own, fit=replace(own.fit, core=earlier.fit.core))
-            model = replace(self, design=design, regressions=(start,), precedent=None)
-            return model._on([earlier.problem.with_targets(design)], budget)
+            problem, core = earlier.problem.with_targets(design), earlier.fit.core
+            model = replace(self, design=design, precedent=None)
+            return model.each(lambda own: own.moved_to(problem, budget, core))
         model, design = self.at_mode(_ROUGH_MODE), self.design_on(sample)
         values = model.values_at(design.nodes)
         model = replace(model, design=design)._with_variances(values)
@@ -128,14 +130,15 @@ class CoreModel:
         """
         design = self.design._replace(sample=sample)
         model = replace(self, survey=survey, design=design, row_factors=None)
-        (problem,) = (own.problem for own in self.regressions)
         if self.row_factors is not None:
             (problem,) = model._problems(self.backend.xp.zeros((1, len(sample.y))))
-        return model._on([problem.with_targets(design, n_examined)])
+            return model._on([problem.with_targets(design, n_examined)])
+        problem = self.regressions[0].problem.with_targets(design, n_examined)
+        return model.each(lambda own: own.moved_to(problem, None, own.fit.core))
 
     def with_precedent(self, other: "CoreModel") -> "CoreModel":
         """Of another Gaussian target, if that was fitted to the whole sample as it is."""
-        is_plain = other.design.sample is other.survey.sample and other.row_factors is None
+        is_plain = other.has_whole_sample and other.row_factors is None
         return replace(self, precedent=other.regressions[0] if is_plain else None)
 
     def with_style(self, style: Style) -> "CoreModel":
@@ -158,7 +161,7 @@ class CoreModel:
                 break
             model = updated._on(problems)
             work += values.shape[1] * max(len(own.fit.core.gram) for own in model.regressions) ** 2
-            if work > _MOST_WORK:
+            if work > self.setup.plan.settling_work:
                 break
         return model
 
@@ -193,7 +196,7 @@ class CoreModel:
         backend = self.backend
         loss = self.sample_loss
         size = sum(len(own.fit.core.gram) for own in self.regressions)
-        is_rough = len(nodes) * size > _SINGLE_PRECISION_WORK and all(
+        is_rough = len(nodes) * size > self.setup.plan.single_precision_work and all(
             own.problem.allows_float32(own.fit.posterior.log_noise) for own in self.regressions
         )
         nodes = nodes.astype(np.float32 if is_rough else float)
@@ -213,10 +216,10 @@ class CoreModel:
         return loss_sums
 
     def _precedent_on(self, sample: Sample) -> Regression | None:
-        if self.precedent is None or sample is not self.survey.sample:
+        if self.precedent is None or not sample.has_rows_of(self.survey.sample):
             return None
         _, encoder, nodes = self.precedent.problem.design
-        has_same_nodes = encoder is self.design.encoder and nodes.backend is self.backend
+        has_same_nodes = encoder == self.design.encoder and nodes.backend is self.backend
         return self.precedent if has_same_nodes and self.row_factors is None else None
 
     def _with_variances(self, values: Array) -> "CoreModel":
@@ -225,7 +228,7 @@ class CoreModel:
         if sample.dispersion or loss.is_quadratic or not loss.has_dispersion:
             return replace(self, dispersion=sample.dispersion or 1.0)
         values = self.backend.to_host(values)
-        if self.setup.rules.overdispersion:
+        if self.setup.plan.overdispersion:
             loss = with_overdispersion(loss, sample.y, values, sample.weights, sample.repeats)
         dispersion = dispersion_of(
             loss.derivatives(sample.y, values, np),
@@ -254,6 +257,7 @@ class CoreModel:
                 group_ratio = variance_ratio(*on_host, sample.groups, self._between_df(k))
             problem = LeastSquares(
                 self.design,
+                self.setup.plan,
                 self.setup.device,
                 y=y if loss.is_quadratic else values[k] + residuals[k],
                 weights=own_weights,
@@ -293,7 +297,8 @@ def constant_model(
     setup: Setup, survey: Survey, style: Style, sample: Sample, loss: Loss
 ) -> CoreModel:
     encoder = survey.encoder(style)
-    design = Design.of(sample, encoder, home_of_search(setup.device, 1, len(encoder.variables)))
+    home = setup.plan.home_of_search(setup.device, 1, len(encoder.variables))
+    design = Design.of(sample, encoder, home)
     return CoreModel(setup, survey, style, design, loss).as_constant()
 
 

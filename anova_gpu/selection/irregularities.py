@@ -25,9 +25,9 @@ def with_irregularities(survey: Survey, regressions: Sequence[Regression]) -> Su
     for regression in regressions:
         core = regression.fit.core
         residuals = core.without_intercepts(regression.fit.residuals())
-        for column, steps in _jumps(regression, residuals) if regression.rules.jumps else ():
+        for column, steps in _jumps(regression, residuals) if regression.plan.jumps else ():
             jumps[column] = tuple(sorted({*steps, *jumps.get(column, ())}))
-        if regression.rules.point_values:
+        if regression.plan.point_values:
             point_values.update(_point_values(regression, residuals))
     if survey.time_column is not None:
         jumps.pop(survey.time_column, None)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 from anova_gpu.backends import Array, move
 from anova_gpu.selection.allocation import allocate
+from anova_gpu.selection.core import Core
 from anova_gpu.selection.evidence import Fit
 from anova_gpu.selection.limits import Limits
 from anova_gpu.selection.odds import Odds
@@ -16,7 +17,7 @@ from anova_gpu.selection.prior import Priors, Variables, new_term, pooled_term
 from anova_gpu.selection.problem import Design, LeastSquares
 from anova_gpu.selection.proposals import Proposer
 from anova_gpu.selection.pruning import needless_terms
-from anova_gpu.selection.rules import Rules
+from anova_gpu.selection.search_plan import SearchPlan
 from anova_gpu.transform.nodes import Nodes
 
 _LEAST_DF = 0.3  # a term with fewer effective degrees of freedom is dropped
@@ -35,7 +36,7 @@ class Regression:
     problem: LeastSquares
     fit: Fit
     limits: Limits
-    rules: Rules
+    plan: SearchPlan
 
     @property
     def variables(self) -> Variables:
@@ -45,7 +46,7 @@ class Regression:
     def log_posterior(self) -> float:
         """Of this choice of terms and priors: the evidence, less the odds against its columns."""
         has_pool = any(prior.is_pooled for prior in self.fit.priors.values())
-        odds = Odds(self.fit.priors, self.variables).total * self.rules.column_odds
+        odds = Odds(self.fit.priors, self.variables).total * self.plan.column_odds
         return self.fit.objective - odds - _POOL_PRICE * has_pool
 
     def values_at(self, nodes: Nodes) -> Array:
@@ -64,15 +65,21 @@ class Regression:
         fit = self.problem.fit(priors, self.fit.posterior.log_noise, self.fit.core)
         return replace(self, fit=fit)
 
-    def moved_to(self, problem: LeastSquares, budget: int | None = None) -> "Regression":
-        """The same terms on other rows, maps or weights; with a `budget`, shared out anew."""
+    def moved_to(
+        self, problem: LeastSquares, budget: int | None = None, known: Core | None = None
+    ) -> "Regression":
+        """The same terms on other rows, maps or weights; with a `budget`, shared out anew.
+
+        A `known` core has the problem's nodes and weights, so its Gram matrix can serve.
+        """
         moved = replace(self, problem=problem)
         variables = problem.design.encoder.variables
         priors = {}
         for term, prior in self.fit.priors.items():
             if len((own := prior.within([variables[v].frequencies for v in term])).indices):
                 priors[term] = own
-        return moved.refitted(moved._allocated(priors, budget) if budget else priors)
+        priors = moved._allocated(priors, budget) if budget else priors
+        return replace(moved, fit=problem.fit(priors, self.fit.posterior.log_noise, known))
 
     def grown(
         self, budget: int, order: int, screens: bool = False, least_promise: float = 0
@@ -84,7 +91,7 @@ class Regression:
         """
         priors, newcomers = self._survivors(None), Priors()
         if self.variables:
-            proposer = Proposer(self.problem, self.fit, priors, self.limits, self.rules)
+            proposer = Proposer(self.problem, self.fit, priors, self.limits, self.plan)
             room = budget * (1 if order == 1 else _NEW_SHARE)
             newcomers, promise = proposer.newcomers(room, order, screens)
             if promise < least_promise:
@@ -94,7 +101,7 @@ class Regression:
             required = {term: new_term(term, _REQUIRED_LEVEL) for term in missing}
             return self.refitted(self._allocated(priors | newcomers | required, budget))
         trial = self.refitted(self._allocated(priors | newcomers, budget))
-        may_retry = bool(newcomers) and self.rules.second_chance
+        may_retry = bool(newcomers) and self.plan.second_chance
         if trial.log_posterior < self.log_posterior and may_retry:
             # The good newcomers without the bad ones, which have pushed out more than they brought.
             trial = trial.refitted(trial._allocated(trial._survivors(0), budget))
@@ -125,7 +132,7 @@ class Regression:
         mains = ((v,) for v in range(len(variables)))
         others = [u for u in mains if u not in priors and self.limits.allow(u, variables)]
         most = min(_POOL_SIZES[1], (self.limits.max_coefficients or math.inf) / 2)
-        if not (self.rules.pool and _POOL_SIZES[0] <= len(others) <= most):
+        if not (self.plan.pool and _POOL_SIZES[0] <= len(others) <= most):
             return start
         level = start.fit.posterior.log_noise + math.log(_POOL_SIGNAL / len(others))
         pool = dict.fromkeys(others, pooled_term(level))
@@ -150,7 +157,7 @@ class Regression:
         fit, required = self.fit, self.limits.required(self.variables)
         odds = Odds(fit.priors, self.variables)
         free = [u for u, prior in fit.priors.items() if not (prior.is_pooled or u in required)]
-        prices = {u: odds.to_stay(u) * self.rules.column_odds + (least_gain or 0) for u in free}
+        prices = {u: odds.to_stay(u) * self.plan.column_odds + (least_gain or 0) for u in free}
         if least_gain is None:  # with few rows, many faint terms help together
             prices = {term: price for term, price in prices.items() if price > 0}
         dropped = {u for u in free if fit.effective_df[u] < _LEAST_DF}

@@ -16,13 +16,12 @@ from anova_gpu.selection.core import Core
 from anova_gpu.selection.evidence import Fit, learn
 from anova_gpu.selection.prior import Priors
 from anova_gpu.selection.random_intercepts import GroupedCore
+from anova_gpu.selection.search_plan import SearchPlan
 from anova_gpu.transform.nodes import Nodes
 
-_CHEAP_SIZE = 700  # below it, a core's factorisations cost less than the steps around them
 _CHEAP_STEPS, _COSTLY_STEPS = 6, 2  # of Fisher scoring
-# Cores beyond this size are worked in float32, twice as fast, if the rows over the noise variance
-# are below this ratio; rounding then moves the log evidence by less than 1.
-_SINGLE_PRECISION_SIZE, _SINGLE_PRECISION_RATIO = 600, 3e6
+# With fewer rows than this for each noise variance, float32 moves the log evidence by less than 1.
+_SINGLE_PRECISION_RATIO = 3e6
 
 
 class Design(NamedTuple):
@@ -42,6 +41,7 @@ class LeastSquares:
     """Minimise sum w (y - f)^2 / noise. For another loss, y is the working response of IRLS."""
 
     design: Design
+    plan: SearchPlan
     device: Backend  # for large sums
     y: Array
     weights: Array  # they sum to the effective sample size
@@ -101,14 +101,16 @@ class LeastSquares:
             return GroupedCore(
                 nodes, self.y, self.weights, indices, sample.groups, self.group_ratio
             )
-        return Core(nodes, self.y, self.weights, indices, previous, precision, gram, self.device)
+        work = len(nodes) * (1 + sum(map(len, indices.values()))) ** 2
+        device = self.device if work > self.plan.host_work else None
+        return Core(nodes, self.y, self.weights, indices, previous, precision, gram, device)
 
     def fit(self, priors: Priors, log_noise: float, previous: Core | None = None) -> Fit:
         """With the priors and the noise learned from these starting values."""
         learns_noise = self.log_noise is None
         log_noise = log_noise if self.log_noise is None else self.log_noise
-        is_large = sum(len(own.indices) for own in priors.values()) > _SINGLE_PRECISION_SIZE
-        is_rough = is_large and self.allows_float32(log_noise)
+        size = sum(len(own.indices) for own in priors.values())
+        is_rough = size > self.plan.single_precision_core and self.allows_float32(log_noise)
         core = self.core(priors, np.float32 if is_rough else np.float64, previous)
-        steps = _CHEAP_STEPS if len(core.gram) < _CHEAP_SIZE else _COSTLY_STEPS
+        steps = _CHEAP_STEPS if len(core.gram) < self.plan.cheap_core else _COSTLY_STEPS
         return learn(core, priors, log_noise, self.design.encoder.variables, steps, learns_noise)

@@ -13,8 +13,8 @@ from anova_gpu.selection.limits import Limits
 from anova_gpu.selection.odds import Odds
 from anova_gpu.selection.prior import Priors, TermPrior, Variables, new_term
 from anova_gpu.selection.problem import LeastSquares
-from anova_gpu.selection.rules import Rules
 from anova_gpu.selection.screening import screen
+from anova_gpu.selection.search_plan import SearchPlan
 from anova_gpu.series.terms import Term
 
 _TYPICAL_WIDTH = (4, 3, 2, 1.7, 1.5, 1.4)  # frequencies per axis that a new term will take
@@ -33,7 +33,7 @@ class Proposer:
     fit: Fit
     priors: Priors  # of the fit's terms that stay
     limits: Limits
-    rules: Rules
+    plan: SearchPlan
 
     @property
     def _variables(self) -> Variables:
@@ -42,15 +42,15 @@ class Proposer:
     def newcomers(self, room: float, order: int, screens: bool) -> tuple[Priors, float]:
         """Up to this order, for about `room` coefficients; and their best gain over its price."""
         priors, most = self.priors, self.fit.core.n_rows / _ROWS_PER_NEWCOMER
-        candidates = dict(self._candidates(order, screens and self.rules.screening))
-        for term, gain in _promotions(self.fit) if self.rules.promotions else ():
+        candidates = dict(self._candidates(order, screens and self.plan.screening))
+        for term, gain in _promotions(self.fit) if self.plan.promotions else ():
             if own := candidates.get(term):
                 candidates[term] = own._replace(gain=max(own.gain, 0) + gain)
         candidates = {u: c for u, c in candidates.items() if u not in priors or priors[u].is_pooled}
         prices = Odds(priors, self._variables).to_enter(candidates)
         surplus = {term: own.gain - prices[term] for term, own in candidates.items()}
         pairs = [u for u in candidates if len(u) == 2 and u[:1] in priors and u[1:] in priors]
-        if order == 2 and len(pairs) <= min(_FEW_PAIRS, most) and self.rules.few_pairs:
+        if order == 2 and len(pairs) <= min(_FEW_PAIRS, most) and self.plan.few_pairs:
             surplus |= {pair: max(surplus[pair], 1.0) for pair in pairs}
 
         newcomers: Priors = {}

@@ -21,8 +21,6 @@ _STYLES = (Style(0.2, 0.04), Style(0.5, 0.25), Style(1.0, 0.25))
 # Inside wide margins high frequencies are nearly dependent, so a fringe for many rows would take
 # the solver many passes.
 _STYLES_FOR_MANY_ROWS = (Style(0.2, 0.04), Style(1.0, 0.1))
-_SMALL_SHARE = 0.25  # of all rows, in the sample
-_TEMPERED_ROWS = 5_000  # among more rows, outliers are too few to buy terms
 _BUDGET_PER_ROW = 3  # coefficients beyond these would all be too faint
 _LEAST_BUDGET, _BUDGET_PER_FIXED_TERM = 50, 4
 # By round. A core costs the cube of its size, and early ones need only be roughly right.
@@ -68,7 +66,7 @@ def inherited_search(model: CoreModel, sampled_share: float) -> Search:
 
     That search has also settled whether faint effects are worth a pool.
     """
-    model = model.each(lambda own: replace(own, rules=replace(own.rules, pool=False)))
+    model = model.each(lambda own: replace(own, plan=replace(own.plan, pool=False)))
     return Search(
         _reweighted(model, sampled_share), (Pace.GROWING,), _SCREENING_ROUND, least_share=1.0
     )
@@ -101,7 +99,7 @@ def finished(model: CoreModel) -> CoreModel:
 
 def refitted(model: CoreModel, sample: Sample, will_learn_more: bool = False) -> CoreModel:
     """On more rows than the search had. The terms stay, unless all rows will be searched."""
-    if sample is model.design.sample:
+    if sample.has_rows_of(model.design.sample):
         return model
     if not will_learn_more:
         return model.on_rows(sample, _budget(model, 1)).placed().at_mode()
@@ -110,8 +108,8 @@ def refitted(model: CoreModel, sample: Sample, will_learn_more: bool = False) ->
 
 
 def _budget(model: CoreModel, share: float) -> int:
-    limits, rules, _ = model.setup
-    most = min(rules.core_size, max(rules.few_rows_size, _BUDGET_PER_ROW * len(model.design.nodes)))
+    limits, plan, _ = model.setup
+    most = min(plan.core_size, max(plan.few_rows_size, _BUDGET_PER_ROW * len(model.design.nodes)))
     return max(int(share * most), _LEAST_BUDGET, _BUDGET_PER_FIXED_TERM * len(limits.fixed or ()))
 
 
@@ -141,24 +139,25 @@ def _with_irregularities(model: CoreModel, budget: int) -> CoreModel:
 
 def _in_best_style(model: CoreModel, sampled_share: float) -> CoreModel:
     """From narrow margins to wide ones; where narrow ones are clearly best, no other is tried."""
-    best, styles = model, _STYLES_FOR_MANY_ROWS if sampled_share < _SMALL_SHARE else _STYLES
-    for style in styles if model.setup.rules.styles else ():
+    best, plan = model, model.setup.plan
+    styles = _STYLES_FOR_MANY_ROWS if sampled_share < plan.small_sample_share else _STYLES
+    for style in styles if plan.styles else ():
         trial = model.with_style(style)
         gain = trial.log_posterior - best.log_posterior
         best = trial if gain > 1e-3 else best
         if style.margin < FIRST_STYLE.margin and gain > 2 * LEAST_GAIN:
             break
-    if FIRST_STYLE.margin < best.style.margin < (widest := model.setup.rules.widest_margin):
+    if FIRST_STYLE.margin < best.style.margin < (widest := plan.widest_margin):
         return max(best, model.with_style(Style(1.0, widest)), key=lambda own: own.log_posterior)
     return best
 
 
 def _with_wider_margins(model: CoreModel) -> CoreModel:
     """From a simulator's few runs, only the full core may show how smooth it is."""
-    rules = model.setup.rules
-    if not rules.widest_margin or model.survey.sample.weights.sum() >= rules.small_table:
+    plan = model.setup.plan
+    if not plan.widest_margin or model.survey.sample.weights.sum() >= plan.few_runs:
         return model
-    styles = (*_STYLES, Style(1.0, rules.widest_margin))
+    styles = (*_STYLES, Style(1.0, plan.widest_margin))
     wide = (own for own in styles if own.margin > FIRST_STYLE.margin and own != model.style)
     trials = [model.with_style(own) for own in wide if own.margin >= model.style.margin]
     return max([model, *trials], key=lambda own: own.log_posterior)
@@ -167,13 +166,13 @@ def _with_wider_margins(model: CoreModel) -> CoreModel:
 def _reweighted(model: CoreModel, sampled_share: float) -> CoreModel:
     """Of a Gaussian target, outliers and noisy rows may come to count for less."""
     whole, sample = model.survey.sample, model.design.sample
-    rules, backend = model.setup.rules, model.backend
+    plan, backend = model.setup.plan, model.backend
     if sampled_share < 1 or not model.loss.is_quadratic or whole.dispersion:
         return model
     fitted = backend.to_host(model.values_at(model.design_on(whole).nodes))[0]
     residuals, factors = whole.y - fitted, np.ones(len(fitted))
-    if rules.noise_trend:
+    if plan.noise_trend:
         factors *= noise_factors(fitted, residuals, sample.numbers, sample.weights)
-    if rules.huber and len(whole.y) <= _TEMPERED_ROWS:
+    if plan.huber and len(whole.y) <= plan.huber_rows:
         factors *= huber_factors(residuals * np.sqrt(factors), sample.numbers, sample.weights)
     return replace(model, row_factors=factors).on_rows(sample) if np.ptp(factors) else model

@@ -39,7 +39,7 @@ def left_out(job: Job, completed: Completed, design: Design, values: np.ndarray)
         fit, problem = regression.fit, regression.problem
         own_information = information[k] / problem.mean_information
         own_weights = weights * own_information
-        leverage = leverages(fit.core, fit.posterior, nodes, own_weights)
+        leverage = leverages(fit.core, fit.posterior, nodes, own_weights, job.plan.leverage_rows)
         leverage /= 1 + problem.group_ratio
         is_new = ~np.isin(sample.numbers[: len(leverage)], model.design.sample.numbers)
         leverage /= 1 + leverage * is_new  # as it would be, had the core seen the row

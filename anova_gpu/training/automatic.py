@@ -3,6 +3,7 @@
 split -> search a path of models -> grow beyond the core -> refit on all rows -> calibrate
 """
 
+import logging
 from dataclasses import replace
 
 from anova_gpu.features.survey import Survey
@@ -16,8 +17,10 @@ from anova_gpu.training.job import Job, Outcome
 from anova_gpu.training.link_choice import log_link_looks_better, race, with_log_link
 from anova_gpu.training.path import Path, Setting, advanced, start_path
 from anova_gpu.training.resuming import PATH, TRENDLESS_PATH, Journal
-from anova_gpu.training.splitting import in_stretches, split_rows
+from anova_gpu.validation.splitting import in_stretches, split_rows
 from anova_gpu.weighting.effective import effective_sample
+
+_log = logging.getLogger("anova_gpu")
 
 
 def fit_automatically(job: Job) -> Outcome:
@@ -35,11 +38,21 @@ def fit_automatically(job: Job) -> Outcome:
 
 def completed_model(setting: Setting, path: Path) -> Completed:
     job, _, split, held_out = setting
-    has_unused_rows = not split.searches_whole and (
-        not job.scan.is_whole or path.current.models[0].design.sample is not split.folds[0].train
+    searched_rows = path.current.models[0].design.sample
+    has_unused_rows = not split.searches_whole and not (
+        job.scan.is_whole and searched_rows.has_rows_of(split.folds[0].train)
     )
     # Learning from sums over rows takes them to be independent.
-    if has_unused_rows and held_out.clusters is None:
+    learns_more = has_unused_rows and held_out.clusters is None
+    _log.info(
+        "of %d rows, %d were sampled and %d searched, beside %d held-out folds; now %s",
+        job.source.n_rows,
+        len(job.scan.y),
+        len(path.current.models[-1].design.sample.y),
+        len(split.folds),
+        "learning from all rows" if learns_more else "extending the core's decay",
+    )
+    if learns_more:
         return learned_from_all_rows(job, path, held_out, Journal(job.checkpoint))
     return extended(job, path, held_out)
 
@@ -62,7 +75,7 @@ def setting_of(job: Job) -> Setting:
         knots=job.knots,
         time_column=job.time_column,
     )
-    split = split_rows(job, sample)
+    split = split_rows(sample, job.plan, job.seed, job.time_column, has_all_rows=scan.is_whole)
     return Setting(job, survey, split, HeldOut(job, split.folds))
 
 

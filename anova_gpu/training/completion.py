@@ -28,7 +28,6 @@ from anova_gpu.training.resuming import Journal, Learning
 
 # With more noise than this, float32 passes, which are twice as fast, lose nothing that matters.
 _SINGLE_PRECISION_NOISE = 2 * math.log(3e-3)
-_SINGLE_PRECISION_ROWS = 1_000_000
 _SHARES = np.arange(0.025, 1.5, 0.05)
 _FRINGE_PRIOR = FactorPrior(0.0, _SHARES, 1.5 - _SHARES)  # a fringe is a guess: less is likelier
 
@@ -60,7 +59,7 @@ def extended(job: Job, path: Path, held_out: HeldOut) -> Completed:
         model = refitted(models[-1], models[-1].survey.sample)
         final = _on_all_rows(job, model, len(folds))
         bare, full = final.start(), final.extended() if share else ()
-    if not (job.scan.is_whole and model.design.sample is model.survey.sample):
+    if not (job.scan.is_whole and model.has_whole_sample):
         bare = replace(final, stage=final.stage + 1).solved(bare)
     states, is_kept = bare, bool(share) and _has_fringe(full)
     if is_kept:
@@ -152,7 +151,7 @@ def _on_all_rows(job: Job, model: CoreModel, stage: int) -> Refinement:
         noise = min(own.fit.posterior.log_noise for own in model.regressions)
         # A model with fixed terms is expected to repeat closely, however the rows are split.
         is_rough = noise > _SINGLE_PRECISION_NOISE and job.limits.fixed is None
-        repays = job.source.n_rows > _SINGLE_PRECISION_ROWS or job.backend.is_slow_in_double
+        repays = job.source.n_rows > job.plan.single_precision_rows or job.backend.is_slow_in_double
         precision = np.float32 if is_rough and repays else float
         rows = AllRows.of_source(job, encoder, nodes, job.scale, sample.weight_unit, precision)
     return Refinement(job, model, rows, effective_sizes(job, model), stage)

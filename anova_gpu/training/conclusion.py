@@ -161,7 +161,7 @@ def _calibration(
     model = completed.model
     held = completed.held_values
     factor = 1.0
-    may_scale = job.task.classes and job.rules.score_scale
+    may_scale = job.task.classes and job.plan.score_scale
     if may_scale and held is not None and np.ptp(held, axis=1).any():
         factor = held_out.posterior_factor(lambda t: held_out.balanced(t * held), _SCORE_PRIOR)
     sample, loss = model.survey.sample, job.task.loss
@@ -216,7 +216,9 @@ def _noise_model(
         y, means = job.scale.spread * sample.y, job.scale.spread * np.exp(validation.values[0])
         shares = shares * np.sqrt(validation.optimism)
         rows = LeftOut(sample, y, predictor, means, shares, is_plain=np.ones(len(y), bool))
-        return learn_noise_model(model, rows, job.task.power, 0.0, (0.0, math.inf)), uncertainties
+        return learn_noise_model(
+            job.plan, model, rows, job.task.power, 0.0, (0.0, math.inf)
+        ), uncertainties
     assumed = states[0].noise * (1 + model.regressions[0].problem.group_ratio)
     uncertainty, is_plain = with_noise(
         uncertainties[0], validation, model.design.encoder, unit, assumed
@@ -225,7 +227,9 @@ def _noise_model(
         return NoiseModel(), [uncertainty]
     y = origin + unit * sample.y
     rows = LeftOut(sample, y, predictor, y - unit * validation.errors, shares, is_plain)
-    noise_model = learn_noise_model(model, rows, 0.0, uncertainty.noise, target_bounds(job)[1])
+    noise_model = learn_noise_model(
+        job.plan, model, rows, 0.0, uncertainty.noise, target_bounds(job)[1]
+    )
     return noise_model, [uncertainty]
 
 

@@ -31,7 +31,6 @@ from anova_gpu.transform.operator import Operator
 _LEAST_FRINGE_GAIN = 0.02  # the share of the sampling error that a fringe must promise to remove
 _PAIRED_VARIABLES, _PAIR_SLOPE = 24, 2.0
 _PAIR_RATIO = 12  # of signal to noise, in a first coefficient; high, as held-out rows temper it
-_FAR_MORE_ROWS, _COSTLY_SIZE = 36, 50_000  # times the core's rows, or coefficients
 _GRID_ERROR, _ACCURACIES = 0.3, (1e-10, 1e-2)  # as a share of the model's sampling error
 _CANCELLING = 10  # by so much a step's squared coefficients may exceed its squared values
 
@@ -135,15 +134,15 @@ class Grower:
         """With a fringe that follows the decay of the core. Groups of rows would mislead it."""
         bare = self.start()
         problem = self.regression.problem
-        rules = self.job.rules
-        if self.job.scan.groups is not None or not rules.fringe:
+        plan = self.job.plan
+        if self.job.scan.groups is not None or not plan.fringe:
             return bare
         spectra = bare.spectra | self._faint_pairs(bare)
         for term in filter(self.may_grow, spectra):
             own = spectra[term]
             spectra[term] = extrapolated(term, own, problem.space, self.n_effective, bare.noise)
         spectra = {term: own for term, own in spectra.items() if own.variances.any()}
-        spectra, gain = self.affordable(spectra, rules.fringe_size), 0.0
+        spectra, gain = self.affordable(spectra, plan.fringe_size), 0.0
         for term, own in spectra.items():
             ratios = own.fringe_ratios(bare.noise)
             gain += np.sum(ratios**2 / (1 + ratios))
@@ -157,7 +156,7 @@ class Grower:
         """Classes that are nearly separable leave the evidence few rows to find terms by, so
         their signal may lie in many pairs of which none shows alone."""
         variables, limits = self.regression.variables, self.job.limits
-        if not (self.job.task.classes and self.job.rules.faint_pairs and bare.finds_terms):
+        if not (self.job.task.classes and self.job.plan.faint_pairs and bare.finds_terms):
             return {}
         ranked = sorted(bare.spectra, key=lambda u: -round(bare.spectra[u].effective_df, 3))
         everyone = dict.fromkeys([*itertools.chain(*ranked), *range(len(variables))])
@@ -172,10 +171,10 @@ class Grower:
 
     def is_costly(self, spectra: Spectra) -> bool:
         """Then, after a few passes, the rest of the gain lies in corners with almost no rows."""
-        core = self.fit.core
+        core, plan = self.fit.core, self.job.plan
         size = sum(np.count_nonzero(own.variances) for own in spectra.values())
-        has_far_more_rows = self.rows.n_rows > _FAR_MORE_ROWS * len(core.y)
-        return len(core.y) > len(core.gram) and bool(has_far_more_rows or size > _COSTLY_SIZE)
+        has_far_more_rows = self.rows.n_rows > plan.costly_rows * len(core.y)
+        return len(core.y) > len(core.gram) and bool(has_far_more_rows or size > plan.costly_size)
 
     def affordable(self, spectra: Spectra, budget: int) -> Spectra:
         budget = self.job.limits.max_coefficients or budget

@@ -15,8 +15,8 @@ from anova_gpu.losses.families import best_shifts
 from anova_gpu.selection.core_model import CoreModel
 from anova_gpu.training.bounds import predictor_bounds
 from anova_gpu.training.job import Job
-from anova_gpu.training.splitting import Fold
 from anova_gpu.transform.nodes import Nodes
+from anova_gpu.validation.splitting import Fold
 from anova_gpu.weighting.distinct import ranks
 
 _FACTOR_DIGITS = 2  # more would be noise, and would make a fit depend on rounding
@@ -142,7 +142,7 @@ class HeldOut:
     def _nodes_of(self, number: int, model: CoreModel) -> Nodes:
         """A trend in time stays at its last value, as it will for any later row."""
         encoder, backend = model.design.encoder, model.backend
-        if number in self._nodes and self._nodes[number][0] is encoder:
+        if number in self._nodes and self._nodes[number][0] == encoder:
             return self._nodes[number][1].on(backend)
         train, held, _ = self.folds[number]
         column = self.job.time_column

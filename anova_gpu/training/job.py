@@ -13,10 +13,10 @@ from anova_gpu.features.encoder import Encoder
 from anova_gpu.features.sample import Sample
 from anova_gpu.features.scan import Roles, Scan, scan
 from anova_gpu.features.target import TargetScale
+from anova_gpu.fit.plan import FitPlan, current_plan
 from anova_gpu.partitions.digest import settings_digest
 from anova_gpu.partitions.sources import Source
 from anova_gpu.selection.limits import Limits
-from anova_gpu.selection.rules import Rules
 from anova_gpu.series.terms import Terms
 from anova_gpu.solvers.monitor import Checkpoint, Monitor
 from anova_gpu.training.history import History
@@ -35,17 +35,6 @@ from anova_gpu.training.uncertainty import LITTLE_R_SQUARED, Uncertainty
 from anova_gpu.transform.nodes import Nodes
 from anova_gpu.transform.operator import Operator
 
-# The sample's Gram matrix preconditions the solve, and does so less well the smaller its share.
-_ROWS_PER_SAMPLED, _SAMPLE_ROWS = 16, (50_000, 125_000)
-_SAMPLE_VALUES, _LEAST_ROWS = 2**23, 2_000  # a wide table's sample must fit in memory too
-DEFAULT_RULES = Rules()
-
-
-def sample_size(n_rows: int, n_columns: int) -> int:
-    """It stops growing at two million rows, and so does the memory of a fit."""
-    wanted = int(np.clip(n_rows // _ROWS_PER_SAMPLED, *_SAMPLE_ROWS))
-    return min(n_rows, wanted, max(_SAMPLE_VALUES // n_columns, _LEAST_ROWS))
-
 
 @dataclass(frozen=True)
 class Job:
@@ -54,7 +43,7 @@ class Job:
     scan: Scan
     scale: TargetScale
     limits: Limits
-    rules: Rules
+    plan: FitPlan
     time_column: int | None
     periods: Mapping[int, float]
     knots: Mapping[int, tuple[float, ...]]  # by column: values that its map must space evenly
@@ -91,7 +80,7 @@ def scanned(request: FitRequest, seed: int) -> list[Scan]:
     source, task, parameters, _, progress = request
     progress.stage("reading the rows")
     categorical = () if parameters["categorical"] is None else parameters["categorical"]
-    n_sampled = sample_size(source.n_rows, source.n_columns)
+    n_sampled = current_plan().sample_size(source.n_rows, source.n_columns)
     chances = task.chances(n_sampled, source.n_rows)
     roles, with_digest = (
         Roles(categorical, checked_group(parameters)),
@@ -138,7 +127,7 @@ def start_job(request: FitRequest, scan_of: Callable[[FitRequest, int], Scan] | 
         scan=seen,
         scale=TargetScale() if plain else task.scale(seen, source),
         limits=limits,
-        rules=DEFAULT_RULES,
+        plan=current_plan(),
         time_column=time_column,
         periods=periods,
         knots={},

@@ -24,8 +24,8 @@ from anova_gpu.selection.core_model import CoreModel, constant_model
 from anova_gpu.training.held_out import HeldOut
 from anova_gpu.training.history import History, remarked, undone
 from anova_gpu.training.path import Path, Setting, advanced, start_path
-from anova_gpu.training.splitting import Fold
 from anova_gpu.training.task import Task
+from anova_gpu.validation.splitting import Fold
 
 _LEAD = 0.98  # a smaller gain in the error is not worth leaving the plainer link
 _SIMPLER, _TIE = 0.5, 1.01  # with that share of the degrees of freedom, this error will do

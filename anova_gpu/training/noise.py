@@ -14,6 +14,7 @@ import numpy as np
 from scipy import special
 
 from anova_gpu.features.sample import Sample
+from anova_gpu.fit.plan import FitPlan
 from anova_gpu.losses.families import Tweedie
 from anova_gpu.losses.laws import law_of
 from anova_gpu.selection.core import columns_in, enclosing_terms
@@ -24,7 +25,6 @@ from anova_gpu.selection.moves import Regression
 from anova_gpu.training.noise_model import SCORES, NoiseCurve, NoiseModel
 from anova_gpu.weighting.distinct import are_whole
 
-_CURVE_ROWS = (100, 6_000)  # fewer show no variation, and more add only time
 _CURVE_BUDGET = 120
 _LEAST_SIZE = 0.01  # of the mean size; where errors vanish, the logarithm must not
 _WILD_SIZE = 5  # times the usual error; a larger one counts as no more
@@ -55,7 +55,12 @@ class LeftOut(NamedTuple):
 
 
 def learn_noise_model(
-    model: CoreModel, rows: LeftOut, power: float, noise: float, limits: tuple[float, float]
+    plan: FitPlan,
+    model: CoreModel,
+    rows: LeftOut,
+    power: float,
+    noise: float,
+    limits: tuple[float, float],
 ) -> NoiseModel:
     """`noise` is the typical one of a Gaussian fit."""
     sample, errors = rows.sample, rows.y - rows.means
@@ -75,7 +80,7 @@ def learn_noise_model(
         usual = usual * noise_model.variation
     scaled = errors * rows.noise_shares / usual
     # Sizes resist outliers better than squares, but they follow the noise only if its shape stays.
-    curve, factors = _curve(model, rows, np.abs(scaled), 2 if power else 1)
+    curve, factors = _curve(plan, model, rows, np.abs(scaled), 2 if power else 1)
     usual = usual * factors
     moments = (own * sample.exposures for own in (rows.y, rows.means, usual / rows.noise_shares))
     scores = law_of(power, noise_model.is_whole).scores(*moments, np.random.default_rng(0))  # type: ignore[call-arg]
@@ -95,13 +100,13 @@ def _variation(noises: np.ndarray, usual: np.ndarray, sample: Sample) -> float:
 
 
 def _curve(
-    model: CoreModel, rows: LeftOut, sizes: np.ndarray, exponent: int
+    plan: FitPlan, model: CoreModel, rows: LeftOut, sizes: np.ndarray, exponent: int
 ) -> tuple[NoiseCurve | None, np.ndarray]:
     """And its factors at the sample's rows, by which the errors have the usual size."""
-    whole = model.survey.sample
+    whole, (least_rows, most_rows) = model.survey.sample, plan.noise_rows
     weights = rows.sample.weights
-    chosen, flat = np.flatnonzero(rows.is_usable)[: _CURVE_ROWS[1]], np.ones(len(sizes))
-    if min(len(chosen), whole.weights[chosen].sum()) < _CURVE_ROWS[0] or not sizes[chosen].any():
+    chosen, flat = np.flatnonzero(rows.is_usable)[:most_rows], np.ones(len(sizes))
+    if min(len(chosen), whole.weights[chosen].sum()) < least_rows or not sizes[chosen].any():
         return None, flat
     targets = sizes**exponent / np.average(sizes[chosen] ** exponent, weights=whole.weights[chosen])
     survey = model.survey.with_column(rows.fitted)

@@ -29,9 +29,8 @@ from anova_gpu.training.held_out import HeldOut
 from anova_gpu.training.job import Job, Outcome
 from anova_gpu.training.path import Path, Setting, path_from
 from anova_gpu.training.resuming import Journal
-from anova_gpu.training.splitting import Fold
+from anova_gpu.validation.splitting import Fold
 
-_EXAMINED_ROWS = 6_000  # they show any term that would gain enough for a further round
 _LEAST_LIKENESS = 0.5  # what inherited terms must explain, over what they did of the last output
 
 
@@ -67,7 +66,7 @@ def _following(last: _Precedent, job: Job) -> tuple[Setting, Path] | None:
     earlier = refitted(last.model, last.setting.split.folds[0].train)
     survey = replace(earlier.survey, sample=setting.survey.sample)  # with any jumps
     train = setting.split.folds[0].train
-    model = earlier.with_targets(survey, train, _EXAMINED_ROWS)
+    model = earlier.with_targets(survey, train, job.plan.examined_rows)
     if _explained(model) < _LEAST_LIKENESS * _explained(earlier):
         return None
     start = inherited_search(model.with_precedent(last.final), job.sampled_share)

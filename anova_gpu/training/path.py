@@ -9,14 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from anova_gpu.features.sample import Sample
 from anova_gpu.features.survey import Survey
 from anova_gpu.selection.core_model import CoreModel, Setup, constant_model
 from anova_gpu.selection.rounds import FIRST_STYLE, Search, finished, next_round, start_search
 from anova_gpu.training.held_out import HeldOut
 from anova_gpu.training.history import History, Step, undone
 from anova_gpu.training.job import Job
-from anova_gpu.training.splitting import Split, search_rows
+from anova_gpu.validation.splitting import Split
 
+_LEAST_EVENTS = 50  # counts or amounts above 0, among the rows that the rounds see
 _EXACT_NOISE = 2 * math.log(1e-3)  # luck gives no fit so close, and a design may need every row
 
 
@@ -49,13 +51,27 @@ class Path(NamedTuple):
 
 def start_path(setting: Setting) -> Path:
     job, survey, split, held_out = setting
-    setup = Setup(job.limits, job.rules, job.backend)
+    setup = Setup(job.limits, job.plan, job.backend)
     samples = [fold.train for fold in split.folds] + [survey.sample] * split.searches_whole
     models = (
-        constant_model(setup, survey, FIRST_STYLE, search_rows(job, own), job.task.loss)
+        constant_model(setup, survey, FIRST_STYLE, _search_rows(job, own), job.task.loss)
         for own in samples
     )
     return path_from(tuple(map(start_search, models)), held_out, "the constant")
+
+
+def _search_rows(job: Job, sample: Sample) -> Sample:
+    """Those that the rounds see: the first, with enough of every class."""
+    n_rows = job.plan.search_rows
+    has_few_events = job.task.power and np.count_nonzero(sample.y[:n_rows]) < _LEAST_EVENTS
+    if len(sample.y) <= job.plan.large_sample * (1 - job.plan.held_out_share) or has_few_events:
+        return sample
+    rows = np.arange(n_rows)
+    for number in np.unique(sample.y) if job.task.classes else ():
+        rows = np.union1d(
+            rows, np.flatnonzero(sample.y == number)[: job.task.rows_per_class(n_rows)]
+        )
+    return sample.take(rows)
 
 
 def path_from(searches: tuple[Search, ...], held_out: HeldOut, name: str) -> Path:
@@ -86,7 +102,7 @@ def advanced(job: Job, path: Path, held_out: HeldOut) -> Path:
 def is_clearly_worse(job: Job, held_out: HeldOut, values: np.ndarray, rival: np.ndarray) -> bool:
     if job.time_column is not None:  # the level of a later stretch is but one observation
         values, rival = held_out.balanced(values), held_out.balanced(rival)
-    return held_out.excess_score(values, rival) > job.rules.clear_score
+    return held_out.excess_score(values, rival) > job.plan.clear_score
 
 
 def is_exact(model: CoreModel) -> bool:

@@ -24,7 +24,6 @@ from anova_gpu.training.validation import Validation, inflation, leverages
 from anova_gpu.transform.operator import Operator
 from anova_gpu.weighting.effective import effective_sample
 
-_CORE_SIZE = 1_500
 _MOST_LABELS = 2048  # its contrasts are cosines, which cost as much as any
 _FARTHEST = 1.25  # ranges of the target, by which a prediction is taken to miss at most
 _LEAST_RIDGE = 1e-9  # per row, to keep the core's matrix definite
@@ -49,7 +48,7 @@ def fit_plainly(job: Job) -> Outcome:
     solution = solve(rows, np.array([alpha]), None, SolverOptions(), job.monitor(operator))
 
     # The uncertainty is that of a fit with only the lowest frequencies.
-    indices = _lowest_frequencies(terms)
+    indices = _lowest_frequencies(terms, job.plan.core_size)
     core = Core(nodes, y, weights, indices)
     share = sample.share
     ridge = max(alpha * sample.weight_unit * share, _LEAST_RIDGE * core.n_rows)
@@ -59,7 +58,7 @@ def fit_plainly(job: Job) -> Outcome:
     residuals = sample.y - backend.to_host(operator.forward(backend.asarray(coefficients[None]))[0])
     n_rows, n_outside = sample.total_size, terms.size - len(core.gram)
     other_df = n_outside * scan.total_weight / (scan.total_weight + alpha)
-    leverage = share * leverages(core, posterior, nodes, sample.weights)
+    leverage = share * leverages(core, posterior, nodes, sample.weights, job.plan.leverage_rows)
     factors = inflation(leverage, sample, sample.weights * residuals**2, n_rows, other_df)
     reach = _FARTHEST * max(np.ptp(sample.y), np.abs(residuals).max())
     errors = (residuals * factors.errors).clip(-reach, reach)
@@ -97,11 +96,10 @@ def _in_variables(by_columns: Terms, encoder: Encoder) -> Terms:
     return Terms(chosen)
 
 
-def _lowest_frequencies(terms: Terms) -> dict[Term, np.ndarray]:
+def _lowest_frequencies(terms: Terms, size: int) -> dict[Term, np.ndarray]:
     boxes = {
-        u: np.indices([min(n - 1, 4 * _CORE_SIZE // 4 ** len(u) + 1) for n in terms[u]])
-        for u in terms
+        u: np.indices([min(n - 1, 4 * size // 4 ** len(u) + 1) for n in terms[u]]) for u in terms
     }
     indices = {term: box.reshape(len(term), -1).T for term, box in boxes.items()}
     gains = {term: -np.log(box + 1.0).sum(axis=1) - len(term) for term, box in indices.items()}
-    return {u: indices[u][mask] for u, mask in most_useful(gains, _CORE_SIZE, -np.inf).items()}
+    return {u: indices[u][mask] for u, mask in most_useful(gains, size, -np.inf).items()}

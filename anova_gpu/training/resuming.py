@@ -23,7 +23,10 @@ from anova_gpu.training.history import History, Step
 from anova_gpu.training.link_choice import LinkChoice
 from anova_gpu.training.path import Path, Point
 
-PATH, TRENDLESS_PATH, _LEARNING, _LINK = "path", "trendless", "learning", "link"
+# Records are rebuilt by class name and position. Raise this when one of them changes, or the search
+# does; an older checkpoint then has no path, and starts afresh.
+_VERSION = 2
+PATH, TRENDLESS_PATH, _LEARNING, _LINK = f"path-{_VERSION}", "trendless", "learning", "link"
 
 
 class Learning(NamedTuple):
@@ -39,8 +42,8 @@ _RECORDS = {kind.__name__: kind for kind in (*_PLAIN, *_LOSSES, LinkChoice)}
 # These hold rows or settings, so only their other fields are saved, and they come back as dicts.
 _LEFT_OUT = {
     CoreModel: ("setup", "survey", "design", "precedent"),
-    Regression: ("limits", "rules"),
-    LeastSquares: ("design", "device"),
+    Regression: ("limits", "plan"),
+    LeastSquares: ("design", "plan", "device"),
     Fit: ("core",),
 }
 
@@ -106,10 +109,10 @@ def _restored_model(saved: dict[str, Any], blank: CoreModel) -> CoreModel:
 
 
 def _restored_regression(saved: dict[str, Any], blank: CoreModel, design: Design) -> Regression:
-    limits, rules, device = blank.setup
-    problem, fit = LeastSquares(design, device, **saved["problem"]), saved["fit"]
+    limits, plan, device = blank.setup
+    problem, fit = LeastSquares(design, plan, device, **saved["problem"]), saved["fit"]
     core = problem.core(fit["priors"], fit["posterior"].factor.dtype.type, gram=fit.pop("gram"))
-    return Regression(problem, Fit(core, **fit), limits, rules)
+    return Regression(problem, Fit(core, **fit), limits, plan)
 
 
 def _plain_fields(record: Any) -> dict[str, Any]:

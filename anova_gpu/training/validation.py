@@ -11,7 +11,6 @@ from anova_gpu.selection.core import Core
 from anova_gpu.selection.evidence import Posterior
 from anova_gpu.transform.nodes import Nodes
 
-_EXACT_ROWS = 2_000  # each costs a solve with the core's factor; the others get their average
 _MOST_LEVERAGE = 0.999
 
 
@@ -38,9 +37,11 @@ class Validation(NamedTuple):
         return (self.sample.y - self.values[0]) * np.sqrt(self.optimism)
 
 
-def leverages(core: Core, posterior: Posterior, nodes: Nodes, weights: np.ndarray) -> np.ndarray:
+def leverages(
+    core: Core, posterior: Posterior, nodes: Nodes, weights: np.ndarray, n_rows: int
+) -> np.ndarray:
     """Of the first rows: w x' C x, for the posterior covariance C in units of the noise."""
-    backend, count = core.backend, min(_EXACT_ROWS, len(nodes))
+    backend, count = core.backend, min(n_rows, len(nodes))
     block = core.engine_at(nodes.take(np.arange(count)).astype(core.precision)).block(0, count)
     block *= backend.asarray(posterior.scale[:, None], core.precision)
     variances = (backend.solve_triangular(posterior.factor, block) ** 2).sum(axis=0)

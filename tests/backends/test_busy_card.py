@@ -25,8 +25,8 @@ X, Y = ag.datasets.friedman1(400, seed=0)
 
 
 @pytest.mark.parametrize("kind", [np.asarray, pd.DataFrame])
-def test_rows_are_uploaded_once_and_a_small_search_needs_no_card(emulated, monkeypatch, rng, kind):
-    monkeypatch.setattr("anova_gpu.training.job.sample_size", lambda *_: 300)
+def test_rows_are_uploaded_once_and_a_small_search_needs_no_card(emulated, plan, rng, kind):
+    plan(sample_rows=(300, 300))
     rows = rng.random((6000, 12))
     y = rows[:, 0] + rng.normal(size=len(rows))
     expected = ag.ANOVARegressor(terms=[0], device="cpu").fit(rows, y).predict(rows)
@@ -36,9 +36,9 @@ def test_rows_are_uploaded_once_and_a_small_search_needs_no_card(emulated, monke
     assert model.set_params(device="cpu").predict(rows) == pytest.approx(expected, abs=1e-6)
 
 
-def test_a_search_moves_to_the_card_as_it_grows(emulated, monkeypatch):
-    monkeypatch.setattr("anova_gpu.selection.placement._HOST_ORDER", 24)
-    monkeypatch.setattr("anova_gpu.selection.placement._HOST_WORK", 0)
+def test_a_search_moves_to_the_card_as_it_grows(emulated, plan):
+    plan(host_order=24)
+    plan(host_work=0)
     rows, y = X[:120, :3], np.sin(9 * X[:120, 0] * X[:120, 1]) + 0.003 * Y[:120]
     on_host, on_card = (
         ag.ANOVARegressor(max_coefficients=40, device=device).fit(rows, y)

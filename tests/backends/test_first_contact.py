@@ -88,8 +88,10 @@ def test_many_vectors_go_through_dense_blocks(gpu, rng, monkeypatch):
     assert relative_error(F.H @ (D @ c), D.T @ D @ c) < 1e-13
 
 
-def test_a_card_that_is_slow_in_float64_steps_in_float32_and_loses_nothing(emulated, monkeypatch):
-    monkeypatch.setattr("anova_gpu.training.job.sample_size", lambda *_: 100)
+def test_a_card_that_is_slow_in_float64_steps_in_float32_and_loses_nothing(
+    emulated, monkeypatch, plan
+):
+    plan(sample_rows=(100, 100))
     y, settings = np.sin(3 * X[:, 0]) + X[:, 1] ** 2, {"terms": [0, 1], "max_coefficients": 40}
     expected = ag.ANOVARegressor(device="cpu", **settings).fit(X, y).predict(X)
     monkeypatch.setattr(choose_backend("cuda"), "is_slow_in_double", True)

@@ -90,9 +90,9 @@ def test_leverages_give_the_errors_of_refits_without_each_row(seed):
         dense.ridge(F, y, noise, weights * kept, 1 / variances) for kept in 1 - np.eye(N_ROWS)
     )
     expected = [y[row] - F[row] @ c for row, c in enumerate(refits)]
-    assert residuals / (1 - leverages(core, posterior, core.nodes, weights)) == pytest.approx(
-        expected
-    )
+    assert residuals / (
+        1 - leverages(core, posterior, core.nodes, weights, N_ROWS)
+    ) == pytest.approx(expected)
 
 
 @given(st.integers(0, 1000), st.floats(0.01, 30))

@@ -23,12 +23,12 @@ def rows(rng, count, n_classes):
 
 
 @pytest.fixture
-def small_sample(monkeypatch):
-    monkeypatch.setattr("anova_gpu.training.job.sample_size", lambda n_rows, _: min(n_rows, 500))
+def small_sample(plan):
+    plan(sample_rows=(500, 500))
 
 
-def test_scikit_learns_checks(monkeypatch):
-    monkeypatch.setattr("anova_gpu.training.splitting._MOST_SEARCHED", 1)  # for speed
+def test_scikit_learns_checks(plan):
+    plan(most_folds=1)  # for speed
     check_estimator(ag.ANOVAClassifier(max_order=1, max_coefficients=30), on_skip=None)
 
 
@@ -126,8 +126,8 @@ def test_files_clusters_and_resumed_runs_give_one_model(rng, tmp_path, small_sam
 
 
 @pytest.mark.parametrize("n_classes", [2, 3])
-def test_a_gpu_gives_the_same_classifier(gpu, rng, n_classes, monkeypatch):
-    monkeypatch.setattr("anova_gpu.training.job.sample_size", lambda *_: 120)
+def test_a_gpu_gives_the_same_classifier(gpu, rng, n_classes, monkeypatch, plan):
+    plan(sample_rows=(120, 120))
     # A card's own rates may send a term to a coarse grid, which the CPU sums directly.
     monkeypatch.setattr("anova_gpu.training.growth._GRID_ERROR", 1e-5)
     (X, y), settings = rows(rng, 200, n_classes), {"max_order": 1, "max_coefficients": 8}

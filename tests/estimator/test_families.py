@@ -32,8 +32,8 @@ def test_means_dispersions_and_intervals(family, rng, tmp_path):
     assert (low > 0).all() if family == "gamma" else (low >= 0).all()
 
 
-def test_exposure_by_name_on_all_rows(rng, monkeypatch):
-    monkeypatch.setattr("anova_gpu.training.job.sample_size", lambda *_: 500)
+def test_exposure_by_name_on_all_rows(rng, plan):
+    plan(sample_rows=(500, 500))
     X = rng.random((8000, 2))
     years = (0.1 + 3 * X[:, 1]) * (rng.random(8000) > 0.02)
     frame = pd.DataFrame(X, columns=["a", "b"]).assign(years=years, y=rng.poisson(years * means(X)))
@@ -49,13 +49,13 @@ def test_exposure_by_name_on_all_rows(rng, monkeypatch):
     assert (low % 1 == 0).all()
 
 
-def test_rare_events_are_fitted_or_refused(rng, monkeypatch):
+def test_rare_events_are_fitted_or_refused(rng, plan):
     X = rng.random((120_000, 2))
     y = rng.poisson(rates := 1e-4 * np.exp(6 * X[:, 0] - 3))
     model = ag.ANOVARegressor(family="poisson").fit(X, y)
     assert model.predict(X).sum() == pytest.approx(y.sum(), rel=0.15)
     assert np.corrcoef(model.predict(X), rates)[0, 1] > 0.85
-    monkeypatch.setattr("anova_gpu.training.job.sample_size", lambda *_: 10)
+    plan(sample_rows=(10, 10))
     with pytest.raises(ValueError, match="y is 0 in all 10 sampled rows"):
         model.fit(X, y)
 

@@ -90,8 +90,8 @@ def test_a_card_gives_the_hosts_intervals(gpu):
     np.testing.assert_allclose(found, wanted, rtol=1e-6, atol=1e-9)
 
 
-def check_score_equations(family, device, monkeypatch):
-    monkeypatch.setattr("anova_gpu.training.job._SAMPLE_ROWS", (1500, 1500))
+def check_score_equations(family, device, plan):
+    plan(sample_rows=(1500, 1500))
     X, y, _ = rows(family, 12_000)
     offset = X.pop("known").to_numpy()
     model = estimator(family, terms=["group"], device=device).fit(X[["group"]], y, offset=offset)

@@ -31,9 +31,9 @@ def friedman():
 
 @parametrize_with_checks([ag.ANOVARegressor(device="cpu")])
 @pytest.mark.filterwarnings("ignore:alpha is ignored")
-def test_scikit_learn_conventions(estimator, check, monkeypatch):
+def test_scikit_learn_conventions(estimator, check, monkeypatch, plan):
     monkeypatch.setenv("SCIPY_ARRAY_API", "1")  # or one check skips itself
-    monkeypatch.setattr("anova_gpu.training.splitting._MOST_SEARCHED", 1)  # for speed
+    plan(most_folds=1)  # for speed
     check(estimator)
 
 

@@ -92,8 +92,8 @@ def test_only_small_arrays_move_in_an_iteration(client, monkeypatch):
     assert totals[-1] - totals[0] < 50_000 * 4 * 8  # all passes together, less than one partition
 
 
-def test_the_estimator_takes_a_data_frame_with_empty_partitions(client, monkeypatch):
-    monkeypatch.setattr("anova_gpu.training.job.sample_size", lambda *_: 500)
+def test_the_estimator_takes_a_data_frame_with_empty_partitions(client, plan):
+    plan(sample_rows=(500, 500))
     table, y, _ = mixed_table(2400)
     frame = dd.from_pandas(table.assign(y=y), npartitions=6)
     frame = frame[(frame.index.to_series() < 800) | (frame.index.to_series() >= 1200)]
@@ -108,8 +108,8 @@ def test_the_estimator_takes_a_data_frame_with_empty_partitions(client, monkeypa
 
 
 @pytest.mark.parametrize("options", [{"bandwidths": (6, 4)}, {"terms": [0, 1, 2, (0, 2)]}])
-def test_a_fixed_estimator_equals_that_of_one_process(client, monkeypatch, options):
-    monkeypatch.setattr("anova_gpu.training.job.sample_size", lambda *_: 500)
+def test_a_fixed_estimator_equals_that_of_one_process(client, plan, options):
+    plan(sample_rows=(500, 500))
     fixed = ag.ANOVARegressor(**options)
     assert relative_error(fixed.fit(nodes(), Y).predict(X), fixed.fit(X, Y).predict(X)) < 1e-8
 
@@ -150,9 +150,9 @@ def test_a_block_survives_spilling(device):
 
 
 @pytest.mark.parametrize("name", ["rows.csv", "rows.parquet"])
-def test_the_command_line_uses_a_scheduler(client, tmp_path, monkeypatch, name):
+def test_the_command_line_uses_a_scheduler(client, tmp_path, monkeypatch, plan, name):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("anova_gpu.training.job.sample_size", lambda *_: 300)
+    plan(sample_rows=(300, 300))
     monkeypatch.setattr("anova_gpu.partitions.sources.BLOCK_VALUES", 4000)
     frame = pd.DataFrame(X[:2000], columns=list("abcd")).assign(y=Y[:2000])
     frame.to_csv("rows.csv", index=False)

@@ -28,8 +28,8 @@ def small_blocks(monkeypatch):
 
 
 @pytest.fixture
-def small_sample(monkeypatch):
-    monkeypatch.setattr("anova_gpu.training.job.sample_size", lambda *_: 400)
+def small_sample(plan):
+    plan(sample_rows=(400, 400))
 
 
 def write_parts(folder, frame, edges):
@@ -93,8 +93,10 @@ def test_files_give_the_model_that_memory_gives(tmp_path, small_sample, monkeypa
 
 
 @pytest.mark.parametrize("float32_from", [0, 10**6])
-def test_all_rows_count_and_not_only_the_sample(device, small_sample, monkeypatch, float32_from):
-    monkeypatch.setattr("anova_gpu.training.completion._SINGLE_PRECISION_ROWS", float32_from)
+def test_all_rows_count_and_not_only_the_sample(
+    device, small_sample, monkeypatch, plan, float32_from
+):
+    plan(single_precision_rows=float32_from)
     monkeypatch.setattr("anova_gpu.partitions.sources.BLOCK_VALUES", 8000)
     nodes, y = ag.datasets.friedman3(3000, seed=0)
     truth = ag.datasets.friedman3(3000, noise=0, seed=0)[1]

@@ -70,8 +70,8 @@ def test_the_limit_holds_for_all_classes_together_and_for_their_faint_pairs(rng)
         assert len(terms.keys() & {(0,), (1,), (2,)}) == min(most, 3)
 
 
-def test_terms_that_only_all_rows_show_take_only_the_free_places(rng, monkeypatch):
-    monkeypatch.setattr("anova_gpu.training.job.sample_size", lambda *_: 300)
+def test_terms_that_only_all_rows_show_take_only_the_free_places(rng, plan):
+    plan(sample_rows=(300, 300))
     X = rng.uniform(-1, 1, size=(8000, 3))
     y = 3 * X[:, 0] + 0.15 * X[:, 1] + 0.15 * X[:, 2] + rng.normal(size=8000)
     model = ag.ANOVARegressor(max_terms=2, max_order=1).fit(X, y)

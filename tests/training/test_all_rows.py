@@ -1,5 +1,6 @@
 """What the sample cannot show is learned from all rows, wherever they lie."""
 
+import re
 import shutil
 from pathlib import Path
 
@@ -17,8 +18,8 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 @pytest.fixture(autouse=True)
-def small_sample(monkeypatch):
-    monkeypatch.setattr("anova_gpu.training.job.sample_size", lambda n_rows, _: min(n_rows, 600))
+def small_sample(plan):
+    plan(sample_rows=(600, 600))
 
 
 def rmse(a, b):
@@ -123,12 +124,25 @@ def test_a_fit_resumes_from_any_point_and_repeats_no_search(rng, tmp_path, monke
     assert calls.count("grow") == 2 * n_rounds
 
 
+@pytest.mark.parametrize(
+    ("rows", "told"),
+    [
+        (300, "300 were sampled and 300 searched, beside 1 held-out folds; now extending"),
+        (3000, r"600 were sampled and 51\d searched, beside 1 held-out folds; now learning"),
+    ],
+)
+def test_the_log_tells_which_way_a_fit_took(rng, caplog, rows, told):
+    with caplog.at_level("INFO", "anova_gpu"):
+        ag.ANOVARegressor(max_order=1).fit(*faint(rng, rows))
+    assert re.search(told, caplog.text)
+
+
 def exact_rows():
     X = np.arange(400).reshape(100, 4) ** 2 % 127 / 128  # the same bits on any machine
     return X, X[:, 0] * X[:, 1] + X[:, 2]
 
 
-@pytest.mark.parametrize("release", ["453eba5", "a1d0a57"])
+@pytest.mark.parametrize("release", ["453eba5", "a1d0a57", "c2e09a6"])
 def test_the_search_of_an_earlier_release_starts_afresh(tmp_path, release):
     X, y = exact_rows()
     path = shutil.copy(FIXTURES / f"estimator-{release}.checkpoint", tmp_path)

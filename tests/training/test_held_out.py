@@ -8,7 +8,7 @@ from scipy.stats import ttest_rel
 
 from anova_gpu.losses.families import Softmax, Squared
 from anova_gpu.training.held_out import FactorPrior, HeldOut
-from anova_gpu.training.splitting import Fold
+from anova_gpu.validation.splitting import Fold
 
 FACTORS = np.linspace(0.005, 3, 600)
 

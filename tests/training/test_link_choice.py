@@ -43,8 +43,8 @@ def test_a_skewed_sum_keeps_the_default_model(rng, shift):
     assert chosen.family_ == "gaussian" and "log link" not in plain.summary()
 
 
-def test_the_choice_holds_on_all_rows_and_resumes(device, rng, tmp_path, monkeypatch):
-    monkeypatch.setattr("anova_gpu.training.job.sample_size", lambda *_: 200)
+def test_the_choice_holds_on_all_rows_and_resumes(device, rng, tmp_path, monkeypatch, plan):
+    plan(sample_rows=(200, 200))
     X, y, means = prices(rng, 800)
     settings = {"max_order": 1, "max_coefficients": 16, "checkpoint": tmp_path / "run"}
     model = ag.ANOVARegressor(family="auto", device=device, **settings)

@@ -49,8 +49,8 @@ def test_the_bound_lies_below_every_slope(seed):
 
 
 @pytest.mark.parametrize("sampled", [2000, 500])
-def test_it_holds_everywhere_and_costs_little(rng, sampled, monkeypatch):
-    monkeypatch.setattr("anova_gpu.training.job.sample_size", lambda *_: sampled)
+def test_it_holds_everywhere_and_costs_little(rng, sampled, plan):
+    plan(sample_rows=(sampled, sampled))
 
     def truth(X):
         return (X.a > 0.5) + 2 * X.a * X.c * (X.k < "s") - np.maximum(X.b - 0.5, 0) * 3

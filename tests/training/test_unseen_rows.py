@@ -62,8 +62,8 @@ def test_classes_for_new_groups_in_an_array(rng):
     assert model.feature_importances_[5] == 0
 
 
-def test_groups_beyond_the_sample_and_on_dask(rng, monkeypatch):
-    monkeypatch.setattr("anova_gpu.training.job.sample_size", lambda *_: 1000)
+def test_groups_beyond_the_sample_and_on_dask(rng, plan):
+    plan(sample_rows=(1000, 1000))
     (X, y), (new, new_y) = subjects(rng, 300, 20), subjects(rng, 3000, 1)
     model = ag.ANOVARegressor(group_on="patient").fit(X, y)
     assert model.score(new, new_y) > 0.28
@@ -200,8 +200,8 @@ def test_flipped_labels_do_not_inflate_the_stated_quality(rng):
 
 
 @pytest.mark.parametrize("sample_size", [6000, 2500])
-def test_the_held_out_rows_are_fitted_in_the_end(rng, monkeypatch, sample_size):
-    monkeypatch.setattr("anova_gpu.training.job.sample_size", lambda *_: sample_size)
+def test_the_held_out_rows_are_fitted_in_the_end(rng, plan, sample_size):
+    plan(sample_rows=(sample_size, sample_size))
     codes = np.repeat(np.arange(300), 20)
     y = 3 * rng.normal(size=300)[codes] + rng.normal(size=6000)
     model = ag.ANOVARegressor(categorical=[0]).fit(codes[:, None], y)

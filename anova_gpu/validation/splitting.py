@@ -12,16 +12,13 @@ import numpy as np
 
 from anova_gpu.features.sample import Sample
 from anova_gpu.partitions.digest import row_hashes
-from anova_gpu.training.job import Job
+from anova_gpu.validation.split_plan import SplitPlan
 from anova_gpu.weighting.distinct import ranks
 
-LARGE_SAMPLE = 20_000  # rows; beyond them, the rounds see only some
-_LEAST_ROWS = 10  # fewer cannot spare any
-_FOLDS, _MOST_SEARCHED = 5, 3  # a fold of single rows costs a search, and few are enough
+_FOLDS = 5
 _WANTED_ROWS, _WANTED_GROUPS = 60, 200  # held out in all folds of a small table together
 _TIME_FOLDS, _TIME_BLOCKS = 3, 4  # a fold's later rows count as so many independent stretches
 _STRETCHES = 24  # three for each wave of a trend
-_LEAST_EVENTS = 50  # counts or amounts above 0, among the rows that the rounds see
 
 
 class Fold(NamedTuple):
@@ -35,19 +32,22 @@ class Split(NamedTuple):
     searches_whole: bool  # otherwise the model of the one fold is the one to keep
 
 
-def split_rows(job: Job, sample: Sample) -> Split:
-    if job.time_column is not None:
-        return _by_time(job, sample)
+def split_rows(
+    sample: Sample, plan: SplitPlan, seed: int, time_column: int | None, *, has_all_rows: bool
+) -> Split:
+    """By time, by the sample's groups, or else by single rows."""
+    if time_column is not None:
+        return _by_time(sample, plan, time_column)
     if sample.groups is not None:
-        return _by_group(job, sample)
+        return _by_group(sample, plan, seed)
     n_effective = sample.weights.sum()
-    if n_effective < _LEAST_ROWS or sample.dispersion or np.ptp(sample.y) == 0:
+    if n_effective < plan.tiny_table or sample.dispersion or np.ptp(sample.y) == 0:
         return Split([], searches_whole=True)
-    is_small = n_effective < job.rules.small_table and len(sample.y) <= LARGE_SAMPLE
-    if is_small and job.scan.is_whole:
-        n_folds = min(math.ceil(_WANTED_ROWS * _FOLDS / n_effective), _MOST_SEARCHED)
-        return Split(_by_row(sample, _FOLDS, n_folds, job.seed), searches_whole=True)
-    folds = _by_row(sample, round(1 / job.rules.held_out_share), 1, job.seed)
+    is_small = n_effective < plan.small_table and len(sample.y) <= plan.large_sample
+    if is_small and has_all_rows:
+        n_folds = min(math.ceil(_WANTED_ROWS * _FOLDS / n_effective), plan.most_folds)
+        return Split(_by_row(sample, _FOLDS, n_folds, seed), searches_whole=True)
+    folds = _by_row(sample, round(1 / plan.held_out_share), 1, seed)
     return Split(folds, searches_whole=not folds)
 
 
@@ -55,20 +55,6 @@ def in_stretches(sample: Sample, time_column: int) -> Sample:
     """With stretches of time as its groups, since errors that run on are alike within each."""
     order = ranks(sample.table.columns[time_column].values)
     return replace(sample, groups=order * _STRETCHES // (order.max() + 1))
-
-
-def search_rows(job: Job, sample: Sample) -> Sample:
-    """Those that the rounds see: the first, with enough of every class."""
-    n_rows = job.rules.search_rows
-    has_few_events = job.task.power and np.count_nonzero(sample.y[:n_rows]) < _LEAST_EVENTS
-    if len(sample.y) <= LARGE_SAMPLE * (1 - job.rules.held_out_share) or has_few_events:
-        return sample
-    rows = np.arange(n_rows)
-    for number in np.unique(sample.y) if job.task.classes else ():
-        rows = np.union1d(
-            rows, np.flatnonzero(sample.y == number)[: job.task.rows_per_class(n_rows)]
-        )
-    return sample.take(rows)
 
 
 def _by_row(sample: Sample, n_parts: int, n_folds: int, seed: int) -> list[Fold]:
@@ -86,28 +72,27 @@ def _by_row(sample: Sample, n_parts: int, n_folds: int, seed: int) -> list[Fold]
     return [fold for fold in folds if len(fold.train.y) and len(fold.held.y)]
 
 
-def _by_group(job: Job, sample: Sample) -> Split:
+def _by_group(sample: Sample, plan: SplitPlan, seed: int) -> Split:
     assert sample.groups is not None
-    groups = ranks(row_hashes([np.full(1, job.seed), sample.groups]))
+    groups = ranks(row_hashes([np.full(1, seed), sample.groups]))
     if (n_groups := int(groups.max()) + 1) < 2:
         raise ValueError("group_on names a column with one group, so none can be held out; omit it")
-    is_small = n_groups < job.rules.small_table
-    n_parts = min(_FOLDS, n_groups) if is_small else round(1 / job.rules.held_out_share)
+    is_small = n_groups < plan.small_table
+    n_parts = min(_FOLDS, n_groups) if is_small else round(1 / plan.held_out_share)
     n_folds = min(math.ceil(_WANTED_GROUPS * n_parts / n_groups), n_parts) if is_small else 1
     masks = (groups % n_parts == number for number in range(n_folds))
     folds = [Fold(sample.part(1.0 - held), sample.part(1.0 * held), groups[held]) for held in masks]
     return Split(folds, searches_whole=is_small)
 
 
-def _by_time(job: Job, sample: Sample) -> Split:
+def _by_time(sample: Sample, plan: SplitPlan, time_column: int) -> Split:
     """Each fold is judged on the stretch that follows its rows. A gap counts as early."""
-    assert job.time_column is not None
-    times = np.nan_to_num(sample.table.columns[job.time_column].values, nan=-np.inf)
+    times = np.nan_to_num(sample.table.columns[time_column].values, nan=-np.inf)
     distinct = np.unique(times[np.isfinite(times)])
     if len(distinct) < 2:
         raise ValueError("time_on names a column with one time, so no rows are later; omit it")
-    is_small = bool(sample.weights.sum() < job.rules.small_table)
-    earlier = 1 - job.rules.held_out_share * np.arange(1, _TIME_FOLDS + 1 if is_small else 2)
+    is_small = bool(sample.weights.sum() < plan.small_table)
+    earlier = 1 - plan.held_out_share * np.arange(1, _TIME_FOLDS + 1 if is_small else 2)
     starts = np.unique(np.maximum(np.quantile(times, earlier, method="higher"), distinct[1]))
     folds = []
     for number, (start, end) in enumerate(zip(starts, [*starts[1:], np.inf], strict=True)):

@@ -1,0 +1,1 @@
+"""Which rows are held out from a search, and what they say of a model."""
