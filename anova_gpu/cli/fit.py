@@ -183,9 +183,8 @@ def _held_out_quality(model: Any, target: Target, rows: Any) -> Quality | None:
         rows, exposure = rows.filter(exposure > 0), exposure[exposure > 0]
     if not len(rows):
         return None
-    y, power = target.read(rows)[0], model._model.power
-    is_given = power and (model.family != "auto" or target.exposure)
-    if is_given and (y.min() < 0 or (power == 2 and y.min() == 0)):
+    y, is_given = target.read(rows)[0], getattr(model, "family", None) != "auto" or target.exposure
+    if is_given and not model._model.family.can_score(y):
         raise ValueError(
             f"the target has {y.min():g} in a held-out row, outside the range of --family "
             f"{model.family}; correct it"

@@ -60,7 +60,7 @@ def assemble(job: Job, outcome: Outcome) -> Model:
         predictors,
         strengths,
         groups,
-        outcome.power,
+        outcome.family,
         classes,
         outcome.noise_model,
         *outcome.quality,

@@ -7,24 +7,18 @@ mean of f itself would be far too low for a rare event.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from anova_gpu.backends import CPU, Array, Backend, move
 from anova_gpu.estimator.predictor import Predictor
+from anova_gpu.families.links import Link
 from anova_gpu.features.columns import Table
 from anova_gpu.features.encoder import Encoder
-from anova_gpu.losses.families import log_chance_slopes, log_chances
 from anova_gpu.transform.nodes import Nodes
 
 _DRAWS = 128  # the tails beyond them hold about 2 % of the mean of a log-normal factor
 _BATCH_VALUES = 2**22
-
-
-class Link(NamedTuple):
-    is_log: bool  # or else that of classes
-    typical_offset: float  # of the log odds; a row's own would change its explanation
 
 
 def stand_ins(encoder: Encoder, table: Table, weights: np.ndarray) -> np.ndarray:
@@ -45,6 +39,7 @@ class Averaging:
 
     predictors: Sequence[Predictor]
     link: Link
+    typical_offset: float  # of the log odds; a row's own would change its explanation
     draws: np.ndarray
     codes: list[Array]
     unknown: dict[int, np.ndarray]
@@ -60,10 +55,10 @@ class Averaging:
         xp = self.backend.xp
         parts = [xp.zeros((len(self.predictors), 0))]
         for _, nodes in self._batches(1):
-            logs = self._log_responses(self._values(nodes))
+            logs = self.link.log_responses(self._values(nodes) + self.typical_offset, xp)
             largest = logs.max(axis=2, keepdims=True)
             means = largest[:, :, 0] + xp.log(xp.exp(logs - largest).mean(axis=2))
-            parts.append(self._on_link(means) - self.link.typical_offset)
+            parts.append(self.link.from_log_responses(means) - self.typical_offset)
         return xp.concatenate(parts, axis=1)
 
     def slopes(self) -> Array:
@@ -77,11 +72,12 @@ class Averaging:
             low, high = self.predictors[0].bounds
             slopes = slopes.reshape(*slopes.shape[:2], *values.shape[1:])
             slopes = slopes * ((low < values) & (values < high))[:, None]
-            logs = self._log_responses(values)
-            if not self.link.is_log:
-                slopes = log_chance_slopes(xp.exp(logs), slopes, xp)
+            logs = self.link.log_responses(values + self.typical_offset, xp)
+            slopes = self.link.log_response_slopes(logs, slopes, xp)
             weights = xp.exp(logs - logs.max(axis=2, keepdims=True))[:, None]
-            parts.append(self._on_link((weights * slopes).sum(axis=3) / weights.sum(axis=3)))
+            parts.append(
+                self.link.from_log_responses((weights * slopes).sum(axis=3) / weights.sum(axis=3))
+            )
         return xp.concatenate(parts, axis=2)
 
     @cached_property
@@ -110,13 +106,3 @@ class Averaging:
             [xp.clip(own.values(None, nodes), *own.bounds) for own in self.predictors]
         )
         return values.reshape(len(self.predictors), -1, self.draws.shape[1])
-
-    def _log_responses(self, values: Array) -> Array:
-        values = values + self.link.typical_offset
-        return values if self.link.is_log else log_chances(values, self.backend.xp)
-
-    def _on_link(self, logs: Array) -> Array:
-        """From the logarithms of the responses; it is linear, so it serves their slopes too."""
-        if self.link.is_log:
-            return logs
-        return logs[1:] - logs[:1] if len(self.predictors) == 1 else logs - logs.mean(axis=0)

@@ -24,6 +24,7 @@ from anova_gpu.boundary.progress import progress_bar
 from anova_gpu.estimator import storage
 from anova_gpu.estimator.assembly import fitted_model
 from anova_gpu.estimator.model import SMALL_TABLE, Exposure, Model, backend_for
+from anova_gpu.families.task import Task
 from anova_gpu.features.frames import as_rows
 from anova_gpu.features.offsets import offset_for
 from anova_gpu.old_names import format_1_contents
@@ -36,7 +37,6 @@ from anova_gpu.partitions.sources import (
     open_rows,
 )
 from anova_gpu.training.job import FitRequest
-from anova_gpu.training.task import Task
 from anova_gpu.transform.arrays import any_array
 
 Column = str | int

@@ -13,8 +13,8 @@ from anova_gpu.estimator.base import Column, Columns, Signs
 from anova_gpu.estimator.explaining import ExplainingEstimator
 from anova_gpu.estimator.model import Model
 from anova_gpu.estimator.scoring import accuracy
+from anova_gpu.families.task import classification
 from anova_gpu.features.classes import labels_of, numbered
-from anova_gpu.training.task import classification
 
 
 class ANOVAClassifier(ClassifierMixin, ExplainingEstimator):

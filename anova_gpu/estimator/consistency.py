@@ -49,7 +49,6 @@ def check_model(model: Model) -> None:
         "strengths": _are_finite([*model.strengths.values()]),
         "groups": _are(int, grouped)
         and len({*grouped} & {*range(len(encoder.features))}) == len(grouped),
-        "power": _are_finite([model.power]) and (model.power == 0 or 1 <= model.power <= 2),
         "classes": _are_sound_classes(model.classes, len(predictors)),
         "scatter": _is_sound_noise_model(model.noise_model),
         "r_squared": _are(float | int | None, [model.r_squared]),

@@ -17,7 +17,7 @@ from anova_gpu.estimator.base import ANOVAEstimator, Column
 from anova_gpu.estimator.few_terms import few_terms_verdict
 from anova_gpu.estimator.reasons import reasons_of
 from anova_gpu.estimator.tabulating import tabulated
-from anova_gpu.features.exposure import require_total_family
+from anova_gpu.families.task import require_totals
 from anova_gpu.features.frames import as_rows, is_frame
 from anova_gpu.partitions.sources import (
     column_names,
@@ -161,7 +161,7 @@ class ExplainingEstimator(ANOVAEstimator):
         points = checked_points(base_score, base_odds, points_to_double, points_for, model.classes)
         options = checked_options(edges, tolerance, max_cells, points)
         if exposure is not None:
-            require_total_family(model.power)
+            require_totals(model.family)
         others = {"exposure": exposure, "offset": offset}
         for name, fitted in (("exposure", model.exposure), ("offset", model.offset)):
             if others[name] is None and fitted and fitted.column in column_names(X):

@@ -19,6 +19,7 @@ from anova_gpu.backends import (
 from anova_gpu.estimator.importances import column_shares
 from anova_gpu.estimator.predictor import Predictor
 from anova_gpu.estimator.quantities import Quantities
+from anova_gpu.families.family import Family
 from anova_gpu.features.encoder import Encoder
 from anova_gpu.features.exposure import checked_exposures
 from anova_gpu.features.offsets import Offset, checked_offsets, require_one_predictor
@@ -50,7 +51,7 @@ class Model:
     predictors: tuple[Predictor, ...]
     strengths: dict[Term, float]  # the roots of the variances that count, the largest first
     groups: tuple[Term, ...]  # of columns that stand in for one another
-    power: float  # of the mean in the variance; unless it is 0, the link is the logarithm
+    family: Family
     classes: np.ndarray | None
     noise_model: NoiseModel
     r_squared: float | None  # the share of the deviance explained on unseen rows; NaN if it is 0
@@ -71,7 +72,12 @@ class Model:
     @property
     def adds_up(self) -> bool:
         """Whether the terms add up to the prediction itself, and not to its logarithm or odds."""
-        return self.classes is None and not self.power
+        return self.family.link.adds_up
+
+    @property
+    def multiplies(self) -> bool:
+        """Whether each term is a factor of the prediction."""
+        return self.family.link.multiplies
 
     @property
     def error_on_link(self) -> float:
@@ -168,7 +174,7 @@ class Model:
     def link(self) -> str:
         """What the terms add up to."""
         if self.classes is None:
-            return "the logarithm of the prediction" if self.power else "the prediction"
+            return "the logarithm of the prediction" if self.multiplies else "the prediction"
         if len(self.classes) == 2:
             return f"the log odds of {self.classes.tolist()[1]!r}"
         return "the log probability of each class less the mean of those, which is its score"

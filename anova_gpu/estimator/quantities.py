@@ -6,12 +6,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from anova_gpu.backends import Array, Backend, move
-from anova_gpu.estimator.averaging import Averaging, Link
+from anova_gpu.estimator.averaging import Averaging
 from anova_gpu.estimator.evaluation import Evaluator
 from anova_gpu.estimator.rows import PredictorAtRows
+from anova_gpu.families.links import log_chances
 from anova_gpu.features.columns import CATEGORY, ranges_of
-from anova_gpu.features.offsets import exposure_factors
-from anova_gpu.losses.families import log_chance_slopes, log_chances
 from anova_gpu.series.bases import angle
 from anova_gpu.transform.nodes import Nodes
 
@@ -35,9 +34,15 @@ class Quantities:
         self._parts = [PredictorAtRows(own, codes, nodes, unknown) for own in model.predictors]
         self._averaging = None
         if unknown and model.stand_ins is not None:
-            link = Link(bool(model.power), model.offset.typical if model.offset else 0.0)
+            typical = model.offset.typical if model.offset else 0.0
             self._averaging = Averaging(
-                model.predictors, link, model.stand_ins, codes, unknown, backend
+                model.predictors,
+                model.family.link,
+                typical,
+                model.stand_ins,
+                codes,
+                unknown,
+                backend,
             )
             for part, values in zip(self._parts, self._averaging.values(), strict=True):
                 part.take_values(self._averaging.rows, values)
@@ -64,7 +69,7 @@ class Quantities:
         return (logs > 0 if logs.ndim == 1 else logs.argmax(axis=1)).astype(float)
 
     def predictions(self) -> Array:
-        return self._xp.exp(self.decisions()) if self._model.power else self.decisions()
+        return self._model.family.link.mean(self.decisions(), self._xp)
 
     def gradients(self) -> Array:
         """Of the prediction; of classes, of the second one's probability, or of each one's."""
@@ -77,12 +82,7 @@ class Quantities:
                 own[:, index] = averaged
         if self._offsets is not None:
             values = values + self._offsets
-        if model.power:
-            slopes[0] *= xp.exp(values)
-        elif model.classes is not None:
-            chances = xp.exp(log_chances(values, xp))
-            of_logs = log_chance_slopes(chances, xp.stack(slopes), xp)
-            slopes = list(chances[:, None] * of_logs)[-len(slopes) :]
+        slopes = model.family.link.mean_slopes(values, slopes, xp)
         return self._stacked([self._without_undefined(own).T for own in slopes])
 
     def _without_undefined(self, slopes: Array) -> Array:
@@ -96,30 +96,19 @@ class Quantities:
         return slopes
 
     def predictions_and_spreads(self) -> Array:
-        xp, offsets, power = self._xp, self._offsets, self._model.power
-        _, means, noises, doubts = self._moments.T
-        if offsets is not None and power:
-            factors = xp.exp(offsets)
-            means, noises, doubts = (
-                means * factors,
-                noises * factors ** (power / 2),
-                doubts * factors,
-            )
-        elif offsets is not None:
-            means = means + offsets
+        xp, moments = self._xp, self._moments.T[1:]
+        if self._offsets is not None:
+            moments = self._model.family.offset_moments(moments, self._offsets, xp)
+        means, noises, doubts = moments
         return xp.stack([means, xp.hypot(noises, doubts)], axis=1)
 
     def intervals(self, level: float, exposure: Array | float = 1.0) -> Array:
-        """They are found as the model was fitted: see `without_offsets`."""
-        xp, offsets, power = self._xp, self._offsets, self._model.power
-        ends = partial(self._model.noise_model.interval, self._moments, power, level)
+        family = self._model.family
+        ends = partial(self._model.noise_model.interval, self._moments, family, level)
         placed = exposure if np.isscalar(exposure) else move(exposure, self._backend)
-        if offsets is None:
+        if self._offsets is None:
             return ends(placed)
-        if not power:
-            return ends(placed) + offsets[:, None]
-        scales = xp.exp((power - 1) * offsets)  # exactly 1 for counts, which stay whole
-        return ends(placed * exposure_factors(offsets, power, xp)) * scales[:, None]
+        return family.offset_interval(ends, placed, self._offsets, self._xp)
 
     def predictions_spreads_and_intervals(self, level: float) -> Array:
         return self._xp.concatenate([self.predictions_and_spreads(), self.intervals(level)], axis=1)
@@ -129,11 +118,11 @@ class Quantities:
         """As `NoiseModel.interval` takes them, without the offsets."""
         model, xp, values = self._model, self._xp, self._parts[0].values()
         factors = self._noise_factors(values)
-        if not model.power:
+        if not model.family.noise_follows_mean:
             spreads = self._parts[0].spreads(factors)
             return xp.stack([values, values, spreads, xp.zeros_like(values)], axis=1)
         means, doubts = xp.exp(values), xp.minimum(self._parts[0].spreads(), _MOST_LOG_SPREAD)
-        noises = model.noise_model.noise(means, model.power) * factors
+        noises = model.noise_model.noise(means, model.family) * factors
         return xp.stack([values, means, noises, means * doubts], axis=1)
 
     def _then_offsets(self, parts: Array) -> Array:

@@ -16,12 +16,9 @@ from anova_gpu.estimator.base import Column, Columns, Signs
 from anova_gpu.estimator.explaining import ExplainingEstimator
 from anova_gpu.estimator.model import Model
 from anova_gpu.estimator.scoring import r_squared
-from anova_gpu.features.exposure import require_total_family
+from anova_gpu.families.task import regression, require_totals
 from anova_gpu.features.offsets import offset_for
 from anova_gpu.partitions.sources import Source, column_names
-from anova_gpu.training.task import regression
-
-_FAMILIES = {0.0: "gaussian", 1.0: "poisson", 2.0: "gamma"}  # by power
 
 
 class ANOVARegressor(RegressorMixin, ExplainingEstimator):
@@ -202,7 +199,7 @@ class ANOVARegressor(RegressorMixin, ExplainingEstimator):
         level = chance("level", level)
         check_is_fitted(self)
         if exposure is not None:
-            require_total_family(self._model.power)
+            require_totals(self._model.family)
         offset = offset_for(self._model.offset, X, offset)
         ends = self._evaluator("intervals", level=level)
         both = self._map_blocks(ends, X, (2,), exposure=exposure, offset=offset)
@@ -245,12 +242,12 @@ class ANOVARegressor(RegressorMixin, ExplainingEstimator):
         return super()._scored_rows(X, y, weights, offset, exposure)
 
     def _adopt(self, model: Model) -> Self:
-        self.family_ = _FAMILIES.get(model.power, "tweedie")
+        self.family_ = model.family.name
         typical = np.float64(model.noise_model.typical_mean)
         noise = model.noise_model.variation * typical or model.predictors[0].uncertainty.noise
         with np.errstate(over="ignore", under="ignore"):
             self.noise_std_ = float(noise)
-            self.dispersion_ = float((noise / typical ** (model.power / 2)) ** 2)
+            self.dispersion_ = float((noise / typical ** (model.family.variance_power / 2)) ** 2)
         return super()._adopt(model)
 
     def _levels(self) -> str:

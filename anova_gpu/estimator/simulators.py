@@ -11,6 +11,7 @@ from anova_gpu.estimator.assembly import assemble
 from anova_gpu.estimator.input_law import sampled_runs
 from anova_gpu.estimator.model import Model
 from anova_gpu.estimator.regressor import ANOVARegressor
+from anova_gpu.families.task import regression
 from anova_gpu.features.columns import NUMBER
 from anova_gpu.features.frames import as_rows
 from anova_gpu.features.scan import Scan
@@ -19,7 +20,6 @@ from anova_gpu.sensitivity.inputs import checked_inputs, checked_laws, even_knot
 from anova_gpu.sensitivity.result import Indices
 from anova_gpu.training.job import FitRequest, scanned, start_job
 from anova_gpu.training.outputs import SharedSearch
-from anova_gpu.training.task import regression
 
 MAX_OUTPUTS = 500  # each has a surrogate of its own in memory
 

@@ -16,6 +16,7 @@ from anova_gpu.estimator.consistency import check_model
 from anova_gpu.estimator.migration import Contents, migrated
 from anova_gpu.estimator.model import Exposure, Model, Size
 from anova_gpu.estimator.predictor import Predictor
+from anova_gpu.families.names import saved_family
 from anova_gpu.features.classes import label_from_json, label_to_json
 from anova_gpu.features.encoder import Encoder, Feature, Variable
 from anova_gpu.features.offsets import Offset
@@ -50,7 +51,8 @@ def contents(model: Model) -> Contents:
         "predictors": list(map(_predictor_header, model.predictors)),
         "strengths": list(model.strengths.values()),
         "groups": model.groups,
-        "power": model.power,
+        "family": model.family.name,
+        "power": model.family.variance_power,
         "scatter": {name: getattr(noise_model, name) for name in _NOISE_FIELDS},
         "noise_curve": None,
         "r_squared": model.r_squared,
@@ -136,7 +138,7 @@ def rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
         predictors,
         dict(zip(predictors[0].spreads, header["strengths"], strict=True)),
         tuple(map(tuple, header["groups"])),
-        header["power"],
+        saved_family(header.get("family"), header["power"], arrays.get("classes")),
         arrays.get("classes"),
         _noise_model(header, arrays, len(variables)),
         header["r_squared"],

@@ -18,7 +18,6 @@ from anova_gpu.features.columns import CATEGORY, DATE, Column
 from anova_gpu.features.encoder import CYCLE, STEP, VALUE, WEEKDAY, Encoder, Variable
 from anova_gpu.features.labels import UNSEEN
 from anova_gpu.features.times import DAY
-from anova_gpu.losses.families import log_chances
 from anova_gpu.scorecard.axes import Cycle, Input
 from anova_gpu.scorecard.contents import read_input, read_inputs
 from anova_gpu.scorecard.surface import Curve, Surface, Unknown
@@ -61,12 +60,7 @@ def information_at(model: Model, rows: SampledRows, scores: np.ndarray) -> np.nd
     """The loss's second derivative in each row's score, over its mean."""
     typical = model.offset.typical if model.offset else 0.0
     scores = scores + (typical if rows.offsets is None else rows.offsets[:, None])
-    information = rows.weights * rows.exposure
-    if model.classes is not None:
-        chances = np.exp(log_chances(scores.T, np))
-        information = information * (chances * (1 - chances)).sum(axis=0)
-    elif model.power:
-        information = information * np.exp((2 - model.power) * (scores[:, 0] - scores.max()))
+    information = rows.weights * rows.exposure * model.family.relative_information(scores)
     information = information + np.finfo(float).tiny
     return information / information.mean()
 

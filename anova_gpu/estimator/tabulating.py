@@ -66,7 +66,7 @@ def tabulated(model: Model, source: Source, signs: Mapping[int, int], options: O
     lost = np.average(filling.unseen_squares, weights=surface.information)
     if banding.error > allowed and lost > _MOST_LOST_SHARE * variance and not options.edges:
         raise _too_large(model, options)
-    if model.power:
+    if model.multiplies:
         filling = filling.shifted(_balance(rows, surface.scores, filling.sums))
     distance = _distance(model, rows, surface.scores, filling)
     if (added := distance.added_error or 0) > max(_NOTABLE_ERROR, 2 * tolerance):
@@ -120,7 +120,7 @@ def _distance(model: Model, rows: SampledRows, scores: np.ndarray, filling: Fill
 
 
 def _header(model: Model, surface: Surface, options: Options, distance: Distance) -> Header:
-    link = Link(LOG if model.power else IDENTITY)
+    link = Link(LOG if model.multiplies else IDENTITY)
     if model.classes is not None:
         link = Link(LOGIT, options.points) if len(model.classes) == 2 else Link(SOFTMAX)
     return Header(

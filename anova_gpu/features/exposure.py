@@ -12,9 +12,11 @@ from anova_gpu.partitions.collection import Chunk, Partitions
 from anova_gpu.transform.arrays import real_vector, row_weights
 
 
-def as_rates(chunks: Partitions, family: str) -> Partitions:
+def as_rates(chunks: Partitions, family: str, *, allows_zero: bool) -> Partitions:
     """A total over an exposure is a rate with so much more weight."""
-    return chunks.map(partial(Chunk.read, reader=partial(_as_rates, family)))
+    return chunks.map(
+        partial(Chunk.read, reader=partial(_as_rates, family, allows_zero=allows_zero))
+    )
 
 
 def over_exposure(chunks: Partitions) -> Partitions:
@@ -23,18 +25,18 @@ def over_exposure(chunks: Partitions) -> Partitions:
 
 
 def _over_exposure(chunk: Chunk) -> Chunk:
-    return chunk if chunk.exposure is None else _as_rates(None, chunk)
+    return chunk if chunk.exposure is None else _as_rates(None, chunk, allows_zero=True)
 
 
-def _as_rates(family: str | None, chunk: Chunk) -> Chunk:
+def _as_rates(family: str | None, chunk: Chunk, *, allows_zero: bool) -> Chunk:
     n_rows, first = len(chunk.X), chunk.origin_row
     y = move(real_vector("y", chunk.y, n_rows, "row of X", first), CPU)
     weights = row_weights(chunk.weights, n_rows, CPU, first)
     weights = np.ones(n_rows) if weights is None else weights
-    is_outside = (weights > 0) & (y <= 0 if family == "gamma" else y < 0)
+    is_outside = (weights > 0) & (y < 0 if allows_zero else y <= 0)
     if is_outside.any():
         row = int(is_outside.argmax())
-        rule = "positive" if family == "gamma" else "0 or more"
+        rule = "0 or more" if allows_zero else "positive"
         reason = f"for family={family!r}" if family else "with an exposure"
         raise ValueError(
             f"y must be {rule} {reason}, but row {first + row} has {y[row]:g}; "
@@ -52,12 +54,6 @@ def _as_rates(family: str | None, chunk: Chunk) -> Chunk:
         )
     usable = np.where(exposure > 0, exposure, 1.0)
     return replace(chunk, y=y / usable, weights=weights * usable * (exposure > 0), exposure=usable)
-
-
-def require_total_family(power: float) -> None:
-    """Of a fitted model that is given an exposure."""
-    if not 0 < power < 2:
-        raise ValueError("exposure needs a model with family='poisson' or 'tweedie'; omit it")
 
 
 def checked_exposures(exposure: Any, n_rows: int, first_row: int) -> np.ndarray | float:

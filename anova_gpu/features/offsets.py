@@ -1,13 +1,11 @@
 """Offsets: a known part of each row's predictor, on the scale of the link."""
 
-from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from anova_gpu.backends import CPU, move
-from anova_gpu.partitions.collection import Chunk, Partitions
+from anova_gpu.partitions.collection import Chunk
 from anova_gpu.partitions.sources import column_names
 from anova_gpu.transform.arrays import real_vector
 
@@ -57,33 +55,8 @@ def checked_offsets(offset: Any, n_rows: int, first_row: int, is_logarithm: bool
     return values
 
 
-def without_offsets(chunks: Partitions, power: float) -> Partitions:
-    """The same regression, with the offsets moved into the targets and the exposures.
-
-    Without a link that is y - o. With the mean m exp(o) and a variance of its `power` p, the rate
-    y exp(-o) has the mean m, and the variance of a rate over the exposure exp((2 - p) o).
-    """
-    return chunks.map(partial(Chunk.read, reader=partial(_without_offsets, power)))
-
-
-def exposure_factors(offsets: Any, power: float, xp: Any = np) -> Any:
-    return xp.exp((2 - power) * offsets)
-
-
-def _without_offsets(power: float, chunk: Chunk) -> Chunk:
-    """Under a log link the chunk holds checked rates already."""
-    if chunk.offset is None:
-        return chunk
+def targets_and_offsets(chunk: Chunk, *, is_logarithm: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Both checked, and on the host."""
     n_rows, first = len(chunk.X), chunk.origin_row
-    offsets = checked_offsets(chunk.offset, n_rows, first, is_logarithm=bool(power))
-    y = move(real_vector("y", chunk.y, n_rows, "row of X", first), CPU)
-    if not power:
-        return replace(chunk, y=y - offsets, offset=None)
-    factors = exposure_factors(offsets, power)
-    return replace(
-        chunk,
-        y=y * np.exp(-offsets),
-        weights=factors * (1.0 if chunk.weights is None else chunk.weights),
-        exposure=factors * (1.0 if chunk.exposure is None else chunk.exposure),
-        offset=None,
-    )
+    offsets = checked_offsets(chunk.offset, n_rows, first, is_logarithm)
+    return move(real_vector("y", chunk.y, n_rows, "row of X", first), CPU), offsets

@@ -204,8 +204,8 @@ def breakdown(
         color=list(colours) or None,
         tick_label=labels or None,
     )
-    as_shown = np.exp if fitted.power else float
-    signs = ("×" if fitted.power else "+" * int(step > 0) for step in steps)
+    as_shown = np.exp if fitted.multiplies else float
+    signs = ("×" if fitted.multiplies else "+" * int(step > 0) for step in steps)
     texts = [
         sign + plain_number(as_shown(step), 3) for sign, step in zip(signs, steps, strict=True)
     ]
@@ -217,10 +217,10 @@ def breakdown(
     ax.invert_yaxis()
     ax.xaxis.get_major_locator().set_params(nbins=5)
     plain_ticks(ax.xaxis)
-    if fitted.power:
+    if fitted.multiplies:
         _logarithmic_ticks(ax.xaxis)
     first, last = (plain_number(as_shown(own), 6) for own in (intercept, end))
-    start, goal = "base" if fitted.power else "intercept", link_name(fitted, number)
+    start, goal = "base" if fitted.multiplies else "intercept", link_name(fitted, number)
     ax.set_xlabel(f"{start} {first} → {goal.removeprefix('the ')} {last}")
     return ax
 

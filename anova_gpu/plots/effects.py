@@ -81,7 +81,7 @@ def draw_main_effect(
 ) -> Any:
     """`number` is that of the predictor; with None, the leading classes get a curve each."""
     scale = scale_of(model, column, CURVE_POINTS, codes[column] if codes else None)
-    shown = np.exp if model.power else np.asarray
+    shown = np.exp if model.multiplies else np.asarray
     ax.axhline(shown(0.0), color=GREY, linewidth=0.6)
     if number is None:
         assert model.classes is not None
@@ -102,7 +102,7 @@ def draw_main_effect(
     if ax.get_legend_handles_labels()[0]:
         legend_above(ax) if number is None else ax.legend(frameon=False, fontsize="small")
     scale.label(ax.xaxis)
-    label_effects(ax, model, f"{'factor' if model.power else 'effect'} on", number)
+    label_effects(ax, model, f"{'factor' if model.multiplies else 'effect'} on", number)
     if with_mean and (others := [c for c in model.group_of(column) if c != column]):
         names = literals(model.encoder.names, 20)
         more = f" and {len(others) - 2} more" if others[2:] else ""
@@ -134,13 +134,13 @@ def legend_above(ax: Any, title: str | None = None) -> None:
 
 def label_effects(ax: Any, model: Model, prefix: str, number: int | None) -> None:
     ax.set_ylabel(f"{prefix} {link_name(model, number)}", fontsize="small")
-    if model.power and ax.dataLim.y1 > _WIDE_FACTORS * ax.dataLim.y0:
+    if model.multiplies and ax.dataLim.y1 > _WIDE_FACTORS * ax.dataLim.y0:
         ticker = import_extra("matplotlib.ticker", "plots")
         ax.set_yscale("log")
         is_vast = ax.dataLim.y1 > _WIDE_FACTORS**4 * ax.dataLim.y0
         ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1,) if is_vast else (1, 2, 5)))
         ax.yaxis.set_minor_formatter(ticker.NullFormatter())
-    plain_ticks(ax.yaxis, "×" if model.power else "")
+    plain_ticks(ax.yaxis, "×" if model.multiplies else "")
 
 
 def _other_story(
@@ -159,7 +159,7 @@ def _other_story(
 
 def _draw_curve(ax: Any, model: Model, number: int, column: int, scale: Scale, look: _Look) -> None:
     colour, name, has_band = look
-    predictor, shown = model.predictors[number], np.exp if model.power else np.asarray
+    predictor, shown = model.predictors[number], np.exp if model.multiplies else np.asarray
 
     def with_band(codes: np.ndarray) -> list[np.ndarray]:
         values = predictor.effect((column,), [codes])

@@ -132,7 +132,7 @@ def _draw_map(ax: Any, model: Model, number: int, surface: _Surface, limit: floa
     bar = ax.figure.colorbar(ax.scatter([], [], c=[], **colours), ax=ax)
     mesh.set(alpha=surface.support * ~np.isnan(surface.values), antialiased=False, linewidth=0)
     ax.set_facecolor(_NO_ROWS)
-    if model.power:
+    if model.multiplies:
         bar.set_label("factor on the prediction", fontsize="small")
         bar.ax.yaxis.set_major_formatter(lambda value, _: f"×{np.exp(value):.3g}")
     else:
@@ -155,7 +155,7 @@ def _draw_dots(ax: Any, surface: _Surface, rows: Codes) -> None:
 
 def _draw_curves(ax: Any, model: Model, number: int, surface: _Surface) -> None:
     across, up, values, support = surface
-    scale, shown = across.scale, np.exp if model.power else np.asarray
+    scale, shown = across.scale, np.exp if model.multiplies else np.asarray
     places, own = scale.place(across.codes), slice(len(scale.codes))
     style = "o" if scale.kind == CATEGORY else "o-" if scale.is_discrete else "-"
     levels = np.flatnonzero(~up.is_empty)
@@ -165,7 +165,7 @@ def _draw_curves(ax: Any, model: Model, number: int, surface: _Surface) -> None:
     for colour, (level, name) in enumerate(zip(levels, names, strict=True)):
         ax.plot(places[own], solid[level, own], style, color=f"C{colour}", ms=4, label=f" {name}")
         ax.plot(places[own.stop :], solid[level, own.stop :], "D", color=f"C{colour}", ms=4)
-    label_effects(ax, model, "extra factor on" if model.power else "extra effect on", number)
+    label_effects(ax, model, "extra factor on" if model.multiplies else "extra effect on", number)
     ax.set_ylim(ax.get_ylim())  # beyond its rows, a curve may go anywhere
     for colour, level in enumerate(levels):
         ax.plot(places[own], shown(values[level, own]), style, c=f"C{colour}", ms=4, alpha=_FAINT)

@@ -12,9 +12,9 @@ from anova_gpu.boundary.arguments import listed
 from anova_gpu.boundary.text import plain_number
 from anova_gpu.estimator.model import Model
 from anova_gpu.estimator.sampling import SampledRows
+from anova_gpu.families.additive import Gaussian
 from anova_gpu.features.columns import CATEGORY
 from anova_gpu.features.labels import UNSEEN
-from anova_gpu.losses.families import Tweedie
 from anova_gpu.training.uncertainty import LITTLE_R_SQUARED
 
 _MANY_MISSING = 0.2
@@ -43,9 +43,9 @@ def assess(model: Model, rows: SampledRows) -> Quality:
     codes, y, weights, exposure, offsets = rows
     predicted = predictions(model, rows)
     # A family that the fit has chosen need not suit all later rows.
-    power = 0 if y.min() < 0 or (model.power == 2 and y.min() == 0) else model.power
+    family = model.family if model.family.can_score(y) else Gaussian()
     mean = np.full(len(y), np.average(y, weights=weights) or np.finfo(float).tiny)
-    losses, plain_losses = (_deviances(y, own, power) for own in (predicted, mean))
+    losses, plain_losses = (family.unit_deviances(y, own) for own in (predicted, mean))
     ours, plain = (np.average(own, weights=weights) for own in (losses, plain_losses))
     explained = 1 - ours / plain if np.ptp(y) > 0 else np.nan
 
@@ -59,20 +59,12 @@ def assess(model: Model, rows: SampledRows) -> Quality:
     figures = {
         "RMSE": plain_number(float(np.sqrt(np.average(errors**2, weights=counts)))),
         "mean absolute error": plain_number(float(np.average(np.abs(errors), weights=counts))),
-        **({"mean deviance": plain_number(ours)} if power else {}),
-        "deviance explained" if power else "R²": share,
+        **({} if family.is_quadratic else {"mean deviance": plain_number(ours)}),
+        "R²" if family.is_quadratic else "deviance explained": share,
         "inside the 90 % interval": f"{np.average(is_inside, weights=counts):.1%}",
     }
-    name = "deviance" if power else "squared error"
+    name = "squared error" if family.is_quadratic else "deviance"
     return Quality(rows, predicted, losses, name, explained, figures)
-
-
-def _deviances(y: np.ndarray, means: np.ndarray, power: float) -> np.ndarray:
-    if not power:
-        return (y - means) ** 2
-    unit = np.mean(means)
-    logs = np.log(means / unit)[None]
-    return 2 * unit ** (2 - power) * Tweedie(power).deviances(y / unit, logs)
 
 
 def _of_classes(model: Model, rows: SampledRows) -> Quality:

@@ -20,8 +20,10 @@ _MOST_DOTS, _MOST_CLASSES = 3000, 12
 def charts(model: Model, quality: Quality, target: str) -> dict[str, Callable[..., None]]:
     """Those that fit the model, by their descriptions."""
     if model.classes is None:
-        kinds = [("lift chart", _lift)] * bool(model.power)
-        if not model.power or np.median(quality.rows.y) > 0:  # rare events would be mere stripes
+        kinds = [("lift chart", _lift)] * model.multiplies
+        if (
+            not model.multiplies or np.median(quality.rows.y) > 0
+        ):  # rare events would be mere stripes
             kinds += [("actual against predicted values", _scatter)]
         return {about: partial(draw, quality, target) for about, draw in kinds}
     names = literals(list(map(str, model.classes)), 20)

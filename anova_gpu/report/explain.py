@@ -9,8 +9,9 @@ from anova_gpu.boundary.extras import import_extra
 from anova_gpu.boundary.files import FilePath, replacing
 from anova_gpu.estimator.model import Model
 from anova_gpu.estimator.sampling import SampledRows, sampled_rows
+from anova_gpu.families.task import require_totals
 from anova_gpu.features.classes import numbered
-from anova_gpu.features.exposure import over_exposure, require_total_family
+from anova_gpu.features.exposure import over_exposure
 from anova_gpu.features.offsets import offset_for
 from anova_gpu.partitions.sources import Source
 from anova_gpu.plots.style import fitted_model
@@ -71,7 +72,7 @@ def explain(
     fitted = fitted_model(model)
     import_extra("matplotlib", "plots")
     if exposure is not None:
-        require_total_family(fitted.power)
+        require_totals(fitted.family)
     if y is None:
         source = model._open(X, None, sample_weight, offset=offset_for(fitted.offset, X, offset))
     else:

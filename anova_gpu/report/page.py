@@ -67,7 +67,7 @@ class Page:
             f"the model has {len(model.shares):,} terms, each a function of one column or a few, "
             f"and uses {len(used):,} of the {len(model.encoder.features):,} columns"
         )
-        factors = ", so each is shown as a factor: ×1.2 means 20 % more" if model.power else ""
+        factors = ", so each is shown as a factor: ×1.2 means 20 % more" if model.multiplies else ""
         addends = (
             "the terms, a constant and the offset" if model.offset else "the terms and a constant"
         )

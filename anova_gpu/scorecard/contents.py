@@ -10,11 +10,11 @@ import numpy as np
 
 from anova_gpu.backends import CPU, move
 from anova_gpu.boundary.arguments import listed
+from anova_gpu.families.links import log_chances
 from anova_gpu.features.columns import Column
 from anova_gpu.features.encoder import Encoder, Feature
 from anova_gpu.features.offsets import Offset, checked_offsets, require_one_predictor
 from anova_gpu.features.origin import Origin
-from anova_gpu.losses.families import log_chances
 from anova_gpu.scorecard.axes import Input, Labels
 from anova_gpu.scorecard.reasons import (
     Reasons,

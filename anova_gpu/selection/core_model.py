@@ -14,11 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from anova_gpu.backends import Array, Backend
+from anova_gpu.families.dispersion import dispersion_of
+from anova_gpu.families.family import Family
 from anova_gpu.features.sample import Sample
 from anova_gpu.features.survey import Survey
 from anova_gpu.features.warps import Style
-from anova_gpu.losses.dispersion import dispersion_of, with_overdispersion
-from anova_gpu.losses.families import Loss
 from anova_gpu.selection.limits import Limits
 from anova_gpu.selection.mode import Unknowns, posterior_mode
 from anova_gpu.selection.moves import Regression
@@ -52,7 +52,7 @@ class CoreModel:
     survey: Survey  # of the whole sample, of which the design may have only a part
     style: Style
     design: Design
-    loss: Loss  # that of all rows
+    family: Family  # that of all rows
     dispersion: float = 1.0
     row_factors: np.ndarray | None = None  # on the weights of the whole sample's odd or noisy rows
     regressions: tuple[Regression, ...] = ()
@@ -105,7 +105,7 @@ class CoreModel:
 
     def as_constant(self) -> "CoreModel":
         limits, plan, _ = self.setup
-        start = self.backend.xp.zeros((self.loss.n_predictors, len(self.design.nodes)))
+        start = self.backend.xp.zeros((self.family.n_predictors, len(self.design.nodes)))
         model = replace(self, regressions=())._with_variances(start)
         problems = model._problems(start)
         regressions = (Regression(own, own.fit({}, 0.0), limits, plan) for own in problems)
@@ -150,7 +150,7 @@ class CoreModel:
     def settled(self) -> "CoreModel":
         """With the working responses, the priors and the variances in agreement."""
         model, work = self, 0
-        if self.loss.is_quadratic and self.design.sample.groups is None:
+        if self.family.is_quadratic and self.design.sample.groups is None:
             return model
         for _ in range(_MOST_STEPS):
             model = model.at_mode(_ROUGH_MODE)
@@ -167,7 +167,7 @@ class CoreModel:
 
     def at_mode(self, tolerance: float = _FINE_MODE) -> "CoreModel":
         """With the coefficients that are best for the loss itself."""
-        if self.loss.is_quadratic:
+        if self.family.is_quadratic:
             return self
         backend, fits = self.backend, [own.fit for own in self.regressions]
         unknowns = [
@@ -188,13 +188,13 @@ class CoreModel:
         return replace(self, regressions=tuple(regressions))
 
     @property
-    def sample_loss(self) -> Loss:
-        return self.loss.within(self.design.sample.y, self.design.sample.weights)[0]
+    def sample_family(self) -> Family:
+        return self.family.within(self.design.sample.y, self.design.sample.weights)[0]
 
     def _loss_sums(self) -> Callable[[list[Array]], tuple[float, list[Array]]]:
         sample, _, nodes = self.design
         backend = self.backend
-        loss = self.sample_loss
+        family = self.sample_family
         size = sum(len(own.fit.core.gram) for own in self.regressions)
         is_rough = len(nodes) * size > self.setup.plan.single_precision_work and all(
             own.problem.allows_float32(own.fit.posterior.log_noise) for own in self.regressions
@@ -207,7 +207,7 @@ class CoreModel:
         def loss_sums(coefficients: list[Array]) -> tuple[float, list[Array]]:
             pairs = zip(engines, coefficients, strict=True)
             values = backend.xp.concatenate([engine.forward(own[None]) for engine, own in pairs])
-            losses, scores, _ = loss.at_targets(targets, values, backend.xp)
+            losses, scores, _ = family.at_targets(targets, values, backend.xp)
             sums = [
                 own.pull_back(None, scores[k : k + 1], weights)[0] for k, own in enumerate(engines)
             ]
@@ -224,30 +224,30 @@ class CoreModel:
 
     def _with_variances(self, values: Array) -> "CoreModel":
         """The dispersion, and any overdispersion, that these predictors leave."""
-        sample, loss = self.design.sample, self.loss
-        if sample.dispersion or loss.is_quadratic or not loss.has_dispersion:
+        sample, family = self.design.sample, self.family
+        if sample.dispersion or family.is_quadratic or not family.has_dispersion:
             return replace(self, dispersion=sample.dispersion or 1.0)
         values = self.backend.to_host(values)
         if self.setup.plan.overdispersion:
-            loss = with_overdispersion(loss, sample.y, values, sample.weights, sample.repeats)
+            family = family.with_learned_variance(sample.y, values, sample.weights, sample.repeats)
         dispersion = dispersion_of(
-            loss.derivatives(sample.y, values, np),
+            family.derivatives(sample.y, values, np),
             sample.weights,
             sample.repeats,
             self.effective_df,
         )
-        return replace(self, loss=loss, dispersion=dispersion)
+        return replace(self, family=family, dispersion=dispersion)
 
     def _problems(self, values: Array) -> list[LeastSquares]:
         """One step of IRLS: the response f + score / information, weighted by the information."""
         sample = self.design.sample
         backend = self.backend
-        loss = self.sample_loss
+        family = self.sample_family
         y, weights = backend.asarray(sample.y), backend.asarray(self.weights_of(sample))
-        _, scores, information = loss.derivatives(y, sample.with_offsets(values), backend.xp)
-        residuals, information = loss.working_response(scores, information, backend.xp)
+        _, scores, information = family.derivatives(y, sample.with_offsets(values), backend.xp)
+        residuals, information = family.working_response(scores, information, backend.xp)
         means = backend.to_host((weights * information).sum(axis=1)) / sample.weights.sum()
-        learns_noise = loss.is_quadratic and not sample.dispersion
+        learns_noise = family.is_quadratic and not sample.dispersion
         counts = backend.asarray(sample.weights if learns_noise else sample.repeats)
         problems = []
         for k, mean in enumerate(means.tolist()):
@@ -259,7 +259,7 @@ class CoreModel:
                 self.design,
                 self.setup.plan,
                 self.setup.device,
-                y=y if loss.is_quadratic else values[k] + residuals[k],
+                y=y if family.is_quadratic else values[k] + residuals[k],
                 weights=own_weights,
                 precisions=own_weights / counts,
                 log_noise=None if learns_noise else math.log(self.dispersion / mean),
@@ -286,20 +286,24 @@ class CoreModel:
             ratios.append(
                 (new.group_ratio + _SETTLED_SHARE**2) / (old.group_ratio + _SETTLED_SHARE**2)
             )
-            if not self.loss.is_quadratic and old.log_noise is not None:
+            if not self.family.is_quadratic and old.log_noise is not None:
                 squares = (old.weights * (new.anchor - old.anchor) ** 2).sum()
                 move += float(squares) / math.exp(old.log_noise)
         is_steady = np.abs(np.log(ratios)).max() < math.log(_SETTLED_FACTOR)
-        return is_steady and updated.loss == self.loss and move < _SETTLED_SHARE * self.effective_df
+        return (
+            is_steady
+            and updated.family == self.family
+            and move < _SETTLED_SHARE * self.effective_df
+        )
 
 
 def constant_model(
-    setup: Setup, survey: Survey, style: Style, sample: Sample, loss: Loss
+    setup: Setup, survey: Survey, style: Style, sample: Sample, family: Family
 ) -> CoreModel:
     encoder = survey.encoder(style)
     home = setup.plan.home_of_search(setup.device, 1, len(encoder.variables))
     design = Design.of(sample, encoder, home)
-    return CoreModel(setup, survey, style, design, loss).as_constant()
+    return CoreModel(setup, survey, style, design, family).as_constant()
 
 
 def _solve(factor: Array, backend: Backend, vector: Array) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from anova_gpu.backends import Array
-from anova_gpu.losses.dispersion import spare_share
+from anova_gpu.families.dispersion import spare_share
 from anova_gpu.selection.core import Core, Indices
 from anova_gpu.transform.nodes import Nodes
 

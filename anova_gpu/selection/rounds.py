@@ -132,7 +132,7 @@ def _with_irregularities(model: CoreModel, budget: int) -> CoreModel:
     """Jumps and point values bring new variables, so the first round is then repeated."""
     model = model.each(lambda own: own.pruned(None))
     if survey := with_irregularities(model.survey, model.regressions):
-        model = constant_model(model.setup, survey, model.style, model.design.sample, model.loss)
+        model = constant_model(model.setup, survey, model.style, model.design.sample, model.family)
         model = model.each(lambda own: own.grown(budget, order=1)).settled()
     return model.each(lambda own: own.with_pool_reviewed(budget))
 
@@ -167,7 +167,7 @@ def _reweighted(model: CoreModel, sampled_share: float) -> CoreModel:
     """Of a Gaussian target, outliers and noisy rows may come to count for less."""
     whole, sample = model.survey.sample, model.design.sample
     plan, backend = model.setup.plan, model.backend
-    if sampled_share < 1 or not model.loss.is_quadratic or whole.dispersion:
+    if sampled_share < 1 or not model.family.is_quadratic or whole.dispersion:
         return model
     fitted = backend.to_host(model.values_at(model.design_on(whole).nodes))[0]
     residuals, factors = whole.y - fitted, np.ones(len(fitted))

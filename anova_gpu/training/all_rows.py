@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from anova_gpu.backends import Array, Backend, choose_backend, download, fused, move
+from anova_gpu.families.family import Derivatives, Family
+from anova_gpu.families.target import TargetScale
 from anova_gpu.features.encoder import Encoder
 from anova_gpu.features.scan import class_offsets, targets_of
-from anova_gpu.features.target import TargetScale
-from anova_gpu.losses.families import Derivatives, Loss
 from anova_gpu.partitions.collection import Chained, Chunk, LocalPartitions, Partitions
 from anova_gpu.partitions.memory import MemoryRows
 from anova_gpu.partitions.streamed import Block, StreamedRows
@@ -74,7 +74,7 @@ def _standardised(
 
 
 def _block(nodes: Nodes, targets: Array, weights: Array, device: str) -> Block:
-    """`targets` are as `Loss.at_targets` takes them."""
+    """`targets` are as `Family.at_targets` takes them."""
     targets, weights = (own.astype(nodes.precision, copy=False) for own in (targets, weights))
     return Block(MemoryRows(Operator(nodes, Terms({})), targets, weights), device)
 
@@ -108,7 +108,7 @@ def together(recipes: Sequence[Recipe]) -> list[Recipe]:
 class Predictors:
     """A whole model, as it travels to the blocks."""
 
-    loss: Loss
+    family: Family
     recipes: Sequence[Recipe]
     coefficients: Sequence[np.ndarray]
     mean_information: Sequence[float]
@@ -116,7 +116,9 @@ class Predictors:
     def derivatives(self, block: Block) -> Derivatives:
         backend, both = block.rows.backend, zip(self.recipes, self.coefficients, strict=True)
         values = [own(block).rows.operator.forward(backend.asarray(c[None])) for own, c in both]
-        return self.loss.at_targets(block.rows.targets, backend.xp.concatenate(values), backend.xp)
+        return self.family.at_targets(
+            block.rows.targets, backend.xp.concatenate(values), backend.xp
+        )
 
 
 class PassSums(NamedTuple):
@@ -154,7 +156,7 @@ class AllRows:
         weight_unit: float,
         precision: Any = float,
     ) -> "AllRows":
-        units = weight_unit, job.task.loss.unit
+        units = weight_unit, job.task.family.unit
         recipe = _BlockRecipe(encoder, np.dtype(precision), scale, *units, job.device)
         blocks = job.source.chunks.map(partial(Chunk.read, reader=recipe))
         blocks = blocks.keep(job.source.budget(job.backend))
@@ -225,16 +227,16 @@ def _residual_sums(
     model: Predictors, summands: Mapping[int, Sequence[Summand]], block: Block
 ) -> dict[int, PassSums]:
     rows, backend = block.rows, block.rows.backend
-    loss = model.loss
+    family = model.family
     found = {}
     with backend.activate():
         _, scores, information = model.derivatives(block)
-        values, information = loss.working_response(scores, information, backend.xp)
+        values, information = family.working_response(scores, information, backend.xp)
         for k, own in summands.items():
             weights, sizes, squares = _working_weights(
                 backend.xp, values[k], rows.weights, information[k], model.mean_information[k]
             )
-            residuals = Residuals(values[k], weights, 1.0 if loss.is_quadratic else sizes)
+            residuals = Residuals(values[k], weights, 1.0 if family.is_quadratic else sizes)
             parts = [array for summand in own for array in summand(rows.operator.nodes, residuals)]
             total, *sums = download(backend, squares.sum(), *parts)
             found[k] = PassSums(float(total), sums)

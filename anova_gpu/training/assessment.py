@@ -8,10 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from anova_gpu.losses.families import Loss
+from anova_gpu.families.family import Family
 from anova_gpu.selection.moves import Regression
 from anova_gpu.selection.problem import Design
-from anova_gpu.training.bounds import predictor_bounds
 from anova_gpu.training.completion import Completed
 from anova_gpu.training.growth import Growth
 from anova_gpu.training.held_out import HeldOut
@@ -31,9 +30,9 @@ def left_out(job: Job, completed: Completed, design: Design, values: np.ndarray)
     """By the formula: leaving a row out moves each predictor as in its least-squares problem."""
     sample, _, nodes = design
     model = completed.model
-    loss, weights = model.loss.within(sample.y, sample.weights)[0], model.weights_of(sample)
-    _, scores, information = loss.at_targets(sample.targets, values, np)
-    residuals, information = loss.working_response(scores, information, np)
+    family, weights = model.family.within(sample.y, sample.weights)[0], model.weights_of(sample)
+    _, scores, information = family.at_targets(sample.targets, values, np)
+    residuals, information = family.working_response(scores, information, np)
     without, sizes = values.copy(), effective_sizes(job, model)
     for k, (regression, state) in enumerate(zip(model.regressions, completed.states, strict=True)):
         fit, problem = regression.fit, regression.problem
@@ -49,7 +48,7 @@ def left_out(job: Job, completed: Completed, design: Design, values: np.ndarray)
         other_df = _fringe_df(regression, state, n_informative) + _choices(regression)
         factors = inflation(leverage, sample, squares, sizes[k], other_df, own_information)
         without[k] -= residuals[k] * (factors.errors - 1)
-    without = without.clip(*predictor_bounds(job, values))
+    without = without.clip(*job.predictor_bounds(lambda: values))
     shares = factors.noises / factors.errors
     return Validation(sample, without, np.ones(len(sample.y)), shares, factors.spare_rows)
 
@@ -85,7 +84,7 @@ def beside_held_out(
 ) -> Validation:
     """Held-out rows keep their own errors, and the others count as far as those bear them out."""
     sample = formula.sample
-    loss = held_out.job.task.loss
+    family = held_out.job.task.family
     numbers = held_out.numbers
     # A row that stands for many observations was only thinned, and the formula suits it.
     is_single = np.round(sample.repeats) < 2
@@ -96,8 +95,8 @@ def beside_held_out(
     values[:, numbers[is_held[numbers]]] = held_values[:, is_held[numbers]]
     optimism = np.where(is_held, _more_rows_factor(held_out, held_values, fitted), 1)
 
-    losses = loss.deviances(sample.y, sample.with_offsets(values)) * optimism
-    weights = loss.within(sample.y, sample.weights)[1]
+    losses = family.deviances(sample.y, sample.with_offsets(values)) * optimism
+    weights = family.within(sample.y, sample.weights)[1]
     trust = _formula_weight(losses[is_single], weights[is_single], is_held[is_single], df_per_row)
     says = np.where(is_held, 1, max(trust, _NO_WEIGHT))
     says[~is_single] = np.average(says[is_single], weights=sample.weights[is_single])
@@ -129,22 +128,22 @@ def _more_rows_factor(held_out: HeldOut, held_values: np.ndarray, fitted: np.nda
 
 
 def quality_of(
-    loss: Loss, validation: Validation, weights: np.ndarray, dispersion: float
+    family: Family, validation: Validation, weights: np.ndarray, dispersion: float
 ) -> Quality:
     """The share of the deviance explained. The constant's deviance is taken with the `weights`."""
     y, values = validation.sample.y, validation.sample.with_offsets(validation.values)
     constant = validation.sample.with_offsets(np.zeros_like(values))
     n_rows = validation.sample.total_size
     ours = np.average(
-        loss.deviances(y, values) * validation.optimism,
-        weights=loss.within(y, validation.sample.weights)[1],
+        family.deviances(y, values) * validation.optimism,
+        weights=family.within(y, validation.sample.weights)[1],
     )
-    plain = np.average(loss.deviances(y, constant), weights=loss.within(y, weights)[1])
+    plain = np.average(family.deviances(y, constant), weights=family.within(y, weights)[1])
     if np.ptp(y) == 0 or plain <= 0:
         return Quality(np.nan, False)
-    if loss.is_quadratic:  # the mean has to be learned too
+    if family.is_quadratic:  # the mean has to be learned too
         return Quality.of_squares(float(1 - ours / plain * (max(n_rows - 1, 1) / n_rows) ** 2))
-    plain += loss.n_predictors * dispersion / (2 * n_rows)
+    plain += family.n_predictors * dispersion / (2 * n_rows)
     return Quality(
         float(1 - ours / plain), bool((plain - ours) * n_rows < _LITTLE_GAIN * dispersion)
     )

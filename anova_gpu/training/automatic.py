@@ -29,7 +29,7 @@ def fit_automatically(job: Job) -> Outcome:
     setting, path = _with_best_link(setting_of(job), journal)
     if _follows_time(job, path):
         setting, path = _with_or_without_trend(setting, journal, path)
-    is_plain = job.task.loss.is_quadratic and not (job.task.chooses_link or job.task.has_offset)
+    is_plain = job.task.family.is_quadratic and not (job.task.chooses_link or job.task.has_offset)
     suggests_log_link = is_plain and log_link_looks_better(setting, path)
 
     outcome = outcome_of(setting, completed_model(setting, path))
@@ -63,7 +63,7 @@ def outcome_of(setting: Setting, completed: Completed) -> Outcome:
 
 def setting_of(job: Job) -> Setting:
     scan = job.scan
-    sample = effective_sample(scan, job.scale, job.task.loss, job.seed)
+    sample = effective_sample(scan, job.scale, job.task.family, job.seed)
     if job.time_column is not None:
         sample = in_stretches(sample, job.time_column)
     survey = Survey(

@@ -159,7 +159,7 @@ def _on_all_rows(job: Job, model: CoreModel, stage: int) -> Refinement:
 
 def _rows_of(job: Job, model: CoreModel, sample: Sample) -> AllRows:
     nodes = model.design_on(sample).nodes
-    if model.loss.is_quadratic and job.scan.is_whole:
+    if model.family.is_quadratic and job.scan.is_whole:
         nodes = nodes.astype(model.regressions[0].fit.core.precision)
     targets, weights = map(model.backend.asarray, (sample.targets, model.weights_of(sample)))
     return AllRows.of_sample(nodes, targets, weights)

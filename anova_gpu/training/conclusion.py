@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from anova_gpu.families.family import Range
 from anova_gpu.features.encoder import LABEL, Encoder
-from anova_gpu.losses.families import best_shifts
 from anova_gpu.selection.core import columns_in, enclosing_terms
 from anova_gpu.selection.problem import Design
 from anova_gpu.selection.spectrum import Spectrum
@@ -21,7 +21,6 @@ from anova_gpu.training.assessment import (
     quality_of,
     scaled_to_folds,
 )
-from anova_gpu.training.bounds import Range, predictor_bounds, target_bounds
 from anova_gpu.training.completion import Completed
 from anova_gpu.training.dependent_rows import point_out_dependence
 from anova_gpu.training.growth import Growth, values_at
@@ -67,18 +66,27 @@ class _Calibrated:
     def fitted(self) -> np.ndarray:
         return self.calibration(self.raw)
 
+    @cached_property
+    def bounds(self) -> Range:
+        """On the scale on which effects add up."""
+        return self.job.task.family.link_bounds(self.job.scan, self.job.scale, self.fitted)
+
+    @property
+    def limits(self) -> Range:
+        return self.job.task.family.observation_bounds(self.job.scan, self.job.scale)
+
 
 def conclude(job: Job, completed: Completed, held_out: HeldOut, searched_whole: bool) -> Outcome:
     job.progress.stage("measuring the errors")
     model = completed.model
     states = completed.states
-    loss = job.task.loss
+    family = job.task.family
     sample, encoder, nodes = design = model.design_on(model.survey.sample)
     raw = model.backend.to_host(values_at(states, nodes))
     calibration = _calibration(job, completed, held_out, raw)
     calibrated = _Calibrated(job, completed, design, raw, calibration)
     if held_out.clusters is None and not is_exact(model):
-        residuals = loss.at_targets(sample.targets, raw, np).scores[0]
+        residuals = family.at_targets(sample.targets, raw, np).scores[0]
         point_out_dependence(sample.table, encoder, states, residuals, job.is_surrogate)
 
     corners = ({u: np.array([n]) - 2 for u, n in own.vectors.terms.items()} for own in states)
@@ -89,15 +97,17 @@ def conclude(job: Job, completed: Completed, held_out: HeldOut, searched_whole: 
     else:
         validation = _validation(calibrated, held_out, searched_whole)
         weights = sample.weights if held_out.clusters is None else validation.sample.weights
-        quality = quality_of(loss, validation, weights, model.dispersion)
+        quality = quality_of(family, validation, weights, model.dispersion)
         noise_model, uncertainties = _noise_model(calibrated, validation, uncertainties)
 
     pairs = zip(_coefficients(calibrated, terms), uncertainties, strict=True)
-    parts = [Part(*pair, _bounds(job, calibrated.fitted)) for pair in pairs]
-    weights, history = loss.within(sample.y, sample.weights)[1], _history(calibrated, held_out)
-    outcome = Outcome(encoder, terms, parts, quality, noise_model, sample, nodes, weights, history)
+    parts = [Part(*pair, calibrated.bounds) for pair in pairs]
+    weights, history = family.within(sample.y, sample.weights)[1], _history(calibrated, held_out)
+    outcome = Outcome(
+        family, encoder, terms, parts, quality, noise_model, sample, nodes, weights, history
+    )
     error = _link_error(calibrated, quality, weights)
-    return replace(outcome, link_error=error, power=job.task.power)
+    return replace(outcome, link_error=error)
 
 
 def _link_error(calibrated: _Calibrated, quality: Quality, weights: np.ndarray) -> float | None:
@@ -105,10 +115,14 @@ def _link_error(calibrated: _Calibrated, quality: Quality, weights: np.ndarray) 
     job, sample, fitted = calibrated.job, calibrated.design.sample, calibrated.fitted
     if math.isnan(quality.r_squared):
         return None
-    plain = weights @ job.task.loss.deviances(sample.y, sample.with_offsets(np.zeros_like(fitted)))
-    information = np.sum(job.task.loss.at_targets(sample.targets, fitted, np).information @ weights)
+    plain = weights @ job.task.family.deviances(
+        sample.y, sample.with_offsets(np.zeros_like(fitted))
+    )
+    information = np.sum(
+        job.task.family.at_targets(sample.targets, fitted, np).information @ weights
+    )
     square = 2 * max(1 - quality.r_squared, 0) * plain / (information + 1e-300)
-    return float(job.task.link(job.scale)[1] * math.sqrt(square))
+    return float(job.task.link_scale(job.scale)[1] * math.sqrt(square))
 
 
 def _validation(calibrated: _Calibrated, held_out: HeldOut, searched_whole: bool) -> Validation:
@@ -131,7 +145,7 @@ def _coefficients(calibrated: _Calibrated, terms: Terms) -> np.ndarray:
     """(predictors, coefficients), on the scale on which effects add up."""
     states = calibrated.completed.states
     factor, shifts = calibrated.calibration
-    origins, unit = calibrated.job.task.link(calibrated.job.scale)
+    origins, unit = calibrated.job.task.link_scale(calibrated.job.scale)
     coefficients = np.array([_laid_out(terms, s, lambda own: own.coefficients) for s in states])
     coefficients[:, 0] = [state.constant for state in states]
     coefficients *= unit * factor
@@ -161,18 +175,18 @@ def _calibration(
     model = completed.model
     held = completed.held_values
     factor = 1.0
-    may_scale = job.task.classes and job.plan.score_scale
+    may_scale = job.task.family.has_classes and job.plan.score_scale
     if may_scale and held is not None and np.ptp(held, axis=1).any():
         factor = held_out.posterior_factor(lambda t: held_out.balanced(t * held), _SCORE_PRIOR)
-    sample, loss = model.survey.sample, job.task.loss
-    weights = loss.within(sample.y, sample.weights)[1]
+    sample, family = model.survey.sample, job.task.family
+    weights = family.within(sample.y, sample.weights)[1]
 
     def shifts_of(predictors: np.ndarray) -> np.ndarray:
-        return best_shifts(loss, sample.y, sample.with_offsets(predictors), weights)
+        return family.best_shifts(sample.y, sample.with_offsets(predictors), weights)
 
     if factor != 1:
         return _Calibration(factor, shifts_of(factor * values) - shifts_of(values))
-    is_reweighted = model.row_factors is not None or model.loss != loss
+    is_reweighted = model.row_factors is not None or model.family != family
     if is_reweighted and job.scan.is_whole:
         return _Calibration(1.0, shifts_of(values))
     return _Calibration(1.0, np.zeros((len(values), 1)))
@@ -184,7 +198,7 @@ def _uncertainties(calibrated: _Calibrated, terms: Terms) -> list[Uncertainty]:
     completed = calibrated.completed
     model = calibrated.completed.model
     found = []
-    unit = job.task.link(job.scale)[1] * calibrated.calibration.factor
+    unit = job.task.link_scale(job.scale)[1] * calibrated.calibration.factor
     sizes = effective_sizes(job, model)
     for regression, state, size in zip(model.regressions, completed.states, sizes, strict=True):
         core, posterior = regression.fit.core, regression.fit.posterior
@@ -201,24 +215,23 @@ def _uncertainties(calibrated: _Calibrated, terms: Terms) -> list[Uncertainty]:
 def _noise_model(
     calibrated: _Calibrated, validation: Validation, uncertainties: list[Uncertainty]
 ) -> tuple[NoiseModel, list[Uncertainty]]:
-    """A Gaussian fit's noise also goes into its uncertainty."""
-    job = calibrated.job
+    """Noise that does not follow the mean also goes into the uncertainty."""
+    job, family = calibrated.job, calibrated.job.task.family
     model, states, _, _ = calibrated.completed
     fitted = calibrated.fitted
-    if job.task.classes:
+    if family.has_classes:
         return NoiseModel(), uncertainties
-    (origin,), unit = job.task.link(job.scale)
+    (origin,), unit = job.task.link_scale(job.scale)
     sample, shares = validation.sample, validation.noise_shares
     # Where only held-out rows count, a fit that has seen them would give their errors away.
     known = fitted if sample.groups is None else validation.values
-    predictor = (origin + unit * known[0].round(_DIGITS)).clip(*_bounds(job, fitted))
-    if job.task.power:
+    predictor = (origin + unit * known[0].round(_DIGITS)).clip(*calibrated.bounds)
+    learn = partial(learn_noise_model, job.plan, model, limits=calibrated.limits)
+    if family.noise_follows_mean:
         y, means = job.scale.spread * sample.y, job.scale.spread * np.exp(validation.values[0])
         shares = shares * np.sqrt(validation.optimism)
         rows = LeftOut(sample, y, predictor, means, shares, is_plain=np.ones(len(y), bool))
-        return learn_noise_model(
-            job.plan, model, rows, job.task.power, 0.0, (0.0, math.inf)
-        ), uncertainties
+        return learn(rows, noise=0.0), uncertainties
     assumed = states[0].noise * (1 + model.regressions[0].problem.group_ratio)
     uncertainty, is_plain = with_noise(
         uncertainties[0], validation, model.design.encoder, unit, assumed
@@ -227,10 +240,7 @@ def _noise_model(
         return NoiseModel(), [uncertainty]
     y = origin + unit * sample.y
     rows = LeftOut(sample, y, predictor, y - unit * validation.errors, shares, is_plain)
-    noise_model = learn_noise_model(
-        job.plan, model, rows, 0.0, uncertainty.noise, target_bounds(job)[1]
-    )
-    return noise_model, [uncertainty]
+    return learn(rows, noise=uncertainty.noise), [uncertainty]
 
 
 def _by_given_dispersion(
@@ -240,25 +250,16 @@ def _by_given_dispersion(
     job = calibrated.job
     model, (state,), _, _ = calibrated.completed
     sample = calibrated.design.sample
-    ours = sample.weights @ job.task.loss.deviances(sample.y, calibrated.fitted)
-    plain = sample.weights @ job.task.loss.deviances(sample.y, np.zeros_like(calibrated.fitted))
+    ours = sample.weights @ job.task.family.deviances(sample.y, calibrated.fitted)
+    plain = sample.weights @ job.task.family.deviances(sample.y, np.zeros_like(calibrated.fitted))
     unexplained = (ours + model.dispersion * state.effective_df) / (plain + model.dispersion)
     quality = Quality.of_squares(float(1 - unexplained) if np.ptp(sample.y) else np.nan)
     noise = math.sqrt(model.dispersion * sample.exposures.sum() / sample.weights.sum())
-    if job.task.power:
+    if job.task.family.noise_follows_mean:
         is_whole = are_whole(job.scale.spread * sample.y * sample.exposures)
         return quality, NoiseModel(noise, job.scale.spread, is_whole), uncertainties
     uncertainty = replace(uncertainties[0], noise=job.scale.spread * noise)
-    return quality, NoiseModel(limits=target_bounds(job)[1]), [uncertainty]
-
-
-def _bounds(job: Job, fitted: np.ndarray) -> Range:
-    """On the scale on which effects add up."""
-    if job.task.loss.is_quadratic:
-        return target_bounds(job)[0]
-    (origin, *_), unit = job.task.link(job.scale)
-    low, high = predictor_bounds(job, fitted)
-    return float(origin + unit * low), float(origin + unit * high)
+    return quality, NoiseModel(limits=calibrated.limits), [uncertainty]
 
 
 def _laid_out(terms: Terms, state: Growth, box_of: Callable[[Spectrum], np.ndarray]) -> np.ndarray:

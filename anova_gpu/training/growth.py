@@ -156,7 +156,9 @@ class Grower:
         """Classes that are nearly separable leave the evidence few rows to find terms by, so
         their signal may lie in many pairs of which none shows alone."""
         variables, limits = self.regression.variables, self.job.limits
-        if not (self.job.task.classes and self.job.plan.faint_pairs and bare.finds_terms):
+        if not (
+            self.job.task.family.has_classes and self.job.plan.faint_pairs and bare.finds_terms
+        ):
             return {}
         ranked = sorted(bare.spectra, key=lambda u: -round(bare.spectra[u].effective_df, 3))
         everyone = dict.fromkeys([*itertools.chain(*ranked), *range(len(variables))])

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +11,7 @@ from scipy import special
 
 from anova_gpu.backends import Array
 from anova_gpu.features.encoder import VALUE, Encoder
-from anova_gpu.losses.families import best_shifts
 from anova_gpu.selection.core_model import CoreModel
-from anova_gpu.training.bounds import predictor_bounds
 from anova_gpu.training.job import Job
 from anova_gpu.transform.nodes import Nodes
 from anova_gpu.validation.splitting import Fold
@@ -55,7 +53,7 @@ class HeldOut:
 
     @cached_property
     def weights(self) -> np.ndarray:
-        return self.job.task.loss.within(self.y, self._joined("weights"))[1]
+        return self.job.task.family.within(self.y, self._joined("weights"))[1]
 
     @cached_property
     def clusters(self) -> np.ndarray | None:
@@ -69,15 +67,13 @@ class HeldOut:
         parts = []
         for number, model in enumerate(models[: len(self.folds)]):
             predict = predicts[number] if predicts else model.values_at
-            values = model.backend.to_host(predict(self._nodes_of(number, model)))
-            seen = values
-            if self.job.task.power:
-                seen = model.backend.to_host(predict(model.design.nodes))
-            parts.append(values.clip(*predictor_bounds(self.job, seen)))
+            values = _on_host(predict, self._nodes_of(number, model))
+            fitted = partial(_on_host, predict, model.design.nodes)
+            parts.append(values.clip(*self.job.predictor_bounds(fitted)))
         return np.concatenate(parts, axis=1)
 
     def losses(self, values: np.ndarray) -> np.ndarray:
-        return self.job.task.loss.deviances(self.y, self._with_offsets(values))
+        return self.job.task.family.deviances(self.y, self._with_offsets(values))
 
     def mean_loss(self, values: np.ndarray) -> float:
         return float(np.average(self.losses(values), weights=self.weights))
@@ -123,18 +119,20 @@ class HeldOut:
     def _temperature(self, values_at: Callable[[float], np.ndarray], start: float) -> float:
         """The variance of the mean loss's slope over its curvature (Royall and Tsou, 2003).
 
-        Classes get at least that of their likelihood, since few rows may show no error at all.
+        Without a dispersion it is at least that of the likelihood, as few rows may show no error.
         """
         first, middle, last = (self.losses(values_at(start + step)) for step in (0, 0.5, 1))
         curvature = 4 * np.average(first - 2 * middle + last, weights=self.weights)
         variance = self.standard_error(last - first) ** 2
-        least = 1 / self.weights.sum() if self.job.task.classes else _LEAST_TEMPERATURE
+        least = (
+            _LEAST_TEMPERATURE if self.job.task.family.has_dispersion else 1 / self.weights.sum()
+        )
         return max(variance / curvature, least) if curvature > 0 else math.inf
 
     def balanced(self, values: np.ndarray) -> np.ndarray:
         """With the intercepts that suit these rows best."""
-        loss = self.job.task.loss
-        return values + best_shifts(loss, self.y, self._with_offsets(values), self.weights)
+        family = self.job.task.family
+        return values + family.best_shifts(self.y, self._with_offsets(values), self.weights)
 
     def _with_offsets(self, values: np.ndarray) -> np.ndarray:
         return values if self.folds[0].held.offsets is None else values + self._joined("offsets")
@@ -155,3 +153,7 @@ class HeldOut:
                     nodes.angles[index] = encoder.nodes(codes, backend, [index]).angles[index]
         self._nodes[number] = encoder, nodes
         return nodes
+
+
+def _on_host(predict: Predict, nodes: Nodes) -> np.ndarray:
+    return nodes.backend.to_host(predict(nodes))

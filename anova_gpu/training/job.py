@@ -9,10 +9,12 @@ from sklearn.utils import check_random_state
 
 from anova_gpu.backends import Backend
 from anova_gpu.boundary.progress import Progress
+from anova_gpu.families.family import Family, Range
+from anova_gpu.families.target import TargetScale
+from anova_gpu.families.task import Task
 from anova_gpu.features.encoder import Encoder
 from anova_gpu.features.sample import Sample
 from anova_gpu.features.scan import Roles, Scan, scan
-from anova_gpu.features.target import TargetScale
 from anova_gpu.fit.plan import FitPlan, current_plan
 from anova_gpu.partitions.digest import settings_digest
 from anova_gpu.partitions.sources import Source
@@ -30,7 +32,6 @@ from anova_gpu.training.settings import (
     checked_time,
     plain_model,
 )
-from anova_gpu.training.task import Task
 from anova_gpu.training.uncertainty import LITTLE_R_SQUARED, Uncertainty
 from anova_gpu.transform.nodes import Nodes
 from anova_gpu.transform.operator import Operator
@@ -59,6 +60,9 @@ class Job:
     def sampled_share(self) -> float:
         """Of all rows."""
         return 1 if self.scan.is_whole else len(self.scan.y) / self.source.n_rows
+
+    def predictor_bounds(self, fitted: Callable[[], np.ndarray]) -> Range:
+        return self.task.family.predictor_bounds(self.scan, self.scale, fitted)
 
     def monitor(self, operator: Operator, *stage: int) -> Monitor:
         model = settings_digest(dict(operator.terms), operator.columns, *stage)
@@ -102,16 +106,18 @@ def start_job(request: FitRequest, scan_of: Callable[[FitRequest, int], Scan] | 
     time_column = checked_time(parameters["time_on"], seen.table)
     limits = checked_limits(parameters, seen.table)
     periods = checked_periods(parameters["periodic"], seen.table)
-    signs = checked_signs(parameters["monotone"], seen.table, periods, task.loss.n_predictors)
+    signs = checked_signs(parameters["monotone"], seen.table, periods, task.family.n_predictors)
     limits = replace(limits, monotone=signs)
     limits = replace(limits, max_terms=checked_max_terms(parameters["max_terms"], limits))
-    plain = plain_model(parameters, limits, seen.table, task.loss.is_quadratic)
+    plain = plain_model(parameters, limits, seen.table, task.family.is_quadratic)
     checkpoint = None
     if path is not None:
         chosen = plain and (dict(plain[0]), plain[1])
         kinds = [column.kind for column in seen.table.columns]
         later: list[Any] = (
-            [] if task.loss.is_quadratic and not signs else [signs, task.power, bool(task.classes)]
+            []
+            if task.family.is_quadratic and not signs
+            else [signs, task.family.variance_power, bool(task.classes)]
         )
         if (group := checked_group(parameters)) is not None or time_column is not None:
             later += [group, time_column]
@@ -125,7 +131,7 @@ def start_job(request: FitRequest, scan_of: Callable[[FitRequest, int], Scan] | 
         source=source,
         task=task,
         scan=seen,
-        scale=TargetScale() if plain else task.scale(seen, source),
+        scale=TargetScale() if plain else task.family.target_scale(seen, source.chunks),
         limits=limits,
         plan=current_plan(),
         time_column=time_column,
@@ -161,6 +167,7 @@ class Part(NamedTuple):
 class Outcome:
     """Fitted predictors with the same terms, and the sample that describes their inputs."""
 
+    family: Family
     encoder: Encoder
     terms: Terms
     parts: list[Part]
@@ -172,5 +179,4 @@ class Outcome:
     history: History = ()
     # On the link's scale, the noise that would cost as much as the loss on unseen rows.
     link_error: float | None = None
-    power: float = 0.0  # of the family that was fitted
     suggests_log_link: bool = False

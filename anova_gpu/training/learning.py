@@ -9,8 +9,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from anova_gpu.families.dispersion import spare_share
 from anova_gpu.features.encoder import LABEL
-from anova_gpu.losses.dispersion import spare_share
 from anova_gpu.selection.candidates import Candidate, Request, block_sums, judge, wave_recipes
 from anova_gpu.selection.late_terms import LEAST_GAIN, late_requests, newcomers
 from anova_gpu.selection.prior import Variables, new_term

@@ -18,13 +18,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from anova_gpu.families.task import Task
+from anova_gpu.families.tweedie import Tweedie
 from anova_gpu.features.sample import Sample
-from anova_gpu.losses.families import Tweedie
 from anova_gpu.selection.core_model import CoreModel, constant_model
 from anova_gpu.training.held_out import HeldOut
 from anova_gpu.training.history import History, remarked, undone
 from anova_gpu.training.path import Path, Setting, advanced, start_path
-from anova_gpu.training.task import Task
 from anova_gpu.validation.splitting import Fold
 
 _LEAD = 0.98  # a smaller gain in the error is not worth leaving the plainer link
@@ -107,10 +107,8 @@ def _leads(ratios: np.ndarray) -> bool:
 def _errors(setting: Setting, values: np.ndarray | None) -> _Errors:
     assert values is not None
     job, held_out = setting.job, setting.held_out
-    if job.task.power:
-        misses = np.exp(values[0]) - held_out.y
-    else:
-        misses = (values[0] - held_out.y) * (job.scale.spread / job.scale.centre)
+    mean = job.scale.centre or job.scale.spread  # rates have no centre, and the mean as their unit
+    misses = (job.task.family.link.mean(values[0], np) - held_out.y) * (job.scale.spread / mean)
     square, size = np.average([misses**2, np.abs(misses)], axis=1, weights=held_out.weights)
     return _Errors(float(np.sqrt(square)), float(size))
 
@@ -139,6 +137,6 @@ def _may_imitate_a_product(path: Path, values: np.ndarray) -> bool:
 def _sketch(model: CoreModel, logged: Setting, sample: Sample) -> CoreModel:
     survey = replace(model.survey, sample=logged.survey.sample)
     sample = sample.take(np.arange(min(len(sample.y), _SKETCH_ROWS)))
-    start = constant_model(model.setup, survey, model.style, sample, logged.job.task.loss)
+    start = constant_model(model.setup, survey, model.style, sample, logged.job.task.family)
     priors = model.regressions[0].most_useful_priors(_SKETCH_SIZE)
     return start.each(lambda own: own.refitted(priors)).settled().at_mode()

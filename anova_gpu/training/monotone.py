@@ -50,15 +50,15 @@ def made_monotone(
     (state,) = states
     y = backend.asarray(sample.y)
     xp = backend.xp
-    loss, values = model.sample_loss, sample.with_offsets(values_at(states, nodes))
-    free_scores = loss.derivatives(y, values, xp).scores
+    family, values = model.sample_family, sample.with_offsets(values_at(states, nodes))
+    free_scores = family.derivatives(y, values, xp).scores
     share = core.n_rows / (sizes or effective_sizes(job, model))[0]
     weights = backend.asarray(sample.weights) / (share * regression.problem.mean_information)
     scale = np.sqrt(state.vectors.variances[: len(free)] / state.noise)
-    for _ in range(1 if loss.is_quadratic else _NEWTON_STEPS):
+    for _ in range(1 if family.is_quadratic else _NEWTON_STEPS):
         moved = core.engine.forward(backend.asarray((coefficients - free)[None]))
-        _, scores, information = loss.derivatives(y, values + moved, xp)
-        steps, information = loss.working_response(
+        _, scores, information = family.derivatives(y, values + moved, xp)
+        steps, information = family.working_response(
             scores - free_scores, information, xp, _NEWTON_REACH
         )
         problem = Core(nodes, (moved + steps)[0], weights * information[0], core.indices)

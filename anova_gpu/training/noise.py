@@ -13,10 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from anova_gpu.families.tweedie import Tweedie
 from anova_gpu.features.sample import Sample
 from anova_gpu.fit.plan import FitPlan
-from anova_gpu.losses.families import Tweedie
-from anova_gpu.losses.laws import law_of
 from anova_gpu.selection.core import columns_in, enclosing_terms
 from anova_gpu.selection.core_model import CoreModel, constant_model
 from anova_gpu.selection.late_terms import LEAST_GAIN
@@ -58,32 +57,36 @@ def learn_noise_model(
     plan: FitPlan,
     model: CoreModel,
     rows: LeftOut,
-    power: float,
+    *,
     noise: float,
     limits: tuple[float, float],
 ) -> NoiseModel:
-    """`noise` is the typical one of a Gaussian fit."""
+    """`noise` is the typical one, unless that follows the mean."""
+    family = model.family
     sample, errors = rows.sample, rows.y - rows.means
     noise_model, usual = NoiseModel(limits=limits), np.full(len(errors), noise)
-    if power:
+    if family.noise_follows_mean:
         totals = rows.y * sample.exposures
         is_whole = are_whole(totals) and bool(totals.max() > 0.5)
         typical = float(np.average(rows.means, weights=sample.weights))
         noise_model = NoiseModel(1.0, typical, is_whole)
-        usual = noise_model.noise(rows.means, power) / np.sqrt(sample.exposures)
+        usual = noise_model.noise(rows.means, family) / np.sqrt(sample.exposures)
     if not (usual.all() and errors[rows.is_plain].any()):
         return replace(noise_model, variation=0.0)
-    if power:
+    if family.noise_follows_mean:
         noise_model = replace(
             noise_model, variation=_variation(errors * rows.noise_shares, usual, sample)
         )
         usual = usual * noise_model.variation
     scaled = errors * rows.noise_shares / usual
     # Sizes resist outliers better than squares, but they follow the noise only if its shape stays.
-    curve, factors = _curve(plan, model, rows, np.abs(scaled), 2 if power else 1)
+    curve, factors = _curve(
+        plan, model, rows, np.abs(scaled), 2 if family.noise_follows_mean else 1
+    )
     usual = usual * factors
     moments = (own * sample.exposures for own in (rows.y, rows.means, usual / rows.noise_shares))
-    scores = law_of(power, noise_model.is_whole).scores(*moments, np.random.default_rng(0))  # type: ignore[call-arg]
+    law = family.law(is_whole=noise_model.is_whole)
+    scores = law.scores(*moments, np.random.default_rng(0))  # type: ignore[call-arg]
     usable, n_independent = rows.is_usable, np.inf
     if sample.groups is not None:
         n_independent = len(np.unique(sample.groups[usable]))

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from anova_gpu.backends import Array, home_of
+from anova_gpu.families.family import Family
 from anova_gpu.features.encoder import Variable
-from anova_gpu.losses.laws import law_of
 from anova_gpu.series.column_maps import Piecewise
 from anova_gpu.series.terms import Terms
 
@@ -38,12 +38,13 @@ class NoiseModel:
     bands: np.ndarray | None = None  # rising values of the predictor
     calibration: np.ndarray | None = None  # (bands, SCORES): the scores that left-out rows had
 
-    def noise(self, means: np.ndarray, power: float) -> np.ndarray:
+    def noise(self, means: np.ndarray, family: Family) -> np.ndarray:
         """Of a rate over the exposure 1, apart from the curve."""
-        return self.variation * self.typical_mean * (means / self.typical_mean) ** (power / 2)
+        growth = (means / self.typical_mean) ** (family.variance_power / 2)
+        return self.variation * self.typical_mean * growth
 
     def interval(
-        self, moments: Array, power: float, level: float, exposure: Array | float
+        self, moments: Array, family: Family, level: float, exposure: Array | float
     ) -> Array:
         """The ends, as columns, on the device of the `moments`. Those are the predictor, the mean,
         the noise's standard deviation and the mean's own."""
@@ -52,10 +53,10 @@ class NoiseModel:
         spread = xp.hypot(noise * exposure**0.5, doubt * exposure)
         nominal = np.array([1, -1]) * special.ndtri((1 - level) / 2)
         scores = home.columns.mapped([predictor] * 2, [self._calibrated(own) for own in nominal])
-        law = law_of(power, self.is_whole)
+        law = family.law(is_whole=self.is_whole)
         low, high = (law.quantiles(own, mean * exposure, spread) for own in scores)
         least, most = self.limits
-        near = _NEAR_LIMIT * spread * (power == 0)
+        near = _NEAR_LIMIT * spread * (not family.noise_follows_mean)
         # Many targets lie on a limit itself, so an end that stops just short would miss them all.
         low = xp.where(low - least < near, least, low)
         high = xp.where(most - high < near, most, high)

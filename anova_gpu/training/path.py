@@ -18,7 +18,6 @@ from anova_gpu.training.history import History, Step, undone
 from anova_gpu.training.job import Job
 from anova_gpu.validation.splitting import Split
 
-_LEAST_EVENTS = 50  # counts or amounts above 0, among the rows that the rounds see
 _EXACT_NOISE = 2 * math.log(1e-3)  # luck gives no fit so close, and a design may need every row
 
 
@@ -54,24 +53,17 @@ def start_path(setting: Setting) -> Path:
     setup = Setup(job.limits, job.plan, job.backend)
     samples = [fold.train for fold in split.folds] + [survey.sample] * split.searches_whole
     models = (
-        constant_model(setup, survey, FIRST_STYLE, _search_rows(job, own), job.task.loss)
+        constant_model(setup, survey, FIRST_STYLE, _search_rows(job, own), job.task.family)
         for own in samples
     )
     return path_from(tuple(map(start_search, models)), held_out, "the constant")
 
 
 def _search_rows(job: Job, sample: Sample) -> Sample:
-    """Those that the rounds see: the first, with enough of every class."""
-    n_rows = job.plan.search_rows
-    has_few_events = job.task.power and np.count_nonzero(sample.y[:n_rows]) < _LEAST_EVENTS
-    if len(sample.y) <= job.plan.large_sample * (1 - job.plan.held_out_share) or has_few_events:
+    """Those that the rounds see: the first, with enough events and enough of every class."""
+    if len(sample.y) <= job.plan.large_sample * (1 - job.plan.held_out_share):
         return sample
-    rows = np.arange(n_rows)
-    for number in np.unique(sample.y) if job.task.classes else ():
-        rows = np.union1d(
-            rows, np.flatnonzero(sample.y == number)[: job.task.rows_per_class(n_rows)]
-        )
-    return sample.take(rows)
+    return sample.take(job.task.family.telling_rows(sample.y, job.plan.search_rows))
 
 
 def path_from(searches: tuple[Search, ...], held_out: HeldOut, name: str) -> Path:
@@ -106,7 +98,7 @@ def is_clearly_worse(job: Job, held_out: HeldOut, values: np.ndarray, rival: np.
 
 
 def is_exact(model: CoreModel) -> bool:
-    return model.loss.is_quadratic and model.regressions[0].fit.posterior.log_noise < _EXACT_NOISE
+    return model.family.is_quadratic and model.regressions[0].fit.posterior.log_noise < _EXACT_NOISE
 
 
 def relative_loss(held_out: HeldOut, values: np.ndarray | None) -> float | None:

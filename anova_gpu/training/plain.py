@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from anova_gpu.families.target import TargetScale, is_constant
 from anova_gpu.features.encoder import Encoder
 from anova_gpu.features.survey import Survey
-from anova_gpu.features.target import TargetScale, is_constant
 from anova_gpu.partitions.memory import MemoryRows
 from anova_gpu.selection.allocation import most_useful
 from anova_gpu.selection.core import Core, columns_in
@@ -35,7 +35,7 @@ def fit_plainly(job: Job) -> Outcome:
     by_columns, alpha = job.plain
     scan = job.scan
     backend = job.backend
-    sample = effective_sample(scan, job.scale, job.task.loss, job.seed)
+    sample = effective_sample(scan, job.scale, job.task.family, job.seed)
     encoder = Survey(sample, scan.ranges, job.periods, {}, most_labels=_MOST_LABELS).encoder(None)
     terms = _in_variables(by_columns, encoder)
     nodes = encoder.nodes(encoder.codes(sample.table), backend)
@@ -70,11 +70,13 @@ def fit_plainly(job: Job) -> Outcome:
     scale, factor = math.sqrt(share) * posterior.scale, backend.to_host(posterior.factor)
     bare = link_uncertainty(encoder, 1.0, columns_in(terms, indices), scale, factor, {})
     uncertainty, _ = with_noise(bare, validation, encoder, 1.0, 1.0)
-    quality = quality_of(job.task.loss, _centred(validation), sample.weights, dispersion=1.0)
+    quality = quality_of(job.task.family, _centred(validation), sample.weights, dispersion=1.0)
     if is_constant(scan):
         quality = Quality.of_squares(math.nan)
     parts = [Part(coefficients, uncertainty)]
-    return Outcome(encoder, terms, parts, quality, NoiseModel(), sample, nodes, sample.weights)
+    return Outcome(
+        job.task.family, encoder, terms, parts, quality, NoiseModel(), sample, nodes, sample.weights
+    )
 
 
 def _centred(validation: Validation) -> Validation:

@@ -8,7 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from anova_gpu.boundary.warning import warn
-from anova_gpu.losses.dispersion import dispersion_of
+from anova_gpu.families.dispersion import dispersion_of
 from anova_gpu.selection.core_model import CoreModel
 from anova_gpu.selection.limits import columns_of
 from anova_gpu.selection.mode import Unknowns, posterior_mode
@@ -84,7 +84,7 @@ class Refinement:
         iterations = _COSTLY_FINAL_ITERATIONS if is_costly else _FINAL_ITERATIONS
         effective_df = sum(state.effective_df for state in states)
         enough = min(_NOISE_SHARE * sum(self.sizes), _SAMPLING_SHARE * effective_df)
-        solve = self._by_least_squares if self.model.loss.is_quadratic else self._by_descent
+        solve = self._by_least_squares if self.model.family.is_quadratic else self._by_descent
         solutions, report = solve(
             states, max(enough, _LEAST_GAIN), iterations if is_final else _ITERATIONS
         )
@@ -142,7 +142,7 @@ class Refinement:
     def _predictors(self, states: States) -> Predictors:
         pairs = zip(self._growers, states, strict=True)
         return Predictors(
-            self.model.loss,
+            self.model.family,
             together([grower.recipe(state) for grower, state in pairs]),
             [state.vectors.coefficients for state in states],
             [own.problem.mean_information for own in self.model.regressions],
@@ -150,14 +150,14 @@ class Refinement:
 
     def _with_dispersion(self, states: States) -> States:
         """From the sample, which has rows enough for one number."""
-        loss = self.model.loss
+        family = self.model.family
         sample, _, nodes = self.model.design
-        if loss.is_quadratic or not loss.has_dispersion or not states[0].n_rounds:
+        if family.is_quadratic or not family.has_dispersion or not states[0].n_rounds:
             return states
         (state,) = states
         (size,) = self.sizes
         (regression,) = self.model.regressions
-        derivatives = loss.derivatives(
+        derivatives = family.derivatives(
             sample.y, nodes.backend.to_host(values_at(states, nodes)), np
         )
         effective_df = state.effective_df * sample.weights.sum() / size
@@ -168,15 +168,15 @@ class Refinement:
 def effective_sizes(job: Job, model: CoreModel) -> list[float]:
     """For each predictor, the number of the core's usual rows that all rows are worth."""
     sample, _, nodes = model.design
-    loss = model.loss
+    family = model.family
     if job.scan.is_whole:
-        return [float(model.survey.sample.weights.sum())] * loss.n_predictors
+        return [float(model.survey.sample.weights.sum())] * family.n_predictors
     size = sample.total_size
-    if not job.task.classes:
+    if not family.has_classes:
         return [size]
     # The sample has more than its share of the rare classes, whose rows tell the most.
-    sample_loss, weights = loss.within(sample.y, sample.weights)
+    sample_family, weights = family.within(sample.y, sample.weights)
     values = nodes.backend.to_host(model.values_at(nodes))
-    everywhere = loss.at_targets(sample.targets, values, np).information @ weights
-    here = sample_loss.at_targets(sample.targets, values, np).information @ sample.weights
+    everywhere = family.at_targets(sample.targets, values, np).information @ weights
+    here = sample_family.at_targets(sample.targets, values, np).information @ sample.weights
     return np.maximum(size * (everywhere + 1e-300) / (here + 1e-300), sample.weights.sum()).tolist()

@@ -1,5 +1,6 @@
 """The states of the search and of the learning on all rows, as the sections of a checkpoint."""
 
+from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import fields, replace
 from typing import Any, NamedTuple
@@ -8,8 +9,8 @@ import numpy as np
 
 from anova_gpu.backends import CPU, home_of, move
 from anova_gpu.boundary.warning import warn
+from anova_gpu.families.family import Family
 from anova_gpu.features.warps import Style
-from anova_gpu.losses.families import NegativeBinomial, Softmax, Squared, Tweedie
 from anova_gpu.selection.core_model import CoreModel
 from anova_gpu.selection.evidence import Fit, Posterior
 from anova_gpu.selection.moves import Regression
@@ -37,8 +38,7 @@ class Learning(NamedTuple):
 
 # Only these classes are ever made from a file.
 _PLAIN = (Growth, Learning, Path, Point, Posterior, Search, Spectrum, Step, Style, TermPrior)
-_LOSSES = (NegativeBinomial, Softmax, Squared, Tweedie)
-_RECORDS = {kind.__name__: kind for kind in (*_PLAIN, *_LOSSES, LinkChoice)}
+_RECORDS = ChainMap[str, Any]({kind.__name__: kind for kind in (*_PLAIN, LinkChoice)}, Family.kinds)
 # These hold rows or settings, so only their other fields are saved, and they come back as dicts.
 _LEFT_OUT = {
     CoreModel: ("setup", "survey", "design", "precedent"),

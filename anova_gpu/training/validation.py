@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from anova_gpu.families.dispersion import spare_share
 from anova_gpu.features.sample import Sample
-from anova_gpu.losses.dispersion import spare_share
 from anova_gpu.selection.core import Core
 from anova_gpu.selection.evidence import Posterior
 from anova_gpu.transform.nodes import Nodes

@@ -7,7 +7,7 @@ outcomes scatter at least twice as much as such counts allow, about the model of
 
 import numpy as np
 
-from anova_gpu.losses.families import Loss, Softmax
+from anova_gpu.families.family import Family
 from anova_gpu.weighting.distinct import DistinctRows, ranks
 from anova_gpu.weighting.pilot import pilot_dispersion
 
@@ -20,7 +20,7 @@ _LIGHT_SHARE, _HEAVY_SHARE = 0.1, 0.99  # quantiles of the rows' weights
 _OUTSTANDING = 5  # times a heavy row of its class
 
 
-def independent_copies(rows: DistinctRows, loss: Loss) -> np.ndarray:
+def independent_copies(rows: DistinctRows, family: Family) -> np.ndarray:
     """For each row, the number of independent observations that it stands for."""
     counts = rows.counts
     if len(rows) >= _TELLING_ROWS:  # a table that is pasted twice says no more
@@ -28,10 +28,10 @@ def independent_copies(rows: DistinctRows, loss: Loss) -> np.ndarray:
     believed = np.ones(len(rows))
     if counts.max() > 1:
         counts = np.where(repeats_by_chance(rows), counts, 1)
-        if isinstance(loss, Softmax):
+        if family.has_classes:
             counts = _without_oversampling(rows, counts)
-        believed = _deflated(rows, counts, loss)
-    return np.maximum(believed, _outstanding(rows, loss))
+        believed = _deflated(rows, counts, family)
+    return np.maximum(believed, _outstanding(rows, family))
 
 
 def repeats_by_chance(rows: DistinctRows) -> np.ndarray:
@@ -74,7 +74,7 @@ def _without_oversampling(rows: DistinctRows, counts: np.ndarray) -> np.ndarray:
     return result
 
 
-def _deflated(rows: DistinctRows, counts: np.ndarray, loss: Loss) -> np.ndarray:
+def _deflated(rows: DistinctRows, counts: np.ndarray, family: Family) -> np.ndarray:
     """Counts that are k times too large, as survey weights are, scatter k times too much."""
     sizes = np.sort(counts)
     lighter = np.cumsum(sizes**2)
@@ -84,7 +84,7 @@ def _deflated(rows: DistinctRows, counts: np.ndarray, loss: Loss) -> np.ndarray:
     inflation = design_effects[-1]
     for bound in (_scatter_of_counts, _scatter_of_outcomes):
         if inflation >= _CLEAR_INFLATION:
-            inflation = min(inflation, bound(rows, counts, loss))
+            inflation = min(inflation, bound(rows, counts, family))
     if inflation < _CLEAR_INFLATION:
         return counts
     if _CLEAR_INFLATION * inflation > design_effects[-1]:  # plain relative weights explain it
@@ -93,7 +93,7 @@ def _deflated(rows: DistinctRows, counts: np.ndarray, loss: Loss) -> np.ndarray:
     return np.maximum(counts / one_observation, 1)
 
 
-def _scatter_of_counts(rows: DistinctRows, counts: np.ndarray, _: Loss) -> float:
+def _scatter_of_counts(rows: DistinctRows, counts: np.ndarray, _: Family) -> float:
     """The deviance of independent columns, over its degrees of freedom in the filled cells."""
     total = counts.sum()
     log_ratios = np.log(np.bincount(rows.cells, counts)[rows.cells] / total)
@@ -103,8 +103,8 @@ def _scatter_of_counts(rows: DistinctRows, counts: np.ndarray, _: Loss) -> float
     return float(2 * counts @ log_ratios / df) if df > 0 else np.inf
 
 
-def _scatter_of_outcomes(rows: DistinctRows, counts: np.ndarray, loss: Loss) -> float:
-    pilot = pilot_dispersion(rows, counts, loss)
+def _scatter_of_outcomes(rows: DistinctRows, counts: np.ndarray, family: Family) -> float:
+    pilot = pilot_dispersion(rows, counts, family)
     within = max(pilot.within, _EXACT_FIT)
     inflation = pilot.shrunk(within, PRIOR_DF) / within
     if pilot.allows_pairs or np.mean(np.bincount(rows.cells) > 1) < 0.5:
@@ -113,9 +113,9 @@ def _scatter_of_outcomes(rows: DistinctRows, counts: np.ndarray, loss: Loss) -> 
     return min(inflation, float(np.quantile(counts, _LIGHT_SHARE)))
 
 
-def _outstanding(rows: DistinctRows, loss: Loss) -> np.ndarray:
+def _outstanding(rows: DistinctRows, family: Family) -> np.ndarray:
     """A few very heavy rows are common cases of their own, and must not silence all others."""
-    classes = rows.y if isinstance(loss, Softmax) else np.zeros(len(rows))
+    classes = rows.y if family.has_classes else np.zeros(len(rows))
     repeats = np.ones(len(rows))
     for number in np.unique(classes):
         weights = rows.weights[classes == number]

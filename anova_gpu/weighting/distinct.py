@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from anova_gpu.families.target import TargetScale
 from anova_gpu.features.columns import Table
 from anova_gpu.features.scan import Scan
-from anova_gpu.features.target import TargetScale
 from anova_gpu.partitions.digest import row_hashes
 
 _WHOLE = 1e-6  # a rate times its exposure misses a whole number by rounding

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from anova_gpu.families.family import Family
+from anova_gpu.families.target import TargetScale
 from anova_gpu.features.sample import Sample
 from anova_gpu.features.scan import Scan
-from anova_gpu.features.target import TargetScale
-from anova_gpu.losses.families import Loss
 from anova_gpu.partitions.digest import row_hashes
 from anova_gpu.weighting.copies import independent_copies
 from anova_gpu.weighting.distinct import DistinctRows, distinct_rows, ranks
@@ -16,17 +16,17 @@ from anova_gpu.weighting.summed import given_dispersion, is_summed
 _LEAST_WEIGHT = 1e-6  # of an independent row; a row with less is left out
 
 
-def effective_sample(scan: Scan, scale: TargetScale, loss: Loss, seed: int) -> Sample:
+def effective_sample(scan: Scan, scale: TargetScale, family: Family, seed: int) -> Sample:
     """In a random order, which depends neither on that of the table nor on its units."""
     rows = distinct_rows(
         scan, np.flatnonzero((scale.low <= scan.y) & (scan.y <= scale.high)), scale
     )
     weights, dispersion = rows.weights * rows.exposures, None
 
-    if not is_summed(rows, loss):
-        repeats = independent_copies(rows, loss)
+    if not is_summed(rows, family):
+        repeats = independent_copies(rows, family)
         size = _kish_size(rows, repeats)
-    elif given := given_dispersion(rows, loss):
+    elif given := given_dispersion(rows, family):
         size, dispersion = given
         repeats = np.maximum(weights * size / weights.sum(), 1)
     else:
@@ -44,7 +44,7 @@ def effective_sample(scan: Scan, scale: TargetScale, loss: Loss, seed: int) -> S
         total_size=float(scan.total_weight * unit / rows.weight_scale),
         dispersion=dispersion,
         groups=rows.groups,
-        offsets=None if rows.offsets is None else rows.offsets / loss.unit,
+        offsets=None if rows.offsets is None else rows.offsets / family.unit,
     )
     kept = np.flatnonzero(sample.weights >= _LEAST_WEIGHT)
     levels = rows.levels if len(kept) == len(rows) else [ranks(own[kept]) for own in rows.levels]

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from anova_gpu.families.family import Family
 from anova_gpu.features.columns import CATEGORY
-from anova_gpu.losses.families import Loss, Softmax
 from anova_gpu.weighting.distinct import DistinctRows, ranks
 
 _MOST_CELLS = 500  # enough for one number, and a fit to them takes a tenth of a second
@@ -38,19 +38,15 @@ class Dispersion(NamedTuple):
         return expected * (max(self.between, 1e-300) / expected) ** trust
 
 
-def pilot_dispersion(rows: DistinctRows, weights: np.ndarray, loss: Loss) -> Dispersion:
-    chosen, y = np.arange(len(rows)), rows.y
-    if isinstance(loss, Softmax):  # the two commonest classes follow a logistic model
-        first, second = np.sort(np.argsort(loss.shares)[-2:])
-        chosen = np.flatnonzero((y == first) | (y == second))
-        y, loss = (y == second).astype(float), Softmax((0.5, 0.5))
+def pilot_dispersion(rows: DistinctRows, weights: np.ndarray, family: Family) -> Dispersion:
+    family, y, chosen = family.with_one_predictor(rows.y)
     chosen = _some_cells(rows, chosen)
     _, one_each, cells = np.unique(rows.cells[chosen], return_index=True, return_inverse=True)
-    targets = np.array([y] if rows.offsets is None else [y, rows.offsets / loss.unit])[:, chosen]
+    targets = np.array([y] if rows.offsets is None else [y, rows.offsets / family.unit])[:, chosen]
 
     def fitted(blocks: list[np.ndarray]) -> Dispersion:
         design = np.column_stack([np.ones(len(one_each)), *blocks])
-        return _dispersion(linalg.orth(design), cells, targets, weights[chosen], loss)
+        return _dispersion(linalg.orth(design), cells, targets, weights[chosen], family)
 
     axes = [
         (ranks(levels[chosen[one_each]]), column.kind == CATEGORY)
@@ -89,21 +85,23 @@ def _contrasts(levels: np.ndarray, is_label: bool, most_waves: int) -> np.ndarra
 
 
 def _dispersion(
-    design: np.ndarray, cells: np.ndarray, targets: np.ndarray, weights: np.ndarray, loss: Loss
+    design: np.ndarray, cells: np.ndarray, targets: np.ndarray, weights: np.ndarray, family: Family
 ) -> Dispersion:
     n_cells, rank = design.shape
     if rank == n_cells:
         return Dispersion(0.0, 1.0, 0)
     predictor = np.zeros(n_cells)
-    for _ in range(2 if loss.is_quadratic else _NEWTON_STEPS):
-        _, (row_scores,), (row_information,) = loss.at_targets(targets, predictor[None, cells], np)
+    for _ in range(2 if family.is_quadratic else _NEWTON_STEPS):
+        _, (row_scores,), (row_information,) = family.at_targets(
+            targets, predictor[None, cells], np
+        )
         scores = np.bincount(cells, weights * row_scores)
         information = np.bincount(cells, weights * row_information)
         information += _RIDGE * information.mean()
         step = linalg.solve(design.T * information @ design, design.T @ scores, assume_a="pos")
         change = design @ step
-        reach = math.inf if loss.is_quadratic else _NEWTON_REACH / loss.unit
+        reach = math.inf if family.is_quadratic else _NEWTON_REACH / family.unit
         predictor += change / max(1, np.abs(change).max() / reach)
     between = np.sum(scores**2 / information) / (n_cells - rank)
-    within = weights @ row_scores**2 / information.sum() if loss.has_dispersion else 1.0
+    within = weights @ row_scores**2 / information.sum() if family.has_dispersion else 1.0
     return Dispersion(float(between), float(within), n_cells - rank)

@@ -6,23 +6,23 @@ then gives the dispersion, which for whole counts is drawn towards Poisson's 1.
 
 import numpy as np
 
+from anova_gpu.families.family import Family
 from anova_gpu.features.columns import CATEGORY
-from anova_gpu.losses.families import Loss, Softmax, Tweedie
 from anova_gpu.weighting.copies import LEAST_OCCUPANCY, PRIOR_DF, occupancy, repeats_by_chance
 from anova_gpu.weighting.distinct import DistinctRows, are_whole
 from anova_gpu.weighting.pilot import pilot_dispersion
 
-_LEAST_COUNT = 5  # in the median cell; smaller weights lose little by being taken as relative
+_LEAST_COUNT = 5  # in the mean cell, for a dispersion to be given
 _FEW_DF = 30  # beside the main effects; with more, the search can learn the dispersion
 _USUAL_COUNT = 100  # of a cell, assumed where only exposures or relative weights are known
 _LEAST_DISPERSION = 1e-3  # that is far below any real one, and well above rounding
 
 
-def is_summed(rows: DistinctRows, loss: Loss) -> bool:
+def is_summed(rows: DistinctRows, family: Family) -> bool:
     """Whether the columns are coarse, no cell comes twice, and weights can tell precision."""
-    if isinstance(loss, Softmax) or rows.n_cells < len(rows) or len(rows) < 2:
+    if rows.n_cells < len(rows) or len(rows) < 2:
         return False
-    if not isinstance(loss, Tweedie) and np.median(rows.counts) < _LEAST_COUNT:
+    if np.median(rows.counts) < family.least_summed_count:
         return False
     if len(rows.table.columns) == 1:
         return rows.table.columns[0].kind == CATEGORY or len(rows) <= _FEW_DF
@@ -32,7 +32,7 @@ def is_summed(rows: DistinctRows, loss: Loss) -> bool:
     return not are_copies
 
 
-def given_dispersion(rows: DistinctRows, loss: Loss) -> tuple[float, float] | None:
+def given_dispersion(rows: DistinctRows, family: Family) -> tuple[float, float] | None:
     """For a table with too few cells to learn it: the number of observations that it sums up,
     and the dispersion of one of them."""
     is_label = [column.kind == CATEGORY for column in rows.table.columns]
@@ -41,7 +41,7 @@ def given_dispersion(rows: DistinctRows, loss: Loss) -> tuple[float, float] | No
         return None
     weights = rows.weights * rows.exposures
     totals = rows.y_given * weights * rows.weight_scale
-    has_events = loss == Tweedie(1) and are_whole(totals)
+    has_events = family.counts_events and are_whole(totals)
     if has_events:
         size = totals.sum()
     elif rows.counts.max() > 1:
@@ -51,7 +51,7 @@ def given_dispersion(rows: DistinctRows, loss: Loss) -> tuple[float, float] | No
     if size < _LEAST_COUNT * len(rows) and not has_events:
         return None
     # The target is scaled so that one event has the dispersion 1; for others that is a guess.
-    pilot = pilot_dispersion(rows, weights * size / weights.sum(), loss)
+    pilot = pilot_dispersion(rows, weights * size / weights.sum(), family)
     if not has_events:
         # With no cell to spare, the means are taken as they are, as a GLM would.
         estimate = pilot.shrunk(1.0, prior_df=1) if pilot.residual_df else 0.0

@@ -11,7 +11,9 @@ from scipy import stats
 import anova_gpu as ag
 from anova_gpu.backends.cuda import tuning
 from anova_gpu.backends.cuda.grid_sums import scatter_tasks
-from anova_gpu.losses.families import NegativeBinomial, Softmax, Squared, Tweedie
+from anova_gpu.families.additive import Gaussian
+from anova_gpu.families.softmax import Softmax
+from anova_gpu.families.tweedie import NegativeBinomial, Tweedie
 from anova_gpu.series.axes import SPREAD, Axis
 from anova_gpu.series.grid_layout import GridTerm, lay_out_grids
 from anova_gpu.series.reference import dense_matrix, relative_error
@@ -64,7 +66,7 @@ def test_a_prediction_needs_no_more_launches_for_more_columns(emulated, rng):
 @pytest.mark.parametrize("precision", [np.float32, np.float64])
 @pytest.mark.parametrize(
     "loss",
-    [Squared(), *map(Tweedie, (1, 1.5, 2)), NegativeBinomial(1, 0.3), Softmax((0.3, 0.7))],
+    [Gaussian(), *map(Tweedie, (1, 1.5, 2)), NegativeBinomial(1, 0.3), Softmax((0.3, 0.7))],
     ids=repr,
 )
 def test_fused_losses_keep_their_values_and_their_precision(gpu, rng, loss, precision):

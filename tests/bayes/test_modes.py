@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import anova_gpu as ag
-from anova_gpu.losses.families import NegativeBinomial
+from anova_gpu.families.tweedie import NegativeBinomial
 from anova_gpu.training.automatic import searched, setting_of
 from anova_gpu.training.completion import _on_all_rows
 from anova_gpu.training.job import start_job
@@ -80,7 +80,7 @@ def excess(kind, model, matrices, coefficients, variances, dispersion):
     def objective(u):
         pairs = zip(matrices, roots, np.split(u, ends), strict=True)
         f = np.array([(root * own) @ matrix for matrix, root, own in pairs])
-        return weights @ LOSSES[kind](sample.y, f, model.loss) / dispersion + u @ u / 2
+        return weights @ LOSSES[kind](sample.y, f, model.family) / dispersion + u @ u / 2
 
     ours = np.concatenate(coefficients) / np.concatenate(roots)
     least = optimize.minimize(objective, ours, method="L-BFGS-B", options={"maxfun": 10**5}).fun
@@ -90,7 +90,7 @@ def excess(kind, model, matrices, coefficients, variances, dispersion):
 @pytest.mark.parametrize("kind", LOSSES)
 def test_the_solves_end_at_the_mode(kind):
     job, model = searched_model(kind)
-    assert isinstance(model.loss, NegativeBinomial) == (kind == "overdispersed")
+    assert isinstance(model.family, NegativeBinomial) == (kind == "overdispersed")
     fits = [own.fit for own in model.regressions]
     noises = [np.exp(fit.posterior.log_noise) for fit in fits]
     dispersion = noises[0] * model.regressions[0].problem.mean_information

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from scipy.stats import ttest_rel
 
-from anova_gpu.losses.families import Softmax, Squared
+from anova_gpu.families.additive import Gaussian
+from anova_gpu.families.softmax import Softmax
 from anova_gpu.training.held_out import FactorPrior, HeldOut
 from anova_gpu.validation.splitting import Fold
 
@@ -24,7 +25,7 @@ def test_a_factor_has_the_posterior_mean_of_the_normal_model(rng):
     y = 1.2 * x + rng.normal(size=4000)
     prior = FactorPrior(0.0, FACTORS, np.exp(-((FACTORS - 1.5) ** 2) / (2 * 0.2**2)))
     expected = (x @ y + 1.5 / 0.2**2) / (x @ x + 1 / 0.2**2)
-    found = held_out(y, Squared()).posterior_factor(lambda t: t * x[None], prior)
+    found = held_out(y, Gaussian()).posterior_factor(lambda t: t * x[None], prior)
     assert found == pytest.approx(expected, abs=0.02)
 
 
@@ -32,7 +33,7 @@ def test_a_factor_has_the_posterior_mean_of_the_normal_model(rng):
 def test_a_useless_change_gets_the_default(rng, size):
     x, y = rng.normal(size=(2, 500))
     prior = FactorPrior(0.0, FACTORS, np.ones(600))
-    assert held_out(y, Squared()).posterior_factor(lambda t: t * size * x[None], prior) == 0
+    assert held_out(y, Gaussian()).posterior_factor(lambda t: t * size * x[None], prior) == 0
 
 
 def test_a_few_rows_without_an_error_do_not_sharpen_a_classifier():
@@ -44,11 +45,11 @@ def test_a_few_rows_without_an_error_do_not_sharpen_a_classifier():
 
 def test_a_gain_is_scored_by_the_paired_test(rng):
     y, other = rng.normal(size=(2, 2000))
-    score = held_out(y, Squared()).excess_score(np.zeros((1, 2000)), 0.5 * other[None])
+    score = held_out(y, Gaussian()).excess_score(np.zeros((1, 2000)), 0.5 * other[None])
     assert score == pytest.approx(ttest_rel(y**2, (y - 0.5 * other) ** 2).statistic, rel=0.01)
 
 
 def test_one_huge_error_does_not_hide_that_all_rows_got_worse(rng):
     y, worse = rng.normal(size=(2, 500))
     worse[0] = 100
-    assert held_out(y, Squared()).excess_score(worse[None], np.zeros((1, 500))) > 2
+    assert held_out(y, Gaussian()).excess_score(worse[None], np.zeros((1, 500))) > 2

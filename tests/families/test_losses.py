@@ -5,9 +5,10 @@ from hypothesis import strategies as st
 from scipy import optimize, special, stats
 from sklearn.metrics import log_loss, mean_tweedie_deviance
 
-from anova_gpu.losses.dispersion import dispersion_of
-from anova_gpu.losses.families import NegativeBinomial, Softmax, Tweedie
-from anova_gpu.losses.laws import Amounts, Counts
+from anova_gpu.families.dispersion import dispersion_of
+from anova_gpu.families.laws import Amounts, Counts
+from anova_gpu.families.softmax import Softmax
+from anova_gpu.families.tweedie import NegativeBinomial, Tweedie
 from anova_gpu.solvers.lbfgs import lbfgs
 
 LOSSES = [Tweedie(1), Tweedie(1.4), Tweedie(2), Softmax((0.9, 0.1)), Softmax((0.2, 0.3, 0.5))]

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from anova_gpu.losses.families import Derivatives, Loss, NegativeBinomial, Tweedie
+from anova_gpu.families.family import Derivatives
 
 _LEAST_SPARE_SHARE = 0.1  # of the rows, beyond the degrees of freedom
 _LEAST_DISPERSION = 1e-9  # times the root of the rows; below it, rounding would pass for signal
@@ -31,17 +31,14 @@ def dispersion_of(
     return max(float(dispersion), _LEAST_DISPERSION * math.sqrt(len(weights)))
 
 
-def with_overdispersion(
-    loss: Loss, y: np.ndarray, f: np.ndarray, weights: np.ndarray, repeats: np.ndarray
-) -> Loss:
-    """For counts: the negative binomial loss, if the variance clearly grows faster than the mean.
+def clear_overdispersion(
+    derivatives: Derivatives, weights: np.ndarray, repeats: np.ndarray
+) -> float:
+    """From Poisson's `derivatives`; 0 unless the variance clearly grows faster than the mean.
 
     The judge is the normal pseudo-likelihood (Davidian and Carroll, 1987), discounted for the
     heavy tails of squared counts.
     """
-    if not isinstance(loss, Tweedie) or loss.power != 1:
-        return loss
-    derivatives = Tweedie(1).derivatives(y, f, np)
     ratios, says = _pearson_terms(derivatives, weights, repeats)
     factors = 1 + np.outer([0, *_OVERDISPERSIONS], derivatives.information[0])
     squares = ratios / factors + 1e-300
@@ -49,9 +46,8 @@ def with_overdispersion(
     costs = np.log(dispersions) * says.sum() + np.log(factors) @ says
     best = int(costs.argmin())
     variance = np.average((squares[best] / dispersions[best] - 1) ** 2, weights=says)
-    if (costs[0] - costs[best]) / max(variance, 2) < _CLEAR_GAIN:
-        return Tweedie(1)
-    return NegativeBinomial(1, float(_OVERDISPERSIONS[best - 1]))
+    is_clear = (costs[0] - costs[best]) / max(variance, 2) >= _CLEAR_GAIN
+    return float(_OVERDISPERSIONS[best - 1]) if is_clear else 0.0
 
 
 def _pearson_terms(

@@ -83,11 +83,6 @@ class Amounts:
         return some, 1 / xp.maximum(some * variance + some - 1, _EXTREME)
 
 
-def law_of(power: float, is_whole: bool) -> Law:
-    """`power` is that of the mean in the variance."""
-    return Normal() if power == 0 else Counts() if power == 1 and is_whole else Amounts(power)
-
-
 def _score(chances: np.ndarray) -> np.ndarray:
     return special.ndtri(np.clip(chances, _EXTREME, 1 - _EXTREME))
 

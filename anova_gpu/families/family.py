@@ -1,0 +1,200 @@
+"""What the fit and the fitted model may ask of a family. It knows nothing of terms or solvers.
+
+Predictors f are (predictors, rows), and 0 stands for the target's overall mean. A loss is the
+negative log-likelihood of one row, at dispersion 1. Formulas that take `xp` work on any device.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from anova_gpu.backends import Array, fused
+from anova_gpu.families.laws import Law, Normal
+from anova_gpu.families.links import Link
+from anova_gpu.families.target import TargetScale
+from anova_gpu.features.scan import Scan
+from anova_gpu.partitions.collection import Partitions
+
+SLACK = 0.25  # how far a prediction may lie beyond the range in training, as a share of that
+_LEAST_INFORMATION = 1e-12
+# A row that is confidently wrong has almost no information, so its Newton step would promise any
+# gain. Its information is raised until that step is this short, on the link's scale.
+_REACH = 16.0
+_SHIFT_STEPS = 10
+
+Range = tuple[float, float]
+
+
+class Derivatives(NamedTuple):
+    values: Array  # by row
+    scores: Array  # the negative derivatives in each predictor
+    information: Array  # the expected second derivatives
+
+    @classmethod
+    def of_one(cls, values: Array, scores: Array, information: Array) -> "Derivatives":
+        """From three arrays in the shape of a single predictor."""
+        return cls(values[0], scores, information)
+
+
+@dataclass(frozen=True)
+class Family:
+    """A new one extends `AdditiveFamily` or `MultiplicativeFamily`, and gives its `derivatives`."""
+
+    link: ClassVar[Link]
+    unit: ClassVar[float] = 1.0  # of a predictor, on the link's scale
+    is_quadratic: ClassVar[bool] = False  # then one least-squares solve gives the mode
+    has_dispersion: ClassVar[bool] = True
+    has_classes: ClassVar[bool] = False  # they are sampled one by one, and may be separable
+    noise_follows_mean: ClassVar[bool] = False
+    least_summed_count: ClassVar[float] = math.inf  # in the median cell of a table of sums
+    kinds: ClassVar[dict[str, type["Family"]]] = {}  # all that a checkpoint may name
+
+    def __init_subclass__(cls) -> None:
+        Family.kinds[cls.__name__] = cls
+
+    @property
+    def name(self) -> str:
+        """In the estimator's `family`, and in the model file."""
+        return type(self).__name__.lower()
+
+    @property
+    def variance_power(self) -> float:
+        """The variance grows as this power of the mean."""
+        return 0.0
+
+    @property
+    def n_predictors(self) -> int:
+        return 1
+
+    @property
+    def counts_events(self) -> bool:
+        """Whether whole totals are counts of events, whose dispersion would be 1."""
+        return False
+
+    @property
+    def sums_up(self) -> bool:
+        """Whether a total of observations has this family too, as an exposure needs."""
+        return False
+
+    # The loss.
+
+    def derivatives(self, y: Array, f: Array, xp: Any) -> Derivatives:
+        raise NotImplementedError
+
+    def at_targets(self, targets: Array, f: Array, xp: Any) -> Derivatives:
+        """`targets` has y as its first row, and any offsets of the predictor as its second."""
+        return self.derivatives(targets[0], f if len(targets) == 1 else f + targets[1:], xp)
+
+    def least(self, y: np.ndarray) -> np.ndarray:
+        """The loss at a perfect prediction."""
+        return np.zeros(len(y))
+
+    def deviances(self, y: np.ndarray, f: np.ndarray) -> np.ndarray:
+        """Half of each row's deviance: its loss beyond that of a perfect prediction."""
+        return self.derivatives(y, f, np).values - self.least(y)
+
+    def working_response(
+        self, scores: Array, information: Array, xp: Any, reach: float = _REACH
+    ) -> tuple[Array, Array]:
+        """Newton's method as least squares: each row's working residual, and its weight."""
+        if self.is_quadratic:
+            return scores, information
+        return _working_response(xp, scores, information, self.unit / reach)
+
+    def best_shifts(self, y: np.ndarray, f: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """(predictors, 1): the constants which, added to f, give the least loss."""
+        shifts, damping = np.zeros((len(f), 1)), 1.0 if len(f) == 1 else 0.5  # classes compete
+        reach = np.inf if self.is_quadratic else 1 / self.unit
+        for _ in range(_SHIFT_STEPS):
+            _, scores, information = self.derivatives(y, f + shifts, np)
+            steps = scores @ weights / (information @ weights + _LEAST_INFORMATION * weights.sum())
+            shifts[:, 0] += damping * steps.clip(-reach, reach)
+        return shifts
+
+    def with_learned_variance(
+        self, y: np.ndarray, f: np.ndarray, weights: np.ndarray, repeats: np.ndarray
+    ) -> "Family":
+        """A kindred family whose variance suits these rows clearly better, or else this one."""
+        return self
+
+    # The rows and the sample.
+
+    def prepare_rows(self, chunks: Partitions) -> Partitions:
+        """Check the targets, and fold in what is known of each row: its exposure and offset."""
+        return chunks
+
+    def target_scale(self, scan: Scan, chunks: Partitions) -> TargetScale:
+        raise NotImplementedError
+
+    def link_scale(self, scale: TargetScale) -> tuple[np.ndarray, float]:
+        """The origins and the unit of the predictors, on the scale on which effects add up."""
+        raise NotImplementedError
+
+    def within(self, y: np.ndarray, weights: np.ndarray) -> tuple["Family", np.ndarray]:
+        """The family under which a sample has the predictors of all rows; and the weights with
+        which the sample stands for all rows."""
+        return self, weights
+
+    def telling_rows(self, y: np.ndarray, n_rows: int) -> np.ndarray:
+        """The first rows, and any others without which those would show too little."""
+        return np.arange(n_rows)
+
+    def with_one_predictor(self, y: np.ndarray) -> tuple["Family", np.ndarray, np.ndarray]:
+        """A family that has one, its targets, and the rows that it describes."""
+        return self, y, np.arange(len(y))
+
+    def predictor_bounds(
+        self, scan: Scan, scale: TargetScale, fitted: Callable[[], np.ndarray]
+    ) -> Range:
+        """The range that the predictors keep to. It may follow their `fitted` values."""
+        return -math.inf, math.inf
+
+    def link_bounds(self, scan: Scan, scale: TargetScale, fitted: np.ndarray) -> Range:
+        """The same on the scale on which effects add up."""
+        (origin, *_), unit = self.link_scale(scale)
+        low, high = self.predictor_bounds(scan, scale, lambda: fitted)
+        return float(origin + unit * low), float(origin + unit * high)
+
+    def observation_bounds(self, scan: Scan, scale: TargetScale) -> Range:
+        """That no target passes, in its own units."""
+        return -math.inf, math.inf
+
+    # A fitted model. Its values are on the link's scale, and its means in the target's units.
+
+    def law(self, *, is_whole: bool) -> Law:
+        """Of a new observation, if the targets were whole numbers or not."""
+        return Normal()
+
+    def relative_information(self, values: np.ndarray) -> np.ndarray:
+        """Of each row in `values` (rows, predictors), up to a factor."""
+        return np.ones(len(values))
+
+    def can_score(self, y: np.ndarray) -> bool:
+        """Whether all these targets have a finite loss."""
+        return True
+
+    def unit_deviances(self, y: np.ndarray, means: np.ndarray) -> np.ndarray:
+        """Each row's whole deviance, in the target's units."""
+        return 2 * self.deviances(y, means[None])
+
+    def offset_moments(self, moments: Array, offsets: Array, xp: Any) -> tuple[Array, Array, Array]:
+        """The mean, the noise's standard deviation and the mean's own, with the offsets added."""
+        means, noises, doubts = moments
+        return means + offsets, noises, doubts
+
+    def offset_interval(
+        self, ends: Callable[[Array], Array], exposure: Array, offsets: Array, xp: Any
+    ) -> Array:
+        """From the `ends` that an exposure has without an offset. It undoes `prepare_rows`."""
+        return ends(exposure) + offsets[:, None]
+
+
+@fused
+def _working_response(
+    xp: Any, scores: Array, information: Array, least: float
+) -> tuple[Array, ...]:
+    raised = xp.maximum(information, xp.abs(scores) * least) + _LEAST_INFORMATION
+    return scores / raised, raised

@@ -1,0 +1,98 @@
+"""Classes. y is the number of the class, and the loss is minus the logarithm of its chance."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from anova_gpu.backends import Array, fused
+from anova_gpu.families.family import Derivatives, Family
+from anova_gpu.families.links import LogitLink, log_chances
+from anova_gpu.families.target import TargetScale
+from anova_gpu.features.scan import Scan
+from anova_gpu.partitions.collection import Partitions
+
+_RARE_SHARE = 0.25  # of an equal part of a sample: a class gets so many rows, or all that it has
+_LEAST_CLASS_ROWS = 20
+
+
+@dataclass(frozen=True)
+class Softmax(Family):
+    """Two classes share one predictor, the second's log odds."""
+
+    shares: tuple[float, ...]  # of the classes
+
+    link = LogitLink()
+    unit = 5.0  # the priors expect predictors of about size 1, and log odds are often far larger
+    has_dispersion = False
+    has_classes = True
+
+    @property
+    def n_predictors(self) -> int:
+        return 1 if len(self.shares) == 2 else len(self.shares)
+
+    @property
+    def origins(self) -> np.ndarray:
+        """The link's values where the predictors are 0."""
+        logs = np.log(self.shares)
+        return logs[1:] - logs[0] if len(logs) == 2 else logs
+
+    def derivatives(self, y: Array, f: Array, xp: Any) -> Derivatives:
+        if len(f) == 1:
+            return Derivatives.of_one(*_logistic(xp, f, y, float(self.origins[0]), unit=self.unit))
+        logs = log_chances(self.unit * f + xp.asarray(self.origins[:, None].astype(f.dtype)), xp)
+        chances, is_own = xp.exp(logs), xp.arange(len(f))[:, None] == y
+        return Derivatives(
+            -(logs * is_own).sum(axis=0),
+            self.unit * (is_own - chances),
+            self.unit**2 * chances * (1 - chances),
+        )
+
+    def target_scale(self, scan: Scan, chunks: Partitions) -> TargetScale:
+        if scan.offsets is None:
+            return TargetScale()
+        weights = self.within(scan.y, scan.weights)[1]
+        mean = np.average(scan.offsets, weights=weights)
+        shift = self.best_shifts(scan.y, (scan.offsets[None] - mean) / self.unit, weights)
+        return TargetScale(offset_centre=float(mean - self.unit * shift[0, 0]))
+
+    def link_scale(self, scale: TargetScale) -> tuple[np.ndarray, float]:
+        return self.origins - scale.offset_centre, self.unit
+
+    def within(self, y: np.ndarray, weights: np.ndarray) -> tuple[Family, np.ndarray]:
+        """Sampling by class changes the classes' shares, and nothing else."""
+        classes = y.astype(int)
+        shares = np.bincount(classes, weights, len(self.shares)) / weights.sum()
+        shares = np.where(shares > 0, shares, np.minimum(self.shares, 1 / len(y)))
+        return Softmax(tuple(shares.tolist())), weights * (self.shares / shares)[classes]
+
+    def telling_rows(self, y: np.ndarray, n_rows: int) -> np.ndarray:
+        count = rows_per_class(n_rows, len(self.shares))
+        by_class = (np.flatnonzero(y == number)[:count] for number in np.unique(y))
+        return np.unique(np.concatenate([np.arange(n_rows), *by_class]))
+
+    def with_one_predictor(self, y: np.ndarray) -> tuple[Family, np.ndarray, np.ndarray]:
+        """The two commonest classes follow a logistic model."""
+        first, second = np.sort(np.argsort(self.shares)[-2:])
+        rows = np.flatnonzero((y == first) | (y == second))
+        return Softmax((0.5, 0.5)), (y == second).astype(float), rows
+
+    def relative_information(self, values: np.ndarray) -> np.ndarray:
+        chances = np.exp(log_chances(values.T, np))
+        return (chances * (1 - chances)).sum(axis=0)
+
+
+def rows_per_class(n_rows: int, n_classes: int) -> int:
+    """The least that a sample of so many rows should have of each."""
+    return max(int(_RARE_SHARE * n_rows / n_classes), _LEAST_CLASS_ROWS)
+
+
+@fused
+def _logistic(xp: Any, f: Array, y: Array, origin: float, *, unit: float) -> tuple[Array, ...]:
+    signs = 2 * y - 1
+    margins = signs * (unit * f + origin)
+    odds = xp.exp(-xp.abs(margins))
+    likelier = 1 / (1 + odds)
+    wrong = xp.where(margins > 0, odds * likelier, likelier)
+    values = xp.log1p(odds) - xp.minimum(margins, 0)
+    return values, unit * signs * wrong, unit**2 * odds * likelier * likelier

@@ -1,0 +1,100 @@
+"""What a fit is asked for: a family, with what the user has said of its target."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from anova_gpu.boundary.arguments import listed, one_of, real_number
+from anova_gpu.families.family import Family
+from anova_gpu.families.names import FAMILIES
+from anova_gpu.families.softmax import Softmax, rows_per_class
+from anova_gpu.families.target import TargetScale
+from anova_gpu.features.classes import Classes, count_classes, numbered
+from anova_gpu.features.offsets import require_one_predictor
+from anova_gpu.partitions.sources import Source
+
+_LEAST_CLASS_WEIGHT = 1e-30  # stands for 0, whose logarithm is not finite
+
+
+@dataclass(frozen=True)
+class Task:
+    family: Family
+    classes: Classes | None = None
+    class_shifts: tuple[float, ...] = (0.0,)  # of each predictor, by the classes' weights
+    chooses_link: bool = False
+    has_offset: bool = False
+
+    def link_scale(self, scale: TargetScale) -> tuple[np.ndarray, float]:
+        """The origins and the unit of the predictors, on the scale on which effects add up."""
+        origins, unit = self.family.link_scale(scale)
+        return origins + self.class_shifts, unit
+
+    def chances(self, n_sampled: int, n_rows: int) -> np.ndarray | None:
+        """By class, the further chance that a row needs to be in the sample."""
+        if not self.classes:
+            return None
+        wanted = rows_per_class(n_sampled, len(self.classes.labels)) / self.classes.counts
+        usual = n_sampled / n_rows
+        return np.clip((wanted - usual) / max(1 - usual, 1e-9), 0, 1)
+
+
+def regression(
+    source: Source, family: Any, power: Any, has_exposure: bool = False, has_offset: bool = False
+) -> tuple[Source, Task]:
+    name = one_of("family", family, (*FAMILIES, "auto"))
+    if has_exposure and name == "auto":  # totals grow with their exposure, so effects are factors
+        name = "poisson"
+    if has_offset and name == "auto":
+        raise ValueError(
+            "offset is on the scale of the link, which family='auto' leaves open; use 'gaussian' "
+            "if it is in the units of y, or 'poisson' if it is a logarithm"
+        )
+    chosen = FAMILIES["gaussian" if name == "auto" else name](power)
+    if has_exposure and not chosen.sums_up:
+        raise ValueError(
+            f"exposure needs family='poisson' or 'tweedie', not {name!r}; change the family, or "
+            "divide y by the exposure and pass that as sample_weight"
+        )
+    task = Task(chosen, chooses_link=name == "auto", has_offset=has_offset)
+    return source._replace(chunks=chosen.prepare_rows(source.chunks)), task
+
+
+def classification(
+    source: Source, class_weight: Any, has_offset: bool = False
+) -> tuple[Source, Task]:
+    """It takes a pass over the rows to find the classes."""
+    is_balanced = isinstance(class_weight, str) and class_weight == "balanced"
+    if not (class_weight is None or is_balanced or isinstance(class_weight, Mapping)):
+        raise ValueError(
+            f"class_weight must be None, 'balanced' or a dict by label; got {class_weight!r}"
+        )
+    classes = count_classes(source.chunks)
+    shares = classes.weights / classes.weights.sum()
+    weights = 1 / shares if is_balanced else _class_weights(class_weight or {}, classes.labels)
+    shifts = Softmax(tuple(np.maximum(weights, _LEAST_CLASS_WEIGHT))).origins
+    family = Softmax(tuple(shares.tolist()))
+    if has_offset:
+        require_one_predictor(family.n_predictors)
+    task = Task(family, classes, tuple(shifts.tolist()), has_offset=has_offset)
+    return source._replace(chunks=numbered(source.chunks, classes.labels)), task
+
+
+def require_totals(family: Family) -> None:
+    """Of a fitted model that is given an exposure."""
+    if not family.sums_up:
+        raise ValueError("exposure needs a model with family='poisson' or 'tweedie'; omit it")
+
+
+def _class_weights(given: Mapping[Any, Any], labels: np.ndarray) -> np.ndarray:
+    names = labels.tolist()
+    # A fold may lack a class, but then all that it has should be named.
+    if (strange := [key for key in given if key not in names]) and not given.keys() >= set(names):
+        raise ValueError(
+            f"class_weight names {listed(strange)}, but the classes are {listed(names)}; correct it"
+        )
+    weights = [real_number(f"class_weight[{name!r}]", given.get(name, 1)) for name in names]
+    if not any(weights):
+        raise ValueError("class_weight is zero for all classes; give some a weight")
+    return np.array(weights)
