@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from anova_gpu.backends import CPU
+from anova_gpu.bayes.core import columns_in
 from anova_gpu.estimator.centring import Series, Tensors, centred_factors, factor_terms, factors
 from anova_gpu.estimator.importances import Variances, basis_means, term_variances
 from anova_gpu.features.encoder import Variable
-from anova_gpu.selection.core import columns_in
 from anova_gpu.selection.limits import columns_of
 from anova_gpu.series.terms import Term, Terms, unchecked_terms
 from anova_gpu.transform.direct import DirectEngine

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from anova_gpu.backends import CPU, Array
+from anova_gpu.bayes.core import columns_in
 from anova_gpu.estimator.centring import Series, centred_terms, factors, mean_of
 from anova_gpu.estimator.evaluation import Evaluator
 from anova_gpu.estimator.slopes import Slopes
 from anova_gpu.features.encoder import LABEL, Encoder
-from anova_gpu.selection.core import columns_in
 from anova_gpu.series.terms import Term, term_starts, unchecked_terms
 from anova_gpu.training.uncertainty import Uncertainty
 from anova_gpu.transform.direct import DirectEngine

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from anova_gpu.bayes.prior import Priors, TermPrior, Variables, log_variances
 from anova_gpu.features.encoder import LABEL
-from anova_gpu.selection.prior import Priors, TermPrior, Variables, log_variances
 from anova_gpu.series.terms import Term
 from anova_gpu.transform.nodes import Nodes
 

@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from anova_gpu.backends import Array, Backend, fused
+from anova_gpu.bayes.prior import Variables, log_frequencies
 from anova_gpu.features.encoder import LABEL, Variable
-from anova_gpu.selection.prior import Variables, log_frequencies
 from anova_gpu.selection.waves import Waves, orthonormal
 from anova_gpu.series.column_maps import WaveMix
 from anova_gpu.series.terms import Term

@@ -14,16 +14,18 @@ from typing import NamedTuple
 import numpy as np
 
 from anova_gpu.backends import Array, Backend
+from anova_gpu.bayes.mode import Stop, posterior_mode
+from anova_gpu.bayes.objective import Objective, ScaledPrior
+from anova_gpu.bayes.random_intercepts import GroupedCore, variance_ratio
+from anova_gpu.bayes.row_blocks import RowBlocks, exact_recipe, together
 from anova_gpu.families.dispersion import dispersion_of
 from anova_gpu.families.family import Family
 from anova_gpu.features.sample import Sample
 from anova_gpu.features.survey import Survey
 from anova_gpu.features.warps import Style
 from anova_gpu.selection.limits import Limits
-from anova_gpu.selection.mode import Unknowns, posterior_mode
 from anova_gpu.selection.moves import Regression
 from anova_gpu.selection.problem import Design, LeastSquares
-from anova_gpu.selection.random_intercepts import GroupedCore, variance_ratio
 from anova_gpu.selection.search_plan import SearchPlan
 from anova_gpu.solvers.shifted import cholesky_solve
 from anova_gpu.transform.nodes import Nodes
@@ -169,51 +171,37 @@ class CoreModel:
         """With the coefficients that are best for the loss itself."""
         if self.family.is_quadratic:
             return self
-        backend, fits = self.backend, [own.fit for own in self.regressions]
-        unknowns = [
-            Unknowns(
-                backend.asarray(posterior.z),
-                backend.asarray(posterior.scale),
-                math.exp(posterior.log_noise),
-                partial(_solve, posterior.factor.astype(float), backend),
-            )
-            for posterior in (fit.posterior for fit in fits)
-        ]
-        least_gain = tolerance * self.effective_df
-        modes, _ = posterior_mode(self._loss_sums(), unknowns, least_gain, _MODE_STEPS, backend.xp)
-        regressions = (
-            replace(own, fit=own.fit.with_z(backend.to_host(z)))
-            for own, z in zip(self.regressions, modes, strict=True)
-        )
-        return replace(self, regressions=tuple(regressions))
+        objective = self.objective()
+        posteriors = [own.fit.posterior for own in self.regressions]
+        start = np.concatenate([own.z for own in posteriors])
+        factors = (own.factor.astype(float) for own in posteriors)
+        solves = [partial(cholesky_solve, own, backend=self.backend) for own in factors]
+        stop = Stop(tolerance * self.effective_df, _MODE_STEPS)
+        modes = objective.by_predictor(posterior_mode(objective, start, solves, stop)[0])
+        pairs = zip(self.regressions, modes, strict=True)
+        return replace(self, regressions=tuple(replace(r, fit=r.fit.with_z(z)) for r, z in pairs))
 
     @property
     def sample_family(self) -> Family:
         return self.family.within(self.design.sample.y, self.design.sample.weights)[0]
 
-    def _loss_sums(self) -> Callable[[list[Array]], tuple[float, list[Array]]]:
+    def objective(self) -> Objective:
+        """Of the cores' coefficients, on the design's rows."""
         sample, _, nodes = self.design
-        backend = self.backend
-        family = self.sample_family
-        size = sum(len(own.fit.core.gram) for own in self.regressions)
-        is_rough = len(nodes) * size > self.setup.plan.single_precision_work and all(
+        fits = [own.fit for own in self.regressions]
+        work = len(nodes) * sum(len(fit.core.gram) for fit in fits)
+        is_rough = work > self.setup.plan.single_precision_work and all(
             own.problem.allows_float32(own.fit.posterior.log_noise) for own in self.regressions
         )
         nodes = nodes.astype(np.float32 if is_rough else float)
-        engines = [own.fit.core.engine_at(nodes) for own in self.regressions]
-        targets = backend.asarray(sample.targets, nodes.precision)
-        weights = backend.asarray(sample.weights / self.dispersion, nodes.precision)
-
-        def loss_sums(coefficients: list[Array]) -> tuple[float, list[Array]]:
-            pairs = zip(engines, coefficients, strict=True)
-            values = backend.xp.concatenate([engine.forward(own[None]) for engine, own in pairs])
-            losses, scores, _ = family.at_targets(targets, values, backend.xp)
-            sums = [
-                own.pull_back(None, scores[k : k + 1], weights)[0] for k, own in enumerate(engines)
-            ]
-            return float((weights * losses).sum(dtype=np.float64)), sums
-
-        return loss_sums
+        targets, weights = map(self.backend.asarray, (sample.targets, sample.weights))
+        return Objective(
+            self.sample_family,
+            RowBlocks.of_sample(nodes, targets, weights),
+            lambda: together([exact_recipe(fit.core) for fit in fits]),
+            [ScaledPrior(fit.posterior.scale, fit.posterior.noise) for fit in fits],
+            self.dispersion,
+        )
 
     def _precedent_on(self, sample: Sample) -> Regression | None:
         if self.precedent is None or not sample.has_rows_of(self.survey.sample):
@@ -304,7 +292,3 @@ def constant_model(
     home = setup.plan.home_of_search(setup.device, 1, len(encoder.variables))
     design = Design.of(sample, encoder, home)
     return CoreModel(setup, survey, style, design, family).as_constant()
-
-
-def _solve(factor: Array, backend: Backend, vector: Array) -> Array:
-    return cholesky_solve(factor, vector[None], backend)[0]

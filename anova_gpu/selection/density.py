@@ -10,8 +10,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from anova_gpu.bayes.prior import Variables
 from anova_gpu.features.encoder import CYCLE, LABEL
-from anova_gpu.selection.prior import Variables
 from anova_gpu.series.terms import Term
 from anova_gpu.transform.nodes import Nodes
 

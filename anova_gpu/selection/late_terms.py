@@ -5,10 +5,10 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from anova_gpu.bayes.prior import Priors, Variables, new_term
 from anova_gpu.selection.candidates import Candidate, Request, request
 from anova_gpu.selection.limits import Limits
 from anova_gpu.selection.odds import Odds
-from anova_gpu.selection.prior import Priors, Variables, new_term
 from anova_gpu.series.terms import Term
 
 MOST_PAIRED = 128  # variables, the strongest first, among which all pairs are scored

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, field
 
+from anova_gpu.bayes.prior import Variables
 from anova_gpu.features.encoder import PRESENCE, STEP, VALUE
-from anova_gpu.selection.prior import Variables
 from anova_gpu.series.terms import Term
 
 MAX_ORDER = 6

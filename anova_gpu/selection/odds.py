@@ -10,7 +10,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable
 
-from anova_gpu.selection.prior import Priors, Variables
+from anova_gpu.bayes.prior import Priors, Variables
 from anova_gpu.series.terms import Term
 
 # The evidence is taken at the best level and slopes, which favours the luckiest of many columns.

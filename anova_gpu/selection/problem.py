@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from anova_gpu.backends import Array, Backend, move
+from anova_gpu.bayes.core import Core
+from anova_gpu.bayes.evidence import Fit, learn
+from anova_gpu.bayes.prior import Priors
+from anova_gpu.bayes.random_intercepts import GroupedCore
 from anova_gpu.features.encoder import Encoder
 from anova_gpu.features.sample import Sample
 from anova_gpu.selection.allocation import Space
 from anova_gpu.selection.candidates import Residuals, Scorer
-from anova_gpu.selection.core import Core
-from anova_gpu.selection.evidence import Fit, learn
-from anova_gpu.selection.prior import Priors
-from anova_gpu.selection.random_intercepts import GroupedCore
 from anova_gpu.selection.search_plan import SearchPlan
 from anova_gpu.transform.nodes import Nodes
 

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from anova_gpu.bayes.evidence import Fit
+from anova_gpu.bayes.prior import Priors, TermPrior, Variables, new_term
 from anova_gpu.selection.candidates import Candidate
-from anova_gpu.selection.evidence import Fit
 from anova_gpu.selection.limits import Limits
 from anova_gpu.selection.odds import Odds
-from anova_gpu.selection.prior import Priors, TermPrior, Variables, new_term
 from anova_gpu.selection.problem import LeastSquares
 from anova_gpu.selection.screening import screen
 from anova_gpu.selection.search_plan import SearchPlan
@@ -101,7 +101,7 @@ class Proposer:
         """By how clearly the data show a term, and by how large it is."""
         fit = self.fit
         priors = self.priors
-        noise = math.exp(self.fit.posterior.log_noise)
+        noise = self.fit.posterior.noise
         z, c = fit.by_term(fit.posterior.z), fit.by_term(fit.coefficients)
         strength = {
             term: np.sum(z[term] ** 2) / noise
@@ -113,7 +113,7 @@ class Proposer:
 
 def _promotions(fit: Fit) -> Iterator[tuple[Term, float]]:
     """What a pooled term would gain from a level of its own, were its coefficients alike."""
-    z, noise = fit.by_term(fit.posterior.z), math.exp(fit.posterior.log_noise)
+    z, noise = fit.by_term(fit.posterior.z), fit.posterior.noise
     for term, prior in fit.priors.items():
         if prior.is_pooled:
             signal, df = np.sum(z[term] ** 2) / noise, max(fit.effective_df[term], 1e-9)

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import linalg
 
-from anova_gpu.selection.evidence import Fit
+from anova_gpu.bayes.evidence import Fit
 from anova_gpu.series.terms import Term
 
 _SURE_DF = 15  # a term with more degrees of freedom is not put to the test

@@ -17,8 +17,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from anova_gpu.bayes.prior import MAX_LOG_VARIANCE, Variables, design, log_variances
 from anova_gpu.selection.density import Density
-from anova_gpu.selection.prior import MAX_LOG_VARIANCE, Variables, design, log_variances
 from anova_gpu.selection.spectrum import LEAST_RATIO, Spectrum, extents_of
 from anova_gpu.series.grid_layout import ORDER
 from anova_gpu.series.terms import Term

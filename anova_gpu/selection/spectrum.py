@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from anova_gpu.bayes.evidence import Fit
+from anova_gpu.bayes.prior import TermPrior, Variables, log_variances
 from anova_gpu.features.encoder import LABEL
 from anova_gpu.selection.allocation import Space, most_useful
-from anova_gpu.selection.evidence import Fit
-from anova_gpu.selection.prior import TermPrior, Variables, log_variances
 from anova_gpu.series.grid_layout import ORDER
 from anova_gpu.series.terms import Term
 
@@ -46,7 +46,7 @@ Spectra = dict[Term, Spectrum]
 
 
 def core_spectra(fit: Fit, n_rows: float) -> Spectra:
-    variances = fit.by_term(fit.posterior.scale**2 * math.exp(fit.posterior.log_noise))
+    variances = fit.by_term(fit.posterior.scale**2 * fit.posterior.noise)
     coefficients, spectra = fit.by_term(fit.coefficients), {}
     for term, prior in fit.priors.items():
         shape = tuple(prior.indices.max(axis=0) + 1)

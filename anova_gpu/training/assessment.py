@@ -16,7 +16,7 @@ from anova_gpu.training.growth import Growth
 from anova_gpu.training.held_out import HeldOut
 from anova_gpu.training.job import Job, Quality
 from anova_gpu.training.refinement import effective_sizes
-from anova_gpu.training.validation import Validation, inflation, leverages
+from anova_gpu.training.validation import Validation, inflation
 
 # Rare events leave nearly all of the deviance unexplained, however clear their causes. So other
 # losses are judged by their gain in log-likelihood.
@@ -38,7 +38,7 @@ def left_out(job: Job, completed: Completed, design: Design, values: np.ndarray)
         fit, problem = regression.fit, regression.problem
         own_information = information[k] / problem.mean_information
         own_weights = weights * own_information
-        leverage = leverages(fit.core, fit.posterior, nodes, own_weights, job.plan.leverage_rows)
+        leverage = fit.posterior.leverages(fit.core, nodes, own_weights, job.plan.leverage_rows)
         leverage /= 1 + problem.group_ratio
         is_new = ~np.isin(sample.numbers[: len(leverage)], model.design.sample.numbers)
         leverage /= 1 + leverage * is_new  # as it would be, had the core seen the row

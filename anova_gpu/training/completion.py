@@ -13,10 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from anova_gpu.bayes.row_blocks import RowBlocks
 from anova_gpu.features.sample import Sample
 from anova_gpu.selection.core_model import CoreModel
 from anova_gpu.selection.rounds import refitted
-from anova_gpu.training.all_rows import AllRows
+from anova_gpu.training.all_rows import all_rows
 from anova_gpu.training.growth import States, blended, values_at
 from anova_gpu.training.held_out import FactorPrior, HeldOut
 from anova_gpu.training.history import History, Step
@@ -153,16 +154,16 @@ def _on_all_rows(job: Job, model: CoreModel, stage: int) -> Refinement:
         is_rough = noise > _SINGLE_PRECISION_NOISE and job.limits.fixed is None
         repays = job.source.n_rows > job.plan.single_precision_rows or job.backend.is_slow_in_double
         precision = np.float32 if is_rough and repays else float
-        rows = AllRows.of_source(job, encoder, nodes, job.scale, sample.weight_unit, precision)
+        rows = all_rows(job, encoder, nodes, job.scale, sample.weight_unit, precision)
     return Refinement(job, model, rows, effective_sizes(job, model), stage)
 
 
-def _rows_of(job: Job, model: CoreModel, sample: Sample) -> AllRows:
+def _rows_of(job: Job, model: CoreModel, sample: Sample) -> RowBlocks:
     nodes = model.design_on(sample).nodes
     if model.family.is_quadratic and job.scan.is_whole:
         nodes = nodes.astype(model.regressions[0].fit.core.precision)
     targets, weights = map(model.backend.asarray, (sample.targets, model.weights_of(sample)))
-    return AllRows.of_sample(nodes, targets, weights)
+    return RowBlocks.of_sample(nodes, targets, weights)
 
 
 def _step(

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from anova_gpu.bayes.core import columns_in, enclosing_terms
 from anova_gpu.families.family import Range
 from anova_gpu.features.encoder import LABEL, Encoder
-from anova_gpu.selection.core import columns_in, enclosing_terms
 from anova_gpu.selection.problem import Design
 from anova_gpu.selection.spectrum import Spectrum
 from anova_gpu.series.terms import Terms

@@ -9,11 +9,12 @@ from functools import cached_property
 import numpy as np
 
 from anova_gpu.backends import Array
+from anova_gpu.bayes.evidence import Fit
+from anova_gpu.bayes.prior import new_term
+from anova_gpu.bayes.row_blocks import Recipe, RowBlocks
 from anova_gpu.features.encoder import LABEL
 from anova_gpu.selection.density import Density
-from anova_gpu.selection.evidence import Fit
 from anova_gpu.selection.moves import Regression
-from anova_gpu.selection.prior import new_term
 from anova_gpu.selection.spectrum import (
     Spectra,
     core_spectra,
@@ -22,9 +23,8 @@ from anova_gpu.selection.spectrum import (
     within_budget,
 )
 from anova_gpu.series.terms import Term
-from anova_gpu.training.all_rows import AllRows, Recipe
 from anova_gpu.training.job import Job
-from anova_gpu.training.solving import Solver, Vectors
+from anova_gpu.training.solving import FringePreconditioner, Vectors
 from anova_gpu.transform.nodes import Nodes
 from anova_gpu.transform.operator import Operator
 
@@ -106,7 +106,7 @@ def values_at(states: Sequence[Growth], nodes: Nodes) -> Array:
 class Grower:
     job: Job
     regression: Regression
-    rows: AllRows
+    rows: RowBlocks
     n_effective: float  # the sum of the rows' weights
 
     @property
@@ -127,7 +127,7 @@ class Grower:
 
     def start(self) -> Growth:
         fit, finds_terms = self.fit, self.job.limits.fixed is None
-        spectra, noise = core_spectra(fit, self.n_effective), math.exp(fit.posterior.log_noise)
+        spectra, noise = core_spectra(fit, self.n_effective), fit.posterior.noise
         return Growth(spectra, float(fit.coefficients[0]), noise, finds_terms)
 
     def extended(self) -> Growth:
@@ -195,12 +195,12 @@ class Grower:
         accuracy = self._accuracy(state, sizes)
         return self.rows.recipe(vectors.terms, vectors.columns, accuracy, is_rough)
 
-    def solver(self, state: Growth) -> Solver:
+    def preconditioner(self, state: Growth) -> FringePreconditioner:
         crowding = {
             term: self.density.crowding(term, own.variances.shape) if own.is_fringe().any() else 1.0
             for term, own in state.spectra.items()
         }
-        return Solver(
+        return FringePreconditioner(
             self.fit,
             state.vectors,
             noise=state.noise,

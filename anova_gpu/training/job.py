@@ -34,7 +34,6 @@ from anova_gpu.training.settings import (
 )
 from anova_gpu.training.uncertainty import LITTLE_R_SQUARED, Uncertainty
 from anova_gpu.transform.nodes import Nodes
-from anova_gpu.transform.operator import Operator
 
 
 @dataclass(frozen=True)
@@ -64,8 +63,8 @@ class Job:
     def predictor_bounds(self, fitted: Callable[[], np.ndarray]) -> Range:
         return self.task.family.predictor_bounds(self.scan, self.scale, fitted)
 
-    def monitor(self, operator: Operator, *stage: int) -> Monitor:
-        model = settings_digest(dict(operator.terms), operator.columns, *stage)
+    def monitor(self, terms: Terms, columns: np.ndarray | None, *stage: int) -> Monitor:
+        model = settings_digest(dict(terms), columns, *stage)
         return Monitor(self.progress, self.checkpoint, model)
 
 

@@ -9,16 +9,17 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from anova_gpu.bayes.prior import Variables, new_term
+from anova_gpu.bayes.row_blocks import PassSums
 from anova_gpu.families.dispersion import spare_share
 from anova_gpu.features.encoder import LABEL
 from anova_gpu.selection.candidates import Candidate, Request, block_sums, judge, wave_recipes
 from anova_gpu.selection.late_terms import LEAST_GAIN, late_requests, newcomers
-from anova_gpu.selection.prior import Variables, new_term
 from anova_gpu.selection.relearning import relearn
 from anova_gpu.selection.spectrum import Spectra, empty_spectrum, first_spectrum, offer
 from anova_gpu.selection.waves import Waves
 from anova_gpu.series.terms import Term
-from anova_gpu.training.all_rows import PassSums, Summand
+from anova_gpu.training.all_rows import Summand
 from anova_gpu.training.growth import Grower, Growth
 from anova_gpu.training.probing import Findings, Probe
 from anova_gpu.training.settings import MAX_BUDGET

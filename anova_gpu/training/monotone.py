@@ -11,9 +11,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg, optimize
 
-from anova_gpu.selection.core import Core
+from anova_gpu.bayes.core import Core
+from anova_gpu.bayes.posterior import posterior_at
 from anova_gpu.selection.core_model import CoreModel
-from anova_gpu.selection.evidence import posterior_at
 from anova_gpu.training.growth import States, values_at
 from anova_gpu.training.job import Job
 from anova_gpu.training.refinement import effective_sizes

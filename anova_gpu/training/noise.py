@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from anova_gpu.bayes.core import columns_in, enclosing_terms
 from anova_gpu.families.tweedie import Tweedie
 from anova_gpu.features.sample import Sample
 from anova_gpu.fit.plan import FitPlan
-from anova_gpu.selection.core import columns_in, enclosing_terms
 from anova_gpu.selection.core_model import CoreModel, constant_model
 from anova_gpu.selection.late_terms import LEAST_GAIN
 from anova_gpu.selection.limits import Limits

@@ -11,7 +11,6 @@ Beyond the sample, each output takes its own passes over the rows. A batch would
 for all, and would share only the tables of waves, not the products, which cost most.
 """
 
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -81,7 +80,7 @@ def _following(last: _Precedent, job: Job) -> tuple[Setting, Path] | None:
 
 def _explained(model: CoreModel) -> float:
     """The target has variance 1."""
-    return 1 - math.exp(model.regressions[0].fit.posterior.log_noise)
+    return 1 - model.regressions[0].fit.posterior.noise
 
 
 def _on_rows_of(last: Setting, job: Job) -> Setting | None:

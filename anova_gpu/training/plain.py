@@ -5,22 +5,22 @@ from dataclasses import replace
 
 import numpy as np
 
+from anova_gpu.bayes.core import Core, columns_in
+from anova_gpu.bayes.posterior import posterior_at
 from anova_gpu.families.target import TargetScale, is_constant
 from anova_gpu.features.encoder import Encoder
 from anova_gpu.features.survey import Survey
 from anova_gpu.partitions.memory import MemoryRows
 from anova_gpu.selection.allocation import most_useful
-from anova_gpu.selection.core import Core, columns_in
-from anova_gpu.selection.evidence import posterior_at
 from anova_gpu.series.terms import Term, Terms
 from anova_gpu.solvers.problem import Rows
 from anova_gpu.solvers.routes import SolverOptions, solve
-from anova_gpu.training.all_rows import AllRows
+from anova_gpu.training.all_rows import all_rows
 from anova_gpu.training.assessment import quality_of
 from anova_gpu.training.job import Job, Outcome, Part, Quality
 from anova_gpu.training.noise_model import NoiseModel
 from anova_gpu.training.uncertainty import link_uncertainty, with_noise
-from anova_gpu.training.validation import Validation, inflation, leverages
+from anova_gpu.training.validation import Validation, inflation
 from anova_gpu.transform.operator import Operator
 from anova_gpu.weighting.effective import effective_sample
 
@@ -43,9 +43,9 @@ def fit_plainly(job: Job) -> Outcome:
     operator = Operator(nodes, terms)
     rows: Rows = MemoryRows(operator, y[None], weights / sample.weight_unit)
     if not scan.is_whole:
-        every = AllRows.of_source(job, encoder, nodes, TargetScale(), 1.0)
+        every = all_rows(job, encoder, nodes, TargetScale(), 1.0)
         rows = every.as_rows(every.recipe(terms, None, operator.accuracy))
-    solution = solve(rows, np.array([alpha]), None, SolverOptions(), job.monitor(operator))
+    solution = solve(rows, np.array([alpha]), None, SolverOptions(), job.monitor(terms, None))
 
     # The uncertainty is that of a fit with only the lowest frequencies.
     indices = _lowest_frequencies(terms, job.plan.core_size)
@@ -58,7 +58,7 @@ def fit_plainly(job: Job) -> Outcome:
     residuals = sample.y - backend.to_host(operator.forward(backend.asarray(coefficients[None]))[0])
     n_rows, n_outside = sample.total_size, terms.size - len(core.gram)
     other_df = n_outside * scan.total_weight / (scan.total_weight + alpha)
-    leverage = share * leverages(core, posterior, nodes, sample.weights, job.plan.leverage_rows)
+    leverage = share * posterior.leverages(core, nodes, sample.weights, job.plan.leverage_rows)
     factors = inflation(leverage, sample, sample.weights * residuals**2, n_rows, other_df)
     reach = _FARTHEST * max(np.ptp(sample.y), np.abs(residuals).max())
     errors = (residuals * factors.errors).clip(-reach, reach)

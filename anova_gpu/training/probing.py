@@ -8,13 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from anova_gpu.backends import Array
+from anova_gpu.bayes.core import columns_in, enclosing_terms
+from anova_gpu.bayes.prior import Variables
+from anova_gpu.bayes.row_blocks import PassSums, Recipe, RowBlocks
 from anova_gpu.features.encoder import LABEL
 from anova_gpu.selection.candidates import Residuals
-from anova_gpu.selection.core import columns_in, enclosing_terms
-from anova_gpu.selection.prior import Variables
 from anova_gpu.selection.relearning import Sums
 from anova_gpu.series.terms import Term, Terms
-from anova_gpu.training.all_rows import AllRows, PassSums, Recipe, Summand
+from anova_gpu.training.all_rows import Summand
 from anova_gpu.transform.nodes import Nodes
 
 _ACCURACY = 1e-2  # these sums are no larger than their own noise
@@ -34,7 +35,7 @@ class Probe:
     offers: Mapping[Term, np.ndarray]  # masks
     variables: Variables
 
-    def summands(self, rows: AllRows) -> list[Summand]:
+    def summands(self, rows: RowBlocks) -> list[Summand]:
         indices = {term: np.argwhere(mask) for term, mask in self.offers.items()}
         terms = enclosing_terms(indices)
         scores = rows.recipe(terms, columns_in(terms, indices), _ACCURACY, is_rough=True)

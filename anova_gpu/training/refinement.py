@@ -7,19 +7,20 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from anova_gpu.bayes.mode import Stop, posterior_mode
+from anova_gpu.bayes.objective import Objective
+from anova_gpu.bayes.row_blocks import Predictors, Recipe, RowBlocks, together
 from anova_gpu.boundary.warning import warn
 from anova_gpu.families.dispersion import dispersion_of
 from anova_gpu.selection.core_model import CoreModel
 from anova_gpu.selection.limits import columns_of
-from anova_gpu.selection.mode import Unknowns, posterior_mode
 from anova_gpu.selection.term_order import with_subsets
 from anova_gpu.series.terms import Term
 from anova_gpu.solvers.problem import ConvergenceWarning, SolverReport
-from anova_gpu.training.all_rows import AllRows, Predictors, together
+from anova_gpu.training.all_rows import residual_sums
 from anova_gpu.training.growth import Grower, Growth, States, values_at
 from anova_gpu.training.job import Job
 from anova_gpu.training.learning import Learner
-from anova_gpu.training.solving import Solver
 
 _ITERATIONS, _FINAL_ITERATIONS, _REFINEMENTS = 5, 200, 3
 _COSTLY_FINAL_ITERATIONS = 2  # the solve before it has lacked only the held-out rows
@@ -27,14 +28,12 @@ _COSTLY_FINAL_ITERATIONS = 2  # the solve before it has lacked only the held-out
 # this share of the model's own sampling error; but half a noise variance is always little.
 _NOISE_SHARE, _SAMPLING_SHARE, _LEAST_GAIN = 5e-4, 0.1, 0.5
 
-_Solution = tuple[list[np.ndarray], SolverReport]
-
 
 @dataclass(frozen=True)
 class Refinement:
     job: Job
     model: CoreModel
-    rows: AllRows
+    rows: RowBlocks
     sizes: Sequence[float]  # the rows' effective number, for each predictor
     stage: int  # tells its solves from a fit's other ones in a checkpoint
 
@@ -57,7 +56,9 @@ class Refinement:
             k: Learner(self._growers[k], own) for k, own in enumerate(states) if not own.is_last
         }
         summands = {k: learner.summands() for k, learner in learners.items()}
-        sums = self.rows.residual_sums(self._predictors(states), summands)
+        coefficients = [state.vectors.coefficients for state in states]
+        predictors = Predictors(self.model.family, self._design(states), coefficients)
+        sums = residual_sums(self.rows, predictors, self._mean_information, summands)
         grown = [
             learners[k].learned(sums[k]) if k in learners else own for k, own in enumerate(states)
         ]
@@ -84,69 +85,48 @@ class Refinement:
         iterations = _COSTLY_FINAL_ITERATIONS if is_costly else _FINAL_ITERATIONS
         effective_df = sum(state.effective_df for state in states)
         enough = min(_NOISE_SHARE * sum(self.sizes), _SAMPLING_SHARE * effective_df)
-        solve = self._by_least_squares if self.model.family.is_quadratic else self._by_descent
-        solutions, report = solve(
-            states, max(enough, _LEAST_GAIN), iterations if is_final else _ITERATIONS
-        )
+        stop = Stop(max(enough, _LEAST_GAIN), iterations if is_final else _ITERATIONS)
+        # Steps of CG in float32 are repeated from the true residual, until that leaves nothing.
+        is_refined = self.model.family.is_quadratic and self.rows.refines
+        for repeat in range(_REFINEMENTS if is_refined and is_final and not is_costly else 1):
+            states, report = self._solve(states, stop, repeat)
+            if not (report.iterations and report.converged):
+                break
         if is_final and not (is_costly or report.converged):
             message = f"the final solve ended early ({report}); lower max_coefficients"
             warn(message, ConvergenceWarning)
-        return tuple(state.solved(own) for state, own in zip(states, solutions, strict=True))
+        return states
 
-    def _by_least_squares(self, states: States, enough: float, max_iterations: int) -> _Solution:
-        """Steps in float32 are repeated from the true residual, until that leaves nothing to do."""
-        (state,) = states
-        (grower,) = self._growers
-        is_refined = self.rows.refines and max_iterations == _FINAL_ITERATIONS
-        for repeat in range(_REFINEMENTS if is_refined else 1):
-            solver, scores = grower.solver(state), self._scores(grower, state)
-            rows = self.rows.as_rows(grower.recipe(state, solver.first_step(scores)))
-            monitor = self.job.monitor(solver.operator, self.stage, state.n_rounds, repeat)
-            coefficients, report = solver.solve(rows, enough, max_iterations, monitor, scores)
-            if not (report.iterations and report.converged):
-                break
-            state = state.solved(coefficients)
-        return [coefficients], report
-
-    def _scores(self, grower: Grower, state: Growth) -> np.ndarray:
-        if state.scores is not None:
-            return state.scores
-        rows = self.rows.as_rows(grower.recipe(state))
-        start = rows.backend.asarray(-state.vectors.coefficients[None])
-        return rows.backend.to_host(rows.pull_back(start, with_targets=True))[0]
-
-    def _by_descent(self, states: States, enough: float, max_iterations: int) -> _Solution:
-        predictors = self._predictors(states)
-        dispersion = states[0].noise * predictors.mean_information[0]
-
-        def loss_sums(coefficients: list[np.ndarray]) -> tuple[float, list[np.ndarray]]:
-            self.job.progress.advance()
-            loss, scores = self.rows.loss_sums(replace(predictors, coefficients=coefficients))
-            return loss / dispersion, [own / dispersion for own in scores]
-
-        unknowns = []
-        for grower, state in zip(self._growers, states, strict=True):
-            solver = grower.solver(state)
-            start = state.vectors.coefficients / solver.scale
-            unknowns.append(
-                Unknowns(start, solver.scale, state.noise, partial(self._solve, solver))
-            )
-        self.job.progress.stage("solving by l-bfgs", unit="iteration")
-        modes, report = posterior_mode(loss_sums, unknowns, enough, max_iterations, np)
-        return [z * own.scale for z, own in zip(modes, unknowns, strict=True)], report
-
-    def _solve(self, solver: Solver, gradient: np.ndarray) -> np.ndarray:
-        backend = self.model.backend
-        return backend.to_host(solver.precondition(backend.asarray(gradient[None])))[0]
-
-    def _predictors(self, states: States) -> Predictors:
-        pairs = zip(self._growers, states, strict=True)
-        return Predictors(
+    def objective(self, states: States) -> Objective:
+        return Objective(
             self.model.family,
-            together([grower.recipe(state) for grower, state in pairs]),
-            [state.vectors.coefficients for state in states],
-            [own.problem.mean_information for own in self.model.regressions],
+            self.rows,
+            partial(self._design, states),
+            [state.vectors.prior(state.noise) for state in states],
+            dispersion=states[0].noise * self._mean_information[0],
+            design_for_steps=partial(self._growers[0].recipe, states[0]),
         )
+
+    def _solve(self, states: States, stop: Stop, repeat: int) -> tuple[States, SolverReport]:
+        objective, first = self.objective(states), states[0]
+        stage = self.stage, first.n_rounds, repeat
+        z, report = posterior_mode(
+            objective,
+            np.concatenate([state.vectors.coefficients for state in states]) / objective.scale,
+            [own.preconditioner(state) for own, state in zip(self._growers, states, strict=True)],
+            stop,
+            self.job.monitor(first.vectors.terms, first.vectors.columns, *stage),
+            first.scores,
+        )
+        solutions = objective.by_predictor(z * objective.scale)
+        return tuple(map(Growth.solved, states, solutions)), report
+
+    def _design(self, states: States) -> list[Recipe]:
+        return together(list(map(Grower.recipe, self._growers, states)))
+
+    @property
+    def _mean_information(self) -> list[float]:
+        return [own.problem.mean_information for own in self.model.regressions]
 
     def _with_dispersion(self, states: States) -> States:
         """From the sample, which has rows enough for one number."""

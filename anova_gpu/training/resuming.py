@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from anova_gpu.backends import CPU, home_of, move
+from anova_gpu.bayes.evidence import Fit
+from anova_gpu.bayes.posterior import Posterior
+from anova_gpu.bayes.prior import TermPrior
 from anova_gpu.boundary.warning import warn
 from anova_gpu.families.family import Family
 from anova_gpu.features.warps import Style
 from anova_gpu.selection.core_model import CoreModel
-from anova_gpu.selection.evidence import Fit, Posterior
 from anova_gpu.selection.moves import Regression
-from anova_gpu.selection.prior import TermPrior
 from anova_gpu.selection.problem import Design, LeastSquares
 from anova_gpu.selection.rounds import Search
 from anova_gpu.selection.spectrum import Spectrum

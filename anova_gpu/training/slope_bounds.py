@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from anova_gpu.bayes.core import Indices
+from anova_gpu.bayes.prior import Variables
 from anova_gpu.features.encoder import CYCLE, LABEL, STEP, Variable
-from anova_gpu.selection.core import Indices
-from anova_gpu.selection.prior import Variables
 from anova_gpu.series.terms import Term
 
 _MOST_CELLS = 2**19  # of a group's grid

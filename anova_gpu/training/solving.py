@@ -1,4 +1,4 @@
-"""The solve for all coefficients on all rows, with the sample's core as the preconditioner.
+"""The vectors of a solve for all coefficients, and its preconditioner from the sample's core.
 
 Only the core's Gram matrix is ever formed. The other coefficients, the *fringe*, enter through
 products alone. Vectors here hold the core's coefficients, then the fringe's.
@@ -10,13 +10,11 @@ from dataclasses import replace
 import numpy as np
 
 from anova_gpu.backends import Array
-from anova_gpu.selection.core import columns_in, enclosing_terms
-from anova_gpu.selection.evidence import Fit
+from anova_gpu.bayes.core import columns_in, enclosing_terms
+from anova_gpu.bayes.evidence import Fit
+from anova_gpu.bayes.objective import ScaledPrior
 from anova_gpu.selection.spectrum import Spectra, Spectrum
 from anova_gpu.series.terms import Term
-from anova_gpu.solvers.cgls import cgls
-from anova_gpu.solvers.monitor import Monitor
-from anova_gpu.solvers.problem import Problem, Rows, SolverReport
 from anova_gpu.solvers.shifted import cholesky_solve
 from anova_gpu.transform.operator import Operator
 from anova_gpu.transform.planner import Accuracy, plan_terms
@@ -47,6 +45,9 @@ class Vectors:
             boxes[term][index] = coefficients[start : (start := start + len(index[0]))]
         return {u: replace(own, coefficients=boxes[u]) for u, own in self._spectra.items()}
 
+    def prior(self, noise: float) -> ScaledPrior:
+        return ScaledPrior(np.sqrt(self.variances / noise), noise)
+
     def spread(self, by_term: Mapping[Term, float]) -> np.ndarray:
         """A term's number for each of its coefficients; 1 for the constant."""
         counts = [1, *(len(index[0]) for _, index in self._parts)]
@@ -59,7 +60,7 @@ class Vectors:
         return np.concatenate([[constant], *(box(self._spectra[u])[at] for u, at in self._parts)])
 
 
-class Solver:
+class FringePreconditioner:
     """Works on the sample's device, with z = c / scale, where scale^2 is variance over noise."""
 
     def __init__(
@@ -78,11 +79,10 @@ class Solver:
         self._core, self._backend = fit.core, fit.core.backend
         backend, n_core = self._backend, len(fit.core.gram)
         self._factor, self._share = fit.posterior.factor.astype(float), fit.core.n_rows / n_rows
-        self._start, self._noise = vectors.coefficients, noise
         nodes = fit.core.nodes.astype(fit.core.precision)
         plan = plan_terms(nodes, vectors.terms, "auto", accuracy, vectors.columns)
-        self.operator = Operator(nodes, vectors.terms, columns=vectors.columns, plan=plan)
-        self.scale = scale = np.sqrt(vectors.variances / noise)
+        self._operator = Operator(nodes, vectors.terms, columns=vectors.columns, plan=plan)
+        scale = vectors.prior(noise).scale
         fringe_scale = np.append(np.zeros(n_core), scale[n_core:])
         self._core_scale, self._fringe_scale = map(
             backend.asarray, (fit.posterior.scale, fringe_scale)
@@ -92,42 +92,7 @@ class Solver:
             1 + fringe_scale**2 * vectors.rows * vectors.spread(crowding) ** _CROWDING_POWER
         )
 
-    def solve(
-        self,
-        rows: Rows,
-        enough: float,
-        max_iterations: int,
-        monitor: Monitor,
-        scores: np.ndarray,
-    ) -> tuple[np.ndarray, SolverReport]:
-        """Until a pass would gain less than `enough` noise variances.
-
-        `scores` are the sums of the first residual, more accurate than the `rows` could give them.
-        """
-        backend, start = self._backend, (self._start / self.scale)[None]
-        solution = cgls(
-            Problem(rows, backend.asarray(self.scale)),
-            np.ones(1),
-            1.0,
-            max_iterations,
-            monitor,
-            self.precondition,
-            start=backend.asarray(start),
-            start_gradient=self._gradient(scores),
-            least_gain=enough * self._noise,
-            restarts=0,
-            check_every=1,  # a needless pass would cost more than a wait for the card
-        )
-        return backend.to_host(solution.coefficients[0, 0]) * self.scale, solution.reports[0]
-
-    def first_step(self, scores: np.ndarray) -> np.ndarray:
-        """In the coefficients, roughly."""
-        return self._backend.to_host(self.precondition(self._gradient(scores)))[0] * self.scale
-
-    def _gradient(self, scores: np.ndarray) -> Array:
-        return self._backend.asarray((scores * self.scale - self._start / self.scale)[None])
-
-    def precondition(self, gradient: Array) -> Array:
+    def __call__(self, gradient: Array) -> Array:
         """With the core's factor, and a diagonal for the fringe."""
         core = slice(len(self._factor))
         core_part = cholesky_solve(
@@ -149,7 +114,7 @@ class Solver:
         return self._core.engine.forward(self._core_scale * z)
 
     def _from_fringe(self, z: Array) -> Array:
-        return self.operator.forward(self._fringe_scale * z)
+        return self._operator.forward(self._fringe_scale * z)
 
     def _to_fringe(self, values: Array) -> Array:
-        return self._fringe_scale * self.operator.pull_back(None, values, self._core.weights)
+        return self._fringe_scale * self._operator.pull_back(None, values, self._core.weights)

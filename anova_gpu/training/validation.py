@@ -7,9 +7,6 @@ import numpy as np
 
 from anova_gpu.families.dispersion import spare_share
 from anova_gpu.features.sample import Sample
-from anova_gpu.selection.core import Core
-from anova_gpu.selection.evidence import Posterior
-from anova_gpu.transform.nodes import Nodes
 
 _MOST_LEVERAGE = 0.999
 
@@ -35,17 +32,6 @@ class Validation(NamedTuple):
     def errors(self) -> np.ndarray:
         """Of a Gaussian fit."""
         return (self.sample.y - self.values[0]) * np.sqrt(self.optimism)
-
-
-def leverages(
-    core: Core, posterior: Posterior, nodes: Nodes, weights: np.ndarray, n_rows: int
-) -> np.ndarray:
-    """Of the first rows: w x' C x, for the posterior covariance C in units of the noise."""
-    backend, count = core.backend, min(n_rows, len(nodes))
-    block = core.engine_at(nodes.take(np.arange(count)).astype(core.precision)).block(0, count)
-    block *= backend.asarray(posterior.scale[:, None], core.precision)
-    variances = (backend.solve_triangular(posterior.factor, block) ** 2).sum(axis=0)
-    return backend.to_host(variances) * weights[:count]
 
 
 def inflation(

@@ -34,6 +34,11 @@ class Plan(NamedTuple):
     seconds: float  # the estimated cost of one product
 
 
+def direct_plan(terms: Terms) -> Plan:
+    """Direct sums for all terms, with no estimate of the cost."""
+    return Plan(list(terms), Gridding(0, {}), {}, 0.0)
+
+
 def plan_terms(
     nodes: Nodes,
     terms: Terms,

@@ -12,12 +12,12 @@ from scipy import stats
 
 import anova_gpu as ag
 from anova_gpu.backends import choose_backend
-from anova_gpu.selection.core import Core
-from anova_gpu.selection.evidence import Fit, posterior_at
-from anova_gpu.selection.prior import new_term
+from anova_gpu.bayes.core import Core
+from anova_gpu.bayes.evidence import Fit
+from anova_gpu.bayes.posterior import posterior_at
+from anova_gpu.bayes.prior import new_term
+from anova_gpu.bayes.random_intercepts import GroupedCore
 from anova_gpu.selection.pruning import needless_terms
-from anova_gpu.selection.random_intercepts import GroupedCore
-from anova_gpu.training.validation import leverages
 from anova_gpu.transform.nodes import place_nodes
 
 TERMS = ag.Terms({(0,): 5, (1,): 4, (2,): 3, (0, 1): 3})
@@ -91,7 +91,7 @@ def test_leverages_give_the_errors_of_refits_without_each_row(seed):
     )
     expected = [y[row] - F[row] @ c for row, c in enumerate(refits)]
     assert residuals / (
-        1 - leverages(core, posterior, core.nodes, weights, N_ROWS)
+        1 - posterior.leverages(core, core.nodes, weights, N_ROWS)
     ) == pytest.approx(expected)
 
 

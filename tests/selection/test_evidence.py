@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import anova_gpu as ag
-from anova_gpu.selection import evidence
+from anova_gpu.bayes import evidence
 
 
 @pytest.mark.parametrize("log_noise", [-20.0, 0.0])

@@ -7,8 +7,8 @@ from extras import da, dd
 from scipy import stats
 
 import anova_gpu as ag
+from anova_gpu.bayes.core import Core
 from anova_gpu.features import scan
-from anova_gpu.selection.core import Core
 from anova_gpu.selection.core_model import CoreModel
 from anova_gpu.training import outputs
 

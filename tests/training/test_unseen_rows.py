@@ -13,8 +13,8 @@ from sklearn.metrics import log_loss
 
 import anova_gpu as ag
 from anova_gpu.backends import CPU
+from anova_gpu.bayes.random_intercepts import GroupedCore, variance_ratio
 from anova_gpu.cli import main
-from anova_gpu.selection.random_intercepts import GroupedCore, variance_ratio
 from anova_gpu.transform.nodes import Nodes
 
 

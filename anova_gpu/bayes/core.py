@@ -10,6 +10,8 @@ from anova_gpu.backends import Array, Backend, move
 from anova_gpu.series.terms import Term, Terms, unchecked_terms
 from anova_gpu.transform.direct import DirectEngine
 from anova_gpu.transform.nodes import Nodes
+from anova_gpu.transform.operator import Operator
+from anova_gpu.transform.planner import direct_plan
 
 Indices = Mapping[Term, np.ndarray]
 
@@ -78,6 +80,9 @@ class Core:
 
     def engine_at(self, nodes: Nodes) -> DirectEngine:
         return DirectEngine(nodes, self._terms, self._columns)
+
+    def operator_at(self, nodes: Nodes) -> Operator:
+        return Operator(nodes, self._terms, columns=self._columns, plan=direct_plan(self._terms))
 
     def _whole_gram(self) -> Array:
         engine = self.engine_at(self.nodes.astype(self.precision).on(self._device))

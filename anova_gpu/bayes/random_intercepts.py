@@ -12,8 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from anova_gpu.backends import Array
+from anova_gpu.bayes.core import Core, Indices
 from anova_gpu.families.dispersion import spare_share
-from anova_gpu.selection.core import Core, Indices
 from anova_gpu.transform.nodes import Nodes
 
 _RATIOS = (1e-4, 1e3)  # the latter for a target that is constant within groups

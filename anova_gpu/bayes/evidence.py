@@ -9,10 +9,11 @@ import numpy as np
 from scipy import linalg, sparse, special
 
 from anova_gpu.backends import Array, download
-from anova_gpu.selection.core import Core
-from anova_gpu.selection.prior import MAX_LOG_VARIANCE, POOL, Priors, Variables, design, hyperprior
+from anova_gpu.bayes.core import Core
+from anova_gpu.bayes.posterior import Posterior, posterior_at
+from anova_gpu.bayes.prior import MAX_LOG_VARIANCE, POOL, Priors, Variables, design, hyperprior
 from anova_gpu.series.terms import Term
-from anova_gpu.solvers.shifted import add_to_diagonal, cholesky_solve
+from anova_gpu.solvers.shifted import add_to_diagonal
 
 _MAX_STEP = 3.0  # in any log variance of the prior
 _MAX_NOISE_STEP = 10.0  # in the log noise variance; a nearly exact fit proposes thousands
@@ -24,17 +25,6 @@ _RATIO_RANGE, _NOISE_RATIO_RANGE = (0.05, 1e3), (1e-2, 1e2)  # by which a varian
 _LEAST_EFFICIENCY = 1e-3
 # Below these noise variances, rounding in the Gram matrix would pass for signal.
 _LEAST_NOISE, _LEAST_NOISE_PER_ROW = 1e-11, 1e-13
-
-
-class Posterior(NamedTuple):
-    """Of z, where c = scale z and scale^2 is the prior variance over the noise variance."""
-
-    scale: np.ndarray
-    factor: Array  # Cholesky's, of I + scale G scale
-    z: np.ndarray
-    log_noise: float  # of its variance
-    misfit: float  # the minimum of |y - F c|^2 + |z|^2
-    evidence: float
 
 
 @dataclass(frozen=True)
@@ -68,28 +58,6 @@ class Fit:
     def _places(self) -> dict[Term, slice]:
         starts = zip(self.priors.items(), _starts(self.priors).tolist(), strict=True)
         return {term: slice(start, start + len(own.indices)) for (term, own), start in starts}
-
-
-def posterior_at(core: Core, scale: np.ndarray, log_noise: float) -> Posterior | None:
-    backend = core.backend
-    placed = backend.asarray(scale)
-    matrix = core.rounded_gram * placed.astype(core.precision)
-    matrix *= placed.astype(core.precision)[:, None]
-    if (factor := backend.cholesky(add_to_diagonal(matrix, 1.0))) is None:
-        return None
-
-    def solve(vector: Array) -> Array:
-        return cholesky_solve(factor, vector.astype(core.precision), backend).astype(float)
-
-    right_side = core.right_side * placed
-    z = solve(right_side)
-    gradient = right_side - backend.products(z * placed, core.gram) * placed - z
-    correction = solve(gradient)  # of the factor's rounding
-    explained = (z * right_side + (z + correction) * gradient).sum()
-    z, explained, diagonal = download(backend, (z + correction)[0], explained, factor.diagonal())
-    misfit = max(core.squares - float(explained), 0.0)
-    evidence = -(core.n_rows * log_noise + misfit / math.exp(log_noise)) / 2
-    return Posterior(scale, factor, z, log_noise, misfit, evidence - float(np.log(diagonal).sum()))
 
 
 def learn(
@@ -200,7 +168,7 @@ class _Scoring:
         )
         diagonal, overlaps, shared = download(backend, diagonal, squares.sum(axis=1), shared)
         determined = np.clip(-diagonal, 0, 1)
-        noise = math.exp(posterior.log_noise)
+        noise = posterior.noise
         signal = posterior.z**2 / noise
         residual, leftover = posterior.misfit / noise - signal.sum(), n_rows - determined.sum()
 

@@ -1,0 +1,61 @@
+"""The Gaussian posterior of a core's coefficients, by the factorisation of its Gram matrix G.
+
+For a loss that is not quadratic, the core holds the least-squares problem of Newton's method at the
+mode, and this is Laplace's approximation.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from anova_gpu.backends import Array, download
+from anova_gpu.bayes.core import Core
+from anova_gpu.solvers.shifted import add_to_diagonal, cholesky_solve
+from anova_gpu.transform.nodes import Nodes
+
+
+class Posterior(NamedTuple):
+    """Of z, where c = scale z and scale^2 is the prior variance over the noise variance."""
+
+    scale: np.ndarray
+    factor: Array  # Cholesky's, of I + scale G scale; its inverse is z's covariance over the noise
+    z: np.ndarray
+    log_noise: float  # of its variance
+    misfit: float  # the minimum of |y - F c|^2 + |z|^2
+    evidence: float  # -(rows log noise + misfit / noise) / 2 - log det factor
+
+    @property
+    def noise(self) -> float:
+        return math.exp(self.log_noise)
+
+    def leverages(self, core: Core, nodes: Nodes, weights: np.ndarray, n_rows: int) -> np.ndarray:
+        """Of the first rows: w x' C x, for the covariance C of c in units of the noise."""
+        backend, count = core.backend, min(n_rows, len(nodes))
+        block = core.engine_at(nodes.take(np.arange(count)).astype(core.precision)).block(0, count)
+        block *= backend.asarray(self.scale[:, None], core.precision)
+        variances = (backend.solve_triangular(self.factor, block) ** 2).sum(axis=0)
+        return backend.to_host(variances) * weights[:count]
+
+
+def posterior_at(core: Core, scale: np.ndarray, log_noise: float) -> Posterior | None:
+    """None if rounding has left the matrix indefinite."""
+    backend = core.backend
+    placed = backend.asarray(scale)
+    matrix = core.rounded_gram * placed.astype(core.precision)
+    matrix *= placed.astype(core.precision)[:, None]
+    if (factor := backend.cholesky(add_to_diagonal(matrix, 1.0))) is None:
+        return None
+
+    def solve(vector: Array) -> Array:
+        return cholesky_solve(factor, vector.astype(core.precision), backend).astype(float)
+
+    right_side = core.right_side * placed
+    z = solve(right_side)
+    gradient = right_side - backend.products(z * placed, core.gram) * placed - z
+    correction = solve(gradient)  # of the factor's rounding
+    explained = (z * right_side + (z + correction) * gradient).sum()
+    z, explained, diagonal = download(backend, (z + correction)[0], explained, factor.diagonal())
+    misfit = max(core.squares - float(explained), 0.0)
+    evidence = -(core.n_rows * log_noise + misfit / math.exp(log_noise)) / 2
+    return Posterior(scale, factor, z, log_noise, misfit, evidence - float(np.log(diagonal).sum()))

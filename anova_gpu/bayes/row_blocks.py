@@ -1,0 +1,176 @@
+"""Rows as blocks of nodes, over which any model's sums can be taken: a sample, or all rows."""
+
+import math
+import uuid
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from anova_gpu.backends import Array, Backend, download
+from anova_gpu.backends.protocol import Result
+from anova_gpu.bayes.core import Core
+from anova_gpu.families.family import Derivatives, Family
+from anova_gpu.partitions.collection import Chained, LocalPartitions, Partitions
+from anova_gpu.partitions.memory import MemoryRows
+from anova_gpu.partitions.streamed import Block, StreamedRows
+from anova_gpu.series.terms import Terms
+from anova_gpu.transform.nodes import Nodes
+from anova_gpu.transform.operator import Operator
+from anova_gpu.transform.planner import Accuracy, Plan, direct_plan, plan_terms
+
+_PLANNED_ROWS = 400_000  # a typical block; one plan serves all, so that their sizes change nothing
+_NO_TERMS = Terms({})
+
+
+def block_of(nodes: Nodes, targets: Array, weights: Array, device: str) -> Block:
+    """`targets` are as `Family.at_targets` takes them."""
+    targets, weights = (own.astype(nodes.precision, copy=False) for own in (targets, weights))
+    return Block(
+        MemoryRows(Operator(nodes, _NO_TERMS, plan=direct_plan(_NO_TERMS)), targets, weights),
+        device,
+    )
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Makes an operator at a block's nodes. The block keeps it for the next pass."""
+
+    make: Callable[[Nodes], Operator]
+    size: int
+    seconds: float  # of a product, for each row
+    name: tuple[str, int] = field(default_factory=lambda: (uuid.uuid4().hex, 0))  # model, predictor
+
+    def __call__(self, block: Block) -> Block:
+        if (kept := block.derived.get(self.name)) is None:
+            rows = block.rows
+            kept = block.with_rows(
+                MemoryRows(self.make(rows.operator.nodes), rows.targets, rows.weights)
+            )
+            others = {name: own for name, own in block.derived.items() if name[0] == self.name[0]}
+            block.derived = others | {self.name: kept}
+        return kept
+
+
+def exact_recipe(core: Core) -> Recipe:
+    """For the core's columns, by direct sums."""
+    return Recipe(core.operator_at, len(core.gram), 0.0)
+
+
+def together(recipes: Sequence[Recipe]) -> list[Recipe]:
+    """Recipes whose operators a block keeps side by side."""
+    return [replace(own, name=(recipes[0].name[0], k)) for k, own in enumerate(recipes)]
+
+
+@dataclass(frozen=True)
+class Predictors:
+    """A whole model, as it travels to the blocks."""
+
+    family: Family
+    recipes: Sequence[Recipe]
+    coefficients: Sequence[np.ndarray]
+
+    def derivatives(self, block: Block) -> Derivatives:
+        backend, both = block.rows.backend, zip(self.recipes, self.coefficients, strict=True)
+        values = [own(block).rows.operator.forward(backend.asarray(c[None])) for own, c in both]
+        return self.family.at_targets(
+            block.rows.targets, backend.xp.concatenate(values), backend.xp
+        )
+
+
+class PassSums(NamedTuple):
+    total: float
+    sums: list[np.ndarray]
+
+    def join(self, other: "PassSums") -> "PassSums":
+        return PassSums(self.total + other.total, list(map(np.add, self.sums, other.sums)))
+
+
+class RowBlocks:
+    def __init__(self, blocks: Partitions, n_rows: int, sample: Nodes, device: Backend) -> None:
+        """Plans are made from the `sample`, for the `device`. Solves run where the sample lies."""
+        self._blocks = blocks
+        self.n_rows = n_rows
+        self._sample = sample
+        self._device = device
+        self.backend = sample.backend
+
+    @classmethod
+    def of_sample(cls, nodes: Nodes, targets: Array, weights: Array) -> "RowBlocks":
+        block = block_of(nodes, targets, weights, nodes.backend.name)
+        blocks = LocalPartitions(lambda: iter([lambda: block]))
+        return cls(blocks, len(nodes), nodes.astype(nodes.precision), nodes.backend)
+
+    def recipe(
+        self, terms: Terms, columns: np.ndarray | None, accuracy: Accuracy, is_rough: bool = False
+    ) -> Recipe:
+        """If its sums may be rough, a card that is slow in float64 takes them in float32."""
+        planned_rows, sample = min(self.n_rows, _PLANNED_ROWS), self._sample
+        sample = sample.astype(np.float32) if is_rough and self.refines else sample
+        plan = plan_terms(sample, terms, "auto", accuracy, columns, planned_rows, self._device)
+        make = partial(_operator, sample.precision, terms, columns, plan)
+        size = terms.size if columns is None else len(columns)
+        return Recipe(make, size, plan.seconds / planned_rows)
+
+    @property
+    def refines(self) -> bool:
+        """Whether the steps of a solve are taken in less precision than its residuals."""
+        return self._device.is_slow_in_double and self._sample.precision == np.float64
+
+    def as_rows(self, recipe: Recipe) -> StreamedRows:
+        sample, seconds = self._sample, recipe.seconds * self.n_rows
+        return StreamedRows(
+            self._blocks,
+            sample.backend,
+            self.n_rows,
+            recipe.size,
+            1,
+            False,
+            sample.precision,
+            seconds,
+            prepare=recipe,
+        )
+
+    def without(self, others: "RowBlocks") -> "RowBlocks":
+        """Sums are linear in the weights, so some of the rows cancel with negative ones."""
+
+        def negated(block: Block) -> Block:
+            rows = block.rows
+            assert rows.weights is not None
+            with rows.backend.activate():
+                nodes = rows.operator.nodes.astype(self._sample.precision)
+                return block_of(nodes, rows.targets, -rows.weights, rows.backend.name)
+
+        blocks = Chained(self._blocks, others._blocks.map(negated).keep(math.inf))
+        return RowBlocks(blocks, self.n_rows, self._sample, self._device)
+
+    def total(
+        self, sums_of: Callable[[Block], Result], join: Callable[[Result, Result], Result]
+    ) -> Result:
+        """One pass."""
+        return self._blocks.total(sums_of, join)
+
+    def loss_sums(self, model: Predictors) -> PassSums:
+        """One pass: the loss, and its negative gradient for each predictor."""
+        return self.total(partial(_loss_sums, model), PassSums.join)
+
+
+def _operator(
+    precision: np.dtype, terms: Terms, columns: np.ndarray | None, plan: Plan, nodes: Nodes
+) -> Operator:
+    nodes = nodes if nodes.precision == precision else nodes.astype(precision)
+    return Operator(nodes, terms, columns=columns, plan=plan)
+
+
+def _loss_sums(model: Predictors, block: Block) -> PassSums:
+    backend, weights = block.rows.backend, block.rows.weights
+    with backend.activate():
+        values, scores, _ = model.derivatives(block)
+        parts = [
+            recipe(block).rows.operator.pull_back(None, scores[k : k + 1], weights)[0]
+            for k, recipe in enumerate(model.recipes)
+        ]
+        total, *sums = download(backend, (weights * values).astype(float, copy=False).sum(), *parts)
+        return PassSums(float(total), sums)
