@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from anova_gpu.training.uncertainty import LITTLE_R_SQUARED
+from anova_gpu.validation.quality import LITTLE_R_SQUARED
 
 Contents = tuple[dict[str, Any], dict[str, np.ndarray]]
 

@@ -15,7 +15,7 @@ from anova_gpu.estimator.sampling import SampledRows
 from anova_gpu.families.additive import Gaussian
 from anova_gpu.features.columns import CATEGORY
 from anova_gpu.features.labels import UNSEEN
-from anova_gpu.training.uncertainty import LITTLE_R_SQUARED
+from anova_gpu.validation.quality import LITTLE_R_SQUARED
 
 _MANY_MISSING = 0.2
 _LEAST_CHANCE = 1e-15  # that a row's own class gets in the log loss

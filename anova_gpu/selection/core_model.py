@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from anova_gpu.backends import Array, Backend
+from anova_gpu.bayes.design import Design
 from anova_gpu.bayes.mode import Stop, posterior_mode
 from anova_gpu.bayes.objective import Objective, ScaledPrior
 from anova_gpu.bayes.random_intercepts import GroupedCore, variance_ratio
@@ -25,7 +26,7 @@ from anova_gpu.features.survey import Survey
 from anova_gpu.features.warps import Style
 from anova_gpu.selection.limits import Limits
 from anova_gpu.selection.moves import Regression
-from anova_gpu.selection.problem import Design, LeastSquares
+from anova_gpu.selection.problem import LeastSquares
 from anova_gpu.selection.search_plan import SearchPlan
 from anova_gpu.solvers.shifted import cholesky_solve
 from anova_gpu.transform.nodes import Nodes

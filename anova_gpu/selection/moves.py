@@ -9,12 +9,13 @@ from dataclasses import dataclass, replace
 
 from anova_gpu.backends import Array, move
 from anova_gpu.bayes.core import Core
+from anova_gpu.bayes.design import Design
 from anova_gpu.bayes.evidence import Fit
 from anova_gpu.bayes.prior import Priors, Variables, new_term, pooled_term
 from anova_gpu.selection.allocation import allocate
 from anova_gpu.selection.limits import Limits
 from anova_gpu.selection.odds import Odds
-from anova_gpu.selection.problem import Design, LeastSquares
+from anova_gpu.selection.problem import LeastSquares
 from anova_gpu.selection.proposals import Proposer
 from anova_gpu.selection.pruning import needless_terms
 from anova_gpu.selection.search_plan import SearchPlan

@@ -3,37 +3,23 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from anova_gpu.backends import Array, Backend, move
 from anova_gpu.bayes.core import Core
+from anova_gpu.bayes.design import Design
 from anova_gpu.bayes.evidence import Fit, learn
 from anova_gpu.bayes.prior import Priors
 from anova_gpu.bayes.random_intercepts import GroupedCore
-from anova_gpu.features.encoder import Encoder
-from anova_gpu.features.sample import Sample
 from anova_gpu.selection.allocation import Space
 from anova_gpu.selection.candidates import Residuals, Scorer
 from anova_gpu.selection.search_plan import SearchPlan
-from anova_gpu.transform.nodes import Nodes
 
 _CHEAP_STEPS, _COSTLY_STEPS = 6, 2  # of Fisher scoring
 # With fewer rows than this for each noise variance, float32 moves the log evidence by less than 1.
 _SINGLE_PRECISION_RATIO = 3e6
-
-
-class Design(NamedTuple):
-    """Rows, and where the column maps put them."""
-
-    sample: Sample
-    encoder: Encoder
-    nodes: Nodes
-
-    @classmethod
-    def of(cls, sample: Sample, encoder: Encoder, backend: Backend) -> "Design":
-        return cls(sample, encoder, encoder.nodes(encoder.codes(sample.table), backend))
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,10 @@ from anova_gpu.selection.limits import has_trend
 from anova_gpu.selection.rounds import MOST_ROUNDS
 from anova_gpu.training.completion import Completed, extended, learned_from_all_rows
 from anova_gpu.training.conclusion import conclude
-from anova_gpu.training.held_out import HeldOut
 from anova_gpu.training.history import remarked, undone
 from anova_gpu.training.job import Job, Outcome
 from anova_gpu.training.link_choice import log_link_looks_better, race, with_log_link
-from anova_gpu.training.path import Path, Setting, advanced, start_path
+from anova_gpu.training.path import Path, Setting, rounds, start_path
 from anova_gpu.training.resuming import PATH, TRENDLESS_PATH, Journal
 from anova_gpu.validation.splitting import in_stretches, split_rows
 from anova_gpu.weighting.effective import effective_sample
@@ -37,28 +36,28 @@ def fit_automatically(job: Job) -> Outcome:
 
 
 def completed_model(setting: Setting, path: Path) -> Completed:
-    job, _, split, held_out = setting
+    job, _, validation = setting
     searched_rows = path.current.models[0].design.sample
-    has_unused_rows = not split.searches_whole and not (
-        job.scan.is_whole and searched_rows.has_rows_of(split.folds[0].train)
+    has_unused_rows = not validation.searches_whole and not (
+        job.scan.is_whole and searched_rows.has_rows_of(validation.folds[0].train)
     )
     # Learning from sums over rows takes them to be independent.
-    learns_more = has_unused_rows and held_out.clusters is None
+    learns_more = has_unused_rows and validation.clusters is None
     _log.info(
         "of %d rows, %d were sampled and %d searched, beside %d held-out folds; now %s",
         job.source.n_rows,
         len(job.scan.y),
         len(path.current.models[-1].design.sample.y),
-        len(split.folds),
+        len(validation.folds),
         "learning from all rows" if learns_more else "extending the core's decay",
     )
     if learns_more:
-        return learned_from_all_rows(job, path, held_out, Journal(job.checkpoint))
-    return extended(job, path, held_out)
+        return learned_from_all_rows(job, path, validation, Journal(job.checkpoint))
+    return extended(job, path, validation)
 
 
 def outcome_of(setting: Setting, completed: Completed) -> Outcome:
-    return conclude(setting.job, completed, setting.held_out, setting.split.searches_whole)
+    return conclude(setting.job, completed, setting.validation)
 
 
 def setting_of(job: Job) -> Setting:
@@ -76,7 +75,7 @@ def setting_of(job: Job) -> Setting:
         time_column=job.time_column,
     )
     split = split_rows(sample, job.plan, job.seed, job.time_column, has_all_rows=scan.is_whole)
-    return Setting(job, survey, split, HeldOut(job, split.folds))
+    return Setting(job, survey, job.validation(split))
 
 
 def _with_best_link(plain: Setting, journal: Journal) -> tuple[Setting, Path]:
@@ -98,8 +97,7 @@ def searched(setting: Setting, journal: Journal, path: Path | None = None) -> Pa
     if path is None:
         path = journal.path(name, start_path(setting))
         job.progress.advance(len(path.history) - 1)
-    while not path.is_done:
-        path = advanced(job, path, setting.held_out)
+    for path in rounds(setting, path):  # noqa: B020 (the last one is the result)
         job.progress.advance(not path.is_done, f"{path.history[-1].n_terms} terms")
         journal.record_path(name, path)
     return path
@@ -116,7 +114,7 @@ def _follows_time(job: Job, path: Path) -> bool:
 
 def _with_or_without_trend(setting: Setting, journal: Journal, path: Path) -> tuple[Setting, Path]:
     """Only later rows can tell a level that lasts from one that soon returns."""
-    job, held_out = setting.job, setting.held_out
+    job, validation = setting.job, setting.validation
     job.progress.stage("choosing terms without a trend", MOST_ROUNDS, "round")
     limits = replace(job.limits, trendless=job.time_column)
     trendless = setting._replace(job=replace(job, limits=limits))
@@ -124,6 +122,6 @@ def _with_or_without_trend(setting: Setting, journal: Journal, path: Path) -> tu
     steps = remarked(rival.history[1:], "no trend")
     values, rival_values = path.current.held_values, rival.current.held_values
     assert values is not None and rival_values is not None
-    if held_out.mean_loss(rival_values) < held_out.mean_loss(values):
+    if validation.mean_loss(rival_values) < validation.mean_loss(values):
         return trendless, rival._replace(history=(*undone(path.history, 1), *steps))
     return setting, path._replace(history=(*path.history, *undone(steps, 0)))

@@ -19,13 +19,13 @@ from anova_gpu.selection.core_model import CoreModel
 from anova_gpu.selection.rounds import refitted
 from anova_gpu.training.all_rows import all_rows
 from anova_gpu.training.growth import States, blended, values_at
-from anova_gpu.training.held_out import FactorPrior, HeldOut
 from anova_gpu.training.history import History, Step
 from anova_gpu.training.job import Job
 from anova_gpu.training.monotone import made_monotone
-from anova_gpu.training.path import Path, is_clearly_worse, relative_loss
+from anova_gpu.training.path import Path
 from anova_gpu.training.refinement import Refinement, effective_sizes
 from anova_gpu.training.resuming import Journal, Learning
+from anova_gpu.validation.held_out import FactorPrior, Validation
 
 # With more noise than this, float32 passes, which are twice as fast, lose nothing that matters.
 _SINGLE_PRECISION_NOISE = 2 * math.log(3e-3)
@@ -40,18 +40,18 @@ class Completed(NamedTuple):
     history: History
 
 
-def extended(job: Job, path: Path, held_out: HeldOut) -> Completed:
+def extended(job: Job, path: Path, validation: Validation) -> Completed:
     """The model is bare + t (full - bare), for the core alone and with its fringe. Held-out rows
     choose t, and both are then fitted to all rows."""
     job.progress.stage("judging finer detail")
     models = path.current.models
-    folds = held_out.folds
+    folds = validation.folds
     history = path.history
     judged = [refitted(model, fold.train) for model, fold in zip(models, folds, strict=False)]
     trials = [_fringe_trial(job, model, stage) for stage, model in enumerate(judged)]
-    share, values = _fringe_share(job, held_out, judged, trials) if folds else (0.0, None)
+    share, values = _fringe_share(job, validation, judged, trials) if folds else (0.0, None)
 
-    if share and len(models) == len(folds) and held_out.clusters is None:
+    if share and len(models) == len(folds) and validation.clusters is None:
         # The solves go on from where they are; new priors would gain nothing beside a fringe.
         model = judged[0]
         bare, full = trials[0]
@@ -67,7 +67,7 @@ def extended(job: Job, path: Path, held_out: HeldOut) -> Completed:
         states = tuple(map(partial(blended, share), bare, final.solved(full)))
     if is_kept or (trials and _has_fringe(trials[0].full)):
         step = _step(
-            "finer detail", states if is_kept else trials[0].full, held_out, values, is_kept
+            "finer detail", states if is_kept else trials[0].full, validation, values, is_kept
         )
         history = (*history, step)
     return Completed(model, made_monotone(job, model, states), values, history)
@@ -86,7 +86,7 @@ def _fringe_trial(job: Job, model: CoreModel, stage: int) -> _FringeTrial:
 
 
 def _fringe_share(
-    job: Job, held_out: HeldOut, models: list[CoreModel], trials: list[_FringeTrial]
+    job: Job, validation: Validation, models: list[CoreModel], trials: list[_FringeTrial]
 ) -> tuple[float, np.ndarray]:
     """And the held-out values that it gives."""
 
@@ -95,13 +95,13 @@ def _fringe_share(
         for model, states in zip(models, by_fold, strict=True):
             sizes = [own.fit.core.n_rows for own in model.regressions]
             predicts.append(partial(values_at, made_monotone(job, model, states, sizes)))
-        return held_out.values(models, predicts)
+        return validation.values([model.design for model in models], predicts)
 
     bare = held_values(trial.bare for trial in trials)
     if not any(_has_fringe(trial.full) for trial in trials):
         return 0.0, bare
     change = held_values(trial.full for trial in trials) - bare
-    share = held_out.posterior_factor(lambda t: bare + t * change, _FRINGE_PRIOR)
+    share = validation.posterior_factor(lambda t: bare + t * change, _FRINGE_PRIOR)
     return share, bare + share * change
 
 
@@ -109,8 +109,10 @@ def _has_fringe(states: States) -> bool:
     return any(state.has_fringe for state in states)
 
 
-def learned_from_all_rows(job: Job, path: Path, held_out: HeldOut, journal: Journal) -> Completed:
-    (fold,) = held_out.folds
+def learned_from_all_rows(
+    job: Job, path: Path, validation: Validation, journal: Journal
+) -> Completed:
+    (fold,) = validation.folds
     (model,) = path.current.models
     model = refitted(model, fold.train, will_learn_more=True)
     final = _on_all_rows(job, model, stage=1)
@@ -122,7 +124,7 @@ def learned_from_all_rows(job: Job, path: Path, held_out: HeldOut, journal: Jour
     refinement = Refinement(job, model, rows, sizes, stage=0)
 
     def held_values(states: States) -> np.ndarray:
-        return held_out.values([model], [partial(values_at, states)])
+        return validation.values([model.design], [partial(values_at, states)])
 
     start = refinement.start()
     learning = journal.learning() or Learning(start, start, path.history)
@@ -132,9 +134,9 @@ def learned_from_all_rows(job: Job, path: Path, held_out: HeldOut, journal: Jour
         else:
             states = refinement.solved(learning.states, is_final=False)
             values = held_values(states)
-            is_kept = not is_clearly_worse(job, held_out, values, held_values(learning.last_kept))
+            is_kept = not validation.is_clearly_worse(values, held_values(learning.last_kept))
             name = f"all rows, round {states[0].n_rounds}"
-            history = (*learning.history, _step(name, states, held_out, values, is_kept))
+            history = (*learning.history, _step(name, states, validation, values, is_kept))
             states = states if is_kept else tuple(own.as_last() for own in learning.last_kept)
             learning = Learning(states, states, history)
         journal.record_learning(learning)
@@ -167,13 +169,17 @@ def _rows_of(job: Job, model: CoreModel, sample: Sample) -> RowBlocks:
 
 
 def _step(
-    name: str, states: States, held_out: HeldOut, values: np.ndarray | None, is_kept: bool = True
+    name: str,
+    states: States,
+    validation: Validation,
+    values: np.ndarray | None,
+    is_kept: bool = True,
 ) -> Step:
     return Step(
         name,
         n_terms=len({term for state in states for term in state.spectra}),
         n_coefficients=sum(len(state.vectors.columns) for state in states),
         gain=None,
-        held_out_loss=relative_loss(held_out, values),
+        held_out_loss=validation.relative_loss(values),
         kept=is_kept,
     )

@@ -9,30 +9,31 @@ from typing import NamedTuple
 import numpy as np
 
 from anova_gpu.bayes.core import columns_in, enclosing_terms
+from anova_gpu.bayes.design import Design
 from anova_gpu.families.family import Range
 from anova_gpu.features.encoder import LABEL, Encoder
-from anova_gpu.selection.problem import Design
 from anova_gpu.selection.spectrum import Spectrum
 from anova_gpu.series.terms import Terms
-from anova_gpu.training.assessment import (
-    beside_held_out,
-    held_out_alone,
-    left_out,
-    quality_of,
-    scaled_to_folds,
-)
+from anova_gpu.training.assessment import left_out
 from anova_gpu.training.completion import Completed
 from anova_gpu.training.dependent_rows import point_out_dependence
 from anova_gpu.training.growth import Growth, values_at
-from anova_gpu.training.held_out import FactorPrior, HeldOut
 from anova_gpu.training.history import History
-from anova_gpu.training.job import Job, Outcome, Part, Quality
+from anova_gpu.training.job import Job, Outcome, Part
 from anova_gpu.training.noise import LeftOut, learn_noise_model
 from anova_gpu.training.noise_model import NoiseModel
-from anova_gpu.training.path import is_exact, relative_loss
+from anova_gpu.training.path import is_exact
 from anova_gpu.training.refinement import effective_sizes
 from anova_gpu.training.uncertainty import Uncertainty, link_uncertainty, with_noise
-from anova_gpu.training.validation import Validation
+from anova_gpu.validation.held_out import FactorPrior, Validation
+from anova_gpu.validation.leave_one_out import UnseenErrors
+from anova_gpu.validation.quality import (
+    Quality,
+    beside_held_out,
+    held_out_alone,
+    quality_of,
+    scaled_to_folds,
+)
 from anova_gpu.weighting.distinct import are_whole
 
 _DIGITS = 9  # of a predictor, beyond which equal rows may differ by rounding
@@ -76,16 +77,16 @@ class _Calibrated:
         return self.job.task.family.observation_bounds(self.job.scan, self.job.scale)
 
 
-def conclude(job: Job, completed: Completed, held_out: HeldOut, searched_whole: bool) -> Outcome:
+def conclude(job: Job, completed: Completed, validation: Validation) -> Outcome:
     job.progress.stage("measuring the errors")
     model = completed.model
     states = completed.states
     family = job.task.family
     sample, encoder, nodes = design = model.design_on(model.survey.sample)
     raw = model.backend.to_host(values_at(states, nodes))
-    calibration = _calibration(job, completed, held_out, raw)
+    calibration = _calibration(job, completed, validation, raw)
     calibrated = _Calibrated(job, completed, design, raw, calibration)
-    if held_out.clusters is None and not is_exact(model):
+    if validation.clusters is None and not is_exact(model):
         residuals = family.at_targets(sample.targets, raw, np).scores[0]
         point_out_dependence(sample.table, encoder, states, residuals, job.is_surrogate)
 
@@ -95,14 +96,14 @@ def conclude(job: Job, completed: Completed, held_out: HeldOut, searched_whole: 
     if sample.dispersion:
         quality, noise_model, uncertainties = _by_given_dispersion(calibrated, uncertainties)
     else:
-        validation = _validation(calibrated, held_out, searched_whole)
-        weights = sample.weights if held_out.clusters is None else validation.sample.weights
-        quality = quality_of(family, validation, weights, model.dispersion)
-        noise_model, uncertainties = _noise_model(calibrated, validation, uncertainties)
+        unseen = _unseen_errors(calibrated, validation)
+        weights = sample.weights if validation.clusters is None else unseen.sample.weights
+        quality = quality_of(family, unseen, weights, model.dispersion)
+        noise_model, uncertainties = _noise_model(calibrated, unseen, uncertainties)
 
     pairs = zip(_coefficients(calibrated, terms), uncertainties, strict=True)
     parts = [Part(*pair, calibrated.bounds) for pair in pairs]
-    weights, history = family.within(sample.y, sample.weights)[1], _history(calibrated, held_out)
+    weights, history = family.within(sample.y, sample.weights)[1], _history(calibrated, validation)
     outcome = Outcome(
         family, encoder, terms, parts, quality, noise_model, sample, nodes, weights, history
     )
@@ -125,20 +126,20 @@ def _link_error(calibrated: _Calibrated, quality: Quality, weights: np.ndarray) 
     return float(job.task.link_scale(job.scale)[1] * math.sqrt(square))
 
 
-def _validation(calibrated: _Calibrated, held_out: HeldOut, searched_whole: bool) -> Validation:
+def _unseen_errors(calibrated: _Calibrated, validation: Validation) -> UnseenErrors:
     completed, calibration = calibrated.completed, calibrated.calibration
     formula = left_out(calibrated.job, completed, calibrated.design, calibrated.raw)
     formula = formula._replace(values=calibration(formula.values))
     if completed.held_values is None:
         return formula
     held_values = calibration(completed.held_values)
-    if held_out.clusters is not None:
-        return held_out_alone(formula, held_out, held_values)
-    if not searched_whole:
+    if validation.clusters is not None:
+        return held_out_alone(formula, validation, held_values)
+    if not validation.searches_whole:
         n_rows = calibrated.design.sample.total_size
         df_per_row = max(own.effective_df for own in completed.states) / n_rows
-        return beside_held_out(formula, held_out, held_values, calibrated.fitted, df_per_row)
-    return scaled_to_folds(formula, held_out, held_values, calibrated.fitted)
+        return beside_held_out(formula, validation, held_values, calibrated.fitted, df_per_row)
+    return scaled_to_folds(formula, validation, held_values, calibrated.fitted)
 
 
 def _coefficients(calibrated: _Calibrated, terms: Terms) -> np.ndarray:
@@ -155,7 +156,7 @@ def _coefficients(calibrated: _Calibrated, terms: Terms) -> np.ndarray:
     return coefficients
 
 
-def _history(calibrated: _Calibrated, held_out: HeldOut) -> History:
+def _history(calibrated: _Calibrated, validation: Validation) -> History:
     _, _, held_values, history = calibrated.completed
     calibration = calibrated.calibration
     if calibration.factor == 1 or held_values is None:
@@ -163,13 +164,13 @@ def _history(calibrated: _Calibrated, held_out: HeldOut) -> History:
     step = [own for own in history if own.kept][-1]._replace(
         step=f"scores times {calibration.factor:.2f}",
         gain=None,
-        held_out_loss=relative_loss(held_out, calibration(held_values)),
+        held_out_loss=validation.relative_loss(calibration(held_values)),
     )
     return (*history, step)
 
 
 def _calibration(
-    job: Job, completed: Completed, held_out: HeldOut, values: np.ndarray
+    job: Job, completed: Completed, validation: Validation, values: np.ndarray
 ) -> _Calibration:
     """Held-out rows may sharpen or flatten a classifier. Nothing may move the mean prediction."""
     model = completed.model
@@ -177,7 +178,7 @@ def _calibration(
     factor = 1.0
     may_scale = job.task.family.has_classes and job.plan.score_scale
     if may_scale and held is not None and np.ptp(held, axis=1).any():
-        factor = held_out.posterior_factor(lambda t: held_out.balanced(t * held), _SCORE_PRIOR)
+        factor = validation.posterior_factor(lambda t: validation.balanced(t * held), _SCORE_PRIOR)
     sample, family = model.survey.sample, job.task.family
     weights = family.within(sample.y, sample.weights)[1]
 
@@ -213,7 +214,7 @@ def _uncertainties(calibrated: _Calibrated, terms: Terms) -> list[Uncertainty]:
 
 
 def _noise_model(
-    calibrated: _Calibrated, validation: Validation, uncertainties: list[Uncertainty]
+    calibrated: _Calibrated, unseen: UnseenErrors, uncertainties: list[Uncertainty]
 ) -> tuple[NoiseModel, list[Uncertainty]]:
     """Noise that does not follow the mean also goes into the uncertainty."""
     job, family = calibrated.job, calibrated.job.task.family
@@ -222,24 +223,24 @@ def _noise_model(
     if family.has_classes:
         return NoiseModel(), uncertainties
     (origin,), unit = job.task.link_scale(job.scale)
-    sample, shares = validation.sample, validation.noise_shares
+    sample, shares = unseen.sample, unseen.noise_shares
     # Where only held-out rows count, a fit that has seen them would give their errors away.
-    known = fitted if sample.groups is None else validation.values
+    known = fitted if sample.groups is None else unseen.values
     predictor = (origin + unit * known[0].round(_DIGITS)).clip(*calibrated.bounds)
     learn = partial(learn_noise_model, job.plan, model, limits=calibrated.limits)
     if family.noise_follows_mean:
-        y, means = job.scale.spread * sample.y, job.scale.spread * np.exp(validation.values[0])
-        shares = shares * np.sqrt(validation.optimism)
+        y, means = job.scale.spread * sample.y, job.scale.spread * np.exp(unseen.values[0])
+        shares = shares * np.sqrt(unseen.optimism)
         rows = LeftOut(sample, y, predictor, means, shares, is_plain=np.ones(len(y), bool))
         return learn(rows, noise=0.0), uncertainties
     assumed = states[0].noise * (1 + model.regressions[0].problem.group_ratio)
     uncertainty, is_plain = with_noise(
-        uncertainties[0], validation, model.design.encoder, unit, assumed
+        uncertainties[0], unseen, model.design.encoder, unit, assumed
     )
     if job.is_surrogate:
         return NoiseModel(), [uncertainty]
     y = origin + unit * sample.y
-    rows = LeftOut(sample, y, predictor, y - unit * validation.errors, shares, is_plain)
+    rows = LeftOut(sample, y, predictor, y - unit * unseen.errors, shares, is_plain)
     return learn(rows, noise=uncertainty.noise), [uncertainty]
 
 

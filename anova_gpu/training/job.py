@@ -32,8 +32,11 @@ from anova_gpu.training.settings import (
     checked_time,
     plain_model,
 )
-from anova_gpu.training.uncertainty import LITTLE_R_SQUARED, Uncertainty
+from anova_gpu.training.uncertainty import Uncertainty
 from anova_gpu.transform.nodes import Nodes
+from anova_gpu.validation.held_out import Validation
+from anova_gpu.validation.quality import Quality
+from anova_gpu.validation.splitting import Split
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,11 @@ class Job:
 
     def predictor_bounds(self, fitted: Callable[[], np.ndarray]) -> Range:
         return self.task.family.predictor_bounds(self.scan, self.scale, fitted)
+
+    def validation(self, split: Split) -> Validation:
+        return Validation(
+            *split, self.task.family, self.plan, self.predictor_bounds, self.time_column
+        )
 
     def monitor(self, terms: Terms, columns: np.ndarray | None, *stage: int) -> Monitor:
         model = settings_digest(dict(terms), columns, *stage)
@@ -143,15 +151,6 @@ def start_job(request: FitRequest, scan_of: Callable[[FitRequest, int], Scan] | 
         progress=progress,
         checkpoint=checkpoint,
     )
-
-
-class Quality(NamedTuple):
-    r_squared: float  # the share of the deviance explained on unseen rows; NaN if there is none
-    is_faint: bool  # too little to trust the importances
-
-    @classmethod
-    def of_squares(cls, r_squared: float) -> "Quality":
-        return cls(r_squared, r_squared < LITTLE_R_SQUARED)
 
 
 class Part(NamedTuple):

@@ -22,10 +22,9 @@ from anova_gpu.families.task import Task
 from anova_gpu.families.tweedie import Tweedie
 from anova_gpu.features.sample import Sample
 from anova_gpu.selection.core_model import CoreModel, constant_model
-from anova_gpu.training.held_out import HeldOut
 from anova_gpu.training.history import History, remarked, undone
-from anova_gpu.training.path import Path, Setting, advanced, start_path
-from anova_gpu.validation.splitting import Fold
+from anova_gpu.training.path import Path, Setting, held_values, rounds, start_path
+from anova_gpu.validation.splitting import Fold, Split
 
 _LEAD = 0.98  # a smaller gain in the error is not worth leaving the plainer link
 _SIMPLER, _TIE = 0.5, 1.01  # with that share of the degrees of freedom, this error will do
@@ -51,9 +50,9 @@ class _Errors(NamedTuple):
 
 def with_log_link(setting: Setting) -> Setting | None:
     """On the same rows and folds; None if the target rules it out, or no row is held out."""
-    job, survey, split, _ = setting
+    job, survey, validation = setting
     mean, spread = job.scale.centre, job.scale.spread
-    if job.scan.ranges[-1][0] < 0 or not (spread and split.folds):
+    if job.scan.ranges[-1][0] < 0 or not (spread and validation.folds):
         return None
     zero = -mean / spread
 
@@ -62,10 +61,11 @@ def with_log_link(setting: Setting) -> Setting | None:
 
     job = replace(job, task=Task(Tweedie(1.0)), scale=replace(job.scale, centre=0.0, spread=mean))
     folds = [
-        Fold(as_rates(train), as_rates(held), clusters) for train, held, clusters in split.folds
+        Fold(as_rates(train), as_rates(held), clusters)
+        for train, held, clusters in validation.folds
     ]
     survey = replace(survey, sample=as_rates(survey.sample))
-    return Setting(job, survey, split._replace(folds=folds), HeldOut(job, folds))
+    return Setting(job, survey, job.validation(Split(folds, validation.searches_whole)))
 
 
 def race(plain: Setting, logged: Setting) -> tuple[LinkChoice, Path]:
@@ -76,9 +76,10 @@ def race(plain: Setting, logged: Setting) -> tuple[LinkChoice, Path]:
     at its end, and may cost a sum far more; so after the first round, only the ends then count.
     """
     ours, theirs = start_path(plain), start_path(logged)
+    our_rounds, their_rounds = rounds(plain, ours), rounds(logged, theirs)
     while True:
         before = _errors(plain, ours.current.held_values)
-        ours, theirs = _next(plain, ours), _next(logged, theirs)
+        ours, theirs = next(our_rounds, ours), next(their_rounds, theirs)
         plain.job.progress.advance(not ours.is_done, f"{ours.history[-1].n_terms} terms")
         is_unfinished = len(ours.history) > 2 and not (ours.is_done and theirs.is_done)
         if plain.job.limits.max_terms is not None and is_unfinished:
@@ -95,10 +96,6 @@ def race(plain: Setting, logged: Setting) -> tuple[LinkChoice, Path]:
             return LinkChoice(True, undone(remarked(ours.history[1:], "no log link"), 0)), theirs
 
 
-def _next(setting: Setting, path: Path) -> Path:
-    return path if path.is_done else advanced(setting.job, path, setting.held_out)
-
-
 def _leads(ratios: np.ndarray) -> bool:
     """One wild row can decide the squared error, so the absolute one must agree."""
     return bool(ratios[0] < _LEAD and ratios[1] < 1)
@@ -106,10 +103,10 @@ def _leads(ratios: np.ndarray) -> bool:
 
 def _errors(setting: Setting, values: np.ndarray | None) -> _Errors:
     assert values is not None
-    job, held_out = setting.job, setting.held_out
+    job, validation = setting.job, setting.validation
     mean = job.scale.centre or job.scale.spread  # rates have no centre, and the mean as their unit
-    misses = (job.task.family.link.mean(values[0], np) - held_out.y) * (job.scale.spread / mean)
-    square, size = np.average([misses**2, np.abs(misses)], axis=1, weights=held_out.weights)
+    misses = (job.task.family.link.mean(values[0], np) - validation.y) * (job.scale.spread / mean)
+    square, size = np.average([misses**2, np.abs(misses)], axis=1, weights=validation.weights)
     return _Errors(float(np.sqrt(square)), float(size))
 
 
@@ -120,9 +117,9 @@ def log_link_looks_better(plain: Setting, path: Path) -> bool:
         return False
     if (logged := with_log_link(plain)) is None:
         return False
-    pairs = zip(path.current.models, logged.split.folds, strict=False)
+    pairs = zip(path.current.models, logged.validation.folds, strict=False)
     sketches = [_sketch(model, logged, fold.train) for model, fold in pairs]
-    ratios = _errors(logged, logged.held_out.values(sketches)).over(_errors(plain, values))
+    ratios = _errors(logged, held_values(logged.validation, sketches)).over(_errors(plain, values))
     return _leads(ratios)
 
 

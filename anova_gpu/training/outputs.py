@@ -24,11 +24,10 @@ from anova_gpu.selection.core_model import CoreModel
 from anova_gpu.selection.irregularities import with_irregularities
 from anova_gpu.selection.rounds import MOST_ROUNDS, inherited_search, refitted
 from anova_gpu.training.automatic import completed_model, outcome_of, searched, setting_of
-from anova_gpu.training.held_out import HeldOut
 from anova_gpu.training.job import Job, Outcome
 from anova_gpu.training.path import Path, Setting, path_from
 from anova_gpu.training.resuming import Journal
-from anova_gpu.validation.splitting import Fold
+from anova_gpu.validation.splitting import Fold, Split
 
 _LEAST_LIKENESS = 0.5  # what inherited terms must explain, over what they did of the last output
 
@@ -49,7 +48,7 @@ class SharedSearch:
         job.progress.stage("choosing terms", MOST_ROUNDS, "round")
         setting, path = (self._last and _following(self._last, job)) or _searched_anew(job)
         model, completed = path.current.models[0], completed_model(setting, path)
-        if not setting.split.searches_whole and model.regressions[0].fit.priors:
+        if not setting.validation.searches_whole and model.regressions[0].fit.priors:
             self._last = _Precedent(setting, model, completed.model)
         return outcome_of(setting, completed)
 
@@ -62,14 +61,14 @@ def _searched_anew(job: Job) -> tuple[Setting, Path]:
 def _following(last: _Precedent, job: Job) -> tuple[Setting, Path] | None:
     if (setting := _on_rows_of(last.setting, job)) is None:
         return None
-    earlier = refitted(last.model, last.setting.split.folds[0].train)
+    earlier = refitted(last.model, last.setting.validation.folds[0].train)
     survey = replace(earlier.survey, sample=setting.survey.sample)  # with any jumps
-    train = setting.split.folds[0].train
+    train = setting.validation.folds[0].train
     model = earlier.with_targets(survey, train, job.plan.examined_rows)
     if _explained(model) < _LEAST_LIKENESS * _explained(earlier):
         return None
     start = inherited_search(model.with_precedent(last.final), job.sampled_share)
-    path = path_from((start,), setting.held_out, "the last output's terms")
+    path = path_from((start,), setting.validation, "the last output's terms")
     path = searched(setting, Journal(None), path)
     (search,) = path.current.searches
     has_grown = search.n_rounds > start.n_rounds + 1  # as a curve with a new jump must
@@ -92,10 +91,10 @@ def _on_rows_of(last: Setting, job: Job) -> Setting | None:
     if (rows := _places_in(scan, sample)) is None:
         return None
     y = (scan.y[rows] - scale.centre) / scale.spread
-    ((train, held, _),) = last.split.folds
+    ((train, held, _),) = last.validation.folds
     folds = [Fold(replace(train, y=y[train.numbers]), replace(held, y=y[held.numbers]))]
     survey = replace(last.survey, sample=replace(sample, y=y))
-    return Setting(job, survey, last.split._replace(folds=folds), HeldOut(job, folds))
+    return Setting(job, survey, job.validation(Split(folds, searches_whole=False)))
 
 
 def _places_in(scan: Scan, sample: Sample) -> np.ndarray | None:

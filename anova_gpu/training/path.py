@@ -5,6 +5,7 @@ held-out loss is clearly above the lowest one so far; the path then ends at that
 """
 
 import math
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +14,9 @@ from anova_gpu.features.sample import Sample
 from anova_gpu.features.survey import Survey
 from anova_gpu.selection.core_model import CoreModel, Setup, constant_model
 from anova_gpu.selection.rounds import FIRST_STYLE, Search, finished, next_round, start_search
-from anova_gpu.training.held_out import HeldOut
 from anova_gpu.training.history import History, Step, undone
 from anova_gpu.training.job import Job
-from anova_gpu.validation.splitting import Split
+from anova_gpu.validation.held_out import Validation
 
 _EXACT_NOISE = 2 * math.log(1e-3)  # luck gives no fit so close, and a design may need every row
 
@@ -26,8 +26,7 @@ class Setting(NamedTuple):
 
     job: Job
     survey: Survey
-    split: Split
-    held_out: HeldOut
+    validation: Validation
 
 
 class Point(NamedTuple):
@@ -49,14 +48,16 @@ class Path(NamedTuple):
 
 
 def start_path(setting: Setting) -> Path:
-    job, survey, split, held_out = setting
+    job, survey, validation = setting
     setup = Setup(job.limits, job.plan, job.backend)
-    samples = [fold.train for fold in split.folds] + [survey.sample] * split.searches_whole
+    samples = [fold.train for fold in validation.folds] + [
+        survey.sample
+    ] * validation.searches_whole
     models = (
         constant_model(setup, survey, FIRST_STYLE, _search_rows(job, own), job.task.family)
         for own in samples
     )
-    return path_from(tuple(map(start_search, models)), held_out, "the constant")
+    return path_from(tuple(map(start_search, models)), validation, "the constant")
 
 
 def _search_rows(job: Job, sample: Sample) -> Sample:
@@ -66,60 +67,59 @@ def _search_rows(job: Job, sample: Sample) -> Sample:
     return sample.take(job.task.family.telling_rows(sample.y, job.plan.search_rows))
 
 
-def path_from(searches: tuple[Search, ...], held_out: HeldOut, name: str) -> Path:
-    point = _judged(searches, held_out)
-    return Path(point, None, (_step(name, point, held_out),))
+def path_from(searches: tuple[Search, ...], validation: Validation, name: str) -> Path:
+    point = _judged(searches, validation)
+    return Path(point, None, (_step(name, point, validation),))
 
 
-def advanced(job: Job, path: Path, held_out: HeldOut) -> Path:
-    """By one round."""
+def rounds(setting: Setting, path: Path) -> Iterator[Path]:
+    """The path after each further round, until it is done."""
+    while not path.is_done:
+        yield (path := _advance(setting.job, path, setting.validation))
+
+
+def _advance(job: Job, path: Path, validation: Validation) -> Path:
     if path.current.searches[-1].is_finished:
-        return _ended(path.current, path.history, held_out)
+        return _ended(path.current, path.history, validation)
     share = job.sampled_share
-    point = _judged(tuple(next_round(own, share) for own in path.current.searches), held_out)
-    history = (*path.history, _step(f"round {point.searches[-1].n_rounds}", point, held_out))
+    point = _judged(tuple(next_round(own, share) for own in path.current.searches), validation)
+    history = (*path.history, _step(f"round {point.searches[-1].n_rounds}", point, validation))
     best = path.best or path.current
     if best.held_values is None or point.held_values is None or is_exact(point.models[-1]):
         return Path(point, None, history)
     is_required = path.current.searches[-1].n_rounds == 0 and job.limits.fixed is not None
-    if is_required or held_out.mean_loss(point.held_values) <= held_out.mean_loss(best.held_values):
+    if is_required or validation.mean_loss(point.held_values) <= validation.mean_loss(
+        best.held_values
+    ):
         return Path(point, None, history)
     # Until all orders have had a look, a bad round says nothing of the next one.
     may_end = point.searches[-1].has_screened
-    if may_end and is_clearly_worse(job, held_out, point.held_values, best.held_values):
-        return _ended(best, undone(history, best.searches[-1].n_rounds + 1), held_out)
+    if may_end and validation.is_clearly_worse(point.held_values, best.held_values):
+        return _ended(best, undone(history, best.searches[-1].n_rounds + 1), validation)
     return Path(point, best, history)
-
-
-def is_clearly_worse(job: Job, held_out: HeldOut, values: np.ndarray, rival: np.ndarray) -> bool:
-    if job.time_column is not None:  # the level of a later stretch is but one observation
-        values, rival = held_out.balanced(values), held_out.balanced(rival)
-    return held_out.excess_score(values, rival) > job.plan.clear_score
 
 
 def is_exact(model: CoreModel) -> bool:
     return model.family.is_quadratic and model.regressions[0].fit.posterior.log_noise < _EXACT_NOISE
 
 
-def relative_loss(held_out: HeldOut, values: np.ndarray | None) -> float | None:
-    if values is None:
-        return None
-    return held_out.mean_loss(values) / (held_out.mean_loss(np.zeros_like(values)) or math.inf)
+def held_values(validation: Validation, models: Sequence[CoreModel]) -> np.ndarray:
+    return validation.values([own.design for own in models], [own.values_at for own in models])
 
 
-def _ended(point: Point, history: History, held_out: HeldOut) -> Path:
+def _ended(point: Point, history: History, validation: Validation) -> Path:
     if point.searches[-1].n_rounds:
         searches = tuple(own._replace(model=finished(own.model)) for own in point.searches)
-        point = _judged(searches, held_out)
+        point = _judged(searches, validation)
     return Path(point, None, history, is_done=True)
 
 
-def _judged(searches: tuple[Search, ...], held_out: HeldOut) -> Point:
+def _judged(searches: tuple[Search, ...], validation: Validation) -> Point:
     models = [search.model for search in searches]
-    return Point(searches, held_out.values(models) if held_out.folds else None)
+    return Point(searches, held_values(validation, models) if validation.folds else None)
 
 
-def _step(name: str, point: Point, held_out: HeldOut) -> Step:
+def _step(name: str, point: Point, validation: Validation) -> Step:
     search = point.searches[-1]
     fits = [own.fit for own in search.model.regressions]
     return Step(
@@ -127,5 +127,5 @@ def _step(name: str, point: Point, held_out: HeldOut) -> Step:
         n_terms=len({term for fit in fits for term in fit.priors}),
         n_coefficients=sum(len(fit.core.gram) for fit in fits),
         gain=float(search.gain),
-        held_out_loss=relative_loss(held_out, point.held_values),
+        held_out_loss=validation.relative_loss(point.held_values),
     )

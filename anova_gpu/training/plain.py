@@ -16,12 +16,12 @@ from anova_gpu.series.terms import Term, Terms
 from anova_gpu.solvers.problem import Rows
 from anova_gpu.solvers.routes import SolverOptions, solve
 from anova_gpu.training.all_rows import all_rows
-from anova_gpu.training.assessment import quality_of
-from anova_gpu.training.job import Job, Outcome, Part, Quality
+from anova_gpu.training.job import Job, Outcome, Part
 from anova_gpu.training.noise_model import NoiseModel
 from anova_gpu.training.uncertainty import link_uncertainty, with_noise
-from anova_gpu.training.validation import Validation, inflation
 from anova_gpu.transform.operator import Operator
+from anova_gpu.validation.leave_one_out import UnseenErrors, inflation
+from anova_gpu.validation.quality import Quality, quality_of
 from anova_gpu.weighting.effective import effective_sample
 
 _MOST_LABELS = 2048  # its contrasts are cosines, which cost as much as any
@@ -63,14 +63,14 @@ def fit_plainly(job: Job) -> Outcome:
     reach = _FARTHEST * max(np.ptp(sample.y), np.abs(residuals).max())
     errors = (residuals * factors.errors).clip(-reach, reach)
     noise_shares = np.minimum(np.abs(residuals * factors.noises), reach) / (np.abs(errors) + 1e-300)
-    validation = Validation(
+    unseen = UnseenErrors(
         sample, (sample.y - errors)[None], np.ones(len(errors)), noise_shares, factors.spare_rows
     )
 
     scale, factor = math.sqrt(share) * posterior.scale, backend.to_host(posterior.factor)
     bare = link_uncertainty(encoder, 1.0, columns_in(terms, indices), scale, factor, {})
-    uncertainty, _ = with_noise(bare, validation, encoder, 1.0, 1.0)
-    quality = quality_of(job.task.family, _centred(validation), sample.weights, dispersion=1.0)
+    uncertainty, _ = with_noise(bare, unseen, encoder, 1.0, 1.0)
+    quality = quality_of(job.task.family, _centred(unseen), sample.weights, dispersion=1.0)
     if is_constant(scan):
         quality = Quality.of_squares(math.nan)
     parts = [Part(coefficients, uncertainty)]
@@ -79,12 +79,12 @@ def fit_plainly(job: Job) -> Outcome:
     )
 
 
-def _centred(validation: Validation) -> Validation:
+def _centred(unseen: UnseenErrors) -> UnseenErrors:
     """The paper's procedure leaves the target as it is, so its mean is not yet 0."""
-    sample = validation.sample
+    sample = unseen.sample
     mean = np.average(sample.y, weights=sample.weights)
     centred = replace(sample, y=sample.y - mean)
-    return validation._replace(sample=centred, values=validation.values - mean)
+    return unseen._replace(sample=centred, values=unseen.values - mean)
 
 
 def _in_variables(by_columns: Terms, encoder: Encoder) -> Terms:

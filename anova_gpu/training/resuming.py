@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from anova_gpu.backends import CPU, home_of, move
+from anova_gpu.bayes.design import Design
 from anova_gpu.bayes.evidence import Fit
 from anova_gpu.bayes.posterior import Posterior
 from anova_gpu.bayes.prior import TermPrior
@@ -16,7 +17,7 @@ from anova_gpu.families.family import Family
 from anova_gpu.features.warps import Style
 from anova_gpu.selection.core_model import CoreModel
 from anova_gpu.selection.moves import Regression
-from anova_gpu.selection.problem import Design, LeastSquares
+from anova_gpu.selection.problem import LeastSquares
 from anova_gpu.selection.rounds import Search
 from anova_gpu.selection.spectrum import Spectrum
 from anova_gpu.solvers.monitor import Checkpoint, Section

@@ -10,10 +10,9 @@ from anova_gpu.backends import Array, Backend
 from anova_gpu.features.columns import CATEGORY
 from anova_gpu.features.encoder import LABEL_OFFSET, Encoder
 from anova_gpu.features.labels import UNSEEN
-from anova_gpu.training.validation import Validation
+from anova_gpu.validation.leave_one_out import UnseenErrors
 
 INTERVAL_90 = 1.645  # standard deviations on each side
-LITTLE_R_SQUARED = 0.05
 _DRIFT = math.sqrt(12)  # a straight line rises by so many of its spreads over its range
 _LEAST_SPARE_ROWS = 3  # Student's quantile for fewer would make any interval useless
 _CLEAR_EXCESS = 3  # standard errors by which vague rows must be noisier than the rest
@@ -59,7 +58,7 @@ class Uncertainty:
 
 
 def with_noise(
-    bare: Uncertainty, validation: Validation, encoder: Encoder, unit: float, assumed: float
+    bare: Uncertainty, unseen: UnseenErrors, encoder: Encoder, unit: float, assumed: float
 ) -> tuple[Uncertainty, np.ndarray]:
     """With the noise that a Gaussian fit's errors show; and which rows have no vague value.
 
@@ -67,12 +66,12 @@ def with_noise(
     """
     from scipy import special
 
-    weights, codes = validation.sample.weights, encoder.codes(validation.sample.table)
-    vague = _vague_rows(encoder, codes, validation.errors**2, weights)
+    weights, codes = unseen.sample.weights, encoder.codes(unseen.sample.table)
+    vague = _vague_rows(encoder, codes, unseen.errors**2, weights)
     is_plain = ~np.any([weights < 0, *(rows for rows, _ in vague.values())], axis=0)
     if weights[is_plain].sum() < _LEAST_PLAIN_ROWS:
         vague, is_plain = {}, np.ones(len(weights), bool)
-    squares = (validation.errors * validation.noise_shares) ** 2
+    squares = (unseen.errors * unseen.noise_shares) ** 2
     noise = np.average(squares[is_plain], weights=weights[is_plain])
     by_labels = sum(
         np.average((bare.label_spread(column, codes[column]) / (unit or 1)) ** 2, weights=weights)
@@ -82,7 +81,7 @@ def with_noise(
     vagueness = np.zeros(len(encoder.features))
     for column, (_, variance) in vague.items():
         vagueness[column] = unit * math.sqrt(max(variance - noise, 0))
-    quantile = special.stdtrit(max(validation.spare_rows, _LEAST_SPARE_ROWS), 0.95)
+    quantile = special.stdtrit(max(unseen.spare_rows, _LEAST_SPARE_ROWS), 0.95)
     widening = math.sqrt(np.average(squares, weights=weights) / assumed)
     uncertainty = replace(
         bare,

@@ -3,15 +3,22 @@
 The losses are written out here, from SciPy's laws and the textbook deviances.
 """
 
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy import optimize, special, stats
 
 import anova_gpu as ag
+from anova_gpu.backends import CPU
+from anova_gpu.bayes.mode import Stop, posterior_mode
+from anova_gpu.boundary.progress import SILENT
+from anova_gpu.families.task import classification, regression
 from anova_gpu.families.tweedie import NegativeBinomial
+from anova_gpu.partitions.sources import open_rows
 from anova_gpu.training.automatic import searched, setting_of
 from anova_gpu.training.completion import _on_all_rows
-from anova_gpu.training.job import start_job
+from anova_gpu.training.job import FitRequest, start_job
 from anova_gpu.training.resuming import Journal
 from anova_gpu.transform.direct import DirectEngine
 
@@ -55,24 +62,17 @@ def searched_model(kind):
         "two classes": 3 * f + rng.logistic(size=N_ROWS) > 3,
         "three classes": np.searchsorted([2, 4], 3 * f + rng.logistic(size=N_ROWS)),
     }[kind]
-    family = kind.replace("overdispersed", "poisson")
-    estimator = ag.ANOVAClassifier() if "classes" in kind else ag.ANOVARegressor(family=family)
-    found = []
-
-    def stop_after_the_search(request):
-        job = start_job(request)
-        found.extend([job, searched(setting_of(job), Journal(None)).current.models[-1]])
-        raise StopIteration
-
-    with pytest.MonkeyPatch.context() as patch, pytest.raises(StopIteration):
-        fit = type(estimator)._fit
-        patch.setattr(type(estimator), "_fit", lambda *a, **k: fit(*a, stop_after_the_search, **k))
-        estimator.set_params(device="cpu").fit(X, y, sample_weight=rng.uniform(0.5, 2, N_ROWS))
-    return found
+    prepare = partial(regression, family=kind.replace("overdispersed", "poisson"), power=1.5)
+    if "classes" in kind:
+        prepare = partial(classification, class_weight=None)
+    source = open_rows(X, y, rng.uniform(0.5, 2, N_ROWS))
+    parameters = ag.ANOVARegressor(device="cpu").get_params()
+    job = start_job(FitRequest(*prepare(source), parameters, CPU, SILENT))
+    return job, searched(setting_of(job), Journal(None)).current.models[-1]
 
 
-def excess(kind, model, matrices, coefficients, variances, dispersion):
-    """Of the objective at these coefficients over its least value, and of that at 0."""
+def dense_objective(kind, model, matrices, variances, dispersion):
+    """As a function of u, the coefficients over their prior's spreads; and those spreads."""
     sample = model.design.sample
     roots, weights = list(map(np.sqrt, variances)), model.weights_of(sample)
     ends = np.cumsum(list(map(len, roots)))[:-1]
@@ -82,39 +82,65 @@ def excess(kind, model, matrices, coefficients, variances, dispersion):
         f = np.array([(root * own) @ matrix for matrix, root, own in pairs])
         return weights @ LOSSES[kind](sample.y, f, model.family) / dispersion + u @ u / 2
 
-    ours = np.concatenate(coefficients) / np.concatenate(roots)
-    least = optimize.minimize(objective, ours, method="L-BFGS-B", options={"maxfun": 10**5}).fun
-    return objective(ours) - least, objective(0 * ours) - least
+    return objective, np.concatenate(roots)
 
 
-@pytest.mark.parametrize("kind", LOSSES)
-def test_the_solves_end_at_the_mode(kind):
-    job, model = searched_model(kind)
-    assert isinstance(model.family, NegativeBinomial) == (kind == "overdispersed")
+def excess(objective, u):
+    """Over the least value that a general optimiser finds."""
+    return objective(u) - optimize.minimize(objective, u, method="L-BFGS-B").fun
+
+
+def dispersion_of(model):
+    return model.regressions[0].fit.posterior.noise * model.regressions[0].problem.mean_information
+
+
+@pytest.fixture(scope="module", params=LOSSES)
+def case(request):
+    job, model = searched_model(request.param)
+    assert isinstance(model.family, NegativeBinomial) == (request.param == "overdispersed")
+    return request.param, job, model
+
+
+def test_a_core_ends_at_the_mode(case):
+    kind, _, model = case
     fits = [own.fit for own in model.regressions]
-    noises = [np.exp(fit.posterior.log_noise) for fit in fits]
-    dispersion = noises[0] * model.regressions[0].problem.mean_information
-    left, at_zero = excess(
-        kind,
-        model,
-        [fit.core.engine.block(0, N_ROWS) for fit in fits],
-        [fit.coefficients for fit in fits],
-        [noise * fit.posterior.scale**2 for noise, fit in zip(noises, fits, strict=True)],
-        dispersion,
-    )
-    assert left < 1e-3 * model.effective_df and at_zero > 30
+    matrices = [fit.core.engine.block(0, N_ROWS) for fit in fits]
+    variances = [fit.posterior.noise * fit.posterior.scale**2 for fit in fits]
+    objective, spreads = dense_objective(kind, model, matrices, variances, dispersion_of(model))
+    u = np.concatenate([fit.coefficients for fit in fits]) / spreads
+    assert excess(objective, u) < 1e-3 * model.effective_df
+    assert objective(0 * u) > objective(u) + 30
 
-    # From 0, and with any fringe. It may leave a tenth of the model's own sampling error.
+
+def beyond_the_core(case):
+    """States at 0, with any fringe; and the dense form of their objective."""
+    kind, job, model = case
     refinement = _on_all_rows(job, model, stage=0)
-    blank = [own.solved(0 * own.vectors.coefficients) for own in refinement.extended()]
-    vectors = [own.vectors for own in refinement.solved(tuple(blank))]
-    nodes = model.design.nodes
-    left, _ = excess(
-        kind,
-        model,
-        [DirectEngine(nodes, own.terms, own.columns).block(0, N_ROWS) for own in vectors],
-        [own.coefficients for own in vectors],
-        [own.variances for own in vectors],
-        dispersion,
+    states = tuple(own.solved(0 * own.vectors.coefficients) for own in refinement.extended())
+    vectors, nodes = [own.vectors for own in states], model.design.nodes
+    matrices = [DirectEngine(nodes, own.terms, own.columns).block(0, N_ROWS) for own in vectors]
+    variances = [own.variances for own in vectors]
+    return (
+        refinement,
+        states,
+        *dense_objective(kind, model, matrices, variances, dispersion_of(model)),
     )
-    assert left < 0.1 * model.effective_df
+
+
+def test_a_solve_leaves_little_of_the_models_own_sampling_error(case):
+    refinement, states, objective, spreads = beyond_the_core(case)
+    u = np.concatenate([own.vectors.coefficients for own in refinement.solved(states)]) / spreads
+    assert excess(objective, u) < 0.1 * refinement.model.effective_df
+
+
+def test_the_objective_and_its_mode_without_a_preconditioner(case, rng):
+    refinement, states, expected, spreads = beyond_the_core(case)
+    objective = refinement.objective(states)
+    to_u = objective.scale / spreads
+    z, step = 0.1 * rng.normal(size=(2, len(spreads))) / to_u
+    (value, gradient), (at_zero, _) = map(objective.value_and_gradient, (z, 0 * z))
+    assert value - at_zero == pytest.approx(expected(z * to_u) - expected(0 * z), rel=1e-4)
+    ahead, behind = (expected((z + own * step) * to_u) for own in (1e-5, -1e-5))
+    assert gradient @ step == pytest.approx((ahead - behind) / 2e-5, rel=1e-4)
+    mode, report = posterior_mode(objective, 0 * z, [np.copy] * len(states), Stop(1e-7, 5000))
+    assert report.converged and excess(expected, mode * to_u) < 1e-3

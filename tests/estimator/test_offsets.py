@@ -73,12 +73,12 @@ def test_the_terms_learn_what_the_offset_leaves(family):
 
 
 @pytest.mark.parametrize("family", ["poisson", "tweedie", "gamma"])
-def test_all_rows_beyond_the_sample_meet_the_score_equations(family, monkeypatch):
-    check_score_equations(family, "cpu", monkeypatch)
+def test_all_rows_beyond_the_sample_meet_the_score_equations(family, plan):
+    check_score_equations(family, "cpu", plan)
 
 
-def test_those_of_classes_do_on_every_device(device, monkeypatch):
-    check_score_equations("classes", device, monkeypatch)
+def test_those_of_classes_do_on_every_device(device, plan):
+    check_score_equations("classes", device, plan)
 
 
 def test_a_card_gives_the_hosts_intervals(gpu):

@@ -62,6 +62,7 @@ def test_a_memory_map_gives_the_dense_solution(device, tmp_path, solver, alpha, 
 
 def test_rows_that_fit_stay_on_the_gpu_and_the_rest_stream(emulated, tmp_path, monkeypatch):
     nodes = memory_map(tmp_path / "X.npy", X)
+    assert ag.backends.choose_backend("cuda").nufft_problem is None  # its check uploads too
 
     def uploads_of_nodes(spare_bytes):
         monkeypatch.setattr(

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import anova_gpu as ag
+from anova_gpu.training import automatic
 
 
 def prices(rng, count):
@@ -50,7 +51,7 @@ def test_the_choice_holds_on_all_rows_and_resumes(device, rng, tmp_path, monkeyp
     model = ag.ANOVARegressor(family="auto", device=device, **settings)
     first, history = model.fit(X, y).predict(X), model.history_
     assert first == pytest.approx(means, rel=0.15)
-    monkeypatch.delattr("anova_gpu.training.automatic.race")
+    monkeypatch.delattr(automatic, "race")
     assert model.fit(X, y).predict(X) == pytest.approx(first, rel=1e-3)
     assert [own["step"] for own in model.history_] == [own["step"] for own in history]
     with pytest.raises(ValueError, match="other settings"):

@@ -15,6 +15,7 @@ import anova_gpu as ag
 from anova_gpu.backends import CPU
 from anova_gpu.bayes.random_intercepts import GroupedCore, variance_ratio
 from anova_gpu.cli import main
+from anova_gpu.selection.moves import Regression
 from anova_gpu.transform.nodes import Nodes
 
 
@@ -227,7 +228,7 @@ def test_both_searches_in_time_resume_from_a_checkpoint(rng, tmp_path, monkeypat
     model = ag.ANOVARegressor(time_on="day", checkpoint=tmp_path / "run")
     first = model.fit(X, y + np.arange(200) / 50).predict(X)
     assert any(step["step"].endswith("no trend") for step in model.history_)
-    monkeypatch.delattr("anova_gpu.training.automatic.advanced")
+    monkeypatch.delattr(Regression, "grown")
     assert model.fit(X, y + np.arange(200) / 50).predict(X) == pytest.approx(first)
 
 

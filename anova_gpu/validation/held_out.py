@@ -10,10 +10,11 @@ import numpy as np
 from scipy import special
 
 from anova_gpu.backends import Array
+from anova_gpu.bayes.design import Design
+from anova_gpu.families.family import Family, Range
 from anova_gpu.features.encoder import VALUE, Encoder
-from anova_gpu.selection.core_model import CoreModel
-from anova_gpu.training.job import Job
 from anova_gpu.transform.nodes import Nodes
+from anova_gpu.validation.split_plan import SplitPlan
 from anova_gpu.validation.splitting import Fold
 from anova_gpu.weighting.distinct import ranks
 
@@ -33,12 +34,16 @@ class FactorPrior(NamedTuple):
 
 
 @dataclass(frozen=True)
-class HeldOut:
+class Validation:
     """The held-out rows of all folds, end to end. Values are (predictors, rows) on the host."""
 
-    job: Job
     folds: Sequence[Fold]
-    _nodes: dict[int, tuple[Encoder, Nodes]] = field(default_factory=dict)  # by fold
+    searches_whole: bool  # otherwise the model of the one fold is the one to keep
+    family: Family
+    plan: SplitPlan
+    bounds: Callable[[Callable[[], np.ndarray]], Range]  # as `Family.predictor_bounds` gives them
+    time_column: int | None = None
+    _nodes: dict[int, tuple[Encoder, Nodes]] = field(default_factory=dict, init=False)  # by fold
 
     def _joined(self, name: str) -> np.ndarray:
         return np.concatenate([getattr(fold.held, name) for fold in self.folds])
@@ -53,30 +58,39 @@ class HeldOut:
 
     @cached_property
     def weights(self) -> np.ndarray:
-        return self.job.task.family.within(self.y, self._joined("weights"))[1]
+        return self.family.within(self.y, self._joined("weights"))[1]
 
     @cached_property
     def clusters(self) -> np.ndarray | None:
         found = [fold.clusters for fold in self.folds if fold.clusters is not None]
         return ranks(np.concatenate(found)) if found else None
 
-    def values(
-        self, models: Sequence[CoreModel], predicts: Sequence[Predict] | None = None
-    ) -> np.ndarray:
-        """Of each fold's model, or of what has grown from it; bounded as predictions will be."""
+    def values(self, designs: Sequence[Design], predicts: Sequence[Predict]) -> np.ndarray:
+        """Of each fold's model, which was fitted to its design; bounded as predictions will be."""
         parts = []
-        for number, model in enumerate(models[: len(self.folds)]):
-            predict = predicts[number] if predicts else model.values_at
-            values = _on_host(predict, self._nodes_of(number, model))
-            fitted = partial(_on_host, predict, model.design.nodes)
-            parts.append(values.clip(*self.job.predictor_bounds(fitted)))
+        for number in range(len(self.folds)):
+            design, predict = designs[number], predicts[number]
+            values = _on_host(predict, self._nodes_of(number, design))
+            parts.append(values.clip(*self.bounds(partial(_on_host, predict, design.nodes))))
         return np.concatenate(parts, axis=1)
 
     def losses(self, values: np.ndarray) -> np.ndarray:
-        return self.job.task.family.deviances(self.y, self._with_offsets(values))
+        return self.family.deviances(self.y, self._with_offsets(values))
 
     def mean_loss(self, values: np.ndarray) -> float:
         return float(np.average(self.losses(values), weights=self.weights))
+
+    def relative_loss(self, values: np.ndarray | None) -> float | None:
+        """Over that of the constant."""
+        if values is None:
+            return None
+        return self.mean_loss(values) / (self.mean_loss(np.zeros_like(values)) or math.inf)
+
+    def is_clearly_worse(self, values: np.ndarray, rival: np.ndarray) -> bool:
+        """The verdict on a round, of a search or of learning from all rows."""
+        if self.time_column is not None:  # the level of a later stretch is but one observation
+            values, rival = self.balanced(values), self.balanced(rival)
+        return self.excess_score(values, rival) > self.plan.clear_score
 
     def standard_error(self, by_row: np.ndarray) -> float:
         """Of their weighted mean."""
@@ -124,26 +138,23 @@ class HeldOut:
         first, middle, last = (self.losses(values_at(start + step)) for step in (0, 0.5, 1))
         curvature = 4 * np.average(first - 2 * middle + last, weights=self.weights)
         variance = self.standard_error(last - first) ** 2
-        least = (
-            _LEAST_TEMPERATURE if self.job.task.family.has_dispersion else 1 / self.weights.sum()
-        )
+        least = _LEAST_TEMPERATURE if self.family.has_dispersion else 1 / self.weights.sum()
         return max(variance / curvature, least) if curvature > 0 else math.inf
 
     def balanced(self, values: np.ndarray) -> np.ndarray:
         """With the intercepts that suit these rows best."""
-        family = self.job.task.family
-        return values + family.best_shifts(self.y, self._with_offsets(values), self.weights)
+        return values + self.family.best_shifts(self.y, self._with_offsets(values), self.weights)
 
     def _with_offsets(self, values: np.ndarray) -> np.ndarray:
         return values if self.folds[0].held.offsets is None else values + self._joined("offsets")
 
-    def _nodes_of(self, number: int, model: CoreModel) -> Nodes:
+    def _nodes_of(self, number: int, design: Design) -> Nodes:
         """A trend in time stays at its last value, as it will for any later row."""
-        encoder, backend = model.design.encoder, model.backend
+        encoder, backend = design.encoder, design.nodes.backend
         if number in self._nodes and self._nodes[number][0] == encoder:
             return self._nodes[number][1].on(backend)
         train, held, _ = self.folds[number]
-        column = self.job.time_column
+        column = self.time_column
         codes = encoder.codes(held.table)
         nodes = encoder.nodes(codes, backend)
         if column is not None:

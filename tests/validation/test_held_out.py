@@ -8,16 +8,16 @@ from scipy.stats import ttest_rel
 
 from anova_gpu.families.additive import Gaussian
 from anova_gpu.families.softmax import Softmax
-from anova_gpu.training.held_out import FactorPrior, HeldOut
+from anova_gpu.validation.held_out import FactorPrior, Validation
+from anova_gpu.validation.split_plan import SplitPlan
 from anova_gpu.validation.splitting import Fold
 
 FACTORS = np.linspace(0.005, 3, 600)
 
 
 def held_out(y, loss):
-    task = SimpleNamespace(loss=loss, classes=isinstance(loss, Softmax))
     rows = SimpleNamespace(y=y, weights=np.ones(len(y)), repeats=np.ones(len(y)), offsets=None)
-    return HeldOut(SimpleNamespace(task=task), [Fold(rows, rows)])
+    return Validation([Fold(rows, rows)], False, loss, SplitPlan(), bounds=None)
 
 
 def test_a_factor_has_the_posterior_mean_of_the_normal_model(rng):

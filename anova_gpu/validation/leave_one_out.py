@@ -19,7 +19,7 @@ class Inflation(NamedTuple):
     spare_rows: float  # beyond the degrees of freedom
 
 
-class Validation(NamedTuple):
+class UnseenErrors(NamedTuple):
     """On the sample's scale, by row."""
 
     sample: Sample  # its weights say how far each row's error counts
