@@ -59,8 +59,6 @@ class CoreModel:
     dispersion: float = 1.0
     row_factors: np.ndarray | None = None  # on the weights of the whole sample's odd or noisy rows
     regressions: tuple[Regression, ...] = ()
-    # Another Gaussian target's fit to the whole sample, unweighted, whose Gram matrix may serve.
-    precedent: Regression | None = None
 
     @property
     def backend(self) -> Backend:
@@ -73,10 +71,6 @@ class CoreModel:
     @property
     def log_posterior(self) -> float:
         return sum(own.log_posterior for own in self.regressions)
-
-    @property
-    def has_whole_sample(self) -> bool:
-        return self.design.sample.has_rows_of(self.survey.sample)
 
     def values_at(self, nodes: Nodes) -> Array:
         """(predictors, nodes)."""
@@ -116,11 +110,6 @@ class CoreModel:
 
     def on_rows(self, sample: Sample, budget: int | None = None) -> "CoreModel":
         """The same terms, with their priors learned again; `budget` is for each core."""
-        if earlier := self._precedent_on(sample):
-            design = earlier.problem.design._replace(sample=sample)
-            problem, core = earlier.problem.with_targets(design), earlier.fit.core
-            model = replace(self, design=design, precedent=None)
-            return model.each(lambda own: own.moved_to(problem, budget, core))
         model, design = self.at_mode(_ROUGH_MODE), self.design_on(sample)
         values = model.values_at(design.nodes)
         model = replace(model, design=design)._with_variances(values)
@@ -138,11 +127,6 @@ class CoreModel:
             return model._on([problem.with_targets(design, n_examined)])
         problem = self.regressions[0].problem.with_targets(design, n_examined)
         return model.each(lambda own: own.moved_to(problem, None, own.fit.core))
-
-    def with_precedent(self, other: "CoreModel") -> "CoreModel":
-        """Of another Gaussian target, if that was fitted to the whole sample as it is."""
-        is_plain = other.has_whole_sample and other.row_factors is None
-        return replace(self, precedent=other.regressions[0] if is_plain else None)
 
     def with_style(self, style: Style) -> "CoreModel":
         """The same terms and least-squares problems under other column maps."""
@@ -203,13 +187,6 @@ class CoreModel:
             [ScaledPrior(fit.posterior.scale, fit.posterior.noise) for fit in fits],
             self.dispersion,
         )
-
-    def _precedent_on(self, sample: Sample) -> Regression | None:
-        if self.precedent is None or not sample.has_rows_of(self.survey.sample):
-            return None
-        _, encoder, nodes = self.precedent.problem.design
-        has_same_nodes = encoder == self.design.encoder and nodes.backend is self.backend
-        return self.precedent if has_same_nodes and self.row_factors is None else None
 
     def _with_variances(self, values: Array) -> "CoreModel":
         """The dispersion, and any overdispersion, that these predictors leave."""

@@ -13,9 +13,8 @@ from anova_gpu.selection.allocation import Space, most_useful
 from anova_gpu.series.grid_layout import ORDER
 from anova_gpu.series.terms import Term
 
-# Of signal to noise, that earns a coefficient its place. A term's first ones, which no sums have
-# borne out yet, need more; and those beside a core that has seen all rows cost little.
-LEAST_RATIO, _LEAST_NEW_RATIO, _LEAST_FRINGE_RATIO = 0.1, 1.0, 0.02
+LEAST_RATIO = 0.1  # of signal to noise, that earns a coefficient its place
+_LEAST_FRINGE_RATIO = 0.02  # in a small table, where coefficients cost little
 _GROWTH = 8  # the most that an axis grows by at a time, since decay is trusted only so far
 _BOX_ROWS, _BOX_SIZES = 4, (2**16, 2**17)  # an interaction's box has a cell for so many rows
 _DIRECT_GROWTH, _DIRECT_OFFER = 4, 128  # beyond the orders of gridding, every coefficient costs
@@ -36,10 +35,6 @@ class Spectrum:
 
     def is_fringe(self) -> np.ndarray:
         return (self.variances > 0) & ~_box(self.prior.indices, True, self.variances.shape)
-
-    def fringe_ratios(self, noise: float) -> np.ndarray:
-        """Of signal to noise."""
-        return (self.variances * self.rows)[self.is_fringe()] * self.prior.efficiency / noise
 
 
 Spectra = dict[Term, Spectrum]
@@ -70,7 +65,7 @@ def first_spectrum(
     variances = np.exp(log_variances(term, prior.parameters, shape, space.variables))
     rows = n_rows * space.shares(term, shape)
     ratios = variances * rows / noise
-    is_held = ratios >= min(_LEAST_NEW_RATIO, ratios.max())
+    is_held = ratios >= min(LEAST_RATIO, ratios.max())
     effective_df = float(np.sum(is_held * ratios / (1 + ratios)))
     spectrum = empty_spectrum(prior, n_rows).resized(shape)
     return replace(spectrum, variances=variances * is_held, rows=rows, effective_df=effective_df)
@@ -85,7 +80,13 @@ def extrapolated(
     spectrum, rows = spectrum.resized(offered.shape), n_rows * space.shares(term, offered.shape)
     variances = np.exp(log_variances(term, prior.parameters, offered.shape, space.variables))
     is_new = offered & (variances * rows >= least * noise) & (spectrum.variances == 0)
-    return replace(spectrum, variances=np.where(is_new, variances, spectrum.variances), rows=rows)
+    ratios = (variances * rows)[is_new] * prior.efficiency / noise
+    return replace(
+        spectrum,
+        variances=np.where(is_new, variances, spectrum.variances),
+        rows=rows,
+        effective_df=spectrum.effective_df + float(np.sum(ratios / (1 + ratios))),
+    )
 
 
 def offer(

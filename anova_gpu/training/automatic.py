@@ -3,13 +3,12 @@
 split -> search a path of models -> grow beyond the core -> refit on all rows -> calibrate
 """
 
-import logging
 from dataclasses import replace
 
 from anova_gpu.features.survey import Survey
 from anova_gpu.selection.limits import has_trend
 from anova_gpu.selection.rounds import MOST_ROUNDS
-from anova_gpu.training.completion import Completed, extended, learned_from_all_rows
+from anova_gpu.training.completion import complete_model
 from anova_gpu.training.conclusion import conclude
 from anova_gpu.training.history import remarked, undone
 from anova_gpu.training.job import Job, Outcome
@@ -18,8 +17,6 @@ from anova_gpu.training.path import Path, Setting, rounds, start_path
 from anova_gpu.training.resuming import PATH, TRENDLESS_PATH, Journal
 from anova_gpu.validation.splitting import in_stretches, split_rows
 from anova_gpu.weighting.effective import effective_sample
-
-_log = logging.getLogger("anova_gpu")
 
 
 def fit_automatically(job: Job) -> Outcome:
@@ -31,33 +28,8 @@ def fit_automatically(job: Job) -> Outcome:
     is_plain = job.task.family.is_quadratic and not (job.task.chooses_link or job.task.has_offset)
     suggests_log_link = is_plain and log_link_looks_better(setting, path)
 
-    outcome = outcome_of(setting, completed_model(setting, path))
+    outcome = conclude(setting.job, complete_model(setting, path), setting.validation)
     return replace(outcome, suggests_log_link=suggests_log_link)
-
-
-def completed_model(setting: Setting, path: Path) -> Completed:
-    job, _, validation = setting
-    searched_rows = path.current.models[0].design.sample
-    has_unused_rows = not validation.searches_whole and not (
-        job.scan.is_whole and searched_rows.has_rows_of(validation.folds[0].train)
-    )
-    # Learning from sums over rows takes them to be independent.
-    learns_more = has_unused_rows and validation.clusters is None
-    _log.info(
-        "of %d rows, %d were sampled and %d searched, beside %d held-out folds; now %s",
-        job.source.n_rows,
-        len(job.scan.y),
-        len(path.current.models[-1].design.sample.y),
-        len(validation.folds),
-        "learning from all rows" if learns_more else "extending the core's decay",
-    )
-    if learns_more:
-        return learned_from_all_rows(job, path, validation, Journal(job.checkpoint))
-    return extended(job, path, validation)
-
-
-def outcome_of(setting: Setting, completed: Completed) -> Outcome:
-    return conclude(setting.job, completed, setting.validation)
 
 
 def setting_of(job: Job) -> Setting:

@@ -10,7 +10,7 @@ import numpy as np
 
 from anova_gpu.backends import Array
 from anova_gpu.bayes.evidence import Fit
-from anova_gpu.bayes.prior import new_term
+from anova_gpu.bayes.prior import Priors, new_term
 from anova_gpu.bayes.row_blocks import Recipe, RowBlocks
 from anova_gpu.features.encoder import LABEL
 from anova_gpu.selection.density import Density
@@ -18,8 +18,8 @@ from anova_gpu.selection.moves import Regression
 from anova_gpu.selection.spectrum import (
     Spectra,
     core_spectra,
-    empty_spectrum,
     extrapolated,
+    first_spectrum,
     within_budget,
 )
 from anova_gpu.series.terms import Term
@@ -28,9 +28,8 @@ from anova_gpu.training.solving import FringePreconditioner, Vectors
 from anova_gpu.transform.nodes import Nodes
 from anova_gpu.transform.operator import Operator
 
-_LEAST_FRINGE_GAIN = 0.02  # the share of the sampling error that a fringe must promise to remove
 _PAIRED_VARIABLES, _PAIR_SLOPE = 24, 2.0
-_PAIR_RATIO = 12  # of signal to noise, in a first coefficient; high, as held-out rows temper it
+_PAIR_RATIO = 4  # of signal to noise, in the first coefficient of a faint pair
 _GRID_ERROR, _ACCURACIES = 0.3, (1e-10, 1e-2)  # as a share of the model's sampling error
 _CANCELLING = 10  # by so much a step's squared coefficients may exceed its squared values
 
@@ -52,10 +51,6 @@ class Growth:
     def effective_df(self) -> float:
         return 1 + sum(spectrum.effective_df for spectrum in self.spectra.values())
 
-    @property
-    def has_fringe(self) -> bool:
-        return any(own.is_fringe().any() for own in self.spectra.values())
-
     @cached_property
     def vectors(self) -> Vectors:
         return Vectors(self.spectra, self.constant)
@@ -75,23 +70,6 @@ class Growth:
 
 
 States = tuple[Growth, ...]  # by predictor
-
-
-def blended(share: float, bare: Growth, full: Growth) -> Growth:
-    """bare + share (full - bare), where `full` has a fringe beside the same core."""
-    spectra = {}
-    for term, own in full.spectra.items():
-        core = bare.spectra.get(term) or empty_spectrum(own.prior, 0)
-        start = core.resized(own.variances.shape).coefficients
-        spectra[term] = replace(
-            own,
-            variances=np.where(own.is_fringe(), share, 1) * own.variances,
-            coefficients=start + share * (own.coefficients - start),
-            effective_df=core.effective_df + share * (own.effective_df - core.effective_df),
-        )
-    return replace(
-        full, spectra=spectra, constant=bare.constant + share * (full.constant - bare.constant)
-    )
 
 
 def values_at(states: Sequence[Growth], nodes: Nodes) -> Array:
@@ -130,46 +108,37 @@ class Grower:
         spectra, noise = core_spectra(fit, self.n_effective), fit.posterior.noise
         return Growth(spectra, float(fit.coefficients[0]), noise, finds_terms)
 
-    def extended(self) -> Growth:
-        """With a fringe that follows the decay of the core. Groups of rows would mislead it."""
-        bare = self.start()
-        problem = self.regression.problem
-        plan = self.job.plan
-        if self.job.scan.groups is not None or not plan.fringe:
-            return bare
-        spectra = bare.spectra | self._faint_pairs(bare)
+    def extended(self, bare: Growth) -> Growth:
+        """With a fringe that follows the decay of the core, and takes no pass over the rows."""
+        spectra, space = dict(bare.spectra), self.regression.problem.space
         for term in filter(self.may_grow, spectra):
-            own = spectra[term]
-            spectra[term] = extrapolated(term, own, problem.space, self.n_effective, bare.noise)
-        spectra = {term: own for term, own in spectra.items() if own.variances.any()}
-        spectra, gain = self.affordable(spectra, plan.fringe_size), 0.0
-        for term, own in spectra.items():
-            ratios = own.fringe_ratios(bare.noise)
-            gain += np.sum(ratios**2 / (1 + ratios))
-            effective_df = own.effective_df + float(np.sum(ratios / (1 + ratios)))
-            spectra[term] = replace(own, effective_df=effective_df)
-        if gain <= _LEAST_FRINGE_GAIN * bare.effective_df:
-            return bare
-        return replace(bare, spectra=spectra, is_solved=False)
+            spectra[term] = extrapolated(term, spectra[term], space, self.n_effective, bare.noise)
+        spectra |= self.faint_pairs(spectra, bare.noise)
+        spectra = self.affordable(spectra, self.job.plan.fringe_size)
+        has_grown = any(own.is_fringe().any() for own in spectra.values())
+        return replace(bare, spectra=spectra, is_last=True, is_solved=not has_grown)
 
-    def _faint_pairs(self, bare: Growth) -> Spectra:
+    def faint_pairs(self, spectra: Spectra, noise: float) -> Spectra:
         """Classes that are nearly separable leave the evidence few rows to find terms by, so
-        their signal may lie in many pairs of which none shows alone."""
-        variables, limits = self.regression.variables, self.job.limits
-        if not (
-            self.job.task.family.has_classes and self.job.plan.faint_pairs and bare.finds_terms
-        ):
+        their signal may lie in many pairs of which none shows alone. Those share one prior."""
+        job, variables = self.job, self.regression.variables
+        is_wanted = job.task.family.has_classes and job.source.n_rows <= job.plan.faint_pair_rows
+        if not is_wanted or job.limits.fixed is not None:
             return {}
-        ranked = sorted(bare.spectra, key=lambda u: -round(bare.spectra[u].effective_df, 3))
+        ranked = sorted(spectra, key=lambda u: -round(spectra[u].effective_df, 3))
         everyone = dict.fromkeys([*itertools.chain(*ranked), *range(len(variables))])
         leading = sorted([v for v in everyone if variables[v].part != LABEL][:_PAIRED_VARIABLES])
-        level = math.log(_PAIR_RATIO * bare.noise / self.n_effective)
-        return {
-            term: empty_spectrum(new_term(term, level, _PAIR_SLOPE), self.n_effective)
-            for order in (1, 2)
-            for term in itertools.combinations(leading, order)
-            if term not in bare.spectra and self.may_grow(term) and limits.allow(term, variables)
+        level = math.log(_PAIR_RATIO * noise / self.n_effective)
+        priors = {
+            term: replace(new_term(term, level, _PAIR_SLOPE), is_pooled=True)
+            for term in [*itertools.combinations(leading, 1), *itertools.combinations(leading, 2)]
+            if term not in spectra and self.may_grow(term) and job.limits.allow(term, variables)
         }
+        return self.first_spectra(priors, noise)
+
+    def first_spectra(self, priors: Priors, noise: float) -> Spectra:
+        space, size = self.regression.problem.space, self.n_effective
+        return {term: first_spectrum(term, own, space, size, noise) for term, own in priors.items()}
 
     def is_costly(self, spectra: Spectra) -> bool:
         """Then, after a few passes, the rest of the gain lies in corners with almost no rows."""

@@ -16,7 +16,6 @@ from anova_gpu.bayes.posterior import posterior_at
 from anova_gpu.selection.core_model import CoreModel
 from anova_gpu.training.growth import States, values_at
 from anova_gpu.training.job import Job
-from anova_gpu.training.refinement import effective_sizes
 from anova_gpu.training.slope_bounds import SlopeBound
 
 _ROUNDS, _NEW_CUTS = 30, 48  # the latter per variable and round
@@ -27,10 +26,8 @@ _REPAIRED_POINTS = 2049  # at most; the first wave takes care of those between
 _MARGIN = 1e-9  # of the coefficients' size, so that rounding cannot turn a flat stretch downwards
 
 
-def made_monotone(
-    job: Job, model: CoreModel, states: States, sizes: Sequence[float] | None = None
-) -> States:
-    """`sizes` are those of the rows that gave the `states`; by default, of all rows."""
+def made_monotone(job: Job, model: CoreModel, states: States, sizes: Sequence[float]) -> States:
+    """`sizes` are those of the rows that gave the `states`."""
     regression, backend = model.regressions[0], model.backend
     sample, encoder, nodes = model.design
     core = regression.fit.core
@@ -52,7 +49,7 @@ def made_monotone(
     xp = backend.xp
     family, values = model.sample_family, sample.with_offsets(values_at(states, nodes))
     free_scores = family.derivatives(y, values, xp).scores
-    share = core.n_rows / (sizes or effective_sizes(job, model))[0]
+    share = core.n_rows / sizes[0]
     weights = backend.asarray(sample.weights) / (share * regression.problem.mean_information)
     scale = np.sqrt(state.vectors.variances[: len(free)] / state.noise)
     for _ in range(1 if family.is_quadratic else _NEWTON_STEPS):

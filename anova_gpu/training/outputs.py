@@ -23,7 +23,9 @@ from anova_gpu.partitions.digest import row_hashes
 from anova_gpu.selection.core_model import CoreModel
 from anova_gpu.selection.irregularities import with_irregularities
 from anova_gpu.selection.rounds import MOST_ROUNDS, inherited_search, refitted
-from anova_gpu.training.automatic import completed_model, outcome_of, searched, setting_of
+from anova_gpu.training.automatic import searched, setting_of
+from anova_gpu.training.completion import complete_model
+from anova_gpu.training.conclusion import conclude
 from anova_gpu.training.job import Job, Outcome
 from anova_gpu.training.path import Path, Setting, path_from
 from anova_gpu.training.resuming import Journal
@@ -35,7 +37,6 @@ _LEAST_LIKENESS = 0.5  # what inherited terms must explain, over what they did o
 class _Precedent(NamedTuple):
     setting: Setting
     model: CoreModel  # at the end of its search
-    final: CoreModel  # on all rows
 
 
 class SharedSearch:
@@ -47,10 +48,10 @@ class SharedSearch:
     def __call__(self, job: Job) -> Outcome:
         job.progress.stage("choosing terms", MOST_ROUNDS, "round")
         setting, path = (self._last and _following(self._last, job)) or _searched_anew(job)
-        model, completed = path.current.models[0], completed_model(setting, path)
+        model = path.current.models[0]
         if not setting.validation.searches_whole and model.regressions[0].fit.priors:
-            self._last = _Precedent(setting, model, completed.model)
-        return outcome_of(setting, completed)
+            self._last = _Precedent(setting, model)
+        return conclude(job, complete_model(setting, path), setting.validation)
 
 
 def _searched_anew(job: Job) -> tuple[Setting, Path]:
@@ -67,7 +68,7 @@ def _following(last: _Precedent, job: Job) -> tuple[Setting, Path] | None:
     model = earlier.with_targets(survey, train, job.plan.examined_rows)
     if _explained(model) < _LEAST_LIKENESS * _explained(earlier):
         return None
-    start = inherited_search(model.with_precedent(last.final), job.sampled_share)
+    start = inherited_search(model, job.sampled_share)
     path = path_from((start,), setting.validation, "the last output's terms")
     path = searched(setting, Journal(None), path)
     (search,) = path.current.searches

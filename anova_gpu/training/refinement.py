@@ -45,8 +45,8 @@ class Refinement:
     def start(self) -> States:
         return tuple(grower.start() for grower in self._growers)
 
-    def extended(self) -> States:
-        return self._within_max_terms(self.start(), [grower.extended() for grower in self._growers])
+    def extended(self, states: States) -> States:
+        return self._within_max_terms(states, list(map(Grower.extended, self._growers, states)))
 
     def learned(self, states: States) -> States:
         """One pass over the rows serves all predictors."""

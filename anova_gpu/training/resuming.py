@@ -33,8 +33,10 @@ PATH, TRENDLESS_PATH, _LEARNING, _LINK = f"path-{_VERSION}", "trendless", "learn
 
 
 class Learning(NamedTuple):
-    states: States
-    last_kept: States  # solved, and not overruled by the held-out rows
+    """With a model for each fold, and then any for the whole sample."""
+
+    states: tuple[States, ...]
+    last_kept: tuple[States, ...]  # solved, and not overruled by the held-out rows
     history: History
 
 
@@ -43,7 +45,7 @@ _PLAIN = (Growth, Learning, Path, Point, Posterior, Search, Spectrum, Step, Styl
 _RECORDS = ChainMap[str, Any]({kind.__name__: kind for kind in (*_PLAIN, LinkChoice)}, Family.kinds)
 # These hold rows or settings, so only their other fields are saved, and they come back as dicts.
 _LEFT_OUT = {
-    CoreModel: ("setup", "survey", "design", "precedent"),
+    CoreModel: ("setup", "survey", "design"),
     Regression: ("limits", "plan"),
     LeastSquares: ("design", "plan", "device"),
     Fit: ("core",),
@@ -87,7 +89,7 @@ class Journal:
 
     def record_learning(self, learning: Learning) -> None:
         if self._checkpoint:
-            is_last = all(state.is_last for state in learning.states)
+            is_last = all(state.is_last for state in learning.states[-1])
             self._checkpoint.keep(_LEARNING, _as_section(learning), now=is_last)
 
     def _load(self, name: str) -> Any:
