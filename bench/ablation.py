@@ -30,8 +30,6 @@ ONLY_FOR = {  # other kinds of target never meet these rules
     "huber": ("regression",),
     "noise_trend": ("regression",),
     "overdispersion": ("counts",),
-    "faint_pairs": ("binary", "multiclass"),
-    "score_scale": ("binary", "multiclass"),
 }
 
 

@@ -39,7 +39,6 @@ class FitPlan(SplitPlan, SearchPlan):
     grouping_rows: int = 2_500  # tell which columns stand in for one another
 
     fringe: bool = True  # the model grows beyond its core
-    score_scale: bool = True  # held-out rows may sharpen or flatten a classifier
 
     def sample_size(self, n_rows: int, n_columns: int) -> int:
         """It stops growing with the rows, and so does the memory of a fit."""

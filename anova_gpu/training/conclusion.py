@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,20 +11,20 @@ from anova_gpu.bayes.core import columns_in, enclosing_terms
 from anova_gpu.bayes.design import Design
 from anova_gpu.families.family import Range
 from anova_gpu.features.encoder import LABEL, Encoder
+from anova_gpu.selection.core_model import CoreModel
 from anova_gpu.selection.spectrum import Spectrum
 from anova_gpu.series.terms import Terms
 from anova_gpu.training.assessment import left_out
 from anova_gpu.training.completion import Completed
 from anova_gpu.training.dependent_rows import point_out_dependence
 from anova_gpu.training.growth import Growth, values_at
-from anova_gpu.training.history import History
 from anova_gpu.training.job import Job, Outcome, Part
 from anova_gpu.training.noise import LeftOut, learn_noise_model
 from anova_gpu.training.noise_model import NoiseModel
 from anova_gpu.training.path import is_exact
 from anova_gpu.training.refinement import effective_sizes
 from anova_gpu.training.uncertainty import Uncertainty, link_uncertainty, with_noise
-from anova_gpu.validation.held_out import FactorPrior, Validation
+from anova_gpu.validation.held_out import Validation
 from anova_gpu.validation.leave_one_out import UnseenErrors
 from anova_gpu.validation.quality import (
     Quality,
@@ -37,20 +36,6 @@ from anova_gpu.validation.quality import (
 from anova_gpu.weighting.distinct import are_whole
 
 _DIGITS = 9  # of a predictor, beyond which equal rows may differ by rounding
-_LOG_FACTORS, _FACTOR_SPREAD = np.linspace(-1, 1, 41), 0.25  # the latter as on public tables
-_SCORE_PRIOR = FactorPrior(
-    1.0, np.exp(_LOG_FACTORS), np.exp(-((_LOG_FACTORS / _FACTOR_SPREAD) ** 2) / 2)
-)
-
-
-class _Calibration(NamedTuple):
-    """Of the predictors."""
-
-    factor: float
-    shifts: np.ndarray  # (predictors, 1)
-
-    def __call__(self, values: np.ndarray) -> np.ndarray:
-        return self.factor * values + self.shifts
 
 
 @dataclass(frozen=True)
@@ -61,11 +46,11 @@ class _Calibrated:
     completed: Completed
     design: Design
     raw: np.ndarray  # its predictors there, before the calibration
-    calibration: _Calibration
+    shifts: np.ndarray  # (predictors, 1): the calibration
 
     @cached_property
     def fitted(self) -> np.ndarray:
-        return self.calibration(self.raw)
+        return self.raw + self.shifts
 
     @cached_property
     def bounds(self) -> Range:
@@ -84,8 +69,7 @@ def conclude(job: Job, completed: Completed, validation: Validation) -> Outcome:
     family = job.task.family
     sample, encoder, nodes = design = model.design_on(model.survey.sample)
     raw = model.backend.to_host(values_at(states, nodes))
-    calibration = _calibration(job, completed, validation, raw)
-    calibrated = _Calibrated(job, completed, design, raw, calibration)
+    calibrated = _Calibrated(job, completed, design, raw, _shifts(job, model, raw))
     if validation.clusters is None and not is_exact(model):
         residuals = family.at_targets(sample.targets, raw, np).scores[0]
         point_out_dependence(sample.table, encoder, states, residuals, job.is_surrogate)
@@ -103,7 +87,7 @@ def conclude(job: Job, completed: Completed, validation: Validation) -> Outcome:
 
     pairs = zip(_coefficients(calibrated, terms), uncertainties, strict=True)
     parts = [Part(*pair, calibrated.bounds) for pair in pairs]
-    weights, history = family.within(sample.y, sample.weights)[1], _history(calibrated, validation)
+    weights, history = family.within(sample.y, sample.weights)[1], completed.history
     outcome = Outcome(
         family, encoder, terms, parts, quality, noise_model, sample, nodes, weights, history
     )
@@ -127,12 +111,12 @@ def _link_error(calibrated: _Calibrated, quality: Quality, weights: np.ndarray) 
 
 
 def _unseen_errors(calibrated: _Calibrated, validation: Validation) -> UnseenErrors:
-    completed, calibration = calibrated.completed, calibrated.calibration
+    completed, shifts = calibrated.completed, calibrated.shifts
     formula = left_out(calibrated.job, completed, calibrated.design, calibrated.raw)
-    formula = formula._replace(values=calibration(formula.values))
+    formula = formula._replace(values=formula.values + shifts)
     if completed.held_values is None:
         return formula
-    held_values = calibration(completed.held_values)
+    held_values = completed.held_values + shifts
     if validation.clusters is not None:
         return held_out_alone(formula, validation, held_values)
     if not validation.searches_whole:
@@ -145,52 +129,23 @@ def _unseen_errors(calibrated: _Calibrated, validation: Validation) -> UnseenErr
 def _coefficients(calibrated: _Calibrated, terms: Terms) -> np.ndarray:
     """(predictors, coefficients), on the scale on which effects add up."""
     states = calibrated.completed.states
-    factor, shifts = calibrated.calibration
     origins, unit = calibrated.job.task.link_scale(calibrated.job.scale)
     coefficients = np.array([_laid_out(terms, s, lambda own: own.coefficients) for s in states])
     coefficients[:, 0] = [state.constant for state in states]
-    coefficients *= unit * factor
-    coefficients[:, 0] += origins + unit * shifts[:, 0]
+    coefficients *= unit
+    coefficients[:, 0] += origins + unit * calibrated.shifts[:, 0]
     if len(states) > 1:  # only differences between the classes count
         coefficients -= coefficients.mean(axis=0)
     return coefficients
 
 
-def _history(calibrated: _Calibrated, validation: Validation) -> History:
-    _, _, held_values, history = calibrated.completed
-    calibration = calibrated.calibration
-    if calibration.factor == 1 or held_values is None:
-        return history
-    step = [own for own in history if own.kept][-1]._replace(
-        step=f"scores times {calibration.factor:.2f}",
-        gain=None,
-        held_out_loss=validation.relative_loss(calibration(held_values)),
-    )
-    return (*history, step)
-
-
-def _calibration(
-    job: Job, completed: Completed, validation: Validation, values: np.ndarray
-) -> _Calibration:
-    """Held-out rows may sharpen or flatten a classifier. Nothing may move the mean prediction."""
-    model = completed.model
-    held = completed.held_values
-    factor = 1.0
-    may_scale = job.task.family.has_classes and job.plan.score_scale
-    if may_scale and held is not None and np.ptp(held, axis=1).any():
-        factor = validation.posterior_factor(lambda t: validation.balanced(t * held), _SCORE_PRIOR)
+def _shifts(job: Job, model: CoreModel, values: np.ndarray) -> np.ndarray:
+    """Those that restore the mean prediction, which other weights or another loss have moved."""
     sample, family = model.survey.sample, job.task.family
-    weights = family.within(sample.y, sample.weights)[1]
-
-    def shifts_of(predictors: np.ndarray) -> np.ndarray:
-        return family.best_shifts(sample.y, sample.with_offsets(predictors), weights)
-
-    if factor != 1:
-        return _Calibration(factor, shifts_of(factor * values) - shifts_of(values))
     is_reweighted = model.row_factors is not None or model.family != family
-    if is_reweighted and job.scan.is_whole:
-        return _Calibration(1.0, shifts_of(values))
-    return _Calibration(1.0, np.zeros((len(values), 1)))
+    if not (is_reweighted and job.scan.is_whole):
+        return np.zeros((len(values), 1))
+    return family.best_shifts(sample.y, values, sample.weights)
 
 
 def _uncertainties(calibrated: _Calibrated, terms: Terms) -> list[Uncertainty]:
@@ -199,7 +154,7 @@ def _uncertainties(calibrated: _Calibrated, terms: Terms) -> list[Uncertainty]:
     completed = calibrated.completed
     model = calibrated.completed.model
     found = []
-    unit = job.task.link_scale(job.scale)[1] * calibrated.calibration.factor
+    unit = job.task.link_scale(job.scale)[1]
     sizes = effective_sizes(job, model)
     for regression, state, size in zip(model.regressions, completed.states, sizes, strict=True):
         core, posterior = regression.fit.core, regression.fit.posterior

@@ -4,10 +4,8 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from anova_gpu.backends import Array
 from anova_gpu.bayes.design import Design
@@ -18,19 +16,7 @@ from anova_gpu.validation.split_plan import SplitPlan
 from anova_gpu.validation.splitting import Fold
 from anova_gpu.weighting.distinct import ranks
 
-_FACTOR_DIGITS = 2  # more would be noise, and would make a fit depend on rounding
-_LEAST_LOG_ODDS = math.log(2)  # the default is the plainer model, and wins a near tie
-_LEAST_TEMPERATURE = 1e-300
-
 Predict = Callable[[Nodes], Array]
-
-
-class FactorPrior(NamedTuple):
-    """Either the `default`, or one of the `factors`."""
-
-    default: float
-    factors: np.ndarray
-    densities: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -114,32 +100,6 @@ class Validation:
     def _score(self, differences: np.ndarray) -> float:
         mean = np.average(differences, weights=self.weights)
         return float(mean / (self.standard_error(differences) + 1e-300))
-
-    def posterior_factor(
-        self, values_at: Callable[[float], np.ndarray], prior: FactorPrior
-    ) -> float:
-        """The posterior mean of a factor t, given p(rows | t) = exp(-mean loss(t) / temperature).
-
-        It is the prior's `default`, unless the rows are twice as likely under the other factors.
-        """
-        losses = np.array([self.mean_loss(values_at(t)) for t in prior.factors])
-        losses -= self.mean_loss(values_at(prior.default))
-        logs = -losses / self._temperature(values_at, prior.default)
-        if special.logsumexp(logs, b=prior.densities / prior.densities.sum()) <= _LEAST_LOG_ODDS:
-            return prior.default
-        mean = np.average(prior.factors, weights=prior.densities * np.exp(logs - logs.max()))
-        return round(float(mean), _FACTOR_DIGITS)
-
-    def _temperature(self, values_at: Callable[[float], np.ndarray], start: float) -> float:
-        """The variance of the mean loss's slope over its curvature (Royall and Tsou, 2003).
-
-        Without a dispersion it is at least that of the likelihood, as few rows may show no error.
-        """
-        first, middle, last = (self.losses(values_at(start + step)) for step in (0, 0.5, 1))
-        curvature = 4 * np.average(first - 2 * middle + last, weights=self.weights)
-        variance = self.standard_error(last - first) ** 2
-        least = _LEAST_TEMPERATURE if self.family.has_dispersion else 1 / self.weights.sum()
-        return max(variance / curvature, least) if curvature > 0 else math.inf
 
     def balanced(self, values: np.ndarray) -> np.ndarray:
         """With the intercepts that suit these rows best."""

@@ -116,7 +116,8 @@ def beyond_the_core(case):
     """States at 0, with any fringe; and the dense form of their objective."""
     kind, job, model = case
     refinement = _on_all_rows(job, model, stage=0)
-    states = tuple(own.solved(0 * own.vectors.coefficients) for own in refinement.extended())
+    grown = refinement.extended(refinement.start())
+    states = tuple(own.solved(0 * own.vectors.coefficients) for own in grown)
     vectors, nodes = [own.vectors for own in states], model.design.nodes
     matrices = [DirectEngine(nodes, own.terms, own.columns).block(0, N_ROWS) for own in vectors]
     variances = [own.variances for own in vectors]

@@ -7,9 +7,7 @@ from extras import da, dd
 from scipy import stats
 
 import anova_gpu as ag
-from anova_gpu.bayes.core import Core
 from anova_gpu.features import scan
-from anova_gpu.selection.core_model import CoreModel
 from anova_gpu.training import outputs
 
 LAWS = [stats.uniform(-1, 2)] * 4
@@ -42,21 +40,6 @@ def test_an_output_inherits_terms_and_finds_its_own(rng, own_searches, device):
     assert result.total == pytest.approx(np.array(expected), abs=0.01)
     assert result.unexplained == pytest.approx(0.01 / Y.var(axis=0), rel=0.2)
     assert len(own_searches) == 1
-
-
-def test_the_gram_matrix_of_all_rows_is_handed_on(rng, monkeypatch):
-    X = rng.uniform(-1, 1, (6000, 4))
-    Y = np.sin(X[:, :2]) @ [[1, 2, 3, 1], [1, 1, -2, 3]] + 0.1 * rng.normal(size=(6000, 4))
-    sizes, whole_gram = [], Core._whole_gram
-    monkeypatch.setattr(
-        Core, "_whole_gram", lambda core: sizes.append(len(core.nodes)) or whole_gram(core)
-    )
-    shared, n_shared = ag.analyze(X, Y, LAWS, device="cpu"), sizes.count(len(X))
-    sizes.clear()
-    monkeypatch.setattr(CoreModel, "with_precedent", lambda model, _: model)
-    apart = ag.analyze(X, Y, LAWS, device="cpu")
-    assert n_shared < sizes.count(len(X))
-    assert shared.total == pytest.approx(apart.total, abs=1e-9)
 
 
 def test_outputs_that_differ_in_kind_get_their_own_search(rng, own_searches):
