@@ -53,7 +53,7 @@ def _by_cg(
     backend = objective.rows.backend
     gradient = backend.asarray((residual_sums * objective.scale - start)[None])
     solution = cgls(
-        objective.normal_equations(backend.to_host(precondition(gradient))[0]),
+        objective.normal_equations(),
         np.ones(1),
         1.0,
         stop.max_iterations,

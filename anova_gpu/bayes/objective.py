@@ -34,8 +34,7 @@ class Objective:
     design: Callable[[], Sequence[Recipe]]  # each predictor's F; it is planned only if needed
     priors: Sequence[ScaledPrior]
     dispersion: float
-    # For least squares: a rougher F, which is enough for steps about as large as the one given.
-    design_for_steps: Callable[[np.ndarray], Recipe] | None = None
+    design_for_steps: Callable[[], Recipe] | None = None  # for least squares: F in less precision
 
     @cached_property
     def scale(self) -> np.ndarray:
@@ -63,10 +62,10 @@ class Objective:
         negated = rows.backend.asarray(-(z * self.scale)[None])
         return rows.backend.to_host(rows.pull_back(negated, with_targets=True))[0]
 
-    def normal_equations(self, first_step: np.ndarray) -> Problem:
+    def normal_equations(self) -> Problem:
         """For least squares: the Hessian in z, times the noise, as products over the rows."""
         rough = self.design_for_steps
-        rows = self.rows.as_rows(rough(first_step * self.scale) if rough else self._recipes[0])
+        rows = self.rows.as_rows(rough() if rough else self._recipes[0])
         return Problem(rows, rows.backend.asarray(self.scale))
 
     @cached_property

@@ -15,24 +15,16 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from anova_gpu.bayes.prior import MAX_LOG_VARIANCE, Variables, design, log_variances
 from anova_gpu.selection.density import Density
-from anova_gpu.selection.spectrum import LEAST_RATIO, Spectrum, extents_of
+from anova_gpu.selection.spectrum import LEAST_RATIO, Spectrum
 from anova_gpu.series.grid_layout import ORDER
 from anova_gpu.series.terms import Term
 
 _LEVEL_SPREAD, _SLOPE_SPREAD, _BEND_SPREAD = 3.0, 1.5, 1.0  # around the last estimate
 _BAND = 1.2  # frequencies within this factor are pooled to fit the parameters
 _STEPS, _MAX_STEP, _SETTLED = 12, 2.0, 0.05  # of Fisher scoring, as in `evidence`
-# Kinks and ridges put their variance along lines of frequencies, which no power law describes. So
-# each coefficient's neighbours choose among these multiples of it, if that predicts better.
-_MULTIPLES = 4.0 ** np.arange(-2, 4)
-_WINDOWS = ((9, 33), (3, 5, 9), (3, 5))  # by the number of ordered axes
-_MIXING_STEPS, _LEAST_CHANCE, _SURE = 6, 1e-4, 50.0
-_CLEAR_EXCESS = 3  # standard errors, to try a flat prior
-_LEAST_LOCAL_DF, _LOCAL_PRICE = 30, 5.0
 _LEAST_DIRECT_RATIO = 0.5  # beyond the orders of gridding, each coefficient must pay for its time
 
 
@@ -77,8 +69,6 @@ def relearn(
         design(term, indices, variables), spectrum.prior.parameters, weights, *means
     )
     rho = np.exp(log_variances(term, parameters, shape, variables)[seen]) * units
-    is_ordered = [variables[v].is_ordered and n > 1 for v, n in zip(term, shape, strict=True)]
-    rho = _adapted(rho, squares, seen, is_ordered, filled)
 
     variances, core = np.zeros(shape), tuple(spectrum.prior.indices.T)
     least = LEAST_RATIO if len(term) <= ORDER else _LEAST_DIRECT_RATIO / filled
@@ -117,7 +107,7 @@ def _best_parameters(
     units: np.ndarray,
     squares: np.ndarray,
 ) -> tuple[np.ndarray, float]:
-    """And the evidence that they gain. A second search starts flat, as noise-like effects are."""
+    """Find the prior's parameters by Fisher scoring; and the evidence that they gain."""
     # Beyond the largest variance the evidence is flat, and no step would lead back.
     start = np.append(min(start[0], MAX_LOG_VARIANCE), start[1:])
     spreads = [_LEVEL_SPREAD, *[_SLOPE_SPREAD] * (len(start) - 3), _BEND_SPREAD, _BEND_SPREAD]
@@ -128,79 +118,19 @@ def _best_parameters(
         gain = np.sum(weights * (squares * rho / (1 + rho) - np.log1p(rho))) / 2
         return float(gain - precision @ (parameters - start) ** 2 / 2), parameters, rho
 
-    def climb(gain: float, parameters: np.ndarray, rho: np.ndarray) -> tuple[np.ndarray, float]:
-        for _ in range(_STEPS):
-            determined, surprise = rho / (1 + rho), squares / (1 + rho)
-            gradient = np.einsum("i,ij", weights * determined * (surprise - 1) / 2, matrix)
-            # The larger of the expected and the observed curvature, so that steps seldom overshoot.
-            curvatures = weights * determined**2 * np.maximum(1, surprise) / 2
-            fisher = np.einsum("ij,ik", matrix * curvatures[:, None], matrix) + np.diag(precision)
-            step = np.linalg.solve(fisher, gradient - precision * (parameters - start))
-            moves = np.einsum("ij,j", matrix, step) ** 2
-            step /= max(1, math.sqrt(moves @ determined / (determined.sum() + 1e-300)) / _MAX_STEP)
-            trials = (evaluate(parameters + length * step) for length in (1, 0.25))
-            last = gain
-            gain, parameters, rho = next(
-                (t for t in trials if t[0] > gain), (gain, parameters, rho)
-            )
-            if gain - last < _SETTLED:
-                break
-        return parameters, gain
-
-    best = climb(*evaluate(start))
-    if (excess := weights @ (np.minimum(squares, 1 / LEAST_RATIO) - 1)) > _CLEAR_EXCESS * math.sqrt(
-        weights.sum()
-    ):
-        flat = np.append(math.log(excess / (weights @ units)), np.zeros(len(start) - 1))
-        best = max(
-            best, climb(*evaluate(flat)), key=lambda result: result[1] - (result is not best)
-        )
-    return best
-
-
-def _adapted(
-    rho: np.ndarray,
-    squares: np.ndarray,
-    seen: np.ndarray,
-    is_ordered: list[bool],
-    filled: np.ndarray,
-) -> np.ndarray:
-    determined = filled * rho / (1 + rho)
-    if not 0 < sum(is_ordered) <= ORDER or determined.sum() < _LEAST_LOCAL_DF:
-        return rho
-    matters, region = rho * _MULTIPLES[-1] >= LEAST_RATIO, seen.copy()
-    region[seen] = matters
-    region = region[tuple(map(slice, extents_of(region)))]
-    filled = filled[matters].astype(np.float32)
-    options = (_MULTIPLES[:, None] * rho[matters]).astype(np.float32)
-    own = (
-        -(np.log1p(options) + np.minimum(squares[matters], 1e30).astype(np.float32) / (1 + options))
-        / 2
-    )
-    own -= own[_MULTIPLES == 1]
-    boxes = np.zeros((len(_MULTIPLES), *region.shape), np.float32)
-    boxes[:, region] = filled * np.maximum(own, -_SURE)
-    best, result = _LOCAL_PRICE, rho.copy()
-    weights = determined[matters] / determined[matters].sum()
-    for width in _WINDOWS[sum(is_ordered) - 1]:
-        window = [1, *(width if ordered else 1 for ordered in is_ordered)]
-        near = ndimage.uniform_filter(boxes, window, mode="constant")[:, region] * math.prod(window)
-        chances = np.ones((len(_MULTIPLES), 1), np.float32)
-        likelihoods = np.exp(near - near.max(axis=0))
-        for _ in range(_MIXING_STEPS):  # how common each multiple is
-            posterior = chances * likelihoods
-            posterior /= posterior.sum(axis=0)
-            chances = (np.einsum("ij,j", posterior, weights)[:, None] + _LEAST_CHANCE).astype(
-                np.float32
-            )
-        others = np.log(chances) + near - boxes[:, region]
-        if (score := filled @ (_log_sum(others + own) - _log_sum(others))) > best:
-            shrunk = np.sum(posterior / (1 + options), axis=0)
-            best = score
-            result[matters] = np.sum(posterior * options / (1 + options), axis=0) / shrunk
-    return result
-
-
-def _log_sum(logs: np.ndarray) -> np.ndarray:
-    largest = logs.max(axis=0)
-    return largest + np.log(np.exp(logs - largest).sum(axis=0))
+    gain, parameters, rho = evaluate(start)
+    for _ in range(_STEPS):
+        determined, surprise = rho / (1 + rho), squares / (1 + rho)
+        gradient = np.einsum("i,ij", weights * determined * (surprise - 1) / 2, matrix)
+        # The larger of the expected and the observed curvature, so that steps seldom overshoot.
+        curvatures = weights * determined**2 * np.maximum(1, surprise) / 2
+        fisher = np.einsum("ij,ik", matrix * curvatures[:, None], matrix) + np.diag(precision)
+        step = np.linalg.solve(fisher, gradient - precision * (parameters - start))
+        moves = np.einsum("ij,j", matrix, step) ** 2
+        step /= max(1, math.sqrt(moves @ determined / (determined.sum() + 1e-300)) / _MAX_STEP)
+        trials = (evaluate(parameters + length * step) for length in (1, 0.25))
+        last = gain
+        gain, parameters, rho = next((t for t in trials if t[0] > gain), (gain, parameters, rho))
+        if gain - last < _SETTLED:
+            break
+    return parameters, gain

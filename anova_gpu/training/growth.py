@@ -31,7 +31,6 @@ from anova_gpu.transform.operator import Operator
 _PAIRED_VARIABLES, _PAIR_SLOPE = 24, 2.0
 _PAIR_RATIO = 4  # of signal to noise, in the first coefficient of a faint pair
 _GRID_ERROR, _ACCURACIES = 0.3, (1e-10, 1e-2)  # as a share of the model's sampling error
-_CANCELLING = 10  # by so much a step's squared coefficients may exceed its squared values
 
 
 @dataclass(frozen=True)
@@ -151,18 +150,9 @@ class Grower:
         budget = self.job.limits.max_coefficients or budget
         return within_budget(spectra, budget - len(self.fit.core.gram))
 
-    def recipe(self, state: Growth, first_step: np.ndarray | None = None) -> Recipe:
-        """With a `first_step`, it is only for the steps of a solve, and may be rougher."""
-        vectors, is_rough = state.vectors, first_step is not None
-        sizes = _squared_sizes(state)
-        if first_step is not None:  # it may be large, as when new rows lie where the model was wild
-            steps = vectors.with_coefficients(first_step)
-            sizes = {
-                term: max(size, np.sum(steps[term].coefficients ** 2))
-                for term, size in _expected_steps(state, self.fit).items()
-            }
-        accuracy = self._accuracy(state, sizes)
-        return self.rows.recipe(vectors.terms, vectors.columns, accuracy, is_rough)
+    def recipe(self, state: Growth, *, is_rough: bool = False) -> Recipe:
+        vectors = state.vectors
+        return self.rows.recipe(vectors.terms, vectors.columns, self._accuracy(state), is_rough)
 
     def preconditioner(self, state: Growth) -> FringePreconditioner:
         crowding = {
@@ -174,33 +164,17 @@ class Grower:
             state.vectors,
             noise=state.noise,
             n_rows=self.n_effective,
-            accuracy=self._accuracy(state, _expected_steps(state, self.fit)),
+            accuracy=self._accuracy(state),
             crowding=crowding,
             eliminates=state.n_rounds > 0,
         )
 
-    def _accuracy(self, state: Growth, sizes: dict[Term, float]) -> dict[Term, float]:
+    def _accuracy(self, state: Growth) -> dict[Term, float]:
         """Each term may add an equal part to the error, so faint ones get coarse grids."""
         allowed = _GRID_ERROR**2 * state.noise * state.effective_df / self.n_effective
         accuracy = {}
-        for term, size in sizes.items():
-            halvings = math.floor(math.log2(allowed / len(sizes) / max(size, allowed)) / 2)
+        for term, spectrum in state.spectra.items():
+            size = max(spectrum.variances.sum(), np.sum(spectrum.coefficients**2), allowed)
+            halvings = math.floor(math.log2(allowed / len(state.spectra) / size) / 2)
             accuracy[term] = min(max(2.0**halvings, _ACCURACIES[0]), _ACCURACIES[1])
         return accuracy
-
-
-def _squared_sizes(state: Growth) -> dict[Term, float]:
-    return {
-        term: max(own.variances.sum(), np.sum(own.coefficients**2))
-        for term, own in state.spectra.items()
-    }
-
-
-def _expected_steps(state: Growth, fit: Fit) -> dict[Term, float]:
-    """Their squared sizes. They are far smaller than the model, and need less relative accuracy."""
-    steps = {}
-    for term, size in _squared_sizes(state).items():
-        own = state.spectra[term]
-        unsettled = _CANCELLING * state.noise * own.effective_df / fit.core.n_rows
-        steps[term] = min(size, own.variances[own.is_fringe()].sum() + unsettled)
-    return steps

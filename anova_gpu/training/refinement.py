@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
@@ -11,14 +11,13 @@ from anova_gpu.bayes.mode import Stop, posterior_mode
 from anova_gpu.bayes.objective import Objective
 from anova_gpu.bayes.row_blocks import Predictors, Recipe, RowBlocks, together
 from anova_gpu.boundary.warning import warn
-from anova_gpu.families.dispersion import dispersion_of
 from anova_gpu.selection.core_model import CoreModel
 from anova_gpu.selection.limits import columns_of
 from anova_gpu.selection.term_order import with_subsets
 from anova_gpu.series.terms import Term
 from anova_gpu.solvers.problem import ConvergenceWarning, SolverReport
 from anova_gpu.training.all_rows import residual_sums
-from anova_gpu.training.growth import Grower, Growth, States, values_at
+from anova_gpu.training.growth import Grower, Growth, States
 from anova_gpu.training.job import Job
 from anova_gpu.training.learning import Learner
 
@@ -51,7 +50,6 @@ class Refinement:
     def learned(self, states: States) -> States:
         """One pass over the rows serves all predictors."""
         self.job.progress.stage(f"learning from all rows, round {states[0].n_rounds + 1}")
-        states = self._with_dispersion(states)
         learners = {
             k: Learner(self._growers[k], own) for k, own in enumerate(states) if not own.is_last
         }
@@ -104,7 +102,7 @@ class Refinement:
             partial(self._design, states),
             [state.vectors.prior(state.noise) for state in states],
             dispersion=states[0].noise * self._mean_information[0],
-            design_for_steps=partial(self._growers[0].recipe, states[0]),
+            design_for_steps=partial(self._growers[0].recipe, states[0], is_rough=True),
         )
 
     def _solve(self, states: States, stop: Stop, repeat: int) -> tuple[States, SolverReport]:
@@ -127,22 +125,6 @@ class Refinement:
     @property
     def _mean_information(self) -> list[float]:
         return [own.problem.mean_information for own in self.model.regressions]
-
-    def _with_dispersion(self, states: States) -> States:
-        """From the sample, which has rows enough for one number."""
-        family = self.model.family
-        sample, _, nodes = self.model.design
-        if family.is_quadratic or not family.has_dispersion or not states[0].n_rounds:
-            return states
-        (state,) = states
-        (size,) = self.sizes
-        (regression,) = self.model.regressions
-        derivatives = family.derivatives(
-            sample.y, nodes.backend.to_host(values_at(states, nodes)), np
-        )
-        effective_df = state.effective_df * sample.weights.sum() / size
-        dispersion = dispersion_of(derivatives, sample.weights, sample.repeats, effective_df)
-        return (replace(state, noise=dispersion / regression.problem.mean_information),)
 
 
 def effective_sizes(job: Job, model: CoreModel) -> list[float]:
