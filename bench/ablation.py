@@ -28,7 +28,6 @@ SEEDS, PLANTED_SEEDS, MOST_CELLS = range(1000, 1040), range(4), 100_000
 LEAST_ERROR = 1e-3  # of the target's spread; nobody minds what happens below it
 ONLY_FOR = {  # other kinds of target never meet these rules
     "huber": ("regression",),
-    "noise_trend": ("regression",),
     "overdispersion": ("counts",),
 }
 

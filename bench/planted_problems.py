@@ -74,12 +74,6 @@ def outliers(rng: np.random.Generator) -> Planted:
     return Planted(X, means, means + sizes * rng.normal(size=len(X)))
 
 
-def growing_noise(rng: np.random.Generator) -> Planted:
-    X = rng.lognormal(0, 0.6, (6_000 + TEST_ROWS, 4))
-    means = X[:, 0] + 0.5 * X[:, 1]
-    return Planted(X, means, means + 0.1 * means**2 * rng.normal(size=len(X)))
-
-
 def overdispersed_counts(rng: np.random.Generator) -> Planted:
     X, signal = _friedman(rng, 2_000)
     means = np.exp(signal / 5)
@@ -96,6 +90,5 @@ BY_RULE: dict[str, Callable[[np.random.Generator], Planted]] = {
     "jumps": steps,
     "point_values": tariff,
     "huber": outliers,
-    "noise_trend": growing_noise,
     "overdispersion": overdispersed_counts,
 }

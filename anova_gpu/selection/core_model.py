@@ -57,7 +57,7 @@ class CoreModel:
     design: Design
     family: Family  # that of all rows
     dispersion: float = 1.0
-    row_factors: np.ndarray | None = None  # on the weights of the whole sample's odd or noisy rows
+    row_factors: np.ndarray | None = None  # on the weights of the whole sample's outliers
     regressions: tuple[Regression, ...] = ()
 
     @property

@@ -102,13 +102,9 @@ class Regression:
             required = {term: new_term(term, _REQUIRED_LEVEL) for term in missing}
             return self.refitted(self._allocated(priors | newcomers | required, budget))
         trial = self.refitted(self._allocated(priors | newcomers, budget))
-        may_retry = bool(newcomers) and self.plan.second_chance
-        if trial.log_posterior < self.log_posterior and may_retry:
-            # The good newcomers without the bad ones, which have pushed out more than they brought.
-            trial = trial.refitted(trial._allocated(trial._survivors(0), budget))
         if trial.log_posterior > self.log_posterior:
             return trial
-        return self._with_more_room(priors, budget) if may_retry else self
+        return self._with_more_room(priors, budget) if newcomers else self
 
     def within(self, limits: Limits) -> "Regression":
         """Only the terms that these limits allow; they are too few to need a pool."""

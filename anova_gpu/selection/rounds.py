@@ -13,7 +13,7 @@ from anova_gpu.selection.fewer_terms import with_few_terms
 from anova_gpu.selection.irregularities import with_irregularities
 from anova_gpu.selection.late_terms import LEAST_GAIN
 from anova_gpu.selection.moves import Regression
-from anova_gpu.selection.reweighting import huber_factors, noise_factors
+from anova_gpu.selection.reweighting import huber_factors
 
 FIRST_STYLE = Style(linearity=0.5, margin=0.1)
 # Wide margins suit smooth functions and few rows; narrow ones keep rough functions cheap.
@@ -164,15 +164,11 @@ def _with_wider_margins(model: CoreModel) -> CoreModel:
 
 
 def _reweighted(model: CoreModel, sampled_share: float) -> CoreModel:
-    """Of a Gaussian target, outliers and noisy rows may come to count for less."""
+    """Of a Gaussian target, outliers may come to count for less."""
     whole, sample = model.survey.sample, model.design.sample
-    plan, backend = model.setup.plan, model.backend
-    if sampled_share < 1 or not model.family.is_quadratic or whole.dispersion:
+    is_small = sampled_share == 1 and len(whole.y) <= model.setup.plan.huber_rows
+    if not (is_small and model.setup.plan.huber and model.family.is_quadratic) or whole.dispersion:
         return model
-    fitted = backend.to_host(model.values_at(model.design_on(whole).nodes))[0]
-    residuals, factors = whole.y - fitted, np.ones(len(fitted))
-    if plan.noise_trend:
-        factors *= noise_factors(fitted, residuals, sample.numbers, sample.weights)
-    if plan.huber and len(whole.y) <= plan.huber_rows:
-        factors *= huber_factors(residuals * np.sqrt(factors), sample.numbers, sample.weights)
+    fitted = model.backend.to_host(model.values_at(model.design_on(whole).nodes))[0]
+    factors = huber_factors(whole.y - fitted, sample.numbers, sample.weights)
     return replace(model, row_factors=factors).on_rows(sample) if np.ptp(factors) else model

@@ -31,12 +31,10 @@ class SearchPlan:
     promotions: bool = True  # a pooled effect that stands out may get its own
     screening: bool = True  # all terms of an order get a quick look
     few_pairs: bool = True  # where there are few pairs, all are tried
-    second_chance: bool = True  # a failed round is tried without its idle terms, then any new one
     styles: bool = True  # the evidence picks the columns' maps
     jumps: bool = True  # a curve may have steps
     point_values: bool = True  # a number's repeated values may have effects of their own
     huber: bool = True  # outliers count for less
-    noise_trend: bool = True  # so do rows whose prediction is a noisy one
     overdispersion: bool = True  # counts may be negative binomial
 
     def home_of_search(self, device: Backend, n_coefficients: int, n_variables: int) -> Backend:

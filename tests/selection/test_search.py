@@ -112,10 +112,9 @@ def test_generated_problems_are_never_badly_wrong(seed, monkeypatch):
     assert result.claimed_r_squared < result.r_squared + 0.25
 
 
-def test_noise_that_grows_with_the_prediction_makes_no_ripples_or_jumps(rng):
-    X = rng.lognormal(0, 0.6, (6000, 2))
-    truth = X[:, 0] + 0.5 * X[:, 1]
-    model = ag.ANOVARegressor().fit(X, truth + 0.05 * truth**2 * rng.standard_t(4, 6000))
-    line = model.predict(np.c_[np.linspace(0.4, 3, 200), np.ones(200)])
-    assert np.diff(line).min() > 0
-    assert np.diff(line).max() < 3 * 2.6 / 199
+def test_a_few_outliers_buy_no_ripples(rng):
+    X = rng.random((1500, 3))
+    truth = np.sin(3 * X[:, 0]) + X[:, 1]
+    y = truth + 0.1 * rng.normal(size=1500) * np.where(rng.random(1500) < 0.02, 20, 1)
+    of_least_squares = np.std(y - truth) * np.sqrt(8 / 1500)  # with 8 parameters
+    assert rmse(ag.ANOVARegressor().fit(X, y).predict(X), truth) < 0.8 * of_least_squares
