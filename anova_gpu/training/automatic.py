@@ -3,6 +3,7 @@
 split -> search a path of models -> grow beyond the core -> refit on all rows -> calibrate
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 from anova_gpu.features.survey import Survey
@@ -12,19 +13,23 @@ from anova_gpu.training.completion import complete_model
 from anova_gpu.training.conclusion import conclude
 from anova_gpu.training.history import remarked, undone
 from anova_gpu.training.job import Job, Outcome
-from anova_gpu.training.link_choice import log_link_looks_better, race, with_log_link
-from anova_gpu.training.path import Path, Setting, rounds, start_path
-from anova_gpu.training.resuming import PATH, TRENDLESS_PATH, Journal
+from anova_gpu.training.link_choice import log_link_looks_better, log_link_wins, with_log_link
+from anova_gpu.training.path import Path, Setting, advance, start_path
+from anova_gpu.training.resuming import Journal
 from anova_gpu.validation.splitting import in_stretches, split_rows
 from anova_gpu.weighting.effective import effective_sample
 
 
 def fit_automatically(job: Job) -> Outcome:
-    journal = Journal(job.checkpoint)
-    job.progress.stage("choosing terms", MOST_ROUNDS, "round")
-    setting, path = _with_best_link(setting_of(job), journal)
+    journal, setting = Journal(job.checkpoint), setting_of(job)
+    path = searched(setting, journal)
+    if job.task.chooses_link and (logged := with_log_link(setting)):
+        setting, path = _against_rival(setting, path, logged, journal, "log link", log_link_wins)
     if _follows_time(job, path):
-        setting, path = _with_or_without_trend(setting, journal, path)
+        # Only later rows can tell a level that lasts from one that soon returns.
+        limits = replace(job.limits, trendless=job.time_column)
+        trendless = setting._replace(job=replace(setting.job, limits=limits))
+        setting, path = _against_rival(setting, path, trendless, journal, "no trend", _loses_less)
     is_plain = job.task.family.is_quadratic and not (job.task.chooses_link or job.task.has_offset)
     suggests_log_link = is_plain and log_link_looks_better(setting, path)
 
@@ -50,29 +55,39 @@ def setting_of(job: Job) -> Setting:
     return Setting(job, survey, job.validation(split))
 
 
-def _with_best_link(plain: Setting, journal: Journal) -> tuple[Setting, Path]:
-    if (logged := with_log_link(plain) if plain.job.task.chooses_link else None) is None:
-        return plain, searched(plain, journal)
-    path = None
-    if (choice := journal.link_choice()) is None:
-        choice, path = race(plain, logged)
-        journal.record_link_choice(choice, path)
-    setting = logged if choice.is_log else plain
-    path = searched(setting, journal, path)
-    return setting, path._replace(history=(path.history[0], *choice.lost, *path.history[1:]))
-
-
-def searched(setting: Setting, journal: Journal, path: Path | None = None) -> Path:
-    """To its end, from the `path` so far or else from the journal's."""
-    job = setting.job
-    name = PATH if job.limits.trendless is None else TRENDLESS_PATH
-    if path is None:
-        path = journal.path(name, start_path(setting))
-        job.progress.advance(len(path.history) - 1)
-    for path in rounds(setting, path):  # noqa: B020 (the last one is the result)
-        job.progress.advance(not path.is_done, f"{path.history[-1].n_terms} terms")
+def searched(setting: Setting, journal: Journal, path: Path | None = None, name: str = "") -> Path:
+    """Search to the end, from the `path` so far or else from the journal's of this `name`."""
+    progress = setting.job.progress
+    progress.stage(f"choosing terms, {name}" if name else "choosing terms", MOST_ROUNDS, "round")
+    path = path or journal.path(name, start_path(setting))
+    progress.advance(len(path.history) - 1)
+    while not path.is_done:
+        path = advance(setting, path)
+        progress.advance(not path.is_done, f"{path.history[-1].n_terms} terms")
         journal.record_path(name, path)
     return path
+
+
+def _against_rival(
+    setting: Setting,
+    path: Path,
+    rival: Setting,
+    journal: Journal,
+    name: str,
+    rival_wins: Callable[[Setting, Path, Setting, Path], bool],
+) -> tuple[Setting, Path]:
+    """Search in another setting too, and keep the better one. The history lists both."""
+    rival_path = searched(rival, journal, name=name)
+    steps = remarked(rival_path.history[1:], name)
+    if rival_wins(setting, path, rival, rival_path):
+        return rival, rival_path._replace(history=(*undone(path.history, 1), *steps))
+    return setting, path._replace(history=(*path.history, *undone(steps, 0)))
+
+
+def _loses_less(setting: Setting, path: Path, _: Setting, rival_path: Path) -> bool:
+    values, rival_values = path.current.held_values, rival_path.current.held_values
+    assert values is not None and rival_values is not None
+    return setting.validation.mean_loss(rival_values) < setting.validation.mean_loss(values)
 
 
 def _follows_time(job: Job, path: Path) -> bool:
@@ -82,18 +97,3 @@ def _follows_time(job: Job, path: Path) -> bool:
         for regression in model.regressions
         for term in regression.fit.priors
     )
-
-
-def _with_or_without_trend(setting: Setting, journal: Journal, path: Path) -> tuple[Setting, Path]:
-    """Only later rows can tell a level that lasts from one that soon returns."""
-    job, validation = setting.job, setting.validation
-    job.progress.stage("choosing terms without a trend", MOST_ROUNDS, "round")
-    limits = replace(job.limits, trendless=job.time_column)
-    trendless = setting._replace(job=replace(job, limits=limits))
-    rival = searched(trendless, journal)
-    steps = remarked(rival.history[1:], "no trend")
-    values, rival_values = path.current.held_values, rival.current.held_values
-    assert values is not None and rival_values is not None
-    if validation.mean_loss(rival_values) < validation.mean_loss(values):
-        return trendless, rival._replace(history=(*undone(path.history, 1), *steps))
-    return setting, path._replace(history=(*path.history, *undone(steps, 0)))

@@ -3,11 +3,9 @@
 The log link is Poisson's. Among the families it weighs rows the most like the squared error, it
 takes any target that is not negative, and it learns if the variance grows faster than the mean.
 
-A Gaussian and a Poisson search take their rounds side by side. The log link needs fewer
-interactions, so it starts ahead if it is any good. It drops out once it leads by 2 % in neither
-the root mean square nor the mean absolute error. It wins if it leads by that much in the first,
-and at all in the second: at the end, or from the third round on by more than two further Gaussian
-rounds would gain. With under half the degrees of freedom it gets 3 % of credit, and so wins a tie.
+Each link has a search of its own. The log link wins if it leads by 2 % in the root mean square
+error, and at all in the mean absolute one. With under half the degrees of freedom it gets 3 % of
+credit, and so wins a tie.
 
 For the hint in `summary`, a Gaussian fit with skewed predictions and interactions tries 300 of its
 coefficients under the log link.
@@ -22,20 +20,13 @@ from anova_gpu.families.task import Task
 from anova_gpu.families.tweedie import Tweedie
 from anova_gpu.features.sample import Sample
 from anova_gpu.selection.core_model import CoreModel, constant_model
-from anova_gpu.training.history import History, remarked, undone
-from anova_gpu.training.path import Path, Setting, held_values, rounds, start_path
+from anova_gpu.training.path import Path, Setting, held_values
 from anova_gpu.validation.splitting import Fold, Split
 
 _LEAD = 0.98  # a smaller gain in the error is not worth leaving the plainer link
 _SIMPLER, _TIE = 0.5, 1.01  # with that share of the degrees of freedom, this error will do
-_ROUNDS_TO_COME = 2  # times the last one's gain: what a search is taken to have left
 _SKETCH_SIZE, _SKETCH_ROWS = 300, 6_000
 _LEAST_SKEW = 0.5  # that of a product whose logarithm has the spread 1 / 6
-
-
-class LinkChoice(NamedTuple):
-    is_log: bool
-    lost: History  # the steps of the other link
 
 
 class _Errors(NamedTuple):
@@ -68,32 +59,12 @@ def with_log_link(setting: Setting) -> Setting | None:
     return Setting(job, survey, job.validation(Split(folds, validation.searches_whole)))
 
 
-def race(plain: Setting, logged: Setting) -> tuple[LinkChoice, Path]:
-    """The choice, and the winner's path so far.
-
-    Both take each round together. The log link needs fewer interactions, so it starts ahead
-    wherever it is any good, and drops out as soon as it is not. But `max_terms` cuts a model only
-    at its end, and may cost a sum far more; so after the first round, only the ends then count.
-    """
-    ours, theirs = start_path(plain), start_path(logged)
-    our_rounds, their_rounds = rounds(plain, ours), rounds(logged, theirs)
-    while True:
-        before = _errors(plain, ours.current.held_values)
-        ours, theirs = next(our_rounds, ours), next(their_rounds, theirs)
-        plain.job.progress.advance(not ours.is_done, f"{ours.history[-1].n_terms} terms")
-        is_unfinished = len(ours.history) > 2 and not (ours.is_done and theirs.is_done)
-        if plain.job.limits.max_terms is not None and is_unfinished:
-            continue
-        errors = _errors(plain, ours.current.held_values)
-        ratios = _errors(logged, theirs.current.held_values).over(errors)
-        if theirs.current.models[-1].effective_df < _SIMPLER * ours.current.models[-1].effective_df:
-            ratios *= _LEAD / _TIE
-        if ratios.min() >= _LEAD or (ours.is_done and theirs.is_done and not _leads(ratios)):
-            return LinkChoice(False, undone(remarked(theirs.history[1:], "log link"), 0)), ours
-        to_come = 1 if ours.is_done else np.minimum(errors.over(before), 1) ** _ROUNDS_TO_COME
-        has_screened = ours.is_done or ours.current.searches[-1].has_screened
-        if has_screened and _leads(ratios / to_come):
-            return LinkChoice(True, undone(remarked(ours.history[1:], "no log link"), 0)), theirs
+def log_link_wins(plain: Setting, ours: Path, logged: Setting, theirs: Path) -> bool:
+    errors = _errors(plain, ours.current.held_values)
+    ratios = _errors(logged, theirs.current.held_values).over(errors)
+    if theirs.current.models[-1].effective_df < _SIMPLER * ours.current.models[-1].effective_df:
+        ratios *= _LEAD / _TIE
+    return _leads(ratios)
 
 
 def _leads(ratios: np.ndarray) -> bool:

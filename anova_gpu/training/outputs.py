@@ -22,7 +22,7 @@ from anova_gpu.features.scan import Scan, fingerprints
 from anova_gpu.partitions.digest import row_hashes
 from anova_gpu.selection.core_model import CoreModel
 from anova_gpu.selection.irregularities import with_irregularities
-from anova_gpu.selection.rounds import MOST_ROUNDS, inherited_search, refitted
+from anova_gpu.selection.rounds import inherited_search, refitted
 from anova_gpu.training.automatic import searched, setting_of
 from anova_gpu.training.completion import complete_model
 from anova_gpu.training.conclusion import conclude
@@ -46,7 +46,6 @@ class SharedSearch:
         self._last: _Precedent | None = None
 
     def __call__(self, job: Job) -> Outcome:
-        job.progress.stage("choosing terms", MOST_ROUNDS, "round")
         setting, path = (self._last and _following(self._last, job)) or _searched_anew(job)
         model = path.current.models[0]
         if not setting.validation.searches_whole and model.regressions[0].fit.priors:

@@ -5,7 +5,7 @@ held-out loss is clearly above the lowest one so far; the path then ends at that
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -72,13 +72,9 @@ def path_from(searches: tuple[Search, ...], validation: Validation, name: str) -
     return Path(point, None, (_step(name, point, validation),))
 
 
-def rounds(setting: Setting, path: Path) -> Iterator[Path]:
-    """The path after each further round, until it is done."""
-    while not path.is_done:
-        yield (path := _advance(setting.job, path, setting.validation))
-
-
-def _advance(job: Job, path: Path, validation: Validation) -> Path:
+def advance(setting: Setting, path: Path) -> Path:
+    """Take one more round in every fold, or end the path."""
+    job, _, validation = setting
     if path.current.searches[-1].is_finished:
         return _ended(path.current, path.history, validation)
     share = job.sampled_share

@@ -23,13 +23,12 @@ from anova_gpu.selection.spectrum import Spectrum
 from anova_gpu.solvers.monitor import Checkpoint, Section
 from anova_gpu.training.growth import Growth, States
 from anova_gpu.training.history import History, Step
-from anova_gpu.training.link_choice import LinkChoice
 from anova_gpu.training.path import Path, Point
 
 # Records are rebuilt by class name and position. Raise this when one of them changes, or the search
 # does; an older checkpoint then has no path, and starts afresh.
 _VERSION = 2
-PATH, TRENDLESS_PATH, _LEARNING, _LINK = f"path-{_VERSION}", "trendless", "learning", "link"
+_PATH, _LEARNING = f"path-{_VERSION}", "learning"  # a rival's path has its name added
 
 
 class Learning(NamedTuple):
@@ -42,7 +41,7 @@ class Learning(NamedTuple):
 
 # Only these classes are ever made from a file.
 _PLAIN = (Growth, Learning, Path, Point, Posterior, Search, Spectrum, Step, Style, TermPrior)
-_RECORDS = ChainMap[str, Any]({kind.__name__: kind for kind in (*_PLAIN, LinkChoice)}, Family.kinds)
+_RECORDS = ChainMap[str, Any]({kind.__name__: kind for kind in _PLAIN}, Family.kinds)
 # These hold rows or settings, so only their other fields are saved, and they come back as dicts.
 _LEFT_OUT = {
     CoreModel: ("setup", "survey", "design"),
@@ -57,7 +56,7 @@ class Journal:
 
     def __init__(self, checkpoint: Checkpoint | None) -> None:
         self._checkpoint = checkpoint
-        if checkpoint and checkpoint.is_resumed and not checkpoint.section(PATH):
+        if checkpoint and checkpoint.is_resumed and not checkpoint.section(_PATH):
             checkpoint.forget()
             warn(
                 f"the checkpoint {checkpoint.path} is from an earlier release, whose search "
@@ -66,7 +65,7 @@ class Journal:
 
     def path(self, name: str, start: Path) -> Path:
         """The saved one, on the rows of `start`; or else that."""
-        if (saved := self._load(name)) is None:
+        if (saved := self._load(_PATH + name)) is None:
             return start
         best = saved.best and _restored_point(saved.best, start.current)
         return saved._replace(current=_restored_point(saved.current, start.current), best=best)
@@ -74,18 +73,9 @@ class Journal:
     def learning(self) -> Learning | None:
         return self._load(_LEARNING)
 
-    def link_choice(self) -> LinkChoice | None:
-        return self._load(_LINK)
-
-    def record_link_choice(self, choice: LinkChoice, path: Path) -> None:
-        """A path without a choice is never resumed, so it is written first."""
-        if self._checkpoint:
-            self._checkpoint.keep(PATH, _as_section(path), now=True)
-            self._checkpoint.keep(_LINK, _as_section(choice), now=True)
-
     def record_path(self, name: str, path: Path) -> None:
         if self._checkpoint and (path.is_done or self._checkpoint.is_due):
-            self._checkpoint.keep(name, _as_section(path), now=True)
+            self._checkpoint.keep(_PATH + name, _as_section(path), now=True)
 
     def record_learning(self, learning: Learning) -> None:
         if self._checkpoint:

@@ -25,7 +25,8 @@ def test_prices_get_the_log_link_and_the_default_says_so(rng, tmp_path):
     assert sums == pytest.approx(np.log(chosen.predict(new)))
     low, high = chosen.predict_interval(new)
     assert np.mean((low <= new_y) & (new_y <= high)) == pytest.approx(0.9, abs=0.03)
-    assert {own["kept"] for own in chosen.history_ if "no log link" in own["step"]} == {False}
+    kept = {own["step"]: own["kept"] for own in chosen.history_}
+    assert (kept["round 1"], kept["round 1, log link"]) == (False, True)
 
 
 def test_a_tie_goes_to_the_far_simpler_model(rng):
@@ -51,7 +52,7 @@ def test_the_choice_holds_on_all_rows_and_resumes(device, rng, tmp_path, monkeyp
     model = ag.ANOVARegressor(family="auto", device=device, **settings)
     first, history = model.fit(X, y).predict(X), model.history_
     assert first == pytest.approx(means, rel=0.15)
-    monkeypatch.delattr(automatic, "race")
+    monkeypatch.delattr(automatic, "advance")
     assert model.fit(X, y).predict(X) == pytest.approx(first, rel=1e-3)
     assert [own["step"] for own in model.history_] == [own["step"] for own in history]
     with pytest.raises(ValueError, match="other settings"):
