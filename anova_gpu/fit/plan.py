@@ -24,8 +24,7 @@ class FitPlan(SplitPlan, SearchPlan):
     sample_values: int = 2**23  # a wide table's sample must fit in memory too
     wide_sample_rows: int = 2_000  # but it has so many rows at any width
 
-    fringe_size: int = 12_000  # in all, for a small table: fainter coefficients are guesses
-    faint_pair_rows: int = 20_000  # more let a classifier find its pairs one by one
+    fringe_size: int = 12_000  # in all, where decays are only extended: fainter ones are guesses
     single_precision_rows: int = 1_000_000  # more take their passes in float32, if the noise allows
     costly_rows: int = 36  # times the core's rows; beyond them, passes are rationed
     costly_size: int = 50_000  # coefficients, likewise

@@ -102,6 +102,9 @@ class Regression:
             required = {term: new_term(term, _REQUIRED_LEVEL) for term in missing}
             return self.refitted(self._allocated(priors | newcomers | required, budget))
         trial = self.refitted(self._allocated(priors | newcomers, budget))
+        if newcomers and trial.log_posterior < self.log_posterior:
+            # The good newcomers without the bad ones, which have pushed out more than they brought.
+            trial = trial.refitted(trial._allocated(trial._survivors(0), budget))
         if trial.log_posterior > self.log_posterior:
             return trial
         return self._with_more_room(priors, budget) if newcomers else self

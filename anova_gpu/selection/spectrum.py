@@ -13,8 +13,9 @@ from anova_gpu.selection.allocation import Space, most_useful
 from anova_gpu.series.grid_layout import ORDER
 from anova_gpu.series.terms import Term
 
-LEAST_RATIO = 0.1  # of signal to noise, that earns a coefficient its place
-_LEAST_FRINGE_RATIO = 0.02  # in a small table, where coefficients cost little
+# Of signal to noise, that earns a coefficient its place. A term's first ones, which no sums have
+# borne out yet, need more; and those beside a core that has seen all rows cost little.
+LEAST_RATIO, _LEAST_NEW_RATIO, LEAST_GUESSED_RATIO = 0.1, 1.0, 0.02
 _GROWTH = 8  # the most that an axis grows by at a time, since decay is trusted only so far
 _BOX_ROWS, _BOX_SIZES = 4, (2**16, 2**17)  # an interaction's box has a cell for so many rows
 _DIRECT_GROWTH, _DIRECT_OFFER = 4, 128  # beyond the orders of gridding, every coefficient costs
@@ -58,14 +59,19 @@ def empty_spectrum(prior: TermPrior, n_rows: float) -> Spectrum:
 
 
 def first_spectrum(
-    term: Term, prior: TermPrior, space: Space, n_rows: float, noise: float
+    term: Term,
+    prior: TermPrior,
+    space: Space,
+    n_rows: float,
+    noise: float,
+    least_ratio: float = _LEAST_NEW_RATIO,
 ) -> Spectrum:
     """Of a new term: the first few variances of its prior."""
     shape = [min(space.variables[v].frequencies, _GROWTH) for v in term]
     variances = np.exp(log_variances(term, prior.parameters, shape, space.variables))
     rows = n_rows * space.shares(term, shape)
     ratios = variances * rows / noise
-    is_held = ratios >= min(LEAST_RATIO, ratios.max())
+    is_held = ratios >= min(least_ratio, ratios.max())
     effective_df = float(np.sum(is_held * ratios / (1 + ratios)))
     spectrum = empty_spectrum(prior, n_rows).resized(shape)
     return replace(spectrum, variances=variances * is_held, rows=rows, effective_df=effective_df)
@@ -75,7 +81,7 @@ def extrapolated(
     term: Term, spectrum: Spectrum, space: Space, n_rows: float, noise: float
 ) -> Spectrum:
     """With a fringe that follows the decay which the core has shown."""
-    prior, least = spectrum.prior, _LEAST_FRINGE_RATIO / spectrum.prior.efficiency
+    prior, least = spectrum.prior, LEAST_GUESSED_RATIO / spectrum.prior.efficiency
     offered = offer(term, spectrum, space.variables, n_rows, noise, least)
     spectrum, rows = spectrum.resized(offered.shape), n_rows * space.shares(term, offered.shape)
     variances = np.exp(log_variances(term, prior.parameters, offered.shape, space.variables))

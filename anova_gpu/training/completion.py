@@ -1,12 +1,14 @@
 """From the chosen cores to the model of all rows.
 
-Rounds follow that add a *fringe* of finer detail and fainter terms. The models of all folds take
-them together, and the held-out rows judge each. Then those rows join in.
+Rounds follow that add a *fringe* of finer detail and fainter terms. If the search has seen all but
+the held-out rows, there is one round, which extends the decay of the core. Otherwise each learns
+from a pass over the rows. The models of all folds take the rounds together, and the held-out rows
+judge each. Then those rows join in.
 """
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -44,13 +46,19 @@ def complete_model(setting: Setting, path: Path) -> Completed:
     folds, searched = validation.folds, path.current.models
     # A fringe's priors take the rows to be independent.
     has_fringe = bool(folds) and validation.clusters is None and job.plan.fringe
+    is_all_searched = job.scan.is_whole and all(
+        model.design.sample.has_rows_of(fold.train)
+        for model, fold in zip(searched, folds, strict=False)
+    )
+    # Sums over the searched rows alone would only blur the priors that the evidence has found.
+    grow = Refinement.extended if is_all_searched else Refinement.learned
     _log.info(
         "of %d rows, %d were sampled and %d searched, beside %d held-out folds; %s",
         job.source.n_rows,
         len(job.scan.y),
         len(searched[-1].design.sample.y),
         len(folds),
-        "a fringe follows" if has_fringe else "the core is the whole model",
+        f"a fringe is {grow.__name__}" if has_fringe else "the core is the whole model",
     )
     pairs = zip(searched, folds, strict=False)
     models = [refitted(model, fold.train, will_learn_more=has_fringe) for model, fold in pairs]
@@ -65,7 +73,7 @@ def complete_model(setting: Setting, path: Path) -> Completed:
     start = tuple(refinement.start() for refinement in refinements)
     learning = Learning(start, start, path.history)
     if has_fringe:
-        learning = _learn(refinements, validation, learning, Journal(job.checkpoint))
+        learning = _take_rounds(grow, refinements, validation, learning, Journal(job.checkpoint))
     states = learning.states[-1]
     if has_fringe or not job.scan.is_whole:
         states = final.solved(states)
@@ -79,15 +87,17 @@ def complete_model(setting: Setting, path: Path) -> Completed:
     return Completed(final.model, states, held_values, learning.history)
 
 
-def _learn(
-    refinements: Sequence[Refinement], validation: Validation, start: Learning, journal: Journal
+def _take_rounds(
+    grow: Callable[[Refinement, States], States],
+    refinements: Sequence[Refinement],
+    validation: Validation,
+    start: Learning,
+    journal: Journal,
 ) -> Learning:
     """Grow and solve in turns, until a round is the last or is clearly worse."""
-    # On few rows, sums would only blur the priors that the exact evidence has found.
-    grow = Refinement.extended if validation.searches_whole else Refinement.learned
     learning = journal.learning() or start
-    while not all(state.is_last and state.is_solved for state in learning.states[-1]):
-        if all(state.is_solved for state in learning.states[-1]):
+    while not all(state.is_last and state.is_solved for state in learning.states[0]):
+        if all(state.is_solved for state in learning.states[0]):
             learning = learning._replace(states=tuple(map(grow, refinements, learning.states)))
         else:
             learning = _solve_and_judge(refinements, validation, learning)
@@ -98,17 +108,20 @@ def _learn(
 def _solve_and_judge(
     refinements: Sequence[Refinement], validation: Validation, learning: Learning
 ) -> Learning:
-    states = tuple(map(partial(Refinement.solved, is_final=False), refinements, learning.states))
+    number = max(state.n_rounds for state in learning.states[-1])
+    is_guess = number == 0  # then no later round will go on with its solve
+    solve = partial(Refinement.solved, is_final=is_guess)
+    n_folds = len(validation.folds)  # any further model is only solved at the end
+    states = (*map(solve, refinements[:n_folds], learning.states), *learning.states[n_folds:])
     values = _held_values(validation, refinements, states)
     rival = _held_values(validation, refinements, learning.last_kept)
-    number = max(state.n_rounds for state in states[-1])
     step = Step(
-        f"all rows, round {number}" if number else "finer detail",
+        "finer detail" if is_guess else f"all rows, round {number}",
         n_terms=len({term for state in states[-1] for term in state.spectra}),
         n_coefficients=sum(len(state.vectors.columns) for state in states[-1]),
         gain=None,
         held_out_loss=validation.relative_loss(values),
-        kept=not validation.is_clearly_worse(values, rival),
+        kept=not validation.is_worse(values, rival, clearly=not is_guess),
     )
     if not step.kept:
         states = tuple(tuple(state.as_last() for state in own) for own in learning.last_kept)

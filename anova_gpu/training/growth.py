@@ -16,6 +16,7 @@ from anova_gpu.features.encoder import LABEL
 from anova_gpu.selection.density import Density
 from anova_gpu.selection.moves import Regression
 from anova_gpu.selection.spectrum import (
+    LEAST_GUESSED_RATIO,
     Spectra,
     core_spectra,
     extrapolated,
@@ -29,7 +30,7 @@ from anova_gpu.transform.nodes import Nodes
 from anova_gpu.transform.operator import Operator
 
 _PAIRED_VARIABLES, _PAIR_SLOPE = 24, 2.0
-_PAIR_RATIO = 4  # of signal to noise, in the first coefficient of a faint pair
+_PAIR_RATIO = 6  # of signal to noise, in the first coefficient of a faint pair
 _GRID_ERROR, _ACCURACIES = 0.3, (1e-10, 1e-2)  # as a share of the model's sampling error
 
 
@@ -112,32 +113,29 @@ class Grower:
         spectra, space = dict(bare.spectra), self.regression.problem.space
         for term in filter(self.may_grow, spectra):
             spectra[term] = extrapolated(term, spectra[term], space, self.n_effective, bare.noise)
-        spectra |= self.faint_pairs(spectra, bare.noise)
+        for term, prior in self._faint_pairs(bare).items():
+            spectra[term] = first_spectrum(
+                term, prior, space, self.n_effective, bare.noise, LEAST_GUESSED_RATIO
+            )
         spectra = self.affordable(spectra, self.job.plan.fringe_size)
-        has_grown = any(own.is_fringe().any() for own in spectra.values())
-        return replace(bare, spectra=spectra, is_last=True, is_solved=not has_grown)
+        return replace(bare, spectra=spectra, is_last=True, is_solved=False)
 
-    def faint_pairs(self, spectra: Spectra, noise: float) -> Spectra:
+    def _faint_pairs(self, bare: Growth) -> Priors:
         """Classes that are nearly separable leave the evidence few rows to find terms by, so
-        their signal may lie in many pairs of which none shows alone. Those share one prior."""
-        job, variables = self.job, self.regression.variables
-        is_wanted = job.task.family.has_classes and job.source.n_rows <= job.plan.faint_pair_rows
-        if not is_wanted or job.limits.fixed is not None:
+        their signal may lie in many pairs of which none shows alone."""
+        variables, limits = self.regression.variables, self.job.limits
+        if not (self.job.task.family.has_classes and bare.finds_terms):
             return {}
-        ranked = sorted(spectra, key=lambda u: -round(spectra[u].effective_df, 3))
+        ranked = sorted(bare.spectra, key=lambda u: -round(bare.spectra[u].effective_df, 3))
         everyone = dict.fromkeys([*itertools.chain(*ranked), *range(len(variables))])
         leading = sorted([v for v in everyone if variables[v].part != LABEL][:_PAIRED_VARIABLES])
-        level = math.log(_PAIR_RATIO * noise / self.n_effective)
-        priors = {
-            term: replace(new_term(term, level, _PAIR_SLOPE), is_pooled=True)
-            for term in [*itertools.combinations(leading, 1), *itertools.combinations(leading, 2)]
-            if term not in spectra and self.may_grow(term) and job.limits.allow(term, variables)
+        level = math.log(_PAIR_RATIO * bare.noise / self.n_effective)
+        return {
+            term: new_term(term, level, _PAIR_SLOPE)
+            for order in (1, 2)
+            for term in itertools.combinations(leading, order)
+            if term not in bare.spectra and self.may_grow(term) and limits.allow(term, variables)
         }
-        return self.first_spectra(priors, noise)
-
-    def first_spectra(self, priors: Priors, noise: float) -> Spectra:
-        space, size = self.regression.problem.space, self.n_effective
-        return {term: first_spectrum(term, own, space, size, noise) for term, own in priors.items()}
 
     def is_costly(self, spectra: Spectra) -> bool:
         """Then, after a few passes, the rest of the gain lies in corners with almost no rows."""

@@ -16,7 +16,7 @@ from anova_gpu.features.encoder import LABEL
 from anova_gpu.selection.candidates import Candidate, Request, block_sums, judge, wave_recipes
 from anova_gpu.selection.late_terms import LEAST_GAIN, late_requests, newcomers
 from anova_gpu.selection.relearning import relearn
-from anova_gpu.selection.spectrum import Spectra, empty_spectrum, offer
+from anova_gpu.selection.spectrum import Spectra, empty_spectrum, first_spectrum, offer
 from anova_gpu.selection.waves import Waves
 from anova_gpu.series.terms import Term
 from anova_gpu.training.all_rows import Summand
@@ -58,9 +58,7 @@ class Learner:
         is_last = state.n_rounds + 1 == _ROUNDS or not self._goes_on(
             spectra, noise, change, promise
         )
-        if state.n_rounds == 0:
-            added |= self.grower.faint_pairs(spectra, noise)
-        spectra = self.grower.affordable(spectra | added, MAX_BUDGET)
+        spectra = self.grower.affordable(spectra, MAX_BUDGET)
         grown = Growth(
             spectra, state.constant, noise, bool(added), state.n_rounds + 1, is_last, False
         )
@@ -157,7 +155,11 @@ class Learner:
             unfitted += self.state.effective_df * size / grower.fit.core.n_rows
         priors = {term: own.prior for term, own in spectra.items()}
         added = newcomers(fresh, priors, variables, grower.job.limits, _LEAK * unfitted)
-        return grower.first_spectra(added, noise), 2 * sum(fresh[term].gain for term in added)
+        space = grower.regression.problem.space
+        firsts = {
+            term: first_spectrum(term, own, space, size, noise) for term, own in added.items()
+        }
+        return firsts, 2 * sum(fresh[term].gain for term in added)
 
     def _goes_on(self, spectra: Spectra, noise: float, change: float, promise: float) -> bool:
         state = self.state

@@ -90,7 +90,7 @@ def advance(setting: Setting, path: Path) -> Path:
         return Path(point, None, history)
     # Until all orders have had a look, a bad round says nothing of the next one.
     may_end = point.searches[-1].has_screened
-    if may_end and validation.is_clearly_worse(point.held_values, best.held_values):
+    if may_end and validation.is_worse(point.held_values, best.held_values, clearly=True):
         return _ended(best, undone(history, best.searches[-1].n_rounds + 1), validation)
     return Path(point, best, history)
 

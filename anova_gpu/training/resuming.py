@@ -79,7 +79,7 @@ class Journal:
 
     def record_learning(self, learning: Learning) -> None:
         if self._checkpoint:
-            is_last = all(state.is_last for state in learning.states[-1])
+            is_last = all(state.is_last for state in learning.states[0])
             self._checkpoint.keep(_LEARNING, _as_section(learning), now=is_last)
 
     def _load(self, name: str) -> Any:

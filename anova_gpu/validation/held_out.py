@@ -72,11 +72,11 @@ class Validation:
             return None
         return self.mean_loss(values) / (self.mean_loss(np.zeros_like(values)) or math.inf)
 
-    def is_clearly_worse(self, values: np.ndarray, rival: np.ndarray) -> bool:
+    def is_worse(self, values: np.ndarray, rival: np.ndarray, *, clearly: bool) -> bool:
         """The verdict on a round, of a search or of learning from all rows."""
         if self.time_column is not None:  # the level of a later stretch is but one observation
             values, rival = self.balanced(values), self.balanced(rival)
-        return self.excess_score(values, rival) > self.plan.clear_score
+        return self.excess_score(values, rival) > (self.plan.clear_score if clearly else 0)
 
     def standard_error(self, by_row: np.ndarray) -> float:
         """Of their weighted mean."""

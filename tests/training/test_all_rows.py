@@ -127,8 +127,8 @@ def test_a_fit_resumes_from_any_point_and_repeats_no_search(rng, tmp_path, monke
 @pytest.mark.parametrize(
     ("rows", "told"),
     [
-        (300, "300 were sampled and 300 searched, beside 1 held-out folds; a fringe follows"),
-        (3000, r"600 were sampled and 51\d searched, beside 1 held-out folds; a fringe follows"),
+        (300, "300 were sampled and 300 searched, beside 1 held-out folds; a fringe is extended"),
+        (3000, r"600 were sampled and 51\d searched, beside 1 held-out folds; a fringe is learned"),
     ],
 )
 def test_the_log_tells_which_way_a_fit_took(rng, caplog, rows, told):
