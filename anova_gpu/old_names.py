@@ -6,28 +6,30 @@ from functools import partial
 from types import ModuleType, SimpleNamespace
 from typing import Any
 
-_PUBLIC = {
-    "crossvalidation": "CrossValidation",
-    "expansion": "Expansion",
-    "terms": "Terms",
+# By old module, each class with the module that has it today. Those without one only carry their
+# fields to `ANOVARegressor.__setstate__`.
+_CLASSES: dict[str, dict[str, str | None]] = {
+    "crossvalidation": {"CrossValidation": "anova_gpu"},
+    "expansion": {"Expansion": "anova_gpu"},
+    "terms": {"Terms": "anova_gpu"},
+    "estimator.centring": {"Series": None},
+    "estimator.model": {"Model": None, "Origin": "anova_gpu.features.origin"},
+    "selection.uncertainty": {"Uncertainty": None},
 }
-# These only carry their fields to `ANOVARegressor.__setstate__`.
-_PRIVATE = {"selection.uncertainty": "Uncertainty"}
 
 
 def register() -> None:
-    for module, name in (_PUBLIC | _PRIVATE).items():
+    for module, classes in _CLASSES.items():
         stand_in = ModuleType(f"anova_gpu.{module}")
-        vars(stand_in)["__getattr__"] = partial(_find, name)
+        vars(stand_in)["__getattr__"] = partial(_find_class, classes)
         sys.modules[stand_in.__name__] = stand_in
 
 
-def _find(known: str, name: str) -> Any:
-    if name != known:
+def _find_class(classes: dict[str, str | None], name: str) -> type:
+    if name not in classes:
         raise AttributeError(name)
-    if name in _PRIVATE.values():
-        return SimpleNamespace
-    return getattr(importlib.import_module("anova_gpu"), name)
+    module = classes[name]
+    return SimpleNamespace if module is None else getattr(importlib.import_module(module), name)
 
 
 def format_1_contents(model: Any) -> tuple[dict[str, Any], dict[str, Any]]:

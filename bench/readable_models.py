@@ -10,7 +10,7 @@ from harness import Targets, options
 from joblib import Parallel, delayed
 from tables import Table, geometric_mean, tables_in
 
-from anova_gpu.estimator.few_terms import n_sufficient_terms
+from anova_gpu.model.sufficient_terms import n_sufficient_terms
 
 PRICES = ["ames", "used_cars", "kings_county", "sulfur"]
 TERMS = 15

@@ -11,8 +11,8 @@ from anova_gpu.cli.console import Notes, say
 from anova_gpu.cli.model_columns import ModelColumns
 from anova_gpu.cli.operands import check_outputs
 from anova_gpu.estimator.loading import load
-from anova_gpu.estimator.model import Model
 from anova_gpu.features.labels import label_of, number_of
+from anova_gpu.model.fitted import Model
 from anova_gpu.partitions.collection import Chunk, LocalPartitions
 from anova_gpu.partitions.sources import Source
 from anova_gpu.scorecard.card import Scorecard

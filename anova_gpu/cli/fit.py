@@ -22,7 +22,7 @@ from anova_gpu.partitions.sources import open_rows
 from anova_gpu.report.assessment import Quality, assess, data_warnings
 from anova_gpu.report.explain import Report, report_rows
 from anova_gpu.report.page import Page
-from anova_gpu.tables.classes import as_classes
+from anova_gpu.tables.class_spelling import as_classes
 from anova_gpu.tables.holdout import (
     Holdout,
     Split,

@@ -16,8 +16,9 @@ from anova_gpu.cli.console import Notes, say
 from anova_gpu.cli.model_columns import ModelColumns
 from anova_gpu.cli.operands import check_outputs, find_columns
 from anova_gpu.estimator.loading import load
-from anova_gpu.estimator.model import SMALL_TABLE, Model
 from anova_gpu.features.labels import label_of
+from anova_gpu.model.fitted import SMALL_TABLE, Model
+from anova_gpu.model.quantities import evaluate_codes
 from anova_gpu.partitions.collection import Chunk
 from anova_gpu.scorecard.card import Scorecard
 from anova_gpu.scorecard.contents import Contents
@@ -67,7 +68,9 @@ class _ModelScorer:
         offsets = model.offsets(offset, len(X), first_row)
 
         def evaluate(quantity: str, **given: float) -> np.ndarray:
-            return backend.to_host(model.evaluate_codes(quantity, backend, codes, offsets, **given))
+            return backend.to_host(
+                evaluate_codes(model, quantity, backend, codes, offsets, **given)
+            )
 
         if model.classes is not None:
             return evaluate("probabilities")

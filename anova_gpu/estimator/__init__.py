@@ -1,1 +1,1 @@
-"""The scikit-learn estimator, its explanations and its file format."""
+"""The scikit-learn classes, `load` and `analyze`: a shell around the packages below."""

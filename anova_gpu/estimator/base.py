@@ -21,12 +21,14 @@ from anova_gpu.backends import (
 )
 from anova_gpu.boundary.files import FilePath, check_destination
 from anova_gpu.boundary.progress import progress_bar
-from anova_gpu.estimator import storage
-from anova_gpu.estimator.assembly import fitted_model
-from anova_gpu.estimator.model import SMALL_TABLE, Exposure, Model, backend_for
-from anova_gpu.families.task import Task
+from anova_gpu.families.target import Target
 from anova_gpu.features.frames import as_rows
 from anova_gpu.features.offsets import offset_for
+from anova_gpu.fit.assembly import fitted_model
+from anova_gpu.fit.job import FitRequest
+from anova_gpu.model.fitted import Exposure, Model
+from anova_gpu.model.quantities import SMALL_TABLE, backend_for, evaluate
+from anova_gpu.model.saving import storage
 from anova_gpu.old_names import format_1_contents
 from anova_gpu.partitions.cluster import is_dask
 from anova_gpu.partitions.sources import (
@@ -36,7 +38,6 @@ from anova_gpu.partitions.sources import (
     map_blocks,
     open_rows,
 )
-from anova_gpu.training.job import FitRequest
 from anova_gpu.transform.arrays import any_array
 
 Column = str | int
@@ -90,7 +91,7 @@ class ANOVAEstimator(BaseEstimator):
         X: Any,
         y: Any,
         weights: Any,
-        prepare: Callable[[Source], tuple[Source, Task]],
+        prepare: Callable[[Source], tuple[Source, Target]],
         procedure: Callable[[FitRequest], Model] = fitted_model,
         *,
         exposure: Any = None,
@@ -147,7 +148,7 @@ class ANOVAEstimator(BaseEstimator):
         return self._map_blocks(self._evaluator(quantity), X, shape, offset=offset)
 
     def _evaluator(self, quantity: str, **given: Any) -> Callable[..., Array]:
-        return partial(self._model.evaluate, quantity, check_device(self.device), **given)
+        return partial(evaluate, self._model, quantity, check_device(self.device), **given)
 
     def _map_blocks(
         self, function: Callable[..., Array], X: Any, shape: tuple[int, ...], **others: Any

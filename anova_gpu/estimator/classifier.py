@@ -11,10 +11,10 @@ from sklearn.utils.validation import check_is_fitted
 from anova_gpu.boundary.files import FilePath
 from anova_gpu.estimator.base import Column, Columns, Signs
 from anova_gpu.estimator.explaining import ExplainingEstimator
-from anova_gpu.estimator.model import Model
-from anova_gpu.estimator.scoring import accuracy
-from anova_gpu.families.task import classification
+from anova_gpu.families.target import classification
 from anova_gpu.features.classes import labels_of, numbered
+from anova_gpu.model.fitted import Model
+from anova_gpu.model.scoring import accuracy
 
 
 class ANOVAClassifier(ClassifierMixin, ExplainingEstimator):

@@ -14,16 +14,16 @@ from anova_gpu.backends import (
 from anova_gpu.boundary.arguments import chance, column_indices, listed, whole_number
 from anova_gpu.boundary.text import printable, ranked_table
 from anova_gpu.estimator.base import ANOVAEstimator, Column
-from anova_gpu.estimator.few_terms import few_terms_verdict
-from anova_gpu.estimator.reasons import reasons_of
-from anova_gpu.estimator.tabulating import tabulated
-from anova_gpu.families.task import require_totals
+from anova_gpu.estimator.reason_codes import reasons_of
+from anova_gpu.families.target import require_totals
 from anova_gpu.features.frames import as_rows, is_frame
+from anova_gpu.model.sufficient_terms import few_terms_verdict
 from anova_gpu.partitions.sources import (
     column_names,
 )
 from anova_gpu.scorecard.card import Scorecard
-from anova_gpu.scorecard.options import checked_options, checked_points
+from anova_gpu.scorecard.making.card_options import checked_options, checked_points
+from anova_gpu.scorecard.making.tabulating import tabulated
 from anova_gpu.scorecard.reasons import Reasons, ReasonsOf, reasons_of_all
 from anova_gpu.sensitivity.inputs import checked_inputs, checked_laws
 from anova_gpu.sensitivity.result import Indices
@@ -198,8 +198,8 @@ class ExplainingEstimator(ANOVAEstimator):
             >>> model.analyze(X).total.shape
             (10,)
         """
-        from anova_gpu.estimator.analysis import analyse  # scipy.stats is slow to load
-        from anova_gpu.estimator.input_law import sampled_runs
+        from anova_gpu.sensitivity.analysis import analyse  # scipy.stats is slow to load
+        from anova_gpu.sensitivity.input_law import sampled_runs
 
         check_is_fitted(self)
         model, columns, level = self._model, self._model.encoder.names, chance("level", level)

@@ -5,11 +5,12 @@ import zipfile
 from pathlib import Path
 
 from anova_gpu.boundary.files import FilePath
-from anova_gpu.estimator import storage
 from anova_gpu.estimator.classifier import ANOVAClassifier
 from anova_gpu.estimator.regressor import ANOVARegressor
-from anova_gpu.scorecard import json_file, workbook_reading
+from anova_gpu.model.saving import storage
+from anova_gpu.scorecard import json_file
 from anova_gpu.scorecard.card import Scorecard
+from anova_gpu.scorecard.workbook import workbook_reading
 
 _FIRST_BYTES = 64
 _BEFORE_JSON = codecs.BOM_UTF8 + codecs.BOM_UTF16 + b"\0 \t\r\n"

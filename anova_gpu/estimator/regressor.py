@@ -14,10 +14,10 @@ from anova_gpu.boundary.text import plain_number
 from anova_gpu.boundary.warning import warn
 from anova_gpu.estimator.base import Column, Columns, Signs
 from anova_gpu.estimator.explaining import ExplainingEstimator
-from anova_gpu.estimator.model import Model
-from anova_gpu.estimator.scoring import r_squared
-from anova_gpu.families.task import regression, require_totals
+from anova_gpu.families.target import regression, require_totals
 from anova_gpu.features.offsets import offset_for
+from anova_gpu.model.fitted import Model
+from anova_gpu.model.scoring import r_squared
 from anova_gpu.partitions.sources import Source, column_names
 
 

@@ -6,20 +6,20 @@ from functools import partial
 from typing import Any
 
 from anova_gpu.boundary.arguments import chance
-from anova_gpu.estimator.analysis import analyse
-from anova_gpu.estimator.assembly import assemble
-from anova_gpu.estimator.input_law import sampled_runs
-from anova_gpu.estimator.model import Model
 from anova_gpu.estimator.regressor import ANOVARegressor
-from anova_gpu.families.task import regression
+from anova_gpu.families.target import regression
 from anova_gpu.features.columns import NUMBER
 from anova_gpu.features.frames import as_rows
 from anova_gpu.features.scan import Scan
+from anova_gpu.fit.assembly import assemble
+from anova_gpu.fit.job import FitRequest, scanned, start_job
+from anova_gpu.fit.shared_search import SharedSearch
+from anova_gpu.model.fitted import Model
 from anova_gpu.partitions.outputs import Outputs
+from anova_gpu.sensitivity.analysis import analyse
+from anova_gpu.sensitivity.input_law import sampled_runs
 from anova_gpu.sensitivity.inputs import checked_inputs, checked_laws, even_knots
 from anova_gpu.sensitivity.result import Indices
-from anova_gpu.training.job import FitRequest, scanned, start_job
-from anova_gpu.training.outputs import SharedSearch
 
 MAX_OUTPUTS = 500  # each has a surrogate of its own in memory
 

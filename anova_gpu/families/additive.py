@@ -10,7 +10,7 @@ import numpy as np
 from anova_gpu.backends import Array, fused
 from anova_gpu.families.family import SLACK, Derivatives, Family, Range
 from anova_gpu.families.links import Link
-from anova_gpu.families.target import TargetScale, target_scale
+from anova_gpu.families.target_scale import TargetScale, target_scale
 from anova_gpu.features.offsets import targets_and_offsets
 from anova_gpu.features.scan import Scan
 from anova_gpu.partitions.collection import Chunk, Partitions

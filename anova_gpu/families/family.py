@@ -12,9 +12,9 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from anova_gpu.backends import Array, fused
-from anova_gpu.families.laws import Law, Normal
 from anova_gpu.families.links import Link
-from anova_gpu.families.target import TargetScale
+from anova_gpu.families.observation_laws import Law, Normal
+from anova_gpu.families.target_scale import TargetScale
 from anova_gpu.features.scan import Scan
 from anova_gpu.partitions.collection import Partitions
 

@@ -14,9 +14,9 @@ import numpy as np
 
 from anova_gpu.backends import Array
 from anova_gpu.families.family import SLACK, Family, Range
-from anova_gpu.families.laws import Amounts, Counts, Law
 from anova_gpu.families.links import LogLink
-from anova_gpu.families.target import TargetScale, rate_scale
+from anova_gpu.families.observation_laws import Amounts, Counts, Law
+from anova_gpu.families.target_scale import TargetScale, rate_scale
 from anova_gpu.features.exposure import as_rates
 from anova_gpu.features.offsets import targets_and_offsets
 from anova_gpu.features.scan import Scan

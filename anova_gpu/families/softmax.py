@@ -8,7 +8,7 @@ import numpy as np
 from anova_gpu.backends import Array, fused
 from anova_gpu.families.family import Derivatives, Family
 from anova_gpu.families.links import LogitLink, log_chances
-from anova_gpu.families.target import TargetScale
+from anova_gpu.families.target_scale import TargetScale
 from anova_gpu.features.scan import Scan
 from anova_gpu.partitions.collection import Partitions
 

@@ -1,86 +1,100 @@
-"""The scale of the target, and which of its values are taken for errors."""
+"""What a fit is asked for: a family, with what the user has said of its target."""
 
-import math
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
+from typing import Any
 
 import numpy as np
 
-from anova_gpu.backends import CPU, move
-from anova_gpu.boundary.warning import warn
-from anova_gpu.features.scan import Scan, targets_of
-from anova_gpu.partitions.collection import Chunk, Partitions
-from anova_gpu.series.shares import is_rounding
+from anova_gpu.boundary.arguments import listed, one_of, real_number
+from anova_gpu.families.family import Family
+from anova_gpu.families.names import FAMILIES
+from anova_gpu.families.softmax import Softmax, rows_per_class
+from anova_gpu.families.target_scale import TargetScale
+from anova_gpu.features.classes import Classes, count_classes, numbered
+from anova_gpu.features.offsets import require_one_predictor
+from anova_gpu.partitions.sources import Source
 
-_WILD_RANGES = 20  # how far beyond all other targets a wild one lies, in units of their range
-_WILD_SHARE = 1e-3  # at most this share of the rows, and one more, is ever left out at each end
-_LEAST_VALUES = 20  # among fewer distinct targets, none can be called wild
+_LEAST_CLASS_WEIGHT = 1e-30  # stands for 0, whose logarithm is not finite
 
 
 @dataclass(frozen=True)
-class TargetScale:
-    """Maps targets to mean 0 and variance 1. Those outside `low`..`high` are taken for errors."""
+class Target:
+    family: Family
+    classes: Classes | None = None
+    class_shifts: tuple[float, ...] = (0.0,)  # of each predictor, by the classes' weights
+    chooses_link: bool = False
+    has_offset: bool = False
 
-    centre: float = 0.0
-    spread: float = 1.0  # 0 for a constant target
-    low: float = -math.inf
-    high: float = math.inf
-    offset_centre: float = 0.0  # of classes: offsets less this fit best without any terms
+    def link_scale(self, scale: TargetScale) -> tuple[np.ndarray, float]:
+        """The origins and the unit of the predictors, on the scale on which effects add up."""
+        origins, unit = self.family.link_scale(scale)
+        return origins + self.class_shifts, unit
 
-
-def is_constant(scan: Scan) -> bool:
-    low, high = scan.ranges[-1]
-    return bool(is_rounding(low, high, scan.rounding))
-
-
-def target_scale(scan: Scan, chunks: Partitions) -> TargetScale:
-    if is_constant(scan):
-        return TargetScale(float(np.median(scan.y)), 0.0)
-    low, high = _tame_range(scan, chunks)
-    is_tame = (low <= scan.y) & (scan.y <= high)
-    y, weights = scan.y[is_tame], scan.weights[is_tame]
-    # Offsets from one value keep the digits, and a unit keeps the squares finite.
-    offsets = y - y.min()
-    unit = offsets.max() or 1.0
-    mean = np.average(offsets / unit, weights=weights)
-    spread = unit * math.sqrt(np.average((offsets / unit - mean) ** 2, weights=weights))
-    return TargetScale(float(y.min() + unit * mean), float(spread), low, high)
+    def chances(self, n_sampled: int, n_rows: int) -> np.ndarray | None:
+        """By class, the further chance that a row needs to be in the sample."""
+        if not self.classes:
+            return None
+        wanted = rows_per_class(n_sampled, len(self.classes.labels)) / self.classes.counts
+        usual = n_sampled / n_rows
+        return np.clip((wanted - usual) / max(1 - usual, 1e-9), 0, 1)
 
 
-def _tame_range(scan: Scan, chunks: Partitions) -> tuple[float, float]:
-    """A value is ordinary if enough rows, or enough distinct values, lie beyond it."""
-    ordered, distinct = np.sort(scan.y), np.unique(scan.y)
-    if len(distinct) < _LEAST_VALUES:
-        return -math.inf, math.inf
-    ends = []
-    for values in (ordered, distinct):
-        spared = math.ceil(_WILD_SHARE * len(values)) + 1
-        ends += [values[spared], values[-1 - spared]]
-    first, last = float(min(ends)), float(max(ends))
-    low, high = first - _WILD_RANGES * (last - first), last + _WILD_RANGES * (last - first)
-    if wild := [value for value in scan.ranges[-1] if not low <= value <= high]:
-        warn(
-            f"y reaches {wild[-1]:g}, though nearly all of it lies in {first:g} to {last:g}; "
-            f"{chunks.total(partial(_count_outside, low, high)):,} row(s) with y outside {low:g} "
-            f"to {high:g} are taken for errors and left out. If they are real, fit the logarithm "
-            "of y"
+def regression(
+    source: Source, family: Any, power: Any, has_exposure: bool = False, has_offset: bool = False
+) -> tuple[Source, Target]:
+    name = one_of("family", family, (*FAMILIES, "auto"))
+    if has_exposure and name == "auto":  # totals grow with their exposure, so effects are factors
+        name = "poisson"
+    if has_offset and name == "auto":
+        raise ValueError(
+            "offset is on the scale of the link, which family='auto' leaves open; use 'gaussian' "
+            "if it is in the units of y, or 'poisson' if it is a logarithm"
         )
-    return low, high
+    chosen = FAMILIES["gaussian" if name == "auto" else name](power)
+    if has_exposure and not chosen.sums_up:
+        raise ValueError(
+            f"exposure needs family='poisson' or 'tweedie', not {name!r}; change the family, or "
+            "divide y by the exposure and pass that as sample_weight"
+        )
+    target = Target(chosen, chooses_link=name == "auto", has_offset=has_offset)
+    return source._replace(chunks=chosen.prepare_rows(source.chunks)), target
 
 
-def _count_outside(low: float, high: float, chunk: Chunk) -> int:
-    y, weights = targets_of(chunk, len(chunk.y))
-    is_outside = (move(y, CPU) < low) | (move(y, CPU) > high)
-    return int(np.sum(is_outside if weights is None else is_outside & (move(weights, CPU) > 0)))
+def classification(
+    source: Source, class_weight: Any, has_offset: bool = False
+) -> tuple[Source, Target]:
+    """It takes a pass over the rows to find the classes."""
+    is_balanced = isinstance(class_weight, str) and class_weight == "balanced"
+    if not (class_weight is None or is_balanced or isinstance(class_weight, Mapping)):
+        raise ValueError(
+            f"class_weight must be None, 'balanced' or a dict by label; got {class_weight!r}"
+        )
+    classes = count_classes(source.chunks)
+    shares = classes.weights / classes.weights.sum()
+    weights = 1 / shares if is_balanced else _class_weights(class_weight or {}, classes.labels)
+    shifts = Softmax(tuple(np.maximum(weights, _LEAST_CLASS_WEIGHT))).origins
+    family = Softmax(tuple(shares.tolist()))
+    if has_offset:
+        require_one_predictor(family.n_predictors)
+    target = Target(family, classes, tuple(shifts.tolist()), has_offset=has_offset)
+    return source._replace(chunks=numbered(source.chunks, classes.labels)), target
 
 
-def rate_scale(scan: Scan) -> TargetScale:
-    """For a target that is not negative: it maps the mean to 1."""
-    if (largest := float(scan.y.max())) > 0:
-        return TargetScale(0.0, largest * np.average(scan.y / largest, weights=scan.weights))
-    if scan.is_whole:
-        raise ValueError("y is 0 in all rows, so it has no logarithm to fit; add rows with more")
-    raise ValueError(
-        f"y is 0 in all {len(scan.y):,} sampled rows, so there is no rate to start from; sum rows "
-        "that are alike, with their exposures, or fit ANOVAClassifier to y > 0"
-    )
+def require_totals(family: Family) -> None:
+    """Of a fitted model that is given an exposure."""
+    if not family.sums_up:
+        raise ValueError("exposure needs a model with family='poisson' or 'tweedie'; omit it")
+
+
+def _class_weights(given: Mapping[Any, Any], labels: np.ndarray) -> np.ndarray:
+    names = labels.tolist()
+    # A fold may lack a class, but then all that it has should be named.
+    if (strange := [key for key in given if key not in names]) and not given.keys() >= set(names):
+        raise ValueError(
+            f"class_weight names {listed(strange)}, but the classes are {listed(names)}; correct it"
+        )
+    weights = [real_number(f"class_weight[{name!r}]", given.get(name, 1)) for name in names]
+    if not any(weights):
+        raise ValueError("class_weight is zero for all classes; give some a weight")
+    return np.array(weights)

@@ -234,3 +234,8 @@ class Encoder:
                 if bool(rows.any()):
                     found[column] = move(rows, CPU)
         return found
+
+
+def columns_of(term: tuple[int, ...], variables: Sequence[Variable]) -> tuple[int, ...]:
+    """The columns that a term's variables were made from."""
+    return tuple(dict.fromkeys(variables[v].column for v in term))

@@ -1,1 +1,4 @@
-"""The plan of a fit."""
+"""The procedure of a fit from top to bottom, with its plan and its checkpoints.
+
+`automatic` is the place to start reading.
+"""

@@ -10,7 +10,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import Any
 
-from anova_gpu.selection.search_plan import SearchPlan
+from anova_gpu.search.search_plan import SearchPlan
 from anova_gpu.validation.split_plan import SplitPlan
 
 

@@ -13,6 +13,7 @@ from anova_gpu.boundary.text import plain_number
 from anova_gpu.features.columns import CATEGORY, Column
 from anova_gpu.features.encoder import Feature
 from anova_gpu.features.frames import as_tabular
+from anova_gpu.model.quantities import evaluate
 from anova_gpu.partitions.sources import rows_between
 from anova_gpu.plots.scales import value_text
 from anova_gpu.plots.style import (
@@ -178,7 +179,7 @@ def breakdown(
     fitted, X = fitted_model(model), as_tabular(X)
     row, number = whole_number("row", row, 0, X.shape[0] - 1), predictor_number(fitted, label)
     one, encoder = rows_between(X, row, row + 1), fitted.encoder
-    parts = move(fitted.evaluate("contributions", "cpu", one), CPU)[0]
+    parts = move(evaluate(fitted, "contributions", "cpu", one), CPU)[0]
     parts = parts.reshape(len(parts), len(fitted.predictors))
     intercepts = [own.intercept for own in fitted.predictors]
     number = int(np.argmax(parts.sum(axis=0) + intercepts)) if number is None else number

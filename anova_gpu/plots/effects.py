@@ -7,10 +7,10 @@ import numpy as np
 from anova_gpu.backends import CPU, move
 from anova_gpu.boundary.arguments import column_indices
 from anova_gpu.boundary.extras import import_extra
-from anova_gpu.estimator.model import Model
-from anova_gpu.estimator.rows import terms_at_rows
 from anova_gpu.features.columns import CATEGORY, DATE
 from anova_gpu.features.frames import as_tabular
+from anova_gpu.model.fitted import Model
+from anova_gpu.model.predictor_at_rows import terms_at_rows
 from anova_gpu.partitions.sources import rows_between
 from anova_gpu.plots.following import local_means
 from anova_gpu.plots.scales import Scale, scale_of
@@ -26,7 +26,7 @@ from anova_gpu.plots.style import (
     plain_ticks,
     predictor_number,
 )
-from anova_gpu.training.uncertainty import INTERVAL_90
+from anova_gpu.uncertainty.spreads import INTERVAL_90
 
 CURVE_POINTS, MAX_MARKS, _MAX_ROWS, _MAX_CLASSES = 1000, 1500, 6000, 8
 # The mean in the data is drawn too if it lies so many of its standard errors from the curve, and

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import ndimage
 
 from anova_gpu.boundary.arguments import column_indices
-from anova_gpu.estimator.model import Model
 from anova_gpu.features.columns import CATEGORY
+from anova_gpu.model.fitted import Model
 from anova_gpu.plots.effects import MAX_MARKS, Codes, label_effects, legend_above, some_codes
 from anova_gpu.plots.scales import Scale, scale_of, value_text
 from anova_gpu.plots.style import (

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from anova_gpu.boundary.text import plain_number
-from anova_gpu.estimator.model import Model
 from anova_gpu.features.columns import CATEGORY, CLOCK, DATE, DURATION
 from anova_gpu.features.encoder import STEP, VALUE, Feature, Variable
 from anova_gpu.features.labels import UNSEEN
+from anova_gpu.model.fitted import Model
 from anova_gpu.plots.style import GREY, literals, plain_ticks
 
 _MAX_LABELS = 24

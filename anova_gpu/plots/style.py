@@ -10,7 +10,7 @@ from anova_gpu.boundary.arguments import listed
 from anova_gpu.boundary.extras import import_extra
 from anova_gpu.boundary.text import plain_number, printable
 from anova_gpu.estimator.base import ANOVAEstimator
-from anova_gpu.estimator.model import Model
+from anova_gpu.model.fitted import Model
 
 BLUE, RED, GREY = "#2166ac", "#b2182b", "#555555"
 

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from anova_gpu.estimator.model import Model
-from anova_gpu.estimator.sampling import SampledRows
 from anova_gpu.features.columns import CATEGORY
+from anova_gpu.model.fitted import Model
+from anova_gpu.model.sampling import SampledRows
 from anova_gpu.plots.effects import BANDED_CLASSES, CURVE_POINTS, leading_classes, legend_above
 from anova_gpu.plots.scales import Scale, has_code, scale_of
 from anova_gpu.plots.style import RED, axes, class_colour, literal, literals, plain_ticks
 from anova_gpu.report.bands import bands_of, mean_and_error
-from anova_gpu.training.uncertainty import INTERVAL_90
+from anova_gpu.uncertainty.spreads import INTERVAL_90
 
 _BANDS, _BAND_ROWS, _LEAST_ROWS = (3, 12), 40, 5
 

@@ -10,11 +10,12 @@ from sklearn.metrics import roc_auc_score
 from anova_gpu.backends import CPU
 from anova_gpu.boundary.arguments import listed
 from anova_gpu.boundary.text import plain_number
-from anova_gpu.estimator.model import Model
-from anova_gpu.estimator.sampling import SampledRows
 from anova_gpu.families.additive import Gaussian
 from anova_gpu.features.columns import CATEGORY
 from anova_gpu.features.labels import UNSEEN
+from anova_gpu.model.fitted import Model
+from anova_gpu.model.quantities import evaluate_codes
+from anova_gpu.model.sampling import SampledRows
 from anova_gpu.validation.quality import LITTLE_R_SQUARED
 
 _MANY_MISSING = 0.2
@@ -34,7 +35,7 @@ class Quality(NamedTuple):
 
 def predictions(model: Model, rows: SampledRows) -> np.ndarray:
     quantity = "predictions" if model.classes is None else "probabilities"
-    return model.evaluate_codes(quantity, CPU, rows.codes, rows.offsets)
+    return evaluate_codes(model, quantity, CPU, rows.codes, rows.offsets)
 
 
 def assess(model: Model, rows: SampledRows) -> Quality:
@@ -51,8 +52,8 @@ def assess(model: Model, rows: SampledRows) -> Quality:
 
     totals, counts = y * exposure, weights / exposure
     errors, slack = totals - predicted * exposure, _ROUNDING * np.abs(totals)
-    low, high = model.evaluate_codes(
-        "intervals", CPU, codes, offsets, level=0.9, exposure=exposure
+    low, high = evaluate_codes(
+        model, "intervals", CPU, codes, offsets, level=0.9, exposure=exposure
     ).T
     is_inside = (low - slack <= totals) & (totals <= high + slack)
     share = "undefined" if np.isnan(explained) else f"{explained:.4f}"

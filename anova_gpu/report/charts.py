@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from sklearn.metrics import roc_curve
 
-from anova_gpu.estimator.model import Model
+from anova_gpu.model.fitted import Model
 from anova_gpu.plots.style import BLUE, GREY, RED, axes, literal, literals, plain_ticks
 from anova_gpu.report.assessment import Quality
 from anova_gpu.report.bands import mean_and_error
-from anova_gpu.training.uncertainty import INTERVAL_90
+from anova_gpu.uncertainty.spreads import INTERVAL_90
 
 _BANDS, _BAND_ROWS = 10, 20
 _MOST_DOTS, _MOST_CLASSES = 3000, 12

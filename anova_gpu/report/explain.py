@@ -7,12 +7,12 @@ import numpy as np
 from anova_gpu.boundary.arguments import listed
 from anova_gpu.boundary.extras import import_extra
 from anova_gpu.boundary.files import FilePath, replacing
-from anova_gpu.estimator.model import Model
-from anova_gpu.estimator.sampling import SampledRows, sampled_rows
-from anova_gpu.families.task import require_totals
+from anova_gpu.families.target import require_totals
 from anova_gpu.features.classes import numbered
 from anova_gpu.features.exposure import over_exposure
 from anova_gpu.features.offsets import offset_for
+from anova_gpu.model.fitted import Model
+from anova_gpu.model.sampling import SampledRows, sampled_rows
 from anova_gpu.partitions.sources import Source
 from anova_gpu.plots.style import fitted_model
 from anova_gpu.report.assessment import assess, data_warnings

@@ -9,10 +9,9 @@ import numpy as np
 
 from anova_gpu import __version__
 from anova_gpu.boundary.text import plain_number
-from anova_gpu.estimator.draws import importance_intervals
-from anova_gpu.estimator.few_terms import few_terms_verdict
-from anova_gpu.estimator.model import Model
-from anova_gpu.estimator.sampling import SampledRows
+from anova_gpu.model.fitted import Model
+from anova_gpu.model.sampling import SampledRows
+from anova_gpu.model.sufficient_terms import few_terms_verdict
 from anova_gpu.plots.effects import draw_main_effect
 from anova_gpu.plots.pairs import draw_pair
 from anova_gpu.plots.style import axes, predictor_number
@@ -30,6 +29,7 @@ from anova_gpu.report.markup import (
     table,
 )
 from anova_gpu.report.slices import Slice, described, worst_slices
+from anova_gpu.sensitivity.draws import importance_intervals
 from anova_gpu.series.terms import Term
 
 _LISTED, _LEADING_COLUMNS, _MOST_CURVES, _MOST_PAIRS = 15, 8, 200, 8

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from anova_gpu.estimator.model import Model
+from anova_gpu.model.fitted import Model
 from anova_gpu.plots.scales import value_text
 from anova_gpu.report.assessment import Quality
 from anova_gpu.report.bands import Band, bands_of, mean_and_error

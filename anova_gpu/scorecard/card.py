@@ -14,11 +14,12 @@ from anova_gpu.features.frames import as_rows
 from anova_gpu.features.offsets import offset_for
 from anova_gpu.partitions.collection import Chunk
 from anova_gpu.partitions.sources import Source, map_blocks, open_rows
-from anova_gpu.scorecard import json_file, onnx_graph, sql_query, workbook_writing
+from anova_gpu.scorecard import json_file, onnx_graph, sql_query
+from anova_gpu.scorecard.card_tables import Table
 from anova_gpu.scorecard.contents import Contents, Distance
 from anova_gpu.scorecard.reasons import Reasons, reasons_of_all
 from anova_gpu.scorecard.summary import summary_lines
-from anova_gpu.scorecard.tables import Table
+from anova_gpu.scorecard.workbook import workbook_writing
 
 
 class Scorecard:

@@ -15,14 +15,14 @@ from anova_gpu.features.columns import Column
 from anova_gpu.features.encoder import Encoder, Feature
 from anova_gpu.features.offsets import Offset, checked_offsets, require_one_predictor
 from anova_gpu.features.origin import Origin
-from anova_gpu.scorecard.axes import Input, Labels
+from anova_gpu.scorecard.card_axes import Input, Labels
+from anova_gpu.scorecard.card_tables import IDENTITY, LOG, Link, Table, cells_of
 from anova_gpu.scorecard.reasons import (
     Reasons,
     for_predicted_class,
     leading_reasons,
     shapley_values,
 )
-from anova_gpu.scorecard.tables import IDENTITY, LOG, Link, Table, cells_of
 
 
 class Distance(NamedTuple):

@@ -20,9 +20,18 @@ from anova_gpu.features.classes import label_from_json, label_to_json
 from anova_gpu.features.columns import CATEGORY, DATE, NUMBER
 from anova_gpu.features.offsets import Offset
 from anova_gpu.features.origin import Origin
-from anova_gpu.scorecard.axes import Axis, Bands, Cycle, Input, Labels
+from anova_gpu.scorecard.card_axes import Axis, Bands, Cycle, Input, Labels
+from anova_gpu.scorecard.card_tables import (
+    IDENTITY,
+    LOG,
+    LOGIT,
+    SOFTMAX,
+    Link,
+    Points,
+    Table,
+    shape_of,
+)
 from anova_gpu.scorecard.contents import Contents, Distance, Header
-from anova_gpu.scorecard.tables import IDENTITY, LOG, LOGIT, SOFTMAX, Link, Points, Table, shape_of
 
 FORMAT, VERSION = "anova-gpu scorecard", 1
 MAX_BYTES = 2**28  # of either kind of file, unpacked

@@ -7,9 +7,9 @@ import numpy as np
 from anova_gpu.boundary.extras import import_extra
 from anova_gpu.boundary.files import FilePath, replacing
 from anova_gpu.features.columns import CATEGORY
-from anova_gpu.scorecard.axes import Axis, Bands, Input, Labels
+from anova_gpu.scorecard.card_axes import Axis, Bands, Input, Labels
+from anova_gpu.scorecard.card_tables import LOG
 from anova_gpu.scorecard.contents import Contents
-from anova_gpu.scorecard.tables import LOG
 
 # Old enough for any runtime in use.
 _IR_VERSION, _OPERATORS, _ML_DOMAIN = 8, {"": 17, "ai.onnx.ml": 2}, "ai.onnx.ml"

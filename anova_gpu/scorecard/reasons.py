@@ -13,7 +13,7 @@ from anova_gpu.backends import CPU, move
 from anova_gpu.features.columns import CATEGORY, DATE, Column, Table
 from anova_gpu.partitions.collection import Chunk
 from anova_gpu.partitions.sources import Source
-from anova_gpu.scorecard.axes import EPOCH
+from anova_gpu.scorecard.card_axes import EPOCH
 
 
 class Reasons(NamedTuple):

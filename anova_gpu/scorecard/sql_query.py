@@ -15,9 +15,9 @@ from anova_gpu.boundary.extras import import_extra
 from anova_gpu.features.columns import CATEGORY, DATE
 from anova_gpu.features.labels import number_of
 from anova_gpu.features.times import offset_of
-from anova_gpu.scorecard.axes import Axis, Bands, Input, Labels
+from anova_gpu.scorecard.card_axes import Axis, Bands, Input, Labels
+from anova_gpu.scorecard.card_tables import LOG, Table
 from anova_gpu.scorecard.contents import Contents
-from anova_gpu.scorecard.tables import LOG, Table
 
 # The seconds since 1970 of a date or time `x` without a zone.
 _SECONDS = {

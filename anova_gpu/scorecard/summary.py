@@ -3,8 +3,8 @@
 import numpy as np
 
 from anova_gpu.boundary.text import plain_number, printable
+from anova_gpu.scorecard.card_tables import IDENTITY, LOG, LOGIT, SOFTMAX, Table
 from anova_gpu.scorecard.contents import Contents, Header
-from anova_gpu.scorecard.tables import IDENTITY, LOG, LOGIT, SOFTMAX, Table
 
 
 def summary_lines(contents: Contents) -> list[str]:

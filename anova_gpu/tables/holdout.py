@@ -24,7 +24,7 @@ from anova_gpu.partitions.digest import row_hashes
 from anova_gpu.partitions.parquet import ParquetFiles
 from anova_gpu.partitions.schemas import common_schema, conformed
 from anova_gpu.partitions.sources import Source, block_rows
-from anova_gpu.tables.classes import count_labels, in_order, labels_in
+from anova_gpu.tables.class_spelling import count_labels, in_order, labels_in
 from anova_gpu.tables.opening import TableFile, from_parquet
 
 MEMORY_BYTES = 2**28  # of typed rows; more go to the scratch folder as Parquet

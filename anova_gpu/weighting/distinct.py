@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from anova_gpu.families.target import TargetScale
+from anova_gpu.families.target_scale import TargetScale
 from anova_gpu.features.columns import Table
 from anova_gpu.features.scan import Scan
 from anova_gpu.partitions.digest import row_hashes

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from anova_gpu.families.family import Family
-from anova_gpu.families.target import TargetScale
+from anova_gpu.families.target_scale import TargetScale
 from anova_gpu.features.sample import Sample
 from anova_gpu.features.scan import Scan
 from anova_gpu.partitions.digest import row_hashes

@@ -27,7 +27,7 @@ MIB = 2**20
 def cupy(emulated, monkeypatch):
     """Under which `device="auto"` takes the card for any table."""
     monkeypatch.setattr("anova_gpu.estimator.base.SMALL_TABLE", 0)
-    monkeypatch.setattr("anova_gpu.estimator.model.SMALL_TABLE", 0)
+    monkeypatch.setattr("anova_gpu.model.quantities.SMALL_TABLE", 0)
     return sys.modules["cupy"]
 
 

@@ -13,13 +13,13 @@ import anova_gpu as ag
 from anova_gpu.backends import CPU
 from anova_gpu.bayes.mode import Stop, posterior_mode
 from anova_gpu.boundary.progress import SILENT
-from anova_gpu.families.task import classification, regression
+from anova_gpu.families.target import classification, regression
 from anova_gpu.families.tweedie import NegativeBinomial
+from anova_gpu.fit.automatic import prepare_fit, searched
+from anova_gpu.fit.fringe.completion import _on_all_rows
+from anova_gpu.fit.job import FitRequest, start_job
+from anova_gpu.fit.journal import Journal
 from anova_gpu.partitions.sources import open_rows
-from anova_gpu.training.automatic import searched, setting_of
-from anova_gpu.training.completion import _on_all_rows
-from anova_gpu.training.job import FitRequest, start_job
-from anova_gpu.training.resuming import Journal
 from anova_gpu.transform.direct import DirectEngine
 
 N_ROWS = 500
@@ -68,7 +68,7 @@ def searched_model(kind):
     source = open_rows(X, y, rng.uniform(0.5, 2, N_ROWS))
     parameters = ag.ANOVARegressor(device="cpu").get_params()
     job = start_job(FitRequest(*prepare(source), parameters, CPU, SILENT))
-    return job, searched(setting_of(job), Journal(None)).current.models[-1]
+    return job, searched(prepare_fit(job), Journal(None)).current.models[-1]
 
 
 def dense_objective(kind, model, matrices, variances, dispersion):

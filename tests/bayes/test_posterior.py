@@ -17,7 +17,7 @@ from anova_gpu.bayes.evidence import Fit
 from anova_gpu.bayes.posterior import posterior_at
 from anova_gpu.bayes.prior import new_term
 from anova_gpu.bayes.random_intercepts import GroupedCore
-from anova_gpu.selection.pruning import needless_terms
+from anova_gpu.search.pruning import needless_terms
 from anova_gpu.transform.nodes import place_nodes
 
 TERMS = ag.Terms({(0,): 5, (1,): 4, (2,): 3, (0, 1): 3})

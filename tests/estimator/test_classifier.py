@@ -129,7 +129,7 @@ def test_files_clusters_and_resumed_runs_give_one_model(rng, tmp_path, small_sam
 def test_a_gpu_gives_the_same_classifier(gpu, rng, n_classes, monkeypatch, plan):
     plan(sample_rows=(120, 120))
     # A card's own rates may send a term to a coarse grid, which the CPU sums directly.
-    monkeypatch.setattr("anova_gpu.training.growth._GRID_ERROR", 1e-5)
+    monkeypatch.setattr("anova_gpu.fit.fringe.growth._GRID_ERROR", 1e-5)
     (X, y), settings = rows(rng, 200, n_classes), {"max_order": 1, "max_coefficients": 8}
     expected = ag.ANOVAClassifier(device="cpu", **settings).fit(X, y)
     with gpu.activate():

@@ -6,7 +6,7 @@ from scipy import optimize, special, stats
 from sklearn.metrics import log_loss, mean_tweedie_deviance
 
 from anova_gpu.families.dispersion import dispersion_of
-from anova_gpu.families.laws import Amounts, Counts
+from anova_gpu.families.observation_laws import Amounts, Counts
 from anova_gpu.families.softmax import Softmax
 from anova_gpu.families.tweedie import NegativeBinomial, Tweedie
 from anova_gpu.solvers.lbfgs import lbfgs

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from policies import KINDS, REGION, awkward_rows, card_of
 
 import anova_gpu as ag
-from anova_gpu.scorecard.workbook_layout import escaped, unescaped
+from anova_gpu.scorecard.workbook.workbook_layout import escaped, unescaped
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 PAIR, LABELS = "age & the region --", "the region --"

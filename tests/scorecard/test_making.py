@@ -11,9 +11,9 @@ from mixed_table import mixed_table
 from policies import KINDS, REGION, card_of, fitted, policies, with_known
 
 import anova_gpu as ag
-from anova_gpu.scorecard.banding import _cheapest
-from anova_gpu.scorecard.candidates import _roundest
-from anova_gpu.scorecard.costs import Costs, _band_errors
+from anova_gpu.scorecard.making.banding import _cheapest
+from anova_gpu.scorecard.making.costs import Costs, _band_errors
+from anova_gpu.scorecard.making.finest_cells import _roundest
 
 
 def scores(model, X):

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import anova_gpu as ag
-from anova_gpu.sensitivity import design
+from anova_gpu.sensitivity import run_design
 from anova_gpu.sensitivity.beyond import beyond
 
 UNIFORM = [stats.uniform()] * 3
@@ -76,11 +76,11 @@ def test_weak_correlation_of_many_inputs_is_found(rng):
 
 def grades(X, laws, rng):
     singly = [
-        design.judge_singly(law, own, len(X), len(laws)).grade
+        run_design.judge_singly(law, own, len(X), len(laws)).grade
         for law, own in zip(laws, X.T, strict=True)
     ]
     draws = {i: law.rvs(len(X), random_state=rng).astype(float) for i, law in enumerate(laws)}
-    return singly, design.judge_jointly(dict(enumerate(X.T)), draws)
+    return singly, run_design.judge_jointly(dict(enumerate(X.T)), draws)
 
 
 def test_sound_designs_pass_and_others_are_graded(rng):
@@ -91,19 +91,21 @@ def test_sound_designs_pass_and_others_are_graded(rng):
             stats.qmc.LatinHypercube(5, seed=rng).random(count),
         ):
             X = np.column_stack([law.ppf(own) for law, own in zip(laws, chances.T, strict=True)])
-            assert grades(X, laws, rng) == ([design.SOUND] * 5, {})
+            assert grades(X, laws, rng) == ([run_design.SOUND] * 5, {})
 
     def grid(levels):
         return np.array(list(itertools.product(np.linspace(0, 1, levels), repeat=3)) * 4)
 
-    assert grades(grid(6), UNIFORM, rng) == ([design.UNLIKE] * 3, {})
-    assert grades(grid(3), UNIFORM, rng) == ([design.DOUBTFUL] * 3, {})
-    assert grades(grid(2), UNIFORM, rng)[0] == [design.BLIND] * 3
+    assert grades(grid(6), UNIFORM, rng) == ([run_design.UNLIKE] * 3, {})
+    assert grades(grid(3), UNIFORM, rng) == ([run_design.DOUBTFUL] * 3, {})
+    assert grades(grid(2), UNIFORM, rng)[0] == [run_design.BLIND] * 3
     X = rng.random((300, 3))
-    assert grades(3 * X - 1, UNIFORM, rng) == ([design.UNLIKE] * 3, {})
+    assert grades(3 * X - 1, UNIFORM, rng) == ([run_design.UNLIKE] * 3, {})
     assert grades(np.c_[X[:, :2], X[:, 0] + 0.05 * X[:, 2]], UNIFORM, rng)[1].keys() == {0, 2}
     mixture = rng.dirichlet([1] * 5, 300)
-    assert grades(mixture, [stats.beta(1, 4)] * 5, rng)[1] == dict.fromkeys(range(5), design.BLIND)
+    assert grades(mixture, [stats.beta(1, 4)] * 5, rng)[1] == dict.fromkeys(
+        range(5), run_design.BLIND
+    )
 
 
 def test_runs_over_a_wider_range_get_a_note_and_no_warning(rng):

@@ -5,9 +5,9 @@ import pytest
 from scipy.stats import qmc
 
 from anova_gpu.backends import CPU
-from anova_gpu.estimator import integrals
-from anova_gpu.estimator.centring import Series
 from anova_gpu.features.encoder import VALUE, Variable
+from anova_gpu.model.centring import Series
+from anova_gpu.sensitivity import integrals
 from anova_gpu.series.terms import Terms
 from anova_gpu.transform.nodes import Nodes
 

@@ -8,7 +8,6 @@ from scipy import stats
 
 import anova_gpu as ag
 from anova_gpu.features import scan
-from anova_gpu.training import outputs
 
 LAWS = [stats.uniform(-1, 2)] * 4
 
@@ -16,8 +15,10 @@ LAWS = [stats.uniform(-1, 2)] * 4
 @pytest.fixture
 def own_searches(monkeypatch):
     """Gains an entry for each search that starts from nothing."""
-    started, setting_of = [], outputs.setting_of
-    monkeypatch.setattr(outputs, "setting_of", lambda job: started.append(job) or setting_of(job))
+    started, prepare = [], shared_search.prepare_fit
+    monkeypatch.setattr(
+        shared_search, "prepare_fit", lambda job: started.append(job) or prepare(job)
+    )
     return started
 
 

@@ -1,0 +1,99 @@
+"""From the outcome of a fit to a model: centred terms, their sizes, and groups of columns."""
+
+import numpy as np
+
+from anova_gpu.features.columns import CATEGORY
+from anova_gpu.features.dependence import find_groups
+from anova_gpu.features.encoder import columns_of
+from anova_gpu.features.offsets import Offset
+from anova_gpu.fit.automatic import fit_automatically
+from anova_gpu.fit.job import FitJob, FitRequest, Outcome, start_job
+from anova_gpu.fit.plain import fit_plainly
+from anova_gpu.model.averaging import stand_ins
+from anova_gpu.model.centring import Series
+from anova_gpu.model.fitted import Model, Size
+from anova_gpu.model.importances import basis_means, column_shares, term_variances
+from anova_gpu.model.predictor import Predictor
+from anova_gpu.series.terms import Term
+
+_NEARLY_ALL = 1 - 1e-9
+
+
+def fitted_model(request: FitRequest) -> Model:
+    job = start_job(request)
+    return assemble(job, fit_plainly(job) if job.plain else fit_automatically(job))
+
+
+def assemble(job: FitJob, outcome: Outcome) -> Model:
+    job.progress.stage("measuring the terms")
+    encoder, nodes, backend = outcome.encoder, outcome.nodes, outcome.nodes.backend
+    shares = backend.asarray(outcome.weights / outcome.weights.sum())
+    means = basis_means(outcome.terms, encoder.variables, nodes, shares)
+    n_rows = job.plan.surrogate_rows if job.is_surrogate else job.plan.variance_rows
+    if len(nodes) > n_rows:  # they are in random order
+        nodes, shares = nodes.take(np.arange(n_rows)), shares[:n_rows]
+    batch = np.array([part.coefficients for part in outcome.parts]).T
+    unit = np.abs(batch[1:]).max(initial=0) or 1.0
+    batch = np.concatenate([0 * batch[:1], batch[1:] / unit])
+    groups = () if job.is_surrogate else _groups(job, outcome, Series(outcome.terms, batch))
+    own, counted = term_variances(
+        Series(outcome.terms, batch), means, encoder.variables, nodes, shares / shares.sum(), groups
+    )
+    # A penalty pushes a little of a constant target into the terms.
+    if np.isnan(outcome.quality.r_squared):
+        unit = 0.0
+    strengths = {term: unit * float(np.sqrt(counted[term].sum())) for term in counted}
+    strengths = dict(sorted(strengths.items(), key=lambda item: -item[1]))
+    predictors = tuple(
+        Predictor(
+            encoder,
+            Series(outcome.terms, part.coefficients),
+            means,
+            {term: unit * float(np.sqrt(own[term][number])) for term in strengths},
+            part.uncertainty,
+            part.bounds,
+        )
+        for number, part in enumerate(outcome.parts)
+    )
+    classes = job.target.classes and job.target.classes.labels
+    model = Model(
+        predictors,
+        strengths,
+        groups,
+        outcome.family,
+        classes,
+        outcome.noise_model,
+        *outcome.quality,
+    )
+    model.size = Size(job.scan.n_weighted, outcome.sample.total_size)
+    model.history = outcome.history
+    model.link_error = outcome.link_error
+    model.suggests_log_link = outcome.suggests_log_link
+    if job.target.has_offset:
+        model.offset = Offset(None, job.scale.offset_centre)
+    if not model.adds_up:
+        model.stand_ins = stand_ins(encoder, outcome.sample.table, outcome.weights)
+    return model
+
+
+def _groups(job: FitJob, outcome: Outcome, batch: Series) -> tuple[Term, ...]:
+    """The sizes of the coefficients tell well enough which columns lead."""
+    encoder, sizes = outcome.encoder, dict[Term, np.ndarray | float]()
+    for term in batch.terms:
+        columns = columns_of(term, encoder.variables)
+        sizes[columns] = sizes.get(columns, 0.0) + float(np.sum(batch.tensor(term) ** 2))
+    credit = column_shares(sizes, (), len(encoder.features))
+    leading = [
+        column
+        for column in np.argsort(-credit.round(9), kind="stable").tolist()
+        if credit[column] > 0
+    ]
+    table = outcome.sample.table
+    codes = encoder.codes(table.take(np.arange(min(len(table), job.plan.grouping_rows))))
+    # Columns that share a special code need not be alike in any other row.
+    pairs = zip(encoder.features, codes, strict=True)
+    codes = [np.where(np.isin(own, feature.codes), np.nan, own) for feature, own in pairs]
+    explained = float(np.clip(np.nan_to_num(outcome.quality.r_squared), 0, _NEARLY_ALL))
+    signal = outcome.sample.total_size * explained / (1 - explained)
+    are_labels = [feature.kind == CATEGORY for feature in encoder.features]
+    return find_groups(codes, are_labels, leading, signal)

@@ -1,0 +1,103 @@
+"""The automatic procedure: the evidence proposes, and rows that it has not seen dispose.
+
+split -> search a path of models -> grow beyond the core -> refit on all rows -> calibrate
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from anova_gpu.features.survey import Survey
+from anova_gpu.fit.conclusion import conclude
+from anova_gpu.fit.fringe.completion import complete_model
+from anova_gpu.fit.job import FitJob, Outcome
+from anova_gpu.fit.journal import Journal
+from anova_gpu.fit.link_choice import log_link_looks_better, log_link_wins, with_log_link
+from anova_gpu.fit.search_path import Path, PreparedFit, advance, start_path
+from anova_gpu.search.constraints import has_trend
+from anova_gpu.search.rounds import MOST_ROUNDS
+from anova_gpu.validation.history import remarked, undone
+from anova_gpu.validation.splitting import in_stretches, split_rows
+from anova_gpu.weighting.effective import effective_sample
+
+
+def fit_automatically(job: FitJob) -> Outcome:
+    journal, prepared = Journal(job.checkpoint), prepare_fit(job)
+    path = searched(prepared, journal)
+    if job.target.chooses_link and (logged := with_log_link(prepared)):
+        prepared, path = _against_rival(prepared, path, logged, journal, "log link", log_link_wins)
+    if _follows_time(job, path):
+        # Only later rows can tell a level that lasts from one that soon returns.
+        constraints = replace(job.constraints, trendless=job.time_column)
+        trendless = prepared._replace(job=replace(prepared.job, constraints=constraints))
+        prepared, path = _against_rival(prepared, path, trendless, journal, "no trend", _loses_less)
+    is_plain = job.target.family.is_quadratic and not (
+        job.target.chooses_link or job.target.has_offset
+    )
+    suggests_log_link = is_plain and log_link_looks_better(prepared, path)
+
+    outcome = conclude(prepared.job, complete_model(prepared, path), prepared.validation)
+    return replace(outcome, suggests_log_link=suggests_log_link)
+
+
+def prepare_fit(job: FitJob) -> PreparedFit:
+    scan = job.scan
+    sample = effective_sample(scan, job.scale, job.target.family, job.seed)
+    if job.time_column is not None:
+        sample = in_stretches(sample, job.time_column)
+    survey = Survey(
+        sample,
+        scan.ranges,
+        job.periods,
+        scan.label_counts,
+        monotone=dict(job.constraints.monotone),
+        knots=job.knots,
+        time_column=job.time_column,
+    )
+    split = split_rows(sample, job.plan, job.seed, job.time_column, has_all_rows=scan.is_whole)
+    return PreparedFit(job, survey, job.validation(split))
+
+
+def searched(
+    prepared: PreparedFit, journal: Journal, path: Path | None = None, name: str = ""
+) -> Path:
+    """Search to the end, from the `path` so far or else from the journal's of this `name`."""
+    progress = prepared.job.progress
+    progress.stage(f"choosing terms, {name}" if name else "choosing terms", MOST_ROUNDS, "round")
+    path = path or journal.path(name, start_path(prepared))
+    progress.advance(len(path.history) - 1)
+    while not path.is_done:
+        path = advance(prepared, path)
+        progress.advance(not path.is_done, f"{path.history[-1].n_terms} terms")
+        journal.record_path(name, path)
+    return path
+
+
+def _against_rival(
+    prepared: PreparedFit,
+    path: Path,
+    rival: PreparedFit,
+    journal: Journal,
+    name: str,
+    rival_wins: Callable[[PreparedFit, Path, PreparedFit, Path], bool],
+) -> tuple[PreparedFit, Path]:
+    """Search in another setting too, and keep the better one. The history lists both."""
+    rival_path = searched(rival, journal, name=name)
+    steps = remarked(rival_path.history[1:], name)
+    if rival_wins(prepared, path, rival, rival_path):
+        return rival, rival_path._replace(history=(*undone(path.history, 1), *steps))
+    return prepared, path._replace(history=(*path.history, *undone(steps, 0)))
+
+
+def _loses_less(prepared: PreparedFit, path: Path, _: PreparedFit, rival_path: Path) -> bool:
+    values, rival_values = path.current.held_values, rival_path.current.held_values
+    assert values is not None and rival_values is not None
+    return prepared.validation.mean_loss(rival_values) < prepared.validation.mean_loss(values)
+
+
+def _follows_time(job: FitJob, path: Path) -> bool:
+    return any(
+        has_trend(term, regression.variables, job.time_column)
+        for model in path.current.models
+        for regression in model.regressions
+        for term in regression.fit.priors
+    )

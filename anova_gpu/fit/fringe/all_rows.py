@@ -1,0 +1,129 @@
+"""All training rows as blocks of nodes, and the pass that sums their residuals."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from anova_gpu.backends import Array, choose_backend, download, fused, move
+from anova_gpu.bayes.row_blocks import PassSums, Predictors, RowBlocks, block_of
+from anova_gpu.families.target_scale import TargetScale
+from anova_gpu.features.encoder import Encoder
+from anova_gpu.features.scan import class_offsets, targets_of
+from anova_gpu.fit.job import FitJob
+from anova_gpu.partitions.collection import Chunk
+from anova_gpu.partitions.streamed import Block
+from anova_gpu.search.candidates.candidate_scores import Residuals
+from anova_gpu.transform.nodes import Nodes
+
+
+@dataclass(frozen=True)
+class _BlockRecipe:
+    """How a chunk becomes a block, on whichever worker it lies."""
+
+    encoder: Encoder
+    precision: np.dtype
+    scale: TargetScale
+    weight_unit: float
+    predictor_unit: float
+    device: str
+
+    def __call__(self, chunk: Chunk) -> Block:
+        backend, scale = choose_backend(self.device, chunk.X), self.scale
+        codes = self.encoder.read(chunk.X, chunk.origin_row, False, backend, chunk.uploads)
+        if chunk.uploads:
+            chunk.uploads.clear()
+        y, given = targets_of(chunk, len(codes[0]))
+        with backend.activate():
+            targets, weights = _standardised(
+                backend.xp,
+                move(y, backend),
+                1.0 if given is None else move(given, backend),
+                self.weight_unit,
+                *(scale.centre, scale.spread or 1.0, scale.low, scale.high),
+                precision=self.precision,
+            )
+            targets = targets[None]
+            if (offsets := class_offsets(chunk, len(y))) is not None:
+                scaled = (offsets[None] - scale.offset_centre) / self.predictor_unit
+                targets = backend.xp.concatenate([targets, backend.asarray(scaled, self.precision)])
+            nodes = self.encoder.nodes(codes, backend, None, self.precision)
+            return block_of(nodes, targets, weights, self.device)
+
+
+@fused
+def _standardised(
+    xp: Any, y: Array, weights: Array, weight_unit: float, *scale: float, precision: np.dtype
+) -> tuple[Array, Array]:
+    """Targets outside the tame range get no weight."""
+    centre, spread, low, high = scale
+    is_tame = (y >= low) & (y <= high)
+    targets = xp.where(is_tame, y - centre, 0.0) / spread
+    weights = xp.where(is_tame, weights * weight_unit, 0.0)
+    return targets.astype(precision), weights.astype(precision)
+
+
+Summand = Callable[[Nodes, Residuals], list[Array]]
+
+
+def all_rows(
+    job: FitJob,
+    encoder: Encoder,
+    sample: Nodes,
+    scale: TargetScale,
+    weight_unit: float,
+    precision: Any = float,
+) -> RowBlocks:
+    units = weight_unit, job.target.family.unit
+    recipe = _BlockRecipe(encoder, np.dtype(precision), scale, *units, job.device)
+    blocks = job.source.chunks.map(partial(Chunk.read, reader=recipe))
+    blocks = blocks.keep(job.source.budget(job.backend))
+    return RowBlocks(blocks, job.source.n_rows, sample.astype(precision), job.backend)
+
+
+def residual_sums(
+    rows: RowBlocks,
+    model: Predictors,
+    mean_information: Sequence[float],
+    summands: Mapping[int, Sequence[Summand]],
+) -> dict[int, PassSums]:
+    """One pass. By predictor: its weighted squared residuals, and its summands' arrays."""
+    return rows.total(partial(_residual_sums, model, mean_information, summands), _joined)
+
+
+def _residual_sums(
+    model: Predictors,
+    mean_information: Sequence[float],
+    summands: Mapping[int, Sequence[Summand]],
+    block: Block,
+) -> dict[int, PassSums]:
+    rows, backend = block.rows, block.rows.backend
+    family = model.family
+    found = {}
+    with backend.activate():
+        _, scores, information = model.derivatives(block)
+        values, information = family.working_response(scores, information, backend.xp)
+        for k, own in summands.items():
+            weights, sizes, squares = _working_weights(
+                backend.xp, values[k], rows.weights, information[k], mean_information[k]
+            )
+            residuals = Residuals(values[k], weights, 1.0 if family.is_quadratic else sizes)
+            parts = [array for summand in own for array in summand(rows.operator.nodes, residuals)]
+            total, *sums = download(backend, squares.sum(), *parts)
+            found[k] = PassSums(float(total), sums)
+    return found
+
+
+@fused
+def _working_weights(
+    xp: Any, residuals: Array, weights: Array, information: Array, mean_information: float
+) -> tuple[Array, Array, Array]:
+    """With their sizes, since a row may cancel another; and the weighted squares."""
+    working = weights * information / mean_information
+    return working, xp.abs(working), (working * residuals * residuals).astype(np.float64)
+
+
+def _joined(ours: dict[int, PassSums], theirs: dict[int, PassSums]) -> dict[int, PassSums]:
+    return {k: own.join(theirs[k]) for k, own in ours.items()}

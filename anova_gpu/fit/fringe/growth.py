@@ -1,0 +1,180 @@
+"""One predictor beyond its core: its state, its fringe, and the operators that solve for it."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from anova_gpu.backends import Array
+from anova_gpu.bayes.evidence import Fit
+from anova_gpu.bayes.prior import Priors, new_term
+from anova_gpu.bayes.row_blocks import Recipe, RowBlocks
+from anova_gpu.features.encoder import LABEL
+from anova_gpu.fit.fringe.density import Density
+from anova_gpu.fit.fringe.preconditioner import FringePreconditioner, Vectors
+from anova_gpu.fit.fringe.spectrum import (
+    LEAST_GUESSED_RATIO,
+    Spectra,
+    core_spectra,
+    extrapolated,
+    first_spectrum,
+    within_budget,
+)
+from anova_gpu.fit.job import FitJob
+from anova_gpu.search.moves import Regression
+from anova_gpu.series.terms import Term
+from anova_gpu.transform.nodes import Nodes
+from anova_gpu.transform.operator import Operator
+
+_PAIRED_VARIABLES, _PAIR_SLOPE = 24, 2.0
+_PAIR_RATIO = 6  # of signal to noise, in the first coefficient of a faint pair
+_GRID_ERROR, _ACCURACIES = 0.3, (1e-10, 1e-2)  # as a share of the model's sampling error
+
+
+@dataclass(frozen=True)
+class Growth:
+    """All that the next step depends on."""
+
+    spectra: Spectra
+    constant: float
+    noise: float
+    finds_terms: bool
+    n_rounds: int = 0
+    is_last: bool = False
+    is_solved: bool = True
+    scores: np.ndarray | None = None  # the residual's sums against the model, if they are known
+
+    @property
+    def effective_df(self) -> float:
+        return 1 + sum(spectrum.effective_df for spectrum in self.spectra.values())
+
+    @cached_property
+    def vectors(self) -> Vectors:
+        return Vectors(self.spectra, self.constant)
+
+    def solved(self, coefficients: np.ndarray) -> "Growth":
+        spectra, constant = self.vectors.with_coefficients(coefficients), float(coefficients[0])
+        return replace(self, spectra=spectra, constant=constant, is_solved=True, scores=None)
+
+    def only(self, is_kept: Callable[[Term], bool]) -> "Growth":
+        spectra = {term: own for term, own in self.spectra.items() if is_kept(term)}
+        if len(spectra) == len(self.spectra):
+            return self
+        return replace(self, spectra=spectra, scores=None)
+
+    def as_last(self) -> "Growth":
+        return replace(self, is_last=True)
+
+
+States = tuple[Growth, ...]  # by predictor
+
+
+def values_at(states: Sequence[Growth], nodes: Nodes) -> Array:
+    values = []
+    for vectors in (state.vectors for state in states):
+        operator = Operator(nodes, vectors.terms, columns=vectors.columns)
+        values.append(operator.forward(nodes.backend.asarray(vectors.coefficients[None])))
+    return nodes.backend.xp.concatenate(values)
+
+
+@dataclass(frozen=True)
+class Grower:
+    job: FitJob
+    regression: Regression
+    rows: RowBlocks
+    n_effective: float  # the sum of the rows' weights
+
+    @property
+    def fit(self) -> Fit:
+        return self.regression.fit
+
+    @cached_property
+    def density(self) -> Density:
+        return Density(self.fit.core.nodes, self.regression.variables)
+
+    def may_grow(self, term: Term) -> bool:
+        """Terms with a monotone variable stay in the core."""
+        return self._monotone.isdisjoint(term)
+
+    @cached_property
+    def _monotone(self) -> set[int]:
+        return set(self.job.constraints.signs(self.regression.variables))
+
+    def start(self) -> Growth:
+        fit, finds_terms = self.fit, self.job.constraints.fixed is None
+        spectra, noise = core_spectra(fit, self.n_effective), fit.posterior.noise
+        return Growth(spectra, float(fit.coefficients[0]), noise, finds_terms)
+
+    def extended(self, bare: Growth) -> Growth:
+        """With a fringe that follows the decay of the core, and takes no pass over the rows."""
+        spectra, space = dict(bare.spectra), self.regression.problem.space
+        for term in filter(self.may_grow, spectra):
+            spectra[term] = extrapolated(term, spectra[term], space, self.n_effective, bare.noise)
+        for term, prior in self._faint_pairs(bare).items():
+            spectra[term] = first_spectrum(
+                term, prior, space, self.n_effective, bare.noise, LEAST_GUESSED_RATIO
+            )
+        spectra = self.affordable(spectra, self.job.plan.fringe_size)
+        return replace(bare, spectra=spectra, is_last=True, is_solved=False)
+
+    def _faint_pairs(self, bare: Growth) -> Priors:
+        """Classes that are nearly separable leave the evidence few rows to find terms by, so
+        their signal may lie in many pairs of which none shows alone."""
+        variables, constraints = self.regression.variables, self.job.constraints
+        if not (self.job.target.family.has_classes and bare.finds_terms):
+            return {}
+        ranked = sorted(bare.spectra, key=lambda u: -round(bare.spectra[u].effective_df, 3))
+        everyone = dict.fromkeys([*itertools.chain(*ranked), *range(len(variables))])
+        leading = sorted([v for v in everyone if variables[v].part != LABEL][:_PAIRED_VARIABLES])
+        level = math.log(_PAIR_RATIO * bare.noise / self.n_effective)
+        return {
+            term: new_term(term, level, _PAIR_SLOPE)
+            for order in (1, 2)
+            for term in itertools.combinations(leading, order)
+            if term not in bare.spectra
+            and self.may_grow(term)
+            and constraints.allow(term, variables)
+        }
+
+    def is_costly(self, spectra: Spectra) -> bool:
+        """Then, after a few passes, the rest of the gain lies in corners with almost no rows."""
+        core, plan = self.fit.core, self.job.plan
+        size = sum(np.count_nonzero(own.variances) for own in spectra.values())
+        has_far_more_rows = self.rows.n_rows > plan.costly_rows * len(core.y)
+        return len(core.y) > len(core.gram) and bool(has_far_more_rows or size > plan.costly_size)
+
+    def affordable(self, spectra: Spectra, budget: int) -> Spectra:
+        budget = self.job.constraints.max_coefficients or budget
+        return within_budget(spectra, budget - len(self.fit.core.gram))
+
+    def recipe(self, state: Growth, *, is_rough: bool = False) -> Recipe:
+        vectors = state.vectors
+        return self.rows.recipe(vectors.terms, vectors.columns, self._accuracy(state), is_rough)
+
+    def preconditioner(self, state: Growth) -> FringePreconditioner:
+        crowding = {
+            term: self.density.crowding(term, own.variances.shape) if own.is_fringe().any() else 1.0
+            for term, own in state.spectra.items()
+        }
+        return FringePreconditioner(
+            self.fit,
+            state.vectors,
+            noise=state.noise,
+            n_rows=self.n_effective,
+            accuracy=self._accuracy(state),
+            crowding=crowding,
+            eliminates=state.n_rounds > 0,
+        )
+
+    def _accuracy(self, state: Growth) -> dict[Term, float]:
+        """Each term may add an equal part to the error, so faint ones get coarse grids."""
+        allowed = _GRID_ERROR**2 * state.noise * state.effective_df / self.n_effective
+        accuracy = {}
+        for term, spectrum in state.spectra.items():
+            size = max(spectrum.variances.sum(), np.sum(spectrum.coefficients**2), allowed)
+            halvings = math.floor(math.log2(allowed / len(state.spectra) / size) / 2)
+            accuracy[term] = min(max(2.0**halvings, _ACCURACIES[0]), _ACCURACIES[1])
+        return accuracy

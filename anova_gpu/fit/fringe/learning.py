@@ -1,0 +1,179 @@
+"""One round of learning from all rows, for one predictor.
+
+A pass takes the residual's sums against more coefficients of each term, and against new terms. The
+priors are learned anew from those.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from anova_gpu.bayes.prior import Variables, new_term
+from anova_gpu.bayes.row_blocks import PassSums
+from anova_gpu.families.dispersion import spare_share
+from anova_gpu.features.encoder import LABEL
+from anova_gpu.fit.fringe.all_rows import Summand
+from anova_gpu.fit.fringe.growth import Grower, Growth
+from anova_gpu.fit.fringe.late_terms import late_requests, newcomers
+from anova_gpu.fit.fringe.preconditioner import Vectors
+from anova_gpu.fit.fringe.probing import Findings, Probe
+from anova_gpu.fit.fringe.relearning import relearn
+from anova_gpu.fit.fringe.spectrum import Spectra, empty_spectrum, first_spectrum, offer
+from anova_gpu.fit.parameters import MAX_BUDGET
+from anova_gpu.search.candidates.candidate_scores import (
+    Candidate,
+    Request,
+    block_sums,
+    judge,
+    wave_recipes,
+)
+from anova_gpu.search.candidates.waves import Waves
+from anova_gpu.search.odds import LEAST_GAIN
+from anova_gpu.series.terms import Term
+
+_ROUNDS = 4
+_LAST_CHANGE = 0.15  # a round that removes less than this share of the sampling error is the last
+# A costly round is the last unless it has learned under too large a noise: it promises to remove
+# this share of that, and the round before did remove that share.
+_COSTLY_CHANGE, _COSTLY_FALL = 0.05, 0.15
+_COSTLY_PROMISE = 0.3  # or unless its new terms promise this share of the sampling error
+_NOISE_FALL, _LEAST_NOISE = 100, 1e-12  # in one round, and at all; a solve must keep up with it
+_WAVE_ROWS = 20_000
+# Waves are centred on so many rows, so a share of what old terms have yet to fit shows in new ones.
+_LEAK = 10 / _WAVE_ROWS
+_DORMANT_LEVEL = -6.0  # of a label that the sample has shown no effect for
+
+
+@dataclass(frozen=True)
+class Learner:
+    grower: Grower
+    state: Growth
+
+    def summands(self) -> list[Summand]:
+        """What the pass must sum."""
+        size = self.grower.n_effective
+        new_terms = partial(block_sums, self._requests, self._waves, size, self._residual_variance)
+        return [*self._probe.summands(self.grower.rows), *[new_terms] * bool(self._requests)]
+
+    def learned(self, sums: PassSums) -> Growth:
+        state, found = self.state, self._probe.findings(sums)
+        noise = self._noise(found)
+        spectra, change = self._relearned(found, noise)
+        added, promise = self._new_terms(found, spectra, change, noise)
+        spectra |= added
+        is_last = state.n_rounds + 1 == _ROUNDS or not self._goes_on(
+            spectra, noise, change, promise
+        )
+        spectra = self.grower.affordable(spectra, MAX_BUDGET)
+        grown = Growth(
+            spectra, state.constant, noise, bool(added), state.n_rounds + 1, is_last, False
+        )
+        n_before, n_after = (np.count_nonzero(own.vectors.coefficients) for own in (state, grown))
+        if added or n_after != n_before:
+            return grown
+        # The residuals are the same, so the solve can start from this pass's sums.
+        boxes = {
+            u: replace(own, coefficients=found.by_term[u].scores) for u, own in spectra.items()
+        }
+        return replace(grown, scores=Vectors(boxes, found.constant).coefficients)
+
+    @property
+    def _variables(self) -> Variables:
+        return self.grower.regression.variables
+
+    @property
+    def _spare_share(self) -> float:
+        return spare_share(self.state.effective_df, self.grower.n_effective)
+
+    @property
+    def _residual_variance(self) -> float:
+        return self.state.noise * self._spare_share
+
+    @cached_property
+    def _spectra(self) -> Spectra:
+        """With the labels whose effect is spread too thinly for a few waves to show it."""
+        labels = ((v,) for v, variable in enumerate(self._variables) if variable.part == LABEL)
+        return self.state.spectra | {
+            term: empty_spectrum(new_term(term, _DORMANT_LEVEL), self.grower.n_effective)
+            for term in labels
+            if term not in self.state.spectra
+            and self.grower.job.constraints.allow(term, self._variables)
+        }
+
+    @cached_property
+    def _probe(self) -> Probe:
+        offers = {term: own.variances > 0 for term, own in self._spectra.items()}
+        for term in filter(self.grower.may_grow, self._spectra):
+            own, size = self._spectra[term], self.grower.n_effective
+            offers[term] = offer(term, own, self._variables, size, self.state.noise)
+        return Probe(offers, self._variables)
+
+    @cached_property
+    def _requests(self) -> list[Request]:
+        state, grower = self.state, self.grower
+        if not state.finds_terms or state.n_rounds + 1 == _ROUNDS:
+            return []
+        ranked = sorted(state.spectra, key=lambda u: -round(state.spectra[u].effective_df, 1))
+        return list(
+            late_requests(ranked, self._variables, grower.job.constraints, grower.rows.n_rows)
+        )
+
+    @cached_property
+    def _waves(self) -> list[Waves]:
+        core = self.grower.fit.core
+        nodes = core.nodes.take(np.arange(min(_WAVE_ROWS, len(core.y))))
+        return wave_recipes(nodes, core.weights[: len(nodes)], self._variables)
+
+    def _noise(self, found: Findings) -> float:
+        if self.grower.regression.problem.log_noise is not None:
+            return self.state.noise
+        estimate = found.squares / (self.grower.n_effective * self._spare_share)
+        return max(estimate, self.state.noise / _NOISE_FALL, _LEAST_NOISE)
+
+    def _relearned(self, found: Findings, noise: float) -> tuple[Spectra, float]:
+        """And the squared error, in noise variances, that the new priors remove."""
+        spectra, change = {}, 0.0
+        for term, own in self._spectra.items():
+            if not self.grower.may_grow(term):
+                spectra[term] = own
+                continue
+            sums, density = found.by_term[term], self.grower.density
+            result = relearn(term, own, sums, self._variables, density, noise, self._spare_share)
+            is_worthwhile = result.gain > LEAST_GAIN and result.spectrum.variances.any()
+            if len(own.prior.indices) or is_worthwhile:
+                spectra[term] = result.spectrum
+                change += result.change
+        return spectra, change
+
+    def _new_terms(
+        self, found: Findings, spectra: Spectra, change: float, noise: float
+    ) -> tuple[Spectra, float]:
+        """And the squared error that they promise to remove."""
+        grower = self.grower
+        variables = self._variables
+        size = self.grower.n_effective
+        candidates: dict[Term, Candidate] = {}
+        for wanted, sums in zip(self._requests, found.others, strict=True):
+            candidates |= judge(wanted, sums, size, self._residual_variance, self._waves, variables)
+        fresh = {
+            u: c for u, c in candidates.items() if u not in self._spectra and grower.may_grow(u)
+        }
+        unfitted = change
+        if self.state.n_rounds == 0:  # the core's own sampling error
+            unfitted += self.state.effective_df * size / grower.fit.core.n_rows
+        priors = {term: own.prior for term, own in spectra.items()}
+        added = newcomers(fresh, priors, variables, grower.job.constraints, _LEAK * unfitted)
+        space = grower.regression.problem.space
+        firsts = {
+            term: first_spectrum(term, own, space, size, noise) for term, own in added.items()
+        }
+        return firsts, 2 * sum(fresh[term].gain for term in added)
+
+    def _goes_on(self, spectra: Spectra, noise: float, change: float, promise: float) -> bool:
+        state = self.state
+        if not self.grower.is_costly(spectra):
+            return promise > 0 or change > _LAST_CHANGE * state.effective_df
+        is_falling = state.n_rounds == 0 or noise < (1 - _COSTLY_FALL) * state.noise
+        is_changing = is_falling and change > _COSTLY_CHANGE * self.grower.n_effective
+        return is_changing or promise > _COSTLY_PROMISE * state.effective_df

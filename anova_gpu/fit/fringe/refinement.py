@@ -1,0 +1,144 @@
+"""All predictors of a model beyond their cores, on one set of rows: their growth and solves."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from anova_gpu.bayes.mode import Stop, posterior_mode
+from anova_gpu.bayes.objective import Objective
+from anova_gpu.bayes.projection import with_subsets
+from anova_gpu.bayes.row_blocks import Predictors, Recipe, RowBlocks, together
+from anova_gpu.boundary.warning import warn
+from anova_gpu.features.encoder import columns_of
+from anova_gpu.fit.fringe.all_rows import residual_sums
+from anova_gpu.fit.fringe.growth import Grower, Growth, States
+from anova_gpu.fit.fringe.learning import Learner
+from anova_gpu.fit.job import FitJob
+from anova_gpu.search.core_model import CoreModel
+from anova_gpu.series.terms import Term
+from anova_gpu.solvers.problem import ConvergenceWarning, SolverReport
+
+_ITERATIONS, _FINAL_ITERATIONS, _REFINEMENTS = 5, 200, 3
+_COSTLY_FINAL_ITERATIONS = 2  # the solve before it has lacked only the held-out rows
+# A solve ends when a pass would gain less than this share of the noise variance per row, or than
+# this share of the model's own sampling error; but half a noise variance is always little.
+_NOISE_SHARE, _SAMPLING_SHARE, _LEAST_GAIN = 5e-4, 0.1, 0.5
+
+
+@dataclass(frozen=True)
+class Refinement:
+    job: FitJob
+    model: CoreModel
+    rows: RowBlocks
+    sizes: Sequence[float]  # the rows' effective number, for each predictor
+    stage: int  # tells its solves from a fit's other ones in a checkpoint
+
+    @cached_property
+    def _growers(self) -> list[Grower]:
+        pairs = zip(self.model.regressions, self.sizes, strict=True)
+        return [Grower(self.job, regression, self.rows, size) for regression, size in pairs]
+
+    def start(self) -> States:
+        return tuple(grower.start() for grower in self._growers)
+
+    def extended(self, states: States) -> States:
+        return self._within_max_terms(states, list(map(Grower.extended, self._growers, states)))
+
+    def learned(self, states: States) -> States:
+        """One pass over the rows serves all predictors."""
+        self.job.progress.stage(f"learning from all rows, round {states[0].n_rounds + 1}")
+        learners = {
+            k: Learner(self._growers[k], own) for k, own in enumerate(states) if not own.is_last
+        }
+        summands = {k: learner.summands() for k, learner in learners.items()}
+        coefficients = [state.vectors.coefficients for state in states]
+        predictors = Predictors(self.model.family, self._design(states), coefficients)
+        sums = residual_sums(self.rows, predictors, self._mean_information, summands)
+        grown = [
+            learners[k].learned(sums[k]) if k in learners else own for k, own in enumerate(states)
+        ]
+        return self._within_max_terms(states, grown)
+
+    def _within_max_terms(self, before: States, after: Sequence[Growth]) -> States:
+        """New terms take any free places, the largest first."""
+        most, variables = self.job.constraints.max_terms, self.model.design.encoder.variables
+        if most is None:
+            return tuple(after)
+        listed = with_subsets(columns_of(u, variables) for state in before for u in state.spectra)
+        sizes = Counter[Term]()
+        for state in after:
+            for term, own in state.spectra.items():
+                sizes[columns_of(term, variables)] += round(np.sum(own.variances * own.rows))
+        for columns, _ in sizes.most_common():
+            if len(wider := listed | with_subsets([columns])) <= most:
+                listed = wider
+        return tuple(own.only(lambda u: columns_of(u, variables) in listed) for own in after)
+
+    def solved(self, states: States, is_final: bool = True) -> States:
+        pairs = zip(self._growers, states, strict=True)
+        is_costly = any(state.n_rounds and own.is_costly(state.spectra) for own, state in pairs)
+        iterations = _COSTLY_FINAL_ITERATIONS if is_costly else _FINAL_ITERATIONS
+        effective_df = sum(state.effective_df for state in states)
+        enough = min(_NOISE_SHARE * sum(self.sizes), _SAMPLING_SHARE * effective_df)
+        stop = Stop(max(enough, _LEAST_GAIN), iterations if is_final else _ITERATIONS)
+        # Steps of CG in float32 are repeated from the true residual, until that leaves nothing.
+        is_refined = self.model.family.is_quadratic and self.rows.refines
+        for repeat in range(_REFINEMENTS if is_refined and is_final and not is_costly else 1):
+            states, report = self._solve(states, stop, repeat)
+            if not (report.iterations and report.converged):
+                break
+        if is_final and not (is_costly or report.converged):
+            message = f"the final solve ended early ({report}); lower max_coefficients"
+            warn(message, ConvergenceWarning)
+        return states
+
+    def objective(self, states: States) -> Objective:
+        return Objective(
+            self.model.family,
+            self.rows,
+            partial(self._design, states),
+            [state.vectors.prior(state.noise) for state in states],
+            dispersion=states[0].noise * self._mean_information[0],
+            design_for_steps=partial(self._growers[0].recipe, states[0], is_rough=True),
+        )
+
+    def _solve(self, states: States, stop: Stop, repeat: int) -> tuple[States, SolverReport]:
+        objective, first = self.objective(states), states[0]
+        stage = self.stage, first.n_rounds, repeat
+        z, report = posterior_mode(
+            objective,
+            np.concatenate([state.vectors.coefficients for state in states]) / objective.scale,
+            [own.preconditioner(state) for own, state in zip(self._growers, states, strict=True)],
+            stop,
+            self.job.monitor(first.vectors.terms, first.vectors.columns, *stage),
+            first.scores,
+        )
+        solutions = objective.by_predictor(z * objective.scale)
+        return tuple(map(Growth.solved, states, solutions)), report
+
+    def _design(self, states: States) -> list[Recipe]:
+        return together(list(map(Grower.recipe, self._growers, states)))
+
+    @property
+    def _mean_information(self) -> list[float]:
+        return [own.problem.mean_information for own in self.model.regressions]
+
+
+def effective_sizes(job: FitJob, model: CoreModel) -> list[float]:
+    """For each predictor, the number of the core's usual rows that all rows are worth."""
+    sample, _, nodes = model.design
+    family = model.family
+    if job.scan.is_whole:
+        return [float(model.survey.sample.weights.sum())] * family.n_predictors
+    size = sample.total_size
+    if not family.has_classes:
+        return [size]
+    # The sample has more than its share of the rare classes, whose rows tell the most.
+    sample_family, weights = family.within(sample.y, sample.weights)
+    values = nodes.backend.to_host(model.values_at(nodes))
+    everywhere = family.at_targets(sample.targets, values, np).information @ weights
+    here = sample_family.at_targets(sample.targets, values, np).information @ sample.weights
+    return np.maximum(size * (everywhere + 1e-300) / (here + 1e-300), sample.weights.sum()).tolist()

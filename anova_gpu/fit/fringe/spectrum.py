@@ -1,0 +1,166 @@
+"""A term's coefficients and prior variances as boxes over its frequencies, and how those grow."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from anova_gpu.bayes.evidence import Fit
+from anova_gpu.bayes.prior import TermPrior, Variables, log_variances
+from anova_gpu.features.encoder import LABEL
+from anova_gpu.search.allocation import Space, most_useful
+from anova_gpu.series.grid_layout import ORDER
+from anova_gpu.series.terms import Term
+
+# Of signal to noise, that earns a coefficient its place. A term's first ones, which no sums have
+# borne out yet, need more; and those beside a core that has seen all rows cost little.
+LEAST_RATIO, _LEAST_NEW_RATIO, LEAST_GUESSED_RATIO = 0.1, 1.0, 0.02
+_GROWTH = 8  # the most that an axis grows by at a time, since decay is trusted only so far
+_BOX_ROWS, _BOX_SIZES = 4, (2**16, 2**17)  # an interaction's box has a cell for so many rows
+_DIRECT_GROWTH, _DIRECT_OFFER = 4, 128  # beyond the orders of gridding, every coefficient costs
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    prior: TermPrior  # its indices are those in the core
+    core_variances: np.ndarray
+    variances: np.ndarray  # 0 for a coefficient that is not in the model
+    coefficients: np.ndarray
+    rows: np.ndarray  # the effective number in which each basis function is not 0; it broadcasts
+    effective_df: float = 0.0
+
+    def resized(self, shape: Sequence[int]) -> "Spectrum":
+        boxes = (_resized(box, shape) for box in (self.variances, self.coefficients))
+        return replace(self, variances=next(boxes), coefficients=next(boxes))
+
+    def is_fringe(self) -> np.ndarray:
+        return (self.variances > 0) & ~_box(self.prior.indices, True, self.variances.shape)
+
+
+Spectra = dict[Term, Spectrum]
+
+
+def core_spectra(fit: Fit, n_rows: float) -> Spectra:
+    variances = fit.by_term(fit.posterior.scale**2 * fit.posterior.noise)
+    coefficients, spectra = fit.by_term(fit.coefficients), {}
+    for term, prior in fit.priors.items():
+        shape = tuple(prior.indices.max(axis=0) + 1)
+        first, second = (_box(prior.indices, own[term], shape) for own in (variances, coefficients))
+        spectra[term] = Spectrum(
+            prior, variances[term], first, second, np.array(n_rows), fit.effective_df[term]
+        )
+    return spectra
+
+
+def empty_spectrum(prior: TermPrior, n_rows: float) -> Spectrum:
+    box, bare = np.zeros((1,) * prior.indices.shape[1]), replace(prior, indices=prior.indices[:0])
+    return Spectrum(bare, np.zeros(0), box, box, np.array(n_rows))
+
+
+def first_spectrum(
+    term: Term,
+    prior: TermPrior,
+    space: Space,
+    n_rows: float,
+    noise: float,
+    least_ratio: float = _LEAST_NEW_RATIO,
+) -> Spectrum:
+    """Of a new term: the first few variances of its prior."""
+    shape = [min(space.variables[v].frequencies, _GROWTH) for v in term]
+    variances = np.exp(log_variances(term, prior.parameters, shape, space.variables))
+    rows = n_rows * space.shares(term, shape)
+    ratios = variances * rows / noise
+    is_held = ratios >= min(least_ratio, ratios.max())
+    effective_df = float(np.sum(is_held * ratios / (1 + ratios)))
+    spectrum = empty_spectrum(prior, n_rows).resized(shape)
+    return replace(spectrum, variances=variances * is_held, rows=rows, effective_df=effective_df)
+
+
+def extrapolated(
+    term: Term, spectrum: Spectrum, space: Space, n_rows: float, noise: float
+) -> Spectrum:
+    """With a fringe that follows the decay which the core has shown."""
+    prior, least = spectrum.prior, LEAST_GUESSED_RATIO / spectrum.prior.efficiency
+    offered = offer(term, spectrum, space.variables, n_rows, noise, least)
+    spectrum, rows = spectrum.resized(offered.shape), n_rows * space.shares(term, offered.shape)
+    variances = np.exp(log_variances(term, prior.parameters, offered.shape, space.variables))
+    is_new = offered & (variances * rows >= least * noise) & (spectrum.variances == 0)
+    ratios = (variances * rows)[is_new] * prior.efficiency / noise
+    return replace(
+        spectrum,
+        variances=np.where(is_new, variances, spectrum.variances),
+        rows=rows,
+        effective_df=spectrum.effective_df + float(np.sum(ratios / (1 + ratios))),
+    )
+
+
+def offer(
+    term: Term,
+    spectrum: Spectrum,
+    variables: Variables,
+    n_rows: float,
+    noise: float,
+    least_ratio: float = LEAST_RATIO,
+) -> np.ndarray:
+    """The coefficients worth a look: a box of twice the reach that the decay predicts."""
+    held, parameters = spectrum.variances > 0, spectrum.prior.parameters
+    if spectrum.prior.is_pooled:
+        return held
+    extents = extents_of(held)
+    least = math.log(least_ratio * noise / n_rows)
+    shape = []
+    edges = []
+    for axis, (v, extent) in enumerate(zip(term, extents, strict=True)):
+        most = variables[v].frequencies
+        most = min(most, _GROWTH * (extent + 1)) if variables[v].is_ordered else most
+        line = [most if own == axis else 1 for own in range(len(term))]
+        edges.append(log_variances(term, parameters, line, variables).ravel())
+        reach = 2 * max(int(np.sum(edges[-1] >= least)), extent) + 2
+        shape.append(min(reach, most) if variables[v].is_ordered else most)
+        if variables[v].part == LABEL:  # the commonest come first, and counts fall about as 1 / k
+            edges[-1] = edges[-1] - np.log(np.arange(1.0, most + 1))
+    size = int(np.clip(n_rows / _BOX_ROWS, *_BOX_SIZES)) if len(term) > 1 else math.inf
+    while math.prod(shape) > size and (loose := [a for a, n in enumerate(shape) if n > extents[a]]):
+        axis = min(loose, key=lambda a: round(edges[a][shape[a] - 1], 3))
+        shape[axis] = max(extents[axis], shape[axis] * 7 // 8)
+    if len(term) <= ORDER:
+        return np.ones(shape, bool)
+    logs = log_variances(term, parameters, shape, variables)
+    count = min(logs.size, _DIRECT_GROWTH * int(held.sum()) + _DIRECT_OFFER)
+    return (logs >= np.sort(logs, axis=None)[-count] - 1e-9) | _resized(held, shape)
+
+
+def within_budget(spectra: Spectra, budget: int) -> Spectra:
+    """With at most so many coefficients beside the core: those that the data determine best."""
+    masks = {term: own.is_fringe() for term, own in spectra.items()}
+    if sum(int(mask.sum()) for mask in masks.values()) <= budget:
+        return spectra
+    ratios = {u: own.variances * own.rows * own.prior.efficiency for u, own in spectra.items()}
+    logs = {term: np.log(ratios[term][mask] + 1e-300) for term, mask in masks.items()}
+    chosen, result = most_useful(logs, max(budget, 0), -np.inf), {}
+    for term, own in spectra.items():
+        kept = own.variances > 0
+        kept[masks[term]] = chosen.get(term, False)
+        if kept.any():
+            boxes = {"variances": own.variances * kept, "coefficients": own.coefficients * kept}
+            result[term] = replace(
+                own, **boxes, effective_df=min(own.effective_df, float(kept.sum()))
+            )
+    return result
+
+
+def extents_of(mask: np.ndarray) -> tuple[int, ...]:
+    return tuple(int(axis.max(initial=0)) + 1 for axis in np.nonzero(mask))
+
+
+def _box(indices: np.ndarray, values: np.ndarray | bool, shape: Sequence[int]) -> np.ndarray:
+    box = np.zeros(shape, np.asarray(values).dtype)
+    box[tuple(indices.T)] = values
+    return box
+
+
+def _resized(box: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    result, corner = np.zeros(shape, box.dtype), tuple(map(slice, np.minimum(box.shape, shape)))
+    result[corner] = box[corner]
+    return result

@@ -1,0 +1,194 @@
+"""What a fitting procedure is given, and what it hands back."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.utils import check_random_state
+
+from anova_gpu.backends import Backend
+from anova_gpu.boundary.progress import Progress
+from anova_gpu.families.family import Family, Range
+from anova_gpu.families.target import Target
+from anova_gpu.families.target_scale import TargetScale
+from anova_gpu.features.encoder import Encoder
+from anova_gpu.features.sample import Sample
+from anova_gpu.features.scan import Roles, Scan, scan
+from anova_gpu.fit.parameters import (
+    check_constraints,
+    checked_group,
+    checked_max_terms,
+    checked_periods,
+    checked_signs,
+    checked_time,
+    plain_model,
+)
+from anova_gpu.fit.plan import FitPlan, current_plan
+from anova_gpu.partitions.digest import settings_digest
+from anova_gpu.partitions.sources import Source
+from anova_gpu.search.constraints import Constraints
+from anova_gpu.series.terms import Terms
+from anova_gpu.solvers.monitor import Checkpoint, Monitor
+from anova_gpu.transform.nodes import Nodes
+from anova_gpu.uncertainty.noise_model import NoiseModel
+from anova_gpu.uncertainty.spreads import Uncertainty
+from anova_gpu.validation.held_out import Validation
+from anova_gpu.validation.history import History
+from anova_gpu.validation.quality import Quality
+from anova_gpu.validation.splitting import Split
+
+
+@dataclass(frozen=True)
+class FitJob:
+    source: Source
+    target: Target
+    scan: Scan
+    scale: TargetScale
+    constraints: Constraints
+    plan: FitPlan
+    time_column: int | None
+    periods: Mapping[int, float]
+    knots: Mapping[int, tuple[float, ...]]  # by column: values that its map must space evenly
+    plain: tuple[Terms, float] | None  # the terms and alpha of the paper's procedure
+    backend: Backend  # of this process
+    device: str
+    seed: int
+    progress: Progress
+    checkpoint: Checkpoint | None
+    is_surrogate: bool = False  # it will only be analysed, and never predict or explain a row
+
+    @property
+    def sampled_share(self) -> float:
+        """Of all rows."""
+        return 1 if self.scan.is_whole else len(self.scan.y) / self.source.n_rows
+
+    def predictor_bounds(self, fitted: Callable[[], np.ndarray]) -> Range:
+        return self.target.family.predictor_bounds(self.scan, self.scale, fitted)
+
+    def validation(self, split: Split) -> Validation:
+        return Validation(
+            *split, self.target.family, self.plan, self.predictor_bounds, self.time_column
+        )
+
+    def monitor(self, terms: Terms, columns: np.ndarray | None, *stage: int) -> Monitor:
+        model = settings_digest(dict(terms), columns, *stage)
+        return Monitor(self.progress, self.checkpoint, model)
+
+
+class FitRequest(NamedTuple):
+    """A fit before it has read any row."""
+
+    source: Source
+    target: Target
+    parameters: Mapping[str, Any]  # the estimator's
+    backend: Backend
+    progress: Progress
+
+
+def scanned(request: FitRequest, seed: int) -> list[Scan]:
+    """One for each target."""
+    source, target, parameters, _, progress = request
+    progress.stage("reading the rows")
+    categorical = () if parameters["categorical"] is None else parameters["categorical"]
+    n_sampled = current_plan().sample_size(source.n_rows, source.n_columns)
+    chances = target.chances(n_sampled, source.n_rows)
+    roles, with_digest = (
+        Roles(categorical, checked_group(parameters)),
+        parameters["checkpoint"] is not None,
+    )
+    return scan(source, n_sampled, seed, roles, with_digest, chances, parameters["device"])
+
+
+def start_job(
+    request: FitRequest, scan_of: Callable[[FitRequest, int], Scan] | None = None
+) -> FitJob:
+    """Scan the rows, and check the estimator's parameters against what they hold.
+
+    `scan_of` may give the scan in some other way, from the request and the seed.
+    """
+    source, target, parameters, backend, progress = request
+    seed = int(check_random_state(parameters["random_state"]).randint(2**31 - 1))
+    source = source.read_ahead(backend).keeping_uploads(backend).watched(progress)
+    request = request._replace(source=source)
+    seen = scan_of(request, seed) if scan_of else scanned(request, seed)[0]
+    time_column = checked_time(parameters["time_on"], seen.table)
+    constraints = check_constraints(parameters, seen.table)
+    periods = checked_periods(parameters["periodic"], seen.table)
+    signs = checked_signs(parameters["monotone"], seen.table, periods, target.family.n_predictors)
+    constraints = replace(constraints, monotone=signs)
+    constraints = replace(
+        constraints, max_terms=checked_max_terms(parameters["max_terms"], constraints)
+    )
+    plain = plain_model(parameters, constraints, seen.table, target.family.is_quadratic)
+    job = FitJob(
+        source=source,
+        target=target,
+        scan=seen,
+        scale=TargetScale() if plain else target.family.target_scale(seen, source.chunks),
+        constraints=constraints,
+        plan=current_plan(),
+        time_column=time_column,
+        periods=periods,
+        knots={},
+        plain=plain,
+        backend=backend,
+        device=parameters["device"],
+        seed=seed,
+        progress=progress,
+        checkpoint=None,
+    )
+    if parameters["checkpoint"] is None:
+        return job
+    settings = _settings_digest(job, checked_group(parameters))
+    return replace(job, checkpoint=Checkpoint(parameters["checkpoint"], seen.digest, settings))
+
+
+def _settings_digest(job: FitJob, group: str | int | None) -> str:
+    """Digest all that a checkpoint depends on, besides the rows.
+
+    An option joins in only where it is used, so a file of an earlier release is still known as the
+    same job's.
+    """
+    constraints, family = job.constraints, job.target.family
+    names = "max_order", "max_coefficients", "fixed", "excluded"
+    first = f"Limits({', '.join(f'{name}={getattr(constraints, name)!r}' for name in names)})"
+    plain = job.plain and (dict(job.plain[0]), job.plain[1])
+    kinds = [column.kind for column in job.scan.table.columns]
+    settings = [np.frombuffer(first.encode(), np.uint8), job.periods, plain, kinds, job.seed]
+    if constraints.monotone or not family.is_quadratic:
+        settings += [constraints.monotone, family.variance_power, bool(job.target.classes)]
+    if group is not None or job.time_column is not None:
+        settings += [group, job.time_column]
+    if constraints.max_terms is not None:
+        settings += [f"max_terms={constraints.max_terms}"]
+    if job.target.chooses_link:
+        settings += ["family=auto"]
+    return settings_digest(*settings)
+
+
+class Part(NamedTuple):
+    """One predictor, on the scale on which effects add up."""
+
+    coefficients: np.ndarray
+    uncertainty: Uncertainty
+    bounds: tuple[float, float] = (-np.inf, np.inf)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Fitted predictors with the same terms, and the sample that describes their inputs."""
+
+    family: Family
+    encoder: Encoder
+    terms: Terms
+    parts: list[Part]
+    quality: Quality
+    noise_model: NoiseModel
+    sample: Sample
+    nodes: Nodes
+    weights: np.ndarray
+    history: History = ()
+    # On the link's scale, the noise that would cost as much as the loss on unseen rows.
+    link_error: float | None = None
+    suggests_log_link: bool = False

@@ -1,0 +1,131 @@
+"""The most probable model among those whose slopes have the signs that the user asks for.
+
+Terms with a monotone variable lie wholly in the core, whose posterior gives the metric. The bound
+on a slope is the least of many linear functions; the violated ones are added in rounds. What
+little then remains is made up by the main effect, so the result is monotone exactly.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import linalg, optimize
+
+from anova_gpu.bayes.core import Core
+from anova_gpu.bayes.posterior import posterior_at
+from anova_gpu.fit.fringe.growth import States, values_at
+from anova_gpu.fit.job import FitJob
+from anova_gpu.fit.slope_bounds import SlopeBound
+from anova_gpu.search.core_model import CoreModel
+
+_ROUNDS, _NEW_CUTS = 30, 48  # the latter per variable and round
+_LEAST_VIOLATION = 0.02  # in posterior standard deviations; less is left to the main effect
+_NEWTON_STEPS, _NEWTON_REACH = 6, 2.0  # short steps need no line search
+_SETTLED = 1.0  # the squared move of a Newton step, in noise variances
+_REPAIRED_POINTS = 2049  # at most; the first wave takes care of those between
+_MARGIN = 1e-9  # of the coefficients' size, so that rounding cannot turn a flat stretch downwards
+
+
+def made_monotone(job: FitJob, model: CoreModel, states: States, sizes: Sequence[float]) -> States:
+    """`sizes` are those of the rows that gave the `states`."""
+    regression, backend = model.regressions[0], model.backend
+    sample, encoder, nodes = model.design
+    core = regression.fit.core
+    signs = job.constraints.signs(encoder.variables)
+    bounds = [
+        SlopeBound(v, sign, core.indices, encoder.variables)
+        for v, sign in signs.items()
+        if (v,) in core.indices  # a constant target has no terms
+    ]
+    if not bounds:
+        return states
+    free = coefficients = states[0].vectors.coefficients[: len(core.gram)]
+    if all(np.min((own := bound(free)).values) > own.slack for bound in bounds):
+        return states
+
+    # The free model's predictions serve as the targets: that is all that the rows have to say.
+    (state,) = states
+    y = backend.asarray(sample.y)
+    xp = backend.xp
+    family, values = model.sample_family, sample.with_offsets(values_at(states, nodes))
+    free_scores = family.derivatives(y, values, xp).scores
+    share = core.n_rows / sizes[0]
+    weights = backend.asarray(sample.weights) / (share * regression.problem.mean_information)
+    scale = np.sqrt(state.vectors.variances[: len(free)] / state.noise)
+    for _ in range(1 if family.is_quadratic else _NEWTON_STEPS):
+        moved = core.engine.forward(backend.asarray((coefficients - free)[None]))
+        _, scores, information = family.derivatives(y, values + moved, xp)
+        steps, information = family.working_response(
+            scores - free_scores, information, xp, _NEWTON_REACH
+        )
+        problem = Core(nodes, (moved + steps)[0], weights * information[0], core.indices)
+        while (posterior := posterior_at(problem, scale, 0.0)) is None:
+            scale = scale / 2
+        # |root^T c|^2 is the squared length of a change c, in noise variances.
+        root = np.tril(backend.to_host(posterior.factor)) / scale[:, None] / math.sqrt(state.noise)
+        last, coefficients = coefficients, _nearest(free + scale * posterior.z, root, bounds)
+        if np.sum((root.T @ (coefficients - last)) ** 2) < _SETTLED:
+            break
+    for bound in bounds:
+        coefficients = _repaired(coefficients, root, bound)
+    return (state.solved(np.append(coefficients, state.vectors.coefficients[len(free) :])),)
+
+
+def _nearest(start: np.ndarray, root: np.ndarray, bounds: list[SlopeBound]) -> np.ndarray:
+    coefficients, cuts = start, np.zeros((0, len(start)))
+    whitened, owners = cuts, np.zeros(0, int)
+    for _ in range(_ROUNDS):
+        slopes, worst = [bound(coefficients) for bound in bounds], 0.0
+        for number, (bound, own) in enumerate(zip(bounds, slopes, strict=True)):
+            parts = np.array_split(np.arange(len(own.values)), min(_NEW_CUTS, len(own.values)))
+            points = np.array([part[own.values[part].argmin()] for part in parts])
+            if len(points := points[own.values[points] < own.slack]):
+                rows = bound.sign * own.rows(points)
+                new = linalg.solve_triangular(root, rows.T, lower=True).T
+                shortfalls = (own.slack - own.values[points]) / np.linalg.norm(new, axis=1)
+                worst = max(worst, shortfalls.max())
+                cuts, whitened = np.concatenate([cuts, rows]), np.concatenate([whitened, new])
+                owners = np.append(owners, np.full(len(rows), number))
+        if worst < _LEAST_VIOLATION:
+            break
+        needs = np.array([own.slack for own in slopes])[owners] - cuts @ start
+        move, is_binding = _least_move(whitened, needs)
+        coefficients = start + linalg.solve_triangular(root, move, lower=True, trans="T")
+        cuts = cuts[is_binding]
+        whitened = whitened[is_binding]
+        owners = owners[is_binding]
+    return coefficients
+
+
+def _repaired(coefficients: np.ndarray, root: np.ndarray, bound: SlopeBound) -> np.ndarray:
+    """Only the main effect moves: by the least that meets the points, then by its first wave."""
+    slopes, coefficients = bound(coefficients), coefficients.copy()
+    points = np.arange(0, len(slopes.values), -(-len(slopes.values) // _REPAIRED_POINTS))
+    own_root = _triangle(root[bound.main].T).T
+    rows = bound.sign * slopes.rows(points)[:, bound.main]
+    whitened = linalg.solve_triangular(own_root, rows.T, lower=True).T
+    move, _ = _least_move(whitened, slopes.slack - slopes.values[points])
+    coefficients[bound.main] += linalg.solve_triangular(own_root, move, lower=True, trans="T")
+
+    wave = np.zeros(len(coefficients))
+    wave[bound.first_wave] = -bound.sign
+    rise, slopes = bound(wave), bound(coefficients)
+    shortfalls = slopes.slack + _MARGIN * np.abs(coefficients).max() - slopes.values
+    return coefficients + wave * max(0.0, np.max(shortfalls / (rise.values - rise.slack)))
+
+
+def _least_move(rows: np.ndarray, needs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The shortest u with rows u >= needs, by its dual (Lawson and Hanson); and which rows bind."""
+    lengths = np.linalg.norm(rows, axis=1)
+    rows, needs = rows / lengths[:, None], needs / lengths
+    if (unit := needs.max()) <= 0:
+        return np.zeros(rows.shape[1]), needs > 0
+    matrix = np.vstack([_triangle(rows.T), needs / unit])
+    target = np.append(np.zeros(len(matrix) - 1), 1)
+    forces, _ = optimize.nnls(matrix, target, maxiter=100 * len(rows))
+    room = max(1 - matrix[-1] @ forces, np.finfo(float).eps)
+    return unit * (forces @ rows) / room, forces > 0
+
+
+def _triangle(matrix: np.ndarray) -> np.ndarray:
+    return linalg.qr(matrix, mode="r", check_finite=False)[0][: matrix.shape[1]]

@@ -1,0 +1,127 @@
+"""The search as a path of ever larger models, on which held-out rows choose how far to go.
+
+The searches of all folds take each round together. The evidence is overruled only where the
+held-out loss is clearly above the lowest one so far; the path then ends at that earlier model.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from anova_gpu.features.sample import Sample
+from anova_gpu.features.survey import Survey
+from anova_gpu.fit.job import FitJob
+from anova_gpu.search.core_model import CoreModel, SearchContext, constant_model
+from anova_gpu.search.rounds import FIRST_STYLE, Search, finished, next_round, start_search
+from anova_gpu.validation.held_out import Validation
+from anova_gpu.validation.history import History, Step, undone
+
+_EXACT_NOISE = 2 * math.log(1e-3)  # luck gives no fit so close, and a design may need every row
+
+
+class PreparedFit(NamedTuple):
+    """All that a search starts from."""
+
+    job: FitJob
+    survey: Survey
+    validation: Validation
+
+
+class Point(NamedTuple):
+    """A model for each fold, and then any for the whole sample. The last is the one to keep."""
+
+    searches: tuple[Search, ...]
+    held_values: np.ndarray | None
+
+    @property
+    def models(self) -> list[CoreModel]:
+        return [search.model for search in self.searches]
+
+
+class Path(NamedTuple):
+    current: Point
+    best: Point | None  # on the held-out rows, if that is an earlier one
+    history: History
+    is_done: bool = False
+
+
+def start_path(prepared: PreparedFit) -> Path:
+    job, survey, validation = prepared
+    context = SearchContext(job.constraints, job.plan, job.backend)
+    samples = [fold.train for fold in validation.folds] + [
+        survey.sample
+    ] * validation.searches_whole
+    models = (
+        constant_model(context, survey, FIRST_STYLE, _search_rows(job, own), job.target.family)
+        for own in samples
+    )
+    return path_from(tuple(map(start_search, models)), validation, "the constant")
+
+
+def _search_rows(job: FitJob, sample: Sample) -> Sample:
+    """Those that the rounds see: the first, with enough events and enough of every class."""
+    if len(sample.y) <= job.plan.large_sample * (1 - job.plan.held_out_share):
+        return sample
+    return sample.take(job.target.family.telling_rows(sample.y, job.plan.search_rows))
+
+
+def path_from(searches: tuple[Search, ...], validation: Validation, name: str) -> Path:
+    point = _judged(searches, validation)
+    return Path(point, None, (_step(name, point, validation),))
+
+
+def advance(prepared: PreparedFit, path: Path) -> Path:
+    """Take one more round in every fold, or end the path."""
+    job, _, validation = prepared
+    if path.current.searches[-1].is_finished:
+        return _ended(path.current, path.history, validation)
+    share = job.sampled_share
+    point = _judged(tuple(next_round(own, share) for own in path.current.searches), validation)
+    history = (*path.history, _step(f"round {point.searches[-1].n_rounds}", point, validation))
+    best = path.best or path.current
+    if best.held_values is None or point.held_values is None or is_exact(point.models[-1]):
+        return Path(point, None, history)
+    is_required = path.current.searches[-1].n_rounds == 0 and job.constraints.fixed is not None
+    if is_required or validation.mean_loss(point.held_values) <= validation.mean_loss(
+        best.held_values
+    ):
+        return Path(point, None, history)
+    # Until all orders have had a look, a bad round says nothing of the next one.
+    may_end = point.searches[-1].has_screened
+    if may_end and validation.is_worse(point.held_values, best.held_values, clearly=True):
+        return _ended(best, undone(history, best.searches[-1].n_rounds + 1), validation)
+    return Path(point, best, history)
+
+
+def is_exact(model: CoreModel) -> bool:
+    return model.family.is_quadratic and model.regressions[0].fit.posterior.log_noise < _EXACT_NOISE
+
+
+def held_values(validation: Validation, models: Sequence[CoreModel]) -> np.ndarray:
+    return validation.values([own.design for own in models], [own.values_at for own in models])
+
+
+def _ended(point: Point, history: History, validation: Validation) -> Path:
+    if point.searches[-1].n_rounds:
+        searches = tuple(own._replace(model=finished(own.model)) for own in point.searches)
+        point = _judged(searches, validation)
+    return Path(point, None, history, is_done=True)
+
+
+def _judged(searches: tuple[Search, ...], validation: Validation) -> Point:
+    models = [search.model for search in searches]
+    return Point(searches, held_values(validation, models) if validation.folds else None)
+
+
+def _step(name: str, point: Point, validation: Validation) -> Step:
+    search = point.searches[-1]
+    fits = [own.fit for own in search.model.regressions]
+    return Step(
+        name,
+        n_terms=len({term for fit in fits for term in fit.priors}),
+        n_coefficients=sum(len(fit.core.gram) for fit in fits),
+        gain=float(search.gain),
+        held_out_loss=validation.relative_loss(point.held_values),
+    )

@@ -1,0 +1,139 @@
+"""A fitted model as plain host data: what is saved, pickled and sent to workers."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from anova_gpu.families.family import Family
+from anova_gpu.features.encoder import Encoder
+from anova_gpu.features.offsets import Offset, checked_offsets, require_one_predictor
+from anova_gpu.features.origin import Origin
+from anova_gpu.model.importances import column_shares
+from anova_gpu.model.predictor import Predictor
+from anova_gpu.series.shares import normalised
+from anova_gpu.series.terms import Term
+from anova_gpu.uncertainty.noise_model import NoiseModel
+from anova_gpu.validation.history import History
+
+_LEAST_SIZE_CHANGE = 0.5  # rows; less is lost in rounding
+
+
+class Exposure(NamedTuple):
+    """Of a model whose predictions are rates."""
+
+    column: str | None  # if the fit was given a name
+
+
+class Size(NamedTuple):
+    """Of the training table."""
+
+    n_rows: int  # that have any weight
+    n_effective: float  # the independent rows that they were taken to be worth
+
+
+@dataclass
+class Model:
+    predictors: tuple[Predictor, ...]
+    strengths: dict[Term, float]  # the roots of the variances that count, the largest first
+    groups: tuple[Term, ...]  # of columns that stand in for one another
+    family: Family
+    classes: np.ndarray | None
+    noise_model: NoiseModel
+    r_squared: float | None  # the share of the deviance explained on unseen rows; NaN if it is 0
+    is_faint: bool
+    origin: Origin | None = None
+    exposure: Exposure | None = None
+    size: Size | None = None
+    stand_ins: np.ndarray | None = None  # (columns, draws): codes that represent the training rows
+    history: History = ()
+    link_error: float | None = None  # see `Outcome`
+    suggests_log_link: bool = False
+    offset: Offset | None = None
+
+    @property
+    def encoder(self) -> Encoder:
+        return self.predictors[0].encoder
+
+    @property
+    def adds_up(self) -> bool:
+        """Whether the terms add up to the prediction itself, and not to its logarithm or odds."""
+        return self.family.link.adds_up
+
+    @property
+    def multiplies(self) -> bool:
+        """Whether each term is a factor of the prediction."""
+        return self.family.link.multiplies
+
+    @property
+    def error_on_link(self) -> float:
+        """On unseen rows, on the scale of the terms; 0 if an older file does not give it."""
+        return self.link_error or self.predictors[0].uncertainty.noise
+
+    @cached_property
+    def spreads(self) -> dict[Term, float]:
+        """Of the centred terms, over all predictors."""
+        terms = self.predictors[0].spreads
+        return {u: float(np.hypot.reduce([p.spreads[u] for p in self.predictors])) for u in terms}
+
+    @cached_property
+    def shares(self) -> dict[Term, float]:
+        strengths = np.array(list(self.strengths.values()))
+        shares = normalised((strengths / (strengths.max(initial=0) or 1)) ** 2)
+        return dict(zip(self.strengths, shares.tolist(), strict=True))
+
+    @cached_property
+    def importances(self) -> np.ndarray:
+        return column_shares(self.shares, self.groups, len(self.encoder.features))
+
+    def ranking(self) -> dict[Term, float]:
+        """The summed importance of each group, and of each other column alone; largest first."""
+        members: dict[Term, list[int]] = {}
+        for column in np.argsort(-self.importances, kind="stable").tolist():
+            members.setdefault(self.group_of(column), []).append(column)
+        sums = {tuple(own): float(self.importances[own].sum()) for own in members.values()}
+        return dict(sorted(sums.items(), key=lambda item: -item[1]))
+
+    def group_of(self, column: int) -> Term:
+        return next((group for group in self.groups if column in group), (column,))
+
+    @cached_property
+    def variables_in_use(self) -> tuple[int, ...]:
+        return self.predictors[0].function.terms.variables
+
+    def offsets(self, given: Any, n_rows: int, first_row: int) -> np.ndarray | None:
+        if given is None:
+            return None
+        require_one_predictor(len(self.predictors))
+        return checked_offsets(given, n_rows, first_row, is_logarithm=not self.adds_up)
+
+    def verdict(self) -> list[str]:
+        """How good the model is, and a warning if that is too little to explain anything."""
+        if self.r_squared is None:
+            return []
+        if np.isnan(self.r_squared):
+            return ["the target is constant, so no column has any importance"]
+        measure = "R²" if self.adds_up else "share of the deviance explained"
+        measure += " beyond the offset" if self.offset else ""
+        lines = [f"{measure} on unseen rows, estimated: {round(self.r_squared, 3) + 0:.3f}"]
+        if self.size and abs(self.size.n_effective - self.size.n_rows) >= _LEAST_SIZE_CHANGE:
+            lines.append(
+                f"the {self.size.n_rows:,} rows were taken to be worth "
+                f"{self.size.n_effective:,.0f} independent rows"
+            )
+        if self.is_faint:
+            lines.append("the model explains next to nothing, so its importances mean little")
+        return lines
+
+    def advice(self) -> list[str]:
+        line = "a log link looks clearly better, as effects seem to multiply; try family='auto'"
+        return [line] * self.suggests_log_link
+
+    def link(self) -> str:
+        """What the terms add up to."""
+        if self.classes is None:
+            return "the logarithm of the prediction" if self.multiplies else "the prediction"
+        if len(self.classes) == 2:
+            return f"the log odds of {self.classes.tolist()[1]!r}"
+        return "the log probability of each class less the mean of those, which is its score"

@@ -1,0 +1,81 @@
+"""The variances of centred terms, and the shares of columns and groups that follow from them."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from anova_gpu.backends import Array
+from anova_gpu.features.encoder import Variable
+from anova_gpu.model.centring import Series, centred_terms, factor_terms
+from anova_gpu.model.evaluation import Evaluator
+from anova_gpu.model.predictor import Predictor
+from anova_gpu.series.terms import Term, Terms
+from anova_gpu.transform.nodes import Nodes
+from anova_gpu.transform.operator import Operator
+
+Variances = dict[Term, np.ndarray]  # by columns, for each series of a batch
+
+
+def basis_means(terms: Terms, variables: Sequence[Variable], nodes: Nodes, shares: Array) -> Series:
+    own = factor_terms(terms, variables)
+    return Series(own, nodes.backend.to_host(Operator(nodes, own).pull_back(None, shares[None]))[0])
+
+
+def centred_on(predictors: Sequence[Predictor], nodes: Nodes, shares: Array) -> list[Predictor]:
+    """The same functions, with terms whose means vanish under these rows' columns."""
+    first = predictors[0]
+    means = basis_means(first.function.terms, first.encoder.variables, nodes, shares)
+    return [replace(own, means=means) for own in predictors]
+
+
+def term_variances(
+    batch: Series,
+    means: Series,
+    variables: Sequence[Variable],
+    nodes: Nodes,
+    shares: Array,
+    groups: Sequence[Term] = (),
+) -> tuple[Variances, Variances]:
+    """Each term's own over the nodes; and its part of what counts for the importances.
+
+    Terms that differ only in which columns of a group they hold may cancel or repeat each other. So
+    the variance of their sum counts, and is split among them as their own variances are.
+    """
+    parts = centred_terms(batch, means, variables)
+    owners, backend = _owners(groups), nodes.backend
+    alike: dict[frozenset[int], list[Term]] = {}
+    for columns in parts:
+        alike.setdefault(frozenset(owners.get(c, c) for c in columns), []).append(columns)
+
+    def variance(values: Array) -> np.ndarray:
+        centred = values - (shares * values).sum(axis=1, keepdims=True)
+        return backend.to_host((shares * centred**2).sum(axis=1))
+
+    own, counted = Variances(), Variances()
+    for terms in alike.values():
+        joint: Array = 0
+        for term in terms:
+            values = Evaluator(parts[term].terms, parts[term].coefficients.T, nodes.bases)(nodes)
+            own[term], joint = variance(values), joint + values
+        apart = np.sum([own[term] for term in terms], axis=0)
+        kept = variance(joint) / np.where(apart > 0, apart, 1) if len(terms) > 1 else 1
+        counted |= {term: own[term] * kept for term in terms}
+    return own, counted
+
+
+def column_shares(
+    shares: Mapping[Term, np.ndarray | float], groups: Sequence[Term], n_columns: int
+) -> np.ndarray:
+    """A term's share goes in equal parts to its columns, of which those of a group count as one."""
+    owners = _owners(groups)
+    credit = np.zeros((n_columns, *np.shape(next(iter(shares.values()), 0))))
+    for columns, share in shares.items():
+        leaders = [owners.get(column, column) for column in columns]
+        for column, leader in zip(columns, leaders, strict=True):
+            credit[column] += 1 / (len(set(leaders)) * leaders.count(leader)) * share
+    return credit
+
+
+def _owners(groups: Iterable[Term]) -> dict[int, int]:
+    return {column: group[0] for group in groups for column in group}

@@ -1,0 +1,122 @@
+"""One fitted function, split into centred terms. A model has one, or one for each class."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from anova_gpu.backends import CPU, Array
+from anova_gpu.bayes.core import columns_in
+from anova_gpu.features.encoder import LABEL, Encoder
+from anova_gpu.model.centring import Series, centred_terms, factors, mean_of
+from anova_gpu.model.evaluation import Evaluator
+from anova_gpu.model.slopes import Slopes
+from anova_gpu.series.terms import Term, term_starts, unchecked_terms
+from anova_gpu.transform.direct import DirectEngine
+from anova_gpu.transform.nodes import Nodes
+from anova_gpu.uncertainty.spreads import Uncertainty
+
+
+@dataclass
+class Predictor:
+    encoder: Encoder
+    function: Series
+    means: Series  # of the basis functions of each column, over the training rows
+    spreads: dict[Term, float]  # each centred term's standard deviation, by columns
+    uncertainty: Uncertainty
+    bounds: tuple[float, float]
+
+    @cached_property
+    def intercept(self) -> float:
+        return mean_of(self.function, self.means, self.encoder.variables)
+
+    @cached_property
+    def parts(self) -> dict[Term, Series]:
+        return centred_terms(self.function, self.means, self.encoder.variables)
+
+    @cached_property
+    def _evaluators(self) -> dict[Term | None, Evaluator]:
+        return {}
+
+    def values(self, columns: Term | None, nodes: Nodes) -> Array:
+        """Of one centred term, or with None of the whole function."""
+        if columns not in self._evaluators:
+            series = self.function if columns is None else self.parts[columns]
+            self._evaluators[columns] = Evaluator(
+                series.terms, series.coefficients[None], nodes.bases
+            )
+        return self._evaluators[columns](nodes)[0]
+
+    @cached_property
+    def _slopes(self) -> dict[Term | None, Slopes]:
+        return {}
+
+    def slopes(self, columns: Term | None, codes: list[Array], nodes: Nodes) -> Array:
+        """(columns, nodes): the derivatives of `values`."""
+        if columns not in self._slopes:
+            series = self.function if columns is None else self.parts[columns]
+            self._slopes[columns] = Slopes(series, self.encoder)
+        return self._slopes[columns](codes, nodes)
+
+    def effect(self, columns: Term, codes: list[np.ndarray]) -> np.ndarray:
+        """One centred term, at codes for its columns."""
+        if tuple(sorted(columns)) not in self.parts:
+            return np.zeros(len(codes[0]))
+        return self.values(tuple(sorted(columns)), self._nodes_at(columns, codes))
+
+    def main_effect_spread(self, column: int, codes: np.ndarray) -> np.ndarray:
+        """The posterior standard deviation of a column's centred main effect."""
+        terms, variables = self.function.terms, self.encoder.variables
+        uncertainty, nodes = self.uncertainty, self._nodes_at((column,), [codes])
+        block = np.zeros((len(uncertainty.columns), len(codes)))
+        owners = np.searchsorted(term_starts(terms), uncertainty.columns, "right") - 1
+        for number, term in enumerate(terms):
+            rows = np.flatnonzero(owners == number)
+            if not len(rows) or all(variables[v].column != column for v in term):
+                continue
+            places = uncertainty.columns[rows] - terms.slice(term).start
+            index = dict(
+                zip(term, np.unravel_index(places, [n - 1 for n in terms[term]]), strict=True)
+            )
+            block[rows] = 1
+            for factor in factors(term, variables):
+                own = columns_in(
+                    self.means.terms, {factor: np.column_stack([index[v] for v in factor])}
+                )[1:]
+                values = self.means.coefficients[own, None]
+                if variables[factor[0]].column == column:
+                    distinct, copies = np.unique(own, return_inverse=True)
+                    values = (
+                        DirectEngine(nodes, self.means.terms, distinct).block(0, len(codes))[copies]
+                        - values
+                    )
+                block[rows] *= values
+        spread = uncertainty.spread(block, uncertainty.factor(CPU), CPU)
+        if not len(uncertainty.fringe):  # as in the older formats
+            return np.hypot(spread, uncertainty.label_spread(column, codes))
+        return np.hypot(spread, self._fringe_spread(column, nodes))
+
+    def _fringe_spread(self, column: int, nodes: Nodes) -> np.ndarray:
+        """That of the main effect's coefficients outside the core."""
+        terms, uncertainty, squares = self.function.terms, self.uncertainty, np.zeros(len(nodes))
+        for index, variable in enumerate(self.encoder.variables):
+            if variable.column == column and (index,) in terms:
+                spreads = uncertainty.fringe[terms.slice((index,))].astype(float)
+                if variable.part == LABEL:
+                    squares += (
+                        np.append(spreads, 0)[nodes.angles[index].clip(0, len(spreads)).astype(int)]
+                        ** 2
+                    )
+                    continue
+                own = unchecked_terms({(index,): (len(spreads) + 1,)})
+                waves = DirectEngine(nodes, own).block(0, len(nodes))[1:]
+                squares += (
+                    spreads**2 @ (waves - self.means.corner((index,), [len(spreads)])[:, None]) ** 2
+                )
+        return np.sqrt(squares) * uncertainty.scale[0]
+
+    def _nodes_at(self, columns: Term, codes: list[np.ndarray]) -> Nodes:
+        given, blank = dict(zip(columns, codes, strict=True)), np.full(len(codes[0]), np.nan)
+        return self.encoder.nodes(
+            [given.get(c, blank) for c in range(len(self.encoder.features))], CPU
+        )

@@ -1,0 +1,191 @@
+"""All that a model computes for some rows."""
+
+import math
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from anova_gpu.backends import (
+    Array,
+    Backend,
+    choose_backend,
+    device_for,
+    home_of,
+    move,
+    with_fallback,
+)
+from anova_gpu.families.links import log_chances
+from anova_gpu.features.columns import CATEGORY, ranges_of
+from anova_gpu.features.exposure import checked_exposures
+from anova_gpu.model.averaging import Averaging
+from anova_gpu.model.evaluation import Evaluator
+from anova_gpu.model.fitted import Model
+from anova_gpu.model.predictor_at_rows import PredictorAtRows
+from anova_gpu.series.bases import angle
+from anova_gpu.transform.nodes import Nodes
+
+SMALL_TABLE = 500_000  # values; the host's own share of the work leaves a GPU nothing to gain
+_MOST_LOG_SPREAD = 10.0  # a mean that is so unsure is unknown, and its square must stay finite
+
+
+def evaluate(
+    model: Model, quantity: str, device: str, X: Any, first_row: int = 0, **given: Any
+) -> Array:
+    """Call a method of `Quantities` for a block of a table; the kind of array stays the same.
+
+    An `offset` or `exposure` is as the user gave it for these rows.
+    """
+    if "exposure" in given:
+        given["exposure"] = checked_exposures(given["exposure"], len(X), first_row)
+    given["offset"] = model.offsets(given.get("offset"), len(X), first_row)
+
+    def evaluate_on(backend: Backend) -> Array:
+        codes = model.encoder.read(X, first_row, True, backend)
+        return move(evaluate_codes(model, quantity, backend, codes, **given), home_of(X))
+
+    return with_fallback(device, backend_for(device, X), evaluate_on)
+
+
+def evaluate_codes(
+    model: Model,
+    quantity: str,
+    backend: Backend,
+    codes: list[Array],
+    offset: np.ndarray | None = None,
+    **given: Any,
+) -> Array:
+    """Call a method of `Quantities` for rows that the model's encoder has read."""
+    with backend.activate():
+        return getattr(Quantities(model, codes, backend, offset), quantity)(**given)
+
+
+def backend_for(device: str, X: Any) -> Backend:
+    """Choose where a table in memory is evaluated."""
+    return choose_backend(device_for(device, X, math.prod(X.shape) < SMALL_TABLE), X)
+
+
+class Quantities:
+    """A model at some rows. Arrays have the rows first, and any classes last."""
+
+    def __init__(
+        self, model: Model, codes: list[Array], backend: Backend, offsets: np.ndarray | None
+    ) -> None:
+        self._model, self._codes, self._backend, self._xp = model, codes, backend, backend.xp
+        self._offsets = None if offsets is None else backend.asarray(offsets)
+        nodes = model.encoder.nodes(codes, backend, model.variables_in_use)
+        self._have_gaps = ranges_of(codes).have_gaps
+        unknown = model.encoder.unknown(codes, self._have_gaps)
+        self._parts = [PredictorAtRows(own, codes, nodes, unknown) for own in model.predictors]
+        self._averaging = None
+        if unknown and model.stand_ins is not None:
+            typical = model.offset.typical if model.offset else 0.0
+            self._averaging = Averaging(
+                model.predictors,
+                model.family.link,
+                typical,
+                model.stand_ins,
+                codes,
+                unknown,
+                backend,
+            )
+            for part, values in zip(self._parts, self._averaging.values(), strict=True):
+                part.take_values(self._averaging.rows, values)
+
+    def decisions(self) -> Array:
+        values = self._stacked([part.values() for part in self._parts])
+        return values if self._offsets is None else values + self._offsets
+
+    def contributions(self) -> Array:
+        return self._then_offsets(self._stacked([part.contributions() for part in self._parts]))
+
+    def shap_values(self) -> Array:
+        return self._then_offsets(self._stacked([part.shap_values() for part in self._parts]))
+
+    def log_probabilities(self) -> Array:
+        values = self.decisions()
+        return log_chances(values[None] if values.ndim == 1 else values.T, self._xp).T
+
+    def probabilities(self) -> Array:
+        return self._xp.exp(self.log_probabilities())
+
+    def class_numbers(self) -> Array:
+        logs = self.decisions()
+        return (logs > 0 if logs.ndim == 1 else logs.argmax(axis=1)).astype(float)
+
+    def predictions(self) -> Array:
+        return self._model.family.link.mean(self.decisions(), self._xp)
+
+    def gradients(self) -> Array:
+        """Of the prediction; of classes, of the second one's probability, or of each one's."""
+        model, xp = self._model, self._xp
+        values = xp.stack([part.values() for part in self._parts])
+        slopes = [part.slopes(own) for part, own in zip(self._parts, values, strict=True)]
+        if self._averaging is not None:
+            index = self._backend.asarray(self._averaging.rows)
+            for own, averaged in zip(slopes, self._averaging.slopes(), strict=True):
+                own[:, index] = averaged
+        if self._offsets is not None:
+            values = values + self._offsets
+        slopes = model.family.link.mean_slopes(values, slopes, xp)
+        return self._stacked([self._without_undefined(own).T for own in slopes])
+
+    def _without_undefined(self, slopes: Array) -> Array:
+        """Labels and gaps have no slope."""
+        for column, feature in enumerate(self._model.encoder.features):
+            if feature.kind == CATEGORY:
+                slopes[column] = np.nan
+            elif self._have_gaps[column]:
+                is_gap = self._xp.isnan(move(self._codes[column], self._backend))
+                slopes[column] = self._xp.where(is_gap, np.nan, slopes[column])
+        return slopes
+
+    def predictions_and_spreads(self) -> Array:
+        xp, moments = self._xp, self._moments.T[1:]
+        if self._offsets is not None:
+            moments = self._model.family.offset_moments(moments, self._offsets, xp)
+        means, noises, doubts = moments
+        return xp.stack([means, xp.hypot(noises, doubts)], axis=1)
+
+    def intervals(self, level: float, exposure: Array | float = 1.0) -> Array:
+        family = self._model.family
+        ends = partial(self._model.noise_model.interval, self._moments, family, level)
+        placed = exposure if np.isscalar(exposure) else move(exposure, self._backend)
+        if self._offsets is None:
+            return ends(placed)
+        return family.offset_interval(ends, placed, self._offsets, self._xp)
+
+    def predictions_spreads_and_intervals(self, level: float) -> Array:
+        return self._xp.concatenate([self.predictions_and_spreads(), self.intervals(level)], axis=1)
+
+    @cached_property
+    def _moments(self) -> Array:
+        """As `NoiseModel.interval` takes them, without the offsets."""
+        model, xp, values = self._model, self._xp, self._parts[0].values()
+        factors = self._noise_factors(values)
+        if not model.family.noise_follows_mean:
+            spreads = self._parts[0].spreads(factors)
+            return xp.stack([values, values, spreads, xp.zeros_like(values)], axis=1)
+        means, doubts = xp.exp(values), xp.minimum(self._parts[0].spreads(), _MOST_LOG_SPREAD)
+        noises = model.noise_model.noise(means, model.family) * factors
+        return xp.stack([values, means, noises, means * doubts], axis=1)
+
+    def _then_offsets(self, parts: Array) -> Array:
+        if self._offsets is None:
+            return parts
+        return self._xp.concatenate([parts, self._offsets[:, None]], axis=1)
+
+    def _noise_factors(self, values: Array) -> Array:
+        if (curve := self._model.noise_model.curve) is None:
+            return 1.0
+        encoder, backend, xp = self._model.encoder, self._backend, self._xp
+        used = [v for v in curve.terms.variables if v < len(encoder.variables)]
+        nodes = encoder.nodes(self._codes, backend, used)
+        if curve.variable:
+            own = angle("cos", curve.variable.position(values, backend), xp)
+            nodes = Nodes(backend, xp.concatenate([nodes.angles, own[None]]), (*nodes.bases, "cos"))
+        logs = Evaluator(curve.terms, curve.coefficients[None], nodes.bases)(nodes)[0]
+        return xp.exp(xp.clip(logs, *curve.bounds))
+
+    def _stacked(self, by_predictor: list[Array]) -> Array:
+        return by_predictor[0] if len(by_predictor) == 1 else self._xp.stack(by_predictor, axis=-1)

@@ -1,0 +1,258 @@
+"""The model file: a ZIP archive of NumPy arrays and a JSON header; see docs/formats.md.
+
+A change of layout, or of what a field means, needs a new version here and a step in `migration`.
+"""
+
+import datetime
+from collections.abc import Iterable, Mapping
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+
+from anova_gpu.boundary.files import FilePath, read_archive, write_archive
+from anova_gpu.families.names import saved_family
+from anova_gpu.features.classes import label_from_json, label_to_json
+from anova_gpu.features.encoder import Encoder, Feature, Variable
+from anova_gpu.features.offsets import Offset
+from anova_gpu.features.origin import Origin
+from anova_gpu.model.centring import Series, factor_terms
+from anova_gpu.model.fitted import Exposure, Model, Size
+from anova_gpu.model.predictor import Predictor
+from anova_gpu.model.saving.consistency import check_model
+from anova_gpu.model.saving.migration import Contents, migrated
+from anova_gpu.series.terms import Terms, check_terms
+from anova_gpu.uncertainty.noise_model import SCORES, NoiseCurve, NoiseModel
+from anova_gpu.uncertainty.spreads import Uncertainty
+from anova_gpu.validation.history import Step
+
+FORMAT_VERSION = 4
+_NOISE_FIELDS = ("variation", "typical_mean", "is_whole", "limits")
+
+
+def write(path: FilePath, model: Model, parameters: dict[str, Any]) -> None:
+    header, arrays = contents(model)
+    header["parameters"] = {name: _to_json(value) for name, value in parameters.items()}
+    if "classes" in arrays and arrays["classes"].dtype.kind == "O":
+        header["classes"] = list(map(label_to_json, arrays.pop("classes")))
+    write_archive(path, "model", FORMAT_VERSION, header, arrays)
+
+
+def contents(model: Model) -> Contents:
+    """Plain data, which files and pickles both hold."""
+    encoder, first, noise_model = model.encoder, model.predictors[0], model.noise_model
+    header = {
+        "version": FORMAT_VERSION,
+        "is_named": encoder.is_named,
+        "keys": encoder.keys,
+        "features": list(map(_fields, encoder.features)),
+        "variables": list(map(_fields, encoder.variables)),
+        "terms": list(first.function.terms.items()),
+        "predictors": list(map(_predictor_header, model.predictors)),
+        "strengths": list(model.strengths.values()),
+        "groups": model.groups,
+        "family": model.family.name,
+        "power": model.family.variance_power,
+        "scatter": {name: getattr(noise_model, name) for name in _NOISE_FIELDS},
+        "noise_curve": None,
+        "r_squared": model.r_squared,
+        "is_faint": model.is_faint,
+        "origin": model.origin and model.origin._asdict(),
+        "exposure": model.exposure and model.exposure._asdict(),
+        "size": model.size and model.size._asdict(),
+        "history": [step._asdict() for step in model.history],
+        "link_error": model.link_error,
+        "suggests_log_link": model.suggests_log_link,
+        "offset": model.offset and model.offset._asdict(),
+    }
+    arrays = {"means": first.means.coefficients}
+    for number, predictor in enumerate(model.predictors):
+        uncertainty = predictor.uncertainty
+        own = {
+            "coefficients": predictor.function.coefficients,
+            "core_columns": uncertainty.columns,
+            "core_scale": uncertainty.scale,
+            "core_factor": uncertainty.lower_triangle,
+            "vagueness": uncertainty.vagueness,
+            "fringe_spreads": uncertainty.fringe,
+            "label_spreads": np.concatenate([[], *uncertainty.label_spreads.values()]),
+        }
+        arrays |= {f"{name}.{number}": array for name, array in own.items()}
+    if model.classes is not None:
+        arrays["classes"] = model.classes
+    if model.stand_ins is not None:
+        arrays["stand_ins"] = model.stand_ins
+    if noise_model.bands is not None and noise_model.calibration is not None:
+        arrays |= {"bands": noise_model.bands, "calibration": noise_model.calibration}
+    if curve := noise_model.curve:
+        arrays["noise_coefficients"] = curve.coefficients
+        header["noise_curve"] = {
+            "terms": list(curve.terms.items()),
+            "variable": curve.variable and _fields(curve.variable),
+            "bounds": curve.bounds,
+        }
+    return header, arrays
+
+
+def _predictor_header(predictor: Predictor) -> dict[str, Any]:
+    uncertainty = predictor.uncertainty
+    return {
+        "spreads": list(predictor.spreads.items()),
+        "noise": uncertainty.noise,
+        "caution": uncertainty.caution,
+        "drift": uncertainty.drift,
+        "label_levels": [(column, len(own)) for column, own in uncertainty.label_spreads.items()],
+        "bounds": predictor.bounds,
+    }
+
+
+def read(path: FilePath) -> tuple[Model, dict[str, Any]]:
+    header, arrays = read_archive(path, "model", FORMAT_VERSION)
+    try:
+        parameters = {name: _from_json(value) for name, value in header["parameters"].items()}
+        if "classes" in header:
+            arrays["classes"] = np.fromiter(map(label_from_json, header["classes"]), object)
+        return rebuild(header, arrays), parameters
+    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged ({error!r}); save or copy the model again") from None
+
+
+def rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
+    if header["version"] > FORMAT_VERSION:
+        raise ValueError(
+            f"the model has format version {header['version']}, newer than this release reads "
+            f"({FORMAT_VERSION}); upgrade anova-gpu"
+        )
+    header, arrays = migrated(header, arrays)
+    features = tuple(Feature(**_with_tuples(entry)) for entry in header["features"])
+    variables = tuple(Variable(**_with_tuples(entry)) for entry in header["variables"])
+    encoder = Encoder(features, variables, header["is_named"], tuple(header["keys"]))
+    terms = _terms(header["terms"], len(variables))
+    mean_terms = factor_terms(terms, variables)
+    means = Series(mean_terms, _checked(arrays, "means", mean_terms.size))
+    predictors = tuple(
+        _predictor(own, arrays, number, encoder, terms, means)
+        for number, own in enumerate(header["predictors"])
+    )
+    model = Model(
+        predictors,
+        dict(zip(predictors[0].spreads, header["strengths"], strict=True)),
+        tuple(map(tuple, header["groups"])),
+        saved_family(header.get("family"), header["power"], arrays.get("classes")),
+        arrays.get("classes"),
+        _noise_model(header, arrays, len(variables)),
+        header["r_squared"],
+        header["is_faint"],
+        Origin.of(header["origin"]) if header.get("origin") else None,
+        header["exposure"] and Exposure(**header["exposure"]),
+        header["size"] and Size(**header["size"]),
+        arrays.get("stand_ins"),
+        tuple(Step(**entry) for entry in header["history"]),
+        header.get("link_error"),
+        bool(header.get("suggests_log_link")),
+        Offset(**header["offset"]) if header.get("offset") else None,
+    )
+    check_model(model)
+    return model
+
+
+def _predictor(
+    header: dict[str, Any],
+    arrays: dict[str, np.ndarray],
+    number: int,
+    encoder: Encoder,
+    terms: Terms,
+    means: Series,
+) -> Predictor:
+    columns, levels = arrays[f"core_columns.{number}"], dict(header["label_levels"])
+    if len(np.unique(np.arange(terms.size)[columns])) != len(columns):
+        raise ValueError("core_columns repeat")
+    by_label = _checked(arrays, f"label_spreads.{number}", sum(levels.values()))
+    uncertainty = Uncertainty(
+        header["noise"],
+        columns,
+        _checked(arrays, f"core_scale.{number}", len(columns)),
+        _checked(arrays, f"core_factor.{number}", len(columns) * (len(columns) + 1) // 2),
+        header["caution"],
+        _checked(arrays, f"vagueness.{number}", len(encoder.features)),
+        header["drift"],
+        dict(
+            zip(levels, np.split(by_label, np.cumsum([*levels.values()], dtype=int)), strict=False)
+        ),
+    )
+    if len(arrays[name := f"fringe_spreads.{number}"]):
+        uncertainty = replace(uncertainty, fringe=_checked(arrays, name, terms.size))
+    function = Series(terms, _checked(arrays, f"coefficients.{number}", terms.size))
+    spreads = {tuple(columns): spread for columns, spread in header["spreads"]}
+    return Predictor(encoder, function, means, spreads, uncertainty, _pair(header["bounds"]))
+
+
+def _noise_model(
+    header: dict[str, Any], arrays: dict[str, np.ndarray], n_variables: int
+) -> NoiseModel:
+    plain, curve, bands, calibration = header["scatter"], None, None, None
+    if entry := header["noise_curve"]:
+        variable = entry["variable"] and Variable(**_with_tuples(entry["variable"]))
+        terms = _terms(entry["terms"], n_variables + bool(variable))
+        coefficients = _checked(arrays, "noise_coefficients", terms.size)
+        curve = NoiseCurve(terms, coefficients, variable, _pair(entry["bounds"]))
+    if "bands" in arrays:
+        bands = _checked(arrays, "bands", max(1, len(arrays["bands"])))
+        calibration = _checked(arrays, "calibration", len(bands), len(SCORES))
+    plain = plain | {"limits": _pair(plain["limits"])}
+    return NoiseModel(**plain, curve=curve, bands=bands, calibration=calibration)
+
+
+def _checked(arrays: dict[str, np.ndarray], name: str, *shape: int) -> np.ndarray:
+    """The kernels trust these sizes, and check no bounds."""
+    array = arrays[name]
+    if array.shape != shape or array.dtype.kind != "f" or not np.isfinite(array).all():
+        raise ValueError(f"{name} should be {' x '.join(map(str, shape))} finite numbers")
+    return array
+
+
+def _terms(entries: list[Any], n_variables: int) -> Terms:
+    return check_terms(Terms({tuple(u): widths for u, widths in entries}), n_variables)
+
+
+def _pair(ends: Any) -> tuple[float, float]:
+    low, high = ends
+    return float(low), float(high)
+
+
+def _fields(record: Any) -> dict[str, Any]:
+    return {field.name: getattr(record, field.name) for field in fields(record)}
+
+
+def _with_tuples(entry: dict[str, Any]) -> dict[str, Any]:
+    return {key: tuple(value) if isinstance(value, list) else value for key, value in entry.items()}
+
+
+def _to_json(value: Any) -> Any:
+    """Containers are tagged, so that parameters come back as they were given."""
+    if isinstance(value, Mapping):
+        tag = "terms" if isinstance(value, Terms) else "dict"
+        return {tag: [[_to_json(key), _to_json(item)] for key, item in value.items()]}
+    if isinstance(value, tuple):
+        return {"tuple": [_to_json(item) for item in value]}
+    if isinstance(value, np.generic):
+        return _to_json(value.item())
+    if type(value) in (bytes, datetime.date, datetime.datetime):  # the keys of `class_weight`
+        return {"label": label_to_json(value)}
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return [_to_json(item) for item in value]
+    return value if isinstance(value, str | int | float) else None
+
+
+def _from_json(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_from_json(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    ((tag, items),) = value.items()
+    if tag == "label":
+        return label_from_json(items)
+    if tag == "tuple":
+        return tuple(_from_json(items))
+    pairs = dict(_from_json(items))
+    return Terms(pairs) if tag == "terms" else pairs

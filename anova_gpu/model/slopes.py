@@ -1,0 +1,82 @@
+"""The derivatives of a series in the columns' own units, by the chain rule through their maps."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from anova_gpu.backends import Array, move
+from anova_gpu.features.columns import CATEGORY
+from anova_gpu.features.encoder import CYCLE, VALUE, Encoder
+from anova_gpu.model.centring import Series, Tensors, add_tensor, series_of
+from anova_gpu.model.evaluation import Evaluator
+from anova_gpu.series.bases import WAVES
+from anova_gpu.series.column_maps import Piecewise
+from anova_gpu.series.derivatives import cosine_slopes, wave_slopes
+from anova_gpu.series.terms import unchecked_terms
+from anova_gpu.transform.direct import DirectEngine
+from anova_gpu.transform.nodes import Nodes
+
+
+class Slopes:
+    """Steps, labels and days of the week are constant wherever they have a derivative."""
+
+    def __init__(self, series: Series, encoder: Encoder) -> None:
+        self._encoder = encoder
+        bases = tuple(variable.basis for variable in encoder.variables)
+        self._evaluators = {}
+        for index in series.terms.variables:
+            variable = encoder.variables[index]
+            if (
+                variable.part in (VALUE, CYCLE)
+                and encoder.features[variable.column].kind != CATEGORY
+            ):
+                own = _derivative(series, index, variable.part == CYCLE)
+                self._evaluators[index] = Evaluator(own.terms, own.coefficients[None], bases)
+        self._maps = {
+            index: angle_map.derivative()
+            for index in self._evaluators
+            if (angle_map := encoder.variables[index].angle_map)
+        }
+
+    def __call__(self, codes: Sequence[Array], nodes: Nodes) -> Array:
+        """(columns, nodes). At a gap it may be any number."""
+        backend, variables = nodes.backend, self._encoder.variables
+        evaluators = list(self._evaluators.values())
+        sums = dict(zip(self._evaluators, Evaluator.several(evaluators, nodes), strict=True))
+        maps: list[Piecewise | None] = [None] * len(codes)
+        for index, own in self._maps.items():
+            maps[variables[index].column] = own
+        slopes = backend.columns.mapped([move(own, backend) for own in codes], maps)
+        for index, sines in zip(self._maps, _sines(nodes, list(self._maps)), strict=True):
+            sines *= sums[index]
+            slopes[variables[index].column] *= sines
+        for index in self._evaluators.keys() - self._maps.keys():
+            (period,) = variables[index].knots
+            slopes[variables[index].column] += sums[index] * (2 * math.pi / period)
+        return slopes
+
+
+def _sines(nodes: Nodes, variables: list[int]) -> Array:
+    """Of their angles, as the second of each one's waves: NumPy's sine is ten times slower."""
+    if not variables:
+        return ()
+    periodic = Nodes(nodes.backend, nodes.angles, (WAVES,) * len(nodes.bases))
+    terms = unchecked_terms({(variable,): (3,) for variable in variables})
+    return DirectEngine(periodic, terms, np.arange(2, terms.size, 2)).block(0, len(nodes))
+
+
+def _derivative(series: Series, variable: int, is_cycle: bool) -> Series:
+    """In the variable's angle t; unless that is a cycle's, over sin(t)."""
+    tensors: Tensors = {(): np.zeros(())}
+    for term in (term for term in series.terms if variable in term):
+        axis = term.index(variable)
+        along = np.moveaxis(series.tensor(term), axis, 0)
+        if is_cycle:
+            waves = wave_slopes(along)
+        else:
+            constant, waves = cosine_slopes(along)
+            add_tensor(tensors, term[:axis] + term[axis + 1 :], constant)
+        if len(waves):
+            add_tensor(tensors, term, np.moveaxis(waves, 0, axis))
+    return series_of(tensors)

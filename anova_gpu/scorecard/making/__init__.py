@@ -1,0 +1,1 @@
+"""From a fitted model and some rows to the bands and values of a scorecard."""

@@ -1,0 +1,85 @@
+"""The checked arguments of `scorecard`."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from anova_gpu.boundary.arguments import column_indices, listed, real_number, whole_number
+from anova_gpu.features.columns import CATEGORY
+from anova_gpu.features.times import seconds_of
+from anova_gpu.scorecard.card_axes import Input
+from anova_gpu.scorecard.card_tables import MAX_CELLS, Points
+from anova_gpu.scorecard.making.surface import Curve
+
+_MAX_EDGES = 1_000  # of a column; the search for bands takes their square in memory
+
+
+class Options(NamedTuple):
+    edges: Mapping[Any, Any]
+    tolerance: float | None
+    max_cells: int
+    points: Points
+
+
+def checked_options(edges: Any, tolerance: Any, max_cells: Any, points: Points) -> Options:
+    if not (edges is None or isinstance(edges, Mapping)):
+        raise TypeError(f"edges must be by column, as in {{'age': [25, 40, 65]}}; got {edges!r}")
+    max_cells = whole_number("max_cells", max_cells, 1, MAX_CELLS)
+    tolerance = None if tolerance is None else _positive("tolerance", tolerance)
+    return Options(edges or {}, tolerance, max_cells, points)
+
+
+def checked_points(
+    base_score: Any, base_odds: Any, to_double: Any, label: Any, classes: np.ndarray | None
+) -> Points:
+    labels = [] if classes is None else classes.tolist()
+    if label is not None and (len(labels) != 2 or label not in labels):
+        which = f"one of {listed(labels)}" if len(labels) == 2 else "left out but for two classes"
+        raise ValueError(f"points_for must be {which}; got {label!r}")
+    return Points(
+        real_number("base_score", base_score, -math.inf),
+        _positive("base_odds", base_odds),
+        _positive("points_to_double", to_double),
+        sign=-1 if label is not None and label == labels[0] else 1,
+    )
+
+
+def with_edges(curves: Sequence[Curve], edges: Mapping[Any, Any]) -> list[Curve]:
+    """A position counts the columns alone, so their cycles come last."""
+    inputs = sorted((curve.input for curve in curves), key=lambda own: own.name != own.column)
+    places = column_indices("edges", edges, [own.name for own in inputs])
+    given = {
+        inputs[i]: _edges(inputs[i], own) for i, own in zip(places, edges.values(), strict=True)
+    }
+    return [replace(curve, edges=given.get(curve.input)) for curve in curves]
+
+
+def _edges(own: Input, given: Any) -> tuple[float, ...]:
+    name = f"edges[{own.name!r}]"
+    if own.kind == CATEGORY:
+        raise ValueError(f"{name}: the column holds labels, which have no edges; leave it out")
+    wanted = f"{name} must list rising {'dates' if own.has_dates else 'numbers'}; got {given!r}"
+    try:
+        if own.has_dates and np.asarray(given).dtype.kind in "iuf":
+            raise TypeError
+        edges = (
+            seconds_of(np.array(given, "datetime64[us]"))
+            if own.has_dates
+            else np.array(given, float)
+        )
+    except (TypeError, ValueError):
+        raise ValueError(wanted) from None
+    if edges.ndim != 1 or np.isnan(edges).any() or np.any(edges[1:] <= edges[:-1]):
+        raise ValueError(wanted)
+    if len(edges) > _MAX_EDGES:
+        raise ValueError(f"{name} has {len(edges):,} edges, and the limit is {_MAX_EDGES:,}")
+    return tuple(edges[np.isfinite(edges)].tolist())  # the outer bands have no ends anyway
+
+
+def _positive(name: str, value: Any) -> float:
+    if not (number := real_number(name, value)):
+        raise ValueError(f"{name} must be positive, got 0")
+    return number

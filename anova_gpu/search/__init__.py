@@ -1,0 +1,1 @@
+"""The choice of column maps, terms and priors on a sample, by the evidence."""

@@ -1,0 +1,272 @@
+"""A model in the search: a regression for each predictor of the loss, on the same rows and maps.
+
+A regression knows only weighted least squares. Any other loss becomes that by iteratively
+reweighted least squares (IRLS) at the predictors' joint mode, so the evidence is Laplace's
+approximation (Rasmussen and Williams, Gaussian Processes for Machine Learning, 2006, chapter 3).
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from anova_gpu.backends import Array, Backend
+from anova_gpu.bayes.design import Design
+from anova_gpu.bayes.mode import Stop, posterior_mode
+from anova_gpu.bayes.objective import Objective, ScaledPrior
+from anova_gpu.bayes.random_intercepts import GroupedCore, variance_ratio
+from anova_gpu.bayes.row_blocks import RowBlocks, exact_recipe, together
+from anova_gpu.families.dispersion import dispersion_of
+from anova_gpu.families.family import Family
+from anova_gpu.features.sample import Sample
+from anova_gpu.features.survey import Survey
+from anova_gpu.features.warps import Style
+from anova_gpu.search.constraints import Constraints
+from anova_gpu.search.moves import Regression
+from anova_gpu.search.search_plan import SearchPlan
+from anova_gpu.search.working_problem import LeastSquares
+from anova_gpu.solvers.shifted import cholesky_solve
+from anova_gpu.transform.nodes import Nodes
+
+# A step towards the mode must promise this share of the sampling error: on the way, and at the end.
+_ROUGH_MODE, _FINE_MODE, _MODE_STEPS = 0.01, 1e-3, 60
+# IRLS goes on until the predictors move by less than this share of their sampling error, and the
+# variances by less than this factor; but at most so often, as each step takes a Gram matrix.
+_SETTLED_SHARE, _SETTLED_FACTOR = 0.2, 1.3
+_MOST_STEPS = 4
+
+
+class SearchContext(NamedTuple):
+    """What stays the same throughout a search."""
+
+    constraints: Constraints
+    plan: SearchPlan
+    device: Backend  # the job's; a small model stays on the host
+
+
+@dataclass(frozen=True)
+class CoreModel:
+    """Use with the device active."""
+
+    context: SearchContext
+    survey: Survey  # of the whole sample, of which the design may have only a part
+    style: Style
+    design: Design
+    family: Family  # that of all rows
+    dispersion: float = 1.0
+    row_factors: np.ndarray | None = None  # on the weights of the whole sample's outliers
+    regressions: tuple[Regression, ...] = ()
+
+    @property
+    def backend(self) -> Backend:
+        return self.design.nodes.backend
+
+    @property
+    def effective_df(self) -> float:
+        return sum(1 + sum(own.fit.effective_df.values()) for own in self.regressions)
+
+    @property
+    def log_posterior(self) -> float:
+        return sum(own.log_posterior for own in self.regressions)
+
+    def values_at(self, nodes: Nodes) -> Array:
+        """(predictors, nodes)."""
+        return nodes.backend.xp.stack([own.values_at(nodes) for own in self.regressions])
+
+    def design_on(self, sample: Sample) -> Design:
+        if sample.has_rows_of(self.design.sample):
+            return self.design
+        return Design.of(sample, self.design.encoder, self.backend)
+
+    def weights_of(self, sample: Sample) -> np.ndarray:
+        if self.row_factors is None:
+            return sample.weights
+        factors = self.row_factors[sample.numbers]
+        return sample.weights * factors / np.average(factors, weights=sample.weights)
+
+    def each(self, move: Callable[[Regression], Regression]) -> "CoreModel":
+        return replace(self, regressions=tuple(map(move, self.regressions)))
+
+    def placed(self) -> "CoreModel":
+        """On the device that suits its size."""
+        size = max(len(own.fit.core.gram) for own in self.regressions)
+        _, plan, device = self.context
+        home = plan.home_of_search(device, size, len(self.design.encoder.variables))
+        if home is self.backend:
+            return self
+        design = self.design._replace(nodes=self.design.nodes.on(home))
+        return replace(self, design=design).each(lambda own: own.on(design))
+
+    def as_constant(self) -> "CoreModel":
+        constraints, plan, _ = self.context
+        start = self.backend.xp.zeros((self.family.n_predictors, len(self.design.nodes)))
+        model = replace(self, regressions=())._with_variances(start)
+        problems = model._problems(start)
+        regressions = (Regression(own, own.fit({}, 0.0), constraints, plan) for own in problems)
+        return replace(model, regressions=tuple(regressions))
+
+    def on_rows(self, sample: Sample, budget: int | None = None) -> "CoreModel":
+        """The same terms, with their priors learned again; `budget` is for each core."""
+        model, design = self.at_mode(_ROUGH_MODE), self.design_on(sample)
+        values = model.values_at(design.nodes)
+        model = replace(model, design=design)._with_variances(values)
+        return model._on(model._problems(values), budget)
+
+    def with_targets(self, survey: Survey, sample: Sample, n_examined: int) -> "CoreModel":
+        """The same terms for another Gaussian target of the same rows; `sample` is the design's.
+
+        Unless the rows had been reweighted, the Gram matrix stays.
+        """
+        design = self.design._replace(sample=sample)
+        model = replace(self, survey=survey, design=design, row_factors=None)
+        if self.row_factors is not None:
+            (problem,) = model._problems(self.backend.xp.zeros((1, len(sample.y))))
+            return model._on([problem.with_targets(design, n_examined)])
+        problem = self.regressions[0].problem.with_targets(design, n_examined)
+        return model.each(lambda own: own.moved_to(problem, None, own.fit.core))
+
+    def with_style(self, style: Style) -> "CoreModel":
+        """The same terms and least-squares problems under other column maps."""
+        design = Design.of(self.design.sample, self.survey.encoder(style), self.backend)
+        problems = (replace(own.problem, design=design) for own in self.regressions)
+        return replace(self, style=style, design=design)._on(problems)
+
+    def settled(self) -> "CoreModel":
+        """With the working responses, the priors and the variances in agreement."""
+        model, work = self, 0
+        if self.family.is_quadratic and self.design.sample.groups is None:
+            return model
+        for _ in range(_MOST_STEPS):
+            model = model.at_mode(_ROUGH_MODE)
+            values = model.values_at(model.design.nodes)
+            updated = model._with_variances(values)
+            problems = updated._problems(values)
+            if model._is_near(updated, problems):
+                break
+            model = updated._on(problems)
+            work += values.shape[1] * max(len(own.fit.core.gram) for own in model.regressions) ** 2
+            if work > self.context.plan.settling_work:
+                break
+        return model
+
+    def at_mode(self, tolerance: float = _FINE_MODE) -> "CoreModel":
+        """With the coefficients that are best for the loss itself."""
+        if self.family.is_quadratic:
+            return self
+        objective = self.objective()
+        posteriors = [own.fit.posterior for own in self.regressions]
+        start = np.concatenate([own.z for own in posteriors])
+        factors = (own.factor.astype(float) for own in posteriors)
+        solves = [partial(cholesky_solve, own, backend=self.backend) for own in factors]
+        stop = Stop(tolerance * self.effective_df, _MODE_STEPS)
+        modes = objective.by_predictor(posterior_mode(objective, start, solves, stop)[0])
+        pairs = zip(self.regressions, modes, strict=True)
+        return replace(self, regressions=tuple(replace(r, fit=r.fit.with_z(z)) for r, z in pairs))
+
+    @property
+    def sample_family(self) -> Family:
+        return self.family.within(self.design.sample.y, self.design.sample.weights)[0]
+
+    def objective(self) -> Objective:
+        """Of the cores' coefficients, on the design's rows."""
+        sample, _, nodes = self.design
+        fits = [own.fit for own in self.regressions]
+        work = len(nodes) * sum(len(fit.core.gram) for fit in fits)
+        is_rough = work > self.context.plan.single_precision_work and all(
+            own.problem.allows_float32(own.fit.posterior.log_noise) for own in self.regressions
+        )
+        nodes = nodes.astype(np.float32 if is_rough else float)
+        targets, weights = map(self.backend.asarray, (sample.targets, sample.weights))
+        return Objective(
+            self.sample_family,
+            RowBlocks.of_sample(nodes, targets, weights),
+            lambda: together([exact_recipe(fit.core) for fit in fits]),
+            [ScaledPrior(fit.posterior.scale, fit.posterior.noise) for fit in fits],
+            self.dispersion,
+        )
+
+    def _with_variances(self, values: Array) -> "CoreModel":
+        """The dispersion, and any overdispersion, that these predictors leave."""
+        sample, family = self.design.sample, self.family
+        if sample.dispersion or family.is_quadratic or not family.has_dispersion:
+            return replace(self, dispersion=sample.dispersion or 1.0)
+        values = self.backend.to_host(values)
+        if self.context.plan.overdispersion:
+            family = family.with_learned_variance(sample.y, values, sample.weights, sample.repeats)
+        dispersion = dispersion_of(
+            family.derivatives(sample.y, values, np),
+            sample.weights,
+            sample.repeats,
+            self.effective_df,
+        )
+        return replace(self, family=family, dispersion=dispersion)
+
+    def _problems(self, values: Array) -> list[LeastSquares]:
+        """One step of IRLS: the response f + score / information, weighted by the information."""
+        sample = self.design.sample
+        backend = self.backend
+        family = self.sample_family
+        y, weights = backend.asarray(sample.y), backend.asarray(self.weights_of(sample))
+        _, scores, information = family.derivatives(y, sample.with_offsets(values), backend.xp)
+        residuals, information = family.working_response(scores, information, backend.xp)
+        means = backend.to_host((weights * information).sum(axis=1)) / sample.weights.sum()
+        learns_noise = family.is_quadratic and not sample.dispersion
+        counts = backend.asarray(sample.weights if learns_noise else sample.repeats)
+        problems = []
+        for k, mean in enumerate(means.tolist()):
+            own_weights, group_ratio = weights * information[k] / mean, 0.0
+            if sample.groups is not None:
+                on_host = backend.to_host(residuals[k]), backend.to_host(own_weights)
+                group_ratio = variance_ratio(*on_host, sample.groups, self._between_df(k))
+            problem = LeastSquares(
+                self.design,
+                self.context.plan,
+                self.context.device,
+                y=y if family.is_quadratic else values[k] + residuals[k],
+                weights=own_weights,
+                precisions=own_weights / counts,
+                log_noise=None if learns_noise else math.log(self.dispersion / mean),
+                anchor=values[k],
+                mean_information=mean,
+                group_ratio=group_ratio,
+            )
+            problems.append(problem)
+        return problems
+
+    def _between_df(self, number: int) -> float:
+        fit = self.regressions[number].fit if self.regressions else None
+        if fit is None or not isinstance(fit.core, GroupedCore):
+            return 1.0
+        return fit.core.between_df(fit.posterior.scale, fit.posterior.factor)
+
+    def _on(self, problems: Iterable[LeastSquares], budget: int | None = None) -> "CoreModel":
+        pairs = zip(self.regressions, problems, strict=True)
+        return replace(self, regressions=tuple(own.moved_to(new, budget) for own, new in pairs))
+
+    def _is_near(self, updated: "CoreModel", problems: list[LeastSquares]) -> bool:
+        ratios, move = [updated.dispersion / self.dispersion], 0.0
+        for old, new in zip((own.problem for own in self.regressions), problems, strict=True):
+            ratios.append(
+                (new.group_ratio + _SETTLED_SHARE**2) / (old.group_ratio + _SETTLED_SHARE**2)
+            )
+            if not self.family.is_quadratic and old.log_noise is not None:
+                squares = (old.weights * (new.anchor - old.anchor) ** 2).sum()
+                move += float(squares) / math.exp(old.log_noise)
+        is_steady = np.abs(np.log(ratios)).max() < math.log(_SETTLED_FACTOR)
+        return (
+            is_steady
+            and updated.family == self.family
+            and move < _SETTLED_SHARE * self.effective_df
+        )
+
+
+def constant_model(
+    context: SearchContext, survey: Survey, style: Style, sample: Sample, family: Family
+) -> CoreModel:
+    encoder = survey.encoder(style)
+    home = context.plan.home_of_search(context.device, 1, len(encoder.variables))
+    design = Design.of(sample, encoder, home)
+    return CoreModel(context, survey, style, design, family).as_constant()

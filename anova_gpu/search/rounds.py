@@ -1,0 +1,181 @@
+"""The order of the search's moves. Each round gives a larger model than the one before."""
+
+from dataclasses import replace
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from anova_gpu.features.sample import Sample
+from anova_gpu.features.warps import Style
+from anova_gpu.search.core_model import CoreModel, constant_model
+from anova_gpu.search.fewer_terms import with_few_terms
+from anova_gpu.search.irregular.irregularities import with_irregularities
+from anova_gpu.search.moves import Regression
+from anova_gpu.search.odds import LEAST_GAIN
+from anova_gpu.search.outliers import huber_factors
+
+FIRST_STYLE = Style(linearity=0.5, margin=0.1)
+# Wide margins suit smooth functions and few rows; narrow ones keep rough functions cheap.
+_STYLES = (Style(0.2, 0.04), Style(0.5, 0.25), Style(1.0, 0.25))
+# Inside wide margins high frequencies are nearly dependent, so a fringe for many rows would take
+# the solver many passes.
+_STYLES_FOR_MANY_ROWS = (Style(0.2, 0.04), Style(1.0, 0.1))
+_BUDGET_PER_ROW = 3  # coefficients beyond these would all be too faint
+_LEAST_BUDGET, _BUDGET_PER_FIXED_TERM = 50, 4
+# By round. A core costs the cube of its size, and early ones need only be roughly right.
+_BUDGET_SHARES = (0.3, 0.4, 0.5, 0.65, 0.8, *[1] * 7)
+MOST_ROUNDS = len(_BUDGET_SHARES)
+_USUAL_ROUNDS, _FAST_GAIN_PER_ROW = 5, 0.03  # more rounds only while each cuts the error by 3 %
+_SCREENING_ROUND = 2  # by then the plain effects no longer hide the others
+_LEAST_GAIN_PER_ROW = 2e-3  # of a round, in log evidence, to try another
+
+
+class Pace(IntEnum):
+    GROWING = 0
+    STALLED = 1  # before the screening; the next round must promise something, or it is skipped
+    FINISHED = 2
+
+
+class Search(NamedTuple):
+    """After some rounds."""
+
+    model: CoreModel
+    paces: tuple[int, ...]  # by predictor
+    n_rounds: int = 0
+    gain: float = 0.0  # of the last round, in log evidence
+    least_share: float = 0.0  # of the budget, in any round
+
+    @property
+    def has_screened(self) -> bool:
+        return self.n_rounds > _SCREENING_ROUND
+
+    @property
+    def is_finished(self) -> bool:
+        is_idle = set(self.paces) == {Pace.FINISHED}
+        return self.n_rounds == MOST_ROUNDS or is_idle
+
+
+def start_search(model: CoreModel) -> Search:
+    pace = Pace.GROWING if np.ptp(model.design.sample.y) else Pace.FINISHED
+    return Search(model, (pace,) * len(model.regressions))
+
+
+def inherited_search(model: CoreModel, sampled_share: float) -> Search:
+    """From another target's terms and maps, which stand for the rounds before the screening.
+
+    That search has also settled whether faint effects are worth a pool.
+    """
+    model = model.each(lambda own: replace(own, plan=replace(own.plan, pool=False)))
+    return Search(
+        _reweighted(model, sampled_share), (Pace.GROWING,), _SCREENING_ROUND, least_share=1.0
+    )
+
+
+def next_round(search: Search, sampled_share: float) -> Search:
+    """Round k may add terms of order k + 1. `sampled_share` is that of the sample in all rows."""
+    if search.is_finished:
+        return search
+    before, number = search.model, search.n_rounds
+    budget = _budget(before, max(_BUDGET_SHARES[number], search.least_share))
+    steps = zip(before.regressions, search.paces, strict=True)
+    regressions, paces = zip(*(_grown(*step, number, budget) for step in steps), strict=True)
+    model = replace(before, regressions=regressions)
+    gain = model.log_posterior - before.log_posterior
+    model = model.placed().settled()
+    if number == 0:
+        model = _with_irregularities(model, budget)
+    if number == 1:
+        model = _in_best_style(model, sampled_share)
+        model = _reweighted(model, sampled_share)
+    return Search(model.placed(), paces, number + 1, gain, search.least_share)
+
+
+def finished(model: CoreModel) -> CoreModel:
+    budget = _budget(model, 1)
+    model = _with_wider_margins(model).each(lambda own: own.with_pool_reviewed(budget)).placed()
+    return with_few_terms(model, budget).at_mode()
+
+
+def refitted(model: CoreModel, sample: Sample, will_learn_more: bool = False) -> CoreModel:
+    """On more rows than the search had. The terms stay, unless all rows will be searched."""
+    if sample.has_rows_of(model.design.sample):
+        return model
+    if not will_learn_more:
+        return model.on_rows(sample, _budget(model, 1)).placed().at_mode()
+    model = model.each(lambda own: own.pruned(0)).on_rows(sample, _budget(model, 1))
+    return model.each(lambda own: own.pruned(LEAST_GAIN)).placed().at_mode()
+
+
+def _budget(model: CoreModel, share: float) -> int:
+    constraints, plan, _ = model.context
+    most = min(plan.core_size, max(plan.few_rows_size, _BUDGET_PER_ROW * len(model.design.nodes)))
+    return max(
+        int(share * most), _LEAST_BUDGET, _BUDGET_PER_FIXED_TERM * len(constraints.fixed or ())
+    )
+
+
+def _grown(before: Regression, pace: int, number: int, budget: int) -> tuple[Regression, Pace]:
+    if pace == Pace.FINISHED:
+        return before, Pace.FINISHED
+    n_rows = len(before.problem.y)
+    least_gain = max(LEAST_GAIN, _LEAST_GAIN_PER_ROW * n_rows)
+    screens = number == _SCREENING_ROUND
+    after = before.grown(budget, number + 1, screens, least_gain * (pace == Pace.STALLED))
+    gain = after.log_posterior - before.log_posterior
+    has_stalled = number > 0 and gain < least_gain
+    is_slow = number >= _USUAL_ROUNDS and gain < _FAST_GAIN_PER_ROW * n_rows
+    if is_slow or (has_stalled and number >= _SCREENING_ROUND):
+        return after, Pace.FINISHED
+    return after, Pace.STALLED if has_stalled else Pace.GROWING
+
+
+def _with_irregularities(model: CoreModel, budget: int) -> CoreModel:
+    """Jumps and point values bring new variables, so the first round is then repeated."""
+    model = model.each(lambda own: own.pruned(None))
+    if survey := with_irregularities(model.survey, model.regressions):
+        model = constant_model(
+            model.context, survey, model.style, model.design.sample, model.family
+        )
+        model = model.each(lambda own: own.grown(budget, order=1)).settled()
+    return model.each(lambda own: own.with_pool_reviewed(budget))
+
+
+def _in_best_style(model: CoreModel, sampled_share: float) -> CoreModel:
+    """From narrow margins to wide ones; where narrow ones are clearly best, no other is tried."""
+    best, plan = model, model.context.plan
+    styles = _STYLES_FOR_MANY_ROWS if sampled_share < plan.small_sample_share else _STYLES
+    for style in styles if plan.styles else ():
+        trial = model.with_style(style)
+        gain = trial.log_posterior - best.log_posterior
+        best = trial if gain > 1e-3 else best
+        if style.margin < FIRST_STYLE.margin and gain > 2 * LEAST_GAIN:
+            break
+    if FIRST_STYLE.margin < best.style.margin < (widest := plan.widest_margin):
+        return max(best, model.with_style(Style(1.0, widest)), key=lambda own: own.log_posterior)
+    return best
+
+
+def _with_wider_margins(model: CoreModel) -> CoreModel:
+    """From a simulator's few runs, only the full core may show how smooth it is."""
+    plan = model.context.plan
+    if not plan.widest_margin or model.survey.sample.weights.sum() >= plan.few_runs:
+        return model
+    styles = (*_STYLES, Style(1.0, plan.widest_margin))
+    wide = (own for own in styles if own.margin > FIRST_STYLE.margin and own != model.style)
+    trials = [model.with_style(own) for own in wide if own.margin >= model.style.margin]
+    return max([model, *trials], key=lambda own: own.log_posterior)
+
+
+def _reweighted(model: CoreModel, sampled_share: float) -> CoreModel:
+    """Of a Gaussian target, outliers may come to count for less."""
+    whole, sample = model.survey.sample, model.design.sample
+    is_small = sampled_share == 1 and len(whole.y) <= model.context.plan.huber_rows
+    if (
+        not (is_small and model.context.plan.huber and model.family.is_quadratic)
+        or whole.dispersion
+    ):
+        return model
+    fitted = model.backend.to_host(model.values_at(model.design_on(whole).nodes))[0]
+    factors = huber_factors(whole.y - fitted, sample.numbers, sample.weights)
+    return replace(model, row_factors=factors).on_rows(sample) if np.ptp(factors) else model

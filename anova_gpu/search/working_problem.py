@@ -1,0 +1,102 @@
+"""The weighted least-squares problem of one predictor, which is all that the evidence knows."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from anova_gpu.backends import Array, Backend, move
+from anova_gpu.bayes.core import Core
+from anova_gpu.bayes.design import Design
+from anova_gpu.bayes.evidence import Fit, learn
+from anova_gpu.bayes.prior import Priors
+from anova_gpu.bayes.random_intercepts import GroupedCore
+from anova_gpu.search.allocation import Space
+from anova_gpu.search.candidates.candidate_scores import Residuals, Scorer
+from anova_gpu.search.search_plan import SearchPlan
+
+_CHEAP_STEPS, _COSTLY_STEPS = 6, 2  # of Fisher scoring
+# With fewer rows than this for each noise variance, float32 moves the log evidence by less than 1.
+_SINGLE_PRECISION_RATIO = 3e6
+
+
+@dataclass(frozen=True)
+class LeastSquares:
+    """Minimise sum w (y - f)^2 / noise. For another loss, y is the working response of IRLS."""
+
+    design: Design
+    plan: SearchPlan
+    device: Backend  # for large sums
+    y: Array
+    weights: Array  # they sum to the effective sample size
+    precisions: Array  # of single observations, over the usual one
+    log_noise: float | None = None  # of its variance; None if it is to be learned
+    anchor: Array = None  # the predictor at which the working response was formed
+    mean_information: float = 1.0  # of the loss; it has been divided out of the weights
+    group_ratio: float = 0.0  # the variance of the groups' intercepts over that of the noise
+    n_examined: int | None = None  # the first rows, in whose residuals new terms are sought
+
+    @cached_property
+    def space(self) -> Space:
+        _, encoder, nodes = self.design
+        return Space(encoder.variables, nodes, nodes.backend.to_host(self.weights))
+
+    @cached_property
+    def scorer(self) -> Scorer:
+        _, encoder, nodes = self.design
+        if self.n_examined is not None and self.n_examined < len(nodes):
+            nodes = nodes.take(np.arange(self.n_examined))
+        return Scorer(nodes, self.weights[: len(nodes)], encoder.variables)
+
+    def on(self, design: Design) -> "LeastSquares":
+        """For the same rows and maps on another device."""
+        names = ("y", "weights", "precisions", "anchor")
+        moved = {name: move(getattr(self, name), design.nodes.backend) for name in names}
+        return replace(self, design=design, **moved)
+
+    def with_targets(self, design: Design, n_examined: int | None = None) -> "LeastSquares":
+        """Those of a Gaussian design with the same nodes. What is known of the nodes stays."""
+        y = design.nodes.backend.asarray(design.sample.y)
+        problem = replace(self, design=design, y=y, n_examined=n_examined)
+        if n_examined == self.n_examined:
+            vars(problem).update(space=self.space, scorer=self.scorer)
+        return problem
+
+    def examined(self, residuals: Array) -> Residuals:
+        rows = slice(self.n_examined)
+        return Residuals(residuals[rows], self.weights[rows], self.precisions[rows])
+
+    def noise_of(self, residuals: Array) -> float:
+        """The variance at the weight 1."""
+        if self.log_noise is not None:
+            return math.exp(self.log_noise)
+        return float((self.weights * residuals**2).sum() / self.weights.sum()) or 1.0
+
+    def allows_float32(self, log_noise: float) -> bool:
+        n_rows = self.design.sample.weights.sum()
+        return bool(n_rows < _SINGLE_PRECISION_RATIO * math.exp(log_noise)) and not self.group_ratio
+
+    def core(
+        self, priors: Priors, precision: Any, previous: Core | None = None, gram: Array = None
+    ) -> Core:
+        indices = {term: prior.indices for term, prior in priors.items()}
+        sample, _, nodes = self.design
+        if self.group_ratio and sample.groups is not None:
+            return GroupedCore(
+                nodes, self.y, self.weights, indices, sample.groups, self.group_ratio
+            )
+        work = len(nodes) * (1 + sum(map(len, indices.values()))) ** 2
+        device = self.device if work > self.plan.host_work else None
+        return Core(nodes, self.y, self.weights, indices, previous, precision, gram, device)
+
+    def fit(self, priors: Priors, log_noise: float, previous: Core | None = None) -> Fit:
+        """With the priors and the noise learned from these starting values."""
+        learns_noise = self.log_noise is None
+        log_noise = log_noise if self.log_noise is None else self.log_noise
+        size = sum(len(own.indices) for own in priors.values())
+        is_rough = size > self.plan.single_precision_core and self.allows_float32(log_noise)
+        core = self.core(priors, np.float32 if is_rough else np.float64, previous)
+        steps = _CHEAP_STEPS if len(core.gram) < self.plan.cheap_core else _COSTLY_STEPS
+        return learn(core, priors, log_noise, self.design.encoder.variables, steps, learns_noise)

@@ -1,1 +1,0 @@
-"""The choice of column maps, terms and priors, by the evidence."""
