@@ -25,7 +25,7 @@ pictures: $(VENV)/.with-test
 
 # With the Python at hand, and no installing. docs/gpu.md tells of OUT, DATA and OPTIONS.
 card-check:
-	PYTHONPATH=".:bench$${PYTHONPATH:+:$$PYTHONPATH}" $(PYTHON) -m card \
+	$(PYTHON) -m bench.card \
 		$(if $(OUT),--out "$(OUT)") $(if $(DATA),--data "$(DATA)") $(OPTIONS)
 
 $(BIN)/pip:

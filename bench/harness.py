@@ -11,6 +11,8 @@ import numpy as np
 
 from anova_gpu.backends import choose_backend
 
+ROOT = Path(__file__).parents[1]  # of the checkout
+CACHE = ROOT / "bench" / ".cache"
 TURNS = 4
 
 

@@ -9,6 +9,7 @@ import pytest
 from extras import is_installed, need
 
 from anova_gpu.backends import choice
+from anova_gpu.backends.cuda import backend as cuda_backend
 from anova_gpu.backends.cuda.libraries import load_cufinufft
 from anova_gpu.backends.cuda.tuning import Probe, Rates
 from anova_gpu.fit.plan import with_plan
@@ -49,7 +50,7 @@ def nvidia_wheels(cupy_wheels):
 
 @pytest.fixture
 def fixed_rates(monkeypatch):
-    monkeypatch.setattr("anova_gpu.backends.cuda.backend.rates_of", lambda *_: RATES)
+    monkeypatch.setattr(cuda_backend, "rates_of", lambda *_: RATES)
 
 
 @pytest.fixture

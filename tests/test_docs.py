@@ -62,10 +62,8 @@ def test_a_public_name_is_in_the_reference_and_its_examples_run(name, tmp_path, 
     monkeypatch.chdir(tmp_path)
     matplotlib.use("Agg")
     public, scope, runner = getattr(ag, name), {"ag": ag, "np": np}, doctest.DocTestRunner()
-    # SciPy calls those by its own protocol, which the class's docstring names.
-    members = [own for own in members_of(public) if "matvec" not in own.__name__]
     with warnings.catch_warnings():
-        for own in [public, *members]:
+        for own in [public, *members_of(public)]:
             test = doctest.DocTestParser().get_doctest(own.__doc__ or "", scope, name, None, 0)
             assert test.examples or inspect.ismodule(own), f"{own} has no example"
             assert not runner.run(test, clear_globs=False).failed

@@ -6,12 +6,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from anova_gpu.approximation.expansion import Expansion
 from anova_gpu.approximation.least_squares import check_alphas, fit_path
 from anova_gpu.approximation.placement import PlacedChunk, Placement, TrainingData
 from anova_gpu.backends import Array, by_row, home_of
 from anova_gpu.boundary.arguments import whole_number
+from anova_gpu.boundary.user_types import (
+    ArrayInput,
+    RowValues,
+)
 from anova_gpu.partitions.cluster import is_dask
 from anova_gpu.partitions.collection import Chunk
 from anova_gpu.partitions.memory import MemoryRows
@@ -51,8 +56,8 @@ class CrossValidation:
 
 
 def cross_validate(
-    X: Any,
-    y: Any,
+    X: ArrayInput,
+    y: RowValues,
     terms: Terms | Sequence[Terms],
     alphas: Sequence[float] = DEFAULT_ALPHAS,
     *,
@@ -60,13 +65,13 @@ def cross_validate(
     seed: int = 0,
     basis: Basis = "cos",
     solver: str = "auto",
-    sample_weight: Any = None,
+    sample_weight: RowValues | None = None,
     penalty: Callable[[Terms], Any] | Any = None,
     tol: float | None = None,
     max_iter: int | None = None,
     method: str = "auto",
     device: str = "auto",
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
 ) -> CrossValidation:
     """Choose alpha, and one of several sets of terms, by the error on held-out rows.
 
@@ -117,8 +122,8 @@ def cross_validate(
 
 
 def search_bandwidths(
-    X: Any,
-    y: Any,
+    X: ArrayInput,
+    y: RowValues,
     terms: Terms | Sequence[Sequence[int]],
     bandwidths: Sequence[Sequence[int]],
     alphas: Sequence[float] = DEFAULT_ALPHAS,

@@ -8,6 +8,10 @@ import numpy as np
 from anova_gpu.backends import CPU, Array, home_of, move, portable
 from anova_gpu.boundary.arguments import real_number, whole_number
 from anova_gpu.boundary.text import ranked_table
+from anova_gpu.boundary.user_types import (
+    ArrayInput,
+    TableInput,
+)
 from anova_gpu.partitions.sources import is_out_of_core, map_blocks
 from anova_gpu.series.bases import Basis, check_bandwidths, per_variable
 from anova_gpu.series.shares import (
@@ -56,7 +60,7 @@ class Expansion:
     def __init__(
         self,
         terms: Terms,
-        coefficients: Any,
+        coefficients: ArrayInput,
         basis: Basis = "cos",
         *,
         dimension: int | None = None,
@@ -81,7 +85,7 @@ class Expansion:
         self._device = device
         self._varies = np.ones(self.coefficients.shape[1:], bool)
 
-    def __call__(self, X: Any) -> Array:
+    def __call__(self, X: TableInput) -> Array:
         """The function's values.
 
         Args:
@@ -106,7 +110,7 @@ class Expansion:
         )
         return move(values, home_of(X))
 
-    def term_values(self, X: Any) -> dict[Term, Array]:
+    def term_values(self, X: ArrayInput) -> dict[Term, Array]:
         """Each term's values. With `constant` they sum to the function.
 
         Args:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from anova_gpu.approximation.expansion import Expansion
 from anova_gpu.approximation.placement import Placement, TrainingData, prepare
@@ -11,6 +12,11 @@ from anova_gpu.backends import CPU, Array, check_device, home_of, move
 from anova_gpu.boundary.arguments import real_number
 from anova_gpu.boundary.files import FilePath
 from anova_gpu.boundary.progress import progress_bar
+from anova_gpu.boundary.user_types import (
+    ArrayInput,
+    RowValues,
+    TableInput,
+)
 from anova_gpu.partitions.digest import settings_digest
 from anova_gpu.series.bases import Basis
 from anova_gpu.series.terms import Terms, term_starts
@@ -20,21 +26,21 @@ from anova_gpu.transform.arrays import penalty_weights
 
 
 def approximate(
-    X: Any,
-    y: Any,
+    X: TableInput,
+    y: RowValues,
     terms: Terms,
     basis: Basis = "cos",
     alpha: float = 1.0,
     solver: str = "auto",
     *,
     regularizer: str = "ridge",
-    sample_weight: Any = None,
-    penalty: Any = None,
+    sample_weight: RowValues | None = None,
+    penalty: ArrayInput | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
     method: str = "auto",
     device: str = "auto",
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
     checkpoint: FilePath | None = None,
     progress: bool | None = None,
 ) -> Expansion:
@@ -71,7 +77,7 @@ def approximate(
         >>> int(f.ranking().argmax())
         3
     """
-    alpha = alpha if home_of(alpha) is CPU else move(alpha, CPU)[()]
+    alpha = _on_host(alpha)
     if np.ndim(alpha) > 0:
         raise TypeError("alpha must be one number; for several use regularization_path")
     alphas, options = (
@@ -92,21 +98,21 @@ def approximate(
 
 
 def regularization_path(
-    X: Any,
-    y: Any,
+    X: TableInput,
+    y: RowValues,
     terms: Terms,
     alphas: Sequence[float],
     *,
     basis: Basis = "cos",
     solver: str = "auto",
     regularizer: str = "ridge",
-    sample_weight: Any = None,
-    penalty: Any = None,
+    sample_weight: RowValues | None = None,
+    penalty: ArrayInput | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
     method: str = "auto",
     device: str = "auto",
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
 ) -> list[Expansion]:
     """`approximate` for each of `alphas`, which share one Gram matrix or one run of LSQR.
 
@@ -130,6 +136,10 @@ def regularization_path(
         X, y, sample_weight, terms, Placement(basis, method, check_device(device), dtype)
     )
     return fit_path(data, checked, penalty_weights(penalty, terms.size, data.rows.backend), options)
+
+
+def _on_host(number: Any) -> Any:
+    return number if home_of(number) is CPU else move(number, CPU)[()]
 
 
 def check_alphas(alphas: Any) -> np.ndarray:

@@ -2,12 +2,14 @@
 
 import math
 from functools import reduce
-from typing import Any
 
 import numpy as np
 
 from anova_gpu.backends import Array, home_of
 from anova_gpu.boundary.arguments import real_number
+from anova_gpu.boundary.user_types import (
+    ArrayInput,
+)
 from anova_gpu.series.bases import Basis, check_bandwidths, frequencies, per_variable
 from anova_gpu.series.terms import MAX_COEFFICIENTS, Terms, check_terms
 from anova_gpu.transform.arrays import node_matrix
@@ -43,7 +45,7 @@ def sobolev_weights(terms: Terms, smoothness: float = 1.0, basis: Basis = "cos")
     return weights
 
 
-def chebyshev_weights(X: Any, basis: Basis = "cheb") -> Array:
+def chebyshev_weights(X: ArrayInput, basis: Basis = "cheb") -> Array:
     """A `sample_weight` that makes uniform nodes stand for the Chebyshev measure.
 
     It is the product of the densities 1 / (pi sqrt(x (1 - x))) of the "cheb" variables. Within

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache, partial, wraps
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ def fused(formula: Formula) -> Formula:
     """
 
     @wraps(formula)
-    def run(xp: Any, array: Any, *operands: Any, **constants: Any) -> Any:
+    def run(xp: ModuleType, array: Any, *operands: Any, **constants: Any) -> Any:
         if xp is np:
             return formula(np, array, *operands, **constants)
         typed = (array.dtype.type(own) if np.isscalar(own) else own for own in operands)

@@ -6,6 +6,7 @@ the nodes are (batch, nodes).
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
+from types import ModuleType
 from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
@@ -15,7 +16,8 @@ from anova_gpu.series.column_maps import Piecewise, WaveMix
 from anova_gpu.series.grid_layout import GridLayout
 from anova_gpu.series.layout import Layout
 
-Array: TypeAlias = Any  # a NumPy or CuPy array
+# A NumPy or CuPy array. Only what both have is used, so NumPy's types check either.
+Array: TypeAlias = np.ndarray
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -124,7 +126,7 @@ class ColumnKernels(Protocol):
 
 class Backend(Protocol):
     name: str
-    xp: Any  # the array namespace
+    xp: ModuleType  # the array namespace
     columns: ColumnKernels
     is_slow_in_double: bool
     check_every: int  # iterations between two looks at a solver's stopping test

@@ -17,7 +17,7 @@ Indices = Mapping[Term, np.ndarray]
 
 
 def enclosing_terms(*models: Indices) -> Terms:
-    """The smallest bandwidths that hold all these coefficients."""
+    """Find the smallest bandwidths that hold all these coefficients."""
     widths: dict[Term, np.ndarray] = {}
     for model in models:
         for term, indices in model.items():
@@ -26,7 +26,7 @@ def enclosing_terms(*models: Indices) -> Terms:
 
 
 def columns_in(terms: Terms, model: Indices) -> np.ndarray:
-    """Where the constant and then the model's coefficients sit in the vector of `terms`."""
+    """Find where the constant and then the model's coefficients sit in the vector of `terms`."""
     columns = [
         terms.slice(term).start
         + np.ravel_multi_index(tuple(indices.T), [n - 1 for n in terms[term]])
@@ -49,9 +49,12 @@ class Core:
         gram: Array | None = None,
         device: Backend | None = None,
     ) -> None:
-        """`precision` is that of the products behind the Gram matrix, and of its factors. It is
-        summed on the `device`, wherever the nodes are; or extended from that of a `previous` core,
-        which must have the same nodes and weights."""
+        """Form the Gram matrix F' W F, unless it is given.
+
+        `precision` is that of the products behind it, and of its factors. It is summed on the
+        `device`, wherever the nodes are; or extended from that of a `previous` core, which must
+        have the same nodes and weights.
+        """
         self._device = device or nodes.backend
         self.precision = precision
         self.nodes = nodes
@@ -63,8 +66,8 @@ class Core:
         self._columns = columns_in(self._terms, indices)
         self.engine = DirectEngine(nodes, self._terms, self._columns)
         if gram is None and previous and precision in (np.float32, previous.precision):
-            gram = self._extended_gram(previous)
-        self.gram = self._whole_gram() if gram is None else gram
+            gram = self._extend_gram(previous)
+        self.gram = self._sum_gram() if gram is None else gram
 
     @cached_property
     def rounded_gram(self) -> Array:
@@ -75,7 +78,7 @@ class Core:
         return float((self.weights * self.y**2).sum())
 
     def without_intercepts(self, values: Array) -> Array:
-        """Less the part that is due to the rows' groups, of which there are none here."""
+        """Take out the part that is due to the rows' groups, of which there are none here."""
         return values
 
     def engine_at(self, nodes: Nodes) -> DirectEngine:
@@ -84,7 +87,7 @@ class Core:
     def operator_at(self, nodes: Nodes) -> Operator:
         return Operator(nodes, self._terms, columns=self._columns, plan=direct_plan(self._terms))
 
-    def _whole_gram(self) -> Array:
+    def _sum_gram(self) -> Array:
         engine = self.engine_at(self.nodes.astype(self.precision).on(self._device))
         return move(engine.gram(move(self.weights, self._device)), self.backend)
 
@@ -92,14 +95,14 @@ class Core:
     def right_side(self) -> Array:
         return self.engine.pull_back(None, self.y[None], self.weights)
 
-    def _extended_gram(self, previous: "Core") -> Array:
-        """Only the rows and columns of new coefficients are computed."""
+    def _extend_gram(self, previous: "Core") -> Array:
+        """Copy what the previous Gram matrix holds, and compute only the new rows and columns."""
         backend, xp = self.backend, self.backend.xp
         both = enclosing_terms(self.indices, previous.indices)
         ours, theirs = columns_in(both, self.indices), columns_in(both, previous.indices)
         _, kept, source = np.intersect1d(ours, theirs, assume_unique=True, return_indices=True)
         if len(kept) < len(ours) / 2:  # a whole matrix is half the work, by its symmetry
-            return self._whole_gram()
+            return self._sum_gram()
         order = np.concatenate([kept, np.delete(np.arange(len(ours)), kept)])
         old, new = slice(len(kept)), slice(len(kept), None)
         gram, index = xp.zeros((len(ours), len(ours))), backend.asarray(source)

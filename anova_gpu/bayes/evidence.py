@@ -29,6 +29,8 @@ _LEAST_NOISE, _LEAST_NOISE_PER_ROW = 1e-11, 1e-13
 
 @dataclass(frozen=True)
 class Fit:
+    """A core with the priors that the evidence has chosen, and the posterior under them."""
+
     core: Core
     priors: Priors
     posterior: Posterior
@@ -41,7 +43,7 @@ class Fit:
 
     @cached_property
     def covariance(self) -> Array:
-        """Of z, in units of the noise variance."""
+        """The posterior covariance of z, in units of the noise variance."""
         return self.core.backend.cholesky_inverse(self.posterior.factor)
 
     def residuals(self) -> Array:
@@ -52,23 +54,26 @@ class Fit:
         return replace(self, posterior=self.posterior._replace(z=z))
 
     def by_term(self, values: np.ndarray) -> dict[Term, np.ndarray]:
+        """Split a vector over the core by term, without the constant."""
         return {term: values[place] for term, place in self._places.items()}
 
     @cached_property
     def _places(self) -> dict[Term, slice]:
         starts = zip(self.priors.items(), _starts(self.priors).tolist(), strict=True)
-        return {term: slice(start, start + len(own.indices)) for (term, own), start in starts}
+        return {term: slice(start, start + len(prior.indices)) for (term, prior), start in starts}
 
 
-def learn(
+def learn_priors(
     core: Core,
     priors: Priors,
     log_noise: float,
     variables: Variables,
     max_steps: int,
+    *,
     learns_noise: bool = True,
 ) -> Fit:
-    scoring = _Scoring(core, priors, variables, learns_noise)
+    """Raise the evidence by Fisher scoring, from these priors and this log noise variance."""
+    scoring = _Scoring(core, priors, variables, learns_noise=learns_noise)
     parameters = np.append(scoring.start, log_noise)
     while (current := scoring.evaluate(parameters)) is None:
         parameters[-1] += _MAX_STEP  # more noise makes any system definite
@@ -89,16 +94,16 @@ def learn(
     for (term, prior), start, place in zip(
         priors.items(), _starts(priors), scoring.places, strict=True
     ):
-        own = slice(start, start + len(prior.indices))
-        ratios = before.posterior.scale[own] ** 2 * prior.shares
+        span = slice(start, start + len(prior.indices))
+        ratios = before.posterior.scale[span] ** 2 * prior.shares
         faint = np.argsort(ratios, kind="stable")[: max(1, len(ratios) // 2)]
-        efficiency = (information[own] / prior.shares)[faint].mean() / core.n_rows
+        efficiency = (information[span] / prior.shares)[faint].mean() / core.n_rows
         learned[term] = replace(
             prior,
             parameters=current.parameters[place],
             efficiency=float(np.clip(efficiency, _LEAST_EFFICIENCY, 1)),
         )
-        effective_df[term] = float(determined[own].sum())
+        effective_df[term] = float(determined[span].sum())
     return Fit(core, learned, current.posterior, current.objective, effective_df)
 
 
@@ -113,8 +118,10 @@ class _Point(NamedTuple):
 
 
 class _Scoring:
+    """The evidence of one core as a function of the priors' parameters and the noise."""
+
     def __init__(
-        self, core: Core, priors: Priors, variables: Variables, learns_noise: bool
+        self, core: Core, priors: Priors, variables: Variables, *, learns_noise: bool
     ) -> None:
         self._core, self._learns_noise = core, learns_noise
         owners = [POOL if prior.is_pooled else term for term, prior in priors.items()]
@@ -141,16 +148,16 @@ class _Scoring:
         self._least_noise = math.log(max(_LEAST_NOISE, _LEAST_NOISE_PER_ROW * core.n_rows))
 
     def evaluate(self, parameters: np.ndarray) -> _Point | None:
-        own, log_noise = parameters[:-1], max(float(parameters[-1]), self._least_noise)
-        scale = np.exp((np.minimum(self._design @ own, MAX_LOG_VARIANCE) - log_noise) / 2)
+        of_terms, log_noise = parameters[:-1], max(float(parameters[-1]), self._least_noise)
+        scale = np.exp((np.minimum(self._design @ of_terms, MAX_LOG_VARIANCE) - log_noise) / 2)
         if (posterior := posterior_at(self._core, scale, log_noise)) is None:
             return None
-        offset = own - self._mean
+        offset = of_terms - self._mean
         penalty = np.einsum("i,ij,j", offset, self._precision, offset) / 2
-        return _Point(np.append(own, log_noise), posterior, posterior.evidence - penalty)
+        return _Point(np.append(of_terms, log_noise), posterior, posterior.evidence - penalty)
 
     def step(self, point: _Point) -> tuple[np.ndarray, np.ndarray]:
-        """The step in the parameters, and how far each coefficient is determined by the data.
+        """Find the step in the parameters, and how far the data determine each coefficient.
 
         With B = I - (I + scale G scale)^-1, the evidence has, in the log variances, the gradient
         (z^2 / noise - diag B) / 2 and the Fisher information B * B / 2.
@@ -199,7 +206,7 @@ class _Scoring:
         return step, determined
 
     def _per_owner(self, combine: np.ufunc, values: np.ndarray) -> np.ndarray:
-        """For each parameter, the combined values of the coefficients that it governs."""
+        """Combine, for each parameter, the values of the coefficients that it governs."""
         totals = np.zeros(len(self.start))
         combine.at(totals, self._of_coefficient, values[1:])
         return totals[self._of_parameter]

@@ -33,15 +33,18 @@ def posterior_mode(
     monitor: Monitor = UNWATCHED,
     residual_sums: np.ndarray | None = None,
 ) -> tuple[np.ndarray, SolverReport]:
-    """Find z. Known `residual_sums` at the start save least squares a pass."""
+    """Find the z that minimises the objective.
+
+    Known `residual_sums` at the start save least squares a pass over the rows.
+    """
     if not objective.family.is_quadratic:
-        return _by_lbfgs(objective, start, preconditioners, stop, monitor)
+        return _solve_by_lbfgs(objective, start, preconditioners, stop, monitor)
     if residual_sums is None:
         residual_sums = objective.residual_sums(start)
-    return _by_cg(objective, start, residual_sums, preconditioners[0], stop, monitor)
+    return _solve_by_cg(objective, start, residual_sums, preconditioners[0], stop, monitor)
 
 
-def _by_cg(
+def _solve_by_cg(
     objective: Objective,
     start: np.ndarray,
     residual_sums: np.ndarray,
@@ -49,7 +52,7 @@ def _by_cg(
     stop: Stop,
     monitor: Monitor,
 ) -> tuple[np.ndarray, SolverReport]:
-    """Only the first gradient needs the full accuracy, since the steps are small."""
+    """Solve for the step from the start, which may be rougher than the first gradient."""
     backend = objective.rows.backend
     gradient = backend.asarray((residual_sums * objective.scale - start)[None])
     solution = cgls(
@@ -68,7 +71,7 @@ def _by_cg(
     return backend.to_host(solution.coefficients[0, 0]), solution.reports[0]
 
 
-def _by_lbfgs(
+def _solve_by_lbfgs(
     objective: Objective,
     start: np.ndarray,
     preconditioners: Sequence[Preconditioner],

@@ -19,7 +19,7 @@ from anova_gpu.solvers.problem import Problem
 
 
 class ScaledPrior(NamedTuple):
-    """Of one predictor."""
+    """The prior of one predictor: its coefficients have the variances noise * scale^2."""
 
     scale: np.ndarray
     noise: float
@@ -27,7 +27,7 @@ class ScaledPrior(NamedTuple):
 
 @dataclass(frozen=True)
 class Objective:
-    """Vectors lie on the host, with the predictors end to end."""
+    """The function above. Its vectors lie on the host, with the predictors end to end."""
 
     family: Family
     rows: RowBlocks
@@ -50,20 +50,20 @@ class Objective:
         )
 
     def value_and_gradient(self, z: np.ndarray) -> tuple[float, np.ndarray]:
-        """By one pass over the rows."""
+        """Evaluate the objective and its gradient in z, by one pass over the rows."""
         coefficients = self.by_predictor(z * self.scale)
         loss, scores = self.rows.loss_sums(Predictors(self.family, self._recipes, coefficients))
         value = loss / self.dispersion + float(np.sum(z * z / self.noises)) / 2
         return value, z / self.noises - self.scale * np.concatenate(scores) / self.dispersion
 
     def residual_sums(self, z: np.ndarray) -> np.ndarray:
-        """For least squares: F' W (y - F c), by one pass."""
+        """Sum F' W (y - F c) by one pass over the rows; for least squares only."""
         rows = self.rows.as_rows(self._recipes[0])
         negated = rows.backend.asarray(-(z * self.scale)[None])
         return rows.backend.to_host(rows.pull_back(negated, with_targets=True))[0]
 
     def normal_equations(self) -> Problem:
-        """For least squares: the Hessian in z, times the noise, as products over the rows."""
+        """Give the Hessian in z, times the noise, as products over the rows; for least squares."""
         rough = self.design_for_steps
         rows = self.rows.as_rows(rough() if rough else self._recipes[0])
         return Problem(rows, rows.backend.asarray(self.scale))

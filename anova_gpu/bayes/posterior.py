@@ -16,7 +16,7 @@ from anova_gpu.transform.nodes import Nodes
 
 
 class Posterior(NamedTuple):
-    """Of z, where c = scale z and scale^2 is the prior variance over the noise variance."""
+    """The posterior of z, where c = scale z and scale^2 is the prior's variance over the noise."""
 
     scale: np.ndarray
     factor: Array  # Cholesky's, of I + scale G scale; its inverse is z's covariance over the noise
@@ -30,7 +30,10 @@ class Posterior(NamedTuple):
         return math.exp(self.log_noise)
 
     def leverages(self, core: Core, nodes: Nodes, weights: np.ndarray, n_rows: int) -> np.ndarray:
-        """Of the first rows: w x' C x, for the covariance C of c in units of the noise."""
+        """Compute w x' C x for the first rows, where C is the covariance of c over the noise.
+
+        x is a row of F, and w its weight.
+        """
         backend, count = core.backend, min(n_rows, len(nodes))
         block = core.engine_at(nodes.take(np.arange(count)).astype(core.precision)).block(0, count)
         block *= backend.asarray(self.scale[:, None], core.precision)
@@ -39,7 +42,7 @@ class Posterior(NamedTuple):
 
 
 def posterior_at(core: Core, scale: np.ndarray, log_noise: float) -> Posterior | None:
-    """None if rounding has left the matrix indefinite."""
+    """Factor the core under this prior; None if rounding has left the matrix indefinite."""
     backend = core.backend
     placed = backend.asarray(scale)
     matrix = core.rounded_gram * placed.astype(core.precision)

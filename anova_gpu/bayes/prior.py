@@ -41,14 +41,16 @@ Variables = Sequence[Variable]
 
 @dataclass(frozen=True)
 class TermPrior:
+    """Which of a term's coefficients are in the core, and the parameters of their variances."""
+
     indices: np.ndarray  # (coefficients, order), from 0: the coefficients that are in the model
     parameters: np.ndarray  # level, one slope per axis, two bends
     shares: Any = 1.0  # of the rows in which each of these basis functions is not 0
     efficiency: float = 1.0  # the share of those rows' information that reaches a new coefficient
     is_pooled: bool = False
 
-    def within(self, shape: Sequence[int]) -> "TermPrior":
-        """With only the coefficients that lie in this box."""
+    def cut_to(self, shape: Sequence[int]) -> "TermPrior":
+        """Keep only the coefficients that lie in this box."""
         exists = (self.indices < shape).all(axis=1)
         shares = np.broadcast_to(self.shares, len(self.indices))
         return replace(self, indices=self.indices[exists], shares=shares[exists])
@@ -71,7 +73,7 @@ def log_frequencies(variable: Variable, indices: np.ndarray) -> np.ndarray:
 
 
 def design(term: Term, indices: np.ndarray, variables: Variables) -> np.ndarray:
-    """Times the parameters, it gives the log variances."""
+    """Build the matrix that, times the parameters, gives the log variances at these indices."""
     logs = [log_frequencies(variables[v], indices[:, i]) for i, v in enumerate(term)]
     return np.array([np.ones(len(indices)), *_decays(logs)]).T
 
@@ -79,7 +81,7 @@ def design(term: Term, indices: np.ndarray, variables: Variables) -> np.ndarray:
 def log_variances(
     term: Term, parameters: np.ndarray, shape: Sequence[int], variables: Variables
 ) -> np.ndarray:
-    """Over a box. Whatever the bends say, higher frequencies get no more."""
+    """Compute them over a box. Whatever the bends say, higher frequencies get no more."""
     axes = (log_frequencies(variables[v], np.arange(n)) for v, n in zip(term, shape, strict=True))
     parts = zip(parameters[1:], _decays(np.ix_(*axes)), strict=True)
     logs = sum((parameter * decay for parameter, decay in parts), parameters[0])
@@ -89,30 +91,30 @@ def log_variances(
 
 
 def _decays(logs: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """What each slope and bend multiplies, from the log frequencies of each axis."""
+    """List what each slope and bend multiplies, from the log frequencies of each axis."""
     if len(logs) == 1:
         bends = [-np.maximum(logs[0] - math.log(knee), 0) for knee in _MAIN_KNEES]
     else:
-        log_norm = np.log(sum(np.exp(2 * own) for own in logs) - len(logs) + 1) / 2
+        log_norm = np.log(sum(np.exp(2 * log) for log in logs) - len(logs) + 1) / 2
         bends = [sum(logs) - log_norm, -np.maximum(log_norm - math.log(_INTERACTION_KNEE), 0)]
-    return [*(-own for own in logs), *bends]
+    return [*(-log for log in logs), *bends]
 
 
 def hyperprior(owners: Sequence[Term], variables: Variables) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the precision matrix of all owners' parameters, end to end."""
+    """Give the mean and the precision matrix of all owners' parameters, end to end."""
     means: list[float] = []
-    own: list[float] = []  # standard deviations that a parameter shares with no other
+    unshared: list[float] = []  # standard deviations that a parameter shares with no other
     shared: list[dict[Any, float]] = []  # those that it shares, by what it shares them through
     for term in owners:
         if term == POOL:
-            means, own = [*means, *_POOL_MEANS], [*own, *_POOL_SPREADS]
+            means, unshared = [*means, *_POOL_MEANS], [*unshared, *_POOL_SPREADS]
             shared += [{}] * len(_POOL_MEANS)
             continue
         order, axes = len(term), [variables[v] for v in term]
         contrasts = math.prod(v.frequencies for v in axes if not v.is_ordered and v.part != LABEL)
         means += [_MAIN_LEVEL + _LEVEL_PER_ORDER * (order - 1) - math.log(contrasts)]
         means += [*[SLOPE] * order, 0, 0]
-        own += [_OWN_LEVEL, *[_OWN_SLOPE] * order, _OWN_BEND, _OWN_BEND]
+        unshared += [_OWN_LEVEL, *[_OWN_SLOPE] * order, _OWN_BEND, _OWN_BEND]
         sizes = {("size", v): _LEVEL_OF_VARIABLE for v in term}
         shared.append({"level": _COMMON_LEVEL, ("order", order): _LEVEL_OF_ORDER} | sizes)
         slopes = {"slope": _COMMON_SLOPE, ("slopes", order): _SLOPE_OF_ORDER}
@@ -122,7 +124,7 @@ def hyperprior(owners: Sequence[Term], variables: Variables) -> tuple[np.ndarray
     loadings = np.zeros((len(means), len(effects)))
     for row, entries in zip(loadings, shared, strict=True):
         row[[effects[key] for key in entries]] = list(entries.values())
-    precisions = np.array(own) ** -2.0
+    precisions = np.array(unshared) ** -2.0
     weighted = loadings * precisions[:, None]
     inner = linalg.solve(np.eye(len(effects)) + loadings.T @ weighted, weighted.T, assume_a="pos")
     return np.array(means), np.diag(precisions) - weighted @ inner

@@ -31,6 +31,7 @@ class Quadratic(NamedTuple):
 
 
 def with_subsets(terms: Iterable[Term]) -> set[Term]:
+    """Add all subsets of these terms, but for the empty one."""
     return {
         part
         for term in terms
@@ -41,20 +42,27 @@ def with_subsets(terms: Iterable[Term]) -> set[Term]:
 
 class ForwardSelection:
     def __init__(self, quadratics: Sequence[Quadratic], first: Iterable[Term] = ()) -> None:
-        self._projections = [_Projection(own) for own in quadratics]
-        offered = {term for own in quadratics for term in (*own.places, *own.beyond)}
+        self._projections = [_Projection(quadratic) for quadratic in quadratics]
+        offered = {
+            term for quadratic in quadratics for term in (*quadratic.places, *quadratic.beyond)
+        }
         self._subsets = {term: with_subsets([term]) for term in sorted(offered)}
         self.chosen = set[Term]()
         self._add(with_subsets(first))
 
     def steps(self, most: float) -> Iterator[int]:
-        """Each adds the term with the best gain for the places that it takes; up to `most`."""
+        """Add terms, up to `most`, and yield their number after each step.
+
+        A step takes the term with the best gain for the places that it needs.
+        """
         gains, is_fresh, due = dict[Term, float](), set[Term](), -1.0
         while needs := self._needs(most):
             if len(self.chosen) > due:
                 gains = {term: self._gain(term) for term in needs}
                 is_fresh, due = set(gains), (1 + _REFRESH_SHARE) * len(self.chosen)
-            means = {u: sum(gains.get(v, 0) for v in own) / len(own) for u, own in needs.items()}
+            means = {
+                u: sum(gains.get(v, 0) for v in needed) / len(needed) for u, needed in needs.items()
+            }
             best = max(means, key=lambda term: float(f"{means[term]:.6g}"))
             if stale := needs[best] - is_fresh:
                 gains |= {term: self._gain(term) for term in stale}
@@ -65,15 +73,19 @@ class ForwardSelection:
             yield len(self.chosen)
 
     def excess(self) -> float:
-        """Twice the log likelihood that the chosen terms are expected to lose on new rows."""
-        return sum(own.excess(self.chosen) for own in self._projections)
+        """Estimate twice the log likelihood that the chosen terms lose on new rows."""
+        return sum(projection.excess(self.chosen) for projection in self._projections)
 
     def _needs(self, most: float) -> dict[Term, set[Term]]:
-        needs = {term: own - self.chosen for term, own in self._subsets.items()}
-        return {term: own for term, own in needs.items() if 0 < len(own) <= most - len(self.chosen)}
+        needs = {term: subsets - self.chosen for term, subsets in self._subsets.items()}
+        return {
+            term: needed
+            for term, needed in needs.items()
+            if 0 < len(needed) <= most - len(self.chosen)
+        }
 
     def _gain(self, term: Term) -> float:
-        return sum(own.gain(term) for own in self._projections)
+        return sum(projection.gain(term) for projection in self._projections)
 
     def _add(self, terms: set[Term]) -> None:
         self.chosen |= terms
@@ -106,11 +118,13 @@ class _Projection:
         factor = self._columns[self._taken, : len(self._taken)]
         miss = self._quadratic.mode.copy()
         miss[self._taken] -= linalg.solve_triangular(factor, self._whitened, lower=True, trans=1)
-        beyond = sum(own for term, own in self._quadratic.beyond.items() if term not in chosen)
+        beyond = sum(
+            square for term, square in self._quadratic.beyond.items() if term not in chosen
+        )
         return float(miss @ self._matrix @ miss - miss @ miss) + beyond
 
     def _block(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The factor of these coefficients, given the taken ones; and their whitened gradient."""
+        """Factor these coefficients given the taken ones, and whiten their gradient."""
         known = self._columns[places, : len(self._taken)]
         rest = self._matrix[np.ix_(places, places)] - known @ known.T
         factor, failure = linalg.lapack.dpotrf(rest, lower=True)

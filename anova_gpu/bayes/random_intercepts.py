@@ -7,6 +7,7 @@ apart has as much evidence as there are groups, and not rows.
 """
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -20,6 +21,8 @@ _RATIOS = (1e-4, 1e3)  # the latter for a target that is constant within groups
 
 
 class GroupedCore(Core):
+    """A core whose sums of products have the groups' intercepts integrated out."""
+
     def __init__(
         self,
         nodes: Nodes,
@@ -38,7 +41,7 @@ class GroupedCore(Core):
         summing = sparse.csc_matrix((host_weights * roots[codes], (codes, np.arange(len(codes)))))
         self._summing = backend.sparse(summing.tocsr())
         self._roots, self._codes = backend.asarray(roots), backend.asarray(codes)
-        sums: Array = sum(
+        sums: Any = sum(
             backend.sparse(summing[:, start:stop].tocsr()) @ self.engine.block(start, stop).T
             for start, stop in self.engine.spans()
         )
@@ -48,7 +51,7 @@ class GroupedCore(Core):
         self._means = sums / backend.asarray(np.sqrt(ratio * totals))
 
     def between_df(self, scale: np.ndarray, factor: Array) -> float:
-        """The sum of the leverages of the groups' means."""
+        """Sum the leverages of the groups' means."""
         means = self._means * self.backend.asarray(scale[:, None])
         return float((self.backend.solve_triangular(factor, means) ** 2).sum())
 
@@ -68,8 +71,11 @@ class GroupedCore(Core):
 def variance_ratio(
     residuals: np.ndarray, weights: np.ndarray, groups: np.ndarray, between_df: float = 1
 ) -> float:
-    """Between groups over within them, by the analysis of variance. The fit has spent `between_df`
-    on the groups' means; unless those are charged, fitting the means would seem to explain them."""
+    """Estimate the variance between groups over that within them, by the analysis of variance.
+
+    The fit has spent `between_df` on the groups' means. Unless those are charged, fitting the means
+    would seem to explain them.
+    """
     codes = np.unique(groups, return_inverse=True)[1]
     totals = np.bincount(codes, weights)
     n_rows, n_groups = len(codes), len(totals)

@@ -25,9 +25,9 @@ _PLANNED_ROWS = 400_000  # a typical block; one plan serves all, so that their s
 _NO_TERMS = Terms({})
 
 
-def block_of(nodes: Nodes, targets: Array, weights: Array, device: str) -> Block:
-    """`targets` are as `Family.at_targets` takes them."""
-    targets, weights = (own.astype(nodes.precision, copy=False) for own in (targets, weights))
+def make_block(nodes: Nodes, targets: Array, weights: Array, device: str) -> Block:
+    """Make a block of rows, with the `targets` as `Family.at_targets` takes them."""
+    targets, weights = (array.astype(nodes.precision, copy=False) for array in (targets, weights))
     return Block(
         MemoryRows(Operator(nodes, _NO_TERMS, plan=direct_plan(_NO_TERMS)), targets, weights),
         device,
@@ -49,19 +49,21 @@ class Recipe:
             kept = block.with_rows(
                 MemoryRows(self.make(rows.operator.nodes), rows.targets, rows.weights)
             )
-            others = {name: own for name, own in block.derived.items() if name[0] == self.name[0]}
+            others = {
+                name: derived for name, derived in block.derived.items() if name[0] == self.name[0]
+            }
             block.derived = others | {self.name: kept}
         return kept
 
 
 def exact_recipe(core: Core) -> Recipe:
-    """For the core's columns, by direct sums."""
+    """Make the recipe for the core's columns, by direct sums."""
     return Recipe(core.operator_at, len(core.gram), 0.0)
 
 
-def together(recipes: Sequence[Recipe]) -> list[Recipe]:
-    """Recipes whose operators a block keeps side by side."""
-    return [replace(own, name=(recipes[0].name[0], k)) for k, own in enumerate(recipes)]
+def keep_together(recipes: Sequence[Recipe]) -> list[Recipe]:
+    """Name these recipes so that a block keeps their operators side by side."""
+    return [replace(recipe, name=(recipes[0].name[0], k)) for k, recipe in enumerate(recipes)]
 
 
 @dataclass(frozen=True)
@@ -74,13 +76,17 @@ class Predictors:
 
     def derivatives(self, block: Block) -> Derivatives:
         backend, both = block.rows.backend, zip(self.recipes, self.coefficients, strict=True)
-        values = [own(block).rows.operator.forward(backend.asarray(c[None])) for own, c in both]
+        values = [
+            recipe(block).rows.operator.forward(backend.asarray(c[None])) for recipe, c in both
+        ]
         return self.family.at_targets(
             block.rows.targets, backend.xp.concatenate(values), backend.xp
         )
 
 
 class PassSums(NamedTuple):
+    """What a pass over the rows adds up: one number, and some arrays."""
+
     total: float
     sums: list[np.ndarray]
 
@@ -90,7 +96,7 @@ class PassSums(NamedTuple):
 
 class RowBlocks:
     def __init__(self, blocks: Partitions, n_rows: int, sample: Nodes, device: Backend) -> None:
-        """Plans are made from the `sample`, for the `device`. Solves run where the sample lies."""
+        """Hold the blocks. Plans are made from the `sample`, and solves run where it lies."""
         self._blocks = blocks
         self.n_rows = n_rows
         self._sample = sample
@@ -99,14 +105,22 @@ class RowBlocks:
 
     @classmethod
     def of_sample(cls, nodes: Nodes, targets: Array, weights: Array) -> "RowBlocks":
-        block = block_of(nodes, targets, weights, nodes.backend.name)
+        block = make_block(nodes, targets, weights, nodes.backend.name)
         blocks = LocalPartitions(lambda: iter([lambda: block]))
         return cls(blocks, len(nodes), nodes.astype(nodes.precision), nodes.backend)
 
     def recipe(
-        self, terms: Terms, columns: np.ndarray | None, accuracy: Accuracy, is_rough: bool = False
+        self,
+        terms: Terms,
+        columns: np.ndarray | None,
+        accuracy: Accuracy,
+        *,
+        is_rough: bool = False,
     ) -> Recipe:
-        """If its sums may be rough, a card that is slow in float64 takes them in float32."""
+        """Plan the products with these columns of F, for all blocks alike.
+
+        If the sums may be rough, a card that is slow in float64 takes them in float32.
+        """
         planned_rows, sample = min(self.n_rows, _PLANNED_ROWS), self._sample
         sample = sample.astype(np.float32) if is_rough and self.refines else sample
         plan = plan_terms(sample, terms, "auto", accuracy, columns, planned_rows, self._device)
@@ -134,14 +148,14 @@ class RowBlocks:
         )
 
     def without(self, others: "RowBlocks") -> "RowBlocks":
-        """Sums are linear in the weights, so some of the rows cancel with negative ones."""
+        """Cancel some of the rows by negative weights, since all sums are linear in the weights."""
 
         def negated(block: Block) -> Block:
             rows = block.rows
             assert rows.weights is not None
             with rows.backend.activate():
                 nodes = rows.operator.nodes.astype(self._sample.precision)
-                return block_of(nodes, rows.targets, -rows.weights, rows.backend.name)
+                return make_block(nodes, rows.targets, -rows.weights, rows.backend.name)
 
         blocks = Chained(self._blocks, others._blocks.map(negated).keep(math.inf))
         return RowBlocks(blocks, self.n_rows, self._sample, self._device)
@@ -149,11 +163,11 @@ class RowBlocks:
     def total(
         self, sums_of: Callable[[Block], Result], join: Callable[[Result, Result], Result]
     ) -> Result:
-        """One pass."""
+        """Take one pass over the blocks, and join their sums."""
         return self._blocks.total(sums_of, join)
 
     def loss_sums(self, model: Predictors) -> PassSums:
-        """One pass: the loss, and its negative gradient for each predictor."""
+        """Sum the loss, and its negative gradient for each predictor, by one pass."""
         return self.total(partial(_loss_sums, model), PassSums.join)
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from anova_gpu import __version__
+from anova_gpu.families.names import FAMILIES
 
 CLASSES = "classes"
 _FILE_HELP = (
@@ -91,7 +92,7 @@ def _fit_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the model").add_argument
     add(
         "--family",
-        choices=["auto", "gaussian", "poisson", "gamma", "tweedie", CLASSES],
+        choices=["auto", *FAMILIES, CLASSES],
         help="by default a target of text is classified, and one of numbers is gaussian; with "
         "auto, unseen rows decide whether its effects add up or multiply",
     )

@@ -17,8 +17,8 @@ from anova_gpu.cli.model_columns import ModelColumns
 from anova_gpu.cli.operands import check_outputs, find_columns
 from anova_gpu.estimator.loading import load
 from anova_gpu.features.labels import label_of
-from anova_gpu.model.fitted import SMALL_TABLE, Model
-from anova_gpu.model.quantities import evaluate_codes
+from anova_gpu.model.fitted import Model
+from anova_gpu.model.quantities import SMALL_TABLE, evaluate_codes
 from anova_gpu.partitions.collection import Chunk
 from anova_gpu.scorecard.card import Scorecard
 from anova_gpu.scorecard.contents import Contents

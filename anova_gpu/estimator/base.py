@@ -1,7 +1,7 @@
 """What the regressor and the classifier share: the fit, the way to its predictions, and saving."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Self
 
@@ -21,10 +21,11 @@ from anova_gpu.backends import (
 )
 from anova_gpu.boundary.files import FilePath, check_destination
 from anova_gpu.boundary.progress import progress_bar
+from anova_gpu.boundary.user_types import ColumnKey
 from anova_gpu.families.target import Target
 from anova_gpu.features.frames import as_rows
 from anova_gpu.features.offsets import offset_for
-from anova_gpu.fit.assembly import fitted_model
+from anova_gpu.fit.assembly import fit_model
 from anova_gpu.fit.job import FitRequest
 from anova_gpu.model.fitted import Exposure, Model
 from anova_gpu.model.quantities import SMALL_TABLE, backend_for, evaluate
@@ -40,9 +41,6 @@ from anova_gpu.partitions.sources import (
 )
 from anova_gpu.transform.arrays import any_array
 
-Column = str | int
-Columns = Sequence[Column | Sequence[Column]]
-Signs = Mapping[Any, int]
 _DERIVED = ("feature_importances_", "feature_names_in_", "groups_", "history_", "term_importances_")
 
 
@@ -65,7 +63,7 @@ class ANOVAEstimator(BaseEstimator):
         storage.write(path, self._model, parameters)
 
     def __getstate__(self) -> dict[str, Any]:
-        """A pickle holds what the model file holds, and names no private class."""
+        """Give what the model file holds, so that a pickle names no private class."""
         state = {name: value for name, value in vars(self).items() if name not in _DERIVED}
         if "_model" in state:
             state["_contents"] = storage.contents(state.pop("_model"))
@@ -92,7 +90,7 @@ class ANOVAEstimator(BaseEstimator):
         y: Any,
         weights: Any,
         prepare: Callable[[Source], tuple[Source, Target]],
-        procedure: Callable[[FitRequest], Model] = fitted_model,
+        procedure: Callable[[FitRequest], Model] = fit_model,
         *,
         exposure: Any = None,
         offset: Any = None,
@@ -106,11 +104,11 @@ class ANOVAEstimator(BaseEstimator):
 
         def fit_on(backend: Backend) -> Model:
             is_recut = backend is not CPU and _is_in_memory(X)
-            own = rows(step=block_rows(source.n_columns, backend)) if is_recut else source
-            chosen = device if own.chunks.is_remote else backend.name  # workers choose their own
+            blocks = rows(step=block_rows(source.n_columns, backend)) if is_recut else source
+            chosen = device if blocks.chunks.is_remote else backend.name  # workers choose their own
             parameters = self.get_params() | {"device": chosen}
             with progress_bar(self.progress) as progress, backend.activate():
-                return procedure(FitRequest(*prepare(own), parameters, backend, progress))
+                return procedure(FitRequest(*prepare(blocks), parameters, backend, progress))
 
         model = with_fallback(device, source.solver_backend(device, X), fit_on)
         if exposure is not None:
@@ -129,11 +127,14 @@ class ANOVAEstimator(BaseEstimator):
         intercepts = [predictor.intercept for predictor in model.predictors]
         self.intercept_ = np.array(intercepts) if self._class_axis else intercepts[0]
         self.n_coefficients_ = sum(
-            1 + int(np.count_nonzero(own.function.coefficients[1:])) for own in model.predictors
+            1 + int(np.count_nonzero(predictor.function.coefficients[1:]))
+            for predictor in model.predictors
         )
-        names: Sequence[Column] = encoder.names if encoder.is_named else range(self.n_features_in_)
+        names: Sequence[ColumnKey] = (
+            encoder.names if encoder.is_named else range(self.n_features_in_)
+        )
         self.term_importances_ = {
-            tuple(names[c] for c in u): own for u, own in model.shares.items()
+            tuple(names[c] for c in u): share for u, share in model.shares.items()
         }
         self.feature_importances_ = model.importances.copy()
         self.validation_score_ = np.nan if model.r_squared is None else model.r_squared
@@ -153,7 +154,7 @@ class ANOVAEstimator(BaseEstimator):
     def _map_blocks(
         self, function: Callable[..., Array], X: Any, shape: tuple[int, ...], **others: Any
     ) -> Array:
-        """Of files, only the model's columns are read, and any that `others` name."""
+        """Apply the function to each block. Of files, only the columns that it needs are read."""
         X, model, step = as_rows(X), self._model, None
         if _is_in_memory(X) and (backend := backend_for(self.device, X)) is not CPU:
             step = block_rows(max(X.shape[1], math.prod(shape), len(model.predictors)), backend)
@@ -165,7 +166,7 @@ class ANOVAEstimator(BaseEstimator):
         return (count,) if (count := len(self._model.predictors)) > 1 else ()
 
     def _open(self, X: Any, y: Any = None, weights: Any = None, **others: Any) -> Source:
-        """For a fitted model, so only its columns are read."""
+        """Open rows for the fitted model, of which only its columns are read."""
         return open_rows(as_rows(X), y, weights, self._model.encoder.needed_names, **others)
 
     def _scored_rows(
@@ -177,7 +178,7 @@ class ANOVAEstimator(BaseEstimator):
             X, self._target(y, warns=False), weights, exposure=exposure, offset=offset
         )
 
-    def _target(self, y: Any, warns: bool = True) -> Any:
+    def _target(self, y: Any, *, warns: bool = True) -> Any:
         if y is None:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None"
@@ -191,8 +192,8 @@ class ANOVAEstimator(BaseEstimator):
 
     @classmethod
     def _blank(cls) -> "ANOVAEstimator":
-        """Of the public class, since a user's subclass may need arguments."""
-        return next(own for own in cls.__mro__ if own.__module__ == "anova_gpu")()
+        """Make one of the public class, since a user's subclass may need arguments."""
+        return next(base for base in cls.__mro__ if base.__module__ == "anova_gpu")()
 
 
 def _is_in_memory(X: Any) -> bool:

@@ -8,10 +8,11 @@ import numpy as np
 from sklearn.base import ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
+from anova_gpu.backends import Array
 from anova_gpu.boundary.files import FilePath
-from anova_gpu.estimator.base import Column, Columns, Signs
+from anova_gpu.boundary.user_types import ColumnKey, ColumnSets, RowValues, Seed, TableInput
 from anova_gpu.estimator.explaining import ExplainingEstimator
-from anova_gpu.families.target import classification
+from anova_gpu.families.target import prepare_classification
 from anova_gpu.features.classes import labels_of, numbered
 from anova_gpu.model.fitted import Model
 from anova_gpu.model.scoring import accuracy
@@ -49,18 +50,18 @@ class ANOVAClassifier(ClassifierMixin, ExplainingEstimator):
         self,
         *,
         class_weight: str | Mapping[Any, float] | None = None,
-        monotone: Signs | None = None,
+        monotone: Mapping[Any, int] | None = None,
         max_order: int | None = None,
         max_terms: int | None = None,
         max_coefficients: int | None = None,
-        terms: Columns | None = None,
-        exclude: Columns | None = None,
-        categorical: Sequence[Column] | None = None,
+        terms: ColumnSets | None = None,
+        exclude: ColumnSets | None = None,
+        categorical: Sequence[ColumnKey] | None = None,
         periodic: Mapping[Any, float] | None = None,
-        group_on: Column | None = None,
-        time_on: Column | None = None,
+        group_on: ColumnKey | None = None,
+        time_on: ColumnKey | None = None,
         device: str = "auto",
-        random_state: Any = 0,
+        random_state: Seed = 0,
         checkpoint: FilePath | None = None,
         progress: bool | None = None,
     ) -> None:
@@ -80,7 +81,13 @@ class ANOVAClassifier(ClassifierMixin, ExplainingEstimator):
         self.checkpoint = checkpoint
         self.progress = progress
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
+    def fit(
+        self,
+        X: TableInput,
+        y: RowValues,
+        sample_weight: RowValues | None = None,
+        offset: RowValues | None = None,
+    ) -> Self:
         """Choose the terms, and fit them.
 
         Args:
@@ -98,11 +105,11 @@ class ANOVAClassifier(ClassifierMixin, ExplainingEstimator):
             >>> rising = ag.ANOVAClassifier(terms=[0, 3], monotone={3: 1}).fit(X, labels)
         """
         prepare = partial(
-            classification, class_weight=self.class_weight, has_offset=offset is not None
+            prepare_classification, class_weight=self.class_weight, has_offset=offset is not None
         )
         return self._fit(X, y, sample_weight, prepare, offset=offset)
 
-    def decision_function(self, X: Any, offset: Any = None) -> Any:
+    def decision_function(self, X: TableInput, offset: RowValues | None = None) -> Array:
         """What the terms add up to.
 
         Args:
@@ -120,7 +127,7 @@ class ANOVAClassifier(ClassifierMixin, ExplainingEstimator):
         check_is_fitted(self)
         return self._predict("decisions", X, self._class_axis, offset)
 
-    def predict_proba(self, X: Any, offset: Any = None) -> Any:
+    def predict_proba(self, X: TableInput, offset: RowValues | None = None) -> Array:
         """The probability of each class.
 
         Args:
@@ -137,7 +144,7 @@ class ANOVAClassifier(ClassifierMixin, ExplainingEstimator):
         check_is_fitted(self)
         return self._predict("probabilities", X, (len(self.classes_),), offset)
 
-    def predict_log_proba(self, X: Any, offset: Any = None) -> Any:
+    def predict_log_proba(self, X: TableInput, offset: RowValues | None = None) -> Array:
         """The logarithms of `predict_proba`; they stay finite where that rounds to 0.
 
         Args:
@@ -154,7 +161,7 @@ class ANOVAClassifier(ClassifierMixin, ExplainingEstimator):
         check_is_fitted(self)
         return self._predict("log_probabilities", X, (len(self.classes_),), offset)
 
-    def predict(self, X: Any, offset: Any = None) -> Any:
+    def predict(self, X: TableInput, offset: RowValues | None = None) -> Array:
         """The likeliest class of each row.
 
         Args:
@@ -172,7 +179,13 @@ class ANOVAClassifier(ClassifierMixin, ExplainingEstimator):
         numbers = self._predict("class_numbers", X, (), offset)
         return labels_of(self.classes_, numbers)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+    def score(
+        self,
+        X: TableInput,
+        y: RowValues,
+        sample_weight: RowValues | None = None,
+        offset: RowValues | None = None,
+    ) -> float:
         """The accuracy, on anything that `fit` takes.
 
         Args:

@@ -13,7 +13,8 @@ from anova_gpu.backends import (
 )
 from anova_gpu.boundary.arguments import chance, column_indices, listed, whole_number
 from anova_gpu.boundary.text import printable, ranked_table
-from anova_gpu.estimator.base import ANOVAEstimator, Column
+from anova_gpu.boundary.user_types import ColumnKey, Distributions, RowValues, TableInput
+from anova_gpu.estimator.base import ANOVAEstimator
 from anova_gpu.estimator.reason_codes import reasons_of
 from anova_gpu.families.target import require_totals
 from anova_gpu.features.frames import as_rows, is_frame
@@ -22,17 +23,17 @@ from anova_gpu.partitions.sources import (
     column_names,
 )
 from anova_gpu.scorecard.card import Scorecard
-from anova_gpu.scorecard.making.card_options import checked_options, checked_points
-from anova_gpu.scorecard.making.tabulating import tabulated
+from anova_gpu.scorecard.making.card_options import check_options, check_points
+from anova_gpu.scorecard.making.tabulating import tabulate
 from anova_gpu.scorecard.reasons import Reasons, ReasonsOf, reasons_of_all
-from anova_gpu.sensitivity.inputs import checked_inputs, checked_laws
+from anova_gpu.sensitivity.inputs import check_inputs, check_laws
 from anova_gpu.sensitivity.result import Indices
 from anova_gpu.series.shares import total_indices
 from anova_gpu.series.terms import Term
 
 
 class ExplainingEstimator(ANOVAEstimator):
-    def contributions(self, X: Any, offset: Any = None) -> Any:
+    def contributions(self, X: TableInput, offset: RowValues | None = None) -> Any:
         """What each term adds to each row's prediction.
 
         With `intercept_` and any offset they sum to `predict`, to its logarithm under a log link,
@@ -54,7 +55,7 @@ class ExplainingEstimator(ANOVAEstimator):
         names = list(map(self._label, self._model.spreads))
         return self._explain("contributions", X, names, offset)
 
-    def shap_values(self, X: Any, offset: Any = None) -> Any:
+    def shap_values(self, X: TableInput, offset: RowValues | None = None) -> Any:
         """Exact Shapley values: each term's contribution, split equally among its columns.
 
         Args:
@@ -72,7 +73,7 @@ class ExplainingEstimator(ANOVAEstimator):
         check_is_fitted(self)
         return self._explain("shap_values", X, self._model.encoder.names, offset)
 
-    def gradient(self, X: Any, offset: Any = None) -> Any:
+    def gradient(self, X: TableInput, offset: RowValues | None = None) -> Any:
         """The exact derivatives of the prediction, in the columns' own units.
 
         A classifier's are those of the second class's probability. Dates count in seconds. Jumps
@@ -95,7 +96,7 @@ class ExplainingEstimator(ANOVAEstimator):
         values = self._predict("gradients", X, (len(names), *self._class_axis), offset)
         return values if self._class_axis else _like(X, values, names)
 
-    def reasons(self, X: Any, top: int = 4, reference: Any = None) -> Reasons:
+    def reasons(self, X: TableInput, top: int = 4, reference: TableInput | None = None) -> Reasons:
         """For each row, the columns that move it most from the reference rows.
 
         The amounts are Shapley values. Over all columns they add up to the row's lead over the
@@ -118,11 +119,11 @@ class ExplainingEstimator(ANOVAEstimator):
 
     def scorecard(
         self,
-        X: Any,
+        X: TableInput,
         *,
-        sample_weight: Any = None,
-        exposure: Any = None,
-        offset: Any = None,
+        sample_weight: RowValues | None = None,
+        exposure: RowValues | None = None,
+        offset: RowValues | None = None,
         edges: Mapping[Any, Sequence[Any]] | None = None,
         tolerance: float | None = None,
         max_cells: int = 5_000,
@@ -158,8 +159,8 @@ class ExplainingEstimator(ANOVAEstimator):
         """
         check_is_fitted(self)
         model, X = self._model, as_rows(X)
-        points = checked_points(base_score, base_odds, points_to_double, points_for, model.classes)
-        options = checked_options(edges, tolerance, max_cells, points)
+        points = check_points(base_score, base_odds, points_to_double, points_for, model.classes)
+        options = check_options(edges, tolerance, max_cells, points)
         if exposure is not None:
             require_totals(model.family)
         others = {"exposure": exposure, "offset": offset}
@@ -170,16 +171,16 @@ class ExplainingEstimator(ANOVAEstimator):
         columns = column_indices("monotone", monotone, model.encoder.names)
         signs = dict(zip(columns, map(int, monotone.values()), strict=True))
         return Scorecard(
-            tabulated(model, self._open(X, None, sample_weight, **others), signs, options)
+            tabulate(model, self._open(X, None, sample_weight, **others), signs, options)
         )
 
     def analyze(
         self,
-        X: Any = None,
-        distributions: Sequence[Any] | Mapping[Any, Any] | None = None,
-        groups: Mapping[str, Sequence[Column]] | None = None,
+        X: TableInput | None = None,
+        distributions: Distributions | None = None,
+        groups: Mapping[str, Sequence[ColumnKey]] | None = None,
         level: float = 0.9,
-        sample_weight: Any = None,
+        sample_weight: RowValues | None = None,
     ) -> Indices:
         """The sensitivity indices of what the terms add up to, with intervals.
 
@@ -199,17 +200,15 @@ class ExplainingEstimator(ANOVAEstimator):
             (10,)
         """
         from anova_gpu.sensitivity.analysis import analyse  # scipy.stats is slow to load
-        from anova_gpu.sensitivity.input_law import sampled_runs
+        from anova_gpu.sensitivity.input_law import sample_runs
 
         check_is_fitted(self)
         model, columns, level = self._model, self._model.encoder.names, chance("level", level)
-        inputs = checked_inputs(groups, columns)
-        laws = None if distributions is None else checked_laws(distributions, columns)
+        inputs = check_inputs(groups, columns)
+        laws = None if distributions is None else check_laws(distributions, columns)
         if X is None and sample_weight is not None:
             raise ValueError("sample_weight weighs the rows of X; pass X, or omit it")
-        runs = (
-            None if X is None else sampled_runs(model.encoder, self._open(X, None, sample_weight))
-        )
+        runs = None if X is None else sample_runs(model.encoder, self._open(X, None, sample_weight))
         classes = (
             None if model.classes is None or not self._class_axis else list(map(str, model.classes))
         )
@@ -256,7 +255,7 @@ class ExplainingEstimator(ANOVAEstimator):
         labels = [self._label(term) for term in model.spreads]
         return "\n".join(lines + ranked_table(["term", "importance"], labels, [shares], top))
 
-    def _reasons_of(self, top: int, reference: Any) -> ReasonsOf:
+    def _reasons_of(self, top: int, reference: TableInput | None) -> ReasonsOf:
         top, device = whole_number("top", top, 1), check_device(self.device)
         return reasons_of(
             self._model, device, top, None if reference is None else self._open(reference)
@@ -265,7 +264,9 @@ class ExplainingEstimator(ANOVAEstimator):
     def _label(self, term: Term) -> str:
         return " & ".join(self._model.encoder.features[column].name for column in term)
 
-    def _explain(self, quantity: str, X: Any, names: Sequence[str], offset: Any) -> Any:
+    def _explain(
+        self, quantity: str, X: TableInput, names: Sequence[str], offset: RowValues | None
+    ) -> Any:
         names = names if offset is None else [*names, "offset"]
         shape = len(names), *self._class_axis
         values = self._map_blocks(self._evaluator(quantity), X, shape, offset=offset)
@@ -276,7 +277,7 @@ class ExplainingEstimator(ANOVAEstimator):
 
 
 def _like(X: Any, values: Array, names: Sequence[str]) -> Any:
-    """A data frame of the same library and index as `X`, if that is one."""
+    """Wrap the values in a data frame of the same library and index as `X`, if that is one."""
     if not is_frame(X) or not names:
         return values
     frame, unique = nw.from_native(X, eager_only=True), dict[str, None]()

@@ -12,9 +12,9 @@ import numpy as np
 
 from anova_gpu.backends import CPU, move
 from anova_gpu.model.fitted import Model
-from anova_gpu.model.importances import centred_on
+from anova_gpu.model.importances import centre_on
 from anova_gpu.model.quantities import evaluate, evaluate_codes
-from anova_gpu.model.sampling import sampled_rows
+from anova_gpu.model.sampling import sample_rows
 from anova_gpu.partitions.sources import Source
 from anova_gpu.scorecard.reasons import Reasons, ReasonsOf, for_predicted_class, leading_reasons
 
@@ -24,9 +24,9 @@ _REFERENCE_ROWS = 100_000
 def reasons_of(model: Model, device: str, top: int, reference: Source | None) -> ReasonsOf:
     if reference is None:
         return partial(_reasons, model, 0.0, device, top)
-    codes = sampled_rows(model.encoder, reference, _REFERENCE_ROWS).codes
+    codes = sample_rows(model.encoder, reference, _REFERENCE_ROWS).codes
     nodes = model.encoder.nodes(codes, CPU, model.variables_in_use)
-    predictors = centred_on(model.predictors, nodes, np.full(len(nodes), 1 / len(nodes)))
+    predictors = centre_on(model.predictors, nodes, np.full(len(nodes), 1 / len(nodes)))
     # Unknown values are then averaged over these rows too, and so are no reason without a link.
     centred = replace(model, predictors=tuple(predictors))
     means = evaluate_codes(centred, "shap_values", CPU, codes).mean(axis=0)

@@ -8,13 +8,14 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
+from anova_gpu.backends import Array
 from anova_gpu.boundary.arguments import chance
 from anova_gpu.boundary.files import FilePath
 from anova_gpu.boundary.text import plain_number
+from anova_gpu.boundary.user_types import ColumnKey, ColumnSets, RowValues, Seed, TableInput
 from anova_gpu.boundary.warning import warn
-from anova_gpu.estimator.base import Column, Columns, Signs
 from anova_gpu.estimator.explaining import ExplainingEstimator
-from anova_gpu.families.target import regression, require_totals
+from anova_gpu.families.target import prepare_regression, require_totals
 from anova_gpu.features.offsets import offset_for
 from anova_gpu.model.fitted import Model
 from anova_gpu.model.scoring import r_squared
@@ -86,20 +87,20 @@ class ANOVARegressor(RegressorMixin, ExplainingEstimator):
         *,
         family: str = "gaussian",
         power: float = 1.5,
-        monotone: Signs | None = None,
+        monotone: Mapping[Any, int] | None = None,
         max_order: int | None = None,
         max_terms: int | None = None,
         max_coefficients: int | None = None,
-        terms: Columns | Mapping[Any, Any] | None = None,
-        exclude: Columns | None = None,
-        categorical: Sequence[Column] | None = None,
+        terms: ColumnSets | Mapping[Any, Any] | None = None,
+        exclude: ColumnSets | None = None,
+        categorical: Sequence[ColumnKey] | None = None,
         periodic: Mapping[Any, float] | None = None,
         bandwidths: int | Sequence[int] | None = None,
         alpha: float = 1.0,
-        group_on: Column | None = None,
-        time_on: Column | None = None,
+        group_on: ColumnKey | None = None,
+        time_on: ColumnKey | None = None,
         device: str = "auto",
-        random_state: Any = 0,
+        random_state: Seed = 0,
         checkpoint: FilePath | None = None,
         progress: bool | None = None,
     ) -> None:
@@ -123,7 +124,12 @@ class ANOVARegressor(RegressorMixin, ExplainingEstimator):
         self.progress = progress
 
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, exposure: Any = None, offset: Any = None
+        self,
+        X: TableInput,
+        y: RowValues,
+        sample_weight: RowValues | None = None,
+        exposure: RowValues | None = None,
+        offset: RowValues | None = None,
     ) -> Self:
         """Choose the terms, and fit them.
 
@@ -146,7 +152,7 @@ class ANOVARegressor(RegressorMixin, ExplainingEstimator):
             >>> rates = ag.ANOVARegressor(family="poisson").fit(X, counts, exposure=years)
         """
         prepare = partial(
-            regression,
+            prepare_regression,
             family=self.family,
             power=self.power,
             has_exposure=exposure is not None,
@@ -154,7 +160,9 @@ class ANOVARegressor(RegressorMixin, ExplainingEstimator):
         )
         return self._fit(X, y, sample_weight, prepare, exposure=exposure, offset=offset)
 
-    def predict(self, X: Any, return_std: bool = False, offset: Any = None) -> Any:
+    def predict(
+        self, X: TableInput, return_std: bool = False, offset: RowValues | None = None
+    ) -> Any:
         """The expected target of each row; after a fit with an exposure, the rate.
 
         Args:
@@ -177,8 +185,12 @@ class ANOVARegressor(RegressorMixin, ExplainingEstimator):
         return both[:, 0], both[:, 1]
 
     def predict_interval(
-        self, X: Any, level: float = 0.9, exposure: Any = None, offset: Any = None
-    ) -> tuple[Any, Any]:
+        self,
+        X: TableInput,
+        level: float = 0.9,
+        exposure: RowValues | None = None,
+        offset: RowValues | None = None,
+    ) -> tuple[Array, Array]:
         """The ends between which a new observation lies with the chance `level`.
 
         Args:
@@ -206,7 +218,12 @@ class ANOVARegressor(RegressorMixin, ExplainingEstimator):
         return both[:, 0], both[:, 1]
 
     def score(
-        self, X: Any, y: Any, sample_weight: Any = None, exposure: Any = None, offset: Any = None
+        self,
+        X: TableInput,
+        y: RowValues,
+        sample_weight: RowValues | None = None,
+        exposure: RowValues | None = None,
+        offset: RowValues | None = None,
     ) -> float:
         """R² of the predictions, on anything that `fit` takes.
 
@@ -234,7 +251,12 @@ class ANOVARegressor(RegressorMixin, ExplainingEstimator):
         return tags
 
     def _scored_rows(
-        self, X: Any, y: Any, weights: Any, offset: Any, exposure: Any = None
+        self,
+        X: TableInput,
+        y: RowValues,
+        weights: Any,
+        offset: RowValues | None,
+        exposure: RowValues | None = None,
     ) -> Source:
         check_is_fitted(self)
         if exposure is None and self._model.exposure:
@@ -255,7 +277,7 @@ class ANOVARegressor(RegressorMixin, ExplainingEstimator):
         return f"intercept {intercept}, noise {noise}"
 
 
-def _exposure_column(X: Any, name: str | None) -> str | None:
+def _exposure_column(X: TableInput, name: str | None) -> str | None:
     if name is not None and name in column_names(X):
         return name
     lack = "none is given here" if name is None else f"X has no column {name!r}"

@@ -6,32 +6,33 @@ from functools import partial
 from typing import Any
 
 from anova_gpu.boundary.arguments import chance
+from anova_gpu.boundary.user_types import ColumnKey, Distributions, RowValues, TableInput
 from anova_gpu.estimator.regressor import ANOVARegressor
-from anova_gpu.families.target import regression
+from anova_gpu.families.target import prepare_regression
 from anova_gpu.features.columns import NUMBER
 from anova_gpu.features.frames import as_rows
 from anova_gpu.features.scan import Scan
 from anova_gpu.fit.assembly import assemble
-from anova_gpu.fit.job import FitRequest, scanned, start_job
+from anova_gpu.fit.job import FitRequest, scan_targets, start_job
 from anova_gpu.fit.shared_search import SharedSearch
 from anova_gpu.model.fitted import Model
 from anova_gpu.partitions.outputs import Outputs
 from anova_gpu.sensitivity.analysis import analyse
-from anova_gpu.sensitivity.input_law import sampled_runs
-from anova_gpu.sensitivity.inputs import checked_inputs, checked_laws, even_knots
+from anova_gpu.sensitivity.input_law import sample_runs
+from anova_gpu.sensitivity.inputs import check_inputs, check_laws, even_knots
 from anova_gpu.sensitivity.result import Indices
 
 MAX_OUTPUTS = 500  # each has a surrogate of its own in memory
 
 
 def analyze(
-    X: Any,
-    y: Any,
-    distributions: Sequence[Any] | Mapping[Any, Any] | None = None,
-    groups: Mapping[str, Sequence[str | int]] | None = None,
+    X: TableInput,
+    y: RowValues,
+    distributions: Distributions | None = None,
+    groups: Mapping[str, Sequence[ColumnKey]] | None = None,
     level: float = 0.9,
     *,
-    sample_weight: Any = None,
+    sample_weight: RowValues | None = None,
     device: str = "auto",
 ) -> Indices:
     """Fit a surrogate to any sample of runs, and give its sensitivity indices with intervals.
@@ -67,16 +68,19 @@ def analyze(
         )
     fitter = _Fitter(outputs, distributions, groups)
     surrogates = [fitter.surrogate(number, device) for number in range(count)]
-    models, columns = [own._model for own in surrogates], surrogates[0]._model.encoder.names
-    laws = None if distributions is None else checked_laws(distributions, columns)
+    models, columns = (
+        [surrogate._model for surrogate in surrogates],
+        surrogates[0]._model.encoder.names,
+    )
+    laws = None if distributions is None else check_laws(distributions, columns)
     by_labels, runs = {}, []
     for surrogate, model in zip(surrogates, models, strict=True):
         labels = tuple(feature.labels for feature in model.encoder.features)
         if labels not in by_labels:  # as a rule, all outputs share one reading
             source = surrogate._open(outputs.X, None, sample_weight)
-            by_labels[labels] = sampled_runs(model.encoder, source)
+            by_labels[labels] = sample_runs(model.encoder, source)
         runs.append(by_labels[labels])
-    return analyse(models, runs, laws, checked_inputs(groups, columns), level, outputs.names)
+    return analyse(models, runs, laws, check_inputs(groups, columns), level, outputs.names)
 
 
 class _Fitter:
@@ -89,7 +93,7 @@ class _Fitter:
 
     def surrogate(self, number: int, device: str) -> ANOVARegressor:
         outputs, target = self._outputs, self._outputs.targets[number]
-        prepare = partial(regression, family="gaussian", power=0)
+        prepare = partial(prepare_regression, family="gaussian", power=0)
         return ANOVARegressor(device=device)._fit(
             outputs.rows_for(target), target, outputs.weights, prepare, partial(self._model, number)
         )
@@ -103,17 +107,17 @@ class _Fitter:
     def _scan(self, number: int, request: FitRequest, seed: int) -> Scan:
         if not self._scans:
             source = self._outputs.together().watched(request.progress)
-            self._scans = scanned(request._replace(source=source), seed)
+            self._scans = scan_targets(request._replace(source=source), seed)
         return self._scans[number]
 
     def _knots(self, scan: Scan) -> dict[int, tuple[float, ...]]:
-        """Also checks the arguments, as soon as the columns are known."""
+        """Find the knots that the laws ask for, and check the arguments against the columns."""
         distributions, titles = self._distributions, scan.table.titles
-        checked_inputs(self._groups, titles)
-        laws = [] if distributions is None else checked_laws(distributions, titles)
+        check_inputs(self._groups, titles)
+        laws = [] if distributions is None else check_laws(distributions, titles)
         found = {
             index: even_knots(law, *scan.ranges[index].tolist())
             for index, law in enumerate(laws)
             if scan.table.columns[index].kind == NUMBER
         }
-        return {index: own for index, own in found.items() if own}
+        return {index: knots for index, knots in found.items() if knots}

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
@@ -20,13 +20,13 @@ _LIMIT_SHARE, _LIMIT_ROWS = 0.1, 20  # an end of the range that so many rows hol
 
 @dataclass(frozen=True)
 class AdditiveFamily(Family):
-    """The fit sees the target with mean 0 and variance 1."""
+    """A family with the identity link. The fit sees the target with mean 0 and variance 1."""
 
     link = Link()
     least_summed_count = 5  # smaller weights lose little by being taken as relative
 
     def prepare_rows(self, chunks: Partitions) -> Partitions:
-        return chunks.map(partial(Chunk.read, reader=_less_offsets))
+        return chunks.map(partial(Chunk.read, reader=_subtract_offsets))
 
     def target_scale(self, scan: Scan, chunks: Partitions) -> TargetScale:
         return target_scale(scan, chunks)
@@ -41,7 +41,7 @@ class AdditiveFamily(Family):
         return low, high
 
     def link_bounds(self, scan: Scan, scale: TargetScale, fitted: np.ndarray) -> Range:
-        """Not by way of the predictor's, since a true limit must stay exact."""
+        """Give the target's own bounds, not the scaled ones, since a true limit must stay exact."""
         return _target_bounds(scan, scale)[0]
 
     def observation_bounds(self, scan: Scan, scale: TargetScale) -> Range:
@@ -54,18 +54,18 @@ class Gaussian(AdditiveFamily):
 
     is_quadratic = True
 
-    def derivatives(self, y: Array, f: Array, xp: Any) -> Derivatives:
+    def derivatives(self, y: Array, f: Array, xp: ModuleType) -> Derivatives:
         return Derivatives.of_one(*_squared(xp, f, y))
 
 
 @fused
-def _squared(xp: Any, f: Array, y: Array) -> tuple[Array, ...]:
+def _squared(xp: ModuleType, f: Array, y: Array) -> tuple[Array, ...]:
     residuals = y - f
     ones = (f == f).astype(f.dtype)  # a fused formula cannot make an array
     return residuals * residuals / 2, residuals, ones
 
 
-def _less_offsets(chunk: Chunk) -> Chunk:
+def _subtract_offsets(chunk: Chunk) -> Chunk:
     if chunk.offset is None:
         return chunk
     y, offsets = targets_and_offsets(chunk, is_logarithm=False)
@@ -73,7 +73,7 @@ def _less_offsets(chunk: Chunk) -> Chunk:
 
 
 def _target_bounds(scan: Scan, scale: TargetScale) -> tuple[Range, Range]:
-    """Of predictions, and of observations, in the target's units."""
+    """Find the bounds of predictions, and those of observations, in the target's units."""
     seen = np.append(scan.y, scan.ranges[-1])
     tame = seen[(scale.low <= seen) & (seen <= scale.high)]
     ends, outwards = np.array([tame.min(), tame.max()]), np.array([-1, 1])

@@ -17,10 +17,10 @@ def spare_share(effective_df: float, n_rows: float) -> float:
     return max(1 - effective_df / n_rows, _LEAST_SPARE_SHARE)
 
 
-def dispersion_of(
+def estimate_dispersion(
     derivatives: Derivatives, weights: np.ndarray, repeats: np.ndarray, effective_df: float
 ) -> float:
-    """The variance of the weighted scores over that which their information predicts.
+    """Estimate the variance of the weighted scores over that which their information predicts.
 
     Pearson's estimate lets every row count alike, so one event in a short exposure can double it.
     Here a row with less than the usual information counts for less.
@@ -31,10 +31,12 @@ def dispersion_of(
     return max(float(dispersion), _LEAST_DISPERSION * math.sqrt(len(weights)))
 
 
-def clear_overdispersion(
+def estimate_overdispersion(
     derivatives: Derivatives, weights: np.ndarray, repeats: np.ndarray
 ) -> float:
-    """From Poisson's `derivatives`; 0 unless the variance clearly grows faster than the mean.
+    """Estimate a in the variance m (1 + a m) of counts with the mean m; 0 unless it is clear.
+
+    The `derivatives` are Poisson's.
 
     The judge is the normal pseudo-likelihood (Davidian and Carroll, 1987), discounted for the
     heavy tails of squared counts.
@@ -53,7 +55,7 @@ def clear_overdispersion(
 def _pearson_terms(
     derivatives: Derivatives, weights: np.ndarray, repeats: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's squared Pearson residual, and how many observations of one it is worth."""
+    """Give each row's squared Pearson residual, and how many observations of one it is worth."""
     scores, information = derivatives.scores[0] * weights, derivatives.information[0] * weights
     says = information / (information / repeats + information.sum() / repeats.sum())
     return scores**2 / repeats / information, says

@@ -7,7 +7,8 @@ negative log-likelihood of one row, at dispersion 1. Formulas that take `xp` wor
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from types import ModuleType
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -35,13 +36,32 @@ class Derivatives(NamedTuple):
 
     @classmethod
     def of_one(cls, values: Array, scores: Array, information: Array) -> "Derivatives":
-        """From three arrays in the shape of a single predictor."""
+        """Wrap three arrays that have the shape of a single predictor."""
         return cls(values[0], scores, information)
+
+
+class Moments(NamedTuple):
+    """Of each row's prediction, in the target's units."""
+
+    means: Array
+    noises: Array  # the standard deviations of new observations about the true means
+    doubts: Array  # those of the `means` themselves
+
+
+class OnePredictor(NamedTuple):
+    """A part of a target that a single predictor describes."""
+
+    family: "Family"
+    y: np.ndarray
+    rows: np.ndarray
 
 
 @dataclass(frozen=True)
 class Family:
-    """A new one extends `AdditiveFamily` or `MultiplicativeFamily`, and gives its `derivatives`."""
+    """A loss with its link and its law.
+
+    A new one extends `AdditiveFamily` or `MultiplicativeFamily`, and gives its `derivatives`.
+    """
 
     link: ClassVar[Link]
     unit: ClassVar[float] = 1.0  # of a predictor, on the link's scale
@@ -57,12 +77,12 @@ class Family:
 
     @property
     def name(self) -> str:
-        """In the estimator's `family`, and in the model file."""
+        """Its name in the estimator's `family`, and in the model file."""
         return type(self).__name__.lower()
 
     @property
     def variance_power(self) -> float:
-        """The variance grows as this power of the mean."""
+        """The power of the mean with which the variance grows."""
         return 0.0
 
     @property
@@ -81,31 +101,34 @@ class Family:
 
     # The loss.
 
-    def derivatives(self, y: Array, f: Array, xp: Any) -> Derivatives:
+    def derivatives(self, y: Array, f: Array, xp: ModuleType) -> Derivatives:
         raise NotImplementedError
 
-    def at_targets(self, targets: Array, f: Array, xp: Any) -> Derivatives:
-        """`targets` has y as its first row, and any offsets of the predictor as its second."""
+    def at_targets(self, targets: Array, f: Array, xp: ModuleType) -> Derivatives:
+        """Give the `derivatives` for `targets`, which has y and then any offsets as its rows."""
         return self.derivatives(targets[0], f if len(targets) == 1 else f + targets[1:], xp)
 
-    def least(self, y: np.ndarray) -> np.ndarray:
-        """The loss at a perfect prediction."""
+    def least_loss(self, y: np.ndarray) -> np.ndarray:
+        """Compute each row's loss at a perfect prediction."""
         return np.zeros(len(y))
 
     def deviances(self, y: np.ndarray, f: np.ndarray) -> np.ndarray:
-        """Half of each row's deviance: its loss beyond that of a perfect prediction."""
-        return self.derivatives(y, f, np).values - self.least(y)
+        """Compute half of each row's deviance: its loss beyond that of a perfect prediction."""
+        return self.derivatives(y, f, np).values - self.least_loss(y)
 
     def working_response(
-        self, scores: Array, information: Array, xp: Any, reach: float = _REACH
+        self, scores: Array, information: Array, xp: ModuleType, reach: float = _REACH
     ) -> tuple[Array, Array]:
-        """Newton's method as least squares: each row's working residual, and its weight."""
+        """Turn Newton's method into least squares: give each row's working residual and weight.
+
+        They are score / information, and information.
+        """
         if self.is_quadratic:
             return scores, information
         return _working_response(xp, scores, information, self.unit / reach)
 
     def best_shifts(self, y: np.ndarray, f: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """(predictors, 1): the constants which, added to f, give the least loss."""
+        """Find the constants (predictors, 1) which, added to f, give the least loss."""
         shifts, damping = np.zeros((len(f), 1)), 1.0 if len(f) == 1 else 0.5  # classes compete
         reach = np.inf if self.is_quadratic else 1 / self.unit
         for _ in range(_SHIFT_STEPS):
@@ -117,7 +140,7 @@ class Family:
     def with_learned_variance(
         self, y: np.ndarray, f: np.ndarray, weights: np.ndarray, repeats: np.ndarray
     ) -> "Family":
-        """A kindred family whose variance suits these rows clearly better, or else this one."""
+        """Give a kindred family if its variance suits these rows clearly better; else this one."""
         return self
 
     # The rows and the sample.
@@ -130,46 +153,49 @@ class Family:
         raise NotImplementedError
 
     def link_scale(self, scale: TargetScale) -> tuple[np.ndarray, float]:
-        """The origins and the unit of the predictors, on the scale on which effects add up."""
+        """Give the origins and the unit of the predictors, on the scale on which effects add up."""
         raise NotImplementedError
 
-    def within(self, y: np.ndarray, weights: np.ndarray) -> tuple["Family", np.ndarray]:
-        """The family under which a sample has the predictors of all rows; and the weights with
-        which the sample stands for all rows."""
+    def adapt_to_sample(self, y: np.ndarray, weights: np.ndarray) -> tuple["Family", np.ndarray]:
+        """Adapt to a sample that was not drawn evenly.
+
+        Gives the family under which the sample has the predictors of all rows, and the weights with
+        which it stands for all rows.
+        """
         return self, weights
 
     def telling_rows(self, y: np.ndarray, n_rows: int) -> np.ndarray:
-        """The first rows, and any others without which those would show too little."""
+        """Choose the first rows, and any others without which those would show too little."""
         return np.arange(n_rows)
 
-    def with_one_predictor(self, y: np.ndarray) -> tuple["Family", np.ndarray, np.ndarray]:
-        """A family that has one, its targets, and the rows that it describes."""
-        return self, y, np.arange(len(y))
+    def with_one_predictor(self, y: np.ndarray) -> OnePredictor:
+        """Reduce the target to what a family with a single predictor can describe."""
+        return OnePredictor(self, y, np.arange(len(y)))
 
     def predictor_bounds(
         self, scan: Scan, scale: TargetScale, fitted: Callable[[], np.ndarray]
     ) -> Range:
-        """The range that the predictors keep to. It may follow their `fitted` values."""
+        """Give the range that the predictors keep to. It may follow their `fitted` values."""
         return -math.inf, math.inf
 
     def link_bounds(self, scan: Scan, scale: TargetScale, fitted: np.ndarray) -> Range:
-        """The same on the scale on which effects add up."""
+        """Give the range of the predictors on the scale on which effects add up."""
         (origin, *_), unit = self.link_scale(scale)
         low, high = self.predictor_bounds(scan, scale, lambda: fitted)
         return float(origin + unit * low), float(origin + unit * high)
 
     def observation_bounds(self, scan: Scan, scale: TargetScale) -> Range:
-        """That no target passes, in its own units."""
+        """Give the range that no target leaves, in its own units."""
         return -math.inf, math.inf
 
     # A fitted model. Its values are on the link's scale, and its means in the target's units.
 
     def law(self, *, is_whole: bool) -> Law:
-        """Of a new observation, if the targets were whole numbers or not."""
+        """Give the law of a new observation. `is_whole` tells that the targets were whole."""
         return Normal()
 
     def relative_information(self, values: np.ndarray) -> np.ndarray:
-        """Of each row in `values` (rows, predictors), up to a factor."""
+        """Compute the information of each row of `values` (rows, predictors), up to a factor."""
         return np.ones(len(values))
 
     def can_score(self, y: np.ndarray) -> bool:
@@ -177,24 +203,23 @@ class Family:
         return True
 
     def unit_deviances(self, y: np.ndarray, means: np.ndarray) -> np.ndarray:
-        """Each row's whole deviance, in the target's units."""
+        """Compute each row's whole deviance, in the target's units."""
         return 2 * self.deviances(y, means[None])
 
-    def offset_moments(self, moments: Array, offsets: Array, xp: Any) -> tuple[Array, Array, Array]:
-        """The mean, the noise's standard deviation and the mean's own, with the offsets added."""
-        means, noises, doubts = moments
-        return means + offsets, noises, doubts
+    def offset_moments(self, moments: Moments, offsets: Array, xp: ModuleType) -> Moments:
+        """Give the moments of rows that have these offsets."""
+        return moments._replace(means=moments.means + offsets)
 
     def offset_interval(
-        self, ends: Callable[[Array], Array], exposure: Array, offsets: Array, xp: Any
+        self, ends: Callable[[Array], Array], exposure: Array, offsets: Array, xp: ModuleType
     ) -> Array:
-        """From the `ends` that an exposure has without an offset. It undoes `prepare_rows`."""
+        """Add the offsets to the `ends` that an exposure has without them."""
         return ends(exposure) + offsets[:, None]
 
 
 @fused
 def _working_response(
-    xp: Any, scores: Array, information: Array, least: float
+    xp: ModuleType, scores: Array, information: Array, least: float
 ) -> tuple[Array, ...]:
     raised = xp.maximum(information, xp.abs(scores) * least) + _LEAST_INFORMATION
     return scores / raised, raised

@@ -1,6 +1,6 @@
 """How the sum of a model's terms becomes its mean. Arrays have the predictors first."""
 
-from typing import Any
+from types import ModuleType
 
 from anova_gpu.backends import Array
 
@@ -11,22 +11,22 @@ class Link:
     adds_up = True  # the terms add up to the prediction itself
     multiplies = False  # each term is a factor of it
 
-    def mean(self, values: Array, xp: Any) -> Array:
-        """Of a single predictor."""
+    def mean(self, values: Array, xp: ModuleType) -> Array:
+        """Turn a single predictor's values into means."""
         return values
 
-    def mean_slopes(self, values: Array, slopes: list[Array], xp: Any) -> list[Array]:
-        """The slopes of the mean, from each predictor's (columns, rows)."""
+    def mean_slopes(self, values: Array, slopes: list[Array], xp: ModuleType) -> list[Array]:
+        """Turn each predictor's slopes (columns, rows) into those of the mean."""
         return slopes
 
-    def log_responses(self, values: Array, xp: Any) -> Array:
+    def log_responses(self, values: Array, xp: ModuleType) -> Array:
         return values
 
-    def log_response_slopes(self, logs: Array, slopes: Array, xp: Any) -> Array:
+    def log_response_slopes(self, logs: Array, slopes: Array, xp: ModuleType) -> Array:
         return slopes
 
     def from_log_responses(self, logs: Array) -> Array:
-        """It is linear, so it serves their slopes too."""
+        """Undo `log_responses`. The map is linear, so it serves their slopes too."""
         return logs
 
 
@@ -34,10 +34,10 @@ class LogLink(Link):
     adds_up = False
     multiplies = True
 
-    def mean(self, values: Array, xp: Any) -> Array:
+    def mean(self, values: Array, xp: ModuleType) -> Array:
         return xp.exp(values)
 
-    def mean_slopes(self, values: Array, slopes: list[Array], xp: Any) -> list[Array]:
+    def mean_slopes(self, values: Array, slopes: list[Array], xp: ModuleType) -> list[Array]:
         return [slopes[0] * xp.exp(values)]
 
 
@@ -46,16 +46,16 @@ class LogitLink(Link):
 
     adds_up = False
 
-    def mean_slopes(self, values: Array, slopes: list[Array], xp: Any) -> list[Array]:
+    def mean_slopes(self, values: Array, slopes: list[Array], xp: ModuleType) -> list[Array]:
         logs = log_chances(values, xp)
         of_logs = self.log_response_slopes(logs, xp.stack(slopes), xp)
         return list(xp.exp(logs)[:, None] * of_logs)[-len(slopes) :]
 
-    def log_responses(self, values: Array, xp: Any) -> Array:
+    def log_responses(self, values: Array, xp: ModuleType) -> Array:
         return log_chances(values, xp)
 
-    def log_response_slopes(self, logs: Array, slopes: Array, xp: Any) -> Array:
-        """(classes, columns, ...), from the `logs` (classes, ...) and their scores' slopes."""
+    def log_response_slopes(self, logs: Array, slopes: Array, xp: ModuleType) -> Array:
+        """Give the slopes (classes, columns, ...) of the `logs`, from those of their scores."""
         if len(slopes) == 1:
             slopes = xp.concatenate([xp.zeros_like(slopes), slopes])
         return slopes - (xp.exp(logs)[:, None] * slopes).sum(axis=0)
@@ -64,8 +64,8 @@ class LogitLink(Link):
         return logs[1:] - logs[:1] if len(logs) == 2 else logs - logs.mean(axis=0)
 
 
-def log_chances(scores: Array, xp: Any) -> Array:
-    """(classes, ...) from a score for each class, or from the log odds of the second of two."""
+def log_chances(scores: Array, xp: ModuleType) -> Array:
+    """Turn a score for each class, or the log odds of the second of two, into log chances."""
     if len(scores) == 1:
         scores = xp.concatenate([xp.zeros_like(scores), scores])
     scores = scores - scores.max(axis=0)

@@ -8,12 +8,12 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
 from anova_gpu.backends import Array
-from anova_gpu.families.family import SLACK, Family, Range
+from anova_gpu.families.family import SLACK, Family, Moments, Range
 from anova_gpu.families.links import LogLink
 from anova_gpu.families.observation_laws import Amounts, Counts, Law
 from anova_gpu.families.target_scale import TargetScale, rate_scale
@@ -27,7 +27,7 @@ _LEAST_EVENTS = 50  # targets above 0, among the rows that a search sees
 
 @dataclass(frozen=True)
 class MultiplicativeFamily(Family):
-    """The fit sees the target with mean 1."""
+    """A family with the log link. The fit sees the target with mean 1."""
 
     power: float  # p; from 2 on, the target must be positive
 
@@ -43,12 +43,12 @@ class MultiplicativeFamily(Family):
     def sums_up(self) -> bool:
         return self.power < 2
 
-    def least(self, y: np.ndarray) -> np.ndarray:
+    def least_loss(self, y: np.ndarray) -> np.ndarray:
         return self.derivatives(y, np.log(y[None] + 1e-300), np).values
 
     def prepare_rows(self, chunks: Partitions) -> Partitions:
         rates = as_rates(chunks, self.name, allows_zero=self.power < 2)
-        return rates.map(partial(Chunk.read, reader=self._less_offsets))
+        return rates.map(partial(Chunk.read, reader=self._fold_in_offsets))
 
     def target_scale(self, scan: Scan, chunks: Partitions) -> TargetScale:
         return rate_scale(scan)
@@ -84,17 +84,17 @@ class MultiplicativeFamily(Family):
         unit = np.mean(means)
         return 2 * unit ** (2 - self.power) * self.deviances(y / unit, np.log(means / unit)[None])
 
-    def offset_moments(self, moments: Array, offsets: Array, xp: Any) -> tuple[Array, Array, Array]:
+    def offset_moments(self, moments: Moments, offsets: Array, xp: ModuleType) -> Moments:
         (means, noises, doubts), factors = moments, xp.exp(offsets)
-        return means * factors, noises * factors ** (self.power / 2), doubts * factors
+        return Moments(means * factors, noises * factors ** (self.power / 2), doubts * factors)
 
     def offset_interval(
-        self, ends: Callable[[Array], Array], exposure: Array, offsets: Array, xp: Any
+        self, ends: Callable[[Array], Array], exposure: Array, offsets: Array, xp: ModuleType
     ) -> Array:
         scales = xp.exp((self.power - 1) * offsets)  # exactly 1 for counts, which stay whole
         return ends(exposure * xp.exp((2 - self.power) * offsets)) * scales[:, None]
 
-    def _less_offsets(self, chunk: Chunk) -> Chunk:
+    def _fold_in_offsets(self, chunk: Chunk) -> Chunk:
         if chunk.offset is None:
             return chunk
         y, offsets = targets_and_offsets(chunk, is_logarithm=True)

@@ -32,7 +32,7 @@ FAMILIES: dict[str, Callable[[Any], Family]] = {
 
 
 def saved_family(name: str | None, power: float, classes: np.ndarray | None) -> Family:
-    """That of a model file. Older files give no name, and none gives the classes' shares."""
+    """Rebuild a model file's family. Older files give no name, and none the classes' shares."""
     if classes is not None:
         family: Family = Softmax((1 / len(classes),) * len(classes))
     else:

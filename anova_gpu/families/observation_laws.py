@@ -20,10 +20,10 @@ class Law(Protocol):
     def scores(
         self, y: np.ndarray, mean: np.ndarray, spread: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        """A value that has a chance of its own gets a random score within that chance."""
+        """Map values to normal scores; one with a chance of its own gets a random score in it."""
 
     def quantiles(self, scores: Array, mean: Array, spread: Array) -> Array:
-        """On any device."""
+        """Map normal scores back to values, on any device."""
 
 
 class Normal:
@@ -76,7 +76,7 @@ class Amounts:
         return home.xp.maximum(amounts, np.finfo(float).tiny) if self.power == 2 else amounts
 
     def _shape(self, mean: Array, spread: Array) -> tuple[Array, Array]:
-        """The chance of a positive amount, and the shape of its law."""
+        """Give the chance of a positive amount, and the shape of its law."""
         xp = home_of(mean).xp
         variance = xp.maximum((spread / mean) ** 2, _EXTREME)
         some = -xp.expm1(-1 / xp.maximum((2 - self.power) * variance, _EXTREME))

@@ -1,12 +1,12 @@
 """Classes. y is the number of the class, and the loss is minus the logarithm of its chance."""
 
 from dataclasses import dataclass
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
 from anova_gpu.backends import Array, fused
-from anova_gpu.families.family import Derivatives, Family
+from anova_gpu.families.family import Derivatives, Family, OnePredictor
 from anova_gpu.families.links import LogitLink, log_chances
 from anova_gpu.families.target_scale import TargetScale
 from anova_gpu.features.scan import Scan
@@ -18,7 +18,7 @@ _LEAST_CLASS_ROWS = 20
 
 @dataclass(frozen=True)
 class Softmax(Family):
-    """Two classes share one predictor, the second's log odds."""
+    """A score for each class; but two classes share one predictor, the second's log odds."""
 
     shares: tuple[float, ...]  # of the classes
 
@@ -37,21 +37,21 @@ class Softmax(Family):
         logs = np.log(self.shares)
         return logs[1:] - logs[0] if len(logs) == 2 else logs
 
-    def derivatives(self, y: Array, f: Array, xp: Any) -> Derivatives:
+    def derivatives(self, y: Array, f: Array, xp: ModuleType) -> Derivatives:
         if len(f) == 1:
             return Derivatives.of_one(*_logistic(xp, f, y, float(self.origins[0]), unit=self.unit))
         logs = log_chances(self.unit * f + xp.asarray(self.origins[:, None].astype(f.dtype)), xp)
-        chances, is_own = xp.exp(logs), xp.arange(len(f))[:, None] == y
+        chances, is_observed = xp.exp(logs), xp.arange(len(f))[:, None] == y
         return Derivatives(
-            -(logs * is_own).sum(axis=0),
-            self.unit * (is_own - chances),
+            -(logs * is_observed).sum(axis=0),
+            self.unit * (is_observed - chances),
             self.unit**2 * chances * (1 - chances),
         )
 
     def target_scale(self, scan: Scan, chunks: Partitions) -> TargetScale:
         if scan.offsets is None:
             return TargetScale()
-        weights = self.within(scan.y, scan.weights)[1]
+        weights = self.adapt_to_sample(scan.y, scan.weights)[1]
         mean = np.average(scan.offsets, weights=weights)
         shift = self.best_shifts(scan.y, (scan.offsets[None] - mean) / self.unit, weights)
         return TargetScale(offset_centre=float(mean - self.unit * shift[0, 0]))
@@ -59,8 +59,8 @@ class Softmax(Family):
     def link_scale(self, scale: TargetScale) -> tuple[np.ndarray, float]:
         return self.origins - scale.offset_centre, self.unit
 
-    def within(self, y: np.ndarray, weights: np.ndarray) -> tuple[Family, np.ndarray]:
-        """Sampling by class changes the classes' shares, and nothing else."""
+    def adapt_to_sample(self, y: np.ndarray, weights: np.ndarray) -> tuple[Family, np.ndarray]:
+        """Take the sample's shares of the classes; sampling by class changes nothing else."""
         classes = y.astype(int)
         shares = np.bincount(classes, weights, len(self.shares)) / weights.sum()
         shares = np.where(shares > 0, shares, np.minimum(self.shares, 1 / len(y)))
@@ -71,11 +71,11 @@ class Softmax(Family):
         by_class = (np.flatnonzero(y == number)[:count] for number in np.unique(y))
         return np.unique(np.concatenate([np.arange(n_rows), *by_class]))
 
-    def with_one_predictor(self, y: np.ndarray) -> tuple[Family, np.ndarray, np.ndarray]:
-        """The two commonest classes follow a logistic model."""
+    def with_one_predictor(self, y: np.ndarray) -> OnePredictor:
+        """Reduce to the two commonest classes, which follow a logistic model."""
         first, second = np.sort(np.argsort(self.shares)[-2:])
         rows = np.flatnonzero((y == first) | (y == second))
-        return Softmax((0.5, 0.5)), (y == second).astype(float), rows
+        return OnePredictor(Softmax((0.5, 0.5)), (y == second).astype(float), rows)
 
     def relative_information(self, values: np.ndarray) -> np.ndarray:
         chances = np.exp(log_chances(values.T, np))
@@ -83,12 +83,14 @@ class Softmax(Family):
 
 
 def rows_per_class(n_rows: int, n_classes: int) -> int:
-    """The least that a sample of so many rows should have of each."""
+    """Count the rows of each class that a sample of this size should have at least."""
     return max(int(_RARE_SHARE * n_rows / n_classes), _LEAST_CLASS_ROWS)
 
 
 @fused
-def _logistic(xp: Any, f: Array, y: Array, origin: float, *, unit: float) -> tuple[Array, ...]:
+def _logistic(
+    xp: ModuleType, f: Array, y: Array, origin: float, *, unit: float
+) -> tuple[Array, ...]:
     signs = 2 * y - 1
     margins = signs * (unit * f + origin)
     odds = xp.exp(-xp.abs(margins))

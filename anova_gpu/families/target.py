@@ -20,6 +20,8 @@ _LEAST_CLASS_WEIGHT = 1e-30  # stands for 0, whose logarithm is not finite
 
 @dataclass(frozen=True)
 class Target:
+    """What a fit predicts."""
+
     family: Family
     classes: Classes | None = None
     class_shifts: tuple[float, ...] = (0.0,)  # of each predictor, by the classes' weights
@@ -27,12 +29,12 @@ class Target:
     has_offset: bool = False
 
     def link_scale(self, scale: TargetScale) -> tuple[np.ndarray, float]:
-        """The origins and the unit of the predictors, on the scale on which effects add up."""
+        """Give the origins and the unit of the predictors, on the scale on which effects add up."""
         origins, unit = self.family.link_scale(scale)
         return origins + self.class_shifts, unit
 
     def chances(self, n_sampled: int, n_rows: int) -> np.ndarray | None:
-        """By class, the further chance that a row needs to be in the sample."""
+        """Give, by class, the further chance that a row needs to be in the sample."""
         if not self.classes:
             return None
         wanted = rows_per_class(n_sampled, len(self.classes.labels)) / self.classes.counts
@@ -40,9 +42,10 @@ class Target:
         return np.clip((wanted - usual) / max(1 - usual, 1e-9), 0, 1)
 
 
-def regression(
-    source: Source, family: Any, power: Any, has_exposure: bool = False, has_offset: bool = False
+def prepare_regression(
+    source: Source, family: Any, power: Any, *, has_exposure: bool = False, has_offset: bool = False
 ) -> tuple[Source, Target]:
+    """Choose the family, and give the rows as it wants them."""
     name = one_of("family", family, (*FAMILIES, "auto"))
     if has_exposure and name == "auto":  # totals grow with their exposure, so effects are factors
         name = "poisson"
@@ -61,10 +64,10 @@ def regression(
     return source._replace(chunks=chosen.prepare_rows(source.chunks)), target
 
 
-def classification(
-    source: Source, class_weight: Any, has_offset: bool = False
+def prepare_classification(
+    source: Source, class_weight: Any, *, has_offset: bool = False
 ) -> tuple[Source, Target]:
-    """It takes a pass over the rows to find the classes."""
+    """Find the classes by a pass over the rows, and give the rows with their classes' numbers."""
     is_balanced = isinstance(class_weight, str) and class_weight == "balanced"
     if not (class_weight is None or is_balanced or isinstance(class_weight, Mapping)):
         raise ValueError(
@@ -82,7 +85,7 @@ def classification(
 
 
 def require_totals(family: Family) -> None:
-    """Of a fitted model that is given an exposure."""
+    """Refuse an exposure for a fitted model whose family has no totals."""
     if not family.sums_up:
         raise ValueError("exposure needs a model with family='poisson' or 'tweedie'; omit it")
 

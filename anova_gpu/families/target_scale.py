@@ -48,7 +48,10 @@ def target_scale(scan: Scan, chunks: Partitions) -> TargetScale:
 
 
 def _tame_range(scan: Scan, chunks: Partitions) -> tuple[float, float]:
-    """A value is ordinary if enough rows, or enough distinct values, lie beyond it."""
+    """Find the range of ordinary targets, and warn of any outside it.
+
+    A value is ordinary if enough rows, or enough distinct values, lie beyond it.
+    """
     ordered, distinct = np.sort(scan.y), np.unique(scan.y)
     if len(distinct) < _LEAST_VALUES:
         return -math.inf, math.inf
@@ -75,7 +78,7 @@ def _count_outside(low: float, high: float, chunk: Chunk) -> int:
 
 
 def rate_scale(scan: Scan) -> TargetScale:
-    """For a target that is not negative: it maps the mean to 1."""
+    """Scale a target that is not negative to the mean 1."""
     if (largest := float(scan.y.max())) > 0:
         return TargetScale(0.0, largest * np.average(scan.y / largest, weights=scan.weights))
     if scan.is_whole:

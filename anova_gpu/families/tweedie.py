@@ -1,12 +1,12 @@
 """Counts and amounts: Tweedie's families, and the negative binomial one."""
 
 from dataclasses import dataclass
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
 from anova_gpu.backends import Array, fused
-from anova_gpu.families.dispersion import clear_overdispersion
+from anova_gpu.families.dispersion import estimate_overdispersion
 from anova_gpu.families.family import Derivatives, Family
 from anova_gpu.families.multiplicative import MultiplicativeFamily
 
@@ -25,7 +25,7 @@ class Tweedie(MultiplicativeFamily):
     def counts_events(self) -> bool:
         return self.power == 1
 
-    def derivatives(self, y: Array, f: Array, xp: Any) -> Derivatives:
+    def derivatives(self, y: Array, f: Array, xp: ModuleType) -> Derivatives:
         return Derivatives.of_one(*_tweedie(xp, f, y, power=self.power))
 
     def with_learned_variance(
@@ -34,7 +34,7 @@ class Tweedie(MultiplicativeFamily):
         if not self.counts_events:
             return self
         poisson = Tweedie(1)
-        overdispersion = clear_overdispersion(poisson.derivatives(y, f, np), weights, repeats)
+        overdispersion = estimate_overdispersion(poisson.derivatives(y, f, np), weights, repeats)
         return NegativeBinomial(1, overdispersion) if overdispersion else poisson
 
 
@@ -44,13 +44,13 @@ class NegativeBinomial(Tweedie):
 
     overdispersion: float
 
-    def derivatives(self, y: Array, f: Array, xp: Any) -> Derivatives:
+    def derivatives(self, y: Array, f: Array, xp: ModuleType) -> Derivatives:
         return Derivatives.of_one(*_negative_binomial(xp, f, y, self.overdispersion))
 
 
 @fused
-def _tweedie(xp: Any, f: Array, y: Array, *, power: float) -> tuple[Array, ...]:
-    bounded, rise, fall = _bounded(xp, f), 2 - power, 1 - power
+def _tweedie(xp: ModuleType, f: Array, y: Array, *, power: float) -> tuple[Array, ...]:
+    bounded, rise, fall = _bound(xp, f), 2 - power, 1 - power
     information, observed = xp.exp(rise * bounded), y * xp.exp(fall * bounded)
     cumulant = information / rise if rise else bounded
     linear = observed / fall if fall else y * bounded
@@ -58,13 +58,15 @@ def _tweedie(xp: Any, f: Array, y: Array, *, power: float) -> tuple[Array, ...]:
 
 
 @fused
-def _negative_binomial(xp: Any, f: Array, y: Array, overdispersion: float) -> tuple[Array, ...]:
-    bounded = _bounded(xp, f)
+def _negative_binomial(
+    xp: ModuleType, f: Array, y: Array, overdispersion: float
+) -> tuple[Array, ...]:
+    bounded = _bound(xp, f)
     means = xp.exp(bounded)
     excess = overdispersion * means
     values = (y + 1 / overdispersion) * xp.log1p(excess) - y * bounded
     return values, (y - means) / (1 + excess), means / (1 + excess)
 
 
-def _bounded(xp: Any, f: Array) -> Array:
+def _bound(xp: ModuleType, f: Array) -> Array:
     return xp.minimum(xp.maximum(f, -_LARGEST_EXPONENT), _LARGEST_EXPONENT)

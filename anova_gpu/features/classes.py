@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from anova_gpu.backends import CPU, Array, home_of, move
+from anova_gpu.backends import CPU, home_of, move
 from anova_gpu.boundary.arguments import listed
 from anova_gpu.boundary.warning import warn
 from anova_gpu.features.dtypes import factorized_cells, is_missing
@@ -126,8 +126,8 @@ def _keys(labels: np.ndarray) -> list[Any]:
     return list(labels.astype("datetime64[us]")) if labels.dtype.kind == "M" else labels.tolist()
 
 
-def labels_of(classes: np.ndarray, numbers: Array) -> Array:
-    """Lazily for Dask. Labels that a GPU cannot hold come as a NumPy array."""
+def labels_of(classes: np.ndarray, numbers: Any) -> Any:
+    """Look up the labels; lazily for Dask. Labels that a GPU cannot hold come as a NumPy array."""
     if is_dask(numbers):
         labels = partial(labels_of, classes)
         return numbers.map_blocks(labels, meta=labels(numbers._meta))

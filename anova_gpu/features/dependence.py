@@ -34,7 +34,7 @@ class ColumnWaves(NamedTuple):
     plain: np.ndarray  # likewise, but a number as it is and not by rank
 
 
-def column_waves(values: np.ndarray, is_label: bool) -> ColumnWaves:
+def column_waves(values: np.ndarray, *, is_label: bool) -> ColumnWaves:
     n_rows, is_missing = len(values), np.isnan(values)
     levels, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
     if is_label:
@@ -135,7 +135,9 @@ def find_groups(
         closeness = np.abs(ranks[chosen] @ ranks.T).max(axis=0)
         others.sort(key=lambda column: -closeness[column])
     chosen += others[: max(_COMPARED_COLUMNS - len(chosen), _COMPARED_COLUMNS // 4)]
-    known = _Dictionary.of([column_waves(codes[column], are_labels[column]) for column in chosen])
+    known = _Dictionary.of(
+        [column_waves(codes[column], is_label=are_labels[column]) for column in chosen]
+    )
     least_share = np.clip(1 - _SETTLING_SIGNAL / max(signal, 1), _STAND_IN, _INSEPARABLE)
     found = _groups(known, float(least_share)) if known else []
     groups = (tuple(sorted(chosen[i] for i in group)) for group in found)

@@ -26,7 +26,7 @@ from anova_gpu.features.times import parse_durations, seconds_of, zone_name
 _SECOND = np.timedelta64(1, "s")
 
 
-def from_series(series: Any, as_labels: bool) -> Column:
+def from_series(series: Any, *, as_labels: bool) -> Column:
     dtype, native = series.dtype, series.to_native()
     if dtype.is_nested() or getattr(getattr(native, "dtype", None), "kind", "") == "c":
         raise TypeError(f"column {series.name!r} holds neither numbers, text nor dates; drop it")
@@ -58,10 +58,11 @@ def from_series(series: Any, as_labels: bool) -> Column:
         codes = text.replace_strict(labels, places, return_dtype=nw.Float64) if labels else text
         values = np.asarray(codes.to_numpy(), float)
         return Column(CATEGORY, values, tuple(labels), is_text=not is_category, order=order)
-    return _from_distinct(*_factorized(series), as_labels, is_category)._replace(order=order)
+    column = _from_distinct(*_factorized(series), as_labels=as_labels, is_category=is_category)
+    return column._replace(order=order)
 
 
-def from_values(values: np.ndarray, as_labels: bool) -> Column:
+def from_values(values: np.ndarray, *, as_labels: bool) -> Column:
     """One column of a host array."""
     kind = values.dtype.kind
     if kind in "biuf":
@@ -72,7 +73,9 @@ def from_values(values: np.ndarray, as_labels: bool) -> Column:
             if kind == "M"
             else Column(NUMBER, values / _SECOND, unit=DURATION)
         )
-    column = _from_distinct(*factorized_cells(values.tolist()), as_labels, is_category=False)
+    column = _from_distinct(
+        *factorized_cells(values.tolist()), as_labels=as_labels, is_category=False
+    )
     # An array has one type for all its columns, so its text is no sign of labels.
     spelled = column.spelled() if column.is_text and not as_labels else None
     return spelled if spelled and spelled.kind == NUMBER else column
@@ -125,14 +128,14 @@ def factorized_cells(cells: list[Any]) -> tuple[np.ndarray, list[Any]]:
 
 
 def _from_distinct(
-    codes: np.ndarray, levels: list[Any], as_labels: bool, is_category: bool
+    codes: np.ndarray, levels: list[Any], *, as_labels: bool, is_category: bool
 ) -> Column:
     types = set(map(type, levels))
     present = np.ones(len(levels), bool)
     if not types <= {str, int, datetime.date, datetime.time, datetime.timedelta}:
         present = ~np.fromiter(map(is_missing, levels), bool, len(levels))
         levels = [level for level, is_there in zip(levels, present, strict=True) if is_there]
-    distinct = None if is_category else _ordered(levels, as_labels)
+    distinct = None if is_category else _ordered(levels, as_labels=as_labels)
     if distinct is None:
         texts = levels if types == {str} else list(map(label_of, levels))
         places, labels = factorized_cells(texts)
@@ -142,7 +145,7 @@ def _from_distinct(
     return distinct._replace(values=np.append(distinct.values, np.nan)[rows], offsets=offsets)
 
 
-def _ordered(values: Sequence[Any], as_labels: bool) -> Column | None:
+def _ordered(values: Sequence[Any], *, as_labels: bool) -> Column | None:
     """The numbers or dates that these objects are, if all are of one such kind."""
     types = set(map(type, values))
 
@@ -159,7 +162,9 @@ def _ordered(values: Sequence[Any], as_labels: bool) -> Column | None:
         return Column(NUMBER, np.array(values, float))
     if are(datetime.time):
         clocks = [value.replace(tzinfo=None).isoformat() for value in values]
-        return Column(NUMBER, parse_durations(clocks), unit=CLOCK)
+        seconds = parse_durations(clocks)
+        assert seconds is not None
+        return Column(NUMBER, seconds, unit=CLOCK)
     if all(own.__name__ == "Period" for own in types):
         return _from_date_objects(list(map(attrgetter("start_time"), values)))
     return None

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -102,7 +103,7 @@ class Variable:
             return home.xp.where(home.xp.isnan(values), self.fill, values / self.knots[0])
         return home.columns.mapped([self.argument(values, home.xp)], [self._map])[0]
 
-    def argument(self, values: Array, xp: Any) -> Array:
+    def argument(self, values: Array, xp: ModuleType) -> Array:
         """What its map takes."""
         return xp.floor(values / DAY) % 7 if self.part == WEEKDAY else values
 
@@ -151,11 +152,12 @@ class Encoder:
         self,
         X: Any,
         first_row: int = 0,
+        *,
         warns: bool = False,
         backend: Backend = CPU,
         uploads: Uploads | None = None,
     ) -> list[Array]:
-        return self.codes(self.table(X, first_row, backend, uploads), first_row, warns)
+        return self.codes(self.table(X, first_row, backend, uploads), first_row, warns=warns)
 
     def table(
         self, X: Any, first_row: int = 0, backend: Backend = CPU, uploads: Uploads | None = None
@@ -170,7 +172,7 @@ class Encoder:
             )
         return table
 
-    def codes(self, table: Table, first_row: int = 0, warns: bool = False) -> list[Array]:
+    def codes(self, table: Table, first_row: int = 0, *, warns: bool = False) -> list[Array]:
         """Each column's values; for categories, indices into the feature's labels or `UNSEEN`."""
         codes = []
         for feature, given in zip(self.features, table.columns, strict=True):

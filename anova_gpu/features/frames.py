@@ -114,14 +114,16 @@ def _require_no_infinity(table: Table, first_row: int) -> None:
 
 def _from_array(X: Array, labelled: Collection[int], backend: Backend, uploads: Uploads) -> Table:
     if X.dtype.kind not in "biuf":
-        return Table(None, [from_values(values, i in labelled) for i, values in enumerate(X.T)])
+        return Table(
+            None, [from_values(values, as_labels=i in labelled) for i, values in enumerate(X.T)]
+        )
     home = home_of(X) if backend is CPU else backend
-    numbers = [uploads.get(f"x{i}") for i in range(X.shape[1])]
+    numbers: list[Any] = [uploads.get(f"x{i}") for i in range(X.shape[1])]
     if any(own is None and i not in labelled for i, own in enumerate(numbers)):
         with home.activate():
             numbers = list(home.columns.transposed(X))
     columns = [
-        from_values(move(X[:, i], CPU), True) if i in labelled else Column(NUMBER, values)
+        from_values(move(X[:, i], CPU), as_labels=True) if i in labelled else Column(NUMBER, values)
         for i, values in enumerate(numbers)
     ]
     return Table(None, columns)
@@ -137,7 +139,9 @@ def _from_frame(frame: Any, only: Sequence[str], labelled: Labelled) -> Table:
     if only and (own.keys() >= set(only) or (not is_numbered and (is_named or own.keys() & only))):
         require_columns(names := tuple(only), list(own))
     as_labels = labelled(names if is_named else [f"x{i}" for i in range(len(names))])
-    columns = [from_series(frame.get_column(own[n]), i in as_labels) for i, n in enumerate(names)]
+    columns = [
+        from_series(frame.get_column(own[n]), as_labels=i in as_labels) for i, n in enumerate(names)
+    ]
     return Table(names, columns) if is_named else Table(None, columns, names)
 
 

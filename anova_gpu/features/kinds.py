@@ -32,7 +32,7 @@ class Piece(NamedTuple):
     origin: str
 
 
-def join_pieces(pieces: Sequence[Piece], title: str, is_forced: bool) -> Column:
+def join_pieces(pieces: Sequence[Piece], title: str, *, is_forced: bool) -> Column:
     """`is_forced` if the user calls it categorical."""
     filled = [piece for piece in pieces if not piece.is_blank] or pieces[:1]
     kinds = {(piece.ordered or piece.sample).kind: piece.origin for piece in filled}

@@ -41,7 +41,7 @@ def require_one_predictor(n_predictors: int) -> None:
         )
 
 
-def checked_offsets(offset: Any, n_rows: int, first_row: int, is_logarithm: bool) -> np.ndarray:
+def checked_offsets(offset: Any, n_rows: int, first_row: int, *, is_logarithm: bool) -> np.ndarray:
     """One for each row, on the host. `offset` may be one number."""
     if not np.ndim(offset):
         offset = np.full(n_rows, offset if np.isscalar(offset) else move(offset, CPU))
@@ -58,5 +58,5 @@ def checked_offsets(offset: Any, n_rows: int, first_row: int, is_logarithm: bool
 def targets_and_offsets(chunk: Chunk, *, is_logarithm: bool) -> tuple[np.ndarray, np.ndarray]:
     """Both checked, and on the host."""
     n_rows, first = len(chunk.X), chunk.origin_row
-    offsets = checked_offsets(chunk.offset, n_rows, first, is_logarithm)
+    offsets = checked_offsets(chunk.offset, n_rows, first, is_logarithm=is_logarithm)
     return move(real_vector("y", chunk.y, n_rows, "row of X", first), CPU), offsets

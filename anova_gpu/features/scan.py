@@ -102,6 +102,7 @@ def scan(
     n_sampled: int,
     seed: int,
     roles: Roles,
+    *,
     with_digest: bool,
     chances: np.ndarray | None = None,
     device: str = "cpu",
@@ -122,7 +123,9 @@ def scan(
     places = [_places(part.scan.table, first) for part in parts]
     columns = [
         join_pieces(
-            [p.pieces[at[i]] for p, at in zip(parts, places, strict=True)], title, i in forced
+            [p.pieces[at[i]] for p, at in zip(parts, places, strict=True)],
+            title,
+            is_forced=i in forced,
         )
         for i, title in enumerate(first.titles)
     ]

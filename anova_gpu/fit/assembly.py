@@ -19,12 +19,14 @@ from anova_gpu.series.terms import Term
 _NEARLY_ALL = 1 - 1e-9
 
 
-def fitted_model(request: FitRequest) -> Model:
+def fit_model(request: FitRequest) -> Model:
+    """Run a whole fit, from the first pass over the rows to the model."""
     job = start_job(request)
     return assemble(job, fit_plainly(job) if job.plain else fit_automatically(job))
 
 
 def assemble(job: FitJob, outcome: Outcome) -> Model:
+    """Centre the terms of an outcome, measure them, and make the model."""
     job.progress.stage("measuring the terms")
     encoder, nodes, backend = outcome.encoder, outcome.nodes, outcome.nodes.backend
     shares = backend.asarray(outcome.weights / outcome.weights.sum())
@@ -35,8 +37,10 @@ def assemble(job: FitJob, outcome: Outcome) -> Model:
     batch = np.array([part.coefficients for part in outcome.parts]).T
     unit = np.abs(batch[1:]).max(initial=0) or 1.0
     batch = np.concatenate([0 * batch[:1], batch[1:] / unit])
-    groups = () if job.is_surrogate else _groups(job, outcome, Series(outcome.terms, batch))
-    own, counted = term_variances(
+    groups = (
+        () if job.is_surrogate else _find_column_groups(job, outcome, Series(outcome.terms, batch))
+    )
+    variances, counted = term_variances(
         Series(outcome.terms, batch), means, encoder.variables, nodes, shares / shares.sum(), groups
     )
     # A penalty pushes a little of a constant target into the terms.
@@ -49,7 +53,7 @@ def assemble(job: FitJob, outcome: Outcome) -> Model:
             encoder,
             Series(outcome.terms, part.coefficients),
             means,
-            {term: unit * float(np.sqrt(own[term][number])) for term in strengths},
+            {term: unit * float(np.sqrt(variances[term][number])) for term in strengths},
             part.uncertainty,
             part.bounds,
         )
@@ -76,8 +80,8 @@ def assemble(job: FitJob, outcome: Outcome) -> Model:
     return model
 
 
-def _groups(job: FitJob, outcome: Outcome, batch: Series) -> tuple[Term, ...]:
-    """The sizes of the coefficients tell well enough which columns lead."""
+def _find_column_groups(job: FitJob, outcome: Outcome, batch: Series) -> tuple[Term, ...]:
+    """Find the columns that stand in for one another. The coefficients' sizes tell which lead."""
     encoder, sizes = outcome.encoder, dict[Term, np.ndarray | float]()
     for term in batch.terms:
         columns = columns_of(term, encoder.variables)
@@ -92,7 +96,7 @@ def _groups(job: FitJob, outcome: Outcome, batch: Series) -> tuple[Term, ...]:
     codes = encoder.codes(table.take(np.arange(min(len(table), job.plan.grouping_rows))))
     # Columns that share a special code need not be alike in any other row.
     pairs = zip(encoder.features, codes, strict=True)
-    codes = [np.where(np.isin(own, feature.codes), np.nan, own) for feature, own in pairs]
+    codes = [np.where(np.isin(column, feature.codes), np.nan, column) for feature, column in pairs]
     explained = float(np.clip(np.nan_to_num(outcome.quality.r_squared), 0, _NEARLY_ALL))
     signal = outcome.sample.total_size * explained / (1 - explained)
     are_labels = [feature.kind == CATEGORY for feature in encoder.features]

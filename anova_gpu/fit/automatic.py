@@ -15,21 +15,25 @@ from anova_gpu.fit.link_choice import log_link_looks_better, log_link_wins, with
 from anova_gpu.fit.search_path import Path, PreparedFit, advance, start_path
 from anova_gpu.search.constraints import has_trend
 from anova_gpu.search.rounds import MOST_ROUNDS
-from anova_gpu.validation.history import remarked, undone
-from anova_gpu.validation.splitting import in_stretches, split_rows
-from anova_gpu.weighting.effective import effective_sample
+from anova_gpu.validation.history import add_remark, mark_undone
+from anova_gpu.validation.splitting import group_by_stretches, split_rows
+from anova_gpu.weighting.effective import build_sample
 
 
 def fit_automatically(job: FitJob) -> Outcome:
     journal, prepared = Journal(job.checkpoint), prepare_fit(job)
-    path = searched(prepared, journal)
+    path = search_terms(prepared, journal)
     if job.target.chooses_link and (logged := with_log_link(prepared)):
-        prepared, path = _against_rival(prepared, path, logged, journal, "log link", log_link_wins)
+        prepared, path = _compare_with_rival(
+            prepared, path, logged, journal, "log link", log_link_wins
+        )
     if _follows_time(job, path):
         # Only later rows can tell a level that lasts from one that soon returns.
         constraints = replace(job.constraints, trendless=job.time_column)
         trendless = prepared._replace(job=replace(prepared.job, constraints=constraints))
-        prepared, path = _against_rival(prepared, path, trendless, journal, "no trend", _loses_less)
+        prepared, path = _compare_with_rival(
+            prepared, path, trendless, journal, "no trend", _loses_less
+        )
     is_plain = job.target.family.is_quadratic and not (
         job.target.chooses_link or job.target.has_offset
     )
@@ -40,10 +44,11 @@ def fit_automatically(job: FitJob) -> Outcome:
 
 
 def prepare_fit(job: FitJob) -> PreparedFit:
+    """Weigh the sample, survey its columns, and hold out rows."""
     scan = job.scan
-    sample = effective_sample(scan, job.scale, job.target.family, job.seed)
+    sample = build_sample(scan, job.scale, job.target.family, job.seed)
     if job.time_column is not None:
-        sample = in_stretches(sample, job.time_column)
+        sample = group_by_stretches(sample, job.time_column)
     survey = Survey(
         sample,
         scan.ranges,
@@ -57,10 +62,13 @@ def prepare_fit(job: FitJob) -> PreparedFit:
     return PreparedFit(job, survey, job.validation(split))
 
 
-def searched(
+def search_terms(
     prepared: PreparedFit, journal: Journal, path: Path | None = None, name: str = ""
 ) -> Path:
-    """Search to the end, from the `path` so far or else from the journal's of this `name`."""
+    """Add terms round by round, until the evidence or the held-out rows say stop.
+
+    The search goes on from `path`, or else from the journal's last checkpoint of this `name`.
+    """
     progress = prepared.job.progress
     progress.stage(f"choosing terms, {name}" if name else "choosing terms", MOST_ROUNDS, "round")
     path = path or journal.path(name, start_path(prepared))
@@ -72,7 +80,7 @@ def searched(
     return path
 
 
-def _against_rival(
+def _compare_with_rival(
     prepared: PreparedFit,
     path: Path,
     rival: PreparedFit,
@@ -80,12 +88,12 @@ def _against_rival(
     name: str,
     rival_wins: Callable[[PreparedFit, Path, PreparedFit, Path], bool],
 ) -> tuple[PreparedFit, Path]:
-    """Search in another setting too, and keep the better one. The history lists both."""
-    rival_path = searched(rival, journal, name=name)
-    steps = remarked(rival_path.history[1:], name)
+    """Search the `rival` too, and keep the better of the two. The history lists both."""
+    rival_path = search_terms(rival, journal, name=name)
+    steps = add_remark(rival_path.history[1:], name)
     if rival_wins(prepared, path, rival, rival_path):
-        return rival, rival_path._replace(history=(*undone(path.history, 1), *steps))
-    return prepared, path._replace(history=(*path.history, *undone(steps, 0)))
+        return rival, rival_path._replace(history=(*mark_undone(path.history, 1), *steps))
+    return prepared, path._replace(history=(*path.history, *mark_undone(steps, 0)))
 
 
 def _loses_less(prepared: PreparedFit, path: Path, _: PreparedFit, rival_path: Path) -> bool:

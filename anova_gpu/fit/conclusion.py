@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,21 +18,21 @@ from anova_gpu.fit.fringe.refinement import effective_sizes
 from anova_gpu.fit.fringe.spectrum import Spectrum
 from anova_gpu.fit.job import FitJob, Outcome, Part
 from anova_gpu.fit.search_path import is_exact
-from anova_gpu.fit.unseen_errors import left_out
+from anova_gpu.fit.unseen_errors import leave_rows_out
 from anova_gpu.search.core_model import CoreModel
 from anova_gpu.series.terms import Terms
 from anova_gpu.uncertainty.noise_learning import LeftOut, learn_noise_model
 from anova_gpu.uncertainty.noise_model import NoiseModel
-from anova_gpu.uncertainty.spreads import Uncertainty, link_uncertainty, with_noise
+from anova_gpu.uncertainty.spreads import Uncertainty, add_noise, link_uncertainty
 from anova_gpu.validation.dependent_rows import point_out_dependence
 from anova_gpu.validation.held_out import Validation
 from anova_gpu.validation.leave_one_out import UnseenErrors
 from anova_gpu.validation.quality import (
     Quality,
-    beside_held_out,
-    held_out_alone,
-    quality_of,
-    scaled_to_folds,
+    combine_with_held_out,
+    measure_quality,
+    scale_to_folds,
+    use_held_out_alone,
 )
 from anova_gpu.weighting.distinct import are_whole
 
@@ -54,7 +55,7 @@ class _Calibrated:
 
     @cached_property
     def bounds(self) -> Range:
-        """On the scale on which effects add up."""
+        """The range of the predictors, on the scale on which effects add up."""
         return self.job.target.family.link_bounds(self.job.scan, self.job.scale, self.fitted)
 
     @property
@@ -62,7 +63,14 @@ class _Calibrated:
         return self.job.target.family.observation_bounds(self.job.scan, self.job.scale)
 
 
+class _ErrorModel(NamedTuple):
+    quality: Quality
+    noise_model: NoiseModel
+    uncertainties: list[Uncertainty]  # by predictor
+
+
 def conclude(job: FitJob, completed: Completed, validation: Validation) -> Outcome:
+    """Measure a completed model's errors, and bring it to the target's units."""
     job.progress.stage("measuring the errors")
     model = completed.model
     states = completed.states
@@ -72,34 +80,53 @@ def conclude(job: FitJob, completed: Completed, validation: Validation) -> Outco
     calibrated = _Calibrated(job, completed, design, raw, _shifts(job, model, raw))
     if validation.clusters is None and not is_exact(model):
         residuals = family.at_targets(sample.targets, raw, np).scores[0]
-        term_dfs = [{u: own.effective_df for u, own in state.spectra.items()} for state in states]
+        term_dfs = [
+            {u: spectrum.effective_df for u, spectrum in state.spectra.items()} for state in states
+        ]
         point_out_dependence(
             sample.table, encoder, term_dfs, residuals, is_surrogate=job.is_surrogate
         )
 
-    corners = ({u: np.array([n]) - 2 for u, n in own.vectors.terms.items()} for own in states)
+    corners = ({u: np.array([n]) - 2 for u, n in state.vectors.terms.items()} for state in states)
     terms = enclosing_terms(*corners)
     uncertainties = _uncertainties(calibrated, terms)
     if sample.dispersion:
-        quality, noise_model, uncertainties = _by_given_dispersion(calibrated, uncertainties)
+        errors = _errors_by_given_dispersion(calibrated, uncertainties)
     else:
-        unseen = _unseen_errors(calibrated, validation)
-        weights = sample.weights if validation.clusters is None else unseen.sample.weights
-        quality = quality_of(family, unseen, weights, model.dispersion)
-        noise_model, uncertainties = _noise_model(calibrated, unseen, uncertainties)
+        errors = _errors_on_unseen_rows(calibrated, validation, uncertainties)
 
-    pairs = zip(_coefficients(calibrated, terms), uncertainties, strict=True)
-    parts = [Part(*pair, calibrated.bounds) for pair in pairs]
-    weights, history = family.within(sample.y, sample.weights)[1], completed.history
-    outcome = Outcome(
-        family, encoder, terms, parts, quality, noise_model, sample, nodes, weights, history
+    pairs = zip(_coefficients(calibrated, terms), errors.uncertainties, strict=True)
+    weights = family.adapt_to_sample(sample.y, sample.weights)[1]
+    return Outcome(
+        family=family,
+        encoder=encoder,
+        terms=terms,
+        parts=[Part(*pair, calibrated.bounds) for pair in pairs],
+        quality=errors.quality,
+        noise_model=errors.noise_model,
+        sample=sample,
+        nodes=nodes,
+        weights=weights,
+        history=completed.history,
+        link_error=_link_error(calibrated, errors.quality, weights),
     )
-    error = _link_error(calibrated, quality, weights)
-    return replace(outcome, link_error=error)
+
+
+def _errors_on_unseen_rows(
+    calibrated: _Calibrated, validation: Validation, uncertainties: list[Uncertainty]
+) -> _ErrorModel:
+    unseen = _unseen_errors(calibrated, validation)
+    weighed = calibrated.design.sample if validation.clusters is None else unseen.sample
+    family, dispersion = calibrated.job.target.family, calibrated.completed.model.dispersion
+    quality = measure_quality(family, unseen, weighed.weights, dispersion)
+    return _ErrorModel(quality, *_learn_noise(calibrated, unseen, uncertainties))
 
 
 def _link_error(calibrated: _Calibrated, quality: Quality, weights: np.ndarray) -> float | None:
-    """To second order, an error e in the predictors adds information e^2 / 2 to a row's loss."""
+    """Estimate the error e in the predictors that would explain the loss on unseen rows.
+
+    To second order, it adds information * e^2 / 2 to a row's loss.
+    """
     job, sample, fitted = calibrated.job, calibrated.design.sample, calibrated.fitted
     if math.isnan(quality.r_squared):
         return None
@@ -115,25 +142,29 @@ def _link_error(calibrated: _Calibrated, quality: Quality, weights: np.ndarray) 
 
 def _unseen_errors(calibrated: _Calibrated, validation: Validation) -> UnseenErrors:
     completed, shifts = calibrated.completed, calibrated.shifts
-    formula = left_out(calibrated.job, completed, calibrated.design, calibrated.raw)
+    formula = leave_rows_out(calibrated.job, completed, calibrated.design, calibrated.raw)
     formula = formula._replace(values=formula.values + shifts)
     if completed.held_values is None:
         return formula
     held_values = completed.held_values + shifts
     if validation.clusters is not None:
-        return held_out_alone(formula, validation, held_values)
+        return use_held_out_alone(formula, validation, held_values)
     if not validation.searches_whole:
         n_rows = calibrated.design.sample.total_size
-        df_per_row = max(own.effective_df for own in completed.states) / n_rows
-        return beside_held_out(formula, validation, held_values, calibrated.fitted, df_per_row)
-    return scaled_to_folds(formula, validation, held_values, calibrated.fitted)
+        df_per_row = max(state.effective_df for state in completed.states) / n_rows
+        return combine_with_held_out(
+            formula, validation, held_values, calibrated.fitted, df_per_row
+        )
+    return scale_to_folds(formula, validation, held_values, calibrated.fitted)
 
 
 def _coefficients(calibrated: _Calibrated, terms: Terms) -> np.ndarray:
-    """(predictors, coefficients), on the scale on which effects add up."""
+    """Lay out (predictors, coefficients), on the scale on which effects add up."""
     states = calibrated.completed.states
     origins, unit = calibrated.job.target.link_scale(calibrated.job.scale)
-    coefficients = np.array([_laid_out(terms, s, lambda own: own.coefficients) for s in states])
+    coefficients = np.array(
+        [_lay_out(terms, s, lambda spectrum: spectrum.coefficients) for s in states]
+    )
     coefficients[:, 0] = [state.constant for state in states]
     coefficients *= unit
     coefficients[:, 0] += origins + unit * calibrated.shifts[:, 0]
@@ -143,7 +174,7 @@ def _coefficients(calibrated: _Calibrated, terms: Terms) -> np.ndarray:
 
 
 def _shifts(job: FitJob, model: CoreModel, values: np.ndarray) -> np.ndarray:
-    """Those that restore the mean prediction, which other weights or another loss have moved."""
+    """Find the shifts that restore the mean prediction, if other weights or losses moved it."""
     sample, family = model.survey.sample, job.target.family
     is_reweighted = model.row_factors is not None or model.family != family
     if not (is_reweighted and job.scan.is_whole):
@@ -152,7 +183,7 @@ def _shifts(job: FitJob, model: CoreModel, values: np.ndarray) -> np.ndarray:
 
 
 def _uncertainties(calibrated: _Calibrated, terms: Terms) -> list[Uncertainty]:
-    """Of the predictors alone. More rows than the core's narrow its posterior."""
+    """Give the uncertainty of the predictors alone. More rows than the core's narrow it."""
     job = calibrated.job
     completed = calibrated.completed
     model = calibrated.completed.model
@@ -164,17 +195,21 @@ def _uncertainties(calibrated: _Calibrated, terms: Terms) -> list[Uncertainty]:
         scale = posterior.scale * math.sqrt(state.noise * core.n_rows / size)
         factor, columns = core.backend.to_host(posterior.factor), columns_in(terms, core.indices)
         by_labels = _label_variances(state, model.design.encoder)
-        own = link_uncertainty(model.design.encoder, unit, columns, scale, factor, by_labels)
-        if (variances := _laid_out(terms, state, partial(_fringe_variances, state.noise))).any():
-            own = replace(own, fringe=(np.sqrt(variances) / scale[0]).astype(np.float32))
-        found.append(own)
+        uncertainty = link_uncertainty(
+            model.design.encoder, unit, columns, scale, factor, by_labels
+        )
+        if (variances := _lay_out(terms, state, partial(_fringe_variances, state.noise))).any():
+            uncertainty = replace(
+                uncertainty, fringe=(np.sqrt(variances) / scale[0]).astype(np.float32)
+            )
+        found.append(uncertainty)
     return found
 
 
-def _noise_model(
+def _learn_noise(
     calibrated: _Calibrated, unseen: UnseenErrors, uncertainties: list[Uncertainty]
 ) -> tuple[NoiseModel, list[Uncertainty]]:
-    """Noise that does not follow the mean also goes into the uncertainty."""
+    """Learn the noise model. Noise that does not follow the mean also joins the uncertainty."""
     job, family = calibrated.job, calibrated.job.target.family
     model, states, _, _ = calibrated.completed
     fitted = calibrated.fitted
@@ -194,9 +229,7 @@ def _noise_model(
         rows = LeftOut(sample, y, predictor, means, shares, is_plain=np.ones(len(y), bool))
         return learn(rows, noise=0.0), uncertainties
     assumed = states[0].noise * (1 + model.regressions[0].problem.group_ratio)
-    uncertainty, is_plain = with_noise(
-        uncertainties[0], unseen, model.design.encoder, unit, assumed
-    )
+    uncertainty, is_plain = add_noise(uncertainties[0], unseen, model.design.encoder, unit, assumed)
     if job.is_surrogate:
         return NoiseModel(), [uncertainty]
     y = origin + unit * sample.y
@@ -204,10 +237,10 @@ def _noise_model(
     return learn(rows, noise=uncertainty.noise), [uncertainty]
 
 
-def _by_given_dispersion(
+def _errors_by_given_dispersion(
     calibrated: _Calibrated, uncertainties: list[Uncertainty]
-) -> tuple[Quality, NoiseModel, list[Uncertainty]]:
-    """A small summed table has no cells to spare, so Mallows's C_p gives its quality."""
+) -> _ErrorModel:
+    """Judge a small summed table, which has no cells to spare, by Mallows's C_p."""
     job = calibrated.job
     model, (state,), _, _ = calibrated.completed
     sample = calibrated.design.sample
@@ -218,13 +251,16 @@ def _by_given_dispersion(
     noise = math.sqrt(model.dispersion * sample.exposures.sum() / sample.weights.sum())
     if job.target.family.noise_follows_mean:
         is_whole = are_whole(job.scale.spread * sample.y * sample.exposures)
-        return quality, NoiseModel(noise, job.scale.spread, is_whole), uncertainties
+        return _ErrorModel(quality, NoiseModel(noise, job.scale.spread, is_whole), uncertainties)
     uncertainty = replace(uncertainties[0], noise=job.scale.spread * noise)
-    return quality, NoiseModel(limits=calibrated.limits), [uncertainty]
+    return _ErrorModel(quality, NoiseModel(limits=calibrated.limits), [uncertainty])
 
 
-def _laid_out(terms: Terms, state: Growth, box_of: Callable[[Spectrum], np.ndarray]) -> np.ndarray:
-    held, vector = {u: own.variances > 0 for u, own in state.spectra.items()}, np.zeros(terms.size)
+def _lay_out(terms: Terms, state: Growth, box_of: Callable[[Spectrum], np.ndarray]) -> np.ndarray:
+    held, vector = (
+        {u: spectrum.variances > 0 for u, spectrum in state.spectra.items()},
+        np.zeros(terms.size),
+    )
     columns = columns_in(terms, {term: np.argwhere(mask) for term, mask in held.items()})
     boxes = (box_of(state.spectra[term])[mask] for term, mask in held.items())
     vector[columns] = np.concatenate([[0], *boxes])
@@ -232,17 +268,17 @@ def _laid_out(terms: Terms, state: Growth, box_of: Callable[[Spectrum], np.ndarr
 
 
 def _fringe_variances(noise: float, spectrum: Spectrum) -> np.ndarray:
-    """Of the posterior, each by its own rows."""
+    """Approximate the posterior variance of each fringe coefficient, by its own rows alone."""
     variances = spectrum.variances
     return spectrum.is_fringe() * variances / (1 + variances * spectrum.rows / noise)
 
 
 def _label_variances(state: Growth, encoder: Encoder) -> dict[int, np.ndarray]:
-    """Of the main effects of labels outside the core, each by its own count; by column."""
+    """Give, by column, the `_fringe_variances` of its labels' main effects."""
     found = {}
-    for (first, *others), own in state.spectra.items():
+    for (first, *others), spectrum in state.spectra.items():
         variable = encoder.variables[first]
         is_label = variable.part == LABEL and not variable.has_point_values
-        if is_label and not others and own.is_fringe().any():
-            found[variable.column] = _fringe_variances(state.noise, own)
+        if is_label and not others and spectrum.is_fringe().any():
+            found[variable.column] = _fringe_variances(state.noise, spectrum)
     return found

@@ -17,11 +17,11 @@ from anova_gpu.features.sample import Sample
 from anova_gpu.features.scan import Roles, Scan, scan
 from anova_gpu.fit.parameters import (
     check_constraints,
-    checked_group,
-    checked_max_terms,
-    checked_periods,
-    checked_signs,
-    checked_time,
+    check_group,
+    check_max_terms,
+    check_periods,
+    check_signs,
+    check_time,
     plain_model,
 )
 from anova_gpu.fit.plan import FitPlan, current_plan
@@ -41,6 +41,8 @@ from anova_gpu.validation.splitting import Split
 
 @dataclass(frozen=True)
 class FitJob:
+    """A fit after its first pass over the rows: what that found, and the checked parameters."""
+
     source: Source
     target: Target
     scan: Scan
@@ -60,7 +62,7 @@ class FitJob:
 
     @property
     def sampled_share(self) -> float:
-        """Of all rows."""
+        """The share of all rows that the sample holds."""
         return 1 if self.scan.is_whole else len(self.scan.y) / self.source.n_rows
 
     def predictor_bounds(self, fitted: Callable[[], np.ndarray]) -> Range:
@@ -86,18 +88,26 @@ class FitRequest(NamedTuple):
     progress: Progress
 
 
-def scanned(request: FitRequest, seed: int) -> list[Scan]:
-    """One for each target."""
+def scan_targets(request: FitRequest, seed: int) -> list[Scan]:
+    """Take the first pass over the rows, and give a scan for each target."""
     source, target, parameters, _, progress = request
     progress.stage("reading the rows")
     categorical = () if parameters["categorical"] is None else parameters["categorical"]
     n_sampled = current_plan().sample_size(source.n_rows, source.n_columns)
     chances = target.chances(n_sampled, source.n_rows)
     roles, with_digest = (
-        Roles(categorical, checked_group(parameters)),
+        Roles(categorical, check_group(parameters)),
         parameters["checkpoint"] is not None,
     )
-    return scan(source, n_sampled, seed, roles, with_digest, chances, parameters["device"])
+    return scan(
+        source,
+        n_sampled,
+        seed,
+        roles,
+        with_digest=with_digest,
+        chances=chances,
+        device=parameters["device"],
+    )
 
 
 def start_job(
@@ -111,16 +121,18 @@ def start_job(
     seed = int(check_random_state(parameters["random_state"]).randint(2**31 - 1))
     source = source.read_ahead(backend).keeping_uploads(backend).watched(progress)
     request = request._replace(source=source)
-    seen = scan_of(request, seed) if scan_of else scanned(request, seed)[0]
-    time_column = checked_time(parameters["time_on"], seen.table)
+    seen = scan_of(request, seed) if scan_of else scan_targets(request, seed)[0]
+    time_column = check_time(parameters["time_on"], seen.table)
     constraints = check_constraints(parameters, seen.table)
-    periods = checked_periods(parameters["periodic"], seen.table)
-    signs = checked_signs(parameters["monotone"], seen.table, periods, target.family.n_predictors)
+    periods = check_periods(parameters["periodic"], seen.table)
+    signs = check_signs(parameters["monotone"], seen.table, periods, target.family.n_predictors)
     constraints = replace(constraints, monotone=signs)
     constraints = replace(
-        constraints, max_terms=checked_max_terms(parameters["max_terms"], constraints)
+        constraints, max_terms=check_max_terms(parameters["max_terms"], constraints)
     )
-    plain = plain_model(parameters, constraints, seen.table, target.family.is_quadratic)
+    plain = plain_model(
+        parameters, constraints, seen.table, is_least_squares=target.family.is_quadratic
+    )
     job = FitJob(
         source=source,
         target=target,
@@ -140,7 +152,7 @@ def start_job(
     )
     if parameters["checkpoint"] is None:
         return job
-    settings = _settings_digest(job, checked_group(parameters))
+    settings = _settings_digest(job, check_group(parameters))
     return replace(job, checkpoint=Checkpoint(parameters["checkpoint"], seen.digest, settings))
 
 
@@ -152,10 +164,17 @@ def _settings_digest(job: FitJob, group: str | int | None) -> str:
     """
     constraints, family = job.constraints, job.target.family
     names = "max_order", "max_coefficients", "fixed", "excluded"
-    first = f"Limits({', '.join(f'{name}={getattr(constraints, name)!r}' for name in names)})"
+    fields = (f"{name}={getattr(constraints, name)!r}" for name in names)
+    first = f"Limits({', '.join(fields)})"
     plain = job.plain and (dict(job.plain[0]), job.plain[1])
     kinds = [column.kind for column in job.scan.table.columns]
-    settings = [np.frombuffer(first.encode(), np.uint8), job.periods, plain, kinds, job.seed]
+    settings: list[object] = [
+        np.frombuffer(first.encode(), np.uint8),
+        job.periods,
+        plain,
+        kinds,
+        job.seed,
+    ]
     if constraints.monotone or not family.is_quadratic:
         settings += [constraints.monotone, family.variance_power, bool(job.target.classes)]
     if group is not None or job.time_column is not None:

@@ -52,7 +52,7 @@ _LEFT_OUT = {
 
 
 class Journal:
-    """Without a checkpoint, it does nothing."""
+    """Saves and restores the states of a fit. Without a checkpoint, it does nothing."""
 
     def __init__(self, checkpoint: Checkpoint | None) -> None:
         self._checkpoint = checkpoint
@@ -64,11 +64,11 @@ class Journal:
             )
 
     def path(self, name: str, start: Path) -> Path:
-        """The saved one, on the rows of `start`; or else that."""
+        """Restore the saved path of this name on the rows of `start`; or else give that."""
         if (saved := self._load(_PATH + name)) is None:
             return start
-        best = saved.best and _restored_point(saved.best, start.current)
-        return saved._replace(current=_restored_point(saved.current, start.current), best=best)
+        best = saved.best and _restore_point(saved.best, start.current)
+        return saved._replace(current=_restore_point(saved.current, start.current), best=best)
 
     def learning(self) -> Learning | None:
         return self._load(_LEARNING)
@@ -87,22 +87,24 @@ class Journal:
         return section and _from_section(section)
 
 
-def _restored_point(saved: Any, start: Point) -> Point:
+def _restore_point(saved: Any, start: Point) -> Point:
     pairs = zip(saved.searches, start.models, strict=True)
-    searches = (own._replace(model=_restored_model(own.model, blank)) for own, blank in pairs)
+    searches = (
+        search._replace(model=_restore_model(search.model, blank)) for search, blank in pairs
+    )
     return saved._replace(searches=tuple(searches))
 
 
-def _restored_model(saved: dict[str, Any], blank: CoreModel) -> CoreModel:
+def _restore_model(saved: dict[str, Any], blank: CoreModel) -> CoreModel:
     survey = replace(blank.survey, jumps=saved.pop("jumps"), point_values=saved.pop("point_values"))
     design = Design.of(blank.design.sample, survey.encoder(saved["style"]), CPU)
     regressions = tuple(
-        _restored_regression(own, blank, design) for own in saved.pop("regressions")
+        _restore_regression(entry, blank, design) for entry in saved.pop("regressions")
     )
-    return replace(blank, survey=survey, design=design, regressions=regressions, **saved).placed()
+    return replace(blank, survey=survey, design=design, regressions=regressions, **saved).place()
 
 
-def _restored_regression(saved: dict[str, Any], blank: CoreModel, design: Design) -> Regression:
+def _restore_regression(saved: dict[str, Any], blank: CoreModel, design: Design) -> Regression:
     constraints, plan, device = blank.context
     problem, fit = LeastSquares(design, plan, device, **saved["problem"]), saved["fit"]
     core = problem.core(fit["priors"], fit["posterior"].factor.dtype.type, gram=fit.pop("gram"))

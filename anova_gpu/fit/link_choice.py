@@ -25,12 +25,12 @@ from anova_gpu.validation.splitting import Fold, Split
 
 _LEAD = 0.98  # a smaller gain in the error is not worth leaving the plainer link
 _SIMPLER, _TIE = 0.5, 1.01  # with that share of the degrees of freedom, this error will do
-_SKETCH_SIZE, _SKETCH_ROWS = 300, 6_000
+_SKETCH_SIZE = 300  # coefficients
 _LEAST_SKEW = 0.5  # that of a product whose logarithm has the spread 1 / 6
 
 
 class _Errors(NamedTuple):
-    """In units of the target's mean."""
+    """The held-out errors of a predicted mean, in units of the target's mean."""
 
     root_mean_square: float
     mean_absolute: float
@@ -40,7 +40,10 @@ class _Errors(NamedTuple):
 
 
 def with_log_link(prepared: PreparedFit) -> PreparedFit | None:
-    """On the same rows and folds; None if the target rules it out, or no row is held out."""
+    """Prepare the same rows and folds for the log link; None if nothing could judge it.
+
+    That is so for a negative or constant target, and where no row is held out.
+    """
     job, survey, validation = prepared
     mean, spread = job.scale.centre, job.scale.spread
     if job.scan.ranges[-1][0] < 0 or not (spread and validation.folds):
@@ -70,7 +73,7 @@ def log_link_wins(plain: PreparedFit, ours: Path, logged: PreparedFit, theirs: P
 
 
 def _leads(ratios: np.ndarray) -> bool:
-    """One wild row can decide the squared error, so the absolute one must agree."""
+    """Whether both errors are lower; one wild row can decide the squared error alone."""
     return bool(ratios[0] < _LEAD and ratios[1] < 1)
 
 
@@ -91,22 +94,22 @@ def log_link_looks_better(plain: PreparedFit, path: Path) -> bool:
     if (logged := with_log_link(plain)) is None:
         return False
     pairs = zip(path.current.models, logged.validation.folds, strict=False)
-    sketches = [_sketch(model, logged, fold.train) for model, fold in pairs]
+    sketches = [_fit_sketch(model, logged, fold.train) for model, fold in pairs]
     ratios = _errors(logged, held_values(logged.validation, sketches)).over(_errors(plain, values))
     return _leads(ratios)
 
 
 def _may_imitate_a_product(path: Path, values: np.ndarray) -> bool:
-    """A product of factors leans to the right, and a sum needs interactions to follow it."""
+    """Whether the predictions lean to the right and need interactions, as a product's would."""
     losses = [step.held_out_loss or 0 for step in path.history[1:] if step.kept]
     if not (losses and np.ptp(values) and losses[-1] < _LEAD**2 * losses[0]):
         return False
     return bool(np.mean(((values - values.mean()) / values.std()) ** 3) > _LEAST_SKEW)
 
 
-def _sketch(model: CoreModel, logged: PreparedFit, sample: Sample) -> CoreModel:
+def _fit_sketch(model: CoreModel, logged: PreparedFit, sample: Sample) -> CoreModel:
     survey = replace(model.survey, sample=logged.survey.sample)
-    sample = sample.take(np.arange(min(len(sample.y), _SKETCH_ROWS)))
+    sample = sample.take(np.arange(min(len(sample.y), logged.job.plan.sketch_rows)))
     start = constant_model(model.context, survey, model.style, sample, logged.job.target.family)
     priors = model.regressions[0].most_useful_priors(_SKETCH_SIZE)
-    return start.each(lambda own: own.refitted(priors)).settled().at_mode()
+    return start.each(lambda regression: regression.refit(priors)).settle().find_mode()

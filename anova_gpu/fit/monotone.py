@@ -26,8 +26,8 @@ _REPAIRED_POINTS = 2049  # at most; the first wave takes care of those between
 _MARGIN = 1e-9  # of the coefficients' size, so that rounding cannot turn a flat stretch downwards
 
 
-def made_monotone(job: FitJob, model: CoreModel, states: States, sizes: Sequence[float]) -> States:
-    """`sizes` are those of the rows that gave the `states`."""
+def make_monotone(job: FitJob, model: CoreModel, states: States, sizes: Sequence[float]) -> States:
+    """Project the states onto the monotone models. `sizes` are those of the rows that gave them."""
     regression, backend = model.regressions[0], model.backend
     sample, encoder, nodes = model.design
     core = regression.fit.core
@@ -40,7 +40,7 @@ def made_monotone(job: FitJob, model: CoreModel, states: States, sizes: Sequence
     if not bounds:
         return states
     free = coefficients = states[0].vectors.coefficients[: len(core.gram)]
-    if all(np.min((own := bound(free)).values) > own.slack for bound in bounds):
+    if all(np.min((free_slopes := bound(free)).values) > free_slopes.slack for bound in bounds):
         return states
 
     # The free model's predictions serve as the targets: that is all that the rows have to say.
@@ -67,28 +67,29 @@ def made_monotone(job: FitJob, model: CoreModel, states: States, sizes: Sequence
         if np.sum((root.T @ (coefficients - last)) ** 2) < _SETTLED:
             break
     for bound in bounds:
-        coefficients = _repaired(coefficients, root, bound)
-    return (state.solved(np.append(coefficients, state.vectors.coefficients[len(free) :])),)
+        coefficients = _repair(coefficients, root, bound)
+    return (state.with_solution(np.append(coefficients, state.vectors.coefficients[len(free) :])),)
 
 
 def _nearest(start: np.ndarray, root: np.ndarray, bounds: list[SlopeBound]) -> np.ndarray:
+    """Find the nearest coefficients that nearly meet the bounds, by adding cuts in rounds."""
     coefficients, cuts = start, np.zeros((0, len(start)))
     whitened, owners = cuts, np.zeros(0, int)
     for _ in range(_ROUNDS):
         slopes, worst = [bound(coefficients) for bound in bounds], 0.0
-        for number, (bound, own) in enumerate(zip(bounds, slopes, strict=True)):
-            parts = np.array_split(np.arange(len(own.values)), min(_NEW_CUTS, len(own.values)))
-            points = np.array([part[own.values[part].argmin()] for part in parts])
-            if len(points := points[own.values[points] < own.slack]):
-                rows = bound.sign * own.rows(points)
+        for number, (bound, slope) in enumerate(zip(bounds, slopes, strict=True)):
+            parts = np.array_split(np.arange(len(slope.values)), min(_NEW_CUTS, len(slope.values)))
+            points = np.array([part[slope.values[part].argmin()] for part in parts])
+            if len(points := points[slope.values[points] < slope.slack]):
+                rows = bound.sign * slope.rows(points)
                 new = linalg.solve_triangular(root, rows.T, lower=True).T
-                shortfalls = (own.slack - own.values[points]) / np.linalg.norm(new, axis=1)
+                shortfalls = (slope.slack - slope.values[points]) / np.linalg.norm(new, axis=1)
                 worst = max(worst, shortfalls.max())
                 cuts, whitened = np.concatenate([cuts, rows]), np.concatenate([whitened, new])
                 owners = np.append(owners, np.full(len(rows), number))
         if worst < _LEAST_VIOLATION:
             break
-        needs = np.array([own.slack for own in slopes])[owners] - cuts @ start
+        needs = np.array([slope.slack for slope in slopes])[owners] - cuts @ start
         move, is_binding = _least_move(whitened, needs)
         coefficients = start + linalg.solve_triangular(root, move, lower=True, trans="T")
         cuts = cuts[is_binding]
@@ -97,15 +98,15 @@ def _nearest(start: np.ndarray, root: np.ndarray, bounds: list[SlopeBound]) -> n
     return coefficients
 
 
-def _repaired(coefficients: np.ndarray, root: np.ndarray, bound: SlopeBound) -> np.ndarray:
-    """Only the main effect moves: by the least that meets the points, then by its first wave."""
+def _repair(coefficients: np.ndarray, root: np.ndarray, bound: SlopeBound) -> np.ndarray:
+    """Meet the bound by the main effect alone: by its least move, and then by its first wave."""
     slopes, coefficients = bound(coefficients), coefficients.copy()
     points = np.arange(0, len(slopes.values), -(-len(slopes.values) // _REPAIRED_POINTS))
-    own_root = _triangle(root[bound.main].T).T
+    main_root = _triangle(root[bound.main].T).T
     rows = bound.sign * slopes.rows(points)[:, bound.main]
-    whitened = linalg.solve_triangular(own_root, rows.T, lower=True).T
+    whitened = linalg.solve_triangular(main_root, rows.T, lower=True).T
     move, _ = _least_move(whitened, slopes.slack - slopes.values[points])
-    coefficients[bound.main] += linalg.solve_triangular(own_root, move, lower=True, trans="T")
+    coefficients[bound.main] += linalg.solve_triangular(main_root, move, lower=True, trans="T")
 
     wave = np.zeros(len(coefficients))
     wave[bound.first_wave] = -bound.sign
@@ -115,7 +116,7 @@ def _repaired(coefficients: np.ndarray, root: np.ndarray, bound: SlopeBound) -> 
 
 
 def _least_move(rows: np.ndarray, needs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The shortest u with rows u >= needs, by its dual (Lawson and Hanson); and which rows bind."""
+    """Find the shortest u with rows u >= needs, by its dual (Lawson and Hanson), and what binds."""
     lengths = np.linalg.norm(rows, axis=1)
     rows, needs = rows / lengths[:, None], needs / lengths
     if (unit := needs.max()) <= 0:

@@ -34,7 +34,7 @@ def check_constraints(parameters: Mapping[str, Any], table: Table) -> Constraint
     return Constraints(order, budget, fixed, excluded)
 
 
-def checked_max_terms(most: Any, constraints: Constraints) -> int | None:
+def check_max_terms(most: Any, constraints: Constraints) -> int | None:
     if most is None:
         return None
     most = whole_number("max_terms", most, 1)
@@ -45,7 +45,7 @@ def checked_max_terms(most: Any, constraints: Constraints) -> int | None:
     return most
 
 
-def checked_periods(periodic: Any, table: Table) -> dict[int, float]:
+def check_periods(periodic: Any, table: Table) -> dict[int, float]:
     if periodic is None:
         return {}
     if not isinstance(periodic, Mapping):
@@ -64,7 +64,7 @@ def checked_periods(periodic: Any, table: Table) -> dict[int, float]:
     return periods
 
 
-def checked_signs(
+def check_signs(
     monotone: Any, table: Table, periods: Mapping[int, float], n_predictors: int
 ) -> tuple[tuple[int, int], ...]:
     if monotone is None:
@@ -102,7 +102,7 @@ def checked_signs(
     return tuple(sorted((index, sign) for index, sign in signs.items() if sign))
 
 
-def checked_group(parameters: Mapping[str, Any]) -> str | int | None:
+def check_group(parameters: Mapping[str, Any]) -> str | int | None:
     group = parameters["group_on"]
     if group is not None and parameters["time_on"] is not None:
         raise ValueError(
@@ -112,7 +112,7 @@ def checked_group(parameters: Mapping[str, Any]) -> str | int | None:
     return _one_column("group_on", group)
 
 
-def checked_time(time_on: Any, table: Table) -> int | None:
+def check_time(time_on: Any, table: Table) -> int | None:
     if _one_column("time_on", time_on) is None:
         return None
     (index,) = column_indices("time_on", [time_on], table.titles)
@@ -133,9 +133,9 @@ def _one_column(name: str, column: Any) -> Any:
 
 
 def plain_model(
-    parameters: Mapping[str, Any], constraints: Constraints, table: Table, is_least_squares: bool
+    parameters: Mapping[str, Any], constraints: Constraints, table: Table, *, is_least_squares: bool
 ) -> tuple[Terms, float] | None:
-    """The terms and alpha of the paper's procedure, if the parameters ask for it."""
+    """Give the terms and alpha of the paper's procedure, if the parameters ask for it."""
     bandwidths: Any
     bandwidths, given = parameters.get("bandwidths"), parameters["terms"]
     alpha = real_number("alpha", parameters.get("alpha", 1))

@@ -1,7 +1,7 @@
 """The sizes at which a fit takes another way, and switches for the steps that it could do without.
 
 The plan is not a parameter of the estimators. Tests and benchmarks give one by `with_plan`, to
-reach the ways of large tables with few rows; `bench/ablation.py` prices each switch.
+reach the ways of large tables with few rows; `python -m bench ablation` prices each switch.
 """
 
 from collections.abc import Iterator
@@ -16,7 +16,7 @@ from anova_gpu.validation.split_plan import SplitPlan
 
 @dataclass(frozen=True, kw_only=True)
 class FitPlan(SplitPlan, SearchPlan):
-    """The split and the search each see only their own part."""
+    """Every threshold of size in a fit. The split and the search each see only their own part."""
 
     # The sample's Gram matrix preconditions the solve, and does so less well the smaller its share.
     sample_rows: tuple[int, int] = (50_000, 125_000)  # at least, and at most
@@ -35,18 +35,20 @@ class FitPlan(SplitPlan, SearchPlan):
     examined_rows: int = 6_000  # show a later output any term that is worth a round
     variance_rows: int = 20_000  # give the terms' variances
     surrogate_rows: int = 2_500  # put a surrogate's terms in order
+    wave_rows: int = 20_000  # centre the waves by which all rows score new terms
+    sketch_rows: int = 6_000  # hint that the log link would do better
     grouping_rows: int = 2_500  # tell which columns stand in for one another
 
     fringe: bool = True  # the model grows beyond its core
 
     def sample_size(self, n_rows: int, n_columns: int) -> int:
-        """It stops growing with the rows, and so does the memory of a fit."""
+        """Choose the sample's rows. It stops growing with the table, and so does a fit's memory."""
         least, most = self.sample_rows
         wanted = min(max(n_rows // self.rows_per_sampled, least), most)
         return min(n_rows, wanted, max(self.sample_values // n_columns, self.wide_sample_rows))
 
     def for_simulators(self) -> "FitPlan":
-        """Their runs have little or no noise, so far fainter coefficients still tell."""
+        """Adapt to runs with little or no noise, where far fainter coefficients still tell."""
         return replace(self, few_rows_size=700, widest_margin=0.33)
 
 
@@ -59,7 +61,7 @@ def current_plan() -> FitPlan:
 
 @contextmanager
 def with_plan(**changes: Any) -> Iterator[None]:
-    """Fits that start inside follow the current plan with these fields changed."""
+    """Let the fits that start inside follow the current plan with these fields changed."""
     token = _current.set(replace(current_plan(), **changes))
     try:
         yield

@@ -14,15 +14,15 @@ from anova_gpu.features.sample import Sample
 from anova_gpu.features.survey import Survey
 from anova_gpu.fit.job import FitJob
 from anova_gpu.search.core_model import CoreModel, SearchContext, constant_model
-from anova_gpu.search.rounds import FIRST_STYLE, Search, finished, next_round, start_search
+from anova_gpu.search.rounds import FIRST_STYLE, Search, finish_search, start_search, take_round
 from anova_gpu.validation.held_out import Validation
-from anova_gpu.validation.history import History, Step, undone
+from anova_gpu.validation.history import History, Step, mark_undone
 
 _EXACT_NOISE = 2 * math.log(1e-3)  # luck gives no fit so close, and a design may need every row
 
 
 class PreparedFit(NamedTuple):
-    """All that a search starts from."""
+    """A job with its sample surveyed and split: all that a search starts from."""
 
     job: FitJob
     survey: Survey
@@ -54,21 +54,21 @@ def start_path(prepared: PreparedFit) -> Path:
         survey.sample
     ] * validation.searches_whole
     models = (
-        constant_model(context, survey, FIRST_STYLE, _search_rows(job, own), job.target.family)
-        for own in samples
+        constant_model(context, survey, FIRST_STYLE, _search_rows(job, sample), job.target.family)
+        for sample in samples
     )
     return path_from(tuple(map(start_search, models)), validation, "the constant")
 
 
 def _search_rows(job: FitJob, sample: Sample) -> Sample:
-    """Those that the rounds see: the first, with enough events and enough of every class."""
+    """Choose the rows that the rounds see: the first, with enough events and of every class."""
     if len(sample.y) <= job.plan.large_sample * (1 - job.plan.held_out_share):
         return sample
     return sample.take(job.target.family.telling_rows(sample.y, job.plan.search_rows))
 
 
 def path_from(searches: tuple[Search, ...], validation: Validation, name: str) -> Path:
-    point = _judged(searches, validation)
+    point = _judge(searches, validation)
     return Path(point, None, (_step(name, point, validation),))
 
 
@@ -76,9 +76,9 @@ def advance(prepared: PreparedFit, path: Path) -> Path:
     """Take one more round in every fold, or end the path."""
     job, _, validation = prepared
     if path.current.searches[-1].is_finished:
-        return _ended(path.current, path.history, validation)
+        return _end(path.current, path.history, validation)
     share = job.sampled_share
-    point = _judged(tuple(next_round(own, share) for own in path.current.searches), validation)
+    point = _judge(tuple(take_round(search, share) for search in path.current.searches), validation)
     history = (*path.history, _step(f"round {point.searches[-1].n_rounds}", point, validation))
     best = path.best or path.current
     if best.held_values is None or point.held_values is None or is_exact(point.models[-1]):
@@ -91,7 +91,7 @@ def advance(prepared: PreparedFit, path: Path) -> Path:
     # Until all orders have had a look, a bad round says nothing of the next one.
     may_end = point.searches[-1].has_screened
     if may_end and validation.is_worse(point.held_values, best.held_values, clearly=True):
-        return _ended(best, undone(history, best.searches[-1].n_rounds + 1), validation)
+        return _end(best, mark_undone(history, best.searches[-1].n_rounds + 1), validation)
     return Path(point, best, history)
 
 
@@ -100,24 +100,28 @@ def is_exact(model: CoreModel) -> bool:
 
 
 def held_values(validation: Validation, models: Sequence[CoreModel]) -> np.ndarray:
-    return validation.values([own.design for own in models], [own.values_at for own in models])
+    return validation.values(
+        [model.design for model in models], [model.values_at for model in models]
+    )
 
 
-def _ended(point: Point, history: History, validation: Validation) -> Path:
+def _end(point: Point, history: History, validation: Validation) -> Path:
     if point.searches[-1].n_rounds:
-        searches = tuple(own._replace(model=finished(own.model)) for own in point.searches)
-        point = _judged(searches, validation)
+        searches = tuple(
+            search._replace(model=finish_search(search.model)) for search in point.searches
+        )
+        point = _judge(searches, validation)
     return Path(point, None, history, is_done=True)
 
 
-def _judged(searches: tuple[Search, ...], validation: Validation) -> Point:
+def _judge(searches: tuple[Search, ...], validation: Validation) -> Point:
     models = [search.model for search in searches]
     return Point(searches, held_values(validation, models) if validation.folds else None)
 
 
 def _step(name: str, point: Point, validation: Validation) -> Step:
     search = point.searches[-1]
-    fits = [own.fit for own in search.model.regressions]
+    fits = [regression.fit for regression in search.model.regressions]
     return Step(
         name,
         n_terms=len({term for fit in fits for term in fit.priors}),

@@ -19,7 +19,7 @@ import numpy as np
 from anova_gpu.features.columns import Table
 from anova_gpu.features.sample import Sample
 from anova_gpu.features.scan import Scan, fingerprints
-from anova_gpu.fit.automatic import prepare_fit, searched
+from anova_gpu.fit.automatic import prepare_fit, search_terms
 from anova_gpu.fit.conclusion import conclude
 from anova_gpu.fit.fringe.completion import complete_model
 from anova_gpu.fit.job import FitJob, Outcome
@@ -27,8 +27,8 @@ from anova_gpu.fit.journal import Journal
 from anova_gpu.fit.search_path import Path, PreparedFit, path_from
 from anova_gpu.partitions.digest import row_hashes
 from anova_gpu.search.core_model import CoreModel
-from anova_gpu.search.irregular.irregularities import with_irregularities
-from anova_gpu.search.rounds import inherited_search, refitted
+from anova_gpu.search.irregular.irregularities import find_irregularities
+from anova_gpu.search.rounds import inherit_search, refit_on
 from anova_gpu.validation.splitting import Fold, Split
 
 _LEAST_LIKENESS = 0.5  # what inherited terms must explain, over what they did of the last output
@@ -40,50 +40,51 @@ class _Precedent(NamedTuple):
 
 
 class SharedSearch:
-    """Call it with the job of each Gaussian output in turn. It holds one search at a time."""
+    """Fits the job of each Gaussian output in turn. It holds one search at a time."""
 
     def __init__(self) -> None:
         self._last: _Precedent | None = None
 
     def __call__(self, job: FitJob) -> Outcome:
-        prepared, path = (self._last and _following(self._last, job)) or _searched_anew(job)
+        prepared, path = (self._last and _search_from_last(self._last, job)) or _search_anew(job)
         model = path.current.models[0]
         if not prepared.validation.searches_whole and model.regressions[0].fit.priors:
             self._last = _Precedent(prepared, model)
         return conclude(job, complete_model(prepared, path), prepared.validation)
 
 
-def _searched_anew(job: FitJob) -> tuple[PreparedFit, Path]:
+def _search_anew(job: FitJob) -> tuple[PreparedFit, Path]:
     prepared = prepare_fit(job)
-    return prepared, searched(prepared, Journal(None))
+    return prepared, search_terms(prepared, Journal(None))
 
 
-def _following(last: _Precedent, job: FitJob) -> tuple[PreparedFit, Path] | None:
+def _search_from_last(last: _Precedent, job: FitJob) -> tuple[PreparedFit, Path] | None:
+    """Search from the last output's terms; None if this output needs a search of its own."""
     if (prepared := _on_rows_of(last.prepared, job)) is None:
         return None
-    earlier = refitted(last.model, last.prepared.validation.folds[0].train)
+    earlier = refit_on(last.model, last.prepared.validation.folds[0].train)
     survey = replace(earlier.survey, sample=prepared.survey.sample)  # with any jumps
     train = prepared.validation.folds[0].train
     model = earlier.with_targets(survey, train, job.plan.examined_rows)
     if _explained(model) < _LEAST_LIKENESS * _explained(earlier):
         return None
-    start = inherited_search(model, job.sampled_share)
+    start = inherit_search(model, job.sampled_share)
     path = path_from((start,), prepared.validation, "the last output's terms")
-    path = searched(prepared, Journal(None), path)
+    path = search_terms(prepared, Journal(None), path)
     (search,) = path.current.searches
     has_grown = search.n_rounds > start.n_rounds + 1  # as a curve with a new jump must
-    if has_grown and with_irregularities(survey, search.model.regressions):
+    if has_grown and find_irregularities(survey, search.model.regressions):
         return None
     return prepared, path
 
 
 def _explained(model: CoreModel) -> float:
-    """The target has variance 1."""
+    """Give the share of the variance that the model explains; the target's is 1."""
     return 1 - model.regressions[0].fit.posterior.noise
 
 
 def _on_rows_of(last: PreparedFit, job: FitJob) -> PreparedFit | None:
-    """With the last output's sample, split and survey, if those suit this one."""
+    """Prepare the job with the last output's sample, split and survey, if those suit it."""
     scan, scale, sample = job.scan, job.scale, last.survey.sample
     is_tame = scale.low <= scan.y.min() and scan.y.max() <= scale.high
     if not (is_tame and scale.spread) or job.backend is not last.job.backend:
@@ -98,7 +99,7 @@ def _on_rows_of(last: PreparedFit, job: FitJob) -> PreparedFit | None:
 
 
 def _places_in(scan: Scan, sample: Sample) -> np.ndarray | None:
-    """Of the sample's rows; None if it has merged any, or left any out."""
+    """Find the sample's rows in the scan; None if it has merged any, or left any out."""
 
     def hashes(table: Table, weights: np.ndarray) -> np.ndarray:
         shares = (weights / weights.max()).astype(np.float32)  # they have been scaled, and rounded

@@ -22,15 +22,15 @@ _LEAST_STEPS = 256  # along the main effect
 
 
 class _Axis(NamedTuple):
-    """Columns stand for the constant and then the basis functions."""
+    """One variable's basis on a grid. Its columns stand for the constant and the functions."""
 
     values: np.ndarray  # (points, columns)
     sizes: np.ndarray  # bounds on their sizes: one row, or one for each label
     bends: np.ndarray  # by column: step^2 / 8 times the squared frequency
 
 
-def _axis(variable: Variable, count: int, steps: int, is_slope: bool) -> _Axis:
-    """For a step variable, the slope is the rise from each segment to the next."""
+def _axis(variable: Variable, count: int, steps: int, *, is_slope: bool) -> _Axis:
+    """Tabulate a variable's basis or its slopes. A step's slope is the rise to the next segment."""
     if variable.part == LABEL:
         values = np.eye(count + 1)
         values[:, 0] = 1
@@ -56,7 +56,7 @@ def _axis(variable: Variable, count: int, steps: int, is_slope: bool) -> _Axis:
     return _Axis(values, sizes[None], (step * frequencies) ** 2 / 8)
 
 
-def _applied(matrices: list[np.ndarray], box: np.ndarray) -> np.ndarray:
+def _apply(matrices: list[np.ndarray], box: np.ndarray) -> np.ndarray:
     for matrix in matrices:
         box = np.tensordot(box, matrix, (0, 1))
     return box
@@ -66,42 +66,42 @@ class _Group:
     def __init__(
         self, order: Term, members: dict[Term, tuple[np.ndarray, np.ndarray]], variables: Variables
     ) -> None:
-        """`order` starts with the slope's variable. Members have their places and indices."""
+        """Lay out the `members`' places and indices. `order` starts with the slope's variable."""
         self.places = np.concatenate([places for places, _ in members.values()])
         blocks = [
             [indices[:, term.index(v)] + 1 if v in term else 0 * places for v in order]
             for term, (places, indices) in members.items()
         ]
         self._columns = tuple(np.concatenate(blocks, axis=1))
-        counts = [int(own.max()) for own in self._columns]
+        counts = [int(columns.max()) for columns in self._columns]
         for per_wave in _STEPS_PER_WAVE:
             first = (
                 1 << (max(per_wave * counts[0], _LEAST_STEPS * (len(order) == 1)) - 1).bit_length()
             )
             steps = [first, *(per_wave * count for count in counts[1:])]
             lengths = (
-                own + 1 if variables[v].is_ordered else min(count, variables[v].frequencies) + 2
-                for v, own, count in zip(order, steps, counts, strict=True)
+                n_steps + 1 if variables[v].is_ordered else min(count, variables[v].frequencies) + 2
+                for v, n_steps, count in zip(order, steps, counts, strict=True)
             )
             if math.prod(lengths) <= _MOST_CELLS:
                 break
         self._axes = [
-            _axis(variables[v], count, own, v == order[0])
-            for v, count, own in zip(order, counts, steps, strict=True)
+            _axis(variables[v], count, n_steps, is_slope=v == order[0])
+            for v, count, n_steps in zip(order, counts, steps, strict=True)
         ]
         self.n_points = len(self._axes[0].values)
 
     def lowest(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        """At each point: the least slope, and the cell of the others that has it. And the slack."""
+        """Find, at each point, the least slope and the others' cell that has it; and the slack."""
         box = np.zeros([axis.values.shape[1] for axis in self._axes])
         box[self._columns] = coefficients[self.places]
-        slopes = _applied([axis.values for axis in self._axes], box).reshape(self.n_points, -1)
+        slopes = _apply([axis.values for axis in self._axes], box).reshape(self.n_points, -1)
         bends = sum(np.ix_(*(axis.bends for axis in self._axes)))
-        slack = _applied([axis.sizes for axis in self._axes], np.abs(box) * bends).max()
+        slack = _apply([axis.sizes for axis in self._axes], np.abs(box) * bends).max()
         return slopes.min(axis=1), slopes.argmin(axis=1), float(slack)
 
     def rows(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """Times the group's coefficients, they give its slopes there."""
+        """Give the rows that, times the group's coefficients, are its slopes at these points."""
         shape = [1, *(len(axis.values) for axis in self._axes[1:])]
         where = [points, *np.unravel_index(cells[points], shape)[1:]]
         parts = zip(self._axes, where, self._columns, strict=True)
@@ -121,7 +121,7 @@ class Slopes:
         self.slack = sum(slacks)
 
     def rows(self, points: np.ndarray) -> np.ndarray:
-        """The bound's values at these points, as linear functions of the coefficients."""
+        """Give the bound's values at these points, as linear functions of the coefficients."""
         rows = np.zeros((len(points), self._size))
         for group, cells in zip(self._groups, self._cells, strict=True):
             place = self._along[points] * (group.n_points - 1)
@@ -132,16 +132,18 @@ class Slopes:
 
 
 class SlopeBound:
+    """A lower bound on a core's slope along one variable, as a function of its coefficients."""
+
     def __init__(self, variable: int, sign: int, core: Indices, variables: Variables) -> None:
-        """The main effect must be in the `core`, whose coefficients follow the constant."""
+        """Group the terms that hold the variable. Its main effect must be in the `core`."""
         starts = np.cumsum([1, *map(len, core.values())])
-        own = {
+        members = {
             term: (start + np.arange(len(indices)), indices)
             for (term, indices), start in zip(core.items(), starts, strict=False)
             if variable in term
         }
         hosts: dict[Term, list[Term]] = {(variable,): []}
-        for term in sorted(own, key=len, reverse=True):
+        for term in sorted(members, key=len, reverse=True):
             host = next((h for h in hosts if len(term) > 1 and set(term) <= set(h)), term)
             hosts.setdefault(host, []).append(term)
         self.sign, self._groups = (
@@ -149,7 +151,7 @@ class SlopeBound:
             [
                 _Group(
                     (variable, *(v for v in host if v != variable)),
-                    {u: own[u] for u in terms},
+                    {u: members[u] for u in terms},
                     variables,
                 )
                 for host, terms in hosts.items()
@@ -159,5 +161,5 @@ class SlopeBound:
         self.first_wave = int(self.main[core[variable,][:, 0].argmin()])  # it falls everywhere
 
     def __call__(self, coefficients: np.ndarray) -> Slopes:
-        """Of the function times the sign."""
+        """Bound the slopes of the function times the sign."""
         return Slopes(self._groups, self.sign * coefficients)

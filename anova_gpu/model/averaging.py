@@ -22,7 +22,7 @@ _BATCH_VALUES = 2**22
 
 
 def stand_ins(encoder: Encoder, table: Table, weights: np.ndarray) -> np.ndarray:
-    """(columns, draws): each column's quantiles in an order of its own, as in a Latin hypercube."""
+    """Draw (columns, draws): each column's quantiles, shuffled as in a Latin hypercube."""
     rng, chances = np.random.default_rng(0), (np.arange(_DRAWS) + 0.5) / _DRAWS
     draws = np.empty((len(encoder.features), _DRAWS))
     for column, codes in enumerate(encoder.codes(table)):
@@ -35,7 +35,7 @@ def stand_ins(encoder: Encoder, table: Table, weights: np.ndarray) -> np.ndarray
 
 @dataclass(frozen=True)
 class Averaging:
-    """`unknown` says by column which rows need the `draws`."""
+    """The rows that have unknown values, each with those replaced by all of the `draws`."""
 
     predictors: Sequence[Predictor]
     link: Link
@@ -51,7 +51,7 @@ class Averaging:
         return np.flatnonzero(np.any([np.zeros(len(self.codes[0]), bool), *masks], axis=0))
 
     def values(self) -> Array:
-        """(predictors, rows), on the link's scale."""
+        """Average the responses, and give (predictors, rows) on the link's scale."""
         xp = self.backend.xp
         parts = [xp.zeros((len(self.predictors), 0))]
         for _, nodes in self._batches(1):
@@ -62,13 +62,18 @@ class Averaging:
         return xp.concatenate(parts, axis=1)
 
     def slopes(self) -> Array:
-        """(predictors, columns, rows). The slope of the logarithm of a mean is the mean of the
-        logarithms' slopes, weighted by the responses."""
+        """Differentiate the `values`, as (predictors, columns, rows).
+
+        The slope of the logarithm of a mean is the mean of the logarithms' slopes, weighted by the
+        responses.
+        """
         xp = self.backend.xp
         parts = [xp.zeros((len(self.predictors), len(self.codes), 0))]
         for codes, nodes in self._batches(len(self.codes)):
             values = self._values(nodes)
-            slopes = xp.stack([own.slopes(None, codes, nodes) for own in self.predictors])
+            slopes = xp.stack(
+                [predictor.slopes(None, codes, nodes) for predictor in self.predictors]
+            )
             low, high = self.predictors[0].bounds
             slopes = slopes.reshape(*slopes.shape[:2], *values.shape[1:])
             slopes = slopes * ((low < values) & (values < high))[:, None]
@@ -86,7 +91,7 @@ class Averaging:
         return {first.encoder.variables[v].column for v in first.function.terms.variables}
 
     def _batches(self, width: int) -> Iterator[tuple[list[np.ndarray], Nodes]]:
-        """Each row once for every draw. `width` is that of a result for each predictor."""
+        """Yield each row once for every draw. `width` is that of a result for each predictor."""
         first, n_draws = self.predictors[0], self.draws.shape[1]
         known = {column: move(self.codes[column], CPU) for column in self._columns}
         per_row = n_draws * max(len(first.encoder.variables), width * len(self.predictors))
@@ -94,15 +99,20 @@ class Averaging:
         for start in range(0, len(self.rows), step):
             batch = self.rows[start : start + step]
             filled = [np.zeros(len(batch) * n_draws)] * len(self.codes)
-            for column, own in known.items():
+            for column, codes in known.items():
                 is_unknown = self.unknown[column][batch, None] if column in self.unknown else False
-                filled[column] = np.where(is_unknown, self.draws[column], own[batch, None]).ravel()
+                filled[column] = np.where(
+                    is_unknown, self.draws[column], codes[batch, None]
+                ).ravel()
             yield filled, first.encoder.nodes(filled, self.backend, first.function.terms.variables)
 
     def _values(self, nodes: Nodes) -> Array:
-        """(predictors, rows, draws)."""
+        """Evaluate the predictors, as (predictors, rows, draws)."""
         xp = self.backend.xp
         values = xp.stack(
-            [xp.clip(own.values(None, nodes), *own.bounds) for own in self.predictors]
+            [
+                xp.clip(predictor.values(None, nodes), *predictor.bounds)
+                for predictor in self.predictors
+            ]
         )
         return values.reshape(len(self.predictors), -1, self.draws.shape[1])

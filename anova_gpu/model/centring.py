@@ -33,23 +33,23 @@ class Series:
 
 
 def factors(term: Term, variables: Sequence[Variable]) -> list[Term]:
-    """The term's variables, grouped by column."""
+    """Group the term's variables by column."""
     return [tuple(group) for _, group in itertools.groupby(term, lambda v: variables[v].column)]
 
 
 def factor_terms(terms: Terms, variables: Sequence[Variable]) -> Terms:
-    """Every factor of every term, at the widest bandwidths in which it occurs."""
+    """List every factor of every term, at the widest bandwidths in which it occurs."""
     widest: dict[Term, tuple[int, ...]] = {}
     for term, widths in terms.items():
         width_of = dict(zip(term, widths, strict=True))
         for factor in factors(term, variables):
-            own = tuple(width_of[variable] for variable in factor)
-            widest[factor] = tuple(map(max, own, widest.get(factor, own)))
+            factor_widths = tuple(width_of[variable] for variable in factor)
+            widest[factor] = tuple(map(max, factor_widths, widest.get(factor, factor_widths)))
     return unchecked_terms(widest)
 
 
-def centred_factors(function: Series, means: Series, variables: Sequence[Variable]) -> Tensors:
-    """The coefficients of the function less its mean, in products of centred factors."""
+def centre_factors(function: Series, means: Series, variables: Sequence[Variable]) -> Tensors:
+    """Rewrite the function less its mean in products of centred factors."""
     tensors: Tensors = {(): function.coefficients[0]}
     for term in function.terms:
         for rest, _, tensor in _averages(term, function.tensor(term), means, variables):
@@ -58,12 +58,12 @@ def centred_factors(function: Series, means: Series, variables: Sequence[Variabl
     return tensors
 
 
-def centred_terms(
+def centre_terms(
     function: Series, means: Series, variables: Sequence[Variable]
 ) -> dict[Term, Series]:
-    """One centred function for each set of columns."""
+    """Split the function into one centred function for each set of columns."""
     by_columns: dict[Term, Tensors] = defaultdict(dict)
-    for term, tensor in centred_factors(function, means, variables).items():
+    for term, tensor in centre_factors(function, means, variables).items():
         columns = columns_of(term, variables)
         for rest, n_averaged, average in _averages(term, tensor, means, variables):
             add_tensor(by_columns[columns], rest, (-1) ** n_averaged * average)
@@ -71,7 +71,7 @@ def centred_terms(
 
 
 def mean_of(function: Series, means: Series, variables: Sequence[Variable]) -> float:
-    """What the centred terms leave over."""
+    """Compute the constant that the centred terms leave over."""
     total = float(function.coefficients[0])
     for term in function.terms:
         tensor = function.tensor(term)
@@ -86,7 +86,7 @@ def mean_of(function: Series, means: Series, variables: Sequence[Variable]) -> f
 def _averages(
     term: Term, tensor: np.ndarray, means: Series, variables: Sequence[Variable]
 ) -> list[tuple[Term, int, np.ndarray]]:
-    """For each subset of the factors: the other variables, its size, and the mean over it."""
+    """List, for each subset of the factors: the other variables, its size, and the mean over it."""
     results = [(term, 0, tensor)]
     for factor in factors(term, variables):
         for rest, count, values in list(results):
@@ -98,7 +98,7 @@ def _averages(
 
 
 def add_tensor(tensors: Tensors, term: Term, tensor: np.ndarray) -> None:
-    """A sum of tensors of unequal shapes, aligned at the lowest frequencies."""
+    """Add to a term's tensor one of any shape, aligned at the lowest frequencies."""
     if term not in tensors:
         tensors[term] = np.asarray(tensor)
         return

@@ -13,8 +13,10 @@ from anova_gpu.transform.operator import Operator
 
 
 class Evaluator:
+    """Series with the same terms, ready for any nodes."""
+
     def __init__(self, terms: Terms, coefficients: np.ndarray, bases: tuple[str, ...]) -> None:
-        """`coefficients` has a row for each series, and so has the result."""
+        """Hold `coefficients` with a row for each series, as the results will have."""
         self._terms, self._bases = terms, bases
         self._columns = np.union1d([0], np.flatnonzero(coefficients.any(axis=0)))
         self._coefficients = coefficients.take(self._columns, axis=1)
@@ -27,19 +29,28 @@ class Evaluator:
 
     @staticmethod
     def several(evaluators: Sequence["Evaluator"], nodes: Nodes) -> list[Array]:
-        """The values of single series with different terms. Direct sums share their waves."""
+        """Evaluate single series with different terms. Direct sums share their waves."""
         backend = nodes.backend
-        operators = [own._operator(nodes) for own in evaluators]
-        direct = [own for own, operator in zip(evaluators, operators, strict=True) if not operator]
-        layouts, vectors = [own._layout for own in direct], [own._coefficients[0] for own in direct]
+        operators = [evaluator._operator(nodes) for evaluator in evaluators]
+        direct = [
+            evaluator
+            for evaluator, operator in zip(evaluators, operators, strict=True)
+            if not operator
+        ]
+        layouts, vectors = (
+            [evaluator._layout for evaluator in direct],
+            [evaluator._coefficients[0] for evaluator in direct],
+        )
         values = iter(backend.direct_values(nodes.angles, layouts, vectors) if direct else ())
         return [
-            operator.forward(backend.asarray(own._coefficients))[0] if operator else next(values)
-            for own, operator in zip(evaluators, operators, strict=True)
+            operator.forward(backend.asarray(evaluator._coefficients))[0]
+            if operator
+            else next(values)
+            for evaluator, operator in zip(evaluators, operators, strict=True)
         ]
 
     def _operator(self, nodes: Nodes) -> Operator | None:
-        """None where direct sums are the quickest. They then are for fewer nodes too."""
+        """Plan an operator; None where direct sums are the quickest, as they then are for fewer."""
         backend = nodes.backend
         unplanned = backend.unplanned_work / len(self._columns)
         if len(nodes) <= self._direct_nodes.get(backend.name, unplanned):

@@ -21,13 +21,13 @@ _LEAST_SIZE_CHANGE = 0.5  # rows; less is lost in rounding
 
 
 class Exposure(NamedTuple):
-    """Of a model whose predictions are rates."""
+    """Marks a model whose predictions are rates."""
 
     column: str | None  # if the fit was given a name
 
 
 class Size(NamedTuple):
-    """Of the training table."""
+    """The size of the training table."""
 
     n_rows: int  # that have any weight
     n_effective: float  # the independent rows that they were taken to be worth
@@ -35,6 +35,8 @@ class Size(NamedTuple):
 
 @dataclass
 class Model:
+    """A fitted model: its predictors, their noise, and what is known of their quality."""
+
     predictors: tuple[Predictor, ...]
     strengths: dict[Term, float]  # the roots of the variances that count, the largest first
     groups: tuple[Term, ...]  # of columns that stand in for one another
@@ -68,12 +70,12 @@ class Model:
 
     @property
     def error_on_link(self) -> float:
-        """On unseen rows, on the scale of the terms; 0 if an older file does not give it."""
+        """The error on unseen rows, on the scale of the terms; 0 if an older file lacks it."""
         return self.link_error or self.predictors[0].uncertainty.noise
 
     @cached_property
     def spreads(self) -> dict[Term, float]:
-        """Of the centred terms, over all predictors."""
+        """The standard deviations of the centred terms, over all predictors."""
         terms = self.predictors[0].spreads
         return {u: float(np.hypot.reduce([p.spreads[u] for p in self.predictors])) for u in terms}
 
@@ -88,11 +90,13 @@ class Model:
         return column_shares(self.shares, self.groups, len(self.encoder.features))
 
     def ranking(self) -> dict[Term, float]:
-        """The summed importance of each group, and of each other column alone; largest first."""
+        """Sum the importance of each group, and of each other column alone; largest first."""
         members: dict[Term, list[int]] = {}
         for column in np.argsort(-self.importances, kind="stable").tolist():
             members.setdefault(self.group_of(column), []).append(column)
-        sums = {tuple(own): float(self.importances[own].sum()) for own in members.values()}
+        sums = {
+            tuple(columns): float(self.importances[columns].sum()) for columns in members.values()
+        }
         return dict(sorted(sums.items(), key=lambda item: -item[1]))
 
     def group_of(self, column: int) -> Term:
@@ -109,7 +113,7 @@ class Model:
         return checked_offsets(given, n_rows, first_row, is_logarithm=not self.adds_up)
 
     def verdict(self) -> list[str]:
-        """How good the model is, and a warning if that is too little to explain anything."""
+        """Say how good the model is, and warn if that is too little to explain anything."""
         if self.r_squared is None:
             return []
         if np.isnan(self.r_squared):
@@ -131,7 +135,7 @@ class Model:
         return [line] * self.suggests_log_link
 
     def link(self) -> str:
-        """What the terms add up to."""
+        """Say what the terms add up to."""
         if self.classes is None:
             return "the logarithm of the prediction" if self.multiplies else "the prediction"
         if len(self.classes) == 2:

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from anova_gpu.backends import Array
 from anova_gpu.features.encoder import Variable
-from anova_gpu.model.centring import Series, centred_terms, factor_terms
+from anova_gpu.model.centring import Series, centre_terms, factor_terms
 from anova_gpu.model.evaluation import Evaluator
 from anova_gpu.model.predictor import Predictor
 from anova_gpu.series.terms import Term, Terms
@@ -18,15 +19,18 @@ Variances = dict[Term, np.ndarray]  # by columns, for each series of a batch
 
 
 def basis_means(terms: Terms, variables: Sequence[Variable], nodes: Nodes, shares: Array) -> Series:
-    own = factor_terms(terms, variables)
-    return Series(own, nodes.backend.to_host(Operator(nodes, own).pull_back(None, shares[None]))[0])
+    of_factors = factor_terms(terms, variables)
+    return Series(
+        of_factors,
+        nodes.backend.to_host(Operator(nodes, of_factors).pull_back(None, shares[None]))[0],
+    )
 
 
-def centred_on(predictors: Sequence[Predictor], nodes: Nodes, shares: Array) -> list[Predictor]:
-    """The same functions, with terms whose means vanish under these rows' columns."""
+def centre_on(predictors: Sequence[Predictor], nodes: Nodes, shares: Array) -> list[Predictor]:
+    """Give the same functions, with terms whose means vanish under these rows' columns."""
     first = predictors[0]
     means = basis_means(first.function.terms, first.encoder.variables, nodes, shares)
-    return [replace(own, means=means) for own in predictors]
+    return [replace(predictor, means=means) for predictor in predictors]
 
 
 def term_variances(
@@ -37,12 +41,12 @@ def term_variances(
     shares: Array,
     groups: Sequence[Term] = (),
 ) -> tuple[Variances, Variances]:
-    """Each term's own over the nodes; and its part of what counts for the importances.
+    """Compute each term's variance over the nodes, and its part of what counts for importances.
 
     Terms that differ only in which columns of a group they hold may cancel or repeat each other. So
     the variance of their sum counts, and is split among them as their own variances are.
     """
-    parts = centred_terms(batch, means, variables)
+    parts = centre_terms(batch, means, variables)
     owners, backend = _owners(groups), nodes.backend
     alike: dict[frozenset[int], list[Term]] = {}
     for columns in parts:
@@ -52,22 +56,22 @@ def term_variances(
         centred = values - (shares * values).sum(axis=1, keepdims=True)
         return backend.to_host((shares * centred**2).sum(axis=1))
 
-    own, counted = Variances(), Variances()
+    variances, counted = Variances(), Variances()
     for terms in alike.values():
-        joint: Array = 0
+        joint: Any = 0
         for term in terms:
             values = Evaluator(parts[term].terms, parts[term].coefficients.T, nodes.bases)(nodes)
-            own[term], joint = variance(values), joint + values
-        apart = np.sum([own[term] for term in terms], axis=0)
+            variances[term], joint = variance(values), joint + values
+        apart = np.sum([variances[term] for term in terms], axis=0)
         kept = variance(joint) / np.where(apart > 0, apart, 1) if len(terms) > 1 else 1
-        counted |= {term: own[term] * kept for term in terms}
-    return own, counted
+        counted |= {term: variances[term] * kept for term in terms}
+    return variances, counted
 
 
 def column_shares(
     shares: Mapping[Term, np.ndarray | float], groups: Sequence[Term], n_columns: int
 ) -> np.ndarray:
-    """A term's share goes in equal parts to its columns, of which those of a group count as one."""
+    """Split each term's share equally among its columns, of which a group's count as one."""
     owners = _owners(groups)
     credit = np.zeros((n_columns, *np.shape(next(iter(shares.values()), 0))))
     for columns, share in shares.items():

@@ -8,7 +8,7 @@ import numpy as np
 from anova_gpu.backends import CPU, Array
 from anova_gpu.bayes.core import columns_in
 from anova_gpu.features.encoder import LABEL, Encoder
-from anova_gpu.model.centring import Series, centred_terms, factors, mean_of
+from anova_gpu.model.centring import Series, centre_terms, factors, mean_of
 from anova_gpu.model.evaluation import Evaluator
 from anova_gpu.model.slopes import Slopes
 from anova_gpu.series.terms import Term, term_starts, unchecked_terms
@@ -19,6 +19,8 @@ from anova_gpu.uncertainty.spreads import Uncertainty
 
 @dataclass
 class Predictor:
+    """One sum of terms, with all that evaluating and explaining it needs."""
+
     encoder: Encoder
     function: Series
     means: Series  # of the basis functions of each column, over the training rows
@@ -32,14 +34,14 @@ class Predictor:
 
     @cached_property
     def parts(self) -> dict[Term, Series]:
-        return centred_terms(self.function, self.means, self.encoder.variables)
+        return centre_terms(self.function, self.means, self.encoder.variables)
 
     @cached_property
     def _evaluators(self) -> dict[Term | None, Evaluator]:
         return {}
 
     def values(self, columns: Term | None, nodes: Nodes) -> Array:
-        """Of one centred term, or with None of the whole function."""
+        """Evaluate one centred term, or with None the whole function."""
         if columns not in self._evaluators:
             series = self.function if columns is None else self.parts[columns]
             self._evaluators[columns] = Evaluator(
@@ -52,20 +54,20 @@ class Predictor:
         return {}
 
     def slopes(self, columns: Term | None, codes: list[Array], nodes: Nodes) -> Array:
-        """(columns, nodes): the derivatives of `values`."""
+        """Differentiate the `values`, as (columns, nodes)."""
         if columns not in self._slopes:
             series = self.function if columns is None else self.parts[columns]
             self._slopes[columns] = Slopes(series, self.encoder)
         return self._slopes[columns](codes, nodes)
 
     def effect(self, columns: Term, codes: list[np.ndarray]) -> np.ndarray:
-        """One centred term, at codes for its columns."""
+        """Evaluate one centred term at codes for its columns."""
         if tuple(sorted(columns)) not in self.parts:
             return np.zeros(len(codes[0]))
         return self.values(tuple(sorted(columns)), self._nodes_at(columns, codes))
 
     def main_effect_spread(self, column: int, codes: np.ndarray) -> np.ndarray:
-        """The posterior standard deviation of a column's centred main effect."""
+        """Compute the posterior standard deviation of a column's centred main effect."""
         terms, variables = self.function.terms, self.encoder.variables
         uncertainty, nodes = self.uncertainty, self._nodes_at((column,), [codes])
         block = np.zeros((len(uncertainty.columns), len(codes)))
@@ -80,12 +82,12 @@ class Predictor:
             )
             block[rows] = 1
             for factor in factors(term, variables):
-                own = columns_in(
+                mean_columns = columns_in(
                     self.means.terms, {factor: np.column_stack([index[v] for v in factor])}
                 )[1:]
-                values = self.means.coefficients[own, None]
+                values = self.means.coefficients[mean_columns, None]
                 if variables[factor[0]].column == column:
-                    distinct, copies = np.unique(own, return_inverse=True)
+                    distinct, copies = np.unique(mean_columns, return_inverse=True)
                     values = (
                         DirectEngine(nodes, self.means.terms, distinct).block(0, len(codes))[copies]
                         - values
@@ -97,7 +99,7 @@ class Predictor:
         return np.hypot(spread, self._fringe_spread(column, nodes))
 
     def _fringe_spread(self, column: int, nodes: Nodes) -> np.ndarray:
-        """That of the main effect's coefficients outside the core."""
+        """Compute the part of it that is due to coefficients outside the core."""
         terms, uncertainty, squares = self.function.terms, self.uncertainty, np.zeros(len(nodes))
         for index, variable in enumerate(self.encoder.variables):
             if variable.column == column and (index,) in terms:
@@ -108,8 +110,8 @@ class Predictor:
                         ** 2
                     )
                     continue
-                own = unchecked_terms({(index,): (len(spreads) + 1,)})
-                waves = DirectEngine(nodes, own).block(0, len(nodes))[1:]
+                main = unchecked_terms({(index,): (len(spreads) + 1,)})
+                waves = DirectEngine(nodes, main).block(0, len(nodes))[1:]
                 squares += (
                     spreads**2 @ (waves - self.means.corner((index,), [len(spreads)])[:, None]) ** 2
                 )

@@ -1,7 +1,7 @@
 """One predictor at some rows: its values, their parts, and how sure they are."""
 
 from collections.abc import Iterator
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
@@ -18,7 +18,7 @@ _FARTHEST = 1e6  # ranges beyond a column's own, so that the spread stays finite
 
 
 class PredictorAtRows:
-    """A value that training never met is averaged over its column.
+    """A predictor at some rows. A value that training never met is averaged over its column.
 
     Among nearly collinear columns, one wild value makes a combination unlike any in training, where
     the terms no longer cancel. So predictions are bounded, and their parts shrink to match.
@@ -32,11 +32,15 @@ class PredictorAtRows:
         self._shifts: dict[Term, Array] = {}  # by main effect
 
     def take_values(self, rows: np.ndarray, values: Array) -> None:
-        """For rows with unknown values. Those columns' main effects make up the difference, each
-        in proportion to the variance of its column's terms."""
+        """Set the values of rows with unknown values.
+
+        Those columns' main effects make up the difference, each in proportion to the variance of
+        its column's terms.
+        """
         backend, spreads = self._backend, self._predictor.spreads
         variances = {
-            column: mask[rows] * sum(own**2 for term, own in spreads.items() if column in term)
+            column: mask[rows]
+            * sum(spread**2 for term, spread in spreads.items() if column in term)
             for column, mask in self._unknown.items()
             if (column,) in spreads
         }
@@ -51,19 +55,19 @@ class PredictorAtRows:
         return self._unbounded().clip(*self._predictor.bounds)
 
     def slopes(self, values: Array) -> Array:
-        """(columns, rows): the derivatives of the `values`; 0 where a bound holds them."""
+        """Differentiate the `values`, as (columns, rows); 0 where a bound holds them."""
         backend, predictor = self._backend, self._predictor
         slopes = predictor.slopes(None, self._codes, self._nodes)
-        for columns, rows in self._averaged():
+        for columns, rows in self._unknown_rows():
             index = backend.asarray(rows)
-            codes = [move(own, backend)[index] for own in self._codes]
+            codes = [move(column_codes, backend)[index] for column_codes in self._codes]
             slopes[:, index] -= predictor.slopes(columns, codes, self._nodes.take(rows))
         low, high = predictor.bounds
         slopes[:, backend.xp.flatnonzero((values <= low) | (high <= values))] = 0
         return slopes
 
-    def spreads(self, factors: Array = 1.0) -> Array:
-        """Of the value with its noise, if it has any. `factors` say how noisy each row is."""
+    def spreads(self, factors: Array | float = 1.0) -> Array:
+        """Compute each row's standard deviation, with any noise, which `factors` scale."""
         backend, predictor, xp = self._backend, self._predictor, self._backend.xp
         uncertainty, factor = predictor.uncertainty, predictor.uncertainty.factor(backend)
         engine = DirectEngine(self._nodes, predictor.function.terms, uncertainty.columns)
@@ -74,11 +78,11 @@ class PredictorAtRows:
         return xp.hypot(known * factors, self._doubts())
 
     def _doubts(self) -> Array:
-        """The spread that is due to values unlike those in training, or to vague ones."""
+        """Compute the spread that is due to values unlike those in training, or to vague ones."""
         predictor, backend, xp = self._predictor, self._backend, self._backend.xp
         uncertainty, features = predictor.uncertainty, predictor.encoder.features
         doubts, vagueness = xp.zeros((2, len(self._nodes)))
-        for columns, rows in self._averaged():
+        for columns, rows in self._unknown_rows():
             index = backend.asarray(rows)
             doubts[index] = xp.hypot(doubts[index], predictor.spreads[columns])
         lows, highs, have_gaps = ranges_of(self._codes)
@@ -86,42 +90,42 @@ class PredictorAtRows:
             feature, codes = features[column], self._codes[column]
             is_known = ~self._unknown[column] if column in self._unknown else True
             if column in uncertainty.label_spreads:
-                own = uncertainty.label_spread(column, move(codes, CPU)) * is_known
-                doubts = xp.hypot(doubts, backend.asarray(own))
+                extra = uncertainty.label_spread(column, move(codes, CPU)) * is_known
+                doubts = xp.hypot(doubts, backend.asarray(extra))
             if uncertainty.vagueness[column] and (have_gaps[column] or feature.kind == CATEGORY):
-                is_own = is_vague(move(codes, CPU), feature.kind) & is_known
-                own = backend.asarray(uncertainty.vagueness[column] * is_own)
-                vagueness = xp.maximum(vagueness, own)  # gaps tend to come together
+                is_affected = is_vague(move(codes, CPU), feature.kind) & is_known
+                extra = backend.asarray(uncertainty.vagueness[column] * is_affected)
+                vagueness = xp.maximum(vagueness, extra)  # gaps tend to come together
             is_outside = lows[column] < feature.low or highs[column] > feature.high
             if is_outside and (drift := self._drift(column)):
                 ends = feature.low, feature.high
-                doubts = _with_drift(xp, doubts, move(codes, backend), *ends, drift)
+                doubts = _add_drift(xp, doubts, move(codes, backend), *ends, drift)
         return xp.hypot(doubts, vagueness)
 
     def _drift(self, column: int) -> float:
-        """The spread that one more range beyond the column's own would add."""
+        """Give the spread that one more range beyond the column's own would add."""
         predictor, feature = self._predictor, self._predictor.encoder.features[column]
         has_ends = any(v.column == column and v.part == VALUE for v in predictor.encoder.variables)
         if not has_ends or feature.kind == CATEGORY or feature.high <= feature.low:
             return 0.0
-        spreads = [own for term, own in predictor.spreads.items() if column in term]
+        spreads = [spread for term, spread in predictor.spreads.items() if column in term]
         return predictor.uncertainty.drift * float(np.hypot.reduce(spreads))
 
     def contributions(self) -> Array:
         result = self._backend.xp.empty((len(self._predictor.spreads), len(self._nodes)))
         for index, (_, values) in enumerate(self._parts()):
             result[index] = values
-        return self._shrunk(result)
+        return self._shrink(result)
 
     def shap_values(self) -> Array:
         result = self._backend.xp.zeros((len(self._predictor.encoder.features), len(self._nodes)))
         for columns, values in self._parts():
             for column in columns:
                 result[column] += values / len(columns)
-        return self._shrunk(result)
+        return self._shrink(result)
 
-    def _shrunk(self, parts: Array) -> Array:
-        """From (parts, rows) to (rows, parts) whose sums keep within the bounds."""
+    def _shrink(self, parts: Array) -> Array:
+        """Turn (parts, rows) into (rows, parts) whose sums keep within the bounds."""
         xp, totals = self._backend.xp, parts.sum(axis=0)
         allowed = xp.clip(
             totals, *(bound - self._predictor.intercept for bound in self._predictor.bounds)
@@ -131,36 +135,36 @@ class PredictorAtRows:
 
     def _unbounded(self) -> Array:
         values = self._predictor.values(None, self._nodes)
-        for columns, rows in self._averaged():
+        for columns, rows in self._unknown_rows():
             index = self._backend.asarray(rows)
             values[index] -= self._predictor.values(columns, self._nodes.take(rows))
         return sum(self._shifts.values(), values)
 
     def _parts(self) -> Iterator[tuple[Term, Array]]:
-        averaged = dict(self._averaged())
+        averaged = dict(self._unknown_rows())
         for columns in self._predictor.spreads:
             values = self._predictor.values(columns, self._nodes)
             if columns in averaged:
                 values[self._backend.asarray(averaged[columns])] = 0
             yield columns, values + self._shifts[columns] if columns in self._shifts else values
 
-    def _averaged(self) -> Iterator[tuple[Term, np.ndarray]]:
-        """The rows in which a term has an unknown value, and so takes its average, which is 0."""
+    def _unknown_rows(self) -> Iterator[tuple[Term, np.ndarray]]:
+        """Yield the rows in which a term has an unknown value, and so takes its average, 0."""
         for columns in self._predictor.spreads if self._unknown else ():
             if masks := [self._unknown[column] for column in columns if column in self._unknown]:
                 yield columns, np.flatnonzero(np.any(masks, axis=0))
 
 
 @fused
-def _with_drift(
-    xp: Any, doubts: Array, codes: Array, low: float, high: float, drift: float
+def _add_drift(
+    xp: ModuleType, doubts: Array, codes: Array, low: float, high: float, drift: float
 ) -> Array:
     beyond = xp.fmax(xp.fmax(low - codes, codes - high), 0.0)
     return xp.hypot(doubts, drift * (xp.minimum(beyond, _FARTHEST * (high - low)) / (high - low)))
 
 
 def terms_at_rows(predictor: Predictor, codes: list[np.ndarray]) -> dict[Term, np.ndarray]:
-    """Each centred term's values, on the host."""
+    """Evaluate each centred term, on the host."""
     encoder = predictor.encoder
     nodes = encoder.nodes(codes, CPU, predictor.function.terms.variables)
     parts = PredictorAtRows(predictor, codes, nodes, encoder.unknown(codes)).contributions()

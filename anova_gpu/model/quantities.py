@@ -15,6 +15,7 @@ from anova_gpu.backends import (
     move,
     with_fallback,
 )
+from anova_gpu.families.family import Moments
 from anova_gpu.families.links import log_chances
 from anova_gpu.features.columns import CATEGORY, ranges_of
 from anova_gpu.features.exposure import checked_exposures
@@ -41,7 +42,7 @@ def evaluate(
     given["offset"] = model.offsets(given.get("offset"), len(X), first_row)
 
     def evaluate_on(backend: Backend) -> Array:
-        codes = model.encoder.read(X, first_row, True, backend)
+        codes = model.encoder.read(X, first_row, warns=True, backend=backend)
         return move(evaluate_codes(model, quantity, backend, codes, **given), home_of(X))
 
     return with_fallback(device, backend_for(device, X), evaluate_on)
@@ -76,7 +77,9 @@ class Quantities:
         nodes = model.encoder.nodes(codes, backend, model.variables_in_use)
         self._have_gaps = ranges_of(codes).have_gaps
         unknown = model.encoder.unknown(codes, self._have_gaps)
-        self._parts = [PredictorAtRows(own, codes, nodes, unknown) for own in model.predictors]
+        self._parts = [
+            PredictorAtRows(predictor, codes, nodes, unknown) for predictor in model.predictors
+        ]
         self._averaging = None
         if unknown and model.stand_ins is not None:
             typical = model.offset.typical if model.offset else 0.0
@@ -93,14 +96,14 @@ class Quantities:
                 part.take_values(self._averaging.rows, values)
 
     def decisions(self) -> Array:
-        values = self._stacked([part.values() for part in self._parts])
+        values = self._stack([part.values() for part in self._parts])
         return values if self._offsets is None else values + self._offsets
 
     def contributions(self) -> Array:
-        return self._then_offsets(self._stacked([part.contributions() for part in self._parts]))
+        return self._then_offsets(self._stack([part.contributions() for part in self._parts]))
 
     def shap_values(self) -> Array:
-        return self._then_offsets(self._stacked([part.shap_values() for part in self._parts]))
+        return self._then_offsets(self._stack([part.shap_values() for part in self._parts]))
 
     def log_probabilities(self) -> Array:
         values = self.decisions()
@@ -117,21 +120,23 @@ class Quantities:
         return self._model.family.link.mean(self.decisions(), self._xp)
 
     def gradients(self) -> Array:
-        """Of the prediction; of classes, of the second one's probability, or of each one's."""
+        """Differentiate the prediction; for classes, the second one's chance, or each one's."""
         model, xp = self._model, self._xp
         values = xp.stack([part.values() for part in self._parts])
-        slopes = [part.slopes(own) for part, own in zip(self._parts, values, strict=True)]
+        slopes = [
+            part.slopes(part_values) for part, part_values in zip(self._parts, values, strict=True)
+        ]
         if self._averaging is not None:
             index = self._backend.asarray(self._averaging.rows)
-            for own, averaged in zip(slopes, self._averaging.slopes(), strict=True):
-                own[:, index] = averaged
+            for part_slopes, averaged in zip(slopes, self._averaging.slopes(), strict=True):
+                part_slopes[:, index] = averaged
         if self._offsets is not None:
             values = values + self._offsets
         slopes = model.family.link.mean_slopes(values, slopes, xp)
-        return self._stacked([self._without_undefined(own).T for own in slopes])
+        return self._stack([self._blank_undefined(part_slopes).T for part_slopes in slopes])
 
-    def _without_undefined(self, slopes: Array) -> Array:
-        """Labels and gaps have no slope."""
+    def _blank_undefined(self, slopes: Array) -> Array:
+        """Give NaN to labels and gaps, which have no slope."""
         for column, feature in enumerate(self._model.encoder.features):
             if feature.kind == CATEGORY:
                 slopes[column] = np.nan
@@ -141,16 +146,15 @@ class Quantities:
         return slopes
 
     def predictions_and_spreads(self) -> Array:
-        xp, moments = self._xp, self._moments.T[1:]
+        xp, moments = self._xp, Moments(*self._moments.T[1:])
         if self._offsets is not None:
             moments = self._model.family.offset_moments(moments, self._offsets, xp)
-        means, noises, doubts = moments
-        return xp.stack([means, xp.hypot(noises, doubts)], axis=1)
+        return xp.stack([moments.means, xp.hypot(moments.noises, moments.doubts)], axis=1)
 
-    def intervals(self, level: float, exposure: Array | float = 1.0) -> Array:
+    def intervals(self, level: float, exposure: Any = 1.0) -> Array:
         family = self._model.family
         ends = partial(self._model.noise_model.interval, self._moments, family, level)
-        placed = exposure if np.isscalar(exposure) else move(exposure, self._backend)
+        placed: Any = exposure if np.isscalar(exposure) else move(exposure, self._backend)
         if self._offsets is None:
             return ends(placed)
         return family.offset_interval(ends, placed, self._offsets, self._xp)
@@ -160,7 +164,7 @@ class Quantities:
 
     @cached_property
     def _moments(self) -> Array:
-        """As `NoiseModel.interval` takes them, without the offsets."""
+        """The moments that `NoiseModel.interval` takes, without the offsets."""
         model, xp, values = self._model, self._xp, self._parts[0].values()
         factors = self._noise_factors(values)
         if not model.family.noise_follows_mean:
@@ -175,17 +179,19 @@ class Quantities:
             return parts
         return self._xp.concatenate([parts, self._offsets[:, None]], axis=1)
 
-    def _noise_factors(self, values: Array) -> Array:
+    def _noise_factors(self, values: Array) -> Array | float:
         if (curve := self._model.noise_model.curve) is None:
             return 1.0
         encoder, backend, xp = self._model.encoder, self._backend, self._xp
         used = [v for v in curve.terms.variables if v < len(encoder.variables)]
         nodes = encoder.nodes(self._codes, backend, used)
         if curve.variable:
-            own = angle("cos", curve.variable.position(values, backend), xp)
-            nodes = Nodes(backend, xp.concatenate([nodes.angles, own[None]]), (*nodes.bases, "cos"))
+            of_predictor = angle("cos", curve.variable.position(values, backend), xp)
+            nodes = Nodes(
+                backend, xp.concatenate([nodes.angles, of_predictor[None]]), (*nodes.bases, "cos")
+            )
         logs = Evaluator(curve.terms, curve.coefficients[None], nodes.bases)(nodes)[0]
         return xp.exp(xp.clip(logs, *curve.bounds))
 
-    def _stacked(self, by_predictor: list[Array]) -> Array:
+    def _stack(self, by_predictor: list[Array]) -> Array:
         return by_predictor[0] if len(by_predictor) == 1 else self._xp.stack(by_predictor, axis=-1)

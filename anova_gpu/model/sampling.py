@@ -16,7 +16,7 @@ _MOST_VALUES, _LEAST_ROWS = 2**22, 2_000  # a wide table's sample must fit in me
 
 
 class SampledRows(NamedTuple):
-    """On the host, in random order."""
+    """Some rows as a model's codes, on the host and in random order."""
 
     codes: list[np.ndarray]
     y: np.ndarray  # NaN if the rows have no target
@@ -25,23 +25,25 @@ class SampledRows(NamedTuple):
     offsets: np.ndarray | None
 
     def take(self, rows: np.ndarray | slice) -> "SampledRows":
-        codes = [own[rows] for own in self.codes]
+        codes = [column[rows] for column in self.codes]
         offsets = None if self.offsets is None else self.offsets[rows]
         return SampledRows(codes, self.y[rows], self.weights[rows], self.exposure[rows], offsets)
 
 
-def sampled_rows(encoder: Encoder, source: Source, most: int) -> SampledRows:
-    """Those with the weight 0 are left out."""
+def sample_rows(encoder: Encoder, source: Source, most: int) -> SampledRows:
+    """Draw at most so many rows, and leave out those with the weight 0."""
     count = min(source.n_rows, most, max(_MOST_VALUES // len(encoder.features), _LEAST_ROWS))
     drawn = np.sort(np.random.default_rng(0).choice(source.n_rows, count, replace=False))
-    parts = source.chunks.total(partial(Chunk.read, reader=partial(_drawn_rows, encoder, drawn)))
+    parts = source.chunks.total(
+        partial(Chunk.read, reader=partial(_read_drawn_rows, encoder, drawn))
+    )
     matrix = np.concatenate(parts, axis=1)
     shuffled = matrix[:, np.random.default_rng(0).permutation(matrix.shape[1])]
     *codes, y, weights, exposure, offsets = shuffled
     return SampledRows(codes, y, weights, exposure, None if np.isnan(offsets).all() else offsets)
 
 
-def _drawn_rows(encoder: Encoder, drawn: np.ndarray, chunk: Chunk) -> list[np.ndarray]:
+def _read_drawn_rows(encoder: Encoder, drawn: np.ndarray, chunk: Chunk) -> list[np.ndarray]:
     codes = encoder.read(chunk.X, chunk.origin_row)
     n_rows, first = len(codes[0]), chunk.origin_row
     rows = drawn[slice(*np.searchsorted(drawn, [chunk.first_row, chunk.first_row + n_rows]))]
@@ -58,4 +60,4 @@ def _drawn_rows(encoder: Encoder, drawn: np.ndarray, chunk: Chunk) -> list[np.nd
     if chunk.offset is not None:
         offsets = checked_offsets(chunk.offset, n_rows, first, is_logarithm=False)[rows]
     others = vector("y", chunk.y, np.nan), weights, vector("exposure", chunk.exposure, 1.0), offsets
-    return [np.array([*(move(own, CPU)[rows] for own in codes), *others])[:, weights > 0]]
+    return [np.array([*(move(column, CPU)[rows] for column in codes), *others])[:, weights > 0]]

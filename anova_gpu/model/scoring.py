@@ -23,7 +23,7 @@ class _Sums(NamedTuple):
 
 
 def r_squared(source: Source, predict: Callable[..., Array]) -> float:
-    """The special cases are those of scikit-learn's `r2_score`."""
+    """Compute R², with the special cases of scikit-learn's `r2_score`."""
     sums = source.chunks.total(partial(Chunk.read, reader=partial(_sums, predict)), _join)
     if not sums.weight:
         raise ValueError("sample_weight is zero for all rows; give some a weight")

@@ -19,7 +19,7 @@ from anova_gpu.transform.nodes import Nodes
 
 
 class Slopes:
-    """Steps, labels and days of the week are constant wherever they have a derivative."""
+    """The derivatives of one series. Steps, labels and weekdays have none but 0."""
 
     def __init__(self, series: Series, encoder: Encoder) -> None:
         self._encoder = encoder
@@ -31,8 +31,10 @@ class Slopes:
                 variable.part in (VALUE, CYCLE)
                 and encoder.features[variable.column].kind != CATEGORY
             ):
-                own = _derivative(series, index, variable.part == CYCLE)
-                self._evaluators[index] = Evaluator(own.terms, own.coefficients[None], bases)
+                derivative = _differentiate(series, index, is_cycle=variable.part == CYCLE)
+                self._evaluators[index] = Evaluator(
+                    derivative.terms, derivative.coefficients[None], bases
+                )
         self._maps = {
             index: angle_map.derivative()
             for index in self._evaluators
@@ -40,14 +42,14 @@ class Slopes:
         }
 
     def __call__(self, codes: Sequence[Array], nodes: Nodes) -> Array:
-        """(columns, nodes). At a gap it may be any number."""
+        """Give (columns, nodes). At a gap it may be any number."""
         backend, variables = nodes.backend, self._encoder.variables
         evaluators = list(self._evaluators.values())
         sums = dict(zip(self._evaluators, Evaluator.several(evaluators, nodes), strict=True))
         maps: list[Piecewise | None] = [None] * len(codes)
-        for index, own in self._maps.items():
-            maps[variables[index].column] = own
-        slopes = backend.columns.mapped([move(own, backend) for own in codes], maps)
+        for index, angle_slopes in self._maps.items():
+            maps[variables[index].column] = angle_slopes
+        slopes = backend.columns.mapped([move(column, backend) for column in codes], maps)
         for index, sines in zip(self._maps, _sines(nodes, list(self._maps)), strict=True):
             sines *= sums[index]
             slopes[variables[index].column] *= sines
@@ -58,16 +60,16 @@ class Slopes:
 
 
 def _sines(nodes: Nodes, variables: list[int]) -> Array:
-    """Of their angles, as the second of each one's waves: NumPy's sine is ten times slower."""
+    """Compute the angles' sines as their second waves, since NumPy's sine is ten times slower."""
     if not variables:
-        return ()
+        return np.zeros((0, len(nodes)))
     periodic = Nodes(nodes.backend, nodes.angles, (WAVES,) * len(nodes.bases))
     terms = unchecked_terms({(variable,): (3,) for variable in variables})
     return DirectEngine(periodic, terms, np.arange(2, terms.size, 2)).block(0, len(nodes))
 
 
-def _derivative(series: Series, variable: int, is_cycle: bool) -> Series:
-    """In the variable's angle t; unless that is a cycle's, over sin(t)."""
+def _differentiate(series: Series, variable: int, *, is_cycle: bool) -> Series:
+    """Differentiate in the variable's angle t; and unless that is a cycle's, divide by sin(t)."""
     tensors: Tensors = {(): np.zeros(())}
     for term in (term for term in series.terms if variable in term):
         axis = term.index(variable)

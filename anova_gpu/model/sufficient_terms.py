@@ -35,11 +35,11 @@ def few_terms_verdict(model: Model) -> list[str]:
 
 
 def n_sufficient_terms(model: Model) -> int | None:
-    """None if there is nothing to choose, or an older file does not give the error."""
+    """Count them; None if there is nothing to choose, or an older file does not give the error."""
     error = model.error_on_link
     if not error or model.is_faint or len(model.shares) < 2 or not any(model.shares.values()):
         return None
-    precisions = [_precision(own, error) for own in model.predictors]
+    precisions = [_precision(predictor, error) for predictor in model.predictors]
     quadratics = map(_quadratic, model.predictors, precisions, [error] * len(precisions))
     selection = ForwardSelection(list(quadratics))
     # A Gaussian error is the root of its loss.
@@ -49,7 +49,7 @@ def n_sufficient_terms(model: Model) -> int | None:
 
 
 def _precision(predictor: Predictor, error: float) -> float:
-    """That which all rows give to a shift of the predictor by `error`."""
+    """Give the precision that all rows have for a shift of the predictor by `error`."""
     uncertainty = predictor.uncertainty
     return (float(uncertainty.lower_triangle[0]) ** 2 - 1) * (error / uncertainty.scale[0]) ** 2
 
@@ -61,9 +61,9 @@ def _quadratic(predictor: Predictor, precision: float, error: float) -> Quadrati
     in_core[uncertainty.columns] = np.arange(len(uncertainty.columns))
     members = defaultdict[Term, list[np.ndarray]](list)
     for term in function.terms:
-        own = function.terms.slice(term)
+        span = function.terms.slice(term)
         members[columns_of(term, predictor.encoder.variables)].append(
-            np.arange(own.start, own.stop)
+            np.arange(span.start, span.stop)
         )
 
     places, beyond = {}, {}

@@ -72,7 +72,8 @@ def _rebuild(
     facts: Any,
 ) -> Block:
     backend = choose_backend(device)
-    angles, targets, weights = (None if a is None else backend.asarray(a) for a in arrays)
+    angles, targets = map(backend.asarray, arrays[:2])
+    weights = None if arrays[2] is None else backend.asarray(arrays[2])
     return Block(MemoryRows(recipe(Nodes(backend, angles, bases)), targets, weights), device, facts)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,6 +10,11 @@ from anova_gpu.approximation.expansion import Expansion
 from anova_gpu.backends import CPU, move
 from anova_gpu.boundary.arguments import listed, one_of, whole_number
 from anova_gpu.boundary.text import plain_number
+from anova_gpu.boundary.user_types import (
+    ColumnKey,
+    TableInput,
+)
+from anova_gpu.estimator.base import ANOVAEstimator
 from anova_gpu.features.columns import CATEGORY, Column
 from anova_gpu.features.encoder import Feature
 from anova_gpu.features.frames import as_tabular
@@ -32,6 +37,9 @@ from anova_gpu.sensitivity.figures import KINDS
 from anova_gpu.sensitivity.result import Indices
 from anova_gpu.series.terms import Term
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _KIND_NAMES = {
     "first": "first-order",
     "total": "total",
@@ -42,7 +50,7 @@ _KIND_COLOURS = {"first": "#92c5de", "total": BLUE, "shapley": "#ef8a62", "secon
 _MOST_PAIRS = 5
 
 
-def ranking(model: Any, top: int = 15, ax: Any = None) -> Any:
+def ranking(model: Any, top: int = 15, ax: "Axes | None" = None) -> "Axes":
     """The leading columns of an estimator, or the paper's ranking of an `Expansion`.
 
     Columns that stand in for one another share a bar.
@@ -71,7 +79,7 @@ def ranking(model: Any, top: int = 15, ax: Any = None) -> Any:
     return _shares(labels, shares, top, "importance", ax)
 
 
-def gsi(model: Any, top: int = 15, ax: Any = None) -> Any:
+def gsi(model: Any, top: int = 15, ax: "Axes | None" = None) -> "Axes":
     """The leading terms of an estimator or an `Expansion`, by share of the variance.
 
     Args:
@@ -93,11 +101,11 @@ def gsi(model: Any, top: int = 15, ax: Any = None) -> Any:
 def indices(
     result: Indices,
     top: int = 12,
-    ax: Any = None,
+    ax: "Axes | None" = None,
     *,
     kinds: Sequence[str] = (*KINDS, "second"),
-    output: str | int = 0,
-) -> Any:
+    output: ColumnKey = 0,
+) -> "Axes":
     """What `analyze` found, with its intervals: the leading inputs and pairs.
 
     Args:
@@ -158,8 +166,14 @@ def indices(
 
 
 def breakdown(
-    model: Any, X: Any, row: int = 0, top: int = 10, ax: Any = None, *, label: Any = None
-) -> Any:
+    model: ANOVAEstimator,
+    X: TableInput,
+    row: int = 0,
+    top: int = 10,
+    ax: "Axes | None" = None,
+    *,
+    label: object = None,
+) -> "Axes":
     """How the terms lead from the intercept to the prediction for one row.
 
     Args:

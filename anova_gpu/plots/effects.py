@@ -1,12 +1,17 @@
 """The shapes of main effects."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from anova_gpu.backends import CPU, move
 from anova_gpu.boundary.arguments import column_indices
 from anova_gpu.boundary.extras import import_extra
+from anova_gpu.boundary.user_types import (
+    ColumnKey,
+    TableInput,
+)
+from anova_gpu.estimator.base import ANOVAEstimator
 from anova_gpu.features.columns import CATEGORY, DATE
 from anova_gpu.features.frames import as_tabular
 from anova_gpu.model.fitted import Model
@@ -28,6 +33,9 @@ from anova_gpu.plots.style import (
 )
 from anova_gpu.uncertainty.spreads import INTERVAL_90
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 CURVE_POINTS, MAX_MARKS, _MAX_ROWS, _MAX_CLASSES = 1000, 1500, 6000, 8
 # The mean in the data is drawn too if it lies so many of its standard errors from the curve, and
 # such a share of the curve's size, along that share of the axis.
@@ -45,8 +53,13 @@ class _Look(NamedTuple):
 
 
 def main_effect(
-    model: Any, column: str | int, X: Any = None, ax: Any = None, *, label: Any = None
-) -> Any:
+    model: ANOVAEstimator,
+    column: ColumnKey,
+    X: TableInput | None = None,
+    ax: "Axes | None" = None,
+    *,
+    label: object = None,
+) -> "Axes":
     """A column's centred main effect with a 90 % band; with a log link, as a factor.
 
     Special codes and gaps stand apart, on the right.

@@ -1,11 +1,16 @@
 """The shapes of pair terms: a map, or a curve for each of a few labels."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from anova_gpu.boundary.arguments import column_indices
+from anova_gpu.boundary.user_types import (
+    ColumnKey,
+    TableInput,
+)
+from anova_gpu.estimator.base import ANOVAEstimator
 from anova_gpu.features.columns import CATEGORY
 from anova_gpu.model.fitted import Model
 from anova_gpu.plots.effects import MAX_MARKS, Codes, label_effects, legend_above, some_codes
@@ -19,6 +24,9 @@ from anova_gpu.plots.style import (
     plain_ticks,
     predictor_number,
 )
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _CELLS, _MAX_ROWS, _FEW_LABELS = 120, 20_000, 6
 _REACH = 3.0  # cells, over which a row supports the picture
@@ -47,8 +55,14 @@ class _Surface(NamedTuple):
 
 
 def pair(
-    model: Any, first: str | int, second: str | int, X: Any, ax: Any = None, *, label: Any = None
-) -> Any:
+    model: ANOVAEstimator,
+    first: ColumnKey,
+    second: ColumnKey,
+    X: TableInput,
+    ax: "Axes | None" = None,
+    *,
+    label: object = None,
+) -> "Axes":
     """The interaction of two columns, beyond their main effects.
 
     It is a map, or if one column has up to six values, a curve for each of those.

@@ -1,18 +1,18 @@
 """`explain`."""
 
-from typing import Any
-
 import numpy as np
 
 from anova_gpu.boundary.arguments import listed
 from anova_gpu.boundary.extras import import_extra
 from anova_gpu.boundary.files import FilePath, replacing
+from anova_gpu.boundary.user_types import RowValues, TableInput
+from anova_gpu.estimator.base import ANOVAEstimator
 from anova_gpu.families.target import require_totals
 from anova_gpu.features.classes import numbered
 from anova_gpu.features.exposure import over_exposure
 from anova_gpu.features.offsets import offset_for
 from anova_gpu.model.fitted import Model
-from anova_gpu.model.sampling import SampledRows, sampled_rows
+from anova_gpu.model.sampling import SampledRows, sample_rows
 from anova_gpu.partitions.sources import Source
 from anova_gpu.plots.style import fitted_model
 from anova_gpu.report.assessment import assess, data_warnings
@@ -42,13 +42,13 @@ class Report:
 
 
 def explain(
-    model: Any,
-    X: Any,
-    y: Any = None,
+    model: ANOVAEstimator,
+    X: TableInput,
+    y: RowValues | None = None,
     *,
-    sample_weight: Any = None,
-    exposure: Any = None,
-    offset: Any = None,
+    sample_weight: RowValues | None = None,
+    exposure: RowValues | None = None,
+    offset: RowValues | None = None,
 ) -> Report:
     """The report on a fitted model: its ranking, every main effect, and the leading interactions.
 
@@ -94,7 +94,7 @@ def explain(
 def report_rows(model: Model, source: Source) -> SampledRows:
     """With any exposure, the target becomes a rate."""
     rates = source._replace(chunks=over_exposure(source.chunks))
-    rows = sampled_rows(model.encoder, rates, _MOST_ROWS)
+    rows = sample_rows(model.encoder, rates, _MOST_ROWS)
     return rows._replace(offsets=model.offsets(rows.offsets, len(rows.y), 0))
 
 
@@ -115,7 +115,7 @@ def _known_rows(model: Model, source: Source, has_target: bool) -> tuple[Sampled
     return rows.take(~is_unknown), [note]
 
 
-def _target_name(model: Model, y: Any) -> str:
+def _target_name(model: Model, y: RowValues | None) -> str:
     name = y if isinstance(y, str) else getattr(y, "name", None)
     if isinstance(name, str) and name and not hasattr(y, "chunks"):  # Dask names arrays by a hash
         return name

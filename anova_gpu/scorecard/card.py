@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from anova_gpu.backends import Array
 from anova_gpu.boundary.arguments import whole_number
 from anova_gpu.boundary.files import FilePath
+from anova_gpu.boundary.user_types import RowValues, TableInput
 from anova_gpu.features.classes import labels_of
 from anova_gpu.features.frames import as_rows
 from anova_gpu.features.offsets import offset_for
@@ -57,7 +59,7 @@ class Scorecard:
         self.classes_ = header.classes
         self.distance: Distance = header.distance
 
-    def predict(self, X: Any, offset: Any = None) -> Any:
+    def predict(self, X: TableInput, offset: RowValues | None = None) -> Array:
         """What the tables predict.
 
         Args:
@@ -74,7 +76,7 @@ class Scorecard:
         values = self._map(Contents.predictions, X, (), offset)
         return values if self.classes_ is None else labels_of(self.classes_, values)
 
-    def predict_proba(self, X: Any, offset: Any = None) -> Any:
+    def predict_proba(self, X: TableInput, offset: RowValues | None = None) -> Array:
         """The probability of each class.
 
         Args:
@@ -92,7 +94,7 @@ class Scorecard:
             raise ValueError("a regression has no probabilities; use predict")
         return self._map(Contents.probabilities, X, (len(self.classes_),), offset)
 
-    def decision_function(self, X: Any, offset: Any = None) -> Any:
+    def decision_function(self, X: TableInput, offset: RowValues | None = None) -> Array:
         """The sums themselves, before the link.
 
         Args:
@@ -108,7 +110,7 @@ class Scorecard:
         """
         return self._map(Contents.decisions, X, self._header.class_axis, offset)
 
-    def points(self, X: Any, offset: Any = None) -> Any:
+    def points(self, X: TableInput, offset: RowValues | None = None) -> Array:
         """For two classes, each row's score: the sum of the tables' and the intercept's points.
 
         Args:
@@ -127,7 +129,7 @@ class Scorecard:
             raise ValueError("only a scorecard of two classes has points; use decision_function")
         return self._header.link.shown(self.decision_function(X, offset), with_intercept=True)
 
-    def reasons(self, X: Any, top: int = 4, reference: Any = None) -> Reasons:
+    def reasons(self, X: TableInput, top: int = 4, reference: TableInput | None = None) -> Reasons:
         """For each row, the columns that move it most from the reference rows.
 
         Args:
@@ -215,27 +217,35 @@ class Scorecard:
         return f"<scorecard of {len(self.tables):,} tables with {n_cells:,} cells>"
 
     def __getstate__(self) -> dict[str, Any]:
-        """A pickle holds what the JSON file holds, and names no private class."""
+        """Give what the JSON file holds, so that a pickle names no private class."""
         return json_file.document(self._contents())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         Scorecard.__init__(self, json_file.contents_of(state, "the pickle"))
 
     def _contents(self) -> Contents:
-        """As they are now, after any change."""
+        """The tables as they are now, after any change."""
         intercept = np.array(self.intercept, float).reshape(-1)
-        return json_file.checked(Contents(self._header, intercept, tuple(self.tables.values())))
+        return json_file.check_contents(
+            Contents(self._header, intercept, tuple(self.tables.values()))
+        )
 
-    def _map(self, method: Callable[..., Any], X: Any, shape: tuple[int, ...], offset: Any) -> Any:
+    def _map(
+        self,
+        method: Callable[..., Any],
+        X: TableInput,
+        shape: tuple[int, ...],
+        offset: RowValues | None,
+    ) -> Any:
         contents, X = self._contents(), as_rows(X)
         offset = offset_for(self._header.offset, X, offset)
         function, names = partial(method, contents), contents.encoder.needed_names
         return map_blocks(X, function, shape, np.float64, names, offset=offset)
 
-    def _open(self, X: Any) -> Source:
+    def _open(self, X: TableInput) -> Source:
         return open_rows(as_rows(X), None, None, self._contents().encoder.needed_names)
 
-    def _reasons_of(self, top: int, reference: Any) -> Callable[[Any, int], Reasons]:
+    def _reasons_of(self, top: int, reference: TableInput | None) -> Callable[[Any, int], Reasons]:
         contents, top = self._contents(), whole_number("top", top, 1)
         weights = [table.weights for table in contents.tables]
         if reference is not None:

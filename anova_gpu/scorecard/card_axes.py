@@ -15,14 +15,14 @@ EPOCH = datetime.datetime(1970, 1, 1)
 
 
 class Cycle(NamedTuple):
-    """In the column's own units, which for dates are seconds."""
+    """A period in the column's own units, which for dates are seconds."""
 
     period: float
     origin: float = 0.0
     unit: float = 1.0  # of the phase
 
     def phases(self, values: np.ndarray) -> np.ndarray:
-        """SQL and ONNX take the same steps, so that they round alike."""
+        """Place the values within the cycle. SQL and ONNX take the same steps, and round alike."""
         shifted = values - self.origin
         return (shifted - np.floor(shifted / self.period) * self.period) / self.unit
 
@@ -51,7 +51,7 @@ class Input:
 
 @dataclass(frozen=True)
 class Bands:
-    """Its cells are the bands, then the special codes, then the gaps.
+    """An axis of numbers. Its cells are the bands, then the special codes, then the gaps.
 
     A band runs from its edge up to, but without, the next one. The first has no edge.
     """
@@ -74,12 +74,12 @@ class Bands:
         cells[np.isnan(column.values)] = len(self) - 1
         return cells
 
-    def merged(self, starts: np.ndarray) -> "Bands":
-        """Only these bands, of which 0 is the first, still start a band."""
+    def merge(self, starts: np.ndarray) -> "Bands":
+        """Merge each band into the one before it, unless it is among the `starts`."""
         return replace(self, edges=tuple(self.edges[start - 1] for start in starts[1:]))
 
     def titles(self) -> list[str]:
-        edges, codes = (list(map(self.input.text, own)) for own in (self.edges, self.codes))
+        edges, codes = (list(map(self.input.text, numbers)) for numbers in (self.edges, self.codes))
         lowest = f"below {edges[0]}" if edges else "any"
         return [
             lowest,
@@ -91,7 +91,7 @@ class Bands:
 
 @dataclass(frozen=True)
 class Labels:
-    """Its cells are the groups of labels, then all other labels, then the gaps."""
+    """An axis of labels. Its cells are their groups, then all other labels, then the gaps."""
 
     input: Input
     groups: tuple[tuple[str, ...], ...]
@@ -104,15 +104,15 @@ class Labels:
         return len(self.groups)
 
     def cells(self, column: Column) -> np.ndarray:
-        """Its values are indices into its labels, or `UNSEEN`."""
+        """Find each row's cell. The column's values are indices into its labels, or `UNSEEN`."""
         other, missing = self.n_ordered, self.n_ordered + 1
         cell_of = {label: cell for cell, group in enumerate(self.groups) for label in group}
         lookup = np.array([*(cell_of.get(label, other) for label in column.labels), missing, other])
         return lookup[np.nan_to_num(column.values, nan=UNSEEN - 1).astype(int)]
 
-    def merged(self, starts: np.ndarray) -> "Labels":
+    def merge(self, starts: np.ndarray) -> "Labels":
         spans = zip(starts, [*starts[1:], None], strict=True) if self.groups else ()
-        groups = ([label for own in self.groups[a:b] for label in own] for a, b in spans)
+        groups = ([label for group in self.groups[a:b] for label in group] for a, b in spans)
         return replace(self, groups=tuple(tuple(sorted(group)) for group in groups))
 
     def titles(self) -> list[str]:
@@ -120,7 +120,7 @@ class Labels:
         return [*named, "(other)", "(missing)"]
 
     def spelled_groups(self) -> list[list[str]]:
-        """With the texts that a database or a cast makes of a number or a truth value."""
+        """List the groups with the texts that a database makes of a number or a truth value."""
         labels = [label for group in self.groups for label in group]
         cells = [cell for cell, group in enumerate(self.groups) for _ in group]
         texts = list(dict.fromkeys(text for label in labels for text in _spellings(label)))

@@ -17,7 +17,7 @@ MAX_CELLS = 200_000  # of a scorecard; a sheet, or a query, cannot hold many mor
 
 
 class Points(NamedTuple):
-    """points = base_score + to_double log2(odds / base_odds), for one of two classes."""
+    """The scale points = base_score + to_double log2(odds / base_odds), for one of two classes."""
 
     base_score: float
     base_odds: float
@@ -43,12 +43,12 @@ class Link(NamedTuple):
     def form(self) -> str | None:
         return "points" if self.points else "factor" if self.name == LOG else None
 
-    def shown(self, values: Any, with_intercept: bool = False) -> Any:
+    def shown(self, values: Any, *, with_intercept: bool = False) -> Any:
         if self.points is None:
             return np.exp(values)
         return self.points.slope * values + self.points.at_even_odds * with_intercept
 
-    def value_of(self, shown: float, with_intercept: bool = False) -> float:
+    def value_of(self, shown: float, *, with_intercept: bool = False) -> float:
         if self.points is None:
             return math.log(shown)
         return (shown - self.points.at_even_odds * with_intercept) / self.points.slope
@@ -74,22 +74,22 @@ class Table:
 
     @property
     def bands(self) -> dict[str, list[str]]:
-        """By input, the names of the cells along its axis."""
+        """The names of the cells along each input's axis."""
         return {axis.input.name: axis.titles() for axis in self._axes}
 
     @property
     def edges(self) -> dict[str, tuple[float, ...]]:
-        """By input of numbers, where the bands after the first start; dates as in ONNX."""
+        """The starts of the bands after the first, for each input of numbers; dates as in ONNX."""
         return {axis.input.name: axis.edges for axis in self._axes if isinstance(axis, Bands)}
 
     @property
     def factors(self) -> np.ndarray | None:
-        """Under a log link."""
+        """The values as factors, under a log link."""
         return self._link.shown(self.values) if self._link.name == LOG else None
 
     @property
     def points(self) -> np.ndarray | None:
-        """For two classes."""
+        """The values as points, for two classes."""
         return self._link.shown(self.values) if self._link.points else None
 
     def __repr__(self) -> str:
@@ -97,19 +97,19 @@ class Table:
 
     def __str__(self) -> str:
         values = self.values.reshape(len(self), -1).T
-        columns = [("value", own) for own in values]
+        columns = [("value", value) for value in values]
         if form := self._link.form:
             columns.append((form, self._link.shown(values[0])))
         columns.append(("weight", self.weights.ravel()))
         places = [list(self.bands), *itertools.product(*self.bands.values())]
-        texts = [list(map(printable, own)) for own in zip(*places, strict=True)]
-        numbers = [[name, *map(plain_number, own)] for name, own in columns]
-        padded = [_padded(own, "<") for own in texts] + [_padded(own, ">") for own in numbers]
+        texts = [list(map(printable, cell)) for cell in zip(*places, strict=True)]
+        numbers = [[name, *map(plain_number, column)] for name, column in columns]
+        padded = [_pad(text, "<") for text in texts] + [_pad(number, ">") for number in numbers]
         return "\n".join("  ".join(line) for line in zip(*padded, strict=True))
 
 
 def cells_of(axes: tuple[Axis, ...], columns: Mapping[str, Column]) -> np.ndarray:
-    """Each row's cell, counted as `ravel` does. `columns` are by input."""
+    """Find each row's cell, counted as `ravel` does. `columns` are by input."""
     places = tuple(axis.cells(columns[axis.input.name]) for axis in axes)
     return np.asarray(np.ravel_multi_index(places, shape_of(axes)))
 
@@ -118,6 +118,6 @@ def shape_of(axes: tuple[Axis, ...]) -> tuple[int, ...]:
     return tuple(map(len, axes))
 
 
-def _padded(texts: list[str], side: str) -> list[str]:
+def _pad(texts: list[str], side: str) -> list[str]:
     width = max(map(len, texts))
     return [f"{text:{side}{width}}" for text in texts]

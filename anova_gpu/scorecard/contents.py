@@ -26,7 +26,7 @@ from anova_gpu.scorecard.reasons import (
 
 
 class Distance(NamedTuple):
-    """From the model, on the rows that made the scorecard and on the scale of the values."""
+    """A scorecard's distance from its model, on the rows that made it and on the values' scale."""
 
     root_mean_square: float
     largest: float
@@ -50,8 +50,12 @@ class Header:
 
     @property
     def columns(self) -> dict[str, Input]:
-        """Each one's first input."""
-        return {own.name: own for own in self.inputs if own.name == own.column}
+        """The first input of each column."""
+        return {
+            card_input.name: card_input
+            for card_input in self.inputs
+            if card_input.name == card_input.column
+        }
 
     @property
     def class_axis(self) -> tuple[int, ...]:
@@ -75,11 +79,11 @@ class Contents:
     @cached_property
     def inputs_in_use(self) -> list[Input]:
         used = {axis.input for table in self.tables for axis in table._axes}
-        return [own for own in self.header.inputs if own in used]
+        return [card_input for card_input in self.header.inputs if card_input in used]
 
     @cached_property
     def encoder(self) -> Encoder:
-        """Of the columns in use, if they have names; or else of all."""
+        """The encoder of the columns in use, if they have names; or else of all."""
         header, labels = self.header, dict[str, set[str]]()
         for axis in (axis for table in self.tables for axis in table._axes):
             groups = axis.groups if isinstance(axis, Labels) else ()
@@ -87,36 +91,38 @@ class Contents:
         features = [
             Feature(
                 name,
-                own.kind,
+                column.kind,
                 tuple(sorted(labels.get(name, ()))),
                 low=0 if name in labels else math.nan,  # so that it is not read
-                rare_share=own.rare_share,
-                zone=own.zone,
+                rare_share=column.rare_share,
+                zone=column.zone,
             )
-            for name, own in header.columns.items()
+            for name, column in header.columns.items()
         ]
         if header.is_named:  # with no table at all, any column will do to count the rows
-            features = [own for own in features if own.name in labels] or features[:1]
+            features = [feature for feature in features if feature.name in labels] or features[:1]
         return Encoder(tuple(features), (), header.is_named, header.keys)
 
     def cells(self, codes: list[Any]) -> list[np.ndarray]:
-        """For each table, from the encoder's codes."""
+        """Find each row's cell in each table, from the encoder's codes."""
         columns = read_inputs(self.inputs_in_use, self.encoder, codes)
         return [cells_of(table._axes, columns) for table in self.tables]
 
     def scores(self, X: Any, first_row: int, offset: Any = None) -> np.ndarray:
-        """(rows, predictors): the sums of the intercept, the tables and any offset."""
+        """Sum the intercept, the tables and any offset, as (rows, predictors)."""
         scores = self._sums(self.cells(self.encoder.read(X, first_row, warns=True)), len(X))
         if offset is None:
             return scores
         require_one_predictor(len(self.intercept))
         is_logarithm = self.header.link.name != IDENTITY
-        return scores + checked_offsets(offset, len(X), first_row, is_logarithm)[:, None]
+        return (
+            scores + checked_offsets(offset, len(X), first_row, is_logarithm=is_logarithm)[:, None]
+        )
 
     def _sums(self, cells: list[np.ndarray], n_rows: int) -> np.ndarray:
         scores = np.tile(self.intercept, (n_rows, 1))
-        for table, own in zip(self.tables, cells, strict=True):
-            scores += table.values.reshape(len(table), -1)[own]
+        for table, row_cells in zip(self.tables, cells, strict=True):
+            scores += table.values.reshape(len(table), -1)[row_cells]
         return scores
 
     def decisions(self, X: Any, first_row: int, offset: Any = None) -> np.ndarray:
@@ -126,27 +132,29 @@ class Contents:
         return np.exp(log_chances(self.scores(X, first_row, offset).T, np)).T
 
     def predictions(self, X: Any, first_row: int, offset: Any = None) -> np.ndarray:
-        """Of classes, their numbers."""
+        """Predict the means; or for classes, their numbers."""
         scores = self.decisions(X, first_row, offset)
         if self.header.classes is None:
             return np.exp(scores) if self.header.link.name == LOG else scores
         return scores > 0 if scores.ndim == 1 else scores.argmax(axis=1)
 
     def weights_by_cell(self, X: Any, first_row: int, weights: np.ndarray | None) -> np.ndarray:
-        """Of all tables, end to end."""
+        """Sum the rows' weights in the cells of all tables, end to end."""
         pairs = zip(self.tables, self.cells(self.encoder.read(X, first_row)), strict=True)
-        return np.concatenate([[], *(np.bincount(own, weights, len(t)) for t, own in pairs)])
+        return np.concatenate(
+            [[], *(np.bincount(table_cells, weights, len(t)) for t, table_cells in pairs)]
+        )
 
     def by_table(self, weights: np.ndarray) -> list[np.ndarray]:
         parts = np.split(weights, np.cumsum([len(table) for table in self.tables], dtype=int))
-        return [own.reshape(t.weights.shape) for t, own in zip(self.tables, parts, strict=False)]
+        return [part.reshape(t.weights.shape) for t, part in zip(self.tables, parts, strict=False)]
 
     def reasons(self, reference: list[np.ndarray], top: int, X: Any, first_row: int) -> Reasons:
-        """`reference` has each table's weights by cell."""
+        """Give each row's reasons. `reference` has each table's weights by cell."""
         given, names = self.encoder.table(X, first_row), self.encoder.names
         cells = self.cells(self.encoder.codes(given, first_row, warns=True))
         amounts = np.zeros((len(X), len(names), len(self.intercept)))
-        for table, own, weights in zip(self.tables, cells, reference, strict=True):
+        for table, row_cells, weights in zip(self.tables, cells, reference, strict=True):
             if not weights.any():
                 raise ValueError(
                     f"the table of {listed([*table.bands])} has no weights; pass reference"
@@ -155,17 +163,25 @@ class Contents:
                 table.values.reshape(*weights.shape, -1), weights / weights.sum()
             )
             for axis, part in zip(table._axes, parts, strict=True):
-                amounts[:, names.index(axis.input.column)] += part.reshape(len(table), -1)[own]
+                amounts[:, names.index(axis.input.column)] += part.reshape(len(table), -1)[
+                    row_cells
+                ]
         scores = self._sums(cells, len(X))
         return leading_reasons(for_predicted_class(amounts, scores), names, given, top)
 
 
-def read_input(own: Input, column: Column) -> Column:
-    return column._replace(values=own.cycle.phases(column.values)) if own.cycle else column
+def read_input(card_input: Input, column: Column) -> Column:
+    return (
+        column._replace(values=card_input.cycle.phases(column.values))
+        if card_input.cycle
+        else column
+    )
 
 
 def read_inputs(inputs: list[Input], encoder: Encoder, codes: list[Any]) -> dict[str, Column]:
-    """By their names, on the host."""
+    """Read the inputs' columns from an encoder's codes, on the host."""
     pairs = zip(encoder.features, codes, strict=True)
-    by_name = {f.name: Column(f.kind, move(own, CPU), f.labels) for f, own in pairs}
-    return {own.name: read_input(own, by_name[own.column]) for own in inputs}
+    by_name = {f.name: Column(f.kind, move(card_input, CPU), f.labels) for f, card_input in pairs}
+    return {
+        card_input.name: read_input(card_input, by_name[card_input.column]) for card_input in inputs
+    }

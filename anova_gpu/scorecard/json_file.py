@@ -80,8 +80,8 @@ def contents_of(entries: Any, source: str) -> Contents:
     return Contents(header, intercept, tuple(tables.values()))
 
 
-def checked(contents: Contents) -> Contents:
-    """After a user's changes."""
+def check_contents(contents: Contents) -> Contents:
+    """Check the tables after a user's changes."""
     axis = contents.header.class_axis
     _numbers("intercept", contents.intercept, axis or (1,))
     for table in contents.tables:
@@ -137,7 +137,9 @@ def header_of(entries: Any, source: str) -> Header:
         )
         if not header.inputs:
             raise ValueError("inputs is empty; restore it")
-        if lost := sorted({own.column for own in header.inputs} - header.columns.keys()):
+        if lost := sorted(
+            {card_input.column for card_input in header.inputs} - header.columns.keys()
+        ):
             raise ValueError(f"inputs lacks one with the name of the column {listed(lost)}")
         return header
 
@@ -156,18 +158,24 @@ def _entries(record: Any) -> dict[str, Any] | None:
     return record and record._asdict()
 
 
-def _input_entry(own: Input) -> dict[str, Any]:
-    """Without the defaults."""
-    entry = {f.name: getattr(own, f.name) for f in fields(own) if getattr(own, f.name) != f.default}
-    return entry | ({"cycle": _entries(own.cycle)} if own.cycle else {})
+def _input_entry(card_input: Input) -> dict[str, Any]:
+    """Encode an input, without the fields that have their defaults."""
+    entry = {
+        f.name: getattr(card_input, f.name)
+        for f in fields(card_input)
+        if getattr(card_input, f.name) != f.default
+    }
+    return entry | ({"cycle": _entries(card_input.cycle)} if card_input.cycle else {})
 
 
 def _input(entry: dict[str, Any]) -> Input:
-    own = replace(Input(**entry), cycle=Cycle(**entry["cycle"]) if entry.get("cycle") else None)
-    one_of(f"the kind of {own.name!r}", own.kind, (NUMBER, DATE, CATEGORY))
-    if own.cycle and min(_numbers("a cycle", own.cycle, (3,))[::2]) <= 0:
-        raise ValueError(f"the period and unit of {own.name!r} must be positive")
-    return own
+    card_input = replace(
+        Input(**entry), cycle=Cycle(**entry["cycle"]) if entry.get("cycle") else None
+    )
+    one_of(f"the kind of {card_input.name!r}", card_input.kind, (NUMBER, DATE, CATEGORY))
+    if card_input.cycle and min(_numbers("a cycle", card_input.cycle, (3,))[::2]) <= 0:
+        raise ValueError(f"the period and unit of {card_input.name!r} must be positive")
+    return card_input
 
 
 def _link(entries: dict[str, Any], classes: np.ndarray | None) -> Link:
@@ -188,7 +196,7 @@ def _axis_entry(axis: Axis) -> dict[str, Any]:
 
 
 def _table(entry: dict[str, Any], header: Header) -> Table:
-    axes = tuple(_axis(own, header) for own in entry["axes"])
+    axes = tuple(_axis(axis_entry, header) for axis_entry in entry["axes"])
     if not 0 < len({axis.input for axis in axes}) == len(axes):
         raise ValueError("axes must list one or more inputs, each once")
     values = _numbers("values", entry["values"], (*shape_of(axes), *header.class_axis))
@@ -199,23 +207,27 @@ def _table(entry: dict[str, Any], header: Header) -> Table:
 
 
 def _axis(entry: dict[str, Any], header: Header) -> Axis:
-    inputs = {own.name: own for own in header.inputs}
-    own = inputs[one_of("input", entry["input"], list(inputs))]
-    if own.kind == CATEGORY:
+    inputs = {card_input.name: card_input for card_input in header.inputs}
+    card_input = inputs[one_of("input", entry["input"], list(inputs))]
+    if card_input.kind == CATEGORY:
         are_lists = all(isinstance(group, list) and group for group in entry["groups"])
         labels = [label for group in entry["groups"] for label in group] if are_lists else [None]
         if not all(isinstance(label, str) for label in labels) or len(set(labels)) < len(labels):
-            raise ValueError(f"the groups of {own.name!r} must be lists of texts, and none twice")
-        return Labels(own, tuple(map(tuple, entry["groups"])))
+            raise ValueError(
+                f"the groups of {card_input.name!r} must be lists of texts, and none twice"
+            )
+        return Labels(card_input, tuple(map(tuple, entry["groups"])))
     edges, codes = (
-        _numbers(f"the {name} of {own.name!r}", entry[name], (len(entry[name]),)).tolist()
+        _numbers(f"the {name} of {card_input.name!r}", entry[name], (len(entry[name]),)).tolist()
         for name in ("edges", "codes")
     )
     if falling := [b for a, b in itertools.pairwise(edges) if b <= a]:
-        raise ValueError(f"the edges of {own.name!r} must rise, but {listed(falling)} does not")
+        raise ValueError(
+            f"the edges of {card_input.name!r} must rise, but {listed(falling)} does not"
+        )
     if len(set(codes)) < len(codes):
-        raise ValueError(f"the codes of {own.name!r} must differ")
-    return Bands(own, tuple(edges), tuple(codes))
+        raise ValueError(f"the codes of {card_input.name!r} must differ")
+    return Bands(card_input, tuple(edges), tuple(codes))
 
 
 def _numbers(name: str, given: Any, shape: tuple[int, ...]) -> np.ndarray:

@@ -20,7 +20,7 @@ def write(path: FilePath, contents: Contents) -> None:
     header = contents.header
     offset = header.offset and (header.offset.column or "offset")
     types: dict[str, type] = {
-        name: str if own.kind == CATEGORY else float for name, own in header.columns.items()
+        name: str if column.kind == CATEGORY else float for name, column in header.columns.items()
     }
     results = ["prediction"] + ["probabilities"] * (header.classes is not None)
     for name in [*results, *filter(None, [offset])]:
@@ -41,7 +41,7 @@ def write(path: FilePath, contents: Contents) -> None:
 class _Graph:
     def __init__(self, types: dict[str, type]) -> None:
         self._onnx = import_extra("onnx", "export")
-        self._inputs = [self._value(name, np.dtype(own), [_ROWS]) for name, own in types.items()]
+        self._inputs = [self._value(name, np.dtype(kind), [_ROWS]) for name, kind in types.items()]
         self._nodes: list[Any] = []
         self._constants: list[Any] = []
         self._outputs: list[Any] = []
@@ -72,7 +72,7 @@ class _Graph:
         graph = helper.make_graph(
             self._nodes, "scorecard", self._inputs, self._outputs, self._constants
         )
-        operators = [helper.make_opsetid(*own) for own in _OPERATORS.items()]
+        operators = [helper.make_opsetid(*version) for version in _OPERATORS.items()]
         return helper.make_model(
             graph, producer_name="anova-gpu", ir_version=_IR_VERSION, opset_imports=operators
         )
@@ -84,8 +84,8 @@ class _Graph:
 
 
 def _scores(graph: _Graph, contents: Contents) -> str:
-    """(rows, predictors)."""
-    inputs = {own: _input(graph, own) for own in contents.inputs_in_use}
+    """Add the nodes that sum the tables, as (rows, predictors)."""
+    inputs = {card_input: _input(graph, card_input) for card_input in contents.inputs_in_use}
     rows = graph.node(
         "Shape", contents.encoder.names[0] if not inputs else next(iter(inputs.values()))
     )
@@ -99,11 +99,11 @@ def _scores(graph: _Graph, contents: Contents) -> str:
     return scores
 
 
-def _input(graph: _Graph, own: Input) -> str:
-    if own.cycle is None:
-        return own.column
-    period, origin, unit = map(graph.constant, own.cycle)
-    shifted = graph.node("Sub", own.column, origin)
+def _input(graph: _Graph, card_input: Input) -> str:
+    if card_input.cycle is None:
+        return card_input.column
+    period, origin, unit = map(graph.constant, card_input.cycle)
+    shifted = graph.node("Sub", card_input.column, origin)
     turns = graph.node("Floor", graph.node("Div", shifted, period))
     return graph.node("Div", graph.node("Sub", shifted, graph.node("Mul", turns, period)), unit)
 
@@ -113,7 +113,7 @@ def _cells(graph: _Graph, axis: Axis, values: str) -> str:
 
 
 def _bands(graph: _Graph, axis: Bands, values: str) -> str:
-    """The band is the number of edges that a value has reached."""
+    """Add the nodes that find the band: the number of edges that a value has reached."""
     reached = graph.node(
         "GreaterOrEqual", graph.column(values), graph.constant([*axis.edges, np.nan])
     )
@@ -146,15 +146,15 @@ def _add_outputs(graph: _Graph, contents: Contents, scores: str) -> None:
         return
     if len(classes) == 2:  # the first class has the score 0
         scores = graph.node("Mul", scores, graph.constant([0, 1]))
-    labels = _typed(classes)
+    labels = _as_onnx_type(classes)
     numbers = graph.node("ArgMax", scores, axis=1, keepdims=0)
     found = graph.node("Gather", graph.constant(labels, labels.dtype), numbers)
     graph.output("prediction", found, labels.dtype)
     graph.output("probabilities", graph.node("Softmax", scores, axis=1), float, len(classes))
 
 
-def _typed(classes: np.ndarray) -> np.ndarray:
-    """Truth values and numbers stay what they are; all else becomes text."""
+def _as_onnx_type(classes: np.ndarray) -> np.ndarray:
+    """Keep truth values and numbers as they are, and turn all else into text."""
     labels = np.array(classes.tolist())
     return (
         labels if labels.dtype.kind in "bif" else np.array(list(map(str, classes.tolist())), object)

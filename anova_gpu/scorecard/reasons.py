@@ -43,19 +43,19 @@ ReasonsOf = Callable[[Any, int], Reasons]  # a block of rows, and the number of 
 
 
 def leading_reasons(amounts: np.ndarray, names: list[str], table: Table, top: int) -> Reasons:
-    """`amounts` are (rows, columns of the table)."""
+    """Pick the largest of each row's `amounts`, which are (rows, columns of the table)."""
     leaders = np.argsort(-np.abs(amounts), axis=1, kind="stable")[:, :top]
     values = np.empty(leaders.shape, object)
     for index in np.unique(leaders):
-        is_own = leaders == index
-        values[is_own] = _cells(table.columns[index], np.flatnonzero(is_own.any(axis=1)))
+        is_leader = leaders == index
+        values[is_leader] = _cells(table.columns[index], np.flatnonzero(is_leader.any(axis=1)))
     return Reasons(
         np.array(names, object)[leaders], values, np.take_along_axis(amounts, leaders, 1)
     )
 
 
 def for_predicted_class(amounts: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """From (rows, columns, predictors), given the scores (rows, predictors)."""
+    """Pick from (rows, columns, predictors) by the scores (rows, predictors)."""
     return amounts[np.arange(len(scores)), :, scores.argmax(axis=1)]
 
 
@@ -74,23 +74,23 @@ def _cells(column: Column, rows: np.ndarray) -> np.ndarray:
     if column.kind == CATEGORY:
         cells[is_there] = np.array(column.labels, object)[values[is_there].astype(int)]
     elif column.kind == DATE:
-        cells[is_there] = [EPOCH + datetime.timedelta(seconds=own) for own in values[is_there]]
+        cells[is_there] = [EPOCH + datetime.timedelta(seconds=value) for value in values[is_there]]
     else:
         cells[is_there] = values[is_there]
     return cells
 
 
 def shapley_values(values: np.ndarray, reference: np.ndarray) -> list[np.ndarray]:
-    """For each axis of a table, its part of each cell's lead over the reference rows' mean.
+    """Give, for each axis of a table, its part of each cell's lead over the reference's mean.
 
     `values` has a last axis of predictors, and `reference` holds the rows' shares by cell. A set of
     axes is worth the mean value when the reference rows fill in the others.
     """
     order = reference.ndim
 
-    def worth(own: tuple[int, ...]) -> np.ndarray:
-        others = tuple(axis for axis in range(order) if axis not in own)
-        shares = reference.sum(axis=own, keepdims=True)[..., None]
+    def worth(coalition: tuple[int, ...]) -> np.ndarray:
+        others = tuple(axis for axis in range(order) if axis not in coalition)
+        shares = reference.sum(axis=coalition, keepdims=True)[..., None]
         return (values * shares).sum(axis=others, keepdims=True)
 
     parts = [np.zeros(values.shape) for _ in range(order)]

@@ -67,14 +67,14 @@ def _offset_column(contents: Contents, given: Any) -> str | None:
 
 
 class _Query:
-    """The inner columns get plain names of their own, which no column of the user's can meet."""
+    """A query being built. Its inner columns get plain names, which no user's column can meet."""
 
     def __init__(self, contents: Contents, dialect: str) -> None:
         self._sqlglot = import_extra("sqlglot", "export")
         self._exp, self._contents, self._dialect = self._sqlglot.exp, contents, dialect
         self._aliases = {
-            own: f"x{number}_{''.join(filter(_is_plain, own.name.lower()))[:20]}"
-            for number, own in enumerate(contents.inputs_in_use, 1)
+            card_input: f"x{number}_{''.join(filter(_is_plain, card_input.name.lower()))[:20]}"
+            for number, card_input in enumerate(contents.inputs_in_use, 1)
         }
         classes = contents.header.classes
         self._classes = [] if classes is None else classes.tolist()
@@ -83,14 +83,18 @@ class _Query:
     def inputs(self, table: Sequence[str], keep: Sequence[str], offset: str | None) -> Any:
         exp = self._exp
         columns = {f"kept_{number}": self._source(name) for number, name in enumerate(keep)}
-        columns |= {alias: self._input(own) for own, alias in self._aliases.items()}
+        columns |= {alias: self._input(card_input) for card_input, alias in self._aliases.items()}
         columns["known"] = self._double(self._source(offset) if offset else self._number(0))
         names = [exp.to_identifier(part, quoted=True) for part in reversed(table)]
         return self._select(columns).from_(exp.table_(*names, alias="source"), copy=False)
 
     def sums(self, inputs: Any) -> Any:
         exp = self._exp
-        columns = {own: exp.column(own) for own in inputs.named_selects if own.startswith("kept_")}
+        columns = {
+            select: exp.column(select)
+            for select in inputs.named_selects
+            if select.startswith("kept_")
+        }
         for number, intercept in enumerate(self._contents.intercept):
             terms = [self._lookup(table, number) for table in self._contents.tables]
             total = self._sum([self._number(intercept), *terms, exp.column("known")])
@@ -116,59 +120,58 @@ class _Query:
             tests = [scores[0] <= 0, scores[0] > 0]
         else:
             best = exp.func("GREATEST", *scores)
-            odds = [exp.Exp(this=own - best) for own in scores]
-            total = exp.paren(self._sum([own.copy() for own in odds]))
-            chances, tests = [own / total for own in odds], [own >= best for own in scores]
+            odds = [exp.Exp(this=score - best) for score in scores]
+            total = exp.paren(self._sum([term.copy() for term in odds]))
+            chances, tests = [term / total for term in odds], [score >= best for score in scores]
         return [self._case(zip(tests, map(exp.convert, self._classes), strict=True)), *chances]
 
-    def _input(self, own: Input) -> Any:
-        exp, value = self._exp, self._source(own.column)
-        if own.kind == CATEGORY:
+    def _input(self, card_input: Input) -> Any:
+        exp, value = self._exp, self._source(card_input.column)
+        if card_input.kind == CATEGORY:
             return exp.cast(value, "TEXT")
-        if own.kind == DATE:
-            value = self._seconds(own, value)
-        elif own.is_flag and self._dialect in _STRICT_BOOLEANS:
+        if card_input.kind == DATE:
+            value = self._seconds(card_input, value)
+        elif card_input.is_flag and self._dialect in _STRICT_BOOLEANS:
             text = exp.cast(value, "TEXT")
             value = self._formula(
                 "CASE x WHEN 'true' THEN '1' WHEN 'false' THEN '0' ELSE x END", text
             )
         value = self._double(value)
-        if own.cycle is None:
+        if card_input.cycle is None:
             return value
-        period, origin, unit = map(self._number, own.cycle)
-        shifted = exp.paren(value - origin) if own.cycle.origin else value
+        period, origin, unit = map(self._number, card_input.cycle)
+        shifted = exp.paren(value - origin) if card_input.cycle.origin else value
         return (shifted - exp.Floor(this=shifted / period) * period) / unit
 
-    def _seconds(self, own: Input, value: Any) -> Any:
-        """On the clock of the training rows' zone."""
-        if not own.zone:
+    def _seconds(self, card_input: Input, value: Any) -> Any:
+        """Turn a date into seconds, on the clock of the training rows' zone."""
+        if not card_input.zone:
             return self._formula(_SECONDS[self._dialect], value)
-        if self._dialect not in _KNOW_ZONES or " " in own.zone:
+        if self._dialect not in _KNOW_ZONES or " " in card_input.zone:
             raise ValueError(
-                f"column {own.column!r} has the time zone {own.zone}, which only the queries for "
-                "duckdb and postgres follow, and only one; fit with the local times and no zone"
+                f"column {card_input.column!r} has the time zone {card_input.zone}, which only the "
+                "queries for duckdb and postgres follow, and only one; fit with the local times "
+                "and no zone"
             )
-        ahead = offset_of(own.zone)
-        zone = self._exp.Literal.string(own.zone if ahead is None else "UTC")
+        ahead = offset_of(card_input.zone)
+        zone = self._exp.Literal.string(card_input.zone if ahead is None else "UTC")
         clock = self._exp.AtTimeZone(this=self._exp.cast(value, "TIMESTAMPTZ"), zone=zone)
         return self._formula(_SECONDS[self._dialect], clock) + self._number(ahead or 0)
 
     def _lookup(self, table: Table, number: int) -> Any:
-        """The axis with the most labels comes first, as inner ones are written again and again."""
+        """Look up a table. The axis with the most labels is outermost, as inner ones repeat."""
         values = table.values.reshape(*table.weights.shape, -1)[..., number]
         order = np.argsort([-_n_labels(axis) for axis in table._axes], kind="stable")
-        return self._nested([self._tests(table._axes[i]) for i in order], values.transpose(order))
+        return self._nest([self._tests(table._axes[i]) for i in order], values.transpose(order))
 
-    def _nested(self, tests: Sequence[dict[int, Any]], values: np.ndarray) -> Any:
-        """`tests` are by axis and cell. The one cell without a test takes the rest."""
+    def _nest(self, tests: Sequence[dict[int, Any]], values: np.ndarray) -> Any:
+        """Nest the `tests`, which are by axis and cell. The cell without a test takes the rest."""
         if not tests:
             return self._number(float(values))
         first, *others = tests
         (rest,) = set(range(len(values))) - first.keys()
-        branches = (
-            (test.copy(), self._nested(others, values[cell])) for cell, test in first.items()
-        )
-        return self._case(branches, self._nested(others, values[rest]))
+        branches = ((test.copy(), self._nest(others, values[cell])) for cell, test in first.items())
+        return self._case(branches, self._nest(others, values[rest]))
 
     def _tests(self, axis: Axis) -> dict[int, Any]:
         value = self._exp.column(self._aliases[axis.input])
@@ -179,7 +182,7 @@ class _Query:
         )
 
     def _band_tests(self, axis: Bands, value: Any) -> dict[int, Any]:
-        """Both NULL and NaN fail them all."""
+        """Give the test of each band. Both NULL and NaN fail them all."""
         codes = enumerate(axis.codes, axis.n_ordered)
         tests = {cell: value.eq(self._number(code)) for cell, code in codes}
         tests |= {cell: value < self._number(edge) for cell, edge in enumerate(axis.edges)}
@@ -197,11 +200,11 @@ class _Query:
         return dict(enumerate(map(is_in, groups))) | {len(axis) - 1: is_gap}
 
     def _source(self, name: str) -> Any:
-        """With its table, or SQLite would take an unknown name for a text."""
+        """Name a column with its table, or SQLite would take an unknown name for a text."""
         return self._exp.column(self._exp.to_identifier(name, quoted=True), "source")
 
     def _number(self, value: float) -> Any:
-        """With an exponent, or some databases would read a decimal, and round it twice."""
+        """Write a number with an exponent, or some databases would round it twice as a decimal."""
         if value < 0:
             return self._exp.Neg(this=self._number(-value))
         text = repr(float(value))

@@ -23,7 +23,8 @@ def description(contents: Contents) -> list[str]:
     if not header.class_axis:
         first += f"; intercept {plain_number(contents.intercept[0], 6)}"
     if link.form:
-        first += f" ({link.form} {plain_number(link.shown(contents.intercept[0], True), 6)})"
+        shown = link.shown(contents.intercept[0], with_intercept=True)
+        first += f" ({link.form} {plain_number(shown, 6)})"
     return list(map(printable, [first, *_meaning(header), *_distance(contents)]))
 
 

@@ -32,7 +32,7 @@ class Offer(NamedTuple):
         return Offer(*(part[mask] for part in self))
 
     def log_ratios(self, log_rows_per_noise: float, efficiency: float) -> np.ndarray:
-        """Of signal to noise."""
+        """Compute the logarithms of the coefficients' ratios of signal to noise."""
         return self.log_variances + np.log(self.shares * efficiency) + log_rows_per_noise
 
 
@@ -48,7 +48,7 @@ class Space:
         }
 
     def offer(self, term: Term, prior: TermPrior) -> Offer:
-        """A box around the term's present coefficients, without the cells that hold no rows."""
+        """Offer a box around the term's coefficients, without the cells that hold no rows."""
         factor, step = _GROWTH[min(len(term), len(_GROWTH)) - 1]
         shape = []
         for v, extent in zip(term, (prior.indices.max(axis=0) + 1).tolist(), strict=True):
@@ -66,33 +66,33 @@ class Space:
         return Offer(indices, logs.ravel(), shares).take(shares > 0)
 
     def shares(self, term: Term, shape: Sequence[int]) -> np.ndarray:
-        """Of the rows in which each basis function is not 0; it broadcasts to the shape."""
+        """Compute the share of the rows in which each basis function is not 0; it broadcasts."""
         axes = [(self._levels[v], n) for v, n in zip(term, shape, strict=True) if v in self._levels]
         if not axes:
             return np.ones(1)
         levels, extents = zip(*axes, strict=True)
-        inside = np.all([own < extent for own, extent in axes], axis=0)
-        cells = np.ravel_multi_index([own[inside] for own in levels], extents)
+        inside = np.all([level < extent for level, extent in axes], axis=0)
+        cells = np.ravel_multi_index([level[inside] for level in levels], extents)
         shares = np.bincount(cells, self._weights[inside], math.prod(extents))
         return shares.reshape(
             [n if v in self._levels else 1 for v, n in zip(term, shape, strict=True)]
         )
 
 
-def most_useful(
+def choose_most_useful(
     gains: Mapping[Term, np.ndarray], budget: int, least: float, protected: Collection[Term] = ()
 ) -> dict[Term, np.ndarray]:
-    """Masks for at most `budget` coefficients whose log signal-to-noise ratio is `least` or more.
+    """Mask at most `budget` coefficients whose log ratio of signal to noise is `least` or more.
 
     Each term's best coefficient passes that test, and a protected term's gets in before all.
     """
-    gains = {term: own for term, own in gains.items() if len(own)}
+    gains = {term: logs for term, logs in gains.items() if len(logs)}
     if not gains:
         return {}
     starts = np.cumsum([0, *map(len, gains.values())])
     # Rounded, so that rounding errors do not decide between equal contrasts.
     every = np.concatenate(list(gains.values())).round(6)
-    first = starts[:-1] + [own.round(6).argmax() for own in gains.values()]
+    first = starts[:-1] + [logs.round(6).argmax() for logs in gains.values()]
     every[first] = np.maximum(every[first], least)
     every[first[[term in protected for term in gains]]] = np.inf
     best = np.argsort(-every, kind="stable")[:budget]
@@ -109,6 +109,7 @@ def allocate(
     budget: int,
     protected: Collection[Term],
 ) -> Priors:
+    """Give each term the coefficients that the budget allows it."""
     offers = {term: space.offer(term, prior) for term, prior in priors.items()}
     gains = {
         term: offer.log_ratios(log_rows_per_noise, priors[term].efficiency)
@@ -118,5 +119,7 @@ def allocate(
         term: replace(
             priors[term], indices=offers[term].indices[mask], shares=offers[term].shares[mask]
         )
-        for term, mask in most_useful(gains, budget, math.log(_LEAST_RATIO), protected).items()
+        for term, mask in choose_most_useful(
+            gains, budget, math.log(_LEAST_RATIO), protected
+        ).items()
     }

@@ -11,7 +11,7 @@ MAX_ORDER = 6
 
 @dataclass(frozen=True)
 class Constraints:
-    """Terms here are tuples of columns; the search's own are tuples of variables."""
+    """The user's options that bound a model. Their terms are of columns, and not of variables."""
 
     max_order: int = MAX_ORDER
     max_coefficients: int | None = None
@@ -44,12 +44,12 @@ class Constraints:
         return self.allow_columns(columns_of(term, variables))
 
     def highest_order(self, variables: Variables) -> int:
-        """In variables: the parts of one column may interact within the order for columns."""
+        """Give the highest order in variables; the parts of one column count as one column."""
         has_parts = len({variable.column for variable in variables}) < len(variables)
         return min(MAX_ORDER, self.max_order + has_parts, len(variables))
 
     def signs(self, variables: Variables) -> dict[int, int]:
-        """Of the variables along which the model must be monotone."""
+        """Give the signs of the variables along which the model must be monotone."""
         signs, used = dict(self.monotone), {c for term in self.fixed or () for c in term}
         return {
             index: signs[variable.column]
@@ -60,9 +60,10 @@ class Constraints:
         }
 
     def required(self, variables: Variables) -> list[Term]:
-        """The fixed terms, in the first variable of each column; a constant column has none.
+        """List the terms that must be in the model.
 
-        And the main effects of monotone variables, which make up for any dip in the interactions.
+        Those are the fixed ones, in the first variable of each column that is not constant; and the
+        main effects of monotone variables, which make up for any dip in the interactions.
         """
         first: dict[int, int] = {}
         for index, variable in enumerate(variables):

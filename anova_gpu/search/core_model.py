@@ -18,8 +18,8 @@ from anova_gpu.bayes.design import Design
 from anova_gpu.bayes.mode import Stop, posterior_mode
 from anova_gpu.bayes.objective import Objective, ScaledPrior
 from anova_gpu.bayes.random_intercepts import GroupedCore, variance_ratio
-from anova_gpu.bayes.row_blocks import RowBlocks, exact_recipe, together
-from anova_gpu.families.dispersion import dispersion_of
+from anova_gpu.bayes.row_blocks import RowBlocks, exact_recipe, keep_together
+from anova_gpu.families.dispersion import estimate_dispersion
 from anova_gpu.families.family import Family
 from anova_gpu.features.sample import Sample
 from anova_gpu.features.survey import Survey
@@ -49,7 +49,7 @@ class SearchContext(NamedTuple):
 
 @dataclass(frozen=True)
 class CoreModel:
-    """Use with the device active."""
+    """The cores of all predictors. Its methods give new models, and need the device active."""
 
     context: SearchContext
     survey: Survey  # of the whole sample, of which the design may have only a part
@@ -66,15 +66,17 @@ class CoreModel:
 
     @property
     def effective_df(self) -> float:
-        return sum(1 + sum(own.fit.effective_df.values()) for own in self.regressions)
+        return sum(1 + sum(regression.fit.effective_df.values()) for regression in self.regressions)
 
     @property
     def log_posterior(self) -> float:
-        return sum(own.log_posterior for own in self.regressions)
+        return sum(regression.log_posterior for regression in self.regressions)
 
     def values_at(self, nodes: Nodes) -> Array:
-        """(predictors, nodes)."""
-        return nodes.backend.xp.stack([own.values_at(nodes) for own in self.regressions])
+        """Evaluate the predictors, as (predictors, nodes)."""
+        return nodes.backend.xp.stack(
+            [regression.values_at(nodes) for regression in self.regressions]
+        )
 
     def design_on(self, sample: Sample) -> Design:
         if sample.has_rows_of(self.design.sample):
@@ -82,85 +84,92 @@ class CoreModel:
         return Design.of(sample, self.design.encoder, self.backend)
 
     def weights_of(self, sample: Sample) -> np.ndarray:
+        """Give the weights of a part of the sample, with outliers counting for less."""
         if self.row_factors is None:
             return sample.weights
         factors = self.row_factors[sample.numbers]
         return sample.weights * factors / np.average(factors, weights=sample.weights)
 
     def each(self, move: Callable[[Regression], Regression]) -> "CoreModel":
+        """Apply one move to every predictor's regression."""
         return replace(self, regressions=tuple(map(move, self.regressions)))
 
-    def placed(self) -> "CoreModel":
-        """On the device that suits its size."""
-        size = max(len(own.fit.core.gram) for own in self.regressions)
+    def place(self) -> "CoreModel":
+        """Move the model to the device that suits its size."""
+        size = max(len(regression.fit.core.gram) for regression in self.regressions)
         _, plan, device = self.context
         home = plan.home_of_search(device, size, len(self.design.encoder.variables))
         if home is self.backend:
             return self
         design = self.design._replace(nodes=self.design.nodes.on(home))
-        return replace(self, design=design).each(lambda own: own.on(design))
+        return replace(self, design=design).each(lambda regression: regression.on(design))
 
     def as_constant(self) -> "CoreModel":
         constraints, plan, _ = self.context
         start = self.backend.xp.zeros((self.family.n_predictors, len(self.design.nodes)))
-        model = replace(self, regressions=())._with_variances(start)
-        problems = model._problems(start)
-        regressions = (Regression(own, own.fit({}, 0.0), constraints, plan) for own in problems)
+        model = replace(self, regressions=())._estimate_variances(start)
+        problems = model._working_problems(start)
+        regressions = (
+            Regression(problem, problem.fit({}, 0.0), constraints, plan) for problem in problems
+        )
         return replace(model, regressions=tuple(regressions))
 
-    def on_rows(self, sample: Sample, budget: int | None = None) -> "CoreModel":
-        """The same terms, with their priors learned again; `budget` is for each core."""
-        model, design = self.at_mode(_ROUGH_MODE), self.design_on(sample)
+    def move_to_rows(self, sample: Sample, budget: int | None = None) -> "CoreModel":
+        """Learn the priors of the same terms on these rows; `budget` is for each core."""
+        model, design = self.find_mode(_ROUGH_MODE), self.design_on(sample)
         values = model.values_at(design.nodes)
-        model = replace(model, design=design)._with_variances(values)
-        return model._on(model._problems(values), budget)
+        model = replace(model, design=design)._estimate_variances(values)
+        return model._refit_to(model._working_problems(values), budget)
 
     def with_targets(self, survey: Survey, sample: Sample, n_examined: int) -> "CoreModel":
-        """The same terms for another Gaussian target of the same rows; `sample` is the design's.
+        """Fit the same terms to another Gaussian target; `sample` has the design's rows.
 
         Unless the rows had been reweighted, the Gram matrix stays.
         """
         design = self.design._replace(sample=sample)
         model = replace(self, survey=survey, design=design, row_factors=None)
         if self.row_factors is not None:
-            (problem,) = model._problems(self.backend.xp.zeros((1, len(sample.y))))
-            return model._on([problem.with_targets(design, n_examined)])
+            (problem,) = model._working_problems(self.backend.xp.zeros((1, len(sample.y))))
+            return model._refit_to([problem.with_targets(design, n_examined)])
         problem = self.regressions[0].problem.with_targets(design, n_examined)
-        return model.each(lambda own: own.moved_to(problem, None, own.fit.core))
+        return model.each(lambda regression: regression.move_to(problem, None, regression.fit.core))
 
     def with_style(self, style: Style) -> "CoreModel":
-        """The same terms and least-squares problems under other column maps."""
+        """Fit the same terms and least-squares problems under other column maps."""
         design = Design.of(self.design.sample, self.survey.encoder(style), self.backend)
-        problems = (replace(own.problem, design=design) for own in self.regressions)
-        return replace(self, style=style, design=design)._on(problems)
+        problems = (replace(regression.problem, design=design) for regression in self.regressions)
+        return replace(self, style=style, design=design)._refit_to(problems)
 
-    def settled(self) -> "CoreModel":
-        """With the working responses, the priors and the variances in agreement."""
+    def settle(self) -> "CoreModel":
+        """Repeat IRLS until the working responses, the priors and the variances agree."""
         model, work = self, 0
         if self.family.is_quadratic and self.design.sample.groups is None:
             return model
         for _ in range(_MOST_STEPS):
-            model = model.at_mode(_ROUGH_MODE)
+            model = model.find_mode(_ROUGH_MODE)
             values = model.values_at(model.design.nodes)
-            updated = model._with_variances(values)
-            problems = updated._problems(values)
+            updated = model._estimate_variances(values)
+            problems = updated._working_problems(values)
             if model._is_near(updated, problems):
                 break
-            model = updated._on(problems)
-            work += values.shape[1] * max(len(own.fit.core.gram) for own in model.regressions) ** 2
+            model = updated._refit_to(problems)
+            work += (
+                values.shape[1]
+                * max(len(regression.fit.core.gram) for regression in model.regressions) ** 2
+            )
             if work > self.context.plan.settling_work:
                 break
         return model
 
-    def at_mode(self, tolerance: float = _FINE_MODE) -> "CoreModel":
-        """With the coefficients that are best for the loss itself."""
+    def find_mode(self, tolerance: float = _FINE_MODE) -> "CoreModel":
+        """Find the coefficients that are best for the loss itself, under the present priors."""
         if self.family.is_quadratic:
             return self
         objective = self.objective()
-        posteriors = [own.fit.posterior for own in self.regressions]
-        start = np.concatenate([own.z for own in posteriors])
-        factors = (own.factor.astype(float) for own in posteriors)
-        solves = [partial(cholesky_solve, own, backend=self.backend) for own in factors]
+        posteriors = [regression.fit.posterior for regression in self.regressions]
+        start = np.concatenate([posterior.z for posterior in posteriors])
+        factors = (posterior.factor.astype(float) for posterior in posteriors)
+        solves = [partial(cholesky_solve, factor, backend=self.backend) for factor in factors]
         stop = Stop(tolerance * self.effective_df, _MODE_STEPS)
         modes = objective.by_predictor(posterior_mode(objective, start, solves, stop)[0])
         pairs = zip(self.regressions, modes, strict=True)
@@ -168,35 +177,36 @@ class CoreModel:
 
     @property
     def sample_family(self) -> Family:
-        return self.family.within(self.design.sample.y, self.design.sample.weights)[0]
+        return self.family.adapt_to_sample(self.design.sample.y, self.design.sample.weights)[0]
 
     def objective(self) -> Objective:
-        """Of the cores' coefficients, on the design's rows."""
+        """Build the objective of the cores' coefficients, on the design's rows."""
         sample, _, nodes = self.design
-        fits = [own.fit for own in self.regressions]
+        fits = [regression.fit for regression in self.regressions]
         work = len(nodes) * sum(len(fit.core.gram) for fit in fits)
         is_rough = work > self.context.plan.single_precision_work and all(
-            own.problem.allows_float32(own.fit.posterior.log_noise) for own in self.regressions
+            regression.problem.allows_float32(regression.fit.posterior.log_noise)
+            for regression in self.regressions
         )
         nodes = nodes.astype(np.float32 if is_rough else float)
         targets, weights = map(self.backend.asarray, (sample.targets, sample.weights))
         return Objective(
             self.sample_family,
             RowBlocks.of_sample(nodes, targets, weights),
-            lambda: together([exact_recipe(fit.core) for fit in fits]),
+            lambda: keep_together([exact_recipe(fit.core) for fit in fits]),
             [ScaledPrior(fit.posterior.scale, fit.posterior.noise) for fit in fits],
             self.dispersion,
         )
 
-    def _with_variances(self, values: Array) -> "CoreModel":
-        """The dispersion, and any overdispersion, that these predictors leave."""
+    def _estimate_variances(self, values: Array) -> "CoreModel":
+        """Estimate the dispersion, and any overdispersion, that these predictors leave."""
         sample, family = self.design.sample, self.family
         if sample.dispersion or family.is_quadratic or not family.has_dispersion:
             return replace(self, dispersion=sample.dispersion or 1.0)
         values = self.backend.to_host(values)
         if self.context.plan.overdispersion:
             family = family.with_learned_variance(sample.y, values, sample.weights, sample.repeats)
-        dispersion = dispersion_of(
+        dispersion = estimate_dispersion(
             family.derivatives(sample.y, values, np),
             sample.weights,
             sample.repeats,
@@ -204,8 +214,8 @@ class CoreModel:
         )
         return replace(self, family=family, dispersion=dispersion)
 
-    def _problems(self, values: Array) -> list[LeastSquares]:
-        """One step of IRLS: the response f + score / information, weighted by the information."""
+    def _working_problems(self, values: Array) -> list[LeastSquares]:
+        """Form a step of IRLS: the response f + score / information, with the latter as weight."""
         sample = self.design.sample
         backend = self.backend
         family = self.sample_family
@@ -217,17 +227,17 @@ class CoreModel:
         counts = backend.asarray(sample.weights if learns_noise else sample.repeats)
         problems = []
         for k, mean in enumerate(means.tolist()):
-            own_weights, group_ratio = weights * information[k] / mean, 0.0
+            working_weights, group_ratio = weights * information[k] / mean, 0.0
             if sample.groups is not None:
-                on_host = backend.to_host(residuals[k]), backend.to_host(own_weights)
+                on_host = backend.to_host(residuals[k]), backend.to_host(working_weights)
                 group_ratio = variance_ratio(*on_host, sample.groups, self._between_df(k))
             problem = LeastSquares(
                 self.design,
                 self.context.plan,
                 self.context.device,
                 y=y if family.is_quadratic else values[k] + residuals[k],
-                weights=own_weights,
-                precisions=own_weights / counts,
+                weights=working_weights,
+                precisions=working_weights / counts,
                 log_noise=None if learns_noise else math.log(self.dispersion / mean),
                 anchor=values[k],
                 mean_information=mean,
@@ -242,13 +252,17 @@ class CoreModel:
             return 1.0
         return fit.core.between_df(fit.posterior.scale, fit.posterior.factor)
 
-    def _on(self, problems: Iterable[LeastSquares], budget: int | None = None) -> "CoreModel":
+    def _refit_to(self, problems: Iterable[LeastSquares], budget: int | None = None) -> "CoreModel":
         pairs = zip(self.regressions, problems, strict=True)
-        return replace(self, regressions=tuple(own.moved_to(new, budget) for own, new in pairs))
+        return replace(
+            self, regressions=tuple(regression.move_to(new, budget) for regression, new in pairs)
+        )
 
     def _is_near(self, updated: "CoreModel", problems: list[LeastSquares]) -> bool:
         ratios, move = [updated.dispersion / self.dispersion], 0.0
-        for old, new in zip((own.problem for own in self.regressions), problems, strict=True):
+        for old, new in zip(
+            (regression.problem for regression in self.regressions), problems, strict=True
+        ):
             ratios.append(
                 (new.group_ratio + _SETTLED_SHARE**2) / (old.group_ratio + _SETTLED_SHARE**2)
             )

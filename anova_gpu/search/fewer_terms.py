@@ -19,20 +19,22 @@ from anova_gpu.search.moves import Regression
 from anova_gpu.series.terms import Term
 
 
-def with_few_terms(model: CoreModel, budget: int) -> CoreModel:
-    """They get the whole `budget`, and their priors are learned anew."""
+def limit_terms(model: CoreModel, budget: int) -> CoreModel:
+    """Keep the best `max_terms`, give them the whole `budget`, and learn their priors anew."""
     constraints = model.context.constraints
     if constraints.max_terms is None or len(_listed_terms(model)) <= constraints.max_terms:
         return model
     constraints = replace(constraints, allowed=_best_terms(model, constraints.max_terms))
     order = constraints.highest_order(model.design.encoder.variables)
-    model = model.each(lambda own: own.within(constraints)).placed().settled()
-    return model.each(lambda own: own.grown(budget, order)).placed()
+    model = model.each(lambda regression: regression.restrict(constraints)).place().settle()
+    return model.each(lambda regression: regression.grow(budget, order)).place()
 
 
 def _listed_terms(model: CoreModel) -> set[Term]:
     return with_subsets(
-        columns_of(term, own.variables) for own in model.regressions for term in own.fit.priors
+        columns_of(term, regression.variables)
+        for regression in model.regressions
+        for term in regression.fit.priors
     )
 
 
@@ -41,7 +43,9 @@ def _best_terms(model: CoreModel, most: int) -> frozenset[Term]:
     required = (
         columns_of(term, variables) for term in model.context.constraints.required(variables)
     )
-    selection = ForwardSelection([_quadratic(own) for own in model.regressions], required)
+    selection = ForwardSelection(
+        [_quadratic(regression) for regression in model.regressions], required
+    )
     for _ in selection.steps(most):
         pass
     return frozenset(selection.chosen)
@@ -49,11 +53,11 @@ def _best_terms(model: CoreModel, most: int) -> frozenset[Term]:
 
 def _quadratic(regression: Regression) -> Quadratic:
     fit, places = regression.fit, defaultdict(list)
-    for term, own in fit.by_term(np.arange(len(fit.posterior.z))).items():
-        places[columns_of(term, regression.variables)].append(own)
+    for term, term_places in fit.by_term(np.arange(len(fit.posterior.z))).items():
+        places[columns_of(term, regression.variables)].append(term_places)
     return Quadratic(
         fit.core.backend.to_host(fit.posterior.factor).astype(float),
         fit.posterior.z * math.exp(-fit.posterior.log_noise / 2),
-        {term: np.concatenate(own) for term, own in places.items()},
+        {term: np.concatenate(parts) for term, parts in places.items()},
         beyond={},
     )

@@ -16,7 +16,7 @@ from anova_gpu.search.allocation import allocate
 from anova_gpu.search.candidates.proposals import Proposer
 from anova_gpu.search.constraints import Constraints
 from anova_gpu.search.odds import Odds
-from anova_gpu.search.pruning import needless_terms
+from anova_gpu.search.pruning import find_needless_terms
 from anova_gpu.search.search_plan import SearchPlan
 from anova_gpu.search.working_problem import LeastSquares
 from anova_gpu.transform.nodes import Nodes
@@ -45,7 +45,7 @@ class Regression:
 
     @property
     def log_posterior(self) -> float:
-        """Of this choice of terms and priors: the evidence, less the odds against its columns."""
+        """The log evidence of these terms and priors, less the odds against their columns."""
         has_pool = any(prior.is_pooled for prior in self.fit.priors.values())
         odds = Odds(self.fit.priors, self.variables).total * self.plan.column_odds
         return self.fit.objective - odds - _POOL_PRICE * has_pool
@@ -55,21 +55,21 @@ class Regression:
         return self.fit.core.engine_at(nodes).forward(coefficients)[0]
 
     def on(self, design: Design) -> "Regression":
-        """The same fit on another device."""
+        """Copy the fit to the device of this design."""
         problem, fit, backend = self.problem.on(design), self.fit, design.nodes.backend
         core = problem.core(fit.priors, fit.core.precision, gram=move(fit.core.gram, backend))
         factor = backend.xp.asfortranarray(move(fit.posterior.factor, backend))
         fit = replace(fit, core=core, posterior=fit.posterior._replace(factor=factor))
         return replace(self, problem=problem, fit=fit)
 
-    def refitted(self, priors: Priors) -> "Regression":
+    def refit(self, priors: Priors) -> "Regression":
         fit = self.problem.fit(priors, self.fit.posterior.log_noise, self.fit.core)
         return replace(self, fit=fit)
 
-    def moved_to(
+    def move_to(
         self, problem: LeastSquares, budget: int | None = None, known: Core | None = None
     ) -> "Regression":
-        """The same terms on other rows, maps or weights; with a `budget`, shared out anew.
+        """Fit the same terms on other rows, maps or weights; with a `budget`, share it out anew.
 
         A `known` core has the problem's nodes and weights, so its Gram matrix can serve.
         """
@@ -77,13 +77,13 @@ class Regression:
         variables = problem.design.encoder.variables
         priors = {}
         for term, prior in self.fit.priors.items():
-            if len((own := prior.within([variables[v].frequencies for v in term])).indices):
-                priors[term] = own
-        priors = moved._allocated(priors, budget) if budget else priors
+            if len((cut := prior.cut_to([variables[v].frequencies for v in term])).indices):
+                priors[term] = cut
+        priors = moved._allocate(priors, budget) if budget else priors
         return replace(moved, fit=problem.fit(priors, self.fit.posterior.log_noise, known))
 
-    def grown(
-        self, budget: int, order: int, screens: bool = False, least_promise: float = 0
+    def grow(
+        self, budget: int, order: int, *, screens: bool = False, least_promise: float = 0
     ) -> "Regression":
         """Drop idle terms, add promising ones up to this order, and share out the budget anew.
 
@@ -94,7 +94,7 @@ class Regression:
         if self.variables:
             proposer = Proposer(self.problem, self.fit, priors, self.constraints, self.plan)
             room = budget * (1 if order == 1 else _NEW_SHARE)
-            newcomers, promise = proposer.newcomers(room, order, screens)
+            newcomers, promise = proposer.propose(room, order, screens=screens)
             if promise < least_promise:
                 return self
         missing = [
@@ -102,35 +102,36 @@ class Regression:
         ]
         if missing:
             required = {term: new_term(term, _REQUIRED_LEVEL) for term in missing}
-            return self.refitted(self._allocated(priors | newcomers | required, budget))
-        trial = self.refitted(self._allocated(priors | newcomers, budget))
+            return self.refit(self._allocate(priors | newcomers | required, budget))
+        trial = self.refit(self._allocate(priors | newcomers, budget))
         if newcomers and trial.log_posterior < self.log_posterior:
             # The good newcomers without the bad ones, which have pushed out more than they brought.
-            trial = trial.refitted(trial._allocated(trial._survivors(0), budget))
+            trial = trial.refit(trial._allocate(trial._survivors(0), budget))
         if trial.log_posterior > self.log_posterior:
             return trial
-        return self._with_more_room(priors, budget) if newcomers else self
+        return self._try_more_room(priors, budget) if newcomers else self
 
-    def within(self, constraints: Constraints) -> "Regression":
-        """Only the terms that these limits allow; they are too few to need a pool."""
+    def restrict(self, constraints: Constraints) -> "Regression":
+        """Keep only the terms that these constraints allow; they are too few to need a pool."""
         priors = {
             term: replace(prior, is_pooled=False)
             for term, prior in self.fit.priors.items()
             if constraints.allow(term, self.variables)
         }
-        return replace(self, constraints=constraints).refitted(priors)
+        return replace(self, constraints=constraints).refit(priors)
 
-    def pruned(self, least_gain: float | None) -> "Regression":
+    def prune(self, least_gain: float | None) -> "Regression":
+        """Drop the terms that do not pay for their columns and any `least_gain`, if that helps."""
         priors = self._survivors(least_gain)
         n_dropped = len(self.fit.priors) - len(priors)
-        return self._better_with(priors, (least_gain or 0) * n_dropped) if n_dropped else self
+        return self._try_priors(priors, (least_gain or 0) * n_dropped) if n_dropped else self
 
-    def with_pool_reviewed(self, budget: int) -> "Regression":
+    def review_pool(self, budget: int) -> "Regression":
         """Try the model without its pool; or, if it has none, with all other variables in one."""
-        start, variables = self.pruned(None), self.variables
-        priors = {term: own for term, own in start.fit.priors.items() if not own.is_pooled}
+        start, variables = self.prune(None), self.variables
+        priors = {term: prior for term, prior in start.fit.priors.items() if not prior.is_pooled}
         if len(priors) < len(start.fit.priors):
-            return start._better_with(priors)
+            return start._try_priors(priors)
         mains = ((v,) for v in range(len(variables)))
         others = [u for u in mains if u not in priors and self.constraints.allow(u, variables)]
         most = min(_POOL_SIZES[1], (self.constraints.max_coefficients or math.inf) / 2)
@@ -138,24 +139,24 @@ class Regression:
             return start
         level = start.fit.posterior.log_noise + math.log(_POOL_SIGNAL / len(others))
         pool = dict.fromkeys(others, pooled_term(level))
-        return start._better_with(start._allocated(priors | pool, budget))
+        return start._try_priors(start._allocate(priors | pool, budget))
 
     def most_useful_priors(self, budget: int) -> Priors:
-        return self._allocated(self.fit.priors, budget)
+        return self._allocate(self.fit.priors, budget)
 
-    def _with_more_room(self, priors: Priors, budget: int) -> "Regression":
-        """Where all newcomers have failed, the terms may still have use for a larger budget."""
-        roomier = self._allocated(priors, budget)
-        size = sum(len(own.indices) for own in roomier.values())
+    def _try_more_room(self, priors: Priors, budget: int) -> "Regression":
+        """Try the same terms with a larger budget, where all newcomers have failed."""
+        roomier = self._allocate(priors, budget)
+        size = sum(len(prior.indices) for prior in roomier.values())
         is_cramped = size > _CLEAR_GROWTH * len(self.fit.core.gram)
-        return self._better_with(roomier) if is_cramped else self
+        return self._try_priors(roomier) if is_cramped else self
 
-    def _better_with(self, priors: Priors, allowance: float = 0) -> "Regression":
-        trial = self.refitted(priors)
+    def _try_priors(self, priors: Priors, allowance: float = 0) -> "Regression":
+        trial = self.refit(priors)
         return trial if trial.log_posterior + allowance > self.log_posterior else self
 
     def _survivors(self, least_gain: float | None) -> Priors:
-        """The terms that are not idle, and pay for their columns and any `least_gain`."""
+        """Keep the terms that are not idle, and that pay for their columns and any `least_gain`."""
         fit, required = self.fit, self.constraints.required(self.variables)
         odds = Odds(fit.priors, self.variables)
         free = [u for u, prior in fit.priors.items() if not (prior.is_pooled or u in required)]
@@ -163,7 +164,7 @@ class Regression:
         if least_gain is None:  # with few rows, many faint terms help together
             prices = {term: price for term, price in prices.items() if price > 0}
         dropped = {u for u in free if fit.effective_df[u] < _LEAST_DF}
-        dropped.update(needless_terms(fit, prices))
+        dropped.update(find_needless_terms(fit, prices))
         priors = {term: prior for term, prior in fit.priors.items() if term not in dropped}
         pool = next((prior for prior in fit.priors.values() if prior.is_pooled), None)
         for term, prior in fit.priors.items():
@@ -171,7 +172,7 @@ class Regression:
                 priors[term] = replace(prior, parameters=pool.parameters, is_pooled=True)
         return priors
 
-    def _allocated(self, priors: Priors, budget: int) -> Priors:
+    def _allocate(self, priors: Priors, budget: int) -> Priors:
         pooled = {term for term, prior in priors.items() if prior.is_pooled}
         budget = min(
             budget + len(pooled), self.constraints.max_coefficients or budget + len(pooled)

@@ -23,6 +23,8 @@ def _price(alternatives: float, chosen: int) -> float:
 
 
 class Odds:
+    """The prices of terms, given those that are in the model."""
+
     def __init__(self, priors: Priors, variables: Variables) -> None:
         self._terms = {term for term, prior in priors.items() if not prior.is_pooled}
         self._columns = [variable.column for variable in variables]
@@ -36,12 +38,12 @@ class Odds:
         return sum(map(self._column_price, range(len(self._uses))))
 
     def to_stay(self, term: Term) -> float:
-        """Its part of the price of its columns."""
+        """Give a term's part of the price of its columns."""
         price = self._column_price(len(self._uses) - 1)
         return sum(price / self._uses[column] for column in self._columns_of(term))
 
     def to_enter(self, candidates: Iterable[Term]) -> dict[Term, float]:
-        """The price of any new columns; and for an interaction, of being one among its like.
+        """Price each candidate's new columns, and an interaction's being one among its like.
 
         Those whose every part is in the model are a class of their own, as they are far likelier.
         """

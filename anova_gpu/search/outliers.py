@@ -8,10 +8,10 @@ _HUBER_LIMITS = (2, 3, 4.5)
 
 
 def huber_factors(residuals: np.ndarray, seen: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """For all rows, judged by the `seen` ones, which have the `weights`.
+    """Compute min(1, limit * spread / |residual|) for all rows, judged by the `seen` ones.
 
-    They would bias the fit of a skewed target, so the limit is the tightest one, if any, that
-    keeps the mean within two standard errors.
+    Those have the `weights`. The factors would bias the fit of a skewed target, so the limit is the
+    tightest one, if any, that keeps the mean within two standard errors.
     """
     spread = math.sqrt(np.average(residuals[seen] ** 2, weights=weights))
     for limit in _HUBER_LIMITS if spread > 0 else ():

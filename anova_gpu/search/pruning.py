@@ -12,8 +12,8 @@ from anova_gpu.series.terms import Term
 _SURE_DF = 15  # a term with more degrees of freedom is not put to the test
 
 
-def needless_terms(fit: Fit, prices: Mapping[Term, float]) -> list[Term]:
-    """Those of the priced terms whose removal costs less than their price in log evidence.
+def find_needless_terms(fit: Fit, prices: Mapping[Term, float]) -> list[Term]:
+    """Find the priced terms whose removal costs less than their price in log evidence.
 
     That cost is the prior's density at 0 over the posterior's (Savage and Dickey). After each
     removal the posterior is conditioned on it, so that of two terms that stand in for each other
@@ -33,9 +33,9 @@ def needless_terms(fit: Fit, prices: Mapping[Term, float]) -> list[Term]:
 
     needless = []
     for term in suspects:
-        own, rest = slice(len(places[term])), slice(len(places[term]), None)
-        factor, failure = linalg.lapack.dpotrf(covariance[own, own], lower=True)
-        whitened = None if failure else linalg.solve_triangular(factor, mean[own], lower=True)
+        first, rest = slice(len(places[term])), slice(len(places[term]), None)
+        factor, failure = linalg.lapack.dpotrf(covariance[first, first], lower=True)
+        whitened = None if failure else linalg.solve_triangular(factor, mean[first], lower=True)
         if (
             whitened is None
             or np.sum(whitened**2) / 2 + np.log(factor.diagonal()).sum() >= prices[term]
@@ -44,7 +44,7 @@ def needless_terms(fit: Fit, prices: Mapping[Term, float]) -> list[Term]:
             continue
         needless.append(term)
         if term != suspects[-1]:
-            cross = linalg.solve_triangular(factor, covariance[own, rest], lower=True)
+            cross = linalg.solve_triangular(factor, covariance[first, rest], lower=True)
             mean = mean[rest] - np.einsum("i,ij", whitened, cross)
             covariance = covariance[rest, rest] - linalg.blas.dgemm(1.0, cross, cross, trans_a=True)
     return needless

@@ -9,8 +9,8 @@ import numpy as np
 from anova_gpu.features.sample import Sample
 from anova_gpu.features.warps import Style
 from anova_gpu.search.core_model import CoreModel, constant_model
-from anova_gpu.search.fewer_terms import with_few_terms
-from anova_gpu.search.irregular.irregularities import with_irregularities
+from anova_gpu.search.fewer_terms import limit_terms
+from anova_gpu.search.irregular.irregularities import find_irregularities
 from anova_gpu.search.moves import Regression
 from anova_gpu.search.odds import LEAST_GAIN
 from anova_gpu.search.outliers import huber_factors
@@ -38,7 +38,7 @@ class Pace(IntEnum):
 
 
 class Search(NamedTuple):
-    """After some rounds."""
+    """The state of one sample's search after some rounds."""
 
     model: CoreModel
     paces: tuple[int, ...]  # by predictor
@@ -61,50 +61,60 @@ def start_search(model: CoreModel) -> Search:
     return Search(model, (pace,) * len(model.regressions))
 
 
-def inherited_search(model: CoreModel, sampled_share: float) -> Search:
-    """From another target's terms and maps, which stand for the rounds before the screening.
+def inherit_search(model: CoreModel, sampled_share: float) -> Search:
+    """Start from another target's terms and maps, in place of the rounds before the screening.
 
     That search has also settled whether faint effects are worth a pool.
     """
-    model = model.each(lambda own: replace(own, plan=replace(own.plan, pool=False)))
+    model = model.each(
+        lambda regression: replace(regression, plan=replace(regression.plan, pool=False))
+    )
     return Search(
-        _reweighted(model, sampled_share), (Pace.GROWING,), _SCREENING_ROUND, least_share=1.0
+        _temper_outliers(model, sampled_share), (Pace.GROWING,), _SCREENING_ROUND, least_share=1.0
     )
 
 
-def next_round(search: Search, sampled_share: float) -> Search:
-    """Round k may add terms of order k + 1. `sampled_share` is that of the sample in all rows."""
+def take_round(search: Search, sampled_share: float) -> Search:
+    """Grow the model once; round k may add terms of order k + 1.
+
+    `sampled_share` is that of the sample in all rows.
+    """
     if search.is_finished:
         return search
     before, number = search.model, search.n_rounds
     budget = _budget(before, max(_BUDGET_SHARES[number], search.least_share))
     steps = zip(before.regressions, search.paces, strict=True)
-    regressions, paces = zip(*(_grown(*step, number, budget) for step in steps), strict=True)
+    regressions, paces = zip(*(_grow_at_pace(*step, number, budget) for step in steps), strict=True)
     model = replace(before, regressions=regressions)
     gain = model.log_posterior - before.log_posterior
-    model = model.placed().settled()
+    model = model.place().settle()
     if number == 0:
-        model = _with_irregularities(model, budget)
+        model = _add_irregularities(model, budget)
     if number == 1:
-        model = _in_best_style(model, sampled_share)
-        model = _reweighted(model, sampled_share)
-    return Search(model.placed(), paces, number + 1, gain, search.least_share)
+        model = _choose_style(model, sampled_share)
+        model = _temper_outliers(model, sampled_share)
+    return Search(model.place(), paces, number + 1, gain, search.least_share)
 
 
-def finished(model: CoreModel) -> CoreModel:
+def finish_search(model: CoreModel) -> CoreModel:
+    """Review the maps and the pool, apply `max_terms`, and find the mode."""
     budget = _budget(model, 1)
-    model = _with_wider_margins(model).each(lambda own: own.with_pool_reviewed(budget)).placed()
-    return with_few_terms(model, budget).at_mode()
+    model = (
+        _try_wider_margins(model).each(lambda regression: regression.review_pool(budget)).place()
+    )
+    return limit_terms(model, budget).find_mode()
 
 
-def refitted(model: CoreModel, sample: Sample, will_learn_more: bool = False) -> CoreModel:
-    """On more rows than the search had. The terms stay, unless all rows will be searched."""
+def refit_on(model: CoreModel, sample: Sample, *, will_learn_more: bool = False) -> CoreModel:
+    """Refit on more rows than the search had. The terms stay, unless all rows will be searched."""
     if sample.has_rows_of(model.design.sample):
         return model
     if not will_learn_more:
-        return model.on_rows(sample, _budget(model, 1)).placed().at_mode()
-    model = model.each(lambda own: own.pruned(0)).on_rows(sample, _budget(model, 1))
-    return model.each(lambda own: own.pruned(LEAST_GAIN)).placed().at_mode()
+        return model.move_to_rows(sample, _budget(model, 1)).place().find_mode()
+    model = model.each(lambda regression: regression.prune(0)).move_to_rows(
+        sample, _budget(model, 1)
+    )
+    return model.each(lambda regression: regression.prune(LEAST_GAIN)).place().find_mode()
 
 
 def _budget(model: CoreModel, share: float) -> int:
@@ -115,13 +125,17 @@ def _budget(model: CoreModel, share: float) -> int:
     )
 
 
-def _grown(before: Regression, pace: int, number: int, budget: int) -> tuple[Regression, Pace]:
+def _grow_at_pace(
+    before: Regression, pace: int, number: int, budget: int
+) -> tuple[Regression, Pace]:
     if pace == Pace.FINISHED:
         return before, Pace.FINISHED
     n_rows = len(before.problem.y)
     least_gain = max(LEAST_GAIN, _LEAST_GAIN_PER_ROW * n_rows)
     screens = number == _SCREENING_ROUND
-    after = before.grown(budget, number + 1, screens, least_gain * (pace == Pace.STALLED))
+    after = before.grow(
+        budget, number + 1, screens=screens, least_promise=least_gain * (pace == Pace.STALLED)
+    )
     gain = after.log_posterior - before.log_posterior
     has_stalled = number > 0 and gain < least_gain
     is_slow = number >= _USUAL_ROUNDS and gain < _FAST_GAIN_PER_ROW * n_rows
@@ -130,19 +144,19 @@ def _grown(before: Regression, pace: int, number: int, budget: int) -> tuple[Reg
     return after, Pace.STALLED if has_stalled else Pace.GROWING
 
 
-def _with_irregularities(model: CoreModel, budget: int) -> CoreModel:
-    """Jumps and point values bring new variables, so the first round is then repeated."""
-    model = model.each(lambda own: own.pruned(None))
-    if survey := with_irregularities(model.survey, model.regressions):
+def _add_irregularities(model: CoreModel, budget: int) -> CoreModel:
+    """Add any jumps and point values. They bring new variables, so the first round is repeated."""
+    model = model.each(lambda regression: regression.prune(None))
+    if survey := find_irregularities(model.survey, model.regressions):
         model = constant_model(
             model.context, survey, model.style, model.design.sample, model.family
         )
-        model = model.each(lambda own: own.grown(budget, order=1)).settled()
-    return model.each(lambda own: own.with_pool_reviewed(budget))
+        model = model.each(lambda regression: regression.grow(budget, order=1)).settle()
+    return model.each(lambda regression: regression.review_pool(budget))
 
 
-def _in_best_style(model: CoreModel, sampled_share: float) -> CoreModel:
-    """From narrow margins to wide ones; where narrow ones are clearly best, no other is tried."""
+def _choose_style(model: CoreModel, sampled_share: float) -> CoreModel:
+    """Try maps from narrow margins to wide ones, unless narrow ones are clearly best."""
     best, plan = model, model.context.plan
     styles = _STYLES_FOR_MANY_ROWS if sampled_share < plan.small_sample_share else _STYLES
     for style in styles if plan.styles else ():
@@ -152,23 +166,25 @@ def _in_best_style(model: CoreModel, sampled_share: float) -> CoreModel:
         if style.margin < FIRST_STYLE.margin and gain > 2 * LEAST_GAIN:
             break
     if FIRST_STYLE.margin < best.style.margin < (widest := plan.widest_margin):
-        return max(best, model.with_style(Style(1.0, widest)), key=lambda own: own.log_posterior)
+        return max(
+            best, model.with_style(Style(1.0, widest)), key=lambda trial: trial.log_posterior
+        )
     return best
 
 
-def _with_wider_margins(model: CoreModel) -> CoreModel:
-    """From a simulator's few runs, only the full core may show how smooth it is."""
+def _try_wider_margins(model: CoreModel) -> CoreModel:
+    """Try them for a simulator's few runs, where only the full core may show how smooth it is."""
     plan = model.context.plan
     if not plan.widest_margin or model.survey.sample.weights.sum() >= plan.few_runs:
         return model
     styles = (*_STYLES, Style(1.0, plan.widest_margin))
-    wide = (own for own in styles if own.margin > FIRST_STYLE.margin and own != model.style)
-    trials = [model.with_style(own) for own in wide if own.margin >= model.style.margin]
-    return max([model, *trials], key=lambda own: own.log_posterior)
+    wide = (style for style in styles if style.margin > FIRST_STYLE.margin and style != model.style)
+    trials = [model.with_style(style) for style in wide if style.margin >= model.style.margin]
+    return max([model, *trials], key=lambda trial: trial.log_posterior)
 
 
-def _reweighted(model: CoreModel, sampled_share: float) -> CoreModel:
-    """Of a Gaussian target, outliers may come to count for less."""
+def _temper_outliers(model: CoreModel, sampled_share: float) -> CoreModel:
+    """Let the outliers of a small Gaussian target count for less."""
     whole, sample = model.survey.sample, model.design.sample
     is_small = sampled_share == 1 and len(whole.y) <= model.context.plan.huber_rows
     if (
@@ -178,4 +194,4 @@ def _reweighted(model: CoreModel, sampled_share: float) -> CoreModel:
         return model
     fitted = model.backend.to_host(model.values_at(model.design_on(whole).nodes))[0]
     factors = huber_factors(whole.y - fitted, sample.numbers, sample.weights)
-    return replace(model, row_factors=factors).on_rows(sample) if np.ptp(factors) else model
+    return replace(model, row_factors=factors).move_to_rows(sample) if np.ptp(factors) else model

@@ -9,7 +9,7 @@ _WAVES_PER_VARIABLE = 8  # in the matrix of the candidates' scores
 
 @dataclass(frozen=True, kw_only=True)
 class SearchPlan:
-    """Sizes first; then switches for the steps that a search could do without."""
+    """The sizes at which a search takes another way, and switches for its optional steps."""
 
     core_size: int = 1_500  # coefficients whose Gram matrix is factored, at the cube of their cost
     few_rows_size: int = 300  # coefficients that a core may have, however few its rows
@@ -38,6 +38,6 @@ class SearchPlan:
     overdispersion: bool = True  # counts may be negative binomial
 
     def home_of_search(self, device: Backend, n_coefficients: int, n_variables: int) -> Backend:
-        """Where the work on the sample is done. Rows beyond it are always on the `device`."""
+        """Choose where the sample's work is done. Rows beyond it are always on the `device`."""
         order = max(n_coefficients, _WAVES_PER_VARIABLE * n_variables)
         return device if order > self.host_order else CPU

@@ -10,7 +10,7 @@ import numpy as np
 from anova_gpu.backends import Array, Backend, move
 from anova_gpu.bayes.core import Core
 from anova_gpu.bayes.design import Design
-from anova_gpu.bayes.evidence import Fit, learn
+from anova_gpu.bayes.evidence import Fit, learn_priors
 from anova_gpu.bayes.prior import Priors
 from anova_gpu.bayes.random_intercepts import GroupedCore
 from anova_gpu.search.allocation import Space
@@ -32,8 +32,8 @@ class LeastSquares:
     y: Array
     weights: Array  # they sum to the effective sample size
     precisions: Array  # of single observations, over the usual one
+    anchor: Array  # the predictor at which the working response was formed
     log_noise: float | None = None  # of its variance; None if it is to be learned
-    anchor: Array = None  # the predictor at which the working response was formed
     mean_information: float = 1.0  # of the loss; it has been divided out of the weights
     group_ratio: float = 0.0  # the variance of the groups' intercepts over that of the noise
     n_examined: int | None = None  # the first rows, in whose residuals new terms are sought
@@ -51,13 +51,15 @@ class LeastSquares:
         return Scorer(nodes, self.weights[: len(nodes)], encoder.variables)
 
     def on(self, design: Design) -> "LeastSquares":
-        """For the same rows and maps on another device."""
+        """Copy the problem to the device of this design, which has the same rows and maps."""
         names = ("y", "weights", "precisions", "anchor")
-        moved = {name: move(getattr(self, name), design.nodes.backend) for name in names}
+        moved: dict[str, Any] = {
+            name: move(getattr(self, name), design.nodes.backend) for name in names
+        }
         return replace(self, design=design, **moved)
 
     def with_targets(self, design: Design, n_examined: int | None = None) -> "LeastSquares":
-        """Those of a Gaussian design with the same nodes. What is known of the nodes stays."""
+        """Take the targets of a Gaussian design with the same nodes, and keep what those gave."""
         y = design.nodes.backend.asarray(design.sample.y)
         problem = replace(self, design=design, y=y, n_examined=n_examined)
         if n_examined == self.n_examined:
@@ -69,7 +71,7 @@ class LeastSquares:
         return Residuals(residuals[rows], self.weights[rows], self.precisions[rows])
 
     def noise_of(self, residuals: Array) -> float:
-        """The variance at the weight 1."""
+        """Estimate the noise's variance at the weight 1."""
         if self.log_noise is not None:
             return math.exp(self.log_noise)
         return float((self.weights * residuals**2).sum() / self.weights.sum()) or 1.0
@@ -79,7 +81,11 @@ class LeastSquares:
         return bool(n_rows < _SINGLE_PRECISION_RATIO * math.exp(log_noise)) and not self.group_ratio
 
     def core(
-        self, priors: Priors, precision: Any, previous: Core | None = None, gram: Array = None
+        self,
+        priors: Priors,
+        precision: Any,
+        previous: Core | None = None,
+        gram: Array | None = None,
     ) -> Core:
         indices = {term: prior.indices for term, prior in priors.items()}
         sample, _, nodes = self.design
@@ -92,11 +98,13 @@ class LeastSquares:
         return Core(nodes, self.y, self.weights, indices, previous, precision, gram, device)
 
     def fit(self, priors: Priors, log_noise: float, previous: Core | None = None) -> Fit:
-        """With the priors and the noise learned from these starting values."""
+        """Fit these terms, and learn their priors and the noise from these starting values."""
         learns_noise = self.log_noise is None
         log_noise = log_noise if self.log_noise is None else self.log_noise
-        size = sum(len(own.indices) for own in priors.values())
+        size = sum(len(prior.indices) for prior in priors.values())
         is_rough = size > self.plan.single_precision_core and self.allows_float32(log_noise)
         core = self.core(priors, np.float32 if is_rough else np.float64, previous)
         steps = _CHEAP_STEPS if len(core.gram) < self.plan.cheap_core else _COSTLY_STEPS
-        return learn(core, priors, log_noise, self.design.encoder.variables, steps, learns_noise)
+        return learn_priors(
+            core, priors, log_noise, self.design.encoder.variables, steps, learns_noise=learns_noise
+        )

@@ -31,7 +31,7 @@ Members = frozenset[int]
 
 
 class Projections(NamedTuple):
-    """The first two are (figures, rows)."""
+    """What each row adds to the figures, and the projections there; both are (figures, rows)."""
 
     contributions: np.ndarray  # their means are the indices, times f's variance
     functions: np.ndarray  # twice their covariance with a change in f is the change in that
@@ -46,16 +46,19 @@ def project(
     n_effective: float,
     rng: np.random.Generator,
 ) -> Projections:
-    """`terms` are f's, at rows that are worth `n_effective`; `waves` are by column, the most
-    important first."""
+    """Project f onto sets of inputs.
+
+    `terms` are f's, at rows that are worth `n_effective`. `waves` are by column, the most important
+    first.
+    """
     f = np.sum(list(terms.values()), axis=0)
     dictionary = _Dictionary(terms, waves, inputs, f - f.mean(), n_effective)
     live = list(dict.fromkeys(inputs.of_column[column] for column in waves))
     everyone, weights = frozenset(live), defaultdict[Members, dict[int, float]](dict)
 
     def count(members: Iterable[int], place: int, weight: float) -> None:
-        own = weights[everyone.intersection(members)]
-        own[place] = own.get(place, 0) + weight
+        tally = weights[everyone.intersection(members)]
+        tally[place] = tally.get(place, 0) + weight
 
     steps, orders = _shapley_steps(live, rng)
     for order in orders:
@@ -74,16 +77,16 @@ def project(
 
     n_inputs, explained = len(inputs.names), dict[Members, float]()
     contributions, functions = np.zeros((2, len(figures), len(f)))
-    for sets, own, projected in dictionary.batches(list(weights), everyone):
+    for sets, coordinates, projected in dictionary.batches(list(weights), everyone):
         matrix = np.zeros((len(figures), len(sets)))
         for column, members in enumerate(sets):
             matrix[list(weights[members]), column] = list(weights[members].values())
-        contributions += matrix @ own
+        contributions += matrix @ coordinates
         functions += matrix @ projected
-        explained |= zip(sets, own.mean(axis=1).tolist(), strict=True)
+        explained |= zip(sets, coordinates.mean(axis=1).tolist(), strict=True)
     errors = np.zeros(n_inputs)
     for number in live if orders else ():
-        gains = [explained[s | {number}] - explained[s] for s, own, _ in steps if own == number]
+        gains = [explained[s | {number}] - explained[s] for s, step, _ in steps if step == number]
         errors[number] = np.std(np.reshape(gains, (-1, 2)).mean(axis=1)) / math.sqrt(len(gains) / 2)
     return Projections(contributions, functions, errors)
 
@@ -91,7 +94,7 @@ def project(
 def _shapley_steps(
     live: list[int], rng: np.random.Generator
 ) -> tuple[list[tuple[Members, int, float]], list[list[int]]]:
-    """A set, the input that joins it, and the weight of that gain; and any random orders."""
+    """List each set, the input that joins it and that gain's weight; and any random orders."""
     if len(live) <= _EXACT_INPUTS:
         return [
             (frozenset(before), number, 1 / (len(live) * math.comb(len(live) - 1, size)))
@@ -125,14 +128,15 @@ class _Dictionary:
         blocks = [(u, terms[u][None] - terms[u].mean()) for u in strongest if terms[u].var() > 0]
         blocks = [(term, values / values.std()) for term, values in blocks]
         # Then the waves of single columns, all to one depth; then those of pairs.
-        room, depth = room - len(blocks), max(len(own.basis) for own in waves.values())
+        room, depth = room - len(blocks), max(len(of_column.basis) for of_column in waves.values())
         while (
             depth > 1
-            and sum(min(depth, len(own.basis)) for own in waves.values()) > room * _MAIN_SHARE
+            and sum(min(depth, len(of_column.basis)) for of_column in waves.values())
+            > room * _MAIN_SHARE
         ):
             depth -= 1
-        blocks += [((column,), own.basis[:depth]) for column, own in waves.items()]
-        room -= sum(min(depth, len(own.basis)) for own in waves.values())
+        blocks += [((column,), of_column.basis[:depth]) for column, of_column in waves.items()]
+        room -= sum(min(depth, len(of_column.basis)) for of_column in waves.values())
         pairs = ((first, second) for i, second in enumerate(waves) for first in list(waves)[:i])
         for first, second in itertools.islice(pairs, max(room, 0) // PAIRED_WAVES**2):
             blocks.append(((first, second), products(waves[first], waves[second])))
@@ -148,12 +152,12 @@ class _Dictionary:
         self._solutions: dict[Members, tuple[np.ndarray, np.ndarray]] = {}
 
     def solve_along(self, order: Sequence[int]) -> None:
-        """One factor holds those of all the sets that the order begins with."""
+        """Solve for all the sets that the order begins with, since one factor holds theirs."""
         ranks = np.zeros(self._needs.shape[1], int)
         ranks[list(order)] = np.arange(1, len(order) + 1)
         entries = (self._needs * ranks).max(axis=1)
         at = np.argsort(entries, kind="stable")
-        factor, whitened = self._factored(at)
+        factor, whitened = self._factor(at)
         is_in = entries[at, None] <= np.arange(1, len(order) + 1)
         mixes = linalg.solve_triangular(factor, whitened[:, None] * is_in, lower=True, trans="T")
         for size, (mix, count) in enumerate(zip(mixes.T, is_in.sum(axis=0), strict=True), 1):
@@ -162,7 +166,7 @@ class _Dictionary:
     def batches(
         self, sets: list[Members], everyone: Members
     ) -> Iterator[tuple[list[Members], np.ndarray, np.ndarray]]:
-        """With each set's contributions and projection at the rows."""
+        """Yield batches of sets, with each set's contributions and its projection at the rows."""
         f, step = self._f, max(1, _BATCH_VALUES // len(self._f))
         for some in (sets[start : start + step] for start in range(0, len(sets), step)):
             mixes, spare = np.zeros((len(some), len(self._values))), np.empty((len(some), 1))
@@ -179,9 +183,9 @@ class _Dictionary:
         at = np.flatnonzero(~np.delete(self._needs, list(members), axis=1).any(axis=1))
         if not len(at):
             return at, np.zeros(0)
-        factor, whitened = self._factored(at)
+        factor, whitened = self._factor(at)
         return at, linalg.solve_triangular(factor, whitened, lower=True, trans="T")
 
-    def _factored(self, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _factor(self, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         factor = linalg.cholesky(self._gram[np.ix_(at, at)], lower=True, check_finite=False)
         return factor, linalg.solve_triangular(factor, self._right_side[at], lower=True)

@@ -27,7 +27,7 @@ class Draws(NamedTuple):
     freedom: float
 
 
-def draws_of(predictor: Predictor, rng: np.random.Generator, n_predictors: int = 1) -> Draws:
+def draw_predictor(predictor: Predictor, rng: np.random.Generator, n_predictors: int = 1) -> Draws:
     function, uncertainty = predictor.function, predictor.uncertainty
     count = int(np.clip(_DRAWN_VALUES / (n_predictors * function.terms.size), *_DRAWS))
     inverse = linalg.lapack.dtrtri(uncertainty.factor(CPU), lower=True)[0]
@@ -44,7 +44,7 @@ def draws_of(predictor: Predictor, rng: np.random.Generator, n_predictors: int =
 
 
 def changes_at(draws: Draws, nodes: Nodes) -> np.ndarray:
-    """(draws, nodes): by how much each draw differs from the predictor."""
+    """Compute (draws, nodes): by how much each draw differs from the predictor."""
     batch = draws.batch.coefficients
     return Evaluator(draws.batch.terms, (batch[:, 1:] - batch[:, :1]).T, nodes.bases)(nodes)
 
@@ -57,7 +57,7 @@ def omitted_by(
     rng: np.random.Generator,
     spread_ratios: np.ndarray | float = 1.0,
 ) -> np.ndarray:
-    """For each draw, the sums of terms that the search may have missed."""
+    """Draw the sums of the terms that the search may have missed."""
     changes = changes_at(draws, nodes.take(np.arange(min(len(nodes), _ERROR_ROWS))))
     error = float(changes.var(axis=1).mean())
     return omitted_sums(figures, totals, error, draws.freedom, len(changes), rng, spread_ratios)
@@ -66,7 +66,7 @@ def omitted_by(
 def importance_intervals(
     model: Model, codes: list[np.ndarray], count: int, level: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For the first `count` of the model's ranking. `codes` are of some training rows."""
+    """Give the ends for the first `count` of the ranking. `codes` are of some training rows."""
     encoder, rng = model.encoder, np.random.default_rng(0)
     ranked = dict(list(model.ranking().items())[:count])
     estimates = np.array(list(ranked.values()))
@@ -75,7 +75,7 @@ def importance_intervals(
         return estimates, estimates
     nodes, by_predictor = encoder.nodes(codes, CPU, model.variables_in_use), []
     for predictor in model.predictors:
-        draws = draws_of(predictor, rng, len(model.predictors))
+        draws = draw_predictor(predictor, rng, len(model.predictors))
         even = np.full(len(nodes), 1 / len(nodes))
         _, counted = term_variances(
             draws.batch, predictor.means, encoder.variables, nodes, even, model.groups
@@ -86,5 +86,5 @@ def importance_intervals(
         sums[:, 1:] += omitted[figures.of_kind(SHAPLEY)]
         by_predictor.append(sums * (draws.unit / largest) ** 2)
     by_column = normalised(np.sum(by_predictor, axis=0))
-    drawn = np.array([by_column[list(own)].sum(axis=0) for own in ranked])
+    drawn = np.array([by_column[list(columns)].sum(axis=0) for columns in ranked])
     return interval_of(estimates, drawn[:, 0], drawn[:, 1:], level)

@@ -20,7 +20,7 @@ class Figures:
 
     @classmethod
     def of(cls, n_inputs: int, leading: Sequence[int], terms: Iterable[Term]) -> "Figures":
-        """`leading` are all inputs, the most important first; `terms` are of inputs."""
+        """Choose the figures. `leading` are all inputs, the most important first."""
         among = itertools.combinations(sorted(leading[:_PAIRED_INPUTS]), 2)
         pairs = sorted({*among, *(term for term in terms if len(term) == 2)})
         return cls(n_inputs, {pair: number for number, pair in enumerate(pairs)})
@@ -42,6 +42,6 @@ class Figures:
         return slice(len(KINDS) * self.n_inputs, None)
 
     def shares(self, sums: np.ndarray) -> np.ndarray:
-        """The Shapley effects add up to the whole variance."""
+        """Divide the sums by the whole variance, to which the Shapley effects add up."""
         whole = sums[self.of_kind(SHAPLEY)].sum(axis=0)
         return sums / np.where(whole > 0, whole, 1)

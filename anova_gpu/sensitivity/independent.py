@@ -9,7 +9,7 @@ from anova_gpu.series.terms import Term
 
 
 def variance_sums(variances: Mapping[Term, np.ndarray], figures: Figures, width: int) -> np.ndarray:
-    """(figures, width), before the division by the whole variance. `variances` are by inputs."""
+    """Sum the `variances` of terms of inputs into (figures, width), not yet as shares."""
     sums = np.zeros((len(figures), width))
     for members, variance in variances.items():
         for number in members:

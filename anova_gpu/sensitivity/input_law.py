@@ -1,17 +1,18 @@
 """The law of the inputs under which a model is analysed."""
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.stats import qmc
 
 from anova_gpu.backends import CPU
+from anova_gpu.boundary.user_types import Distribution
 from anova_gpu.features.columns import CATEGORY, NUMBER, Column, Table
 from anova_gpu.features.dependence import ColumnWaves, column_waves, look_independent
 from anova_gpu.features.encoder import Encoder
 from anova_gpu.model.fitted import Model
-from anova_gpu.model.sampling import sampled_rows
+from anova_gpu.model.sampling import sample_rows
 from anova_gpu.partitions.sources import Source
 from anova_gpu.sensitivity.beyond import spread_ratio
 from anova_gpu.sensitivity.inputs import INTEGRATION_ERROR, has_density, quantiles
@@ -37,9 +38,9 @@ class Runs(NamedTuple):
     distinct: Codes  # each row once, whatever its weight
 
 
-def sampled_runs(encoder: Encoder, source: Source) -> Runs:
-    """Weighted rows are repeated in proportion, and are worth what Kish's formula says."""
-    rows = sampled_rows(encoder, source, _ROWS)
+def sample_runs(encoder: Encoder, source: Source) -> Runs:
+    """Draw rows of equal weight. Weighted ones are repeated, and are worth what Kish says."""
+    rows = sample_rows(encoder, source, _ROWS)
     if not len(rows.weights):
         raise ValueError("sample_weight is zero for all rows; give some a weight")
     if not np.ptp(rows.weights):
@@ -51,9 +52,11 @@ def sampled_runs(encoder: Encoder, source: Source) -> Runs:
 
 
 class InputLaw:
-    """Of the inputs: `points` if they are independent, and `rows` unless it is given."""
+    """The inputs' law: as `points` if they are independent, and as `rows` unless it is given."""
 
-    def __init__(self, model: Model, runs: Runs | None, laws: list[Any] | None) -> None:
+    def __init__(
+        self, model: Model, runs: Runs | None, laws: list[Distribution | None] | None
+    ) -> None:
         self._model, self._encoder, self._runs = model, model.encoder, runs
         self.laws = laws or [None] * len(model.encoder.features)
         in_terms = {column for term in model.spreads for column in term}
@@ -67,7 +70,7 @@ class InputLaw:
         self.rows = runs if laws is None else None
         self.points: Nodes | None = None
         if laws is not None or self._looks_independent:
-            self.codes = self._drawn_codes()
+            self.codes = self._draw_codes()
             self.points = model.encoder.nodes(self.codes, CPU, model.variables_in_use)
 
     @property
@@ -78,7 +81,7 @@ class InputLaw:
 
     @property
     def integration_error(self) -> float:
-        """Of a share. The points miss a single value's chance by up to one in their number."""
+        """The error of a share. The points miss a value's chance by up to one in their number."""
         if self.points is None:
             return 0.0
         are_smooth = all(has_density(self.laws[column]) for column in self.used)
@@ -94,12 +97,13 @@ class InputLaw:
 
     @cached_property
     def waves(self) -> dict[int, ColumnWaves]:
-        """By column, the most important first."""
+        """The runs' waves by column, the most important first."""
         if self._runs is None or not self.used:
             return {}
         features, codes = self._encoder.features, self._runs.codes
         waves = [
-            column_waves(own, f.kind == CATEGORY) for own, f in zip(codes, features, strict=True)
+            column_waves(column, is_label=f.kind == CATEGORY)
+            for column, f in zip(codes, features, strict=True)
         ]
         idle = [column for column in range(len(codes)) if column not in self.used]
         if len(idle) > _MOST_IDLE:
@@ -117,18 +121,18 @@ class InputLaw:
         effects = [model.predictors[-1].values((column,), nodes) / unit for column in self.used]
         return look_independent(list(self.waves.values()), effects, self._runs.n_effective)
 
-    def _drawn_codes(self) -> Codes:
+    def _draw_codes(self) -> Codes:
         features, count = self._encoder.features, _POINTS
         while count > LEAST_POINTS and count * len(features) > _POINT_VALUES:
             count //= 2
         chances = qmc.Sobol(max(1, len(self.used)), seed=0).random(count).T
         chances = (np.floor(chances * count) + 0.5) / count  # so each column has the midpoint rule
         columns, drawn = [Column(NUMBER, np.full(count, np.nan))] * len(features), {}
-        for column, own in zip(self.used, chances, strict=False):
-            if self.laws[column] is not None:
-                columns[column] = Column(NUMBER, quantiles(self.laws[column], own))
+        for column, column_chances in zip(self.used, chances, strict=False):
+            if (law := self.laws[column]) is not None:
+                columns[column] = Column(NUMBER, quantiles(law, column_chances))
             elif self._runs is not None:
                 codes = self._runs.codes[column]
-                drawn[column] = np.sort(codes)[(own * len(codes)).astype(int)]
+                drawn[column] = np.sort(codes)[(column_chances * len(codes)).astype(int)]
         points = self._encoder.codes(Table(None, columns))
-        return [drawn.get(column, own) for column, own in enumerate(points)]
+        return [drawn.get(column, given) for column, given in enumerate(points)]

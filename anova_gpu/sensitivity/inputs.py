@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from anova_gpu.boundary.arguments import column_indices, listed
+from anova_gpu.boundary.user_types import Distribution
 from anova_gpu.series.terms import Term
 
 _SCORES = np.linspace(-4.25, 4.25, 341)  # a normal law has next to no variance beyond them
@@ -21,8 +22,8 @@ class Inputs(NamedTuple):
         return tuple(sorted({self.of_column[column] for column in columns}))
 
 
-def checked_inputs(groups: Any, columns: Sequence[str]) -> Inputs:
-    """A group stands where its first column does."""
+def check_inputs(groups: Any, columns: Sequence[str]) -> Inputs:
+    """Make the inputs from the columns and their groups; a group stands where its first does."""
     if not isinstance(groups, Mapping | None):
         raise TypeError(
             f"groups must map names to columns, as in {{'size': ['a', 'b']}}; got {groups!r}"
@@ -46,8 +47,8 @@ def checked_inputs(groups: Any, columns: Sequence[str]) -> Inputs:
     return Inputs(list(numbers), [numbers[title] for title in titles])
 
 
-def checked_laws(distributions: Any, columns: Sequence[str]) -> list[Any]:
-    """By column; None stands for the column's own law in the rows."""
+def check_laws(distributions: Any, columns: Sequence[str]) -> list[Distribution | None]:
+    """List the laws by column; None stands for the column's own law in the rows."""
     if isinstance(distributions, Mapping):
         given = dict(
             zip(
@@ -84,21 +85,22 @@ def checked_laws(distributions: Any, columns: Sequence[str]) -> list[Any]:
     return laws
 
 
-def quantiles(law: Any, chances: np.ndarray) -> np.ndarray:
-    return np.asarray((law.ppf if hasattr(law, "ppf") else law.icdf)(chances), float)
+def quantiles(law: Distribution, chances: np.ndarray) -> np.ndarray:
+    inverse = getattr(law, "ppf" if hasattr(law, "ppf") else "icdf")
+    return np.asarray(inverse(chances), float)
 
 
-def has_density(law: Any) -> bool:
+def has_density(law: Distribution | None) -> bool:
     return law is not None and (hasattr(law, "icdf") or not hasattr(law, "pmf"))
 
 
-def even_knots(law: Any, low: float, high: float) -> tuple[float, ...] | None:
-    """Values that a column's map should space evenly, if its law has a density.
+def even_knots(law: Distribution | None, low: float, high: float) -> tuple[float, ...] | None:
+    """Find the values that a column's map should space evenly, if its law has a density.
 
     They span the law, and also the rows, which lie from `low` to `high`. An unbounded law is spaced
     by its normal scores: its quantile map would make a smooth function steep at both ends.
     """
-    if not has_density(law):
+    if law is None or not has_density(law):
         return None
     first, last = quantiles(law, np.array([0.0, 1.0])).tolist()
     if np.isfinite([first, last]).all():

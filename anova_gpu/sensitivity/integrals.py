@@ -16,7 +16,7 @@ import numpy as np
 from anova_gpu.backends import CPU
 from anova_gpu.bayes.core import columns_in
 from anova_gpu.features.encoder import Variable, columns_of
-from anova_gpu.model.centring import Series, Tensors, centred_factors, factor_terms, factors
+from anova_gpu.model.centring import Series, Tensors, centre_factors, factor_terms, factors
 from anova_gpu.model.importances import Variances, basis_means, term_variances
 from anova_gpu.series.terms import Term, Terms, unchecked_terms
 from anova_gpu.transform.direct import DirectEngine
@@ -27,7 +27,7 @@ LEAST_POINTS = 2**11
 
 
 class _Covariances(NamedTuple):
-    """Of the basis functions of one column's factors."""
+    """The covariances of the basis functions of one column's factors."""
 
     terms: Terms
     matrix: np.ndarray
@@ -38,25 +38,28 @@ class _Covariances(NamedTuple):
 
 
 class _Part(NamedTuple):
-    """Of a term of columns: the coefficients of some of their variables."""
+    """The coefficients that a term of columns has for some of their variables."""
 
     places: list[np.ndarray]  # in each column's covariances
     tensor: np.ndarray  # an axis for each column, and a last one for the batch
 
 
 def independent_variances(batch: Series, variables: Sequence[Variable], points: Nodes) -> Variances:
-    """Each column of the `points` must be an even rule for its law, and the first few a fair
-    sample of the joint one. Terms with very many functions of a column are averaged over them."""
+    """Integrate each term's variance over the `points`.
+
+    Each of their columns must be an even rule for its law, and the first few a fair sample of the
+    joint one. Terms with very many functions of a column are averaged over them.
+    """
     means = basis_means(batch.terms, variables, points, _even(points))
-    tensors = centred_factors(batch, means, variables)
+    tensors = centre_factors(batch, means, variables)
     wide = {
         columns_of(term, variables)
         for term, tensor in tensors.items()
         if max(map(math.prod, _factor_shapes(term, tensor, variables).values())) > _MOST_FUNCTIONS
     }
-    narrow = {u: own for u, own in tensors.items() if columns_of(u, variables) not in wide}
-    variances = _averaged(batch, means, variables, points) if wide else {}
-    return variances | _integrated(narrow, variables, points)
+    narrow = {u: tensor for u, tensor in tensors.items() if columns_of(u, variables) not in wide}
+    variances = _average(batch, means, variables, points) if wide else {}
+    return variances | _integrate(narrow, variables, points)
 
 
 def _factor_shapes(
@@ -66,12 +69,16 @@ def _factor_shapes(
     return {factor: [extents[v] for v in factor] for factor in factors(term, variables)}
 
 
-def _integrated(tensors: Tensors, variables: Sequence[Variable], points: Nodes) -> Variances:
-    terms = unchecked_terms({u: tuple(n + 1 for n in own.shape[:-1]) for u, own in tensors.items()})
+def _integrate(tensors: Tensors, variables: Sequence[Variable], points: Nodes) -> Variances:
+    terms = unchecked_terms(
+        {u: tuple(n + 1 for n in tensor.shape[:-1]) for u, tensor in tensors.items()}
+    )
     by_column: dict[int, dict[Term, tuple[int, ...]]] = defaultdict(dict)
     for factor, widths in factor_terms(terms, variables).items():
         by_column[variables[factor[0]].column][factor] = widths
-    covariances = {c: _covariances(unchecked_terms(own), points) for c, own in by_column.items()}
+    covariances = {
+        c: _covariances(unchecked_terms(widths), points) for c, widths in by_column.items()
+    }
 
     parts: dict[Term, list[_Part]] = defaultdict(list)
     for term, tensor in tensors.items():
@@ -82,8 +89,8 @@ def _integrated(tensors: Tensors, variables: Sequence[Variable], points: Nodes) 
         ]
         parts[columns].append(_Part(places, tensor.reshape(*map(len, places), -1)))
     return {
-        columns: _quadratic_form([covariances[column].matrix for column in columns], own)
-        for columns, own in parts.items()
+        columns: _quadratic_form([covariances[column].matrix for column in columns], of_columns)
+        for columns, of_columns in parts.items()
     }
 
 
@@ -105,23 +112,23 @@ def _quadratic_form(matrices: Sequence[np.ndarray], parts: Sequence[_Part]) -> n
 
 
 def _times_along(axis: int, matrix: np.ndarray, tensor: np.ndarray) -> np.ndarray:
-    """Not by `np.tensordot`, whose BLAS threads would compete with the backend's."""
+    """Multiply along one axis. `np.tensordot` would start BLAS threads beside the backend's."""
     slices = np.moveaxis(tensor, axis, 0)
     product = CPU.products(matrix, slices.reshape(len(slices), -1).T)
     return np.moveaxis(product.reshape(len(matrix), *slices.shape[1:]), 0, axis)
 
 
-def _averaged(
+def _average(
     batch: Series, means: Series, variables: Sequence[Variable], points: Nodes
 ) -> Variances:
-    """The first series takes all points, and the others' differences from it only a few."""
+    """Average the first series over all points, and the others' differences from it over a few."""
     first, few = (
         Series(batch.terms, batch.coefficients[:, :1]),
         points.take(np.arange(LEAST_POINTS)),
     )
     fine, _ = term_variances(first, means, variables, points, _even(points))
     rough, _ = term_variances(batch, means, variables, few, _even(few))
-    return {columns: fine[columns] + own - own[0] for columns, own in rough.items()}
+    return {columns: fine[columns] + variance - variance[0] for columns, variance in rough.items()}
 
 
 def _even(points: Nodes) -> np.ndarray:

@@ -23,7 +23,9 @@ def omitted_sums(
     rng: np.random.Generator,
     spread_ratios: np.ndarray | float = 1.0,
 ) -> np.ndarray:
-    """Like `variance_sums`. `error` is the fit's mean squared one, over `freedom` coefficients.
+    """Draw the `variance_sums` of terms that a fit may have missed.
+
+    `error` is the fit's mean squared one, over `freedom` coefficients.
 
     Strong inputs, by their `totals`, are the likelier to take part in an interaction. An input's
     law may have `spread_ratios` times the variance of its runs.

@@ -20,14 +20,16 @@ def interval_of(
     level: float,
     slack: float = 0,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Of shares, from how the `replicates`, along the last axis, scatter about the `reference`.
+    """Give the ends of shares, from how the `replicates` scatter about the `reference`.
+
+    The replicates lie along the last axis.
 
     It is symmetric in the angle whose squared sine is the share. On that scale the error of a small
     share does not depend on its size, so the interval of one that may be luck reaches 0. The
     `slack` is added on that scale.
     """
     middle, centre, angles = (
-        np.arcsin(np.sqrt(own.clip(0, 1))) for own in (estimate, reference, replicates)
+        np.arcsin(np.sqrt(values.clip(0, 1))) for values in (estimate, reference, replicates)
     )
     reach = np.quantile(np.abs(angles - centre[..., None]), level, axis=-1) + slack
     low, high = (np.sin(np.clip(middle + sign * reach, 0, np.pi / 2)) ** 2 for sign in (-1, 1))
@@ -72,8 +74,11 @@ class Indices:
         notes: Sequence[str],
         pairs: Sequence[dict[Any, np.ndarray]] = (),
     ) -> None:
-        """`figures` is (outputs, estimate and two ends, kinds, inputs). For each output, `pairs`
-        has the like three by pair of inputs, and under None those of all other pairs."""
+        """Hold the results of an analysis.
+
+        `figures` is (outputs, estimate and two ends, kinds, inputs). For each output, `pairs` has
+        the like three by pair of inputs, and under None those of all other pairs.
+        """
         self._pairs = list(pairs)
         self.names, self.level, self._notes = list(names), level, list(notes)
         self.outputs, self._figures = None if outputs is None else list(outputs), figures
@@ -82,7 +87,7 @@ class Indices:
 
     @property
     def second(self) -> np.ndarray:
-        """(inputs, inputs): the indices of pairs; for several outputs, those come first."""
+        """The indices of pairs, as (inputs, inputs); for several outputs, those come first."""
         return self._of_pairs(0)
 
     def interval(self, kind: str = "total") -> tuple[np.ndarray, np.ndarray]:
@@ -127,7 +132,7 @@ class Indices:
                 f"{'input':<{width}}" + "".join(f"  {kind:<22}" for kind in KINDS).rstrip()
             )
             for name, i in zip(names, shown, strict=True):
-                cells = (f"  {_CELL.format(*own)}  " for own in figures[:, :, i].T)
+                cells = (f"  {_CELL.format(*row)}  " for row in figures[:, :, i].T)
                 lines.append(f"{name:<{width}}{''.join(cells)}".rstrip())
             if len(self.names) > len(shown):
                 lines.append(f"... and {len(self.names) - len(shown):,} more")
@@ -141,10 +146,10 @@ class Indices:
         return self.summary()
 
     def _of_output(self, number: int) -> "Indices":
-        own = slice(number, number + 1)
-        figures, unexplained = self._figures[own], np.ravel(self.unexplained)[own]
+        span = slice(number, number + 1)
+        figures, unexplained = self._figures[span], np.ravel(self.unexplained)[span]
         return Indices(
-            self.names, figures, unexplained, self.level, None, self._notes, self._pairs[own]
+            self.names, figures, unexplained, self.level, None, self._notes, self._pairs[span]
         )
 
     def _part(self, which: int, kind: str) -> np.ndarray:
@@ -152,7 +157,7 @@ class Indices:
         return part[0] if self.outputs is None else part
 
     def _of_pairs(self, which: int) -> np.ndarray:
-        """Made on demand, since it has the square of the inputs."""
+        """Build the pairs' matrix on demand, since it has the square of the inputs."""
         if not self._pairs:
             raise AttributeError("these indices are from a release without pairs; analyze again")
         part = np.empty((len(self._pairs), len(self.names), len(self.names)))
@@ -164,7 +169,7 @@ class Indices:
         return part[0] if self.outputs is None else part
 
     def _leading_pairs(self, output: int, most: int) -> dict[tuple[str, str], np.ndarray]:
-        """By their names, with the estimate and the two ends; none that rounds to 0."""
+        """Give the largest pairs by name, with estimate and ends; none that rounds to 0."""
         pairs = self._pairs[output] if self._pairs else {}
         shown = [pair for pair in pairs if pair and pairs[pair][0] >= _LEAST_PAIR]
         shown.sort(key=lambda pair: -pairs[pair][0])
@@ -172,8 +177,9 @@ class Indices:
 
     def _pair_lines(self, output: int, most: int) -> list[str]:
         pairs = {
-            printable(" & ".join(k)): own for k, own in self._leading_pairs(output, most).items()
+            printable(" & ".join(k)): triple
+            for k, triple in self._leading_pairs(output, most).items()
         }
         width = max(map(len, ["pair", *pairs]))
-        lines = [f"{name:<{width}}  {_CELL.format(*own)}" for name, own in pairs.items()]
+        lines = [f"{name:<{width}}  {_CELL.format(*triple)}" for name, triple in pairs.items()]
         return [f"{'pair':<{width}}  second", *lines] if lines else []

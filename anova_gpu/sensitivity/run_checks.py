@@ -1,11 +1,11 @@
 """What a model's training runs can say under given laws. All outputs share these findings."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
 from anova_gpu.boundary.arguments import listed
+from anova_gpu.boundary.user_types import Distribution
 from anova_gpu.features.columns import CATEGORY
 from anova_gpu.features.dependence import column_waves, look_independent
 from anova_gpu.features.labels import UNSEEN, number_of
@@ -18,19 +18,21 @@ _MANY_RUNS = 20_000  # assumed for an older model, which does not know its rows
 
 
 def n_runs_of(model: Model, runs: Runs | None) -> float:
-    counts = [own.n_effective for own in (model.size, runs) if own]
+    counts = [known.n_effective for known in (model.size, runs) if known]
     return min(counts, default=_MANY_RUNS)
 
 
 class RunChecks:
-    """Of every column, whether the model uses it or not."""
+    """What the runs show of every column, whether the model uses it or not."""
 
-    def __init__(self, model: Model, runs: Runs | None, laws: list[Any] | None) -> None:
+    def __init__(
+        self, model: Model, runs: Runs | None, laws: list[Distribution | None] | None
+    ) -> None:
         self._model, self._runs = model, runs
         laws, n_runs = laws or [], n_runs_of(model, runs)
         self._singly = {
             column: run_design.judge_singly(
-                law, self._values(column), n_runs, len(laws), bool(runs)
+                law, self._values(column), n_runs, len(laws), has_runs=bool(runs)
             )
             for column, law in enumerate(laws)
             if law is not None
@@ -52,7 +54,7 @@ class RunChecks:
     def notes(self) -> list[str]:
         notes = []
         if unlike := self._names(
-            c for c, own in self._singly.items() if own.grade == run_design.UNLIKE
+            c for c, finding in self._singly.items() if finding.grade == run_design.UNLIKE
         ):
             notes.append(f"the runs of {unlike} do not follow their distributions, but span them")
         if not (self._jointly or self._are_independent):
@@ -62,11 +64,16 @@ class RunChecks:
     @property
     def doubts(self) -> list[str]:
         doubts = []
-        if empty := {c: own for c, own in self._singly.items() if own.grade >= run_design.DOUBTFUL}:
+        if empty := {
+            c: finding
+            for c, finding in self._singly.items()
+            if finding.grade >= run_design.DOUBTFUL
+        }:
+            share = max(finding.share for finding in empty.values())
             doubts.append(
                 f"the distributions of {self._names(empty)} reach far beyond the training rows, or "
-                f"between them: up to {max(own.share for own in empty.values()):.0%} lies where "
-                "the surrogate knows nothing; check them, or add runs there"
+                f"between them: up to {share:.0%} lies where the surrogate knows nothing; check "
+                "them, or add runs there"
             )
         if self._fixed:
             doubts.append(
@@ -84,31 +91,38 @@ class RunChecks:
     @property
     def blind(self) -> list[int]:
         """The columns of whose effects nothing can be said."""
-        grades = [*((c, own.grade) for c, own in self._singly.items()), *self._jointly.items()]
+        grades = [
+            *((c, finding.grade) for c, finding in self._singly.items()),
+            *self._jointly.items(),
+        ]
         return sorted({column for column, grade in grades if grade == run_design.BLIND})
 
-    def _check_jointly(self, runs: Runs, laws: list[Any]) -> None:
+    def _check_jointly(self, runs: Runs, laws: list[Distribution | None]) -> None:
         rng, features = np.random.default_rng(0), self._model.encoder.features
         leading = np.argsort(-self._model.importances, kind="stable")[: run_design.PAIRED_COLUMNS]
         given = {
             column: runs.distinct[column][: run_design.PAIRED_ROWS] for column in leading.tolist()
         }
         draws = {
-            column: own if laws[column] is None else quantiles(laws[column], rng.random(len(own)))
-            for column, own in given.items()
+            column: codes
+            if laws[column] is None
+            else quantiles(laws[column], rng.random(len(codes)))
+            for column, codes in given.items()
         }
         self._jointly = run_design.judge_jointly(given, draws)
-        waves = [column_waves(own, features[c].kind == CATEGORY) for c, own in given.items()]
+        waves = [
+            column_waves(codes, is_label=features[c].kind == CATEGORY) for c, codes in given.items()
+        ]
         self._are_independent = look_independent(waves, [], waves[0].basis.shape[1])
 
     def _is_fixed(self, column: int, codes: np.ndarray) -> bool:
-        """Rare labels share one code, though they differ."""
+        """Whether the runs have one value. Rare labels share one code, though they differ."""
         feature = self._model.encoder.features[column]
         is_rare = feature.kind == CATEGORY and codes[0] == UNSEEN
         return bool(np.ptp(codes) == 0 and not is_rare)
 
     def _values(self, column: int) -> np.ndarray:
-        """Of the runs, as numbers. A label that is no number, or is rare, gives NaN."""
+        """Give the runs' values as numbers. A label that is no number, or is rare, gives NaN."""
         feature, runs = self._model.encoder.features[column], self._runs
         if feature.kind != CATEGORY:
             return runs.codes[column] if runs else np.array([feature.low, feature.high])

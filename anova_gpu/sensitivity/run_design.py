@@ -6,11 +6,12 @@ and the runs have none, a surrogate only guesses.
 
 import itertools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
 
+from anova_gpu.boundary.user_types import Distribution
 from anova_gpu.features.dependence import PAIRED_WAVES, column_waves
 
 _FALSE_ALARMS = 0.002  # for each test, over all inputs
@@ -31,13 +32,13 @@ class Finding(NamedTuple):
 
 
 def judge_singly(
-    law: Any, values: np.ndarray, n_runs: float, n_inputs: int, has_runs: bool = True
+    law: Distribution, values: np.ndarray, n_runs: float, n_inputs: int, *, has_runs: bool = True
 ) -> Finding:
-    """`values` are an input's in the runs, or without those only tell their range."""
+    """Grade one input's `values` in the runs; without those, they only tell the range."""
     levels, counts = np.unique(values[~np.isnan(values)], return_counts=True)
     if not len(levels):
         return Finding(BLIND, 1.0)
-    below, up_to = (np.asarray(law.cdf(own)) for own in (np.nextafter(levels, -np.inf), levels))
+    below, up_to = (np.asarray(law.cdf(ends)) for ends in (np.nextafter(levels, -np.inf), levels))
     level = _FALSE_ALARMS / n_inputs
     holes = below[1:] - up_to[:-1] if has_runs else np.zeros(0)
     empty = float(max(below[0] + 1 - up_to[-1], holes.max(initial=0)))
@@ -53,7 +54,7 @@ def judge_singly(
 def judge_jointly(
     runs: Mapping[int, np.ndarray], draws: Mapping[int, np.ndarray]
 ) -> dict[int, int]:
-    """The grades of the columns that the runs do not tell apart, or never move together.
+    """Grade the columns that the runs do not tell apart, or never move together.
 
     Under independence, two columns' first waves and their product are orthonormal. So the least
     eigenvalue of their Gram matrix is the share of its variance that the runs show of some simple
@@ -77,9 +78,12 @@ def judge_jointly(
 
 
 def _first_waves(columns: Mapping[int, np.ndarray]) -> dict[int, np.ndarray]:
-    """Of the columns that vary."""
-    waves = {c: column_waves(own, False).basis[:PAIRED_WAVES] for c, own in columns.items()}
-    return {column: own for column, own in waves.items() if len(own)}
+    """Give the first waves of the columns that vary."""
+    waves = {
+        c: column_waves(values, is_label=False).basis[:PAIRED_WAVES]
+        for c, values in columns.items()
+    }
+    return {column: waves_of for column, waves_of in waves.items() if len(waves_of)}
 
 
 def _least_variance(first: np.ndarray, second: np.ndarray) -> float:
@@ -88,10 +92,12 @@ def _least_variance(first: np.ndarray, second: np.ndarray) -> float:
 
 
 def _tied_columns(columns: Mapping[int, np.ndarray]) -> list[int]:
-    """Those of which a constraint, such as a fixed sum, leaves next to no variance of their own."""
-    live = {column: own for column, own in columns.items() if np.ptp(own) > 0}
+    """Find the columns that a constraint, such as a fixed sum, leaves next to no variance."""
+    live = {column: values for column, values in columns.items() if np.ptp(values) > 0}
     if len(live) < 2 or len(next(iter(live.values()))) < 2 * len(live):
         return []
-    correlations = np.corrcoef([own / np.abs(own).max() for own in live.values()])
-    own_shares = 1 / np.linalg.inv(correlations + _ROUNDING * np.eye(len(live))).diagonal()
-    return [column for column, own in zip(live, own_shares, strict=True) if own < _BLIND_VARIANCE]
+    correlations = np.corrcoef([values / np.abs(values).max() for values in live.values()])
+    unexplained = 1 / np.linalg.inv(correlations + _ROUNDING * np.eye(len(live))).diagonal()
+    return [
+        column for column, share in zip(live, unexplained, strict=True) if share < _BLIND_VARIANCE
+    ]

@@ -10,6 +10,7 @@ keeps a model with periodic variables real; and `LEVELS`: [t = 0], [t = 1], ... 
 
 import math
 from collections.abc import Iterable, Sequence
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -52,7 +53,7 @@ def frequencies(basis: str, bandwidth: int) -> np.ndarray:
     return np.arange(1, bandwidth)
 
 
-def angle(basis: str, x: Any, xp: Any) -> Any:
+def angle(basis: str, x: Any, xp: ModuleType) -> Any:
     """The angle of each node, in [-pi, pi]. For "normal", x is Phi of the node."""
     if basis == LEVELS:
         return x

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from types import ModuleType
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
@@ -150,6 +151,6 @@ def inner(a: Array, b: Array) -> Array:
     return by_row((a.conj() * b).real, "sum")
 
 
-def ratio(numerator: Array, denominator: Array, xp: Any) -> Array:
+def ratio(numerator: Array | float, denominator: Array, xp: ModuleType) -> Array:
     """0 where the denominator is 0: a vector that is finished then stays as it is."""
     return numerator / xp.where(denominator != 0, denominator, np.inf)

@@ -3,9 +3,13 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from anova_gpu.backends import Array, device_for, home_of, move
 from anova_gpu.boundary.arguments import one_of, real_number
+from anova_gpu.boundary.user_types import (
+    ArrayInput,
+)
 from anova_gpu.boundary.warning import warn
 from anova_gpu.series.bases import Basis, check_bandwidths
 from anova_gpu.series.terms import Term, Terms, check_terms
@@ -67,13 +71,65 @@ class _Matrix:
     H: Any
     __matmul__: Any
 
-    def matvec(self, vector: Any) -> Array:
+    def matvec(self, vector: ArrayInput) -> Array:
+        """Multiply a vector by this matrix, as `F @ c` does.
+
+        Args:
+            vector: One number for each column.
+
+        Returns:
+            One number for each row.
+
+        Examples:
+            >>> F.matvec(np.ones(43)).shape
+            (100,)
+        """
         return self @ vector
 
-    def rmatvec(self, vector: Any) -> Array:
+    def rmatvec(self, vector: ArrayInput) -> Array:
+        """Multiply a vector by the conjugate transpose, as `F.H @ y` does.
+
+        Args:
+            vector: One number for each row.
+
+        Returns:
+            One number for each column.
+
+        Examples:
+            >>> F.rmatvec(np.ones(100)).shape
+            (43,)
+        """
         return self.H @ vector
 
-    matmat, rmatmat = matvec, rmatvec
+    def matmat(self, vector: ArrayInput) -> Array:
+        """Multiply several vectors by this matrix at once.
+
+        Args:
+            vector: (columns, vectors).
+
+        Returns:
+            (rows, vectors).
+
+        Examples:
+            >>> F.matmat(np.ones((43, 2))).shape
+            (100, 2)
+        """
+        return self @ vector
+
+    def rmatmat(self, vector: ArrayInput) -> Array:
+        """Multiply several vectors by the conjugate transpose at once.
+
+        Args:
+            vector: (rows, vectors).
+
+        Returns:
+            (columns, vectors).
+
+        Examples:
+            >>> F.rmatmat(np.ones((100, 2))).shape
+            (43, 2)
+        """
+        return self.H @ vector
 
 
 class GroupedTransform(_Matrix):
@@ -103,13 +159,13 @@ class GroupedTransform(_Matrix):
 
     def __init__(
         self,
-        X: Any,
+        X: ArrayInput,
         terms: Terms,
         basis: Basis = "cos",
         method: str = "auto",
         device: str = "auto",
         *,
-        dtype: Any = None,
+        dtype: DTypeLike | None = None,
         accuracy: float = DEFAULT_ACCURACY,
     ) -> None:
         nodes = place_nodes(X, basis, device_for_terms(device, X, terms), dtype)
@@ -147,10 +203,10 @@ class GroupedTransform(_Matrix):
         """The conjugate transpose."""
         return _Adjoint(self)
 
-    def __matmul__(self, coefficients: Any) -> Array:
+    def __matmul__(self, coefficients: ArrayInput) -> Array:
         return self._apply("forward", coefficients)
 
-    def normal(self, coefficients: Any) -> Array:
+    def normal(self, coefficients: ArrayInput) -> Array:
         """`F.H @ (F @ c)`, with the basis tabulated once for both products.
 
         Args:
@@ -177,5 +233,5 @@ class _Adjoint(_Matrix):
         self.H = transform
         self.shape, self.dtype = transform.shape[::-1], transform.dtype
 
-    def __matmul__(self, values: Any) -> Array:
+    def __matmul__(self, values: ArrayInput) -> Array:
         return self.H._apply("adjoint", values)

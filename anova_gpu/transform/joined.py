@@ -32,10 +32,11 @@ class JoinedSums:
     ) -> Array:
         if self._is_single:
             return self._parts[0][1].pull_back(coefficients, values, weights)
-        total: Array = values
+        total = values
         if coefficients is not None:
             total = self.forward(coefficients)
             total += 0 if values is None else values
+        assert total is not None
         result = self._xp.zeros((len(total), self._size), np.result_type(total.dtype, np.float64))
         for places, sums in self._parts:
             result[:, places] += sums.pull_back(None, total, weights)

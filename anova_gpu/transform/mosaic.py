@@ -38,7 +38,7 @@ class Mosaic:
         backend, tiling, points = self._nodes.backend, self.tiling, []
         positions = tiling.positions()
         for number, (axis, n_cells) in enumerate(zip(tiling.axes, self.call.shape, strict=True)):
-            variables = backend.asarray([tile.variables[number] for tile in tiling.tiles])
+            variables = backend.asarray(np.array([tile.variables[number] for tile in tiling.tiles]))
             origins = positions[:, [number]] * axis.length + axis.origin - n_cells // 2
             places = self._nodes.angles[variables, start:stop].astype(np.float64, copy=False)
             places *= axis.period / n_cells

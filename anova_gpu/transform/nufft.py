@@ -97,9 +97,10 @@ class NufftEngine:
     def pull_back(
         self, coefficients: Array | None, values: Array | None, weights: Array | None
     ) -> Array:
-        total: Array = values
+        total = values
         if coefficients is not None:
             total = self.forward(coefficients) + (0 if values is None else values)
+        assert total is not None
         return self._through(self._adjoint, total if weights is None else total * weights)
 
     def _through(self, nufft: Callable[[Array], Array], batch: Array) -> Array:

@@ -7,6 +7,7 @@ sparse matrix S. So the kernels need no complex arithmetic, and do half the mult
 import math
 from collections.abc import Sequence
 from functools import reduce
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -55,7 +56,7 @@ class RealEngine:
         return split_parts(spread.T, self._backend.xp)
 
 
-def split_parts(batch: Array, xp: Any) -> Array:
+def split_parts(batch: Array, xp: ModuleType) -> Array:
     """A complex batch as a real one of twice the length."""
     return xp.concatenate([batch.real, batch.imag])
 

@@ -7,7 +7,8 @@ a margin past both ends, so that no window reaches into the next tile.
 import math
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import next_fast_len
@@ -113,7 +114,7 @@ def _runs_of(axis: TileAxis, response: Callable[[np.ndarray], np.ndarray]) -> li
     return [_Run(slice(zero, None), slice(axis.bandwidth - zero), factors[zero:]), negative]
 
 
-def _synthesise(lines: Array, axis: TileAxis, runs: list[_Run], xp: Any) -> Array:
+def _synthesise(lines: Array, axis: TileAxis, runs: list[_Run], xp: ModuleType) -> Array:
     spectrum = xp.zeros((len(lines), axis.period), lines.dtype)
     for rows, bins, factors in runs:
         xp.multiply(lines[:, rows], factors, out=spectrum[:, bins])
@@ -122,7 +123,7 @@ def _synthesise(lines: Array, axis: TileAxis, runs: list[_Run], xp: Any) -> Arra
     return xp.concatenate([circle[:, : axis.length], circle[:, :wrapped]], axis=1)
 
 
-def _analyse(lines: Array, axis: TileAxis, runs: list[_Run], xp: Any) -> Array:
+def _analyse(lines: Array, axis: TileAxis, runs: list[_Run], xp: ModuleType) -> Array:
     circle = xp.zeros((len(lines), axis.period), lines.dtype)
     circle[:, : axis.length] = lines[:, : axis.period]
     if axis.length > axis.period:

@@ -33,7 +33,7 @@ _TAIL_ROWS = 3  # a quantile needs so many rows beyond it
 
 
 class LeftOut(NamedTuple):
-    """The sample's rows, in the target's units. With an exposure, they are rates."""
+    """The sample's rows as left out, in the target's units. With an exposure, they are rates."""
 
     sample: Sample  # its weights say how far each row's error counts
     y: np.ndarray
@@ -44,7 +44,7 @@ class LeftOut(NamedTuple):
 
     @property
     def is_usable(self) -> np.ndarray:
-        """Of dependent rows, only the held-out ones are; their clusters are the sample's groups."""
+        """Whether each row's error counts. Of dependent rows, only the held-out ones do."""
         return (
             self.is_plain
             if self.sample.groups is None
@@ -60,7 +60,11 @@ def learn_noise_model(
     noise: float,
     limits: tuple[float, float],
 ) -> NoiseModel:
-    """`noise` is the typical one, unless that follows the mean."""
+    """Learn the size and the shape of the errors.
+
+    `noise` is the typical one, unless that follows the mean. A curve for the size needs the first
+    of `curve_rows`, and takes at most the second.
+    """
     family = model.family
     sample, errors = rows.sample, rows.y - rows.means
     noise_model, usual = NoiseModel(limits=limits), np.full(len(errors), noise)
@@ -79,32 +83,34 @@ def learn_noise_model(
         usual = usual * noise_model.variation
     scaled = errors * rows.noise_shares / usual
     # Sizes resist outliers better than squares, but they follow the noise only if its shape stays.
-    curve, factors = _curve(
+    curve, factors = _fit_curve(
         curve_rows, model, rows, np.abs(scaled), 2 if family.noise_follows_mean else 1
     )
     usual = usual * factors
-    moments = (own * sample.exposures for own in (rows.y, rows.means, usual / rows.noise_shares))
+    moments = (
+        rates * sample.exposures for rates in (rows.y, rows.means, usual / rows.noise_shares)
+    )
     law = family.law(is_whole=noise_model.is_whole)
     scores = law.scores(*moments, np.random.default_rng(0))  # type: ignore[call-arg]
     usable, n_independent = rows.is_usable, np.inf
     if sample.groups is not None:
         n_independent = len(np.unique(sample.groups[usable]))
     weights = (sample.weights / sample.exposures)[usable]
-    bands, calibration = _calibration(scores[usable], rows.fitted[usable], weights, n_independent)
+    bands, calibration = _calibrate(scores[usable], rows.fitted[usable], weights, n_independent)
     return replace(noise_model, curve=curve, bands=bands, calibration=calibration)
 
 
 def _variation(noises: np.ndarray, usual: np.ndarray, sample: Sample) -> float:
-    """The noises' size over the usual one. A row that expects next to nothing says little."""
+    """Estimate the noises' size over the usual one. Rows that expect next to nothing say little."""
     variances = (usual * sample.exposures / usual.max()) ** 2
     says = sample.weights / sample.exposures * variances / (variances + variances.mean())
     return math.sqrt(np.average((noises / usual) ** 2, weights=says))
 
 
-def _curve(
+def _fit_curve(
     curve_rows: tuple[int, int], model: CoreModel, rows: LeftOut, sizes: np.ndarray, exponent: int
 ) -> tuple[NoiseCurve | None, np.ndarray]:
-    """And its factors at the sample's rows, by which the errors have the usual size."""
+    """Fit the errors' sizes, and give the curve with its factors at the sample's rows."""
     whole, (least_rows, most_rows) = model.survey.sample, curve_rows
     weights = rows.sample.weights
     chosen, flat = np.flatnonzero(rows.is_usable)[:most_rows], np.ones(len(sizes))
@@ -118,11 +124,11 @@ def _curve(
     curve = constant_model(context, survey, model.style, sample.take(chosen), Tweedie(2))
     for order in (1, 2):
         grown = curve.each(
-            partial(Regression.grown, budget=_CURVE_BUDGET, order=order, least_promise=LEAST_GAIN)
+            partial(Regression.grow, budget=_CURVE_BUDGET, order=order, least_promise=LEAST_GAIN)
         )
         if grown.log_posterior > curve.log_posterior:
-            curve = grown.settled()
-    (search,) = curve.each(lambda own: own.pruned(LEAST_GAIN)).at_mode().regressions
+            curve = grown.settle()
+    (search,) = curve.each(lambda regression: regression.prune(LEAST_GAIN)).find_mode().regressions
     if not search.fit.priors:
         return None, flat
     encoder, indices = curve.design.encoder, search.fit.core.indices
@@ -142,10 +148,10 @@ def _curve(
     )
 
 
-def _calibration(
+def _calibrate(
     scores: np.ndarray, fitted: np.ndarray, weights: np.ndarray, n_independent: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Rows with the same prediction share a band."""
+    """Tabulate the scores' quantiles in bands of the prediction. Equal predictions share a band."""
     pooled = _quantiles(scores, weights, SCORES, _NORMAL_ROWS, n_independent)
     n_bands = int(np.clip(min(len(scores), n_independent) // _BAND_ROWS, 1, _MOST_BANDS))
     edges = np.unique(np.quantile(fitted, np.arange(1, n_bands) / n_bands, method="lower"))
@@ -166,15 +172,18 @@ def _quantiles(
     prior_rows: float,
     most_rows: float = np.inf,
 ) -> np.ndarray:
-    """At `SCORES`. Beyond the rows' reach they rise as the prior's do, or faster if wider."""
+    """Estimate the quantiles at `SCORES`.
+
+    Beyond the rows' reach they rise as the prior's do, or faster if they are wider.
+    """
     order, n_rows = np.argsort(scores), min(weights.sum() ** 2 / np.sum(weights**2), most_rows)
     shares = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
     chances = (shares * n_rows + 0.5) / (n_rows + 1)  # that a new row lies below each
     reach = max(-special.ndtri(min(_TAIL_ROWS / (n_rows + 1), 0.5)), 0)
     inside = SCORES.clip(-reach, reach)
-    own = np.interp(special.ndtr(inside), chances, scores[order])
+    observed = np.interp(special.ndtr(inside), chances, scores[order])
     expected = np.interp(inside, SCORES, prior)
-    middle, expected_middle = own[len(own) // 2], expected[len(own) // 2]
-    widths = np.abs(own - middle) / np.maximum(np.abs(expected - expected_middle), 0.1)
-    own += (prior - expected) * np.maximum(widths, 1)
-    return np.maximum.accumulate((n_rows * own + prior_rows * prior) / (n_rows + prior_rows))
+    middle, expected_middle = observed[len(observed) // 2], expected[len(observed) // 2]
+    widths = np.abs(observed - middle) / np.maximum(np.abs(expected - expected_middle), 0.1)
+    observed += (prior - expected) * np.maximum(widths, 1)
+    return np.maximum.accumulate((n_rows * observed + prior_rows * prior) / (n_rows + prior_rows))

@@ -27,7 +27,7 @@ class NoiseCurve:
 
 @dataclass(frozen=True)
 class NoiseModel:
-    """By default the noise is the same in all rows, and has its family's own shape."""
+    """The noise of each row. By default it is the same in all, and has its family's shape."""
 
     # At the typical mean, the noise's standard deviation over that mean; only with a log link.
     variation: float = 0.0
@@ -39,22 +39,24 @@ class NoiseModel:
     calibration: np.ndarray | None = None  # (bands, SCORES): the scores that left-out rows had
 
     def noise(self, means: np.ndarray, family: Family) -> np.ndarray:
-        """Of a rate over the exposure 1, apart from the curve."""
+        """Give the standard deviation of a rate over the exposure 1, apart from the curve."""
         growth = (means / self.typical_mean) ** (family.variance_power / 2)
         return self.variation * self.typical_mean * growth
 
     def interval(
         self, moments: Array, family: Family, level: float, exposure: Array | float
     ) -> Array:
-        """The ends, as columns, on the device of the `moments`. Those are the predictor, the mean,
-        the noise's standard deviation and the mean's own."""
+        """Give the ends as columns, on the device of the `moments`.
+
+        Those are the predictor, the mean, the noise's standard deviation and the mean's own.
+        """
         home = home_of(moments)
         xp, (predictor, mean, noise, doubt) = home.xp, moments.T
         spread = xp.hypot(noise * exposure**0.5, doubt * exposure)
         nominal = np.array([1, -1]) * special.ndtri((1 - level) / 2)
-        scores = home.columns.mapped([predictor] * 2, [self._calibrated(own) for own in nominal])
+        scores = home.columns.mapped([predictor] * 2, [self._calibrate(score) for score in nominal])
         law = family.law(is_whole=self.is_whole)
-        low, high = (law.quantiles(own, mean * exposure, spread) for own in scores)
+        low, high = (law.quantiles(score, mean * exposure, spread) for score in scores)
         least, most = self.limits
         near = _NEAR_LIMIT * spread * (not family.noise_follows_mean)
         # Many targets lie on a limit itself, so an end that stops just short would miss them all.
@@ -62,10 +64,10 @@ class NoiseModel:
         high = xp.where(most - high < near, most, high)
         return xp.clip(xp.stack([low, high], axis=1), least, most)
 
-    def _calibrated(self, score: float) -> Piecewise:
-        """What left-out rows had in place of this normal score, by the predictor."""
+    def _calibrate(self, score: float) -> Piecewise:
+        """Give what left-out rows had in place of this normal score, as a map of the predictor."""
         if self.bands is None or self.calibration is None:
             return Piecewise.steps([0], [score], np.nan)
         inside = float(np.clip(score, SCORES[0], SCORES[-1]))
-        by_band = np.array([np.interp(inside, SCORES, own) for own in self.calibration])
+        by_band = np.array([np.interp(inside, SCORES, row) for row in self.calibration])
         return Piecewise.through(self.bands, by_band + (score - inside), np.nan)

@@ -21,7 +21,10 @@ _LEAST_PLAIN_ROWS = 10
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """The coefficients at `columns` have the covariance scale (L L^T)^-1 scale."""
+    """How unsure a predictor is.
+
+    The coefficients at `columns` have the covariance scale (L L^T)^-1 scale.
+    """
 
     noise: float  # standard deviation
     columns: np.ndarray
@@ -45,7 +48,7 @@ class Uncertainty:
         return backend.asarray(factor)
 
     def spread(self, block: Array, factor: Array, backend: Backend) -> Array:
-        """The standard deviation of the inner product of the coefficients with each column."""
+        """Compute the standard deviation of the coefficients' inner product with each column."""
         whitened = backend.solve_triangular(
             factor, block * backend.asarray(self.scale[:, None] / self.unit)
         )
@@ -53,14 +56,14 @@ class Uncertainty:
 
     @property
     def unit(self) -> float:
-        """Keeps squares within range, whatever the target's scale."""
+        """A size that keeps squares within range, whatever the target's scale."""
         return self.noise or 1.0
 
 
-def with_noise(
+def add_noise(
     bare: Uncertainty, unseen: UnseenErrors, encoder: Encoder, unit: float, assumed: float
 ) -> tuple[Uncertainty, np.ndarray]:
-    """With the noise that a Gaussian fit's errors show; and which rows have no vague value.
+    """Add the noise that a Gaussian fit's errors show, and tell which rows have no vague value.
 
     `unit` is that of the sample's targets, and `assumed` the noise variance behind `bare`.
     """
@@ -97,14 +100,14 @@ def with_noise(
 def _vague_rows(
     encoder: Encoder, codes: list[np.ndarray], squares: np.ndarray, weights: np.ndarray
 ) -> dict[int, tuple[np.ndarray, float]]:
-    """By column: its gaps and rare labels, if their errors are clearly larger, and by how much."""
+    """Find each column's gaps and rare labels if their errors are clearly larger, and how large."""
     overall, vague = np.average(squares, weights=weights), {}
-    for column, own_codes in enumerate(codes):
-        rows = is_vague(own_codes, encoder.features[column].kind)
+    for column, column_codes in enumerate(codes):
+        rows = is_vague(column_codes, encoder.features[column].kind)
         if (count := weights[rows].sum()) > 0 and not rows.all():
-            own, others = (np.average(squares[r], weights=weights[r]) for r in (rows, ~rows))
-            if own - others > _CLEAR_EXCESS * overall * math.sqrt(2 / count):
-                vague[column] = rows, own * (1 + 1 / max(count, 1))
+            of_vague, others = (np.average(squares[r], weights=weights[r]) for r in (rows, ~rows))
+            if of_vague - others > _CLEAR_EXCESS * overall * math.sqrt(2 / count):
+                vague[column] = rows, of_vague * (1 + 1 / max(count, 1))
     return vague
 
 
@@ -116,21 +119,21 @@ def link_uncertainty(
     factor: np.ndarray,
     label_variances: Mapping[int, np.ndarray],
 ) -> Uncertainty:
-    """Of a predictor alone, with no noise."""
+    """Describe the uncertainty of a predictor alone, with no noise."""
     # Single precision halves a model's size, and an error bar needs no more.
     triangle = factor[np.tril_indices(len(factor))].astype(np.float32)
-    spreads = {column: unit * np.sqrt(own) for column, own in label_variances.items()}
+    spreads = {column: unit * np.sqrt(variances) for column, variances in label_variances.items()}
     vagueness = np.zeros(len(encoder.features))
     return Uncertainty(0.0, columns, unit * scale, triangle, 1.0, vagueness, _DRIFT, spreads)
 
 
 def _at_levels(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
-    """0 beyond the last."""
+    """Look up each code's value; it is 0 beyond the last."""
     return np.append(values, 0)[
         np.nan_to_num(codes + LABEL_OFFSET).clip(0, len(values)).astype(int)
     ]
 
 
 def is_vague(codes: np.ndarray, kind: str) -> np.ndarray:
-    """A gap or a rare label may stand for many values."""
+    """Whether each code is a gap or a rare label, which may stand for many values."""
     return np.isnan(codes) | ((codes == UNSEEN) & (kind == CATEGORY))

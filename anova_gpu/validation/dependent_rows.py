@@ -28,8 +28,8 @@ TermDfs = Sequence[Mapping[Term, float]]  # by predictor: the effective degrees 
 def point_out_dependence(
     table: Table, encoder: Encoder, term_dfs: TermDfs, residuals: np.ndarray, *, is_surrogate: bool
 ) -> None:
-    """`residuals` are those of the first predictor."""
-    subject_columns = _subject_columns(table)
+    """Warn if rows repeat subjects, or errors run in time. `residuals` are one predictor's."""
+    subject_columns = _find_subject_columns(table)
     if _df_within(encoder, term_dfs, subject_columns) > _LEAST_DF:
         names = listed([table.titles[column] for column in sorted(subject_columns)], 4)
         _warn(
@@ -59,20 +59,23 @@ def _warn(finding: str, use: str, option: str, *, is_surrogate: bool) -> None:
 def _df_within(
     encoder: Encoder, term_dfs: TermDfs, columns: set[int], parts: tuple[str, ...] = ()
 ) -> float:
-    """The most that any predictor spends on terms of these columns alone."""
+    """Count the most degrees of freedom that a predictor spends on terms of these columns alone."""
     variables = {
         index
-        for index, own in enumerate(encoder.variables)
-        if own.column in columns and (own.part in parts or not parts)
+        for index, variable in enumerate(encoder.variables)
+        if variable.column in columns and (variable.part in parts or not parts)
     }
     return max(
         sum(df for term, df in dfs.items() if variables.issuperset(term)) for dfs in term_dfs
     )
 
 
-def _subject_columns(table: Table) -> set[int]:
-    """One or two columns are a subject's key if most rows share them with another row, and they
-    fix a further column that is no smooth function of them."""
+def _find_subject_columns(table: Table) -> set[int]:
+    """Find the columns that name or describe a subject with several rows.
+
+    One or two columns are a subject's key if most rows share them with another row, and they fix a
+    further column that is no smooth function of them.
+    """
     counts = [len(np.unique(column.values)) for column in table.columns]
     fine = [index for index, count in enumerate(counts) if _FINE_LEVELS <= count <= len(table) / 2]
     fine = sorted(fine, key=lambda index: -counts[index])[:_COMPARED_COLUMNS]
@@ -92,21 +95,21 @@ def _subject_columns(table: Table) -> set[int]:
 def _fixed_by(
     key: tuple[int, ...], columns: list[int], levels: dict[int, np.ndarray]
 ) -> Iterator[tuple[int, bool]]:
-    """The columns that are the same in rows with the same key, and whether each is smooth in it."""
+    """Yield the columns that agree in rows with the same key, and whether each is smooth in it."""
     order = np.lexsort([levels[index] for index in key])
     repeats = np.all([np.diff(levels[index][order]) == 0 for index in key], axis=0)
     if repeats.mean() < 0.5 or np.sum(~repeats) < _LEAST_SUBJECTS:
         return
     for index in (index for index in columns if index not in key):
-        own = levels[index][order]
-        agrees = np.diff(own) == 0
+        in_order = levels[index][order]
+        agrees = np.diff(in_order) == 0
         if agrees[repeats].mean() >= _AGREEMENT:
             is_run = agrees[~repeats].mean() > 1 - _AGREEMENT
-            yield index, bool(is_run or _autocorrelation(own[1:][~repeats]) > _SMOOTH)
+            yield index, bool(is_run or _autocorrelation(in_order[1:][~repeats]) > _SMOOTH)
 
 
 def _time_columns(table: Table) -> Iterator[int]:
-    """Dates, and whole numbers that count up."""
+    """Yield the columns of dates, and those of whole numbers that count up."""
     for index, column in enumerate(table.columns):
         times = np.unique(column.values[~np.isnan(column.values)])
         if len(times) >= _LEAST_TIMES and column.kind != CATEGORY:
@@ -116,7 +119,7 @@ def _time_columns(table: Table) -> Iterator[int]:
 
 
 def _run_in_time(times: np.ndarray, residuals: np.ndarray) -> bool:
-    """By the ranks of the mean errors at each time."""
+    """Whether the ranks of the mean errors at each time are autocorrelated."""
     codes = ranks(times[~np.isnan(times)])
     means = np.bincount(codes, residuals[~np.isnan(times)]) / np.bincount(codes)
     return _autocorrelation(ranks(means)) > max(_RUNNING, _CLEAR_SCORE / np.sqrt(len(means)))

@@ -44,7 +44,7 @@ class Validation:
 
     @cached_property
     def weights(self) -> np.ndarray:
-        return self.family.within(self.y, self._joined("weights"))[1]
+        return self.family.adapt_to_sample(self.y, self._joined("weights"))[1]
 
     @cached_property
     def clusters(self) -> np.ndarray | None:
@@ -52,7 +52,7 @@ class Validation:
         return ranks(np.concatenate(found)) if found else None
 
     def values(self, designs: Sequence[Design], predicts: Sequence[Predict]) -> np.ndarray:
-        """Of each fold's model, which was fitted to its design; bounded as predictions will be."""
+        """Predict each fold's held-out rows by its model, within the bounds of predictions."""
         parts = []
         for number in range(len(self.folds)):
             design, predict = designs[number], predicts[number]
@@ -67,19 +67,19 @@ class Validation:
         return float(np.average(self.losses(values), weights=self.weights))
 
     def relative_loss(self, values: np.ndarray | None) -> float | None:
-        """Over that of the constant."""
+        """Divide the mean loss by that of the constant."""
         if values is None:
             return None
         return self.mean_loss(values) / (self.mean_loss(np.zeros_like(values)) or math.inf)
 
     def is_worse(self, values: np.ndarray, rival: np.ndarray, *, clearly: bool) -> bool:
-        """The verdict on a round, of a search or of learning from all rows."""
+        """Give the verdict on a round: of a search, or of a fringe."""
         if self.time_column is not None:  # the level of a later stretch is but one observation
-            values, rival = self.balanced(values), self.balanced(rival)
+            values, rival = self._balance(values), self._balance(rival)
         return self.excess_score(values, rival) > (self.plan.clear_score if clearly else 0)
 
     def standard_error(self, by_row: np.ndarray) -> float:
-        """Of their weighted mean."""
+        """Estimate the standard error of the weighted mean of a number for each row."""
         shares = self.weights / self.weights.sum()
         deviations = shares * (by_row - shares @ by_row)
         if self.clusters is None:
@@ -88,12 +88,12 @@ class Validation:
         return math.sqrt(np.sum(sums**2) * len(sums) / max(len(sums) - 1, 1))
 
     def excess_score(self, values: np.ndarray, rival: np.ndarray) -> float:
-        """By how many standard errors the loss exceeds the rival's, in a paired test.
+        """Count by how many standard errors the loss exceeds the rival's, in a paired test.
 
         An excess that lies mostly in one row scores about 1, however large. So where there is an
         excess, the losses' roots are tested too.
         """
-        ours, theirs = (np.maximum(self.losses(own), 0) for own in (values, rival))
+        ours, theirs = (np.maximum(self.losses(predictors), 0) for predictors in (values, rival))
         score = self._score(ours - theirs)
         return max(score, self._score(np.sqrt(ours) - np.sqrt(theirs))) if score > 0 else score
 
@@ -101,15 +101,15 @@ class Validation:
         mean = np.average(differences, weights=self.weights)
         return float(mean / (self.standard_error(differences) + 1e-300))
 
-    def balanced(self, values: np.ndarray) -> np.ndarray:
-        """With the intercepts that suit these rows best."""
+    def _balance(self, values: np.ndarray) -> np.ndarray:
+        """Shift the values by the intercepts that suit these rows best."""
         return values + self.family.best_shifts(self.y, self._with_offsets(values), self.weights)
 
     def _with_offsets(self, values: np.ndarray) -> np.ndarray:
         return values if self.folds[0].held.offsets is None else values + self._joined("offsets")
 
     def _nodes_of(self, number: int, design: Design) -> Nodes:
-        """A trend in time stays at its last value, as it will for any later row."""
+        """Map a fold's held-out rows. A trend in time stays at its last value, as in use."""
         encoder, backend = design.encoder, design.nodes.backend
         if number in self._nodes and self._nodes[number][0] == encoder:
             return self._nodes[number][1].on(backend)

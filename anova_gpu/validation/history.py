@@ -15,10 +15,10 @@ class Step(NamedTuple):
 History = tuple[Step, ...]
 
 
-def undone(history: History, first: int) -> History:
-    """With the steps from this one on marked as not kept."""
+def mark_undone(history: History, first: int) -> History:
+    """Mark the steps from this one on as not kept."""
     return (*history[:first], *(step._replace(kept=False) for step in history[first:]))
 
 
-def remarked(history: History, remark: str) -> History:
-    return tuple(own._replace(step=f"{own.step}, {remark}") for own in history)
+def add_remark(history: History, remark: str) -> History:
+    return tuple(step._replace(step=f"{step.step}, {remark}") for step in history)

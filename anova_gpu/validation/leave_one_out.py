@@ -20,7 +20,7 @@ class Inflation(NamedTuple):
 
 
 class UnseenErrors(NamedTuple):
-    """On the sample's scale, by row."""
+    """Each row's prediction by a model that has not seen it, on the sample's scale."""
 
     sample: Sample  # its weights say how far each row's error counts
     values: np.ndarray  # (predictors, rows), without the row
@@ -30,11 +30,11 @@ class UnseenErrors(NamedTuple):
 
     @property
     def errors(self) -> np.ndarray:
-        """Of a Gaussian fit."""
+        """The errors of a Gaussian fit."""
         return (self.sample.y - self.values[0]) * np.sqrt(self.optimism)
 
 
-def inflation(
+def inflate_residuals(
     leverage: np.ndarray,
     sample: Sample,
     squares: np.ndarray,
@@ -42,8 +42,10 @@ def inflation(
     other_df: float,
     information: np.ndarray | float = 1.0,
 ) -> Inflation:
-    """`squares` are the weighted ones of residuals from a fit to `n_rows` effective rows, which
-    has `other_df` degrees of freedom beside those that the leverages show.
+    """Find the factors that turn residuals into the errors of unseen rows.
+
+    `squares` are the weighted ones of residuals from a fit to `n_rows` effective rows, which has
+    `other_df` degrees of freedom beside those that the leverages show.
 
     Where only an average is known, a row moves the fit in proportion to its `information`, whose
     mean is 1.
@@ -56,8 +58,8 @@ def inflation(
     def by_row(average: float) -> np.ndarray:
         return np.broadcast_to(1 + (average - 1) * information, len(squares))
 
-    def extended(factors: np.ndarray) -> np.ndarray:
+    def for_all_rows(factors: np.ndarray) -> np.ndarray:
         average = math.sqrt(np.average(factors**2, weights=squares[rows] + 1e-300))
         return np.append(factors, by_row(average)[len(factors) :]) * by_row(1 / room)
 
-    return Inflation(extended(1 / kept), extended(kept**-0.5), max(spare_rows * room, 1))
+    return Inflation(for_all_rows(1 / kept), for_all_rows(kept**-0.5), max(spare_rows * room, 1))

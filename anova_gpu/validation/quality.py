@@ -31,10 +31,10 @@ class Quality(NamedTuple):
         return cls(r_squared, r_squared < LITTLE_R_SQUARED)
 
 
-def held_out_alone(
+def use_held_out_alone(
     formula: UnseenErrors, validation: Validation, held_values: np.ndarray
 ) -> UnseenErrors:
-    """For groups and times, where leaving one row out would leave its like in."""
+    """Count only the held-out rows, since in groups or time a row left out leaves its like in."""
     assert validation.clusters is not None
     values, clusters = formula.values.copy(), np.full(len(formula.sample.y), -1)
     values[:, validation.numbers], clusters[validation.numbers] = held_values, validation.clusters
@@ -43,10 +43,10 @@ def held_out_alone(
     return formula._replace(sample=sample, values=values, spare_rows=float(clusters.max()))
 
 
-def scaled_to_folds(
+def scale_to_folds(
     formula: UnseenErrors, validation: Validation, held_values: np.ndarray, fitted: np.ndarray
 ) -> UnseenErrors:
-    """For a table that was searched whole, by the losses of the same rows in both ways."""
+    """Scale the formula's losses to those of the folds, for a table that was searched whole."""
     held_loss = validation.mean_loss(held_values) * _more_rows_factor(
         validation, held_values, fitted
     )
@@ -57,14 +57,14 @@ def scaled_to_folds(
     return formula._replace(optimism=formula.optimism * ratio ** (n_held / (n_held + _PRIOR_ROWS)))
 
 
-def beside_held_out(
+def combine_with_held_out(
     formula: UnseenErrors,
     validation: Validation,
     held_values: np.ndarray,
     fitted: np.ndarray,
     df_per_row: float,
 ) -> UnseenErrors:
-    """Held-out rows keep their own errors, and the others count as far as those bear them out."""
+    """Give held-out rows their own errors, and count the others as far as those bear them out."""
     sample = formula.sample
     family = validation.family
     numbers = validation.numbers
@@ -78,7 +78,7 @@ def beside_held_out(
     optimism = np.where(is_held, _more_rows_factor(validation, held_values, fitted), 1)
 
     losses = family.deviances(sample.y, sample.with_offsets(values)) * optimism
-    weights = family.within(sample.y, sample.weights)[1]
+    weights = family.adapt_to_sample(sample.y, sample.weights)[1]
     trust = _formula_weight(losses[is_single], weights[is_single], is_held[is_single], df_per_row)
     says = np.where(is_held, 1, max(trust, _NO_WEIGHT))
     says[~is_single] = np.average(says[is_single], weights=sample.weights[is_single])
@@ -89,10 +89,13 @@ def beside_held_out(
 def _formula_weight(
     losses: np.ndarray, weights: np.ndarray, is_held: np.ndarray, df_per_row: float
 ) -> float:
-    """For the rows that the search has seen: 1 / (1 + n b^2 / v), which minimises the squared
-    error of the mean loss if their n losses have the variance v and the bias b."""
+    """Weigh the rows that the search has seen by 1 / (1 + n b^2 / v).
+
+    That minimises the squared error of the mean loss, if their n losses have the variance v and the
+    bias b.
+    """
     n_held, n_seen = weights[is_held].sum(), weights[~is_held].sum()
-    held, seen = (np.average(losses[own], weights=weights[own]) for own in (is_held, ~is_held))
+    held, seen = (np.average(losses[rows], weights=weights[rows]) for rows in (is_held, ~is_held))
     variance = np.average((losses[is_held] - held) ** 2, weights=weights[is_held]) + 1e-300
     shown = max((held - seen) ** 2 - variance * (1 / n_held + 1 / n_seen), 0)
     expected = (_DOUBTED_SHARE * df_per_row * held) ** 2
@@ -100,8 +103,10 @@ def _formula_weight(
 
 
 def _more_rows_factor(validation: Validation, held_values: np.ndarray, fitted: np.ndarray) -> float:
-    """On the held-out loss, once those rows are fitted too. Half of its excess over the training
-    loss is the model's variance, which falls as 1 / rows."""
+    """Estimate the factor on the held-out loss once those rows are fitted too.
+
+    Half of its excess over the training loss is the model's variance, which falls as 1 / rows.
+    """
     share = validation.folds[0].held.share
     training_loss = validation.mean_loss(fitted[:, validation.numbers])
     return float(
@@ -109,18 +114,18 @@ def _more_rows_factor(validation: Validation, held_values: np.ndarray, fitted: n
     )
 
 
-def quality_of(
+def measure_quality(
     family: Family, unseen: UnseenErrors, weights: np.ndarray, dispersion: float
 ) -> Quality:
-    """The share of the deviance explained. The constant's deviance is taken with the `weights`."""
+    """Measure the share of the deviance explained. The constant's is taken with the `weights`."""
     y, values = unseen.sample.y, unseen.sample.with_offsets(unseen.values)
     constant = unseen.sample.with_offsets(np.zeros_like(values))
     n_rows = unseen.sample.total_size
     ours = np.average(
         family.deviances(y, values) * unseen.optimism,
-        weights=family.within(y, unseen.sample.weights)[1],
+        weights=family.adapt_to_sample(y, unseen.sample.weights)[1],
     )
-    plain = np.average(family.deviances(y, constant), weights=family.within(y, weights)[1])
+    plain = np.average(family.deviances(y, constant), weights=family.adapt_to_sample(y, weights)[1])
     if np.ptp(y) == 0 or plain <= 0:
         return Quality(np.nan, False)
     if family.is_quadratic:  # the mean has to be learned too

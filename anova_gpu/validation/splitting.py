@@ -35,30 +35,30 @@ class Split(NamedTuple):
 def split_rows(
     sample: Sample, plan: SplitPlan, seed: int, time_column: int | None, *, has_all_rows: bool
 ) -> Split:
-    """By time, by the sample's groups, or else by single rows."""
+    """Hold out rows by time, by the sample's groups, or else singly."""
     if time_column is not None:
-        return _by_time(sample, plan, time_column)
+        return _split_by_time(sample, plan, time_column)
     if sample.groups is not None:
-        return _by_group(sample, plan, seed)
+        return _split_by_group(sample, plan, seed)
     n_effective = sample.weights.sum()
     if n_effective < plan.tiny_table or sample.dispersion or np.ptp(sample.y) == 0:
         return Split([], searches_whole=True)
     is_small = n_effective < plan.small_table and len(sample.y) <= plan.large_sample
     if is_small and has_all_rows:
         n_folds = min(math.ceil(_WANTED_ROWS * _FOLDS / n_effective), plan.most_folds)
-        return Split(_by_row(sample, _FOLDS, n_folds, seed), searches_whole=True)
-    folds = _by_row(sample, round(1 / plan.held_out_share), 1, seed)
+        return Split(_split_by_row(sample, _FOLDS, n_folds, seed), searches_whole=True)
+    folds = _split_by_row(sample, round(1 / plan.held_out_share), 1, seed)
     return Split(folds, searches_whole=not folds)
 
 
-def in_stretches(sample: Sample, time_column: int) -> Sample:
-    """With stretches of time as its groups, since errors that run on are alike within each."""
+def group_by_stretches(sample: Sample, time_column: int) -> Sample:
+    """Make stretches of time the sample's groups, since errors that run on are alike in each."""
     order = ranks(sample.table.columns[time_column].values)
     return replace(sample, groups=order * _STRETCHES // (order.max() + 1))
 
 
-def _by_row(sample: Sample, n_parts: int, n_folds: int, seed: int) -> list[Fold]:
-    """Stratified by the target. A row that stands for many observations is shared among folds."""
+def _split_by_row(sample: Sample, n_parts: int, n_folds: int, seed: int) -> list[Fold]:
+    """Deal the rows by strata of the target. One that stands for many is shared among folds."""
     rng, n_rows = np.random.default_rng(seed), len(sample.y)
     n_strata = -(-n_rows // n_parts)
     dealt = rng.permuted(np.tile(np.arange(n_parts), (n_strata, 1)), axis=1).ravel()[:n_rows]
@@ -68,11 +68,14 @@ def _by_row(sample: Sample, n_parts: int, n_folds: int, seed: int) -> list[Fold]
     common = np.flatnonzero(counts > 1)
     drawn = rng.multinomial(counts[common], np.full(n_parts, 1 / n_parts))
     shares[common] = drawn / counts[common, None]
-    folds = (Fold(sample.part(1 - own), sample.part(own)) for own in shares.T[:n_folds])
+    folds = (
+        Fold(sample.part(1 - held_shares), sample.part(held_shares))
+        for held_shares in shares.T[:n_folds]
+    )
     return [fold for fold in folds if len(fold.train.y) and len(fold.held.y)]
 
 
-def _by_group(sample: Sample, plan: SplitPlan, seed: int) -> Split:
+def _split_by_group(sample: Sample, plan: SplitPlan, seed: int) -> Split:
     assert sample.groups is not None
     groups = ranks(row_hashes([np.full(1, seed), sample.groups]))
     if (n_groups := int(groups.max()) + 1) < 2:
@@ -85,8 +88,8 @@ def _by_group(sample: Sample, plan: SplitPlan, seed: int) -> Split:
     return Split(folds, searches_whole=is_small)
 
 
-def _by_time(sample: Sample, plan: SplitPlan, time_column: int) -> Split:
-    """Each fold is judged on the stretch that follows its rows. A gap counts as early."""
+def _split_by_time(sample: Sample, plan: SplitPlan, time_column: int) -> Split:
+    """Judge each fold on the stretch that follows its rows. A gap counts as early."""
     times = np.nan_to_num(sample.table.columns[time_column].values, nan=-np.inf)
     distinct = np.unique(times[np.isfinite(times)])
     if len(distinct) < 2:

@@ -20,8 +20,8 @@ _LIGHT_SHARE, _HEAVY_SHARE = 0.1, 0.99  # quantiles of the rows' weights
 _OUTSTANDING = 5  # times a heavy row of its class
 
 
-def independent_copies(rows: DistinctRows, family: Family) -> np.ndarray:
-    """For each row, the number of independent observations that it stands for."""
+def count_independent_copies(rows: DistinctRows, family: Family) -> np.ndarray:
+    """Count the independent observations that each row stands for."""
     counts = rows.counts
     if len(rows) >= _TELLING_ROWS:  # a table that is pasted twice says no more
         counts = counts / np.gcd.reduce(counts.astype(np.int64))
@@ -29,9 +29,9 @@ def independent_copies(rows: DistinctRows, family: Family) -> np.ndarray:
     if counts.max() > 1:
         counts = np.where(repeats_by_chance(rows), counts, 1)
         if family.has_classes:
-            counts = _without_oversampling(rows, counts)
-        believed = _deflated(rows, counts, family)
-    return np.maximum(believed, _outstanding(rows, family))
+            counts = _undo_oversampling(rows, counts)
+        believed = _deflate(rows, counts, family)
+    return np.maximum(believed, _count_outstanding(rows, family))
 
 
 def repeats_by_chance(rows: DistinctRows) -> np.ndarray:
@@ -50,7 +50,7 @@ def repeats_by_chance(rows: DistinctRows) -> np.ndarray:
 
 
 def occupancy(columns: list[np.ndarray]) -> np.ndarray:
-    """How many of the other rows would equal each row, if the columns were shuffled."""
+    """Count the other rows that would equal each row, if the columns were shuffled."""
     n_others = max(len(columns[0]) - 1, 1)
     expected = np.full(len(columns[0]), float(n_others))
     for levels in columns:
@@ -62,20 +62,20 @@ def _others_alike(levels: np.ndarray) -> np.ndarray:
     return np.bincount(levels)[levels] - 1
 
 
-def _without_oversampling(rows: DistinctRows, counts: np.ndarray) -> np.ndarray:
-    """By chance, a class that most cells lack has small counts in some of the others."""
+def _undo_oversampling(rows: DistinctRows, counts: np.ndarray) -> np.ndarray:
+    """Scale down the counts of a class that most cells lack, unless some of them are small."""
     cell_counts, result = np.bincount(rows.cells, counts), counts.copy()
     for number in np.unique(rows.y):
-        is_own = rows.y == number
-        if 2 * is_own.sum() < rows.n_cells:
-            elsewhere = np.delete(cell_counts, rows.cells[is_own])
-            factor = counts[is_own].min() / np.quantile(elsewhere, _LIGHT_SHARE)
-            result[is_own] /= max(factor, 1)
+        in_class = rows.y == number
+        if 2 * in_class.sum() < rows.n_cells:
+            elsewhere = np.delete(cell_counts, rows.cells[in_class])
+            factor = counts[in_class].min() / np.quantile(elsewhere, _LIGHT_SHARE)
+            result[in_class] /= max(factor, 1)
     return result
 
 
-def _deflated(rows: DistinctRows, counts: np.ndarray, family: Family) -> np.ndarray:
-    """Counts that are k times too large, as survey weights are, scatter k times too much."""
+def _deflate(rows: DistinctRows, counts: np.ndarray, family: Family) -> np.ndarray:
+    """Scale down counts that scatter too much: k times, if they are k times too large."""
     sizes = np.sort(counts)
     lighter = np.cumsum(sizes**2)
     heavier = sizes.sum() - np.cumsum(sizes)
@@ -94,7 +94,7 @@ def _deflated(rows: DistinctRows, counts: np.ndarray, family: Family) -> np.ndar
 
 
 def _scatter_of_counts(rows: DistinctRows, counts: np.ndarray, _: Family) -> float:
-    """The deviance of independent columns, over its degrees of freedom in the filled cells."""
+    """Compute the deviance of independent columns, over its degrees of freedom."""
     total = counts.sum()
     log_ratios = np.log(np.bincount(rows.cells, counts)[rows.cells] / total)
     for levels in rows.levels:
@@ -106,15 +106,15 @@ def _scatter_of_counts(rows: DistinctRows, counts: np.ndarray, _: Family) -> flo
 def _scatter_of_outcomes(rows: DistinctRows, counts: np.ndarray, family: Family) -> float:
     pilot = pilot_dispersion(rows, counts, family)
     within = max(pilot.within, _EXACT_FIT)
-    inflation = pilot.shrunk(within, PRIOR_DF) / within
+    inflation = pilot.shrink(within, PRIOR_DF) / within
     if pilot.allows_pairs or np.mean(np.bincount(rows.cells) > 1) < 0.5:
         return inflation
     # Here the scatter may be an interaction, but light rows show that counts are not inflated.
     return min(inflation, float(np.quantile(counts, _LIGHT_SHARE)))
 
 
-def _outstanding(rows: DistinctRows, family: Family) -> np.ndarray:
-    """A few very heavy rows are common cases of their own, and must not silence all others."""
+def _count_outstanding(rows: DistinctRows, family: Family) -> np.ndarray:
+    """Count a few very heavy rows as common cases, so that they do not silence all others."""
     classes = rows.y if family.has_classes else np.zeros(len(rows))
     repeats = np.ones(len(rows))
     for number in np.unique(classes):

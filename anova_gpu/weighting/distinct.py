@@ -16,7 +16,7 @@ _LARGEST_COUNT = 1e15  # every larger float is whole, so that tells nothing
 
 @dataclass(frozen=True)
 class DistinctRows:
-    """A *cell* is a set of rows with equal columns; they may differ in the target."""
+    """Rows without copies. A *cell* is a set of rows with equal columns, whatever their targets."""
 
     table: Table
     y: np.ndarray  # scaled
@@ -48,7 +48,7 @@ class DistinctRows:
         return [self.exposures] if self.offsets is None else [self.exposures, self.offsets]
 
 
-def distinct_rows(scan: Scan, rows: np.ndarray, scale: TargetScale) -> DistinctRows:
+def merge_copies(scan: Scan, rows: np.ndarray, scale: TargetScale) -> DistinctRows:
     columns = [column.values[rows] + 0.0 for column in scan.table.columns]  # -0.0 is 0.0
     groups = [] if scan.groups is None else [scan.groups[rows]]
     offsets = [] if scan.offsets is None else [scan.offsets[rows] + 0.0]
@@ -82,5 +82,5 @@ def are_whole(values: np.ndarray) -> bool:
 
 
 def ranks(values: np.ndarray) -> np.ndarray:
-    """Among the distinct values; all gaps share the last."""
+    """Rank each value among the distinct ones; all gaps share the last rank."""
     return np.unique(values, return_inverse=True)[1]

@@ -25,15 +25,15 @@ _RIDGE = 1e-10  # of the information, which keeps separated classes solvable
 
 
 class Dispersion(NamedTuple):
-    """At the weight 1."""
+    """The scatter about the pilot model, at the weight 1."""
 
     between: float  # cells; 0 if the model leaves no degree of freedom
     within: float  # of single rows
     residual_df: int
     allows_pairs: bool = False  # otherwise interactions may have passed for dispersion
 
-    def shrunk(self, expected: float, prior_df: float) -> float:
-        """`between`, drawn to what is expected unless it has many more than `prior_df`."""
+    def shrink(self, expected: float, prior_df: float) -> float:
+        """Draw `between` to what is expected, unless it has many more than `prior_df`."""
         trust = self.residual_df**2 / (self.residual_df**2 + prior_df**2)
         return expected * (max(self.between, 1e-300) / expected) ** trust
 
@@ -44,7 +44,7 @@ def pilot_dispersion(rows: DistinctRows, weights: np.ndarray, family: Family) ->
     _, one_each, cells = np.unique(rows.cells[chosen], return_index=True, return_inverse=True)
     targets = np.array([y] if rows.offsets is None else [y, rows.offsets / family.unit])[:, chosen]
 
-    def fitted(blocks: list[np.ndarray]) -> Dispersion:
+    def fit_blocks(blocks: list[np.ndarray]) -> Dispersion:
         design = np.column_stack([np.ones(len(one_each)), *blocks])
         return _dispersion(linalg.orth(design), cells, targets, weights[chosen], family)
 
@@ -53,10 +53,10 @@ def pilot_dispersion(rows: DistinctRows, weights: np.ndarray, family: Family) ->
         for levels, column in zip(rows.levels, rows.table.columns, strict=True)
     ]
     n_waves = int(np.clip(len(one_each) // (2 * len(axes)), 1, _MAIN_WAVES))
-    mains = [_contrasts(*axis, n_waves) for axis in axes]
-    additive = fitted(mains)
+    mains = [_contrasts(levels, n_waves, is_label=is_label) for levels, is_label in axes]
+    additive = fit_blocks(mains)
 
-    factors = [_contrasts(*axis, _PAIR_WAVES) for axis in axes]
+    factors = [_contrasts(levels, _PAIR_WAVES, is_label=is_label) for levels, is_label in axes]
     widths = np.array([factor.shape[1] for factor in factors])
     n_parameters = (widths.sum() ** 2 - widths @ widths) / 2 + len(one_each) - additive.residual_df
     outcomes = ranks(y[chosen])
@@ -64,21 +64,21 @@ def pilot_dispersion(rows: DistinctRows, weights: np.ndarray, family: Family) ->
     if n_parameters > _MOST_PAIR_SHARE * n_telling:
         return additive
     products = (a[:, :, None] * b[:, None] for a, b in itertools.combinations(factors, 2))
-    paired = fitted([*mains, *(own.reshape(len(one_each), -1) for own in products)])
+    paired = fit_blocks([*mains, *(product.reshape(len(one_each), -1) for product in products)])
     best = paired if _CLEAR_RATIO * paired.between < additive.between else additive
     return best._replace(allows_pairs=True)
 
 
 def _some_cells(rows: DistinctRows, chosen: np.ndarray) -> np.ndarray:
-    """Those with the first values of the finest column, so that these values still recur."""
+    """Choose the cells with the first values of the finest column, so that these still recur."""
     finest = max(rows.levels, key=np.max)
     ordered = chosen[np.lexsort([rows.cells[chosen], finest[chosen]])]
     n_earlier_cells = np.cumsum(np.diff(rows.cells[ordered], prepend=rows.cells[ordered[0]]) != 0)
     return ordered[n_earlier_cells < _MOST_CELLS]
 
 
-def _contrasts(levels: np.ndarray, is_label: bool, most_waves: int) -> np.ndarray:
-    """(cells, contrasts): all of a label's, and the smoothest of a number's."""
+def _contrasts(levels: np.ndarray, most_waves: int, *, is_label: bool) -> np.ndarray:
+    """Build (cells, contrasts): all of a label's, and the smoothest of a number's."""
     n_levels = int(levels.max()) + 1
     count = n_levels - 1 if is_label else min(n_levels - 1, most_waves)
     return np.cos(np.outer((levels + 0.5) * math.pi / n_levels, np.arange(1, count + 1)))

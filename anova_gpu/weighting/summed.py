@@ -33,10 +33,14 @@ def is_summed(rows: DistinctRows, family: Family) -> bool:
 
 
 def given_dispersion(rows: DistinctRows, family: Family) -> tuple[float, float] | None:
-    """For a table with too few cells to learn it: the number of observations that it sums up,
-    and the dispersion of one of them."""
+    """For a table with too few cells to learn its dispersion, derive that from the counts.
+
+    Gives the number of observations that the table sums up, and the dispersion of one of them.
+    """
     is_label = [column.kind == CATEGORY for column in rows.table.columns]
-    widths = [own.max() if label else 1 for own, label in zip(rows.levels, is_label, strict=True)]
+    widths = [
+        levels.max() if label else 1 for levels, label in zip(rows.levels, is_label, strict=True)
+    ]
     if len(rows) - 1 - sum(widths) >= _FEW_DF:
         return None
     weights = rows.weights * rows.exposures
@@ -54,9 +58,9 @@ def given_dispersion(rows: DistinctRows, family: Family) -> tuple[float, float] 
     pilot = pilot_dispersion(rows, weights * size / weights.sum(), family)
     if not has_events:
         # With no cell to spare, the means are taken as they are, as a GLM would.
-        estimate = pilot.shrunk(1.0, prior_df=1) if pilot.residual_df else 0.0
+        estimate = pilot.shrink(1.0, prior_df=1) if pilot.residual_df else 0.0
         dispersion = max(estimate, _LEAST_DISPERSION)
     else:  # what pairs may explain is no sign against Poisson's law
-        dispersion = max(pilot.shrunk(1.0, PRIOR_DF), 1.0) if pilot.allows_pairs else 1.0
+        dispersion = max(pilot.shrink(1.0, PRIOR_DF), 1.0) if pilot.allows_pairs else 1.0
     spread_over = max(len(rows) / size, 1)  # there may be fewer events than cells
     return size * spread_over, dispersion * spread_over

@@ -8,9 +8,9 @@ import time
 from pathlib import Path
 
 from anova_gpu.backends import CPU
-from card.report import Report
-from card.sanitizer import sanitizer_tasks
-from card.tasks import DRIVER_VARIABLE, Task, run_side_by_side, worker_command
+from bench.card.report import Report
+from bench.card.sanitizer import sanitizer_tasks
+from bench.card.tasks import DRIVER_VARIABLE, Task, run_side_by_side, worker_command
 
 # Each part's share of the time; what it leaves goes to those after it. The first fills the caches.
 SHARES = {"engines": 7, "correctness": 18, "kernels": 4, "products": 7, "fits": 9, "real_input": 7}

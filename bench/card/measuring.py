@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from anova_gpu.backends import Backend, choose_backend
-from card.report import FAILED, OK, Record
-from card.tasks import DRIVER_VARIABLE, RECORDS_VARIABLE
+from bench.card.report import FAILED, OK, Record
+from bench.card.tasks import DRIVER_VARIABLE, RECORDS_VARIABLE
 
 _ENOUGH_SECONDS = 0.01  # of runs in a row, so that the wait at their end does not count
 _LONG_SECONDS = 1.0  # a run that takes so long is timed only once

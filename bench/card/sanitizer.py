@@ -4,8 +4,8 @@ import os
 import shutil
 from pathlib import Path
 
-from card.report import FAILED, OK, SKIPPED
-from card.tasks import Task, Verdict
+from bench.card.report import FAILED, OK, SKIPPED
+from bench.card.tasks import Task, Verdict
 
 TOOLS = ("memcheck", "racecheck", "initcheck", "synccheck")
 _REFUSAL = "Device not supported"  # as in some sandboxes

@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from card.report import FAILED, OK, Record, Report
+from bench.card.report import FAILED, OK, Record, Report
 
 RECORDS_VARIABLE = "CARD_CHECK_RECORDS"  # names the file to which a worker adds its records
 DRIVER_VARIABLE = "CARD_CHECK_DRIVER"
@@ -37,7 +37,7 @@ class Task(NamedTuple):
 
 
 def worker_command(part: str, *arguments: object) -> list[str]:
-    return [sys.executable, "-m", "card.worker", part, *map(str, arguments)]
+    return [sys.executable, "-m", "bench.card.worker", part, *map(str, arguments)]
 
 
 def run_side_by_side(tasks: Sequence[Task], seconds: float, report: Report) -> None:
@@ -59,7 +59,7 @@ class _Process:
         self._task, self._start, self._n_read = task, time.monotonic(), 0
         self._records, self._log = stem.with_suffix(".jsonl"), stem.with_suffix(".log")
         self._records.touch()
-        paths = [str(_ROOT), str(_ROOT / "bench"), os.environ.get("PYTHONPATH")]
+        paths = [str(_ROOT), os.environ.get("PYTHONPATH")]
         environment = os.environ | {
             "PYTHONPATH": os.pathsep.join(filter(None, paths)),
             "PYTHONUNBUFFERED": "1",

@@ -1,7 +1,6 @@
 """How the host and a card share a job: what is uploaded, launched and waited for."""
 
 import numpy as np
-import nvrtc
 import pandas as pd
 import pytest
 from conftest import RATES
@@ -22,6 +21,7 @@ from anova_gpu.transform.gridded import Gridding
 from anova_gpu.transform.nodes import place_nodes
 from anova_gpu.transform.operator import Operator
 from anova_gpu.transform.planner import plan_terms
+from bench.gpu import nvrtc
 
 X, Y = ag.datasets.friedman1(400, seed=0)
 

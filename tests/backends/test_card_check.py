@@ -9,14 +9,14 @@ from pathlib import Path
 import dense
 import numpy as np
 import pytest
-from card import plain, sanitizer
-from card.__main__ import main
-from card.report import FAILED, OK, SKIPPED, Report
-from card.tasks import RECORDS_VARIABLE, Task, run_side_by_side
-from card.workloads import launches_of, workloads
 
 import anova_gpu as ag
 from anova_gpu.backends.cuda.kernels import MODULES
+from bench.card import plain, sanitizer, workloads
+from bench.card.__main__ import main
+from bench.card.report import FAILED, OK, SKIPPED, Report
+from bench.card.tasks import RECORDS_VARIABLE, Task, run_side_by_side
+from bench.card.workloads import launches_of, workloads
 
 
 def task(name, record, then=""):
@@ -110,7 +110,7 @@ def test_the_sanitizer_runs_each_tool(tmp_path, monkeypatch, output, status, ver
 
 
 def test_the_workloads_launch_every_kernel_and_count_its_work(gpu, monkeypatch):
-    monkeypatch.setattr("card.workloads.TERMS", ag.Terms.up_to(2, (32, 32)))
+    monkeypatch.setattr(card_workloads, "TERMS", ag.Terms.up_to(2, (32, 32)))
     launched = set()
     with gpu.activate():
         for job, work in workloads(gpu, 40):

@@ -5,6 +5,7 @@ import pytest
 from extras import given, st
 
 from anova_gpu.backends import CPU, choose_backend
+from anova_gpu.backends.cuda import upload
 from anova_gpu.series.bases import LEVELS, WAVES
 from anova_gpu.series.column_maps import Piecewise, WaveMix
 
@@ -63,7 +64,7 @@ def test_ranges_skip_gaps_and_rows_without_weight(device, rng, n_rows, is_weight
 @pytest.mark.parametrize("dtype", ["f8", ">f8", "f4", "i8", "u1", "?"])
 @pytest.mark.parametrize("order", "CF")
 def test_a_table_arrives_whole_through_many_pieces(gpu, rng, monkeypatch, dtype, order):
-    monkeypatch.setattr("anova_gpu.backends.cuda.upload._PIECE_BYTES", 400)
+    monkeypatch.setattr(upload, "_PIECE_BYTES", 400)
     monkeypatch.delitem(vars(gpu.columns), "_uploader", raising=False)
     rows = np.array(rng.random((203, 3)) * 200 // 0.7, order=order).astype(dtype)[::-2]
     with gpu.activate():

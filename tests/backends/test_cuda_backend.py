@@ -13,7 +13,8 @@ from dense import relative_error
 import anova_gpu as ag
 from anova_gpu.backends import choice
 from anova_gpu.backends.cuda import backend, kernels, libraries
-from anova_gpu.cli import main
+from anova_gpu.cli import doctor, main
+from anova_gpu.transform import grouped
 
 TERMS = ag.Terms.up_to(3, (6, 4))
 X, Y = np.random.default_rng(0).random((300, 3)), np.random.default_rng(1).normal(size=300)
@@ -135,7 +136,7 @@ def test_without_cufinufft_the_kernels_serve_every_term(emulated, monkeypatch, f
 @pytest.mark.parametrize("fault", [("1.41421356", "1.41431356"), ("within) - 1", "within)")])
 def test_auto_takes_a_healthy_gpu_and_leaves_a_faulty_one(emulated, monkeypatch, fault):
     assert ag.GroupedTransform(X, TERMS).device == "cpu"
-    monkeypatch.setattr("anova_gpu.transform.grouped._SMALL_WORK", 0)
+    monkeypatch.setattr(grouped, "_SMALL_WORK", 0)
     assert ag.GroupedTransform(X, TERMS).device == "cuda:0"
     source = kernels.source
     monkeypatch.setattr(kernels, "source", lambda file: source(file).replace(*fault))
@@ -185,7 +186,7 @@ def test_the_stand_in_refuses_what_cupy_refuses(emulated):
 
 
 def test_doctor_checks_every_engine_on_every_device(emulated, monkeypatch, capsys):
-    monkeypatch.setattr("anova_gpu.cli.doctor.TIMED_ROWS", 100)
+    monkeypatch.setattr(doctor, "TIMED_ROWS", 100)
     assert main(["doctor"]) == 0
     report = capsys.readouterr().out
     assert "cuda:1: Emulated card, sm_80" in report
@@ -207,7 +208,7 @@ def test_with_no_gpu_auto_is_silent_and_cuda_says_what_is_missing(
         request.getfixturevalue("cupy_wheels")
         monkeypatch.setattr("cupy.cuda.runtime.getDeviceCount", lambda: 0)
     monkeypatch.setattr(choice, "_gpu_count", choice._gpu_count.__wrapped__)
-    monkeypatch.setattr("anova_gpu.transform.grouped._SMALL_WORK", 0)
+    monkeypatch.setattr(grouped, "_SMALL_WORK", 0)
     with warnings.catch_warnings(action="error"):
         assert ag.GroupedTransform(X, TERMS).device == "cpu"
     with pytest.raises(RuntimeError, match=message):

@@ -4,18 +4,18 @@ import re
 
 import dense
 import numpy as np
-import nvrtc
 import pytest
 from emulated import compiler
 from extras import need
-from kernel_resources import GRID_LOOPS
 
 import anova_gpu as ag
 from anova_gpu.backends.cuda import kernels, stages
 from anova_gpu.series.layout import lay_out
+from bench.gpu import nvrtc
+from bench.gpu.kernel_resources import GRID_LOOPS
 
 
-@pytest.mark.parametrize("architecture", [70, 90, 120])  # bench/kernel_resources.py has all
+@pytest.mark.parametrize("architecture", [70, 90, 120])  # python -m bench kernel_resources has all
 def test_nvrtc_compiles_every_instance_within_the_cards_limits(cupy_wheels, architecture):
     need(architecture in nvrtc.architectures(), "the NVRTC of CUDA 12, for sm_70")
     report = nvrtc.resources(architecture)

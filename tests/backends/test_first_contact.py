@@ -20,7 +20,7 @@ from sklearn.model_selection import cross_val_score
 
 import anova_gpu as ag
 from anova_gpu.backends import by_row, choose_backend
-from anova_gpu.backends.cuda import backend, tuning
+from anova_gpu.backends.cuda import backend, dense_sums, sums, tuning
 from anova_gpu.cli import comparison, doctor, main
 from anova_gpu.partitions import streamed
 from anova_gpu.partitions.collection import LocalPartitions
@@ -77,8 +77,8 @@ def test_the_planner_takes_the_route_that_was_fastest(emulated, monkeypatch, rou
 
 def test_many_vectors_go_through_dense_blocks(gpu, rng, monkeypatch):
     monkeypatch.setattr(gpu, "rates", lambda _: RATES._replace(block=tuning.Probe(1, 1e-10)))
-    monkeypatch.setattr("anova_gpu.backends.cuda.dense_sums._MOST_NODES", 128)
-    monkeypatch.setattr("anova_gpu.backends.cuda.sums.CudaSums.forward", None)
+    monkeypatch.setattr(dense_sums, "_MOST_NODES", 128)
+    monkeypatch.setattr(sums.CudaSums, "forward", None)
     F, c = (
         ag.GroupedTransform(X, TERMS, method="direct", device=gpu.name),
         rng.normal(size=(TERMS.size, 6)),
@@ -178,14 +178,14 @@ def test_cupy_loads_for_a_user_with_no_home(cupy_wheels, tmp_path):
 
 
 def test_the_doctors_benchmark_writes_one_file(emulated, monkeypatch, tmp_path):
-    monkeypatch.setattr("anova_gpu.cli.doctor.TIMED_ROWS", 100)
-    monkeypatch.setattr("anova_gpu.cli.doctor._error", lambda *_: 0.0)
-    monkeypatch.setattr("anova_gpu.cli.comparison.ROWS", (50,))
+    monkeypatch.setattr(doctor, "TIMED_ROWS", 100)
+    monkeypatch.setattr(doctor, "_error", lambda *_: 0.0)
+    monkeypatch.setattr(comparison, "ROWS", (50,))
     jobs = {
         "agrees": lambda X, y, device: ag.approximate(X, y, TERMS, device=device)(X),
         "differs": lambda X, y, device: y * len(device),
     }
-    monkeypatch.setattr("anova_gpu.cli.comparison.JOBS", jobs)
+    monkeypatch.setattr(comparison, "JOBS", jobs)
     assert main(["doctor", "--benchmark", "--out", str(tmp_path / "file.json")]) == 1
     found = json.loads((tmp_path / "file.json").read_text())
     assert [list(job["seconds"]) for job in found["jobs"]] == [["cpu", "cuda:0"]] * 2

@@ -11,8 +11,11 @@ from conftest import RATES
 
 import anova_gpu as ag
 from anova_gpu.backends import choose_backend
+from anova_gpu.backends.cuda import backend as cuda_backend
 from anova_gpu.backends.cuda import libraries, tuning
 from anova_gpu.backends.cuda.columns import CudaColumns
+from anova_gpu.estimator import base
+from anova_gpu.model import quantities
 from anova_gpu.partitions.memory import MemoryRows
 from anova_gpu.partitions.streamed import Block
 from anova_gpu.transform.direct import DirectEngine
@@ -26,8 +29,8 @@ MIB = 2**20
 @pytest.fixture
 def cupy(emulated, monkeypatch):
     """Under which `device="auto"` takes the card for any table."""
-    monkeypatch.setattr("anova_gpu.estimator.base.SMALL_TABLE", 0)
-    monkeypatch.setattr("anova_gpu.model.quantities.SMALL_TABLE", 0)
+    monkeypatch.setattr(base, "SMALL_TABLE", 0)
+    monkeypatch.setattr(quantities, "SMALL_TABLE", 0)
     return sys.modules["cupy"]
 
 
@@ -139,7 +142,7 @@ def test_rates_of_a_crowded_card_are_not_kept_and_others_expire(cupy, tmp_path, 
 
 def test_rates_are_kept_by_cupys_version(cupy, monkeypatch):
     cards = []
-    monkeypatch.setattr("anova_gpu.backends.cuda.backend.rates_of", lambda *a: cards.append(a[2]))
+    monkeypatch.setattr(cuda_backend, "rates_of", lambda *a: cards.append(a[2]))
     choose_backend("cuda").rates(np.dtype(float))
     assert cupy.__version__ in cards[0]
 

@@ -13,9 +13,9 @@ import anova_gpu as ag
 from anova_gpu.backends import CPU
 from anova_gpu.bayes.mode import Stop, posterior_mode
 from anova_gpu.boundary.progress import SILENT
-from anova_gpu.families.target import classification, regression
+from anova_gpu.families.target import prepare_classification, prepare_regression
 from anova_gpu.families.tweedie import NegativeBinomial
-from anova_gpu.fit.automatic import prepare_fit, searched
+from anova_gpu.fit.automatic import prepare_fit, search_terms
 from anova_gpu.fit.fringe.completion import _on_all_rows
 from anova_gpu.fit.job import FitRequest, start_job
 from anova_gpu.fit.journal import Journal
@@ -62,13 +62,15 @@ def searched_model(kind):
         "two classes": 3 * f + rng.logistic(size=N_ROWS) > 3,
         "three classes": np.searchsorted([2, 4], 3 * f + rng.logistic(size=N_ROWS)),
     }[kind]
-    prepare = partial(regression, family=kind.replace("overdispersed", "poisson"), power=1.5)
+    prepare = partial(
+        prepare_regression, family=kind.replace("overdispersed", "poisson"), power=1.5
+    )
     if "classes" in kind:
-        prepare = partial(classification, class_weight=None)
+        prepare = partial(prepare_classification, class_weight=None)
     source = open_rows(X, y, rng.uniform(0.5, 2, N_ROWS))
     parameters = ag.ANOVARegressor(device="cpu").get_params()
     job = start_job(FitRequest(*prepare(source), parameters, CPU, SILENT))
-    return job, searched(prepare_fit(job), Journal(None)).current.models[-1]
+    return job, search_terms(prepare_fit(job), Journal(None)).current.models[-1]
 
 
 def dense_objective(kind, model, matrices, variances, dispersion):
@@ -116,8 +118,8 @@ def beyond_the_core(case):
     """States at 0, with any fringe; and the dense form of their objective."""
     kind, job, model = case
     refinement = _on_all_rows(job, model, stage=0)
-    grown = refinement.extended(refinement.start())
-    states = tuple(own.solved(0 * own.vectors.coefficients) for own in grown)
+    grown = refinement.extend(refinement.start())
+    states = tuple(own.with_solution(0 * own.vectors.coefficients) for own in grown)
     vectors, nodes = [own.vectors for own in states], model.design.nodes
     matrices = [DirectEngine(nodes, own.terms, own.columns).block(0, N_ROWS) for own in vectors]
     variances = [own.variances for own in vectors]
@@ -130,7 +132,7 @@ def beyond_the_core(case):
 
 def test_a_solve_leaves_little_of_the_models_own_sampling_error(case):
     refinement, states, objective, spreads = beyond_the_core(case)
-    u = np.concatenate([own.vectors.coefficients for own in refinement.solved(states)]) / spreads
+    u = np.concatenate([own.vectors.coefficients for own in refinement.solve(states)]) / spreads
     assert excess(objective, u) < 0.1 * refinement.model.effective_df
 
 

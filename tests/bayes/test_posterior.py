@@ -17,7 +17,7 @@ from anova_gpu.bayes.evidence import Fit
 from anova_gpu.bayes.posterior import posterior_at
 from anova_gpu.bayes.prior import new_term
 from anova_gpu.bayes.random_intercepts import GroupedCore
-from anova_gpu.search.pruning import needless_terms
+from anova_gpu.search.pruning import find_needless_terms
 from anova_gpu.transform.nodes import place_nodes
 
 TERMS = ag.Terms({(0,): 5, (1,): 4, (2,): 3, (0, 1): 3})
@@ -116,4 +116,4 @@ def test_pruning_drops_in_turn_what_costs_less_evidence_than_its_price(seed, pri
         before, after = (problem.without(own) for own in (expected, [*expected, term]))
         if before.log_likelihood() - after.log_likelihood() < price:
             expected.append(term)
-    assert needless_terms(fit, dict.fromkeys(order, price)) == expected
+    assert find_needless_terms(fit, dict.fromkeys(order, price)) == expected

@@ -14,6 +14,8 @@ from mixed_table import mixed_table
 
 import anova_gpu as ag
 from anova_gpu.cli import main
+from anova_gpu.partitions import sources
+from anova_gpu.tables import delimited, holdout
 
 TABLE, Y, TRUTH = mixed_table(400)
 FRAME = TABLE.assign(y=Y)
@@ -86,9 +88,9 @@ def test_other_files_with_the_same_rows_give_the_same_model(run, monkeypatch, tm
     # A workbook rounds the last digit, which gives the rows other random numbers.
     assert model_of("rows.xlsx")[0] == pytest.approx(clean, abs=0.02)
 
-    monkeypatch.setattr("anova_gpu.tables.holdout.MEMORY_BYTES", 2000)
-    monkeypatch.setattr("anova_gpu.tables.delimited.BLOCK_BYTES", 3000)
-    monkeypatch.setattr("anova_gpu.partitions.sources.BLOCK_VALUES", 1000)
+    monkeypatch.setattr(holdout, "MEMORY_BYTES", 2000)
+    monkeypatch.setattr(delimited, "BLOCK_BYTES", 3000)
+    monkeypatch.setattr(sources, "BLOCK_VALUES", 1000)
     assert model_of("rows.csv", "--checkpoint", "state")[0] == pytest.approx(clean, abs=1e-6)
     assert not list(tmp_path.glob(".*"))
 

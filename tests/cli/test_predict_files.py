@@ -14,6 +14,7 @@ import pytest
 
 import anova_gpu as ag
 from anova_gpu.cli import main
+from anova_gpu.tables import delimited
 
 ROWS = pd.DataFrame({"a": np.arange(60.0), "y": 2.0 * np.arange(60)})
 
@@ -69,8 +70,8 @@ def test_a_file_in_another_time_zone(run):
 
 @pytest.mark.parametrize("block_bytes", [200, 2**23])
 def test_keep_copies_cells_exactly(run, monkeypatch, block_bytes):
-    monkeypatch.setattr("anova_gpu.tables.delimited.BLOCK_BYTES", block_bytes)
-    monkeypatch.setattr("anova_gpu.tables.delimited._FOOT_BYTES", 100)
+    monkeypatch.setattr(delimited, "BLOCK_BYTES", block_bytes)
+    monkeypatch.setattr(delimited, "_FOOT_BYTES", 100)
     numbers = ["007", "1234567890123456789", "1.50", "NA", "?", " 3 ", "-1,000", "1e3"] * 30
     texts = ["NA", " x ", 'say "a", or\nb', "", "?", "-", "é\xa0", "#N/A"] * 30
     with Path("new.csv").open("w", newline="") as file:

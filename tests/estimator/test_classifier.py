@@ -10,6 +10,9 @@ from sklearn.metrics import roc_auc_score
 from sklearn.utils.estimator_checks import check_estimator
 
 import anova_gpu as ag
+from anova_gpu.fit.fringe import growth
+from anova_gpu.partitions import sources
+from anova_gpu.solvers import monitor
 from anova_gpu.solvers.monitor import Checkpoint
 
 
@@ -101,8 +104,8 @@ def test_files_clusters_and_resumed_runs_give_one_model(rng, tmp_path, small_sam
     frame = frame.assign(y=np.array(["u", "v", "w"])[y]).sort_values("y", ignore_index=True)
     frame.to_parquet(tmp_path / "rows.parquet")
     whole = ag.ANOVAClassifier(max_order=2).fit(frame, "y")
-    monkeypatch.setattr("anova_gpu.partitions.sources.BLOCK_VALUES", 8000)
-    monkeypatch.setattr("anova_gpu.solvers.monitor._WORK_PER_SAVE", 0)
+    monkeypatch.setattr(sources, "BLOCK_VALUES", 8000)
+    monkeypatch.setattr(monitor, "_WORK_PER_SAVE", 0)
     write, writes = Checkpoint._write, []
 
     def write_then_stop(self):
@@ -129,7 +132,7 @@ def test_files_clusters_and_resumed_runs_give_one_model(rng, tmp_path, small_sam
 def test_a_gpu_gives_the_same_classifier(gpu, rng, n_classes, monkeypatch, plan):
     plan(sample_rows=(120, 120))
     # A card's own rates may send a term to a coarse grid, which the CPU sums directly.
-    monkeypatch.setattr("anova_gpu.fit.fringe.growth._GRID_ERROR", 1e-5)
+    monkeypatch.setattr(growth, "_GRID_ERROR", 1e-5)
     (X, y), settings = rows(rng, 200, n_classes), {"max_order": 1, "max_coefficients": 8}
     expected = ag.ANOVAClassifier(device="cpu", **settings).fit(X, y)
     with gpu.activate():

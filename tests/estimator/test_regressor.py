@@ -16,6 +16,7 @@ from sklearn.preprocessing import StandardScaler, minmax_scale
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import anova_gpu as ag
+from anova_gpu.boundary import progress as boundary_progress
 
 
 def rmse(a, b):
@@ -274,6 +275,6 @@ def test_pure_noise_is_not_fitted(rng):
 def test_a_long_fit_shows_progress(friedman, monkeypatch, capsys):
     ag.ANOVARegressor().fit(*friedman[:2])
     assert capsys.readouterr().err == ""
-    monkeypatch.setattr("anova_gpu.boundary.progress.DELAY_SECONDS", 0)
+    monkeypatch.setattr(boundary_progress, "DELAY_SECONDS", 0)
     ag.ANOVARegressor(progress=True).fit(*friedman[:2])
     assert "measuring the terms" in capsys.readouterr().err

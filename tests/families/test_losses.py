@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import optimize, special, stats
 from sklearn.metrics import log_loss, mean_tweedie_deviance
 
-from anova_gpu.families.dispersion import dispersion_of
+from anova_gpu.families.dispersion import estimate_dispersion
 from anova_gpu.families.observation_laws import Amounts, Counts
 from anova_gpu.families.softmax import Softmax
 from anova_gpu.families.tweedie import NegativeBinomial, Tweedie
@@ -51,7 +51,7 @@ def test_one_event_in_a_short_exposure_does_not_move_the_dispersion(rng):
     means = np.append(rng.uniform(0.01, 0.2, 20_000), 1e-5)
     counts = np.append(rng.poisson(means[:-1]), 1)
     assert np.mean((counts - means) ** 2 / means) > 5
-    assert dispersion_of(
+    assert estimate_dispersion(
         Tweedie(1).derivatives(counts, np.log(means)[None], np), np.ones(20_001), np.ones(20_001), 1
     ) == pytest.approx(1, abs=0.06)
 

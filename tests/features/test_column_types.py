@@ -12,6 +12,7 @@ from sklearn.metrics import r2_score
 import anova_gpu as ag
 from anova_gpu.features.frames import read_table
 from anova_gpu.features.times import offsets_in
+from anova_gpu.partitions import sources
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -74,7 +75,7 @@ def test_text_that_could_be_either_gets_a_warning_unless_it_is_called_categorica
 
 
 def test_a_word_in_a_late_block_keeps_text_as_labels(monkeypatch):
-    monkeypatch.setattr("anova_gpu.partitions.sources.BLOCK_VALUES", 800)
+    monkeypatch.setattr(sources, "BLOCK_VALUES", 800)
     model = fit(frame(["1.5", "2.5"] * 100 + ["none"] * 100), [1, 2] * 100 + [7] * 100)
     assert model.predict(frame(["none", "2.5"])) == pytest.approx([7, 2], abs=1e-3)
 
@@ -153,7 +154,7 @@ def test_offsets_agree_with_pandas(zone, start):
 def test_score_takes_what_fit_takes(rng, tmp_path, monkeypatch):
     import dask.dataframe as dd
 
-    monkeypatch.setattr("anova_gpu.partitions.sources.BLOCK_VALUES", 800)
+    monkeypatch.setattr(sources, "BLOCK_VALUES", 800)
     rows = pd.DataFrame(
         {"a": COUNTS, "y": 1e9 + COUNTS + 3000 * rng.normal(size=300), "w": COUNTS % 3}
     )

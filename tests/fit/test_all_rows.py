@@ -11,7 +11,10 @@ from dense import relative_error
 from extras import dd
 
 import anova_gpu as ag
+from anova_gpu.features import survey
+from anova_gpu.partitions import sources
 from anova_gpu.search.moves import Regression
+from anova_gpu.solvers import monitor
 from anova_gpu.solvers.monitor import Checkpoint
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -68,7 +71,7 @@ def test_labels_that_the_sample_lacks_are_shrunk_by_their_own_counts(device, rng
 
 
 def test_labels_beyond_the_limit_share_a_level(monkeypatch, rng):
-    monkeypatch.setattr("anova_gpu.features.survey.MAX_LABELS", 20)
+    monkeypatch.setattr(survey, "MAX_LABELS", 20)
     codes = np.repeat(np.arange(60), np.arange(60) + 10)
     model = ag.ANOVARegressor(categorical=[0], max_order=1).fit(
         codes[:, None], codes + rng.normal(size=len(codes))
@@ -92,7 +95,7 @@ def test_partitioning_changes_the_model_by_rounding_only(rng, monkeypatch):
     )
     whole = ag.ANOVARegressor().fit(frame, "y").predict(frame)
     parted = ag.ANOVARegressor().fit(dd.from_pandas(frame, 3), "y").predict(frame)
-    monkeypatch.setattr("anova_gpu.partitions.sources.BLOCK_VALUES", 50_000)
+    monkeypatch.setattr(sources, "BLOCK_VALUES", 50_000)
     for other in (parted, ag.ANOVARegressor().fit(frame, "y").predict(frame)):
         assert relative_error(other, whole) < 1e-6
 
@@ -103,7 +106,7 @@ def test_a_fit_resumes_from_any_point_and_repeats_no_search(rng, tmp_path, monke
     y, write, grow, calls = (
         truth + abs(X[:, 1] - X[:, 2]) + 0.1 * rng.normal(size=6000),
         Checkpoint._write,
-        Regression.grown,
+        Regression.grow,
         [],
     )
     monkeypatch.setattr(Regression, "grown", lambda *a, **k: calls.append("grow") or grow(*a, **k))
@@ -115,7 +118,7 @@ def test_a_fit_resumes_from_any_point_and_repeats_no_search(rng, tmp_path, monke
         if calls.count("write") == writes:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr("anova_gpu.solvers.monitor._WORK_PER_SAVE", 0)
+    monkeypatch.setattr(monitor, "_WORK_PER_SAVE", 0)
     monkeypatch.setattr(Checkpoint, "_write", write_then_stop)
     model = ag.ANOVARegressor(checkpoint=tmp_path / "state")
     with pytest.raises(KeyboardInterrupt):

@@ -7,14 +7,14 @@ from dense import matrix
 from extras import given, st
 from mixed_table import mixed_table
 from policies import KINDS, REGION, fitted, policies, with_known
-from sensitivity import gradient_error
-from simulators import SIMULATORS
 
 import anova_gpu as ag
 from anova_gpu.backends import choose_backend
 from anova_gpu.model.evaluation import Evaluator
 from anova_gpu.series.derivatives import cosine_slopes, wave_slopes
 from anova_gpu.transform.nodes import place_nodes
+from bench.problems.simulators import SIMULATORS
+from bench.quality.sensitivity import gradient_error
 
 
 def response(model, X):

@@ -15,6 +15,7 @@ from mixed_table import mixed_table
 import anova_gpu as ag
 from anova_gpu.approximation.placement import Placement, _block
 from anova_gpu.cli import main
+from anova_gpu.partitions import sources
 from anova_gpu.partitions.collection import Chunk
 from anova_gpu.partitions.streamed import StreamedRows
 
@@ -153,7 +154,7 @@ def test_a_block_survives_spilling(device):
 def test_the_command_line_uses_a_scheduler(client, tmp_path, monkeypatch, plan, name):
     monkeypatch.chdir(tmp_path)
     plan(sample_rows=(300, 300))
-    monkeypatch.setattr("anova_gpu.partitions.sources.BLOCK_VALUES", 4000)
+    monkeypatch.setattr(sources, "BLOCK_VALUES", 4000)
     frame = pd.DataFrame(X[:2000], columns=list("abcd")).assign(y=Y[:2000])
     frame.to_csv("rows.csv", index=False)
     frame.to_parquet("rows.parquet", row_group_size=300)

@@ -14,6 +14,7 @@ from dense import relative_error
 from mixed_table import mixed_table
 
 import anova_gpu as ag
+from anova_gpu.partitions import sources
 from anova_gpu.partitions.parquet import ParquetFiles
 from anova_gpu.solvers.monitor import Checkpoint
 
@@ -24,7 +25,7 @@ FRAME = pd.DataFrame(X, columns=list("abcd")).assign(y=Y)
 
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
-    monkeypatch.setattr("anova_gpu.partitions.sources.BLOCK_VALUES", 1000)
+    monkeypatch.setattr(sources, "BLOCK_VALUES", 1000)
 
 
 @pytest.fixture
@@ -83,7 +84,7 @@ def test_parquet_gives_the_dense_solution(tmp_path):
 
 
 def test_files_give_the_model_that_memory_gives(tmp_path, small_sample, monkeypatch):
-    monkeypatch.setattr("anova_gpu.partitions.sources.BLOCK_VALUES", 6000)
+    monkeypatch.setattr(sources, "BLOCK_VALUES", 6000)
     table, y, truth = mixed_table(3000)
     frame = table.assign(y=y, w=1.0 + table.flag).sort_values(["colour", "size"])
     folder = write_parts(tmp_path / "rows", frame.reset_index(drop=True), [700, 700, 2900])
@@ -98,7 +99,7 @@ def test_all_rows_count_and_not_only_the_sample(
     device, small_sample, monkeypatch, plan, float32_from
 ):
     plan(single_precision_rows=float32_from)
-    monkeypatch.setattr("anova_gpu.partitions.sources.BLOCK_VALUES", 8000)
+    monkeypatch.setattr(sources, "BLOCK_VALUES", 8000)
     nodes, y = ag.datasets.friedman3(3000, seed=0)
     truth = ag.datasets.friedman3(3000, noise=0, seed=0)[1]
 
@@ -111,7 +112,7 @@ def test_all_rows_count_and_not_only_the_sample(
 
 
 def test_selection_in_two_stages(monkeypatch):
-    monkeypatch.setattr("anova_gpu.partitions.sources.BLOCK_VALUES", 2**17)
+    monkeypatch.setattr(sources, "BLOCK_VALUES", 2**17)
     nodes, y = ag.datasets.friedman1(70_000, seed=0)
     new, truth = ag.datasets.friedman1(2000, noise=0, seed=1)
     order = np.argsort(y)
@@ -198,7 +199,7 @@ FIT = "ag.approximate(X**3, y, ag.Terms.up_to(4, (20, 8)), checkpoint=checkpoint
 
 
 def test_a_killed_run_resumes_and_ends_like_an_unbroken_one(tmp_path, monkeypatch):
-    monkeypatch.setattr("anova_gpu.partitions.sources.BLOCK_VALUES", 2**22)
+    monkeypatch.setattr(sources, "BLOCK_VALUES", 2**22)
     killed = subprocess.run([sys.executable, "-c", RUN + FIT, tmp_path / "state", "20000"])
     assert killed.returncode == -signal.SIGKILL
     iterations = []

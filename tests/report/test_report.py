@@ -14,6 +14,7 @@ from sklearn.metrics import log_loss, mean_poisson_deviance, r2_score
 import anova_gpu as ag
 from anova_gpu.boundary.text import plain_number
 from anova_gpu.features.encoder import Feature
+from anova_gpu.report import page as report_page
 from anova_gpu.report.bands import bands_of
 
 LONG, SCRIPT = "MonthsSinceTheMostRecentInquiryOfAnyKind_excluding_7_days", "<script>x()</script>"
@@ -40,7 +41,7 @@ def report(fitted):
 def without_pictures(monkeypatch):
     need(is_installed("matplotlib"), "matplotlib")
     """They take most of a report's time."""
-    monkeypatch.setattr("anova_gpu.report.page.picture", lambda _, about, *__: f"[{about}]")
+    monkeypatch.setattr(report_page, "picture", lambda _, about, *__: f"[{about}]")
 
 
 def cells(page):

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from policies import KINDS, REGION, awkward_rows, card_of
 
 import anova_gpu as ag
-from anova_gpu.scorecard.workbook.workbook_layout import escaped, unescaped
+from anova_gpu.scorecard.workbook.workbook_layout import escape, unescape
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 PAIR, LABELS = "age & the region --", "the region --"
@@ -180,5 +180,5 @@ def test_changes_in_python_count_and_are_checked(tmp_path):
 
 @given(st.lists(st.sampled_from([*"_x\\u \x01\r", "0041", "005F_"])).map("".join))
 def test_any_text_survives_its_escapes(text):
-    assert unescaped(escaped(text)) == text and escaped(text).isprintable()
-    assert not re.search("_x0041_|x005F_|^ | $", escaped(text))
+    assert unescape(escape(text)) == text and escape(text).isprintable()
+    assert not re.search("_x0041_|x005F_|^ | $", escape(text))

@@ -6,10 +6,11 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
-import robustness
 
 import anova_gpu as ag
 from anova_gpu.search.irregular.jumps import find_jumps
+from bench.problems import generated_problems
+from bench.quality import robustness
 
 
 def rmse(a, b):
@@ -103,8 +104,8 @@ def test_jumps_are_told_from_kinks_and_slopes(rng, function, places, noise):
 
 @pytest.mark.parametrize("seed", range(2000, 2012))
 def test_generated_problems_are_never_badly_wrong(seed, monkeypatch):
-    monkeypatch.setattr("generated_problems.MAX_ROWS", 1500)
-    monkeypatch.setattr("generated_problems.MAX_COLUMNS", 60)
+    monkeypatch.setattr(generated_problems, "MAX_ROWS", 1500)
+    monkeypatch.setattr(generated_problems, "MAX_COLUMNS", 60)
     result = robustness.measure(seed)
     assert result.error < 1.1 * result.mean_error
     assert result.error < 1.25 * result.best_rival

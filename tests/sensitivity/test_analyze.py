@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from sensitivity import gaussian_shapley_effects
-from simulators import SIMULATORS
 
 import anova_gpu as ag
+from bench.problems.simulators import SIMULATORS
+from bench.quality.sensitivity import gaussian_shapley_effects
 
 # Ishigami's function has the variances of x0, of x1, and of x0 with x2.
 PARTS = np.array([(1 + np.pi**4 / 50) ** 2 / 2, 49 / 8, 8 * np.pi**8 / 22500])

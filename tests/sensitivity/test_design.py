@@ -9,7 +9,7 @@ from scipy import stats
 
 import anova_gpu as ag
 from anova_gpu.sensitivity import run_design
-from anova_gpu.sensitivity.beyond import beyond
+from anova_gpu.sensitivity.beyond import continue_tails
 
 UNIFORM = [stats.uniform()] * 3
 
@@ -50,7 +50,7 @@ def test_a_heavy_tail_counts_by_its_variance(rng):
 
 def test_the_tail_of_a_straight_line_has_its_closed_form():
     """A standard normal value that is held within -1 and 1 has the variance 1 - 2 phi(1)."""
-    tail = beyond(stats.norm(), -1, 1, lambda values: np.outer(values.clip(-1, 1), [1, 3]))
+    tail = continue_tails(stats.norm(), -1, 1, lambda values: np.outer(values.clip(-1, 1), [1, 3]))
     assert tail == pytest.approx(2 * stats.norm.pdf(1) * np.array([4, 5]), rel=1e-3)
 
 
@@ -58,7 +58,9 @@ def test_a_tail_is_followed_only_if_its_variance_could_show():
     """Runs miss the last 1e-4 of a uniform law, and so 6e-8 of its variance; or else 6e-6."""
 
     def tail(high):
-        return beyond(stats.uniform(), 0, high, lambda values: values.clip(0, high)[:, None])
+        return continue_tails(
+            stats.uniform(), 0, high, lambda values: values.clip(0, high)[:, None]
+        )
 
     assert tail(1 - 1e-4) == (0, 0)
     assert 12 * tail(1 - 1e-3).main == pytest.approx(6e-6, rel=0.02)

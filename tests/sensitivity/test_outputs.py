@@ -8,6 +8,7 @@ from scipy import stats
 
 import anova_gpu as ag
 from anova_gpu.features import scan
+from anova_gpu.fit import shared_search
 
 LAWS = [stats.uniform(-1, 2)] * 4
 

@@ -18,6 +18,7 @@ import xlwt
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from anova_gpu.tables import delimited
 from anova_gpu.tables.cells import HasteError
 from anova_gpu.tables.delimited import DelimitedText
 from anova_gpu.tables.opening import open_table
@@ -47,8 +48,8 @@ def read(request, tmp_path, monkeypatch):
     if request.param == "by line":
         monkeypatch.setattr(DelimitedText, "_by_arrow", lambda *_: None)
     else:  # in small blocks
-        monkeypatch.setattr("anova_gpu.tables.delimited.BLOCK_BYTES", 701)
-        monkeypatch.setattr("anova_gpu.tables.delimited._FOOT_BYTES", 300)
+        monkeypatch.setattr(delimited, "BLOCK_BYTES", 701)
+        monkeypatch.setattr(delimited, "_FOOT_BYTES", 300)
 
     def read(content, kinds=(), **options):
         path = tmp_path / "table"

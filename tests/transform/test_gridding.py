@@ -8,8 +8,10 @@ from products import check_products
 
 import anova_gpu as ag
 from anova_gpu.backends import choose_backend
+from anova_gpu.backends.cpu import grid_sums
 from anova_gpu.series.axes import CODE
 from anova_gpu.series.bases import LEVELS, WAVES
+from anova_gpu.transform import nodes
 from anova_gpu.transform.nodes import Nodes
 from anova_gpu.transform.operator import Operator
 
@@ -48,9 +50,9 @@ def test_axes_that_are_too_wide_for_a_matrix(device, rng, basis):
 @pytest.mark.parametrize("setting", ["_SORT_BYTES", "_WORK_PER_THREAD", "WORK_BYTES"])
 @pytest.mark.parametrize("rows", [300, 9000])
 def test_every_way_of_sharing_the_work_on_a_cpu(rng, monkeypatch, dtype, setting, rows):
-    monkeypatch.setattr(f"anova_gpu.backends.cpu.grid_sums.{setting}", 1)
-    monkeypatch.setattr("anova_gpu.backends.cpu.grid_sums._RUN_ROWS", 2500)
-    monkeypatch.setattr("anova_gpu.backends.cpu.grid_sums.thread_count", lambda: 3)
+    monkeypatch.setattr(grid_sums, setting, 1)
+    monkeypatch.setattr(grid_sums, "_RUN_ROWS", 2500)
+    monkeypatch.setattr(grid_sums, "thread_count", lambda: 3)
     X, tolerance = rng.random((rows, 3)), 1e-9 if dtype == "f8" else 1e-5
     check_products(X, TERMS, "cos", tolerance, (3,), method="grid", device="cpu", dtype=dtype)
 
@@ -63,18 +65,18 @@ def test_grids_beyond_the_memory_budget_take_turns(device, rng, monkeypatch):
 
 
 def test_results_repeat_to_the_last_bit(rng, monkeypatch):
-    monkeypatch.setattr("anova_gpu.backends.cpu.grid_sums.thread_count", lambda: 3)
+    monkeypatch.setattr(grid_sums, "thread_count", lambda: 3)
     X, y = rng.random((60_000, 3)), rng.normal(size=60_000)
     sums = [ag.GroupedTransform(X, TERMS, method="grid", device="cpu").H @ y for _ in range(3)]
     assert np.array_equal(sums[0], sums[1]) and np.array_equal(sums[0], sums[2])
-    monkeypatch.setattr("anova_gpu.backends.cpu.grid_sums.thread_count", lambda: 1)
+    monkeypatch.setattr(grid_sums, "thread_count", lambda: 1)
     alone = ag.GroupedTransform(X, TERMS, method="grid", device="cpu").H @ y
     assert relative_error(alone, sums[0]) < 1e-13
 
 
 @pytest.mark.parametrize("basis", ["cos", "exp"])
 def test_few_values_are_looked_up_exactly(device, rng, monkeypatch, basis):
-    monkeypatch.setattr("anova_gpu.transform.nodes._PROBED_ROWS", 100)
+    monkeypatch.setattr(nodes, "_PROBED_ROWS", 100)
     X = rng.choice(rng.random(12), (400, 3))
     X[1] = 0.5  # a value that the first look misses
     F = check_products(X, TERMS, basis, 1e-13, method="grid", device=device, accuracy=1e-2)

@@ -14,6 +14,7 @@ from products import check_products
 
 import anova_gpu as ag
 from anova_gpu.backends import choose_backend
+from anova_gpu.backends.cpu import backend as cpu_backend
 from anova_gpu.backends.cuda import backend as cuda_backend
 from anova_gpu.backends.cuda import tuning
 from anova_gpu.transform import nufft, tiling
@@ -69,7 +70,7 @@ class Watched:
 
 @pytest.fixture
 def watched(device, monkeypatch):
-    monkeypatch.setattr("anova_gpu.backends.cpu.backend.thread_count", lambda: 1)
+    monkeypatch.setattr(cpu_backend, "thread_count", lambda: 1)
     return Watched(device, monkeypatch)
 
 

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from extras import dd, given, st
-from generated_problems import generate
 from scipy.signal import lfilter
 from scipy.special import expit
 from sklearn.metrics import log_loss
@@ -17,6 +16,7 @@ from anova_gpu.bayes.random_intercepts import GroupedCore, variance_ratio
 from anova_gpu.cli import main
 from anova_gpu.search.moves import Regression
 from anova_gpu.transform.nodes import Nodes
+from bench.problems.generated_problems import generate
 
 
 def coverage(model, X, y):

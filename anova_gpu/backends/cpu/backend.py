@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,7 @@ _SMALL_TRIANGLE = 128  # is inverted whole, since its halves would cost more in 
 
 class CpuBackend:
     name = "cpu"
-    xp: Any = np
+    xp: ModuleType = np
     special: Any = special
     columns: ColumnKernels = CpuColumns()
     is_slow_in_double = False
@@ -56,7 +57,7 @@ class CpuBackend:
         return nullcontext()
 
     def costs(self, precision: np.dtype) -> Costs:
-        """Fitted to `bench/engines.py` on one AVX2 core; wider registers speed the direct route."""
+        """Fitted to the benchmark `engines` on one AVX2 core; wider registers speed direct sums."""
         single = precision == np.float32
         lanes = REGISTER_BYTES / precision.itemsize
         return Costs(

@@ -15,7 +15,7 @@ def is_device_array(array: Any) -> bool:
     return hasattr(array, "__cuda_array_interface__")
 
 
-def as_cupy(cupy: Any, array: Any) -> Array:
+def as_cupy(cupy: Any, array: Any) -> Any:
     """A view of another library's device array."""
     if isinstance(array, cupy.ndarray):
         return array
@@ -25,7 +25,7 @@ def as_cupy(cupy: Any, array: Any) -> Array:
     return cupy.asarray(array)
 
 
-def on_current_card(cupy: Any, source: Array) -> Array:
+def on_current_card(cupy: Any, source: Any) -> Array:
     """CuPy alone would queue a copy without regard to the other card."""
     if source.device.id == cupy.cuda.Device().id:
         return source

@@ -28,7 +28,8 @@ class DenseSums:
     def pull_back(
         self, coefficients: Array | None, values: Array | None, weights: Array | None
     ) -> Array:
-        given: Array = values if coefficients is None else coefficients
+        given = values if coefficients is None else coefficients
+        assert given is not None
         if self._are_few(given):
             return self._kernels.pull_back(coefficients, values, weights)
         dtype, sums = self._kernels.dtype, self._cupy.zeros((len(given), self._kernels.size))

@@ -1,6 +1,6 @@
 """Sums of products of waves against a residual, as matrix products in cuBLAS."""
 
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
@@ -25,5 +25,5 @@ def wave_sums(
 
 
 @fused
-def _weighted(xp: Any, waves: Array, score: Array, noise: Array) -> tuple[Array, Array]:
+def _weighted(xp: ModuleType, waves: Array, score: Array, noise: Array) -> tuple[Array, Array]:
     return waves * score, waves * waves * noise

@@ -3,12 +3,13 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from anova_gpu.backends import Array, choose_backend, download, fused, move
-from anova_gpu.bayes.row_blocks import PassSums, Predictors, RowBlocks, block_of
+from anova_gpu.bayes.row_blocks import PassSums, Predictors, RowBlocks, make_block
 from anova_gpu.families.target_scale import TargetScale
 from anova_gpu.features.encoder import Encoder
 from anova_gpu.features.scan import class_offsets, targets_of
@@ -32,12 +33,14 @@ class _BlockRecipe:
 
     def __call__(self, chunk: Chunk) -> Block:
         backend, scale = choose_backend(self.device, chunk.X), self.scale
-        codes = self.encoder.read(chunk.X, chunk.origin_row, False, backend, chunk.uploads)
+        codes = self.encoder.read(
+            chunk.X, chunk.origin_row, warns=False, backend=backend, uploads=chunk.uploads
+        )
         if chunk.uploads:
             chunk.uploads.clear()
         y, given = targets_of(chunk, len(codes[0]))
         with backend.activate():
-            targets, weights = _standardised(
+            targets, weights = _standardise(
                 backend.xp,
                 move(y, backend),
                 1.0 if given is None else move(given, backend),
@@ -50,14 +53,14 @@ class _BlockRecipe:
                 scaled = (offsets[None] - scale.offset_centre) / self.predictor_unit
                 targets = backend.xp.concatenate([targets, backend.asarray(scaled, self.precision)])
             nodes = self.encoder.nodes(codes, backend, None, self.precision)
-            return block_of(nodes, targets, weights, self.device)
+            return make_block(nodes, targets, weights, self.device)
 
 
 @fused
-def _standardised(
-    xp: Any, y: Array, weights: Array, weight_unit: float, *scale: float, precision: np.dtype
+def _standardise(
+    xp: ModuleType, y: Array, weights: Array, weight_unit: float, *scale: float, precision: np.dtype
 ) -> tuple[Array, Array]:
-    """Targets outside the tame range get no weight."""
+    """Scale the targets and the weights. Targets outside the tame range get no weight."""
     centre, spread, low, high = scale
     is_tame = (y >= low) & (y <= high)
     targets = xp.where(is_tame, y - centre, 0.0) / spread
@@ -68,7 +71,7 @@ def _standardised(
 Summand = Callable[[Nodes, Residuals], list[Array]]
 
 
-def all_rows(
+def read_all_rows(
     job: FitJob,
     encoder: Encoder,
     sample: Nodes,
@@ -76,6 +79,7 @@ def all_rows(
     weight_unit: float,
     precision: Any = float,
 ) -> RowBlocks:
+    """Give all training rows as blocks of nodes, which are kept while memory allows."""
     units = weight_unit, job.target.family.unit
     recipe = _BlockRecipe(encoder, np.dtype(precision), scale, *units, job.device)
     blocks = job.source.chunks.map(partial(Chunk.read, reader=recipe))
@@ -83,14 +87,14 @@ def all_rows(
     return RowBlocks(blocks, job.source.n_rows, sample.astype(precision), job.backend)
 
 
-def residual_sums(
+def sum_residuals(
     rows: RowBlocks,
     model: Predictors,
     mean_information: Sequence[float],
     summands: Mapping[int, Sequence[Summand]],
 ) -> dict[int, PassSums]:
-    """One pass. By predictor: its weighted squared residuals, and its summands' arrays."""
-    return rows.total(partial(_residual_sums, model, mean_information, summands), _joined)
+    """Sum, by one pass, each predictor's weighted squared residuals and its summands' arrays."""
+    return rows.total(partial(_residual_sums, model, mean_information, summands), _join)
 
 
 def _residual_sums(
@@ -105,12 +109,14 @@ def _residual_sums(
     with backend.activate():
         _, scores, information = model.derivatives(block)
         values, information = family.working_response(scores, information, backend.xp)
-        for k, own in summands.items():
+        for k, wanted in summands.items():
             weights, sizes, squares = _working_weights(
                 backend.xp, values[k], rows.weights, information[k], mean_information[k]
             )
             residuals = Residuals(values[k], weights, 1.0 if family.is_quadratic else sizes)
-            parts = [array for summand in own for array in summand(rows.operator.nodes, residuals)]
+            parts = [
+                array for summand in wanted for array in summand(rows.operator.nodes, residuals)
+            ]
             total, *sums = download(backend, squares.sum(), *parts)
             found[k] = PassSums(float(total), sums)
     return found
@@ -118,12 +124,12 @@ def _residual_sums(
 
 @fused
 def _working_weights(
-    xp: Any, residuals: Array, weights: Array, information: Array, mean_information: float
+    xp: ModuleType, residuals: Array, weights: Array, information: Array, mean_information: float
 ) -> tuple[Array, Array, Array]:
-    """With their sizes, since a row may cancel another; and the weighted squares."""
+    """Give the working weights, their sizes, since a row may cancel another, and the squares."""
     working = weights * information / mean_information
     return working, xp.abs(working), (working * residuals * residuals).astype(np.float64)
 
 
-def _joined(ours: dict[int, PassSums], theirs: dict[int, PassSums]) -> dict[int, PassSums]:
-    return {k: own.join(theirs[k]) for k, own in ours.items()}
+def _join(ours: dict[int, PassSums], theirs: dict[int, PassSums]) -> dict[int, PassSums]:
+    return {k: sums.join(theirs[k]) for k, sums in ours.items()}

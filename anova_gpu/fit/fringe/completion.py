@@ -16,15 +16,15 @@ import numpy as np
 
 from anova_gpu.bayes.row_blocks import RowBlocks
 from anova_gpu.features.sample import Sample
-from anova_gpu.fit.fringe.all_rows import all_rows
+from anova_gpu.fit.fringe.all_rows import read_all_rows
 from anova_gpu.fit.fringe.growth import States, values_at
 from anova_gpu.fit.fringe.refinement import Refinement, effective_sizes
 from anova_gpu.fit.job import FitJob
 from anova_gpu.fit.journal import Journal, Learning
-from anova_gpu.fit.monotone import made_monotone
+from anova_gpu.fit.monotone import make_monotone
 from anova_gpu.fit.search_path import Path, PreparedFit
 from anova_gpu.search.core_model import CoreModel
-from anova_gpu.search.rounds import refitted
+from anova_gpu.search.rounds import refit_on
 from anova_gpu.validation.held_out import Validation
 from anova_gpu.validation.history import History, Step
 
@@ -35,6 +35,8 @@ _log = logging.getLogger("anova_gpu")
 
 
 class Completed(NamedTuple):
+    """A model of all rows, with what the held-out rows said of it."""
+
     model: CoreModel
     states: States  # solved on all rows
     held_values: np.ndarray | None  # of the like models that lacked those rows
@@ -42,6 +44,7 @@ class Completed(NamedTuple):
 
 
 def complete_model(prepared: PreparedFit, path: Path) -> Completed:
+    """Add a fringe to the end of the path, and solve for the whole model on all rows."""
     job, survey, validation = prepared
     folds, searched = validation.folds, path.current.models
     # A fringe's priors take the rows to be independent.
@@ -51,24 +54,25 @@ def complete_model(prepared: PreparedFit, path: Path) -> Completed:
         for model, fold in zip(searched, folds, strict=False)
     )
     # Sums over the searched rows alone would only blur the priors that the evidence has found.
-    grow = Refinement.extended if is_all_searched else Refinement.learned
+    grow = Refinement.extend if is_all_searched else Refinement.learn
+    fringe = "a fringe is extended" if is_all_searched else "a fringe is learned"
     _log.info(
         "of %d rows, %d were sampled and %d searched, beside %d held-out folds; %s",
         job.source.n_rows,
         len(job.scan.y),
         len(searched[-1].design.sample.y),
         len(folds),
-        f"a fringe is {grow.__name__}" if has_fringe else "the core is the whole model",
+        fringe if has_fringe else "the core is the whole model",
     )
     pairs = zip(searched, folds, strict=False)
-    models = [refitted(model, fold.train, will_learn_more=has_fringe) for model, fold in pairs]
+    models = [refit_on(model, fold.train, will_learn_more=has_fringe) for model, fold in pairs]
     if validation.searches_whole or not has_fringe:
-        models.append(refitted(searched[-1], survey.sample))
+        models.append(refit_on(searched[-1], survey.sample))
     final = _on_all_rows(job, models[-1], stage=len(models))
     if has_fringe and not job.scan.is_whole:
         refinements = [_without_rows(final, folds[0].held)]
     else:
-        refinements = [_on_own_rows(job, model, stage) for stage, model in enumerate(models)]
+        refinements = [_on_searched_rows(job, model, stage) for stage, model in enumerate(models)]
 
     start = tuple(refinement.start() for refinement in refinements)
     learning = Learning(start, start, path.history)
@@ -76,14 +80,14 @@ def complete_model(prepared: PreparedFit, path: Path) -> Completed:
         learning = _take_rounds(grow, refinements, validation, learning, Journal(job.checkpoint))
     states = learning.states[-1]
     if has_fringe or not job.scan.is_whole:
-        states = final.solved(states)
+        states = final.solve(states)
 
     judged = [
-        made_monotone(job, refinement.model, own, refinement.sizes)
-        for refinement, own in zip(refinements[: len(folds)], learning.states, strict=False)
+        make_monotone(job, refinement.model, of_fold, refinement.sizes)
+        for refinement, of_fold in zip(refinements[: len(folds)], learning.states, strict=False)
     ]
     held_values = _held_values(validation, refinements, judged) if folds else None
-    states = made_monotone(job, final.model, states, final.sizes)
+    states = make_monotone(job, final.model, states, final.sizes)
     return Completed(final.model, states, held_values, learning.history)
 
 
@@ -110,7 +114,7 @@ def _solve_and_judge(
 ) -> Learning:
     number = max(state.n_rounds for state in learning.states[-1])
     is_guess = number == 0  # then no later round will go on with its solve
-    solve = partial(Refinement.solved, is_final=is_guess)
+    solve = partial(Refinement.solve, is_final=is_guess)
     n_folds = len(validation.folds)  # any further model is only solved at the end
     states = (*map(solve, refinements[:n_folds], learning.states), *learning.states[n_folds:])
     values = _held_values(validation, refinements, states)
@@ -124,7 +128,9 @@ def _solve_and_judge(
         kept=not validation.is_worse(values, rival, clearly=not is_guess),
     )
     if not step.kept:
-        states = tuple(tuple(state.as_last() for state in own) for own in learning.last_kept)
+        states = tuple(
+            tuple(state.as_last() for state in of_fold) for of_fold in learning.last_kept
+        )
     return Learning(states, states, (*learning.history, step))
 
 
@@ -132,10 +138,10 @@ def _held_values(
     validation: Validation, refinements: Sequence[Refinement], states: Sequence[States]
 ) -> np.ndarray:
     designs = [refinement.model.design for refinement in refinements]
-    return validation.values(designs, [partial(values_at, own) for own in states])
+    return validation.values(designs, [partial(values_at, of_fold) for of_fold in states])
 
 
-def _on_own_rows(job: FitJob, model: CoreModel, stage: int) -> Refinement:
+def _on_searched_rows(job: FitJob, model: CoreModel, stage: int) -> Refinement:
     sizes = [regression.fit.core.n_rows for regression in model.regressions]
     return Refinement(job, model, _rows_of(job, model, model.design.sample), sizes, stage)
 
@@ -145,12 +151,12 @@ def _on_all_rows(job: FitJob, model: CoreModel, stage: int) -> Refinement:
     if job.scan.is_whole:
         rows = _rows_of(job, model, model.survey.sample)
     else:
-        noise = min(own.fit.posterior.log_noise for own in model.regressions)
+        noise = min(regression.fit.posterior.log_noise for regression in model.regressions)
         # A model with fixed terms is expected to repeat closely, however the rows are split.
         is_rough = noise > _SINGLE_PRECISION_NOISE and job.constraints.fixed is None
         repays = job.source.n_rows > job.plan.single_precision_rows or job.backend.is_slow_in_double
         precision = np.float32 if is_rough and repays else float
-        rows = all_rows(job, encoder, nodes, job.scale, sample.weight_unit, precision)
+        rows = read_all_rows(job, encoder, nodes, job.scale, sample.weight_unit, precision)
     return Refinement(job, model, rows, effective_sizes(job, model), stage)
 
 

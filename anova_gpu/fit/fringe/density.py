@@ -20,13 +20,15 @@ _LOG_RATIOS = np.linspace(-4, 16, 11)
 
 
 class Density:
+    """How the first rows of a sample fill the domains of terms."""
+
     def __init__(self, nodes: Nodes, variables: Variables) -> None:
         self._nodes, self._variables = nodes, variables
         self._known_places: dict[int, np.ndarray] = {}
         self._n_rows = min(len(nodes), _PROBED_ROWS)
 
-    def filled(self, term: Term, shape: Sequence[int], ratios: np.ndarray) -> np.ndarray:
-        """A coarse histogram gives the density's shape, and pairs of rows its finer structure."""
+    def filled_shares(self, term: Term, shape: Sequence[int], ratios: np.ndarray) -> np.ndarray:
+        """Estimate f at these ratios, from a coarse histogram and from pairs of rows."""
         fine = {v: n + 1 for v, n in zip(term, shape, strict=True) if self._variables[v].is_ordered}
         most = max(2, int((self._n_rows / _ROWS_PER_CELL) ** (1 / max(1, len(fine)))))
         coarse = {v: min(n, most) for v, n in fine.items()}
@@ -39,14 +41,14 @@ class Density:
         )
 
     def crowding(self, term: Term, shape: Sequence[int]) -> float:
-        """1 / f for faint coefficients."""
+        """Estimate 1 / f for faint coefficients."""
         sizes = dict(zip(term, shape, strict=True))
         bins = {v: n + 1 for v, n in sizes.items() if self._variables[v].is_ordered}
         labels = {v: n for v, n in sizes.items() if self._is_label(v)}
         return max(1.0, self._crowding(bins, labels))
 
     def _crowding(self, bins: dict[int, int], labels: dict[int, int]) -> float:
-        """The chance that two rows with the same labels share a cell, over that if uniform."""
+        """Estimate the chance that two rows of like labels share a cell, over that if even."""
         if not bins:
             return 1.0
         both, alike = (np.bincount(c)[c] - 1.0 for c in map(self._cells, (labels | bins, labels)))
@@ -56,7 +58,7 @@ class Density:
         return float(chances.mean()) * math.prod(bins.values())
 
     def _cells(self, bins: dict[int, int]) -> np.ndarray:
-        """Each row's. Labels beyond their number of bins share one more."""
+        """Number each row's cell. Labels beyond their number of bins share one more."""
         cells = np.zeros(self._n_rows, np.int64)
         for v, count in bins.items():
             places = self._places(v) if self._is_label(v) else self._places(v) * count
@@ -64,7 +66,7 @@ class Density:
         return cells
 
     def _places(self, variable: int) -> np.ndarray:
-        """Levels, or shares of the variable's range."""
+        """Give each row's level, or its share of the variable's range."""
         if variable not in self._known_places:
             angles = self._nodes.backend.to_host(self._nodes.angles[variable, : self._n_rows])
             turn = math.pi * (1 + (self._variables[variable].part == CYCLE))

@@ -19,9 +19,9 @@ from anova_gpu.fit.fringe.spectrum import (
     LEAST_GUESSED_RATIO,
     Spectra,
     core_spectra,
-    extrapolated,
+    extrapolate,
     first_spectrum,
-    within_budget,
+    fit_into_budget,
 )
 from anova_gpu.fit.job import FitJob
 from anova_gpu.search.moves import Regression
@@ -36,7 +36,7 @@ _GRID_ERROR, _ACCURACIES = 0.3, (1e-10, 1e-2)  # as a share of the model's sampl
 
 @dataclass(frozen=True)
 class Growth:
-    """All that the next step depends on."""
+    """One predictor with its fringe: all that the next step depends on."""
 
     spectra: Spectra
     constant: float
@@ -55,12 +55,12 @@ class Growth:
     def vectors(self) -> Vectors:
         return Vectors(self.spectra, self.constant)
 
-    def solved(self, coefficients: np.ndarray) -> "Growth":
+    def with_solution(self, coefficients: np.ndarray) -> "Growth":
         spectra, constant = self.vectors.with_coefficients(coefficients), float(coefficients[0])
         return replace(self, spectra=spectra, constant=constant, is_solved=True, scores=None)
 
     def only(self, is_kept: Callable[[Term], bool]) -> "Growth":
-        spectra = {term: own for term, own in self.spectra.items() if is_kept(term)}
+        spectra = {term: spectrum for term, spectrum in self.spectra.items() if is_kept(term)}
         if len(spectra) == len(self.spectra):
             return self
         return replace(self, spectra=spectra, scores=None)
@@ -82,6 +82,8 @@ def values_at(states: Sequence[Growth], nodes: Nodes) -> Array:
 
 @dataclass(frozen=True)
 class Grower:
+    """What one predictor's growth needs besides its state: its core, its rows and their number."""
+
     job: FitJob
     regression: Regression
     rows: RowBlocks
@@ -96,7 +98,7 @@ class Grower:
         return Density(self.fit.core.nodes, self.regression.variables)
 
     def may_grow(self, term: Term) -> bool:
-        """Terms with a monotone variable stay in the core."""
+        """Whether the term may have a fringe; those with a monotone variable stay in the core."""
         return self._monotone.isdisjoint(term)
 
     @cached_property
@@ -108,21 +110,24 @@ class Grower:
         spectra, noise = core_spectra(fit, self.n_effective), fit.posterior.noise
         return Growth(spectra, float(fit.coefficients[0]), noise, finds_terms)
 
-    def extended(self, bare: Growth) -> Growth:
-        """With a fringe that follows the decay of the core, and takes no pass over the rows."""
+    def extend(self, bare: Growth) -> Growth:
+        """Guess a fringe that follows the decay of the core. That takes no pass over the rows."""
         spectra, space = dict(bare.spectra), self.regression.problem.space
         for term in filter(self.may_grow, spectra):
-            spectra[term] = extrapolated(term, spectra[term], space, self.n_effective, bare.noise)
+            spectra[term] = extrapolate(term, spectra[term], space, self.n_effective, bare.noise)
         for term, prior in self._faint_pairs(bare).items():
             spectra[term] = first_spectrum(
                 term, prior, space, self.n_effective, bare.noise, LEAST_GUESSED_RATIO
             )
-        spectra = self.affordable(spectra, self.job.plan.fringe_size)
+        spectra = self.cut_to_budget(spectra, self.job.plan.fringe_size)
         return replace(bare, spectra=spectra, is_last=True, is_solved=False)
 
     def _faint_pairs(self, bare: Growth) -> Priors:
-        """Classes that are nearly separable leave the evidence few rows to find terms by, so
-        their signal may lie in many pairs of which none shows alone."""
+        """Give a classifier the priors of all pairs of its leading variables.
+
+        Classes that are nearly separable leave the evidence few rows to find terms by, so their
+        signal may lie in many pairs of which none shows alone.
+        """
         variables, constraints = self.regression.variables, self.job.constraints
         if not (self.job.target.family.has_classes and bare.finds_terms):
             return {}
@@ -140,24 +145,28 @@ class Grower:
         }
 
     def is_costly(self, spectra: Spectra) -> bool:
-        """Then, after a few passes, the rest of the gain lies in corners with almost no rows."""
+        """Whether passes must be rationed. What further ones gain lies in corners with few rows."""
         core, plan = self.fit.core, self.job.plan
-        size = sum(np.count_nonzero(own.variances) for own in spectra.values())
+        size = sum(np.count_nonzero(spectrum.variances) for spectrum in spectra.values())
         has_far_more_rows = self.rows.n_rows > plan.costly_rows * len(core.y)
         return len(core.y) > len(core.gram) and bool(has_far_more_rows or size > plan.costly_size)
 
-    def affordable(self, spectra: Spectra, budget: int) -> Spectra:
+    def cut_to_budget(self, spectra: Spectra, budget: int) -> Spectra:
         budget = self.job.constraints.max_coefficients or budget
-        return within_budget(spectra, budget - len(self.fit.core.gram))
+        return fit_into_budget(spectra, budget - len(self.fit.core.gram))
 
     def recipe(self, state: Growth, *, is_rough: bool = False) -> Recipe:
         vectors = state.vectors
-        return self.rows.recipe(vectors.terms, vectors.columns, self._accuracy(state), is_rough)
+        return self.rows.recipe(
+            vectors.terms, vectors.columns, self._accuracy(state), is_rough=is_rough
+        )
 
     def preconditioner(self, state: Growth) -> FringePreconditioner:
         crowding = {
-            term: self.density.crowding(term, own.variances.shape) if own.is_fringe().any() else 1.0
-            for term, own in state.spectra.items()
+            term: self.density.crowding(term, spectrum.variances.shape)
+            if spectrum.is_fringe().any()
+            else 1.0
+            for term, spectrum in state.spectra.items()
         }
         return FringePreconditioner(
             self.fit,
@@ -170,7 +179,7 @@ class Grower:
         )
 
     def _accuracy(self, state: Growth) -> dict[Term, float]:
-        """Each term may add an equal part to the error, so faint ones get coarse grids."""
+        """Let each term add an equal part to the error, so that faint ones get coarse grids."""
         allowed = _GRID_ERROR**2 * state.noise * state.effective_df / self.n_effective
         accuracy = {}
         for term, spectrum in state.spectra.items():

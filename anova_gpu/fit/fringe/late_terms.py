@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from anova_gpu.bayes.prior import Priors, Variables, new_term
-from anova_gpu.search.candidates.candidate_scores import Candidate, Request, request
+from anova_gpu.search.candidates.candidate_scores import Candidate, Request, make_request
 from anova_gpu.search.constraints import Constraints
 from anova_gpu.search.odds import LEAST_GAIN, Odds
 from anova_gpu.series.terms import Term
@@ -22,7 +22,7 @@ _MOST_NEWCOMERS = 64
 def late_requests(
     ranked: Sequence[Term], variables: Variables, constraints: Constraints, n_rows: int
 ) -> Iterator[Request]:
-    """`ranked` are the model's terms, the strongest first."""
+    """Ask for the scores of each order. `ranked` are the model's terms, the strongest first."""
     work, everyone = float(np.clip(_WORK / n_rows, *_WORK_PER_ROW)), range(len(variables))
     leading = sorted(list(dict.fromkeys([*itertools.chain(*ranked), *everyone]))[:MOST_PAIRED])
     active = sorted({*itertools.chain(*ranked)} & {*leading})
@@ -37,23 +37,26 @@ def late_requests(
             counts = [len(parents)]
         if parents and added:
             for depth, count in itertools.product(_DEPTHS, counts):
-                wanted = request(parents[:count], added, variables, depth)
+                wanted = make_request(parents[:count], added, variables, depth)
                 left, right = wanted.shape
                 if left * (right + _BUILDING_WORK) + right * _WAVE_WORK <= work:
                     break
             yield wanted
 
 
-def newcomers(
+def choose_newcomers(
     candidates: Mapping[Term, Candidate],
     priors: Priors,
     variables: Variables,
     constraints: Constraints,
     surcharge: float,
 ) -> Priors:
-    fresh = {term: own for term, own in candidates.items() if term not in priors}
+    fresh = {term: candidate for term, candidate in candidates.items() if term not in priors}
     prices = Odds(priors, variables).to_enter(fresh)
-    surplus = {term: round(own.gain - prices[term] - surcharge, 2) for term, own in fresh.items()}
+    surplus = {
+        term: round(candidate.gain - prices[term] - surcharge, 2)
+        for term, candidate in fresh.items()
+    }
     worthy = [u for u in fresh if surplus[u] > LEAST_GAIN and constraints.allow(u, variables)]
     worthy.sort(key=lambda term: -surplus[term])
     return {u: new_term(u, fresh[u].level, fresh[u].slope) for u in worthy[:_MOST_NEWCOMERS]}

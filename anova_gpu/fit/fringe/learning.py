@@ -15,7 +15,7 @@ from anova_gpu.families.dispersion import spare_share
 from anova_gpu.features.encoder import LABEL
 from anova_gpu.fit.fringe.all_rows import Summand
 from anova_gpu.fit.fringe.growth import Grower, Growth
-from anova_gpu.fit.fringe.late_terms import late_requests, newcomers
+from anova_gpu.fit.fringe.late_terms import choose_newcomers, late_requests
 from anova_gpu.fit.fringe.preconditioner import Vectors
 from anova_gpu.fit.fringe.probing import Findings, Probe
 from anova_gpu.fit.fringe.relearning import relearn
@@ -24,8 +24,8 @@ from anova_gpu.fit.parameters import MAX_BUDGET
 from anova_gpu.search.candidates.candidate_scores import (
     Candidate,
     Request,
-    block_sums,
-    judge,
+    judge_candidates,
+    sum_scores,
     wave_recipes,
 )
 from anova_gpu.search.candidates.waves import Waves
@@ -39,42 +39,48 @@ _LAST_CHANGE = 0.15  # a round that removes less than this share of the sampling
 _COSTLY_CHANGE, _COSTLY_FALL = 0.05, 0.15
 _COSTLY_PROMISE = 0.3  # or unless its new terms promise this share of the sampling error
 _NOISE_FALL, _LEAST_NOISE = 100, 1e-12  # in one round, and at all; a solve must keep up with it
-_WAVE_ROWS = 20_000
-# Waves are centred on so many rows, so a share of what old terms have yet to fit shows in new ones.
-_LEAK = 10 / _WAVE_ROWS
+# Waves are centred on only some rows. So much of what old terms have yet to fit, over the number of
+# those rows, shows in new terms.
+_LEAK = 10
 _DORMANT_LEVEL = -6.0  # of a label that the sample has shown no effect for
 
 
 @dataclass(frozen=True)
 class Learner:
+    """One round for one predictor: it says what a pass must sum, and learns from the sums."""
+
     grower: Grower
     state: Growth
 
     def summands(self) -> list[Summand]:
-        """What the pass must sum."""
+        """List what the pass must sum."""
         size = self.grower.n_effective
-        new_terms = partial(block_sums, self._requests, self._waves, size, self._residual_variance)
+        new_terms = partial(sum_scores, self._requests, self._waves, size, self._residual_variance)
         return [*self._probe.summands(self.grower.rows), *[new_terms] * bool(self._requests)]
 
-    def learned(self, sums: PassSums) -> Growth:
+    def learn(self, sums: PassSums) -> Growth:
+        """Give the next state, which is yet to be solved."""
         state, found = self.state, self._probe.findings(sums)
         noise = self._noise(found)
-        spectra, change = self._relearned(found, noise)
+        spectra, change = self._relearn_terms(found, noise)
         added, promise = self._new_terms(found, spectra, change, noise)
         spectra |= added
         is_last = state.n_rounds + 1 == _ROUNDS or not self._goes_on(
             spectra, noise, change, promise
         )
-        spectra = self.grower.affordable(spectra, MAX_BUDGET)
+        spectra = self.grower.cut_to_budget(spectra, MAX_BUDGET)
         grown = Growth(
             spectra, state.constant, noise, bool(added), state.n_rounds + 1, is_last, False
         )
-        n_before, n_after = (np.count_nonzero(own.vectors.coefficients) for own in (state, grown))
+        n_before, n_after = (
+            np.count_nonzero(growth.vectors.coefficients) for growth in (state, grown)
+        )
         if added or n_after != n_before:
             return grown
         # The residuals are the same, so the solve can start from this pass's sums.
         boxes = {
-            u: replace(own, coefficients=found.by_term[u].scores) for u, own in spectra.items()
+            u: replace(spectrum, coefficients=found.by_term[u].scores)
+            for u, spectrum in spectra.items()
         }
         return replace(grown, scores=Vectors(boxes, found.constant).coefficients)
 
@@ -92,7 +98,7 @@ class Learner:
 
     @cached_property
     def _spectra(self) -> Spectra:
-        """With the labels whose effect is spread too thinly for a few waves to show it."""
+        """The model's terms, and the labels whose effect is spread too thinly for waves to show."""
         labels = ((v,) for v, variable in enumerate(self._variables) if variable.part == LABEL)
         return self.state.spectra | {
             term: empty_spectrum(new_term(term, _DORMANT_LEVEL), self.grower.n_effective)
@@ -103,10 +109,10 @@ class Learner:
 
     @cached_property
     def _probe(self) -> Probe:
-        offers = {term: own.variances > 0 for term, own in self._spectra.items()}
+        offers = {term: spectrum.variances > 0 for term, spectrum in self._spectra.items()}
         for term in filter(self.grower.may_grow, self._spectra):
-            own, size = self._spectra[term], self.grower.n_effective
-            offers[term] = offer(term, own, self._variables, size, self.state.noise)
+            spectrum, size = self._spectra[term], self.grower.n_effective
+            offers[term] = offer(term, spectrum, self._variables, size, self.state.noise)
         return Probe(offers, self._variables)
 
     @cached_property
@@ -122,7 +128,7 @@ class Learner:
     @cached_property
     def _waves(self) -> list[Waves]:
         core = self.grower.fit.core
-        nodes = core.nodes.take(np.arange(min(_WAVE_ROWS, len(core.y))))
+        nodes = core.nodes.take(np.arange(min(self.grower.job.plan.wave_rows, len(core.y))))
         return wave_recipes(nodes, core.weights[: len(nodes)], self._variables)
 
     def _noise(self, found: Findings) -> float:
@@ -131,17 +137,19 @@ class Learner:
         estimate = found.squares / (self.grower.n_effective * self._spare_share)
         return max(estimate, self.state.noise / _NOISE_FALL, _LEAST_NOISE)
 
-    def _relearned(self, found: Findings, noise: float) -> tuple[Spectra, float]:
-        """And the squared error, in noise variances, that the new priors remove."""
+    def _relearn_terms(self, found: Findings, noise: float) -> tuple[Spectra, float]:
+        """Learn each term's prior anew, and sum the squared error that this removes, in noises."""
         spectra, change = {}, 0.0
-        for term, own in self._spectra.items():
+        for term, spectrum in self._spectra.items():
             if not self.grower.may_grow(term):
-                spectra[term] = own
+                spectra[term] = spectrum
                 continue
             sums, density = found.by_term[term], self.grower.density
-            result = relearn(term, own, sums, self._variables, density, noise, self._spare_share)
+            result = relearn(
+                term, spectrum, sums, self._variables, density, noise, self._spare_share
+            )
             is_worthwhile = result.gain > LEAST_GAIN and result.spectrum.variances.any()
-            if len(own.prior.indices) or is_worthwhile:
+            if len(spectrum.prior.indices) or is_worthwhile:
                 spectra[term] = result.spectrum
                 change += result.change
         return spectra, change
@@ -149,24 +157,27 @@ class Learner:
     def _new_terms(
         self, found: Findings, spectra: Spectra, change: float, noise: float
     ) -> tuple[Spectra, float]:
-        """And the squared error that they promise to remove."""
+        """Choose new terms, and sum the squared error that they promise to remove."""
         grower = self.grower
         variables = self._variables
         size = self.grower.n_effective
         candidates: dict[Term, Candidate] = {}
         for wanted, sums in zip(self._requests, found.others, strict=True):
-            candidates |= judge(wanted, sums, size, self._residual_variance, self._waves, variables)
+            candidates |= judge_candidates(
+                wanted, sums, size, self._residual_variance, self._waves, variables
+            )
         fresh = {
             u: c for u, c in candidates.items() if u not in self._spectra and grower.may_grow(u)
         }
         unfitted = change
         if self.state.n_rounds == 0:  # the core's own sampling error
             unfitted += self.state.effective_df * size / grower.fit.core.n_rows
-        priors = {term: own.prior for term, own in spectra.items()}
-        added = newcomers(fresh, priors, variables, grower.job.constraints, _LEAK * unfitted)
+        leak = _LEAK / grower.job.plan.wave_rows * unfitted
+        priors = {term: spectrum.prior for term, spectrum in spectra.items()}
+        added = choose_newcomers(fresh, priors, variables, grower.job.constraints, leak)
         space = grower.regression.problem.space
         firsts = {
-            term: first_spectrum(term, own, space, size, noise) for term, own in added.items()
+            term: first_spectrum(term, prior, space, size, noise) for term, prior in added.items()
         }
         return firsts, 2 * sum(fresh[term].gain for term in added)
 

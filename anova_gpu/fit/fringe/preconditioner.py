@@ -27,41 +27,55 @@ class Vectors:
     """The model's boxes as vectors."""
 
     def __init__(self, spectra: Mapping[Term, Spectrum], constant: float) -> None:
-        """The core's terms come first among the `spectra`, and in the core's order."""
+        """Gather the boxes. The core's terms come first among the `spectra`, in its order."""
         self._spectra = spectra
-        core = {u: own.prior.indices for u, own in spectra.items() if len(own.prior.indices)}
-        fringe = {u: np.argwhere(own.is_fringe()) for u, own in spectra.items()}
+        core = {
+            u: spectrum.prior.indices
+            for u, spectrum in spectra.items()
+            if len(spectrum.prior.indices)
+        }
+        fringe = {u: np.argwhere(spectrum.is_fringe()) for u, spectrum in spectra.items()}
         fringe = {term: indices for term, indices in fringe.items() if len(indices)}
-        self._parts = [(u, tuple(own.T)) for part in (core, fringe) for u, own in part.items()]
+        self._parts = [
+            (u, tuple(indices.T)) for part in (core, fringe) for u, indices in part.items()
+        ]
         self._n_core = 1 + sum(map(len, core.values()))
         self.terms = enclosing_terms(core, fringe)
         self.columns = np.append(columns_in(self.terms, core), columns_in(self.terms, fringe)[1:])
-        self.coefficients = self._gathered("coefficients", constant)
-        self.variances, self.rows = self._gathered("variances", 1.0), self._gathered("rows", 0.0)
+        self.coefficients = self._gather("coefficients", constant)
+        self.variances, self.rows = self._gather("variances", 1.0), self._gather("rows", 0.0)
 
     def with_coefficients(self, coefficients: np.ndarray) -> Spectra:
-        boxes, start = {u: np.zeros(own.variances.shape) for u, own in self._spectra.items()}, 1
+        boxes, start = (
+            {u: np.zeros(spectrum.variances.shape) for u, spectrum in self._spectra.items()},
+            1,
+        )
         for term, index in self._parts:
             boxes[term][index] = coefficients[start : (start := start + len(index[0]))]
-        return {u: replace(own, coefficients=boxes[u]) for u, own in self._spectra.items()}
+        return {
+            u: replace(spectrum, coefficients=boxes[u]) for u, spectrum in self._spectra.items()
+        }
 
     def prior(self, noise: float) -> ScaledPrior:
         return ScaledPrior(np.sqrt(self.variances / noise), noise)
 
     def spread(self, by_term: Mapping[Term, float]) -> np.ndarray:
-        """A term's number for each of its coefficients; 1 for the constant."""
+        """Repeat a term's number for each of its coefficients; the constant gets 1."""
         counts = [1, *(len(index[0]) for _, index in self._parts)]
         return np.repeat([1.0, *(by_term[term] for term, _ in self._parts)], counts)
 
-    def _gathered(self, field: str, constant: float) -> np.ndarray:
-        def box(own: Spectrum) -> np.ndarray:
-            return np.broadcast_to(getattr(own, field), own.variances.shape)
+    def _gather(self, field: str, constant: float) -> np.ndarray:
+        def box(spectrum: Spectrum) -> np.ndarray:
+            return np.broadcast_to(getattr(spectrum, field), spectrum.variances.shape)
 
         return np.concatenate([[constant], *(box(self._spectra[u])[at] for u, at in self._parts)])
 
 
 class FringePreconditioner:
-    """Works on the sample's device, with z = c / scale, where scale^2 is variance over noise."""
+    """Solves roughly with I + scale F' W F scale, where scale^2 is variance over noise.
+
+    It works on the sample's device, with z = c / scale.
+    """
 
     def __init__(
         self,
@@ -71,10 +85,14 @@ class FringePreconditioner:
         n_rows: float,
         accuracy: Accuracy,
         crowding: Mapping[Term, float],
+        *,
         eliminates: bool,
     ) -> None:
-        """Eliminating the blocks between core and fringe halves the iterations, for two more
-        products on the core's rows. That pays only where passes have many rows."""
+        """Prepare the solves. With `eliminates`, they allow for the blocks between core and fringe.
+
+        That halves the iterations, for two more products on the core's rows, which pays only where
+        passes have many rows.
+        """
         self._eliminates = eliminates
         self._core, self._backend = fit.core, fit.core.backend
         backend, n_core = self._backend, len(fit.core.gram)
@@ -93,17 +111,18 @@ class FringePreconditioner:
         )
 
     def __call__(self, gradient: Array) -> Array:
-        """With the core's factor, and a diagonal for the fringe."""
+        """Solve by the core's factor, and by a diagonal for the fringe."""
         core = slice(len(self._factor))
         core_part = cholesky_solve(
             self._factor, gradient[:, core] * self._to_factors, self._backend
         )
+        core_step = self._share * core_part
         if self._eliminates:
             result = (gradient - self._to_fringe(self._from_core(core_part))) / self._diagonal
-            fitted = self._core_fit(self._from_fringe(result))
+            core_step -= self._core_fit(self._from_fringe(result))
         else:
-            result, fitted = gradient / self._diagonal, 0
-        result[:, core] = (self._share * core_part - fitted) * self._to_factors
+            result = gradient / self._diagonal
+        result[:, core] = core_step * self._to_factors
         return result
 
     def _core_fit(self, values: Array) -> Array:

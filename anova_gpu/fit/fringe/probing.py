@@ -43,13 +43,13 @@ class Probe:
         return [partial(_scores, scores), partial(_counts, counts)]
 
     def findings(self, sums: PassSums) -> Findings:
-        """From those of its summands, and then of any others."""
+        """Sort the sums of a pass: those of its own summands, and then any others."""
         squares, (scores, counts, *others) = sums
         sizes = [np.count_nonzero(mask) for mask in self.offers.values()]
         parts, by_term = np.split(scores, np.cumsum([1, *sizes]))[1:], {}
-        for (term, mask), own in zip(self.offers.items(), parts, strict=False):
+        for (term, mask), part in zip(self.offers.items(), parts, strict=False):
             rows = _cells(counts, self._label_terms, term, self._label_axes(term), mask.shape)
-            by_term[term] = Sums(mask, _placed(own, mask), rows)
+            by_term[term] = Sums(mask, _place(part, mask), rows)
         return Findings(squares, float(scores[0]), by_term, others)
 
     def _label_axes(self, term: Term) -> list[int]:
@@ -62,10 +62,12 @@ class Probe:
             axes = self._label_axes(term)
             labels = tuple(term[axis] for axis in axes)
             widths[labels] = np.maximum(widths.get(labels, 0), [mask.shape[axis] for axis in axes])
-        return enclosing_terms({labels: own[None] - 1 for labels, own in widths.items() if labels})
+        return enclosing_terms(
+            {labels: extents[None] - 1 for labels, extents in widths.items() if labels}
+        )
 
 
-def _placed(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
+def _place(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
     box = np.zeros(mask.shape)
     box[mask] = values
     return box
@@ -74,7 +76,10 @@ def _placed(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
 def _cells(
     counts: np.ndarray, label_terms: Terms, term: Term, axes: list[int], shape: tuple[int, ...]
 ) -> np.ndarray:
-    """They broadcast to the term's box. With no labels, the one cell is the constant's."""
+    """Give the rows in each cell of a term's labels, in a shape that broadcasts to its box.
+
+    With no labels, the one cell is the constant's.
+    """
     labels = tuple(term[axis] for axis in axes)
     box = counts[label_terms.slice(labels)].reshape([n - 1 for n in label_terms.get(labels, ())])
     corner = box[tuple(slice(shape[axis]) for axis in axes)]

@@ -10,10 +10,10 @@ import numpy as np
 from anova_gpu.bayes.mode import Stop, posterior_mode
 from anova_gpu.bayes.objective import Objective
 from anova_gpu.bayes.projection import with_subsets
-from anova_gpu.bayes.row_blocks import Predictors, Recipe, RowBlocks, together
+from anova_gpu.bayes.row_blocks import Predictors, Recipe, RowBlocks, keep_together
 from anova_gpu.boundary.warning import warn
 from anova_gpu.features.encoder import columns_of
-from anova_gpu.fit.fringe.all_rows import residual_sums
+from anova_gpu.fit.fringe.all_rows import sum_residuals
 from anova_gpu.fit.fringe.growth import Grower, Growth, States
 from anova_gpu.fit.fringe.learning import Learner
 from anova_gpu.fit.job import FitJob
@@ -30,6 +30,8 @@ _NOISE_SHARE, _SAMPLING_SHARE, _LEAST_GAIN = 5e-4, 0.1, 0.5
 
 @dataclass(frozen=True)
 class Refinement:
+    """A model on one set of rows. Its methods take the predictors' states, and give new ones."""
+
     job: FitJob
     model: CoreModel
     rows: RowBlocks
@@ -44,42 +46,49 @@ class Refinement:
     def start(self) -> States:
         return tuple(grower.start() for grower in self._growers)
 
-    def extended(self, states: States) -> States:
-        return self._within_max_terms(states, list(map(Grower.extended, self._growers, states)))
+    def extend(self, states: States) -> States:
+        return self._within_max_terms(states, list(map(Grower.extend, self._growers, states)))
 
-    def learned(self, states: States) -> States:
-        """One pass over the rows serves all predictors."""
+    def learn(self, states: States) -> States:
+        """Learn from one pass over the rows, which serves all predictors."""
         self.job.progress.stage(f"learning from all rows, round {states[0].n_rounds + 1}")
         learners = {
-            k: Learner(self._growers[k], own) for k, own in enumerate(states) if not own.is_last
+            k: Learner(self._growers[k], state)
+            for k, state in enumerate(states)
+            if not state.is_last
         }
         summands = {k: learner.summands() for k, learner in learners.items()}
         coefficients = [state.vectors.coefficients for state in states]
         predictors = Predictors(self.model.family, self._design(states), coefficients)
-        sums = residual_sums(self.rows, predictors, self._mean_information, summands)
+        sums = sum_residuals(self.rows, predictors, self._mean_information, summands)
         grown = [
-            learners[k].learned(sums[k]) if k in learners else own for k, own in enumerate(states)
+            learners[k].learn(sums[k]) if k in learners else state for k, state in enumerate(states)
         ]
         return self._within_max_terms(states, grown)
 
     def _within_max_terms(self, before: States, after: Sequence[Growth]) -> States:
-        """New terms take any free places, the largest first."""
+        """Give any free places among `max_terms` to the new terms, the largest first."""
         most, variables = self.job.constraints.max_terms, self.model.design.encoder.variables
         if most is None:
             return tuple(after)
         listed = with_subsets(columns_of(u, variables) for state in before for u in state.spectra)
         sizes = Counter[Term]()
         for state in after:
-            for term, own in state.spectra.items():
-                sizes[columns_of(term, variables)] += round(np.sum(own.variances * own.rows))
+            for term, spectrum in state.spectra.items():
+                sizes[columns_of(term, variables)] += round(
+                    np.sum(spectrum.variances * spectrum.rows)
+                )
         for columns, _ in sizes.most_common():
             if len(wider := listed | with_subsets([columns])) <= most:
                 listed = wider
-        return tuple(own.only(lambda u: columns_of(u, variables) in listed) for own in after)
+        return tuple(state.only(lambda u: columns_of(u, variables) in listed) for state in after)
 
-    def solved(self, states: States, is_final: bool = True) -> States:
+    def solve(self, states: States, *, is_final: bool = True) -> States:
+        """Find the mode of the objective; roughly, unless this solve `is_final`."""
         pairs = zip(self._growers, states, strict=True)
-        is_costly = any(state.n_rounds and own.is_costly(state.spectra) for own, state in pairs)
+        is_costly = any(
+            state.n_rounds and grower.is_costly(state.spectra) for grower, state in pairs
+        )
         iterations = _COSTLY_FINAL_ITERATIONS if is_costly else _FINAL_ITERATIONS
         effective_df = sum(state.effective_df for state in states)
         enough = min(_NOISE_SHARE * sum(self.sizes), _SAMPLING_SHARE * effective_df)
@@ -111,24 +120,27 @@ class Refinement:
         z, report = posterior_mode(
             objective,
             np.concatenate([state.vectors.coefficients for state in states]) / objective.scale,
-            [own.preconditioner(state) for own, state in zip(self._growers, states, strict=True)],
+            [
+                grower.preconditioner(state)
+                for grower, state in zip(self._growers, states, strict=True)
+            ],
             stop,
             self.job.monitor(first.vectors.terms, first.vectors.columns, *stage),
             first.scores,
         )
         solutions = objective.by_predictor(z * objective.scale)
-        return tuple(map(Growth.solved, states, solutions)), report
+        return tuple(map(Growth.with_solution, states, solutions)), report
 
     def _design(self, states: States) -> list[Recipe]:
-        return together(list(map(Grower.recipe, self._growers, states)))
+        return keep_together(list(map(Grower.recipe, self._growers, states)))
 
     @property
     def _mean_information(self) -> list[float]:
-        return [own.problem.mean_information for own in self.model.regressions]
+        return [regression.problem.mean_information for regression in self.model.regressions]
 
 
 def effective_sizes(job: FitJob, model: CoreModel) -> list[float]:
-    """For each predictor, the number of the core's usual rows that all rows are worth."""
+    """Count, for each predictor, how many of the core's usual rows all rows are worth."""
     sample, _, nodes = model.design
     family = model.family
     if job.scan.is_whole:
@@ -137,7 +149,7 @@ def effective_sizes(job: FitJob, model: CoreModel) -> list[float]:
     if not family.has_classes:
         return [size]
     # The sample has more than its share of the rare classes, whose rows tell the most.
-    sample_family, weights = family.within(sample.y, sample.weights)
+    sample_family, weights = family.adapt_to_sample(sample.y, sample.weights)
     values = nodes.backend.to_host(model.values_at(nodes))
     everywhere = family.at_targets(sample.targets, values, np).information @ weights
     here = sample_family.at_targets(sample.targets, values, np).information @ sample.weights

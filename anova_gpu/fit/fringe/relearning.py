@@ -51,20 +51,23 @@ def relearn(
     noise: float,
     spare_share: float,
 ) -> Relearned:
-    """`spare_share` is that of the rows which the model's degrees of freedom leave over."""
+    """Learn a term's prior from the sums of a pass.
+
+    `spare_share` is that of the rows which the model's degrees of freedom leave over.
+    """
     if spectrum.prior.is_pooled:
         return Relearned(spectrum)
-    shape, spectrum = sums.offered.shape, spectrum.resized(sums.offered.shape)
+    shape, spectrum = sums.offered.shape, spectrum.resize(sums.offered.shape)
     rows = np.broadcast_to(sums.rows, shape) * spare_share
     seen = sums.offered & (rows > 0)
     ratios = spectrum.variances[seen] * rows[seen] / noise
-    filled = density.filled(term, shape, ratios)
+    filled = density.filled_shares(term, shape, ratios)
     units = rows[seen] / (noise * filled)  # turn a variance into its rho
     before = ratios / filled
     estimates = spectrum.coefficients[seen] + sums.scores[seen] / rows[seen]
     squares = estimates**2 * rows[seen] / noise * ((1 + before) / (1 + ratios)) ** 2
 
-    indices, weights, *means = _in_bands(seen, filled, units, squares)
+    indices, weights, *means = _pool_in_bands(seen, filled, units, squares)
     parameters, gain = _best_parameters(
         design(term, indices, variables), spectrum.prior.parameters, weights, *means
     )
@@ -87,16 +90,16 @@ def relearn(
     return Relearned(learned, gain, float(change))
 
 
-def _in_bands(seen: np.ndarray, weights: np.ndarray, *values: np.ndarray) -> list[np.ndarray]:
-    """The middle indices and the weight of each band, and its weighted means of the values."""
+def _pool_in_bands(seen: np.ndarray, weights: np.ndarray, *values: np.ndarray) -> list[np.ndarray]:
+    """Give the middle indices and the weight of each band, and its weighted means of the values."""
     boxes, middles = np.zeros((1 + len(values), *seen.shape)), []
-    boxes[:, seen] = [weights, *(weights * own for own in values)]
+    boxes[:, seen] = [weights, *(weights * value for value in values)]
     for axis, size in enumerate(seen.shape, 1):
         starts = np.unique((_BAND ** np.arange(math.log(size + 0.5, _BAND))).astype(int)) - 1
         boxes = np.add.reduceat(boxes, starts, axis)
         middles.append((starts + np.append(starts[1:], size) - 1) / 2)
     places = np.nonzero(boxes[0])
-    indices = np.column_stack([own[at] for own, at in zip(middles, places, strict=True)])
+    indices = np.column_stack([middle[at] for middle, at in zip(middles, places, strict=True)])
     return [indices, boxes[0][places], *(box[places] / boxes[0][places] for box in boxes[1:])]
 
 
@@ -107,7 +110,7 @@ def _best_parameters(
     units: np.ndarray,
     squares: np.ndarray,
 ) -> tuple[np.ndarray, float]:
-    """Find the prior's parameters by Fisher scoring; and the evidence that they gain."""
+    """Find the prior's parameters by Fisher scoring, and the evidence that they gain."""
     # Beyond the largest variance the evidence is flat, and no step would lead back.
     start = np.append(min(start[0], MAX_LOG_VARIANCE), start[1:])
     spreads = [_LEVEL_SPREAD, *[_SLOPE_SPREAD] * (len(start) - 3), _BEND_SPREAD, _BEND_SPREAD]

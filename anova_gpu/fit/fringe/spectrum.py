@@ -9,7 +9,7 @@ import numpy as np
 from anova_gpu.bayes.evidence import Fit
 from anova_gpu.bayes.prior import TermPrior, Variables, log_variances
 from anova_gpu.features.encoder import LABEL
-from anova_gpu.search.allocation import Space, most_useful
+from anova_gpu.search.allocation import Space, choose_most_useful
 from anova_gpu.series.grid_layout import ORDER
 from anova_gpu.series.terms import Term
 
@@ -23,6 +23,8 @@ _DIRECT_GROWTH, _DIRECT_OFFER = 4, 128  # beyond the orders of gridding, every c
 
 @dataclass(frozen=True)
 class Spectrum:
+    """One term's coefficients and their prior variances, in the core and beyond it."""
+
     prior: TermPrior  # its indices are those in the core
     core_variances: np.ndarray
     variances: np.ndarray  # 0 for a coefficient that is not in the model
@@ -30,8 +32,8 @@ class Spectrum:
     rows: np.ndarray  # the effective number in which each basis function is not 0; it broadcasts
     effective_df: float = 0.0
 
-    def resized(self, shape: Sequence[int]) -> "Spectrum":
-        boxes = (_resized(box, shape) for box in (self.variances, self.coefficients))
+    def resize(self, shape: Sequence[int]) -> "Spectrum":
+        boxes = (_resize(box, shape) for box in (self.variances, self.coefficients))
         return replace(self, variances=next(boxes), coefficients=next(boxes))
 
     def is_fringe(self) -> np.ndarray:
@@ -46,7 +48,9 @@ def core_spectra(fit: Fit, n_rows: float) -> Spectra:
     coefficients, spectra = fit.by_term(fit.coefficients), {}
     for term, prior in fit.priors.items():
         shape = tuple(prior.indices.max(axis=0) + 1)
-        first, second = (_box(prior.indices, own[term], shape) for own in (variances, coefficients))
+        first, second = (
+            _box(prior.indices, by_term[term], shape) for by_term in (variances, coefficients)
+        )
         spectra[term] = Spectrum(
             prior, variances[term], first, second, np.array(n_rows), fit.effective_df[term]
         )
@@ -66,24 +70,24 @@ def first_spectrum(
     noise: float,
     least_ratio: float = _LEAST_NEW_RATIO,
 ) -> Spectrum:
-    """Of a new term: the first few variances of its prior."""
+    """Start a new term with the first few variances of its prior."""
     shape = [min(space.variables[v].frequencies, _GROWTH) for v in term]
     variances = np.exp(log_variances(term, prior.parameters, shape, space.variables))
     rows = n_rows * space.shares(term, shape)
     ratios = variances * rows / noise
     is_held = ratios >= min(least_ratio, ratios.max())
     effective_df = float(np.sum(is_held * ratios / (1 + ratios)))
-    spectrum = empty_spectrum(prior, n_rows).resized(shape)
+    spectrum = empty_spectrum(prior, n_rows).resize(shape)
     return replace(spectrum, variances=variances * is_held, rows=rows, effective_df=effective_df)
 
 
-def extrapolated(
+def extrapolate(
     term: Term, spectrum: Spectrum, space: Space, n_rows: float, noise: float
 ) -> Spectrum:
-    """With a fringe that follows the decay which the core has shown."""
+    """Add a fringe that follows the decay which the core has shown."""
     prior, least = spectrum.prior, LEAST_GUESSED_RATIO / spectrum.prior.efficiency
     offered = offer(term, spectrum, space.variables, n_rows, noise, least)
-    spectrum, rows = spectrum.resized(offered.shape), n_rows * space.shares(term, offered.shape)
+    spectrum, rows = spectrum.resize(offered.shape), n_rows * space.shares(term, offered.shape)
     variances = np.exp(log_variances(term, prior.parameters, offered.shape, space.variables))
     is_new = offered & (variances * rows >= least * noise) & (spectrum.variances == 0)
     ratios = (variances * rows)[is_new] * prior.efficiency / noise
@@ -103,7 +107,7 @@ def offer(
     noise: float,
     least_ratio: float = LEAST_RATIO,
 ) -> np.ndarray:
-    """The coefficients worth a look: a box of twice the reach that the decay predicts."""
+    """Mask the coefficients worth a look: a box of twice the reach that the decay predicts."""
     held, parameters = spectrum.variances > 0, spectrum.prior.parameters
     if spectrum.prior.is_pooled:
         return held
@@ -114,7 +118,7 @@ def offer(
     for axis, (v, extent) in enumerate(zip(term, extents, strict=True)):
         most = variables[v].frequencies
         most = min(most, _GROWTH * (extent + 1)) if variables[v].is_ordered else most
-        line = [most if own == axis else 1 for own in range(len(term))]
+        line = [most if other == axis else 1 for other in range(len(term))]
         edges.append(log_variances(term, parameters, line, variables).ravel())
         reach = 2 * max(int(np.sum(edges[-1] >= least)), extent) + 2
         shape.append(min(reach, most) if variables[v].is_ordered else most)
@@ -128,24 +132,30 @@ def offer(
         return np.ones(shape, bool)
     logs = log_variances(term, parameters, shape, variables)
     count = min(logs.size, _DIRECT_GROWTH * int(held.sum()) + _DIRECT_OFFER)
-    return (logs >= np.sort(logs, axis=None)[-count] - 1e-9) | _resized(held, shape)
+    return (logs >= np.sort(logs, axis=None)[-count] - 1e-9) | _resize(held, shape)
 
 
-def within_budget(spectra: Spectra, budget: int) -> Spectra:
-    """With at most so many coefficients beside the core: those that the data determine best."""
-    masks = {term: own.is_fringe() for term, own in spectra.items()}
+def fit_into_budget(spectra: Spectra, budget: int) -> Spectra:
+    """Keep at most so many coefficients beside the core: those that the data determine best."""
+    masks = {term: spectrum.is_fringe() for term, spectrum in spectra.items()}
     if sum(int(mask.sum()) for mask in masks.values()) <= budget:
         return spectra
-    ratios = {u: own.variances * own.rows * own.prior.efficiency for u, own in spectra.items()}
+    ratios = {
+        u: spectrum.variances * spectrum.rows * spectrum.prior.efficiency
+        for u, spectrum in spectra.items()
+    }
     logs = {term: np.log(ratios[term][mask] + 1e-300) for term, mask in masks.items()}
-    chosen, result = most_useful(logs, max(budget, 0), -np.inf), {}
-    for term, own in spectra.items():
-        kept = own.variances > 0
+    chosen, result = choose_most_useful(logs, max(budget, 0), -np.inf), {}
+    for term, spectrum in spectra.items():
+        kept = spectrum.variances > 0
         kept[masks[term]] = chosen.get(term, False)
         if kept.any():
-            boxes = {"variances": own.variances * kept, "coefficients": own.coefficients * kept}
+            boxes = {
+                "variances": spectrum.variances * kept,
+                "coefficients": spectrum.coefficients * kept,
+            }
             result[term] = replace(
-                own, **boxes, effective_df=min(own.effective_df, float(kept.sum()))
+                spectrum, **boxes, effective_df=min(spectrum.effective_df, float(kept.sum()))
             )
     return result
 
@@ -160,7 +170,7 @@ def _box(indices: np.ndarray, values: np.ndarray | bool, shape: Sequence[int]) -
     return box
 
 
-def _resized(box: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+def _resize(box: np.ndarray, shape: Sequence[int]) -> np.ndarray:
     result, corner = np.zeros(shape, box.dtype), tuple(map(slice, np.minimum(box.shape, shape)))
     result[corner] = box[corner]
     return result

@@ -27,12 +27,12 @@ def check_model(model: Model) -> None:
     columns = [variable.column for variable in encoder.variables]
     sizes = [
         size
-        for own in predictors
+        for predictor in predictors
         for size in (
-            own.uncertainty.noise,
-            own.uncertainty.caution,
-            own.uncertainty.drift,
-            *own.spreads.values(),
+            predictor.uncertainty.noise,
+            predictor.uncertainty.caution,
+            predictor.uncertainty.drift,
+            *predictor.spreads.values(),
         )
     ]
     grouped = [column for group in model.groups for column in group]
@@ -45,7 +45,7 @@ def check_model(model: Model) -> None:
         and columns == sorted(columns)
         and all(0 <= column < len(encoder.features) for column in columns),
         "spreads": _are_finite(sizes) and min(sizes) >= 0,
-        "bounds": all(own.bounds[0] <= own.bounds[1] for own in predictors),
+        "bounds": all(predictor.bounds[0] <= predictor.bounds[1] for predictor in predictors),
         "strengths": _are_finite([*model.strengths.values()]),
         "groups": _are(int, grouped)
         and len({*grouped} & {*range(len(encoder.features))}) == len(grouped),
@@ -69,7 +69,8 @@ def check_model(model: Model) -> None:
         raise ValueError(f"{unsound[0]} cannot be right")
     order = list(predictors[0].spreads)
     if any(
-        own.spreads.keys() != own.parts.keys() or list(own.spreads) != order for own in predictors
+        predictor.spreads.keys() != predictor.parts.keys() or list(predictor.spreads) != order
+        for predictor in predictors
     ):
         raise ValueError("spreads do not match the terms")
 

@@ -10,7 +10,7 @@ from anova_gpu.validation.quality import LITTLE_R_SQUARED
 Contents = tuple[dict[str, Any], dict[str, np.ndarray]]
 
 
-def migrated(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
+def migrate(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
     for version, step in enumerate((_from_1, _from_2, _from_3), 1):
         if header["version"] == version:
             header, arrays = step(header, arrays)
@@ -18,7 +18,7 @@ def migrated(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
 
 
 def _from_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
-    """Its intervals had no allowances for few rows, vague values or extrapolation."""
+    """Add the allowances for few rows, vague values and extrapolation that format 1 lacked."""
     features = [
         entry | {"zone": None, "rare_share": float(entry["knows_unseen"])}
         for entry in header["features"]
@@ -30,11 +30,11 @@ def _from_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
 
 
 def _from_2(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
-    """It held one Gaussian predictor, with the same noise in all rows, and knew no groups."""
-    own = ("spreads", "noise", "caution", "drift", "label_levels", "bounds")
+    """Make a list of format 2's one Gaussian predictor, which had even noise and no groups."""
+    predictor_fields = ("spreads", "noise", "caution", "drift", "label_levels", "bounds")
     added = {
         "version": 3,
-        "predictors": [{name: header[name] for name in own}],
+        "predictors": [{name: header[name] for name in predictor_fields}],
         "strengths": [spread for _, spread in header["spreads"]],
         "groups": [],
         "power": 0.0,
@@ -47,7 +47,7 @@ def _from_2(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
 
 
 def _from_3(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
-    """It had no stand-ins for unknown values, and only the command line recorded an exposure."""
+    """Add the exposure, which in format 3 only the command line recorded."""
     column = (header.get("origin") or {}).get("exposure")
     exposure = {"column": column} if column else None
     added: dict[str, Any] = {"version": 4, "exposure": exposure, "size": None, "history": []}

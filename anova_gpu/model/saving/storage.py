@@ -20,7 +20,7 @@ from anova_gpu.model.centring import Series, factor_terms
 from anova_gpu.model.fitted import Exposure, Model, Size
 from anova_gpu.model.predictor import Predictor
 from anova_gpu.model.saving.consistency import check_model
-from anova_gpu.model.saving.migration import Contents, migrated
+from anova_gpu.model.saving.migration import Contents, migrate
 from anova_gpu.series.terms import Terms, check_terms
 from anova_gpu.uncertainty.noise_model import SCORES, NoiseCurve, NoiseModel
 from anova_gpu.uncertainty.spreads import Uncertainty
@@ -39,7 +39,7 @@ def write(path: FilePath, model: Model, parameters: dict[str, Any]) -> None:
 
 
 def contents(model: Model) -> Contents:
-    """Plain data, which files and pickles both hold."""
+    """Give the model as the plain data that files and pickles both hold."""
     encoder, first, noise_model = model.encoder, model.predictors[0], model.noise_model
     header = {
         "version": FORMAT_VERSION,
@@ -68,7 +68,7 @@ def contents(model: Model) -> Contents:
     arrays = {"means": first.means.coefficients}
     for number, predictor in enumerate(model.predictors):
         uncertainty = predictor.uncertainty
-        own = {
+        of_predictor = {
             "coefficients": predictor.function.coefficients,
             "core_columns": uncertainty.columns,
             "core_scale": uncertainty.scale,
@@ -77,7 +77,7 @@ def contents(model: Model) -> Contents:
             "fringe_spreads": uncertainty.fringe,
             "label_spreads": np.concatenate([[], *uncertainty.label_spreads.values()]),
         }
-        arrays |= {f"{name}.{number}": array for name, array in own.items()}
+        arrays |= {f"{name}.{number}": array for name, array in of_predictor.items()}
     if model.classes is not None:
         arrays["classes"] = model.classes
     if model.stand_ins is not None:
@@ -101,7 +101,9 @@ def _predictor_header(predictor: Predictor) -> dict[str, Any]:
         "noise": uncertainty.noise,
         "caution": uncertainty.caution,
         "drift": uncertainty.drift,
-        "label_levels": [(column, len(own)) for column, own in uncertainty.label_spreads.items()],
+        "label_levels": [
+            (column, len(spreads)) for column, spreads in uncertainty.label_spreads.items()
+        ],
         "bounds": predictor.bounds,
     }
 
@@ -123,16 +125,16 @@ def rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
             f"the model has format version {header['version']}, newer than this release reads "
             f"({FORMAT_VERSION}); upgrade anova-gpu"
         )
-    header, arrays = migrated(header, arrays)
+    header, arrays = migrate(header, arrays)
     features = tuple(Feature(**_with_tuples(entry)) for entry in header["features"])
     variables = tuple(Variable(**_with_tuples(entry)) for entry in header["variables"])
     encoder = Encoder(features, variables, header["is_named"], tuple(header["keys"]))
     terms = _terms(header["terms"], len(variables))
     mean_terms = factor_terms(terms, variables)
-    means = Series(mean_terms, _checked(arrays, "means", mean_terms.size))
+    means = Series(mean_terms, _check_array(arrays, "means", mean_terms.size))
     predictors = tuple(
-        _predictor(own, arrays, number, encoder, terms, means)
-        for number, own in enumerate(header["predictors"])
+        _predictor(entry, arrays, number, encoder, terms, means)
+        for number, entry in enumerate(header["predictors"])
     )
     model = Model(
         predictors,
@@ -167,22 +169,22 @@ def _predictor(
     columns, levels = arrays[f"core_columns.{number}"], dict(header["label_levels"])
     if len(np.unique(np.arange(terms.size)[columns])) != len(columns):
         raise ValueError("core_columns repeat")
-    by_label = _checked(arrays, f"label_spreads.{number}", sum(levels.values()))
+    by_label = _check_array(arrays, f"label_spreads.{number}", sum(levels.values()))
     uncertainty = Uncertainty(
         header["noise"],
         columns,
-        _checked(arrays, f"core_scale.{number}", len(columns)),
-        _checked(arrays, f"core_factor.{number}", len(columns) * (len(columns) + 1) // 2),
+        _check_array(arrays, f"core_scale.{number}", len(columns)),
+        _check_array(arrays, f"core_factor.{number}", len(columns) * (len(columns) + 1) // 2),
         header["caution"],
-        _checked(arrays, f"vagueness.{number}", len(encoder.features)),
+        _check_array(arrays, f"vagueness.{number}", len(encoder.features)),
         header["drift"],
         dict(
             zip(levels, np.split(by_label, np.cumsum([*levels.values()], dtype=int)), strict=False)
         ),
     )
     if len(arrays[name := f"fringe_spreads.{number}"]):
-        uncertainty = replace(uncertainty, fringe=_checked(arrays, name, terms.size))
-    function = Series(terms, _checked(arrays, f"coefficients.{number}", terms.size))
+        uncertainty = replace(uncertainty, fringe=_check_array(arrays, name, terms.size))
+    function = Series(terms, _check_array(arrays, f"coefficients.{number}", terms.size))
     spreads = {tuple(columns): spread for columns, spread in header["spreads"]}
     return Predictor(encoder, function, means, spreads, uncertainty, _pair(header["bounds"]))
 
@@ -194,17 +196,17 @@ def _noise_model(
     if entry := header["noise_curve"]:
         variable = entry["variable"] and Variable(**_with_tuples(entry["variable"]))
         terms = _terms(entry["terms"], n_variables + bool(variable))
-        coefficients = _checked(arrays, "noise_coefficients", terms.size)
+        coefficients = _check_array(arrays, "noise_coefficients", terms.size)
         curve = NoiseCurve(terms, coefficients, variable, _pair(entry["bounds"]))
     if "bands" in arrays:
-        bands = _checked(arrays, "bands", max(1, len(arrays["bands"])))
-        calibration = _checked(arrays, "calibration", len(bands), len(SCORES))
+        bands = _check_array(arrays, "bands", max(1, len(arrays["bands"])))
+        calibration = _check_array(arrays, "calibration", len(bands), len(SCORES))
     plain = plain | {"limits": _pair(plain["limits"])}
     return NoiseModel(**plain, curve=curve, bands=bands, calibration=calibration)
 
 
-def _checked(arrays: dict[str, np.ndarray], name: str, *shape: int) -> np.ndarray:
-    """The kernels trust these sizes, and check no bounds."""
+def _check_array(arrays: dict[str, np.ndarray], name: str, *shape: int) -> np.ndarray:
+    """Check an array's size and values, since the kernels check no bounds."""
     array = arrays[name]
     if array.shape != shape or array.dtype.kind != "f" or not np.isfinite(array).all():
         raise ValueError(f"{name} should be {' x '.join(map(str, shape))} finite numbers")
@@ -229,7 +231,7 @@ def _with_tuples(entry: dict[str, Any]) -> dict[str, Any]:
 
 
 def _to_json(value: Any) -> Any:
-    """Containers are tagged, so that parameters come back as they were given."""
+    """Encode a parameter. Containers are tagged, so that they come back as they were given."""
     if isinstance(value, Mapping):
         tag = "terms" if isinstance(value, Terms) else "dict"
         return {tag: [[_to_json(key), _to_json(item)] for key, item in value.items()]}

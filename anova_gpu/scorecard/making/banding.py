@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from anova_gpu.scorecard.card_axes import Axis, Bands, Labels
-from anova_gpu.scorecard.making.costs import MOST_GROUPS, Costs, costs_of
+from anova_gpu.scorecard.making.costs import MOST_GROUPS, Costs, measure_costs
 from anova_gpu.scorecard.making.finest_cells import Candidates
 from anova_gpu.scorecard.making.surface import Surface
 from anova_gpu.series.terms import Term
@@ -31,7 +31,7 @@ class Banding(NamedTuple):
 
 
 class _Choice(NamedTuple):
-    """Along one axis."""
+    """The bands and single points that are chosen along one axis."""
 
     bounds: np.ndarray  # the finest cells that start its bands, and then their number
     points: tuple[float, ...]
@@ -40,28 +40,31 @@ class _Choice(NamedTuple):
         return len(costs.axis) - costs.axis.n_ordered + len(self.bounds) - 1 + len(self.points)
 
     def error(self, costs: Costs) -> float:
-        of_points = sum(costs.points.values()) - sum(costs.points[own] for own in self.points)
+        of_points = sum(costs.points.values()) - sum(costs.points[points] for points in self.points)
         return float(costs.errors[self.bounds[:-1], self.bounds[1:]].sum() + of_points)
 
     def axis(self, costs: Costs) -> Axis:
-        axis = costs.axis.merged(self.bounds[:-1])
+        axis = costs.axis.merge(self.bounds[:-1])
         return replace(axis, codes=(*axis.codes, *self.points)) if isinstance(axis, Bands) else axis
 
 
-def best_banding(
+def choose_bands(
     surface: Surface, candidates: Mapping[int, Candidates], allowed: float, max_cells: int
 ) -> Banding:
-    """The fewest cells within the `allowed` error; failing that, the least error within
-    `max_cells`; failing that, the fewest cells.
+    """Choose the fewest cells within the `allowed` error.
+
+    Failing that, it takes the least error within `max_cells`; and failing that, the fewest cells.
 
     A label keeps its own cell in its main effect, until `filling` has found its value.
     """
     plain: dict[Term, Axis] = {
-        (index,): own.axis for index, own in candidates.items() if isinstance(own.axis, Labels)
+        (index,): finest.axis
+        for index, finest in candidates.items()
+        if isinstance(finest.axis, Labels)
     }
     n_plain = sum(min(axis.n_ordered, MOST_GROUPS) + 2 for axis in plain.values())
     costs = {
-        (term, index): costs_of(surface, term, index, candidates[index])
+        (term, index): measure_costs(surface, term, index, candidates[index])
         for term in surface.terms
         for index in term
         if term not in plain
@@ -78,10 +81,10 @@ def best_banding(
 def _best_choices(
     costs: Mapping[Place, Costs], allowed: float, max_cells: int
 ) -> dict[Place, _Choice]:
-    """By bisection of the price, between one that all cells are worth and one that none is."""
+    """Bisect a cell's price, between one that all cells are worth and one that none is."""
     sizes = (
-        own.errors[np.isfinite(own.errors)].max() + sum(own.points.values())
-        for own in costs.values()
+        cost.errors[np.isfinite(cost.errors)].max() + sum(cost.points.values())
+        for cost in costs.values()
     )
     low, high = _LEAST_PRICE * allowed, sum(sizes) + allowed
     best = _at_price(costs, high)
@@ -96,24 +99,24 @@ def _best_choices(
 
 
 def _totals(costs: Mapping[Place, Costs], choices: Mapping[Place, _Choice]) -> tuple[int, float]:
-    """The cells, and the error."""
+    """Sum the cells and the error of these choices."""
     terms = {term for term, _ in costs}
     n_cells = sum(math.prod(choices[u, i].n_cells(costs[u, i]) for i in u) for u in terms)
-    return n_cells, sum(choices[place].error(own) for place, own in costs.items())
+    return n_cells, sum(choices[place].error(cost) for place, cost in costs.items())
 
 
 def _at_price(costs: Mapping[Place, Costs], price: float) -> dict[Place, _Choice]:
     choices: dict[Place, _Choice] = {}
 
     def cells_beside(term: Term, index: int) -> int:
-        """Those that one more band adds."""
+        """Count the cells that one more band adds."""
         places = ((term, other) for other in term if other != index)
         return math.prod(
             choices[at].n_cells(costs[at]) if at in choices else _FIRST_CELLS for at in places
         )
 
     for index in list(dict.fromkeys(index for _, index in costs)) * _ROUNDS:
-        widths = {term: cells_beside(term, index) for term, own in costs if own == index}
+        widths = {term: cells_beside(term, index) for term, axis in costs if axis == index}
         among = None
         if (main := ((index,), index)) in costs:  # its edges must serve the interactions too
             errors = np.sum([costs[term, index].errors / n for term, n in widths.items()], axis=0)
@@ -126,7 +129,7 @@ def _at_price(costs: Mapping[Place, Costs], price: float) -> dict[Place, _Choice
 
 
 def _cheapest(costs: Costs, among: np.ndarray | None, price: float) -> _Choice:
-    """It has the least sum of errors and prices, with bounds from `among` those or any."""
+    """Find the least sum of errors and prices, with bounds from `among` those or any."""
     among = np.arange(len(costs.errors)) if among is None else among
     errors = costs.errors[np.ix_(among, among)]
     totals, starts = np.zeros(len(errors)), np.zeros(len(errors), int)

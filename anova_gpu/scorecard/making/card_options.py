@@ -24,7 +24,7 @@ class Options(NamedTuple):
     points: Points
 
 
-def checked_options(edges: Any, tolerance: Any, max_cells: Any, points: Points) -> Options:
+def check_options(edges: Any, tolerance: Any, max_cells: Any, points: Points) -> Options:
     if not (edges is None or isinstance(edges, Mapping)):
         raise TypeError(f"edges must be by column, as in {{'age': [25, 40, 65]}}; got {edges!r}")
     max_cells = whole_number("max_cells", max_cells, 1, MAX_CELLS)
@@ -32,7 +32,7 @@ def checked_options(edges: Any, tolerance: Any, max_cells: Any, points: Points) 
     return Options(edges or {}, tolerance, max_cells, points)
 
 
-def checked_points(
+def check_points(
     base_score: Any, base_odds: Any, to_double: Any, label: Any, classes: np.ndarray | None
 ) -> Points:
     labels = [] if classes is None else classes.tolist()
@@ -47,27 +47,33 @@ def checked_points(
     )
 
 
-def with_edges(curves: Sequence[Curve], edges: Mapping[Any, Any]) -> list[Curve]:
-    """A position counts the columns alone, so their cycles come last."""
-    inputs = sorted((curve.input for curve in curves), key=lambda own: own.name != own.column)
-    places = column_indices("edges", edges, [own.name for own in inputs])
+def apply_edges(curves: Sequence[Curve], edges: Mapping[Any, Any]) -> list[Curve]:
+    """Give the curves the user's edges. A position counts columns alone, so cycles come last."""
+    inputs = sorted(
+        (curve.input for curve in curves),
+        key=lambda card_input: card_input.name != card_input.column,
+    )
+    places = column_indices("edges", edges, [card_input.name for card_input in inputs])
     given = {
-        inputs[i]: _edges(inputs[i], own) for i, own in zip(places, edges.values(), strict=True)
+        inputs[i]: _edges(inputs[i], card_input)
+        for i, card_input in zip(places, edges.values(), strict=True)
     }
     return [replace(curve, edges=given.get(curve.input)) for curve in curves]
 
 
-def _edges(own: Input, given: Any) -> tuple[float, ...]:
-    name = f"edges[{own.name!r}]"
-    if own.kind == CATEGORY:
+def _edges(card_input: Input, given: Any) -> tuple[float, ...]:
+    name = f"edges[{card_input.name!r}]"
+    if card_input.kind == CATEGORY:
         raise ValueError(f"{name}: the column holds labels, which have no edges; leave it out")
-    wanted = f"{name} must list rising {'dates' if own.has_dates else 'numbers'}; got {given!r}"
+    wanted = (
+        f"{name} must list rising {'dates' if card_input.has_dates else 'numbers'}; got {given!r}"
+    )
     try:
-        if own.has_dates and np.asarray(given).dtype.kind in "iuf":
+        if card_input.has_dates and np.asarray(given).dtype.kind in "iuf":
             raise TypeError
         edges = (
             seconds_of(np.array(given, "datetime64[us]"))
-            if own.has_dates
+            if card_input.has_dates
             else np.array(given, float)
         )
     except (TypeError, ValueError):

@@ -22,15 +22,15 @@ _REACH = 0.15  # of the rows: how far along the axis a row speaks for the other 
 
 
 class Costs(NamedTuple):
-    """As mean squares over all rows."""
+    """The errors of all possible bands along one axis, as mean squares over all rows."""
 
     axis: Axis  # the finest
     errors: np.ndarray  # [i, j] for its cells from i up to j; infinite if they must not be one
     points: dict[float, float]  # the error of each single value, unless it gets a cell
 
 
-def costs_of(surface: Surface, term: Term, index: int, candidates: Candidates) -> Costs:
-    """Along the curve `index` of the term."""
+def measure_costs(surface: Surface, term: Term, index: int, candidates: Candidates) -> Costs:
+    """Measure the costs along the curve `index` of the term."""
     axis, curve = candidates.axis, surface.curves[index]
     if not (n_cells := axis.n_ordered):
         return Costs(axis, np.zeros((1, 1)), {})
@@ -40,10 +40,10 @@ def costs_of(surface: Surface, term: Term, index: int, candidates: Candidates) -
     shares = weights[:n_cells, None] * shares
     sums = np.array([shares, shares * profiles, shares * profiles**2])
     if isinstance(axis, Labels) and not curve.sign:
-        axis, order, starts = grouped_by_effect(axis, leading_effects(profiles, shares))
+        axis, order, starts = group_by_effect(axis, leading_effects(profiles, shares))
         sums = np.add.reduceat(sums[:, order], starts, axis=1)
     allowed = np.arange(axis.n_ordered) if curve.edges is None else candidates.fixed
-    errors = _restricted(_band_errors(sums), candidates.fixed, allowed)
+    errors = _restrict(_band_errors(sums), candidates.fixed, allowed)
     if not len(points := np.array(candidates.points)):
         return Costs(axis, errors, {})
     (at, shares), (beside, _) = follow(points), follow(just_above(points))
@@ -51,18 +51,18 @@ def costs_of(surface: Surface, term: Term, index: int, candidates: Candidates) -
     return Costs(axis, errors, dict(zip(candidates.points, misses.tolist(), strict=True)))
 
 
-def grouped_by_effect(axis: Labels, effects: np.ndarray) -> tuple[Labels, np.ndarray, np.ndarray]:
-    """In the order of the effects; with that order of its cells, and where each group starts."""
+def group_by_effect(axis: Labels, effects: np.ndarray) -> tuple[Labels, np.ndarray, np.ndarray]:
+    """Group labels in the order of their effects; give that order too, and the groups' starts."""
     order, starts = np.argsort(effects, kind="stable"), np.arange(len(effects))
     if len(effects) > MOST_GROUPS:
         steps = np.linspace(effects.min(), effects.max(), MOST_GROUPS, endpoint=False)
         starts = np.unique(np.searchsorted(effects[order], steps))
     ordered = replace(axis, groups=tuple(axis.groups[cell] for cell in order))
-    return ordered.merged(starts), order, starts
+    return ordered.merge(starts), order, starts
 
 
 def leading_effects(profiles: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """One number for each cell: its profiles along their principal axis."""
+    """Reduce each cell's profiles to one number, along their principal axis."""
     direction = np.linalg.svd(np.sqrt(weights) * profiles, full_matrices=False)[2][0]
     return profiles @ direction * np.sign(direction.sum() or 1)
 
@@ -76,20 +76,20 @@ class _Profiles:
         self._rows = weighted_quantiles(surface.information, count)
 
     def __call__(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(values, profiles), and for each value the profiles' shares."""
+        """Evaluate (values, profiles), and give the profiles' shares at each value."""
         curves = self._surface.curves
         points = [
             np.repeat(values, len(self._rows))
-            if own == self._index
-            else np.tile(curves[own].rows.values[self._rows], len(values))
-            for own in self._term
+            if other == self._index
+            else np.tile(curves[other].rows.values[self._rows], len(values))
+            for other in self._term
         ]
         profiles = self._surface.effect(self._term, points).reshape(len(values), -1)
         shares = np.repeat(self._closeness(values), self._surface.scores.shape[1], axis=1)
         return profiles, shares / shares.sum(axis=1, keepdims=True)
 
     def _closeness(self, values: np.ndarray) -> np.ndarray:
-        """Of the values to the rows' own. Correlated columns leave most of a table empty."""
+        """Weigh how near the values are to the rows'; correlated columns leave cells empty."""
         axis, curve = self._axis, self._surface.curves[self._index]
         if not isinstance(axis, Bands):
             return np.ones((len(values), len(self._rows)))
@@ -97,14 +97,14 @@ class _Profiles:
         ranks = np.full(len(axis), np.nan)
         ranks[: axis.n_ordered] = (np.cumsum(weights) - weights / 2) / weights.sum()
         here, there = (
-            ranks[axis.cells(curve.at(own))] for own in (values, curve.rows.values[self._rows])
+            ranks[axis.cells(curve.at(array))] for array in (values, curve.rows.values[self._rows])
         )
         nearness = np.exp(-(((here[:, None] - there) / _REACH) ** 2) / 2)
         return np.nan_to_num(nearness) + 1 / len(self._rows)
 
 
 def _band_errors(sums: np.ndarray) -> np.ndarray:
-    """From the weights, the weighted values and their squares, each (cells, profiles)."""
+    """Compute them from the weights, the weighted values and their squares, by cell and profile."""
     n_cells = sums.shape[1]
     errors = np.full((n_cells + 1, n_cells + 1), np.inf)
     for start in range(n_cells):
@@ -113,8 +113,8 @@ def _band_errors(sums: np.ndarray) -> np.ndarray:
     return errors
 
 
-def _restricted(errors: np.ndarray, fixed: np.ndarray, allowed: np.ndarray) -> np.ndarray:
-    """A table with one band would say nothing of its input, so it gets two if it can."""
+def _restrict(errors: np.ndarray, fixed: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+    """Forbid some bands. A table with one band would say nothing, so it gets two if it can."""
     errors[np.setdiff1d(np.arange(1, len(errors)), allowed)] = np.inf
     for start in fixed:
         errors[:start, start + 1 :] = np.inf

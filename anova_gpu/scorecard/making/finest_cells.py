@@ -49,7 +49,7 @@ def candidates_of(curve: Curve, information: np.ndarray) -> Candidates:
 
 
 def _of_labels(curve: Curve, information: np.ndarray) -> Candidates:
-    """In their own order if they have one, and else as people sort them."""
+    """Give each label a cell: in their own order if they have one, and else as people sort them."""
     labels, ranks = curve.rows.labels, {label: rank for rank, label in enumerate(curve.order)}
 
     def place(code: int) -> tuple[int, int, str]:
@@ -67,19 +67,24 @@ def _weights(axis: Axis, curve: Curve, information: np.ndarray) -> np.ndarray:
 
 
 def _finest_bands(curve: Curve, information: np.ndarray) -> tuple[Bands, list[float]]:
-    """And the edges that must stay. A monotone curve's codes are bands, to keep their order."""
+    """Give the finest bands, and the edges that must stay.
+
+    A monotone curve's codes are bands, to keep their order.
+    """
     values, codes = curve.rows.values, () if curve.sign else curve.codes
     is_plain = ~np.isnan(values) & ~np.isin(values, codes)
     levels, places = np.unique(values[is_plain], return_inverse=True)
     starts = _first_levels(levels, np.bincount(places, information[is_plain]))
     has_dates = curve.input.has_dates
-    edges = [_roundest(low, high, has_dates) for low, high in itertools.pairwise(starts)]
+    edges = [_roundest(low, high, is_date=has_dates) for low, high in itertools.pairwise(starts)]
     for jump in curve.jumps:
         slack = _JUMP_SLACK * (np.ptp(levels) if len(levels) else 0)
         above = levels[levels >= jump].min(initial=np.inf)
         below = levels[levels < jump].max(initial=jump - slack)
         is_whole = not np.any(levels % 1) and above == math.ceil(jump)
-        edges.append(above if is_whole else _roundest(below, min(above, jump + slack), has_dates))
+        edges.append(
+            above if is_whole else _roundest(below, min(above, jump + slack), is_date=has_dates)
+        )
     required = list(curve.edges or ())
     if curve.sign and curve.edges is None:
         for code in curve.codes:
@@ -89,7 +94,7 @@ def _finest_bands(curve: Curve, information: np.ndarray) -> tuple[Bands, list[fl
 
 
 def _first_levels(levels: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The rows' values, of which no two share a band."""
+    """Choose values of the rows such that no two share a band."""
     if len(levels) <= _QUANTILES + _EVEN_STEPS:
         return levels
     even = np.searchsorted(levels, np.linspace(levels[0], levels[-1], _EVEN_STEPS)[:-1])
@@ -98,8 +103,8 @@ def _first_levels(levels: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return levels[np.unique(np.concatenate(chosen))]
 
 
-def _roundest(low: float, high: float, is_date: bool) -> float:
-    """Above `low` and up to `high`, near their middle."""
+def _roundest(low: float, high: float, *, is_date: bool) -> float:
+    """Find the roundest number above `low` and up to `high`, near their middle."""
     for step in _TIME_STEPS if is_date else _decimal_steps(max(abs(low), abs(high))):
         nearest = round((low / 2 + high / 2) / step)
         for multiple in (nearest, nearest + 1):
@@ -115,14 +120,14 @@ def _decimal_steps(size: float) -> Iterator[float]:
 
 
 def _medians(axis: Bands, curve: Curve, information: np.ndarray) -> list[float]:
-    """Of each band's rows, or else its edge."""
+    """Give the median of each band's rows, or else its edge."""
     order = np.argsort(curve.rows.values, kind="stable")
     values, weights, cells = (
-        own[order] for own in (curve.rows.values, information, axis.cells(curve.rows))
+        array[order] for array in (curve.rows.values, information, axis.cells(curve.rows))
     )
     first = np.nextafter(axis.edges[0], -np.inf) if axis.edges else 0.0
     medians = [first, *axis.edges]
     for band in np.unique(cells[cells < axis.n_ordered]):
-        is_own = cells == band
-        medians[band] = values[is_own][weighted_quantiles(weights[is_own], 1)[0]]
+        in_band = cells == band
+        medians[band] = values[in_band][weighted_quantiles(weights[in_band], 1)[0]]
     return medians

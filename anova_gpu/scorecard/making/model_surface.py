@@ -15,7 +15,7 @@ from anova_gpu.features.encoder import CYCLE, STEP, VALUE, WEEKDAY, Encoder, Var
 from anova_gpu.features.labels import UNSEEN
 from anova_gpu.features.times import DAY
 from anova_gpu.model.fitted import Model
-from anova_gpu.model.importances import centred_on
+from anova_gpu.model.importances import centre_on
 from anova_gpu.model.predictor import Predictor
 from anova_gpu.model.quantities import evaluate_codes
 from anova_gpu.model.sampling import SampledRows
@@ -32,23 +32,23 @@ _BATCH_VALUES = 2**22
 
 
 def surface_of(model: Model, rows: SampledRows, signs: Mapping[int, int]) -> Surface:
-    """`signs` are those of the monotone columns."""
+    """Describe the model as a sum of terms. `signs` are those of the monotone columns."""
     scores = _scores(model, rows.codes)
     information = information_at(model, rows, scores)
     if model.classes is not None:  # a row that the model is sure of costs much if that is wrong
         information += _SURE_SHARE * (rows.weights / rows.weights.mean() - information)
     inputs, encoder = _split_cycles(model.encoder)
-    columns = [model.encoder.names.index(own.column) for own in inputs]
+    columns = [model.encoder.names.index(card_input.column) for card_input in inputs]
     codes = [rows.codes[column] for column in columns]
     nodes = encoder.nodes(codes, CPU, model.variables_in_use)
-    predictors = [replace(own, encoder=encoder) for own in model.predictors]
-    predictors = centred_on(predictors, nodes, information / information.sum())
+    predictors = [replace(predictor, encoder=encoder) for predictor in model.predictors]
+    predictors = centre_on(predictors, nodes, information / information.sum())
 
     ranks = {term: rank for rank, term in enumerate(model.shares)}
     terms = sorted(predictors[0].parts, key=lambda u: ranks[tuple(sorted({columns[i] for i in u}))])
     curves = [
-        _curve(own, encoder, index, codes[index], signs.get(columns[index], 0))
-        for index, own in enumerate(inputs)
+        _curve(card_input, encoder, index, codes[index], signs.get(columns[index], 0))
+        for index, card_input in enumerate(inputs)
     ]
     inputs = [curve.input for curve in curves]
     unknown = list(_unknown_rows(model, inputs, terms, rows.codes, information))
@@ -58,7 +58,7 @@ def surface_of(model: Model, rows: SampledRows, signs: Mapping[int, int]) -> Sur
 
 
 def information_at(model: Model, rows: SampledRows, scores: np.ndarray) -> np.ndarray:
-    """The loss's second derivative in each row's score, over its mean."""
+    """Compute the loss's second derivative in each row's score, over its mean."""
     typical = model.offset.typical if model.offset else 0.0
     scores = scores + (typical if rows.offsets is None else rows.offsets[:, None])
     information = rows.weights * rows.exposure * model.family.relative_information(scores)
@@ -71,16 +71,16 @@ def _scores(model: Model, codes: list[np.ndarray]) -> np.ndarray:
 
 
 def _split_cycles(encoder: Encoder) -> tuple[list[Input], Encoder]:
-    """The inputs, and an encoder with a column for each."""
+    """List the inputs, and make an encoder with a column for each."""
     inputs, features, variables, names = list[Input](), [], [], set(encoder.names)
     for column, feature in enumerate(encoder.features):
-        own = [variable for variable in encoder.variables if variable.column == column]
-        has_trend, first = any(variable.part == VALUE for variable in own), len(inputs)
+        of_column = [variable for variable in encoder.variables if variable.column == column]
+        has_trend, first = any(variable.part == VALUE for variable in of_column), len(inputs)
         name = feature.name
         inputs.append(
             Input(name, name, feature.kind, feature.zone or "", rare_share=feature.rare_share)
         )
-        for variable in own:
+        for variable in of_column:
             index = first
             if variable.part in (CYCLE, WEEKDAY) and has_trend:
                 title, cycle = _calendar_cycle(variable)
@@ -103,22 +103,24 @@ def _calendar_cycle(variable: Variable) -> tuple[str, Cycle]:
     return "day of the year", Cycle(variable.knots[0], 0.0, DAY)
 
 
-def _curve(own: Input, encoder: Encoder, index: int, codes: np.ndarray, sign: int) -> Curve:
+def _curve(card_input: Input, encoder: Encoder, index: int, codes: np.ndarray, sign: int) -> Curve:
     feature = encoder.features[index]
     variables = [variable for variable in encoder.variables if variable.column == index]
-    if own.kind == CATEGORY:
-        return Curve(own, Column(CATEGORY, codes, feature.labels), sign=sign, order=feature.order)
-    is_flag = own.kind != DATE and bool(np.isin(codes[~np.isnan(codes)], (0, 1)).all())
-    rows = read_input(own, Column(own.kind, codes))
+    if card_input.kind == CATEGORY:
+        return Curve(
+            card_input, Column(CATEGORY, codes, feature.labels), sign=sign, order=feature.order
+        )
+    is_flag = card_input.kind != DATE and bool(np.isin(codes[~np.isnan(codes)], (0, 1)).all())
+    rows = read_input(card_input, Column(card_input.kind, codes))
     jumps = [knot for variable in variables if variable.part == STEP for knot in variable.knots]
     if any(variable.part == WEEKDAY for variable in variables):
         jumps = list(map(float, range(1, 7)))
-    special = () if own.cycle else feature.codes
+    special = () if card_input.cycle else feature.codes
     points = {
         knot for variable in variables if variable.has_point_values for knot in variable.knots
     }
     return Curve(
-        replace(own, is_flag=is_flag),
+        replace(card_input, is_flag=is_flag),
         rows,
         jumps=tuple(jumps),
         codes=special,
@@ -133,7 +135,7 @@ def _effect(
     term: Term,
     points: Sequence[np.ndarray],
 ) -> np.ndarray:
-    """It is 0, its mean, at a value that training never met."""
+    """Evaluate a term. It is 0, its mean, at a value that training never met."""
     encoder, batches = predictors[0].encoder, []
     step = max(1, _BATCH_VALUES // len(encoder.variables))
     for start in range(0, len(points[0]), step):
@@ -142,7 +144,7 @@ def _effect(
             cycle = inputs[index].cycle or Cycle(np.inf)
             codes[index] = values[start : start + step] * cycle.unit + cycle.origin
         nodes = encoder.nodes(codes, CPU, predictors[0].parts[term].terms.variables)
-        batches.append(np.column_stack([own.values(term, nodes) for own in predictors]))
+        batches.append(np.column_stack([predictor.values(term, nodes) for predictor in predictors]))
         for is_unknown in encoder.unknown(codes).values():
             batches[-1][is_unknown] = 0
     return np.concatenate(batches)
@@ -162,7 +164,7 @@ def _unknown_rows(
         strange = [np.nan] * (not feature.knows_missing)
         strange += [UNSEEN] * (feature.kind == CATEGORY and not feature.knows_unseen)
         for code in strange:
-            changed = [own[rows] for own in codes]
+            changed = [column_codes[rows] for column_codes in codes]
             changed[column] = np.full(len(rows), code)
             columns = read_inputs(inputs, encoder, changed)
             yield Unknown(index, columns, _scores(model, changed), rows)

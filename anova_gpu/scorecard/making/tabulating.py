@@ -11,14 +11,14 @@ from scipy.special import logsumexp
 from anova_gpu.backends import CPU
 from anova_gpu.boundary.warning import warn
 from anova_gpu.model.fitted import Model
-from anova_gpu.model.sampling import SampledRows, sampled_rows
+from anova_gpu.model.sampling import SampledRows, sample_rows
 from anova_gpu.partitions.collection import Chunk
 from anova_gpu.partitions.sources import Source
 from anova_gpu.scorecard.card_tables import IDENTITY, LOG, LOGIT, SOFTMAX, Link, Table, shape_of
 from anova_gpu.scorecard.contents import Contents, Distance, Header
-from anova_gpu.scorecard.making.banding import best_banding
-from anova_gpu.scorecard.making.card_options import Options, with_edges
-from anova_gpu.scorecard.making.filling import Filling, filled
+from anova_gpu.scorecard.making.banding import choose_bands
+from anova_gpu.scorecard.making.card_options import Options, apply_edges
+from anova_gpu.scorecard.making.filling import Filling, fill_tables
 from anova_gpu.scorecard.making.finest_cells import candidates_of
 from anova_gpu.scorecard.making.model_surface import information_at, surface_of
 from anova_gpu.scorecard.making.surface import Surface
@@ -34,11 +34,11 @@ _NOTABLE_ERROR = 0.05  # added to the model's
 _DIGITS = 6  # of the values, below the scores' spread
 
 
-def tabulated(model: Model, source: Source, signs: Mapping[int, int], options: Options) -> Contents:
-    """`signs` are those of the monotone columns."""
+def tabulate(model: Model, source: Source, signs: Mapping[int, int], options: Options) -> Contents:
+    """Make a scorecard's tables. `signs` are those of the monotone columns."""
     if sum(3 ** len(term) for term in model.shares) > options.max_cells:  # two bands and a gap
         raise _too_large(model, options)
-    rows = sampled_rows(model.encoder, source, _ROWS)
+    rows = sample_rows(model.encoder, source, _ROWS)
     if not np.any(rows.weights * rows.exposure > 0):
         raise ValueError("sample_weight or exposure is zero for all rows; give some a weight")
     if model.size and len(rows.y) < min(_FEW_ROWS, model.size.n_rows / 2):
@@ -48,7 +48,7 @@ def tabulated(model: Model, source: Source, signs: Mapping[int, int], options: O
         )
     rows = rows._replace(offsets=model.offsets(rows.offsets, len(rows.y), 0))
     surface = surface_of(model, rows, signs)
-    surface = replace(surface, curves=with_edges(surface.curves, options.edges))
+    surface = replace(surface, curves=apply_edges(surface.curves, options.edges))
     used = sorted({index for term in surface.terms for index in term})
     candidates = {i: candidates_of(surface.curves[i], surface.information) for i in used}
 
@@ -57,17 +57,17 @@ def tabulated(model: Model, source: Source, signs: Mapping[int, int], options: O
     allowed = _allowed_error(model, tolerance)
     if options.tolerance is None or math.isinf(allowed):
         allowed = min(allowed, _LOST_SHARE * variance)
-    banding = best_banding(surface, candidates, allowed, options.max_cells)
+    banding = choose_bands(surface, candidates, allowed, options.max_cells)
     if banding.n_cells > options.max_cells:
         raise _too_large(model, options)
 
     decimals = _DIGITS - math.floor(math.log10(variance) / 2)
-    filling = filled(surface, candidates, banding.axes, resolution=10.0**-decimals)
+    filling = fill_tables(surface, candidates, banding.axes, resolution=10.0**-decimals)
     lost = np.average(filling.unseen_squares, weights=surface.information)
     if banding.error > allowed and lost > _MOST_LOST_SHARE * variance and not options.edges:
         raise _too_large(model, options)
     if model.multiplies:
-        filling = filling.shifted(_balance(rows, surface.scores, filling.sums))
+        filling = filling.shift(_balance(rows, surface.scores, filling.sums))
     distance = _distance(model, rows, surface.scores, filling)
     if (added := distance.added_error or 0) > max(_NOTABLE_ERROR, 2 * tolerance):
         cures = "raise max_cells, or fit with a lower max_terms or max_order"
@@ -75,7 +75,7 @@ def tabulated(model: Model, source: Source, signs: Mapping[int, int], options: O
             cures = f"give finer edges or none, {cures}"
         warn(f"the scorecard should add {added:.0%} to the model's error; for less, {cures}")
     header = _header(model, surface, options, distance)
-    return _from_base(_weighed(header, filling, source), decimals)
+    return _rebase(_weigh_cells(header, filling, source), decimals)
 
 
 def _too_large(model: Model, options: Options) -> ValueError:
@@ -88,25 +88,25 @@ def _too_large(model: Model, options: Options) -> ValueError:
 
 
 def _variance(model: Model, surface: Surface) -> float:
-    """Of the scores; or of the terms in training, if these rows are all alike."""
+    """Compute the scores' variance; or the terms' in training, if these rows are all alike."""
     weights = surface.information
     centred = surface.scores - np.average(surface.scores, axis=0, weights=weights)
     variance = float(np.average(centred**2, axis=0, weights=weights).mean())
-    in_training = sum(own**2 for own in model.strengths.values()) / len(model.predictors)
+    in_training = sum(strength**2 for strength in model.strengths.values()) / len(model.predictors)
     return variance if variance > _LOST_SHARE * in_training else in_training or 1.0
 
 
 def _allowed_error(model: Model, tolerance: float) -> float:
-    """A mean square. A Gaussian error is the root of its loss."""
+    """Turn the tolerance into a mean square. A Gaussian error is the root of its loss."""
     share = (1 + tolerance) ** (2 if model.adds_up else 1) - 1
     return share * model.error_on_link**2 or math.inf
 
 
 def _balance(rows: SampledRows, scores: np.ndarray, sums: np.ndarray) -> float:
-    """Under a log link, the shift that keeps the total of the predictions."""
+    """Find the shift that keeps the total of the predictions, under a log link."""
     offsets = 0.0 if rows.offsets is None else rows.offsets
     weights = rows.weights * rows.exposure
-    wanted, found = (logsumexp(own[:, 0] + offsets, b=weights) for own in (scores, sums))
+    wanted, found = (logsumexp(values[:, 0] + offsets, b=weights) for values in (scores, sums))
     return float(wanted - found)
 
 
@@ -136,8 +136,8 @@ def _header(model: Model, surface: Surface, options: Options, distance: Distance
     )
 
 
-def _weighed(header: Header, filling: Filling, source: Source) -> Contents:
-    """By a pass over all rows."""
+def _weigh_cells(header: Header, filling: Filling, source: Source) -> Contents:
+    """Make the tables, with their cells' weights from a pass over all rows."""
     tables = [
         Table(
             axes,
@@ -163,17 +163,17 @@ def _cell_weights(contents: Contents, chunk: Chunk) -> np.ndarray:
     return contents.weights_by_cell(chunk.X, first, weights)
 
 
-def _from_base(contents: Contents, decimals: int) -> Contents:
-    """Each table's fullest cell gets the value 0. Rounded values survive any spreadsheet."""
+def _rebase(contents: Contents, decimals: int) -> Contents:
+    """Give each table's fullest cell the value 0. Rounded values survive any spreadsheet."""
     intercept = contents.intercept.copy()
     for table in contents.tables:
         base = table.values.reshape(len(table), -1)[table.weights.argmax()].copy()
-        table.values = _rounded(table.values - base, decimals)
+        table.values = _round(table.values - base, decimals)
         intercept += base
-    contents = replace(contents, intercept=_rounded(intercept, decimals))
+    contents = replace(contents, intercept=_round(intercept, decimals))
     return replace(contents, header=replace(contents.header, digest=contents.digest))
 
 
-def _rounded(values: np.ndarray, decimals: int) -> np.ndarray:
-    rounded = [float(f"{round(own, decimals):.15g}") + 0.0 for own in values.ravel().tolist()]
+def _round(values: np.ndarray, decimals: int) -> np.ndarray:
+    rounded = [float(f"{round(value, decimals):.15g}") + 0.0 for value in values.ravel().tolist()]
     return np.reshape(rounded, values.shape)

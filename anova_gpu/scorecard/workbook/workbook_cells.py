@@ -12,7 +12,7 @@ from anova_gpu.boundary.files import FilePath
 from anova_gpu.features.labels import label_of
 from anova_gpu.scorecard.card_axes import EPOCH
 from anova_gpu.scorecard.json_file import MAX_BYTES
-from anova_gpu.scorecard.workbook.workbook_layout import EMPTY_TEXT, unescaped
+from anova_gpu.scorecard.workbook.workbook_layout import EMPTY_TEXT, unescape
 
 
 class Cell(NamedTuple):
@@ -27,7 +27,7 @@ class Cell(NamedTuple):
 
     @property
     def word(self) -> str:
-        """In lower case, with single spaces."""
+        """Give the cell's text in lower case, with single spaces."""
         return " ".join(str("" if self.value is None else self.value).lower().split())
 
     def mistake(self, problem: str) -> ValueError:
@@ -83,7 +83,9 @@ class Sheets:
                 if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
                     raise ValueError(f"it unpacks to more than {MAX_BYTES:,} bytes")
             with Path(path).open("rb") as file:  # whatever the name's ending
-                self._books = [openpyxl.load_workbook(file, data_only=own) for own in (True, False)]
+                self._books = [
+                    openpyxl.load_workbook(file, data_only=flag) for flag in (True, False)
+                ]
         except Exception as error:  # its parsers raise many kinds
             raise ValueError(
                 f"{path} is no workbook that can be read ({error}); copy it again"
@@ -91,11 +93,11 @@ class Sheets:
         self.names = {name.lower(): name for name in self._books[0].sheetnames}
 
     def rows(self, name: str) -> Iterator[list[Cell]]:
-        """Those that hold anything."""
+        """Yield the rows of a sheet that hold anything."""
         if (title := self.names.get(name.lower())) is None:
             raise ValueError(f"{self.path} has no sheet {name!r}; restore it, under that name")
         results, formulas = (
-            own[title].iter_rows(max_col=max(own[title].max_column, 2)) for own in self._books
+            book[title].iter_rows(max_col=max(book[title].max_column, 2)) for book in self._books
         )
         sheet = f"{self.path}, sheet {title!r}"
         for row, sources in zip(results, formulas, strict=True):
@@ -105,6 +107,6 @@ class Sheets:
 
 
 def _cell(sheet: str, result: Any, source: Any) -> Cell:
-    value = (unescaped(result.value) or None) if isinstance(result.value, str) else result.value
+    value = (unescape(result.value) or None) if isinstance(result.value, str) else result.value
     formula = str(source.value) if source.data_type == "f" else None
     return Cell(value, sheet, result.coordinate, formula)

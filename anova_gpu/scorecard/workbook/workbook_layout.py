@@ -26,9 +26,9 @@ def value_titles(header: Header) -> list[str]:
     return [f"value: {label}" for label in header.classes.tolist()]
 
 
-def escaped(text: str) -> str:
+def escape(text: str) -> str:
     return _FRAGILE.sub(lambda found: f"\\u{ord(found[0]):04x}", text)
 
 
-def unescaped(text: str) -> str:
+def unescape(text: str) -> str:
     return _ESCAPE.sub(lambda found: chr(int(found[1], 16)), text.strip())

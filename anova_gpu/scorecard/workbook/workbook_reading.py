@@ -13,11 +13,11 @@ from anova_gpu.boundary.arguments import listed
 from anova_gpu.boundary.files import FilePath
 from anova_gpu.boundary.warning import warn
 from anova_gpu.features.columns import CATEGORY
-from anova_gpu.scorecard import workbook_layout as layout
 from anova_gpu.scorecard.card_axes import Axis, Bands, Input, Labels
 from anova_gpu.scorecard.card_tables import Table, shape_of
 from anova_gpu.scorecard.contents import Contents, Header
 from anova_gpu.scorecard.json_file import header_of
+from anova_gpu.scorecard.workbook import workbook_layout as layout
 from anova_gpu.scorecard.workbook.workbook_cells import Cell, Sheets
 
 _ROUNDING = 1e-9  # by which a spreadsheet may change a factor that nobody has touched
@@ -94,7 +94,7 @@ def _listed_sheets(sheets: Sheets) -> list[Cell]:
 
 
 class _Sheet:
-    """Its titles are in the first row that has that of the values. Other columns may hold notes."""
+    """One table's sheet. Its titles share a row with the values' title; other columns are notes."""
 
     def __init__(self, sheets: Sheets, name: str, header: Header) -> None:
         self._header = header
@@ -127,8 +127,13 @@ class _Sheet:
             )
         rows = self._rows_by_rules(inputs)
         found = [
-            _axis(own, self._firsts(rows, number), groups, self._titles[self._axis_places[number]])
-            for number, own in enumerate(inputs)
+            _axis(
+                card_input,
+                self._firsts(rows, number),
+                groups,
+                self._titles[self._axis_places[number]],
+            )
+            for number, card_input in enumerate(inputs)
         ]
         axes, orders = tuple(axis for axis, _ in found), [order for _, order in found]
         ordered = [rows.get(place) or self._lacks(place) for place in itertools.product(*orders)]
@@ -139,18 +144,20 @@ class _Sheet:
         return Table(axes, values, weights, self._header.link)
 
     def _input(self, title: Cell) -> Input:
-        inputs = {own.name: own for own in self._header.inputs}
-        if (own := inputs.get(title.text())) is None:
+        inputs = {card_input.name: card_input for card_input in self._header.inputs}
+        if (card_input := inputs.get(title.text())) is None:
             raise title.mistake(
                 f"the model has no input {title.text()!r}, but {listed(list(inputs))}"
             )
-        return own
+        return card_input
 
     def _rows_by_rules(self, inputs: Sequence[Input]) -> dict[tuple[_Rule, ...], Row]:
         rows: dict[tuple[_Rule, ...], Row] = {}
         for row in self._rows:
             pairs = zip(inputs, self._axis_places, strict=True)
-            rules = tuple(_rule(own, row[place], row[place + 1]) for own, place in pairs)
+            rules = tuple(
+                _rule(card_input, row[place], row[place + 1]) for card_input, place in pairs
+            )
             if rows.setdefault(rules, row) is not row:
                 raise row[self._axis_places[-1] + 1].mistake(
                     f"an earlier row is for {_spelled(rules)} too; change or delete one of them"
@@ -158,7 +165,7 @@ class _Sheet:
         return rows
 
     def _firsts(self, rows: dict[tuple[_Rule, ...], Row], number: int) -> dict[_Rule, Cell]:
-        """The rules of one axis in their order, each with the cell where its operand first is."""
+        """List the rules of one axis in their order, each with the first cell of its operand."""
         firsts: dict[_Rule, Cell] = {}
         for rules, row in rows.items():
             firsts.setdefault(rules[number], row[self._axis_places[number] + 1])
@@ -173,17 +180,20 @@ class _Sheet:
     def _lacks(self, place: tuple[_Rule, ...]) -> Row:
         raise self._titles[0].mistake(f"the table has no row for {_spelled(place)}; add one")
 
-    def _values(self, row: Row, is_intercept: bool = False) -> list[float]:
-        """Of a value and its factor or points, the one counts that differs from what was saved."""
+    def _values(self, row: Row, *, is_intercept: bool = False) -> list[float]:
+        """Read a row's values. Of a value and its factor or points, the edited one counts."""
         link = self._header.link
         if (shown := self._cell(row, link.form)) is None:
             return [row[place].number() for place in self._value_places]
         if link.points is None and shown.number() <= 0:
             raise shown.mistake(f"a factor must be positive, not {shown.number():g}")
-        implied, own = link.value_of(shown.number(), is_intercept), row[self._value_places[0]]
-        if own.is_blank:
+        implied, value_cell = (
+            link.value_of(shown.number(), with_intercept=is_intercept),
+            row[self._value_places[0]],
+        )
+        if value_cell.is_blank:
             return [implied]
-        value, saved = own.number(), self._cell(row, layout.AS_SAVED)
+        value, saved = value_cell.number(), self._cell(row, layout.AS_SAVED)
         if _agree(value, implied) or (saved and _agree(saved.number(), implied)):
             return [value]
         if saved and _agree(saved.number(), value):
@@ -200,14 +210,14 @@ class _Sheet:
         return cell.number()
 
     def _cell(self, row: Row, title: str | None) -> Cell | None:
-        """Unless it is blank."""
+        """Give the row's cell under this title, unless it is blank."""
         if title is None or title not in self._places:
             return None
         return None if (cell := row[self._places[title]]).is_blank else cell
 
 
 def _axis_places(titles: Sequence[str]) -> list[int]:
-    """An input may itself be called "edge" or "label"."""
+    """Find the axes' columns. An input may itself be called "edge" or "label"."""
     places: list[int] = []
     for place, following in enumerate(titles[1:]):
         if following in (layout.EDGE, layout.LABEL) and titles[place] and place - 1 not in places:
@@ -215,13 +225,13 @@ def _axis_places(titles: Sequence[str]) -> list[int]:
     return places
 
 
-def _rule(own: Input, word: Cell, operand: Cell) -> _Rule:
+def _rule(card_input: Input, word: Cell, operand: Cell) -> _Rule:
     readers: dict[str, Any]
-    if own.kind == CATEGORY:
+    if card_input.kind == CATEGORY:
         readers = {layout.IS: Cell.text, layout.IN_GROUP: Cell.text}
         readers |= {layout.OTHER: None, layout.MISSING: None}
     else:
-        read = Cell.seconds if own.has_dates else Cell.number
+        read = Cell.seconds if card_input.has_dates else Cell.number
         readers = {
             layout.LOWEST: None,
             layout.FROM: read,
@@ -238,23 +248,26 @@ def _rule(own: Input, word: Cell, operand: Cell) -> _Rule:
 
 
 def _axis(
-    own: Input, firsts: dict[_Rule, Cell], groups: Groups, title: Cell
+    card_input: Input, firsts: dict[_Rule, Cell], groups: Groups, title: Cell
 ) -> tuple[Axis, list[_Rule]]:
-    """And the rules of its cells, in their order."""
-    plain = _Rule(layout.OTHER if own.kind == CATEGORY else layout.LOWEST), _Rule(layout.MISSING)
+    """Build an axis, and list the rules of its cells in their order."""
+    plain = (
+        _Rule(layout.OTHER if card_input.kind == CATEGORY else layout.LOWEST),
+        _Rule(layout.MISSING),
+    )
     if lost := [rule for rule in plain if rule not in firsts]:
         raise title.mistake(f"this input needs a row for {lost[0].word!r}; add one")
     named = [rule for rule in firsts if rule not in plain]
-    if own.kind == CATEGORY:
-        return Labels(own, _label_groups(named, firsts, groups)), [*named, *plain]
+    if card_input.kind == CATEGORY:
+        return Labels(card_input, _label_groups(named, firsts, groups)), [*named, *plain]
     edges, codes = ([r for r in named if r.word == word] for word in (layout.FROM, layout.EXACTLY))
     for before, edge in itertools.pairwise(edges):
         if edge.operand < before.operand:
             raise firsts[edge].mistake(
-                f"edges must rise, but {own.text(edge.operand)} follows "
-                f"{own.text(before.operand)} of cell {firsts[before].address}"
+                f"edges must rise, but {card_input.text(edge.operand)} follows "
+                f"{card_input.text(before.operand)} of cell {firsts[before].address}"
             )
-    bands = Bands(own, *(tuple(rule.operand for rule in rules) for rules in (edges, codes)))
+    bands = Bands(card_input, *(tuple(rule.operand for rule in rules) for rules in (edges, codes)))
     return bands, [plain[0], *edges, *codes, plain[1]]
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from anova_gpu.boundary.extras import import_extra
-from anova_gpu.scorecard import workbook_layout as layout
+from anova_gpu.scorecard.workbook import workbook_layout as layout
 
 _MAX_ROWS, _MAX_TEXT = 1_048_576, 32_767  # the limits of the format
 _LEAST_WIDTH, _DATE_WIDTH, _MOST_WIDTH = 12, 20, 44
@@ -74,7 +74,7 @@ class Book:
 def _put(cell: Any, value: Any) -> None:
     if not isinstance(value, str):
         cell.value = value
-    elif len(text := layout.escaped(value)) > _MAX_TEXT:
+    elif len(text := layout.escape(value)) > _MAX_TEXT:
         raise ValueError(f"no cell holds a text as long as {value[:20]!r}...; save as .json")
     elif text:  # never a formula, not even once someone has edited the cell
         cell.value = text
@@ -82,7 +82,7 @@ def _put(cell: Any, value: Any) -> None:
 
 
 def _width(cells: Sequence[Any]) -> int:
-    if any(own.is_date for own in cells):
+    if any(cell.is_date for cell in cells):
         return _DATE_WIDTH
-    longest = max(len(own.value) for own in cells if isinstance(own.value, str))
+    longest = max(len(cell.value) for cell in cells if isinstance(cell.value, str))
     return min(max(longest + 2, _LEAST_WIDTH), _MOST_WIDTH)

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from anova_gpu.boundary.files import FilePath, replacing
-from anova_gpu.scorecard import workbook_layout as layout
 from anova_gpu.scorecard.card_axes import EPOCH, Axis, Bands, Input, Labels
 from anova_gpu.scorecard.card_tables import Table
 from anova_gpu.scorecard.contents import Contents, Header
 from anova_gpu.scorecard.json_file import header_entries
 from anova_gpu.scorecard.summary import description
+from anova_gpu.scorecard.workbook import workbook_layout as layout
 from anova_gpu.scorecard.workbook.workbook_style import Book, Row
 
 _MAX_NAME = 31  # of a sheet
@@ -37,7 +37,9 @@ def write(path: FilePath, contents: Contents) -> None:
     book.front([*description(contents), "", *_instructions(header)], listing)
     weight = contents.tables[0].weights.sum() if contents.tables else 0.0
     book.sheet(
-        layout.INTERCEPT, _titles(header), [_numbers(header, contents.intercept, weight, True)]
+        layout.INTERCEPT,
+        _titles(header),
+        [_numbers(header, contents.intercept, weight, is_intercept=True)],
     )
     groups: Groups = {}
     for name, table in zip(names, contents.tables, strict=True):
@@ -71,7 +73,9 @@ def _sheet_names(tables: Iterable[Table]) -> list[str]:
     for table in tables:
         plain = " ".join(re.sub(r"[^\w &().,%+-]", " ", " & ".join(table.bands)).split())
         endings = itertools.chain([""], (f" {number}" for number in itertools.count(2)))
-        choices = ((plain or "table")[: _MAX_NAME - len(own)].strip() + own for own in endings)
+        choices = (
+            (plain or "table")[: _MAX_NAME - len(ending)].strip() + ending for ending in endings
+        )
         names.append(next(name for name in choices if name.lower() not in taken))
         taken.add(names[-1].lower())
     return names
@@ -88,15 +92,22 @@ def _titles(header: Header) -> list[str]:
     return [*layout.value_titles(header), layout.WEIGHT]
 
 
-def _numbers(header: Header, values: np.ndarray, weight: float, is_intercept: bool = False) -> Row:
+def _numbers(
+    header: Header, values: np.ndarray, weight: float, *, is_intercept: bool = False
+) -> Row:
     exact = list(map(_exact, values.tolist()))
     if header.link.form:
-        return [*exact, float(header.link.shown(values[0], is_intercept)), float(weight), *exact]
+        return [
+            *exact,
+            float(header.link.shown(values[0], with_intercept=is_intercept)),
+            float(weight),
+            *exact,
+        ]
     return [*exact, float(weight)]
 
 
 def _rows(header: Header, table: Table, groups: Groups) -> list[Row]:
-    """It adds the table's groups of labels to `groups`."""
+    """Lay out a table's rows, and add its groups of labels to `groups`."""
     places = itertools.product(*(_rules(axis, groups) for axis in table._axes))
     cells = zip(places, table.values.reshape(len(table), -1), table.weights.ravel(), strict=True)
     return [
@@ -126,8 +137,8 @@ def _label_rule(labels: tuple[str, ...], groups: Groups) -> tuple[str, str]:
     return layout.IN_GROUP, name
 
 
-def _edge(own: Input, value: float) -> Any:
-    if not own.has_dates:
+def _edge(card_input: Input, value: float) -> Any:
+    if not card_input.has_dates:
         return _exact(value)
     time = EPOCH + datetime.timedelta(seconds=value)
     if time < _FIRST_DATE or time.microsecond:
@@ -136,5 +147,5 @@ def _edge(own: Input, value: float) -> Any:
 
 
 def _exact(number: float) -> float | str:
-    """As text, if a spreadsheet would round it."""
+    """Give the number as it is; or as text, if a spreadsheet would round it."""
     return number if float(f"{number:.{_DIGITS}g}") == number else repr(number)

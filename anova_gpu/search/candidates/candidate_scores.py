@@ -10,14 +10,15 @@ import math
 from collections.abc import Mapping, Sequence
 from functools import reduce
 from operator import add
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
 from anova_gpu.backends import Array, Backend, fused
 from anova_gpu.bayes.prior import Variables, log_frequencies
 from anova_gpu.features.encoder import LABEL, Variable
-from anova_gpu.search.candidates.waves import Waves, orthonormal
+from anova_gpu.search.candidates.waves import Waves, orthonormalise
 from anova_gpu.series.column_maps import WaveMix
 from anova_gpu.series.terms import Term
 from anova_gpu.transform.nodes import Nodes
@@ -35,13 +36,15 @@ _MOST_EXPLAINED = 0.95  # of the residual, since the waves are only nearly ortho
 
 
 class Candidate(NamedTuple):
+    """A term's promised gain in log evidence, and the prior with which it would start."""
+
     gain: float
     level: float
     slope: float
 
 
 class Request(NamedTuple):
-    """Each of the parents, all of one order, with each of the added variables."""
+    """The candidates that join each parent, all of one order, with each added variable."""
 
     parents: Sequence[Term]
     added: Sequence[int]
@@ -49,15 +52,15 @@ class Request(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Of its matrix of scores."""
+        """The shape of its matrix of scores."""
         left = sum(math.prod(self.counts[v] for v in parent) for parent in self.parents)
         return left, sum(self.counts[v] for v in self.added)
 
 
-def request(
+def make_request(
     parents: Sequence[Term], added: Sequence[int], variables: Variables, depth: int = _CONTRASTS[0]
 ) -> Request:
-    """With at most `depth` waves of a variable."""
+    """Ask for the candidates' scores, with at most `depth` waves of a variable."""
     order, used = len(parents[0]) + 1, {*added, *itertools.chain(*parents)}
     most = {v: depth * (_LEVELS_PER_WAVE if variables[v].part == LABEL else 1) for v in used}
     return Request(
@@ -69,30 +72,30 @@ class Residuals(NamedTuple):
     values: Array
     weights: Array
     # The weights of least squares count rows. Those of a working problem are precisions too.
-    precisions: Array = 1.0
+    precisions: Array | float = 1.0
 
     def noises(self, spread: float) -> Array:
-        """The variances of the weighted residuals, over `spread`, the residuals' usual one.
+        """Estimate the variances of the weighted residuals, over `spread`, their usual one.
 
         They go halfway to each row's own square, so that a few large ones do not pass for a term.
         """
         return _noises(self.values, self.weights, self.precisions, spread)
 
-    def factors(self, n_rows: float, spread: float, xp: Any) -> tuple[Array, Array]:
-        """Summed over the rows against a wave and its square, a score and that score's variance."""
+    def factors(self, n_rows: float, spread: float, xp: ModuleType) -> tuple[Array, Array]:
+        """Give what sums, against a wave and its square, to a score and that score's variance."""
         return _score_and_noise(xp, *self, spread, n_rows, math.sqrt(spread * n_rows))
 
 
-def _noises(values: Array, weights: Array, precisions: Array, spread: float) -> Array:
+def _noises(values: Array, weights: Array, precisions: Array | float, spread: float) -> Array:
     return weights * (precisions * values * values / spread + 1) / 2
 
 
 @fused
 def _score_and_noise(
-    xp: Any,
+    xp: ModuleType,
     values: Array,
     weights: Array,
-    precisions: Array,
+    precisions: Array | float,
     spread: float,
     n_rows: float,
     unit: float,
@@ -119,7 +122,7 @@ class _Factors(NamedTuple):
         return cls(backend.asarray(left), backend.asarray(right))
 
 
-def block_sums(
+def sum_scores(
     requests: Sequence[Request],
     recipes: Sequence[Waves],
     n_rows: float,
@@ -127,23 +130,23 @@ def block_sums(
     nodes: Nodes,
     residuals: Residuals,
 ) -> list[Array]:
-    """Each request's scores and variances, for one block among many.
+    """Sum each request's scores and their variances, over one block among many.
 
     It goes in spans of rows whose waves stay in the cache, or fit on the card.
     """
     backend = nodes.backend
     counts = dict[int, int]()
-    for own in requests:
-        counts |= {v: max(count, counts.get(v, 0)) for v, count in own.counts.items()}
+    for wanted in requests:
+        counts |= {v: max(count, counts.get(v, 0)) for v, count in wanted.counts.items()}
     mixes = [recipes[v].mix.first(count) for v, count in counts.items()]
-    factors = [_Factors.of(own, _starts(mixes), backend) for own in requests]
+    factors = [_Factors.of(wanted, _starts(mixes), backend) for wanted in requests]
     score, noise = residuals.factors(n_rows, spread, backend.xp)
 
     step = max(1, min(backend.stream_values // 8, backend.batch_values() // sum(counts.values())))
     spans = [slice(start, start + step) for start in range(0, len(nodes), step)]
 
     def sums_over(share: Sequence[slice]) -> list[Array]:
-        sums = [backend.xp.zeros((2, *own.shape)) for own in requests]
+        sums = [backend.xp.zeros((2, *wanted.shape)) for wanted in requests]
         for rows in share:
             waves = backend.columns.waves(nodes.angles, range(len(nodes))[rows], mixes)
             for numbers, total in zip(factors, sums, strict=True):
@@ -152,21 +155,21 @@ def block_sums(
 
     workers = backend.workers()
     by_worker = backend.map(sums_over, [spans[first::workers] for first in range(workers)])
-    return [reduce(add, own) for own in zip(*by_worker, strict=True)]
+    return [reduce(add, parts) for parts in zip(*by_worker, strict=True)]
 
 
 def _starts(mixes: Sequence[WaveMix]) -> dict[int, int]:
-    """By variable, the row of its first wave."""
+    """Find the row of each variable's first wave."""
     starts = itertools.accumulate((len(mix.offsets) for mix in mixes), initial=0)
     return dict(zip((mix.variable for mix in mixes), starts, strict=False))
 
 
 def wave_recipes(nodes: Nodes, weights: Array, variables: Variables) -> list[Waves]:
     counts = [_wave_count(variable, 1) for variable in variables]
-    return orthonormal(variables, nodes, weights, counts)
+    return orthonormalise(variables, nodes, weights, counts)
 
 
-def judge(
+def judge_candidates(
     wanted: Request,
     sums: np.ndarray,
     n_rows: float,
@@ -174,15 +177,21 @@ def judge(
     recipes: Sequence[Waves],
     variables: Variables,
 ) -> dict[Term, Candidate]:
+    """Estimate each candidate's gain in log evidence, under the best of a few priors.
+
+    A score s with the variance v, whose coefficient has the prior variance r, gains
+
+        (s^2 r / (1 + r v) - log(1 + r v)) / 2
+    """
     logs = {v: log_frequencies(variables[v], np.arange(n)) for v, n in wanted.counts.items()}
     right_logs = [logs[v] for v in wanted.added]
     starts = np.cumsum([0, *map(len, right_logs)])[:-1]
     right_variances = np.exp(-_TRIALS[:, 1:] * np.concatenate(right_logs)) * _TRIALS[:, :1]
     found, done = {}, 0
     for parent in wanted.parents:
-        own_logs = np.ravel(sum(np.ix_(*(logs[v] for v in parent)), 0.0))
-        scores, information = sums[:, done : (done := done + len(own_logs))]
-        variances = np.exp(-_TRIALS[:, 1:] * own_logs)[:, :, None] * right_variances[:, None]
+        parent_logs = np.ravel(sum(np.ix_(*(logs[v] for v in parent)), 0.0))
+        scores, information = sums[:, done : (done := done + len(parent_logs))]
+        variances = np.exp(-_TRIALS[:, 1:] * parent_logs)[:, :, None] * right_variances[:, None]
         ratios = variances * information
         explained = scores**2 * variances / (1 + ratios)
         gains = np.add.reduceat((explained - np.log1p(ratios)).sum(axis=1), starts, axis=1)
@@ -202,12 +211,12 @@ def judge(
 
 
 class Scorer:
-    """For a sample, whose waves it keeps."""
+    """A sample's waves, kept for the scores of many rounds."""
 
     def __init__(self, nodes: Nodes, weights: Array, variables: Variables) -> None:
         self.backend, self.variables = nodes.backend, variables
         self.recipes, self.n_rows = wave_recipes(nodes, weights, variables), float(weights.sum())
-        mixes = [own.mix for own in self.recipes]
+        mixes = [recipe.mix for recipe in self.recipes]
         self.waves = nodes.backend.columns.waves(nodes.angles, range(len(nodes)), mixes)
         self.starts = _starts(mixes)
 
@@ -220,15 +229,21 @@ class Scorer:
 
 
 class ResidualScorer(NamedTuple):
+    """The sample's waves with one round's residuals. Call it with parents and added variables."""
+
     sample: Scorer
     factors: tuple[Array, Array]
     noise: float
 
     def __call__(self, parents: Sequence[Term], added: Sequence[int]) -> dict[Term, Candidate]:
-        own, wanted = self.sample, request(parents, added, self.sample.variables)
-        factors = _Factors.of(wanted, own.starts, own.backend)
-        sums = own.backend.to_host(own.backend.wave_sums(own.waves, *factors, *self.factors))
-        return judge(wanted, sums, own.n_rows, self.noise, own.recipes, own.variables)
+        scorer, wanted = self.sample, make_request(parents, added, self.sample.variables)
+        factors = _Factors.of(wanted, scorer.starts, scorer.backend)
+        sums = scorer.backend.to_host(
+            scorer.backend.wave_sums(scorer.waves, *factors, *self.factors)
+        )
+        return judge_candidates(
+            wanted, sums, scorer.n_rows, self.noise, scorer.recipes, scorer.variables
+        )
 
 
 def _wave_count(variable: Variable, order: int) -> int:

@@ -29,6 +29,8 @@ _WEAK_GAIN, _WEAK_LEVEL = 1.0, -6.0  # a term that promises less starts no highe
 
 @dataclass(frozen=True)
 class Proposer:
+    """One round's candidates, for one predictor."""
+
     problem: LeastSquares
     fit: Fit
     priors: Priors  # of the fit's terms that stay
@@ -39,16 +41,19 @@ class Proposer:
     def _variables(self) -> Variables:
         return self.problem.design.encoder.variables
 
-    def newcomers(self, room: float, order: int, screens: bool) -> tuple[Priors, float]:
-        """Up to this order, for about `room` coefficients; and their best gain over its price."""
+    def propose(self, room: float, order: int, *, screens: bool) -> tuple[Priors, float]:
+        """Choose terms up to this order, for about `room` coefficients.
+
+        Gives their priors, and their best gain over its price.
+        """
         priors, most = self.priors, self.fit.core.n_rows / _ROWS_PER_NEWCOMER
-        candidates = dict(self._candidates(order, screens and self.plan.screening))
+        candidates = dict(self._score_candidates(order, screens=screens and self.plan.screening))
         for term, gain in _promotions(self.fit) if self.plan.promotions else ():
-            if own := candidates.get(term):
-                candidates[term] = own._replace(gain=max(own.gain, 0) + gain)
+            if pooled := candidates.get(term):
+                candidates[term] = pooled._replace(gain=max(pooled.gain, 0) + gain)
         candidates = {u: c for u, c in candidates.items() if u not in priors or priors[u].is_pooled}
         prices = Odds(priors, self._variables).to_enter(candidates)
-        surplus = {term: own.gain - prices[term] for term, own in candidates.items()}
+        surplus = {term: candidate.gain - prices[term] for term, candidate in candidates.items()}
         pairs = [u for u in candidates if len(u) == 2 and u[:1] in priors and u[1:] in priors]
         if order == 2 and len(pairs) <= min(_FEW_PAIRS, most) and self.plan.few_pairs:
             surplus |= {pair: max(surplus[pair], 1.0) for pair in pairs}
@@ -71,9 +76,9 @@ class Proposer:
         prior = new_term(term, max(level, pooled.parameters[0]), slope)
         return replace(prior, indices=pooled.indices)
 
-    def _candidates(self, order: int, screens: bool) -> Iterator[tuple[Term, Candidate]]:
+    def _score_candidates(self, order: int, *, screens: bool) -> Iterator[tuple[Term, Candidate]]:
         variables = self._variables
-        ranked = self._by_strength()
+        ranked = self._rank_terms()
         residuals = self.fit.residuals()
         scorer = self.problem.scorer.against(
             self.problem.examined(residuals), self.problem.noise_of(residuals)
@@ -84,21 +89,21 @@ class Proposer:
         active = sorted({v for term in ranked if not self.priors[term].is_pooled for v in term})
 
         yield from scorer([()], range(len(variables)) if order >= _POINT_ORDER else smooth).items()
-        for own in range(2, self.constraints.highest_order(variables) + 1):
-            parents = [term for term in ranked if len(term) == own - 1][:_PARENTS]
-            if own == 2:
+        for size in range(2, self.constraints.highest_order(variables) + 1):
+            parents = [term for term in ranked if len(term) == size - 1][:_PARENTS]
+            if size == 2:
                 parents = [(variable,) for variable in leading]
-            elif own == 3 and math.comb(len(active), 2) <= _FEW_PAIRS:
+            elif size == 3 and math.comb(len(active), 2) <= _FEW_PAIRS:
                 parents = list(itertools.combinations(active, 2))
-            if parents and own <= order:
+            if parents and size <= order:
                 yield from scorer(parents, leading).items()
-            if screens and own <= self.constraints.max_order:
+            if screens and size <= self.constraints.max_order:
                 waves = self.problem.scorer.by_variable()
-                for term in screen(waves, *scorer.factors, own, self.fit.core.backend):
+                for term in screen(waves, *scorer.factors, size, self.fit.core.backend):
                     yield from scorer([term[:-1]], term[-1:]).items()
 
-    def _by_strength(self) -> list[Term]:
-        """By how clearly the data show a term, and by how large it is."""
+    def _rank_terms(self) -> list[Term]:
+        """Rank the terms by how clearly the data show them, and by how large they are."""
         fit = self.fit
         priors = self.priors
         noise = self.fit.posterior.noise
@@ -112,7 +117,7 @@ class Proposer:
 
 
 def _promotions(fit: Fit) -> Iterator[tuple[Term, float]]:
-    """What a pooled term would gain from a level of its own, were its coefficients alike."""
+    """Yield what each pooled term would gain from a level of its own."""
     z, noise = fit.by_term(fit.posterior.z), fit.posterior.noise
     for term, prior in fit.priors.items():
         if prior.is_pooled:

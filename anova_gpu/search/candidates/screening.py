@@ -23,10 +23,12 @@ _FINDS = 24  # per order
 def screen(
     waves: Sequence[Array], score: Array, noise: Array, order: int, backend: Backend
 ) -> list[Term]:
-    """The terms whose score is beyond what the best of so many useless ones would show."""
+    """Find the terms whose score is beyond what the best of so many useless ones would show."""
     halves = (order + 1) // 2, order // 2
     for depth in _WAVES:
-        owners = np.repeat(np.arange(len(waves)), [min(depth, len(own)) for own in waves])
+        owners = np.repeat(
+            np.arange(len(waves)), [min(depth, len(of_variable)) for of_variable in waves]
+        )
         n_left, n_right = (math.comb(len(owners), half) for half in halves)
         n_rows = int(_WORK / max(1, n_left * (n_right + _BUILDING_WORK)))
         if n_rows >= min(len(score), _LEAST_ROWS):
@@ -35,7 +37,7 @@ def screen(
         if order > 2:
             return []
     rows = slice(max(n_rows, _LEAST_ROWS))
-    table = backend.xp.concatenate([own[:depth, rows] for own in waves])
+    table = backend.xp.concatenate([of_variable[:depth, rows] for of_variable in waves])
     left, right = (_subsets(owners, half) for half in halves)
     # Each term is met once, with its lowest variables on the left.
     left = left[owners[left[:, -1]] < len(waves) - halves[1]]
@@ -55,7 +57,7 @@ def screen(
 
 
 def _subsets(owners: np.ndarray, size: int) -> np.ndarray:
-    """Of the waves, with no two of one variable."""
+    """List the sets of waves of this size that have no two of one variable."""
     subsets = np.array(list(itertools.combinations(range(len(owners)), size)), int).reshape(
         -1, size
     )
@@ -65,7 +67,7 @@ def _subsets(owners: np.ndarray, size: int) -> np.ndarray:
 def _squared_scores(
     table: Array, left: np.ndarray, right: np.ndarray, score: Array, noise: Array, backend: Backend
 ) -> Iterator[tuple[int, np.ndarray]]:
-    """Over their variances, for a batch of left halves at a time."""
+    """Yield the squared scores over their variances, for a batch of left halves at a time."""
     rights = wave_products(table, backend.asarray(right.T))
     step = max(1, backend.batch_values() // max(len(score), len(right)))
     right_squares = rights * rights

@@ -18,8 +18,8 @@ _JUMP_VALUES = 12  # a column with fewer values has a frequency for each, and ne
 _Found = Iterator[tuple[int, tuple[float, ...]]]  # by column
 
 
-def with_irregularities(survey: Survey, regressions: Sequence[Regression]) -> Survey | None:
-    """None if there are none."""
+def find_irregularities(survey: Survey, regressions: Sequence[Regression]) -> Survey | None:
+    """Give the survey with the jumps and point values that the fits show, if there are any."""
     jumps: dict[int, tuple[float, ...]] = {}
     point_values: dict[int, tuple[float, ...]] = {}
     for regression in regressions:
@@ -38,7 +38,7 @@ def with_irregularities(survey: Survey, regressions: Sequence[Regression]) -> Su
 
 
 def _numbers(regression: Regression) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-    """The variables that are curves in a number, with its values and the rows that have one."""
+    """Yield each variable that is a curve in a number, its values, and the rows that have one."""
     for index, variable in enumerate(regression.variables):
         column = regression.problem.design.sample.table.columns[variable.column]
         if variable.part == VALUE and column.kind != CATEGORY:

@@ -39,13 +39,13 @@ def find_jumps(
     weights: np.ndarray,
     noise: float | None = None,
 ) -> tuple[float, ...]:
-    """`effect` is the target less all other terms; `angles` are the variable's.
+    """Find the values at which the `effect` jumps: the target less all other terms.
 
-    `noise` is the variance at the weight 1, if that is known.
+    `angles` are the variable's, and `noise` is the variance at the weight 1, if that is known.
     """
     order = np.argsort(values, kind="stable")
     values, effect = values[order], effect[order]
-    line = _Line(angles[order], effect, weights[order] * _calm(effect), noise)
+    line = _Line(angles[order], effect, weights[order] * _calming_weights(effect), noise)
     places = np.flatnonzero(np.diff(values) > 0) + 1
     places = places[(places >= _LEAST_ROWS) & (places <= len(values) - _LEAST_ROWS)]
     cuts: list[int] = []
@@ -53,7 +53,7 @@ def find_jumps(
     while len(cuts) < _MOST_JUMPS and len(places):
         cut = line.most_promising(curve, cuts, places[:: -(-len(places) // _PLACES)])
         for _ in range(2):  # the place and the smooth part depend on each other
-            cut = line.refined(line.fit([*cuts, cut]), cut, places)
+            cut = line.refine(line.fit([*cuts, cut]), cut, places)
         trial = line.fit([*cuts, cut])
         gain = (trial.evidence - curve.evidence) / line.excess_noise(trial, cut)
         is_worthwhile = gain > math.log(len(places)) + _ODDS
@@ -65,8 +65,8 @@ def find_jumps(
     return tuple(_between(values[cut - 1], values[cut]) for cut in sorted(cuts))
 
 
-def _calm(effect: np.ndarray) -> np.ndarray:
-    """Weights that fall where the noise is above its usual size, which would pass for jumps."""
+def _calming_weights(effect: np.ndarray) -> np.ndarray:
+    """Weigh rows less where the noise is above its usual size, which would pass for jumps."""
     moves = np.abs(np.diff(effect, append=effect[-2:][0]))
     local = ndimage.median_filter(moves, _NOISE_ROWS, mode="mirror") / _MEDIAN_SIZE
     return 1 / np.maximum(1, local**2 / (_USUAL_NOISE * np.mean(moves**2) + 1e-300))
@@ -93,10 +93,13 @@ class _Line:
         self._y_tails, self._squares = _tails(weights * self._y), weights @ self._y**2
 
     def fit(self, cuts: list[int]) -> _Curve:
-        """The steps are unpenalised, and the waves get the level with the best evidence."""
+        """Fit unpenalised steps at the cuts, and waves at the level that has the best evidence."""
         steps = np.array([0, *cuts])
-        own, cross = self._row_tails[np.maximum.outer(steps, steps)], self._wave_tails[:, steps]
-        sums, inverse = self._y_tails[steps], np.linalg.inv(own)
+        step_gram, cross = (
+            self._row_tails[np.maximum.outer(steps, steps)],
+            self._wave_tails[:, steps],
+        )
+        sums, inverse = self._y_tails[steps], np.linalg.inv(step_gram)
         sizes, axes = np.linalg.eigh(self._gram - cross @ inverse @ cross.T)
         scores = axes.T @ (self._right_side - cross @ inverse @ sums)
         ratios = _LEVELS[:, None] * np.maximum(sizes, 0)
@@ -106,10 +109,12 @@ class _Line:
         surprises = misfits / self._noise if self._noise else self._n_rows * np.log(misfits)
         evidences = -(surprises + np.log1p(ratios).sum(axis=1)) / 2
         penalised = self._gram + np.eye(_WAVES) / _LEVELS[evidences.argmax()]
-        covariance = np.linalg.inv(np.block([[own, cross.T], [cross, penalised]]))
+        covariance = np.linalg.inv(np.block([[step_gram, cross.T], [cross, penalised]]))
         heights, series = np.split(covariance @ np.append(sums, self._right_side), [len(steps)])
         values = np.cumsum(np.bincount(steps, heights, len(self._y))) + series @ self._waves
-        return _Curve(evidences.max() - np.linalg.slogdet(own)[1] / 2, values, heights, covariance)
+        return _Curve(
+            evidences.max() - np.linalg.slogdet(step_gram)[1] / 2, values, heights, covariance
+        )
 
     def most_promising(self, curve: _Curve, cuts: list[int], places: np.ndarray) -> int:
         scores = _tails(self._weights * (self._y - curve.values))[places]
@@ -118,14 +123,14 @@ class _Line:
         novelty = self._row_tails[places] - (overlaps * (curve.covariance @ overlaps)).sum(axis=0)
         return int(places[np.argmax(scores**2 / (np.maximum(novelty, 0) + 1))])
 
-    def refined(self, curve: _Curve, cut: int, places: np.ndarray) -> int:
-        """The best place for the last step, with all else as it is."""
+    def refine(self, curve: _Curve, cut: int, places: np.ndarray) -> int:
+        """Find the best place for the last step, with all else as it is."""
         height = curve.heights[-1]
         without = self._y - curve.values + height * (np.arange(len(self._y)) >= cut)
         return int(places[_tails(self._weights * height * (without - height / 2))[places].argmax()])
 
     def excess_noise(self, curve: _Curve, cut: int) -> float:
-        """By how much the evidence overstates a step where the noise is above the average."""
+        """Estimate by how much the evidence overstates a step where the noise is above average."""
         squares = self._weights * (self._y - curve.values) ** 2
         near = np.sort(squares[max(0, cut - 2 * _NOISE_ROWS) : cut + 2 * _NOISE_ROWS])
         excess = near[:-1].mean() / (squares.mean() + 1e-300)  # one row may be misplaced
@@ -146,5 +151,5 @@ class _Line:
 
 
 def _tails(values: np.ndarray) -> np.ndarray:
-    """Sums from each row to the last."""
+    """Sum from each row to the last."""
     return np.cumsum(values[..., ::-1], axis=-1)[..., ::-1]

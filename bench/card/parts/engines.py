@@ -3,8 +3,8 @@
 import importlib.util
 
 from anova_gpu.cli import doctor
-from card.measuring import card, report, sized
-from card.report import FAILED, SKIPPED
+from bench.card.measuring import card, report, sized
+from bench.card.report import FAILED, SKIPPED
 
 
 def run() -> None:

@@ -11,8 +11,8 @@ import numpy as np
 
 import anova_gpu as ag
 from anova_gpu.cli.comparison import AGREEMENT, JOBS
-from card import plain
-from card.measuring import agreement, card, row_of, run_once, sized
+from bench.card import plain
+from bench.card.measuring import agreement, card, row_of, run_once, sized
 
 _CG_TOLERANCE = 1e-6
 _SOLVED_ALIKE = 1e-4  # what that tolerance leaves of a difference

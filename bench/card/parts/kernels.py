@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from card.measuring import card, report, row_of, run_warm, sized
-from card.workloads import launches_of, workloads
+from bench.card.measuring import card, report, row_of, run_warm, sized
+from bench.card.workloads import launches_of, workloads
 
 _CHAINS, _THREADS = 8, 256
 # cuBLAS would not do: it has the tensor cores, which the kernels do not use.

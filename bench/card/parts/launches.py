@@ -1,8 +1,8 @@
 """Launches every kernel on a few rows, for compute-sanitizer to watch."""
 
 from anova_gpu.backends.cuda.kernels import MODULES
-from card.measuring import card
-from card.workloads import launches_of, workloads
+from bench.card.measuring import card
+from bench.card.workloads import launches_of, workloads
 
 _ROWS = 333  # more than one block's, and no multiple of a warp
 

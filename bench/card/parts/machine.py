@@ -5,7 +5,7 @@ from importlib import metadata
 from pathlib import Path
 
 from anova_gpu.backends import CPU
-from card.measuring import card, is_stand_in, report
+from bench.card.measuring import card, is_stand_in, report
 
 _PACKAGES = ("cupy-cuda12x", "cupy-cuda13x", "cufinufft", "finufft", "numba", "numpy")
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 import anova_gpu as ag
-from card.measuring import agreement, card, row_of, run_warm, sized
-from card.plain import PlainTransform
-from card.report import SKIPPED
+from bench.card.measuring import agreement, card, row_of, run_warm, sized
+from bench.card.plain import PlainTransform
+from bench.card.report import SKIPPED
 
 _BANDWIDTHS = (8, 32, 128)
 _WIDEST_DIRECT = 32  # beyond, direct sums would take most of the time, and lose

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from paper_recipes import REAL, load_scaled
-from real_data import DATA_SETS, DataSet
 
 import anova_gpu as ag
 from anova_gpu.cli.comparison import AGREEMENT
-from card.measuring import agreement, card, report, row_of, run_once
-from card.report import SKIPPED
+from bench.card.measuring import agreement, card, report, row_of, run_once
+from bench.card.report import SKIPPED
+from bench.problems.paper_recipes import REAL, load_scaled
+from bench.problems.real_data import DATA_SETS, DataSet
 
 _TABLE = "real input"
 _SOLVED_ALIKE = 1e-6

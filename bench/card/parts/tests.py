@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from card.measuring import report
-from card.report import FAILED, OK, SKIPPED
+from bench.card.measuring import report
+from bench.card.report import FAILED, OK, SKIPPED
 
 
 class _Recorder:

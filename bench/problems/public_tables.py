@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from real_data import DataSet
 from sklearn.metrics import log_loss, mean_tweedie_deviance
 from threadpoolctl import threadpool_limits
 
 import anova_gpu as ag
+from bench.problems.real_data import DataSet
 
 FAMILIES = {"regression": "gaussian", "counts": "poisson", "amounts": "tweedie"}
 POWERS = {"regression": 0, "counts": 1, "amounts": 1.5}

@@ -13,11 +13,11 @@ import duckdb
 import numpy as np
 import onnxruntime
 import pandas as pd
-from harness import Targets, options, seconds
 from joblib import Parallel, delayed
-from tables import Table, tables_in
 
 import anova_gpu as ag
+from bench.harness import Targets, options, seconds
+from bench.problems.public_tables import Table, tables_in
 
 CHECKED_ROWS = 300
 

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from harness import Targets
 from joblib import Parallel, delayed
 from scipy.signal import lfilter
 from scipy.special import expit
@@ -15,6 +14,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRe
 from sklearn.metrics import log_loss, mean_tweedie_deviance
 
 import anova_gpu as ag
+from bench.harness import Targets
 
 SEEDS, TEST_ROWS = range(12), 5_000
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from harness import Targets, options
 from joblib import Parallel, delayed
-from tables import Table, geometric_mean, tables_in
 
 from anova_gpu.model.sufficient_terms import n_sufficient_terms
+from bench.harness import Targets, options
+from bench.problems.public_tables import Table, geometric_mean, tables_in
 
 PRICES = ["ames", "used_cars", "kings_county", "sulfur"]
 TERMS = 15

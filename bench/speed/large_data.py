@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from harness import Targets, options, seconds
 from xgboost import XGBRegressor
 
 import anova_gpu as ag
+from bench.harness import Targets, options, seconds
 
 FIT_FILES = """
 import pathlib, re, sys, time, anova_gpu as ag

@@ -14,13 +14,13 @@ from typing import Any, NamedTuple
 from unittest.mock import patch
 
 import numpy as np
-from harness import Targets, seconds
 from threadpoolctl import threadpool_limits
 
 import anova_gpu as ag
 from anova_gpu.backends.cuda import backend
 from anova_gpu.backends.cuda.tuning import Probe, Rates
 from anova_gpu.partitions.collection import LocalPartitions
+from bench.harness import Targets, seconds
 
 KINDS = ("regression", "classes", "counts")
 SIZES = {(1_000_000, 10): (1_500, 80), (2_100_000, 20): (2_500, 100)}  # launches and waits

@@ -5,9 +5,9 @@ import sys
 import tracemalloc
 
 import numpy as np
-from harness import Targets, on_device, options, seconds
 
 import anova_gpu as ag
+from bench.harness import Targets, on_device, options, seconds
 
 TERMS = {"direct": ag.Terms.up_to(10, (8, 8)), "grid": ag.Terms.up_to(10, (32, 32))}
 GRID_BYTES = 2**24  # the grids, and a table of weights for each thread

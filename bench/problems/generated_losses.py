@@ -4,12 +4,12 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
-from generated_problems import generate
-from harness import Targets
 from joblib import Parallel, delayed
 from sklearn.metrics import log_loss, mean_poisson_deviance
 
 import anova_gpu as ag
+from bench.harness import Targets
+from bench.problems.generated_problems import generate
 
 KINDS, SEEDS = ("classes", "counts"), range(60)
 

@@ -23,7 +23,7 @@ from scipy import stats
 
 import anova_gpu as ag
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]  # it imports no other benchmark, so that any revision runs it
 ROUNDING = 1e-5  # of an answer's size; float32 products and their solves leave less
 FAMILIES = ("gaussian", "poisson", "gamma", "tweedie", "two classes", "three classes")
 # No fold; small; held-out rows and Huber's weights; without those; a search on some; a sample.

@@ -12,11 +12,11 @@ from functools import partial
 from pathlib import Path
 
 import pandas as pd
-from harness import Targets, options
-from tables import Table, cpu_seconds, geometric_mean, tables_in
+
+from bench.harness import ROOT, Targets, options
+from bench.problems.public_tables import Table, cpu_seconds, geometric_mean, tables_in
 
 RELEASE, SMALL = "a1d0a57", 1_600  # training rows
-HERE = Path(__file__).parent
 
 
 def fit_seconds(table: Table) -> float:
@@ -31,11 +31,11 @@ def print_seconds(folder: str) -> None:
 
 
 def start_timing(package_folder: Path, data: Path) -> subprocess.Popen:
-    code = "import sys, small_tables; small_tables.print_seconds(sys.argv[1])"
+    code = "import sys, bench.speed.small_tables as timing; timing.print_seconds(sys.argv[1])"
     return subprocess.Popen(
         [sys.executable, "-W", "ignore", "-c", code, data.resolve()],
-        cwd=HERE,
-        env=os.environ | {"PYTHONPATH": str(package_folder)},
+        cwd=package_folder,  # which comes first on the path
+        env=os.environ | {"PYTHONPATH": str(ROOT)},
         stdout=subprocess.PIPE,
     )
 
@@ -45,9 +45,9 @@ if __name__ == "__main__":
     if arguments.data is None:
         raise SystemExit("give --data, the folder of the tables")
     with tempfile.TemporaryDirectory() as release:
-        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=HERE.parent)
+        archive = subprocess.check_output(["git", "archive", RELEASE, "anova_gpu"], cwd=ROOT)
         subprocess.run(["tar", "x"], input=archive, cwd=release, check=True)
-        runs = {"now": HERE.parent.resolve(), RELEASE: Path(release)}
+        runs = {"now": ROOT, RELEASE: Path(release)}
         timings = {name: start_timing(folder, arguments.data) for name, folder in runs.items()}
         seconds = pd.DataFrame({n: json.loads(own.communicate()[0]) for n, own in timings.items()})
     seconds["ratio"] = seconds.now / seconds[RELEASE]

@@ -1,7 +1,7 @@
 """Registers, shared memory, spills and slow instructions of the CUDA kernels. Needs no GPU."""
 
-from harness import Targets
-from nvrtc import architectures, resources, slow_instructions
+from bench.gpu.nvrtc import architectures, resources, slow_instructions
+from bench.harness import Targets
 
 CONSUMER_CARDS = (75, 86, 89, 120)
 # What a float32 product by gridding spends its time in.

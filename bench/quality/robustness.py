@@ -7,11 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from generated_problems import Problem, generate
-from harness import Targets, options
 from joblib import Parallel, delayed
-from robustness_of_losses import KINDS, judge_kind
-from robustness_to_dependence import CASES, judge_case
 from sklearn.compose import make_column_selector, make_column_transformer
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.impute import SimpleImputer
@@ -26,6 +22,10 @@ from sklearn.preprocessing import (
 )
 
 import anova_gpu as ag
+from bench.harness import Targets, options
+from bench.problems.generated_dependence import CASES, judge_case
+from bench.problems.generated_losses import KINDS, judge_kind
+from bench.problems.generated_problems import Problem, generate
 
 SEEDS = range(300)
 BANDS = (16, 100, 1_000, 20_001)  # of rows

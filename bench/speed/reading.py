@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from harness import Targets, options, seconds
 from pyarrow import csv
 
 import anova_gpu as ag
+from bench.harness import Targets, options, seconds
 
 ROWS = 1_420_000  # of 11 numbers with all their digits
 REPEATS = 3

@@ -13,14 +13,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from generated_problems import generate
-from harness import options
 from joblib import Parallel, delayed
-from planted_problems import BY_RULE, TEST_ROWS
-from tables import Table, geometric_mean, tables_in
 
 import anova_gpu as ag
 from anova_gpu.fit.plan import FitPlan, with_plan
+from bench.harness import options
+from bench.problems.generated_problems import generate
+from bench.problems.planted_problems import BY_RULE, TEST_ROWS
+from bench.problems.public_tables import Table, geometric_mean, tables_in
 
 SWITCHES = [field.name for field in fields(FitPlan) if field.type is bool]
 ROWS, SPLIT = 2_000, 10

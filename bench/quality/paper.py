@@ -4,11 +4,11 @@ import time
 from pathlib import Path
 
 import numpy as np
-from harness import Targets, options
-from paper_recipes import FRIEDMAN, REAL, load_scaled
-from real_data import DATA_SETS
 
 import anova_gpu as ag
+from bench.harness import Targets, options
+from bench.problems.paper_recipes import FRIEDMAN, REAL, load_scaled
+from bench.problems.real_data import DATA_SETS
 
 DRAWS = 100
 

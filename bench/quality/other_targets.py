@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from boosting_peers import CACHE, CatBoost
-from harness import Targets, options, seconds
 from joblib import Memory, Parallel, delayed
-from real_data import ALL_TABLES
 from scipy.special import expit
 from sklearn.metrics import log_loss
-from tables import Table, cpu_seconds, geometric_mean, tables_in
 
 import anova_gpu as ag
+from bench.harness import Targets, options, seconds
+from bench.problems.boosting_peers import CACHE, CatBoost
+from bench.problems.public_tables import Table, cpu_seconds, geometric_mean, tables_in
+from bench.problems.real_data import ALL_TABLES
 
 MEMORY = Memory(CACHE, verbose=0)
 TIME_TARGETS = {"binary": 0.05, "counts": 0.05, "multiclass": 1}  # over EBM's; CatBoost's

@@ -10,13 +10,13 @@ from typing import Any
 
 import finufft
 import numpy as np
-from harness import Targets, on_device, options, race
 
 import anova_gpu as ag
 from anova_gpu.backends import choose_backend
 from anova_gpu.series.bases import LEVELS
 from anova_gpu.transform.nodes import Nodes
 from anova_gpu.transform.operator import DEFAULT_ACCURACY, Operator
+from bench.harness import Targets, on_device, options, race
 
 X = np.random.default_rng(0).random((100_000, 10))
 Y = np.random.default_rng(1).normal(size=len(X))

@@ -7,12 +7,12 @@ import warnings
 from functools import partial
 
 import numpy as np
-from harness import TURNS, Targets, options, race, seconds
 from joblib import Parallel, delayed
 from scipy import stats
-from simulators import SIMULATORS, Simulator, true_indices
 
 import anova_gpu as ag
+from bench.harness import TURNS, Targets, options, race, seconds
+from bench.problems.simulators import SIMULATORS, Simulator, true_indices
 
 RUNS, SEEDS, NOISE = (100, 400), range(20), 0.2  # the last as a share of the output's spread
 CHAOS_TERMS = 1_000  # about so many candidates, of which least angle regression picks the best

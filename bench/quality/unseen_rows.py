@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from boosting_peers import CatBoost
-from harness import Targets, options
 from joblib import Parallel, delayed
-from tables import LARGE, Table, cpu_seconds, geometric_mean, tables_in
+
+from bench.harness import Targets, options
+from bench.problems.boosting_peers import CatBoost
+from bench.problems.public_tables import LARGE, Table, cpu_seconds, geometric_mean, tables_in
 
 LIMITS: list[dict[str, Any]] = [{"max_order": 1}, {"max_order": 2}, {"max_coefficients": 1500}]
 PEER_TARGETS = [  # for the geometric mean of the losses' ratios, and for the worst one

@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 import pyANOVAapprox
 import pyGroupedTransforms
-from harness import Targets, on_device, options, seconds
-from paper_recipes import REAL, load_scaled
-from real_data import DATA_SETS
 
 import anova_gpu as ag
+from bench.harness import Targets, on_device, options, seconds
+from bench.problems.paper_recipes import REAL, load_scaled
+from bench.problems.real_data import DATA_SETS
 
 
 def products(bandwidths: tuple[int, int], target: float, device: str, targets: Targets) -> None:

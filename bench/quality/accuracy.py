@@ -5,11 +5,11 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from boosting_peers import cached_score, score
-from harness import Targets, options
-from real_data import DATA_SETS
 
 import anova_gpu as ag
+from bench.harness import Targets, options
+from bench.problems.boosting_peers import cached_score, score
+from bench.problems.real_data import DATA_SETS
 
 PAPER_TARGETS = {
     "energy_cooling": 0.90,

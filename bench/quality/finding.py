@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from harness import Targets, options, seconds
 
 import anova_gpu as ag
+from bench.harness import Targets, options, seconds
 
 TEST_ROWS = 20_000
 Rows = tuple[Any, np.ndarray]  # with the noise-free target

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from real_data import DataSet
 from threadpoolctl import threadpool_limits
 
-CACHE = Path(__file__).parent / ".cache"
+from bench.harness import CACHE
+from bench.problems.real_data import DataSet
 
 
 def make_ebm() -> Any:

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from real_data import DATA_SETS, min_max
 
 import anova_gpu as ag
+from bench.problems.real_data import DATA_SETS, min_max
 
 
 class Recipe(NamedTuple):

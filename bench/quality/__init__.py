@@ -1,0 +1,1 @@
+"""The accuracy of fits, and the truth of what they state."""
