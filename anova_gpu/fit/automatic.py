@@ -7,8 +7,8 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from anova_gpu.features.survey import Survey
+from anova_gpu.fit.completion import complete_model
 from anova_gpu.fit.conclusion import conclude
-from anova_gpu.fit.fringe.completion import complete_model
 from anova_gpu.fit.job import FitJob, Outcome
 from anova_gpu.fit.journal import Journal
 from anova_gpu.fit.link_choice import log_link_looks_better, log_link_wins, with_log_link

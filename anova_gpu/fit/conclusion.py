@@ -12,7 +12,7 @@ from anova_gpu.bayes.core import columns_in, enclosing_terms
 from anova_gpu.bayes.design import Design
 from anova_gpu.families.family import Range
 from anova_gpu.features.encoder import LABEL, Encoder
-from anova_gpu.fit.fringe.completion import Completed
+from anova_gpu.fit.completion import Completed
 from anova_gpu.fit.fringe.growth import Growth, values_at
 from anova_gpu.fit.fringe.refinement import effective_sizes
 from anova_gpu.fit.fringe.spectrum import Spectrum

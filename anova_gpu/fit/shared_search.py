@@ -20,8 +20,8 @@ from anova_gpu.features.columns import Table
 from anova_gpu.features.sample import Sample
 from anova_gpu.features.scan import Scan, fingerprints
 from anova_gpu.fit.automatic import prepare_fit, search_terms
+from anova_gpu.fit.completion import complete_model
 from anova_gpu.fit.conclusion import conclude
-from anova_gpu.fit.fringe.completion import complete_model
 from anova_gpu.fit.job import FitJob, Outcome
 from anova_gpu.fit.journal import Journal
 from anova_gpu.fit.search_path import Path, PreparedFit, path_from

@@ -3,7 +3,7 @@
 import numpy as np
 
 from anova_gpu.bayes.design import Design
-from anova_gpu.fit.fringe.completion import Completed
+from anova_gpu.fit.completion import Completed
 from anova_gpu.fit.fringe.growth import Growth
 from anova_gpu.fit.fringe.refinement import effective_sizes
 from anova_gpu.fit.job import FitJob

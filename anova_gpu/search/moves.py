@@ -13,9 +13,9 @@ from anova_gpu.bayes.design import Design
 from anova_gpu.bayes.evidence import Fit
 from anova_gpu.bayes.prior import Priors, Variables, new_term, pooled_term
 from anova_gpu.search.allocation import allocate
-from anova_gpu.search.candidates.proposals import Proposer
 from anova_gpu.search.constraints import Constraints
 from anova_gpu.search.odds import Odds
+from anova_gpu.search.proposals import Proposer
 from anova_gpu.search.pruning import find_needless_terms
 from anova_gpu.search.search_plan import SearchPlan
 from anova_gpu.search.working_problem import LeastSquares

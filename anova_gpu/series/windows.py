@@ -13,7 +13,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev, legendre, polynomial
 
-WIDTHS: dict[type, Sequence[int]] = {np.dtype(np.float32): (4, 8), np.dtype(np.float64): (4, 8, 12, 16)}  # they fill vectors
+# By precision. They fill vectors.
+WIDTHS: dict[np.dtype, tuple[int, ...]] = {
+    np.dtype(np.float32): (4, 8),
+    np.dtype(np.float64): (4, 8, 12, 16),
+}
 _OVERSAMPLINGS = (1.25, 1.5, 1.75, 2.0, 2.5, 3.0, 4.0)
 _SHAPE_OFFSET = 0.8  # of Beatty, Nishimura and Pauly's shape parameter
 _EDGE_ALLOWANCE = 3  # times the accuracy, for the highest frequency alone

@@ -12,7 +12,8 @@ import pytest
 
 import anova_gpu as ag
 from anova_gpu.backends.cuda.kernels import MODULES
-from bench.card import plain, sanitizer, workloads
+from bench.card import plain, sanitizer
+from bench.card import workloads as card_workloads
 from bench.card.__main__ import main
 from bench.card.report import FAILED, OK, SKIPPED, Report
 from bench.card.tasks import RECORDS_VARIABLE, Task, run_side_by_side

@@ -16,7 +16,7 @@ from anova_gpu.boundary.progress import SILENT
 from anova_gpu.families.target import prepare_classification, prepare_regression
 from anova_gpu.families.tweedie import NegativeBinomial
 from anova_gpu.fit.automatic import prepare_fit, search_terms
-from anova_gpu.fit.fringe.completion import _on_all_rows
+from anova_gpu.fit.completion import _on_all_rows
 from anova_gpu.fit.job import FitRequest, start_job
 from anova_gpu.fit.journal import Journal
 from anova_gpu.partitions.sources import open_rows

@@ -1,1 +1,1 @@
-"""Terms that are not yet in the model: their scores, and which of them a round tries."""
+"""The scores of terms that are not yet in the model."""
