@@ -47,9 +47,8 @@ def print_tables(results: pd.DataFrame, ratios: pd.DataFrame) -> None:
         for peer, (name, _) in PEERS.items():
             if len(known := ratios[peer][results.kind == kind].dropna()):
                 print(f"| {title} | {name} | {describe(known)} |")
-    print(
-        f"| Fit time | CatBoost | {describe((results.seconds / results.peer_seconds).dropna())} |"
-    )
+    times = (results.seconds / results.peer_seconds).dropna()
+    print(f"| Fit time | CatBoost | {describe(times)} |")
 
 
 def draw_losses(results: pd.DataFrame, ratios: pd.DataFrame) -> Figure:
