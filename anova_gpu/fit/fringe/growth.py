@@ -29,6 +29,7 @@ from anova_gpu.series.terms import Term
 from anova_gpu.transform.nodes import Nodes
 from anova_gpu.transform.operator import Operator
 
+_LEAST_FRINGE_GAIN = 0.02  # the share of the sampling error that a guess must promise to remove
 _PAIRED_VARIABLES, _PAIR_SLOPE = 24, 2.0
 _PAIR_RATIO = 6  # of signal to noise, in the first coefficient of a faint pair
 _GRID_ERROR, _ACCURACIES = 0.3, (1e-10, 1e-2)  # as a share of the model's sampling error
@@ -120,6 +121,10 @@ class Grower:
                 term, prior, space, self.n_effective, bare.noise, LEAST_GUESSED_RATIO
             )
         spectra = self.cut_to_budget(spectra, self.job.plan.fringe_size)
+        by_term = (spectrum.fringe_ratios(bare.noise) for spectrum in spectra.values())
+        ratios = np.concatenate([[], *by_term])
+        if np.sum(ratios**2 / (1 + ratios)) <= _LEAST_FRINGE_GAIN * bare.effective_df:
+            return bare.as_last()
         return replace(bare, spectra=spectra, is_last=True, is_solved=False)
 
     def _faint_pairs(self, bare: Growth) -> Priors:

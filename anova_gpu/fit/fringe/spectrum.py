@@ -39,6 +39,10 @@ class Spectrum:
     def is_fringe(self) -> np.ndarray:
         return (self.variances > 0) & ~_box(self.prior.indices, True, self.variances.shape)
 
+    def fringe_ratios(self, noise: float) -> np.ndarray:
+        """Give the ratio of signal to noise of each coefficient in the fringe."""
+        return (self.variances * self.rows)[self.is_fringe()] * self.prior.efficiency / noise
+
 
 Spectra = dict[Term, Spectrum]
 
@@ -90,13 +94,9 @@ def extrapolate(
     spectrum, rows = spectrum.resize(offered.shape), n_rows * space.shares(term, offered.shape)
     variances = np.exp(log_variances(term, prior.parameters, offered.shape, space.variables))
     is_new = offered & (variances * rows >= least * noise) & (spectrum.variances == 0)
-    ratios = (variances * rows)[is_new] * prior.efficiency / noise
-    return replace(
-        spectrum,
-        variances=np.where(is_new, variances, spectrum.variances),
-        rows=rows,
-        effective_df=spectrum.effective_df + float(np.sum(ratios / (1 + ratios))),
-    )
+    wider = replace(spectrum, variances=np.where(is_new, variances, spectrum.variances), rows=rows)
+    ratios = wider.fringe_ratios(noise)
+    return replace(wider, effective_df=spectrum.effective_df + float(np.sum(ratios / (1 + ratios))))
 
 
 def offer(
