@@ -97,22 +97,28 @@ class Core:
 
     def _extend_gram(self, previous: "Core") -> Array:
         """Copy what the previous Gram matrix holds, and compute only the new rows and columns."""
-        backend, xp = self.backend, self.backend.xp
+        backend = self.backend
         both = enclosing_terms(self.indices, previous.indices)
         ours, theirs = columns_in(both, self.indices), columns_in(both, previous.indices)
         _, kept, source = np.intersect1d(ours, theirs, assume_unique=True, return_indices=True)
         if len(kept) < len(ours) / 2:  # a whole matrix is half the work, by its symmetry
             return self._sum_gram()
-        order = np.concatenate([kept, np.delete(np.arange(len(ours)), kept)])
-        old, new = slice(len(kept)), slice(len(kept), None)
-        gram, index = xp.zeros((len(ours), len(ours))), backend.asarray(source)
-        gram[old, old] = previous.gram.take(index, axis=0).take(index, axis=1)
+        sources = np.zeros(len(ours), int)  # any will do for a new coefficient
+        sources[kept] = source
+        index = backend.asarray(sources)
+        gram = previous.gram.take(index, axis=0).take(index, axis=1)
         if len(kept) < len(ours):
-            nodes, weights = self.nodes.astype(self.precision), self.weights.astype(self.precision)
-            engine = DirectEngine(nodes, self._terms, self._columns[order])
-            for start, stop in engine.spans():
-                block = engine.block(start, stop)
-                gram[new] += backend.products(block[new] * weights[start:stop], block)
-            gram[old, new] = gram[new, old].T
-        index = backend.asarray(np.argsort(order))
-        return gram.take(index, axis=0).take(index, axis=1)
+            new = backend.asarray(np.delete(np.arange(len(ours)), kept))
+            rows = self._gram_rows(new)
+            gram[:, new] = rows.T
+            gram[new] = rows
+        return gram
+
+    def _gram_rows(self, places: Array) -> Array:
+        engine = self.engine_at(self.nodes.astype(self.precision))
+        weights = self.weights.astype(self.precision)
+        rows = self.backend.xp.zeros((len(places), len(self._columns)))
+        for start, stop in engine.spans():
+            block = engine.block(start, stop)
+            rows += self.backend.products(block.take(places, axis=0) * weights[start:stop], block)
+        return rows

@@ -66,7 +66,8 @@ def complete_model(prepared: PreparedFit, path: Path) -> Completed:
     )
     pairs = zip(searched, folds, strict=False)
     models = [refit_on(model, fold.train, will_learn_more=has_fringe) for model, fold in pairs]
-    if validation.searches_whole or not has_fringe:
+    has_whole_model = validation.searches_whole or not has_fringe
+    if has_whole_model:
         models.append(refit_on(searched[-1], survey.sample))
     final = _on_all_rows(job, models[-1], stage=len(models))
     if has_fringe and not job.scan.is_whole:
@@ -79,7 +80,7 @@ def complete_model(prepared: PreparedFit, path: Path) -> Completed:
     if has_fringe:
         learning = _take_rounds(grow, refinements, validation, learning, Journal(job.checkpoint))
     states = learning.states[-1]
-    if has_fringe or not job.scan.is_whole:
+    if not (has_whole_model and job.scan.is_whole and all(state.is_solved for state in states)):
         states = final.solve(states)
 
     judged = [

@@ -34,7 +34,9 @@ def test_values_equal_those_of_scikit_learn(loss, rng):
         y, logs = np.arange(50.0) % len(loss.shares), np.log(loss.shares)[:, None] + 0 * f[:1]
         logs[-len(f) :] += loss.unit * f
         expected = log_loss(y, special.softmax(logs, axis=0).T)
-    assert np.mean(loss.derivatives(y, f, np).values - loss.least(y)) == pytest.approx(expected)
+    assert np.mean(loss.derivatives(y, f, np).values - loss.least_loss(y)) == pytest.approx(
+        expected
+    )
 
 
 def test_the_negative_binomial_loss_is_that_of_scipy_up_to_a_constant(rng):

@@ -109,7 +109,7 @@ def test_a_fit_resumes_from_any_point_and_repeats_no_search(rng, tmp_path, monke
         Regression.grow,
         [],
     )
-    monkeypatch.setattr(Regression, "grown", lambda *a, **k: calls.append("grow") or grow(*a, **k))
+    monkeypatch.setattr(Regression, "grow", lambda *a, **k: calls.append("grow") or grow(*a, **k))
     unbroken, n_rounds = ag.ANOVARegressor().fit(X, y).predict(X), len(calls)
 
     def write_then_stop(self):

@@ -182,5 +182,5 @@ def test_the_bands_are_the_cheapest_of_all(values, price):
 @given(st.floats(-1e300, 1e300), st.floats(-1e300, 1e300), st.booleans())
 def test_a_round_edge_parts_its_two_values(a, b, is_date):
     low, high = sorted([a, b])
-    assert low == high or low < _roundest(low, high, is_date) <= high
-    assert _roundest(41_237.7, 41_562.1, False) == 41_500
+    assert low == high or low < _roundest(low, high, is_date=is_date) <= high
+    assert _roundest(41_237.7, 41_562.1, is_date=False) == 41_500

@@ -228,7 +228,7 @@ def test_both_searches_in_time_resume_from_a_checkpoint(rng, tmp_path, monkeypat
     model = ag.ANOVARegressor(time_on="day", checkpoint=tmp_path / "run")
     first = model.fit(X, y + np.arange(200) / 50).predict(X)
     assert any(step["step"].endswith("no trend") for step in model.history_)
-    monkeypatch.delattr(Regression, "grown")
+    monkeypatch.delattr(Regression, "grow")
     assert model.fit(X, y + np.arange(200) / 50).predict(X) == pytest.approx(first)
 
 
