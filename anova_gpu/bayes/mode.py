@@ -56,7 +56,7 @@ def _solve_by_cg(
     backend = objective.rows.backend
     gradient = backend.asarray((residual_sums * objective.scale - start)[None])
     solution = cgls(
-        objective.normal_equations(),
+        objective.normal_equations(backend.to_host(precondition(gradient))[0]),
         np.ones(1),
         1.0,
         stop.max_iterations,

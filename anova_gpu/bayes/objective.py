@@ -34,7 +34,8 @@ class Objective:
     design: Callable[[], Sequence[Recipe]]  # each predictor's F; it is planned only if needed
     priors: Sequence[ScaledPrior]
     dispersion: float
-    design_for_steps: Callable[[], Recipe] | None = None  # for least squares: F in less precision
+    # For least squares: a rougher F, which is enough for steps about as large as the one given.
+    design_for_steps: Callable[[np.ndarray], Recipe] | None = None
 
     @cached_property
     def scale(self) -> np.ndarray:
@@ -62,10 +63,10 @@ class Objective:
         negated = rows.backend.asarray(-(z * self.scale)[None])
         return rows.backend.to_host(rows.pull_back(negated, with_targets=True))[0]
 
-    def normal_equations(self) -> Problem:
+    def normal_equations(self, first_step: np.ndarray) -> Problem:
         """Give the Hessian in z, times the noise, as products over the rows; for least squares."""
         rough = self.design_for_steps
-        rows = self.rows.as_rows(rough() if rough else self._recipes[0])
+        rows = self.rows.as_rows(rough(first_step * self.scale) if rough else self._recipes[0])
         return Problem(rows, rows.backend.asarray(self.scale))
 
     @cached_property

@@ -33,6 +33,7 @@ _LEAST_FRINGE_GAIN = 0.02  # the share of the sampling error that a guess must p
 _PAIRED_VARIABLES, _PAIR_SLOPE = 24, 2.0
 _PAIR_RATIO = 6  # of signal to noise, in the first coefficient of a faint pair
 _GRID_ERROR, _ACCURACIES = 0.3, (1e-10, 1e-2)  # as a share of the model's sampling error
+_CANCELLING = 10  # by so much a step's squared coefficients may exceed its squared values
 
 
 @dataclass(frozen=True)
@@ -160,11 +161,17 @@ class Grower:
         budget = self.job.constraints.max_coefficients or budget
         return fit_into_budget(spectra, budget - len(self.fit.core.gram))
 
-    def recipe(self, state: Growth, *, is_rough: bool = False) -> Recipe:
-        vectors = state.vectors
-        return self.rows.recipe(
-            vectors.terms, vectors.columns, self._accuracy(state), is_rough=is_rough
-        )
+    def recipe(self, state: Growth, first_step: np.ndarray | None = None) -> Recipe:
+        """Plan the model's products; with a `first_step`, rougher ones for the steps of a solve."""
+        vectors, sizes = state.vectors, _squared_sizes(state)
+        if first_step is not None:  # it may be large, as when new rows lie where the model was wild
+            steps = vectors.with_coefficients(first_step)
+            sizes = {
+                term: max(size, np.sum(steps[term].coefficients ** 2))
+                for term, size in self._expected_steps(state).items()
+            }
+        accuracy, is_rough = self._accuracy(state, sizes), first_step is not None
+        return self.rows.recipe(vectors.terms, vectors.columns, accuracy, is_rough=is_rough)
 
     def preconditioner(self, state: Growth) -> FringePreconditioner:
         crowding = {
@@ -178,17 +185,32 @@ class Grower:
             state.vectors,
             noise=state.noise,
             n_rows=self.n_effective,
-            accuracy=self._accuracy(state),
+            accuracy=self._accuracy(state, self._expected_steps(state)),
             crowding=crowding,
             eliminates=state.n_rounds > 0,
         )
 
-    def _accuracy(self, state: Growth) -> dict[Term, float]:
+    def _accuracy(self, state: Growth, sizes: dict[Term, float]) -> dict[Term, float]:
         """Let each term add an equal part to the error, so that faint ones get coarse grids."""
         allowed = _GRID_ERROR**2 * state.noise * state.effective_df / self.n_effective
         accuracy = {}
-        for term, spectrum in state.spectra.items():
-            size = max(spectrum.variances.sum(), np.sum(spectrum.coefficients**2), allowed)
-            halvings = math.floor(math.log2(allowed / len(state.spectra) / size) / 2)
+        for term, size in sizes.items():
+            halvings = math.floor(math.log2(allowed / len(sizes) / max(size, allowed)) / 2)
             accuracy[term] = min(max(2.0**halvings, _ACCURACIES[0]), _ACCURACIES[1])
         return accuracy
+
+    def _expected_steps(self, state: Growth) -> dict[Term, float]:
+        """Estimate the squared sizes of a solve's steps, which are far below the model's."""
+        steps = {}
+        for term, size in _squared_sizes(state).items():
+            spectrum = state.spectra[term]
+            unsettled = _CANCELLING * state.noise * spectrum.effective_df / self.fit.core.n_rows
+            steps[term] = min(size, spectrum.variances[spectrum.is_fringe()].sum() + unsettled)
+        return steps
+
+
+def _squared_sizes(state: Growth) -> dict[Term, float]:
+    return {
+        term: max(spectrum.variances.sum(), np.sum(spectrum.coefficients**2))
+        for term, spectrum in state.spectra.items()
+    }

@@ -111,7 +111,7 @@ class Refinement:
             partial(self._design, states),
             [state.vectors.prior(state.noise) for state in states],
             dispersion=states[0].noise * self._mean_information[0],
-            design_for_steps=partial(self._growers[0].recipe, states[0], is_rough=True),
+            design_for_steps=partial(self._growers[0].recipe, states[0]),
         )
 
     def _solve(self, states: States, stop: Stop, repeat: int) -> tuple[States, SolverReport]:
