@@ -12,7 +12,6 @@ coefficients under the log link.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -27,16 +26,6 @@ _LEAD = 0.98  # a smaller gain in the error is not worth leaving the plainer lin
 _SIMPLER, _TIE = 0.5, 1.01  # with that share of the degrees of freedom, this error will do
 _SKETCH_SIZE = 300  # coefficients
 _LEAST_SKEW = 0.5  # that of a product whose logarithm has the spread 1 / 6
-
-
-class _Errors(NamedTuple):
-    """The held-out errors of a predicted mean, in units of the target's mean."""
-
-    root_mean_square: float
-    mean_absolute: float
-
-    def over(self, other: "_Errors") -> np.ndarray:
-        return np.divide(self, np.add(other, 1e-300))
 
 
 def with_log_link(prepared: PreparedFit) -> PreparedFit | None:
@@ -65,8 +54,7 @@ def with_log_link(prepared: PreparedFit) -> PreparedFit | None:
 
 
 def log_link_wins(plain: PreparedFit, ours: Path, logged: PreparedFit, theirs: Path) -> bool:
-    errors = _errors(plain, ours.current.held_values)
-    ratios = _errors(logged, theirs.current.held_values).over(errors)
+    ratios = _errors(logged, theirs.current.held_values) / _errors(plain, ours.current.held_values)
     if theirs.current.models[-1].effective_df < _SIMPLER * ours.current.models[-1].effective_df:
         ratios *= _LEAD / _TIE
     return _leads(ratios)
@@ -77,13 +65,14 @@ def _leads(ratios: np.ndarray) -> bool:
     return bool(ratios[0] < _LEAD and ratios[1] < 1)
 
 
-def _errors(prepared: PreparedFit, values: np.ndarray | None) -> _Errors:
+def _errors(prepared: PreparedFit, values: np.ndarray | None) -> np.ndarray:
+    """Measure the root mean square and the mean absolute error, in units of the target's mean."""
     assert values is not None
     job, validation = prepared.job, prepared.validation
     mean = job.scale.centre or job.scale.spread  # rates have no centre, and the mean as their unit
     misses = (job.target.family.link.mean(values[0], np) - validation.y) * (job.scale.spread / mean)
     square, size = np.average([misses**2, np.abs(misses)], axis=1, weights=validation.weights)
-    return _Errors(float(np.sqrt(square)), float(size))
+    return np.array([np.sqrt(square), size]) + 1e-300
 
 
 def log_link_looks_better(plain: PreparedFit, path: Path) -> bool:
@@ -95,8 +84,8 @@ def log_link_looks_better(plain: PreparedFit, path: Path) -> bool:
         return False
     pairs = zip(path.current.models, logged.validation.folds, strict=False)
     sketches = [_fit_sketch(model, logged, fold.train) for model, fold in pairs]
-    ratios = _errors(logged, held_values(logged.validation, sketches)).over(_errors(plain, values))
-    return _leads(ratios)
+    sketched = held_values(logged.validation, sketches)
+    return _leads(_errors(logged, sketched) / _errors(plain, values))
 
 
 def _may_imitate_a_product(path: Path, values: np.ndarray) -> bool:

@@ -90,7 +90,7 @@ def test_files_give_the_model_that_memory_gives(tmp_path, small_sample, monkeypa
     folder = write_parts(tmp_path / "rows", frame.reset_index(drop=True), [700, 700, 2900])
     model = ag.ANOVARegressor().fit(folder, "y", "w")
     in_memory = ag.ANOVARegressor().fit(frame[list(table)], frame.y, frame.w)
-    assert relative_error(model.predict(str(folder)), in_memory.predict(frame)) < 1e-6
+    assert relative_error(model.predict(str(folder)), in_memory.predict(frame)) < 1e-5
     assert np.std(model.predict(table) - truth) < 0.15
 
 

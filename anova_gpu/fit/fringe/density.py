@@ -1,8 +1,6 @@
-"""How unevenly the rows fill a term's domain, and what that costs in determined coefficients.
+"""How unevenly the rows fill a term's domain.
 
-Where the density is d, a coefficient with the signal-to-noise ratio r is determined to the extent
-r d / (1 + r d). The average of that over the domain is written r / (1 + r / f), and f is the share
-of the domain that counts as *filled* at that ratio.
+Rows that *crowd* into the share f of it determine only that share of its coefficients.
 """
 
 import math
@@ -15,8 +13,7 @@ from anova_gpu.features.encoder import CYCLE, LABEL
 from anova_gpu.series.terms import Term
 from anova_gpu.transform.nodes import Nodes
 
-_PROBED_ROWS, _ROWS_PER_CELL = 20_000, 10
-_LOG_RATIOS = np.linspace(-4, 16, 11)
+_PROBED_ROWS = 20_000
 
 
 class Density:
@@ -27,21 +24,8 @@ class Density:
         self._known_places: dict[int, np.ndarray] = {}
         self._n_rows = min(len(nodes), _PROBED_ROWS)
 
-    def filled_shares(self, term: Term, shape: Sequence[int], ratios: np.ndarray) -> np.ndarray:
-        """Estimate f at these ratios, from a coarse histogram and from pairs of rows."""
-        fine = {v: n + 1 for v, n in zip(term, shape, strict=True) if self._variables[v].is_ordered}
-        most = max(2, int((self._n_rows / _ROWS_PER_CELL) ** (1 / max(1, len(fine)))))
-        coarse = {v: min(n, most) for v, n in fine.items()}
-        shares = np.bincount(self._cells(coarse)) / self._n_rows
-        densities = shares * self.crowding(term, shape) / np.sum(shares**2)
-        levels = np.exp(_LOG_RATIOS)
-        rates = np.sum(shares / (1 + levels[:, None] * densities), axis=1)
-        return np.interp(
-            np.log(ratios + 1e-300), _LOG_RATIOS, np.minimum(levels / (1 / rates - 1), 1)
-        )
-
     def crowding(self, term: Term, shape: Sequence[int]) -> float:
-        """Estimate 1 / f for faint coefficients."""
+        """Estimate 1 / f, at the detail of a box of this shape."""
         sizes = dict(zip(term, shape, strict=True))
         bins = {v: n + 1 for v, n in sizes.items() if self._variables[v].is_ordered}
         labels = {v: n for v, n in sizes.items() if self._is_label(v)}

@@ -39,7 +39,6 @@ class Vectors:
         self._parts = [
             (u, tuple(indices.T)) for part in (core, fringe) for u, indices in part.items()
         ]
-        self._n_core = 1 + sum(map(len, core.values()))
         self.terms = enclosing_terms(core, fringe)
         self.columns = np.append(columns_in(self.terms, core), columns_in(self.terms, fringe)[1:])
         self.coefficients = self._gather("coefficients", constant)

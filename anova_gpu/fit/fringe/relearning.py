@@ -61,15 +61,15 @@ def relearn(
     rows = np.broadcast_to(sums.rows, shape) * spare_share
     seen = sums.offered & (rows > 0)
     ratios = spectrum.variances[seen] * rows[seen] / noise
-    filled = density.filled_shares(term, shape, ratios)
+    filled = 1 / density.crowding(term, shape)
     units = rows[seen] / (noise * filled)  # turn a variance into its rho
     before = ratios / filled
     estimates = spectrum.coefficients[seen] + sums.scores[seen] / rows[seen]
     squares = estimates**2 * rows[seen] / noise * ((1 + before) / (1 + ratios)) ** 2
 
-    indices, weights, *means = _pool_in_bands(seen, filled, units, squares)
+    indices, counts, *means = _pool_in_bands(seen, units, squares)
     parameters, gain = _best_parameters(
-        design(term, indices, variables), spectrum.prior.parameters, weights, *means
+        design(term, indices, variables), spectrum.prior.parameters, filled * counts, *means
     )
     rho = np.exp(log_variances(term, parameters, shape, variables)[seen]) * units
 
@@ -90,10 +90,10 @@ def relearn(
     return Relearned(learned, gain, float(change))
 
 
-def _pool_in_bands(seen: np.ndarray, weights: np.ndarray, *values: np.ndarray) -> list[np.ndarray]:
-    """Give the middle indices and the weight of each band, and its weighted means of the values."""
+def _pool_in_bands(seen: np.ndarray, *values: np.ndarray) -> list[np.ndarray]:
+    """Give the middle indices and the size of each band, and its means of the values."""
     boxes, middles = np.zeros((1 + len(values), *seen.shape)), []
-    boxes[:, seen] = [weights, *(weights * value for value in values)]
+    boxes[:, seen] = [np.ones(np.count_nonzero(seen)), *values]
     for axis, size in enumerate(seen.shape, 1):
         starts = np.unique((_BAND ** np.arange(math.log(size + 0.5, _BAND))).astype(int)) - 1
         boxes = np.add.reduceat(boxes, starts, axis)
