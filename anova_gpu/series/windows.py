@@ -8,13 +8,13 @@ Bessel's, as one polynomial per grid point.
 
 import math
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev, legendre, polynomial
 
 # By precision. They fill vectors.
-WIDTHS: dict[np.dtype, tuple[int, ...]] = {
+WIDTHS: dict[Any, tuple[int, ...]] = {
     np.dtype(np.float32): (4, 8),
     np.dtype(np.float64): (4, 8, 12, 16),
 }
