@@ -1,5 +1,6 @@
 """The command that lists and runs the benchmarks."""
 
+import re
 import subprocess
 import sys
 
@@ -16,8 +17,8 @@ def test_the_list_has_every_benchmark_and_the_manual_names_no_other():
     listed = {line.split()[0] for line in run().stdout.splitlines() if line.startswith("  ")}
     assert listed == find_benchmarks().keys() >= {"robustness", "engines", "same_answers"}
     pages = [*ROOT.glob("*.md"), *(ROOT / "docs").rglob("*.md")]
-    commands = (rest for page in pages for rest in page.read_text().split("-m bench ")[1:])
-    assert {rest.split()[0].strip("`.,;:") for rest in commands} - {"NAME"} <= listed
+    named = {name for page in pages for name in re.findall(r"-m bench (\w+)", page.read_text())}
+    assert {"peers", "same_answers"} <= named <= listed
 
 
 def test_a_benchmark_runs_by_its_name():
