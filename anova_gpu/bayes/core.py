@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -45,7 +44,7 @@ class Core:
         weights: Array,
         indices: Indices,
         previous: "Core | None" = None,
-        precision: Any = np.float64,
+        precision: type = np.float64,
         gram: Array | None = None,
         device: Backend | None = None,
     ) -> None:
@@ -116,7 +115,7 @@ class Core:
 
     def _gram_rows(self, places: Array) -> Array:
         engine = self.engine_at(self.nodes.astype(self.precision))
-        weights = self.weights.astype(self.precision)
+        weights: Array = self.weights.astype(self.precision)
         rows = self.backend.xp.zeros((len(places), len(self._columns)))
         for start, stop in engine.spans():
             block = engine.block(start, stop)

@@ -21,7 +21,7 @@ from anova_gpu.backends import (
 )
 from anova_gpu.boundary.files import FilePath, check_destination
 from anova_gpu.boundary.progress import progress_bar
-from anova_gpu.boundary.user_types import ColumnKey
+from anova_gpu.boundary.user_types import ColumnKey, RowValues
 from anova_gpu.families.target import Target
 from anova_gpu.features.frames import as_rows
 from anova_gpu.features.offsets import offset_for
@@ -88,12 +88,12 @@ class ANOVAEstimator(BaseEstimator):
         self,
         X: Any,
         y: Any,
-        weights: Any,
+        weights: RowValues | None,
         prepare: Callable[[Source], tuple[Source, Target]],
         procedure: Callable[[FitRequest], Model] = fit_model,
         *,
-        exposure: Any = None,
-        offset: Any = None,
+        exposure: RowValues | None = None,
+        offset: RowValues | None = None,
     ) -> Self:
         if self.checkpoint is not None:
             check_destination(self.checkpoint)
@@ -142,7 +142,9 @@ class ANOVAEstimator(BaseEstimator):
         self.groups_ = [tuple(names[column] for column in group) for group in model.groups]
         return self
 
-    def _predict(self, quantity: str, X: Any, shape: tuple[int, ...], offset: Any) -> Array:
+    def _predict(
+        self, quantity: str, X: Any, shape: tuple[int, ...], offset: RowValues | None
+    ) -> Array:
         if not hasattr(self, "_model"):
             check_is_fitted(self)
         offset = offset_for(self._model.offset, X, offset)
@@ -165,12 +167,19 @@ class ANOVAEstimator(BaseEstimator):
     def _class_axis(self) -> tuple[int, ...]:
         return (count,) if (count := len(self._model.predictors)) > 1 else ()
 
-    def _open(self, X: Any, y: Any = None, weights: Any = None, **others: Any) -> Source:
+    def _open(
+        self, X: Any, y: Any = None, weights: RowValues | None = None, **others: Any
+    ) -> Source:
         """Open rows for the fitted model, of which only its columns are read."""
         return open_rows(as_rows(X), y, weights, self._model.encoder.needed_names, **others)
 
     def _scored_rows(
-        self, X: Any, y: Any, weights: Any, offset: Any, exposure: Any = None
+        self,
+        X: Any,
+        y: Any,
+        weights: RowValues | None,
+        offset: RowValues | None,
+        exposure: RowValues | None = None,
     ) -> Source:
         check_is_fitted(self)
         offset = offset_for(self._model.offset, X, offset)

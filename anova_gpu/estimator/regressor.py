@@ -254,7 +254,7 @@ class ANOVARegressor(RegressorMixin, ExplainingEstimator):
         self,
         X: TableInput,
         y: RowValues,
-        weights: Any,
+        weights: RowValues | None,
         offset: RowValues | None,
         exposure: RowValues | None = None,
     ) -> Source:

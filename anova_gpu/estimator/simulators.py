@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 from anova_gpu.boundary.arguments import chance
 from anova_gpu.boundary.user_types import ColumnKey, Distributions, RowValues, TableInput
@@ -86,7 +85,12 @@ def analyze(
 class _Fitter:
     """The outputs' surrogates, from one scan of the rows and as few searches as will do."""
 
-    def __init__(self, outputs: Outputs, distributions: Any, groups: Any) -> None:
+    def __init__(
+        self,
+        outputs: Outputs,
+        distributions: Distributions | None,
+        groups: Mapping[str, Sequence[ColumnKey]] | None,
+    ) -> None:
         self._outputs, self._distributions, self._groups = outputs, distributions, groups
         self._scans: list[Scan] = []
         self._search = SharedSearch()

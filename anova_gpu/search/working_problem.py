@@ -83,7 +83,7 @@ class LeastSquares:
     def core(
         self,
         priors: Priors,
-        precision: Any,
+        precision: type,
         previous: Core | None = None,
         gram: Array | None = None,
     ) -> Core:

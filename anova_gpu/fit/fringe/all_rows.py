@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from types import ModuleType
-from typing import Any
 
 import numpy as np
 
@@ -77,7 +76,7 @@ def read_all_rows(
     sample: Nodes,
     scale: TargetScale,
     weight_unit: float,
-    precision: Any = float,
+    precision: type = float,
 ) -> RowBlocks:
     """Give all training rows as blocks of nodes, which are kept while memory allows."""
     units = weight_unit, job.target.family.unit
