@@ -138,12 +138,12 @@ def regularization_path(
     return fit_path(data, checked, penalty_weights(penalty, terms.size, data.rows.backend), options)
 
 
-def _on_host(number: Any) -> Any:
-    return number if home_of(number) is CPU else move(number, CPU)[()]
+def _on_host(numbers: Any) -> Any:
+    return numbers if home_of(numbers) is CPU else move(numbers, CPU)[()]
 
 
 def check_alphas(alphas: Any) -> np.ndarray:
-    alphas = alphas if home_of(alphas) is CPU else move(alphas, CPU)
+    alphas = _on_host(alphas)
     if np.ndim(alphas) != 1 or len(alphas) == 0:
         raise ValueError(f"alphas must be a list of one or more numbers, got {alphas!r}")
     return np.array([real_number("each of alphas", alpha) for alpha in alphas])

@@ -181,7 +181,7 @@ def read_input(card_input: Input, column: Column) -> Column:
 def read_inputs(inputs: list[Input], encoder: Encoder, codes: list[Any]) -> dict[str, Column]:
     """Read the inputs' columns from an encoder's codes, on the host."""
     pairs = zip(encoder.features, codes, strict=True)
-    by_name = {f.name: Column(f.kind, move(card_input, CPU), f.labels) for f, card_input in pairs}
+    by_name = {f.name: Column(f.kind, move(values, CPU), f.labels) for f, values in pairs}
     return {
         card_input.name: read_input(card_input, by_name[card_input.column]) for card_input in inputs
     }

@@ -58,7 +58,7 @@ class LeastSquares:
         }
         return replace(self, design=design, **moved)
 
-    def with_targets(self, design: Design, n_examined: int | None = None) -> "LeastSquares":
+    def with_targets(self, design: Design, n_examined: int) -> "LeastSquares":
         """Take the targets of a Gaussian design with the same nodes, and keep what those gave."""
         y = design.nodes.backend.asarray(design.sample.y)
         problem = replace(self, design=design, y=y, n_examined=n_examined)

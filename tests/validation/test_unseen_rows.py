@@ -236,7 +236,7 @@ def test_classes_whose_signal_is_spread_over_many_pairs(rng):
     X, mix = rng.normal(size=(6000, 12)), rng.normal(size=(12, 12))
     y = ((X @ mix) * X).sum(axis=1) > np.trace(mix)
     model = ag.ANOVAClassifier().fit(X[:600], y[:600])
-    *_, core, fringe = (step for step in model.history_ if "scores" not in step["step"])
+    *_, core, fringe = model.history_
     assert fringe["kept"]
     assert fringe["n_terms"] == 12 + 66 > core["n_terms"]
     assert log_loss(y[600:], model.predict_proba(X[600:])) < 0.45
