@@ -74,10 +74,10 @@ class Core:
 
     @cached_property
     def squares(self) -> float:
-        return float((self.weights * self.y**2).sum())
+        return float((self.weights * self.y * self.without_intercepts(self.y[None])).sum())
 
     def without_intercepts(self, values: Array) -> Array:
-        """Take out the part that is due to the rows' groups, of which there are none here."""
+        """Take out of (any, rows) the part that is due to groups, of which there are none here."""
         return values
 
     def engine_at(self, nodes: Nodes) -> DirectEngine:
@@ -92,7 +92,7 @@ class Core:
 
     @cached_property
     def right_side(self) -> Array:
-        return self.engine.pull_back(None, self.y[None], self.weights)
+        return self.engine.pull_back(None, self.without_intercepts(self.y[None]), self.weights)
 
     def _extend_gram(self, previous: "Core") -> Array:
         """Copy what the previous Gram matrix holds, and compute only the new rows and columns."""

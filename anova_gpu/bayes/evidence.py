@@ -47,8 +47,10 @@ class Fit:
         return self.core.backend.cholesky_inverse(self.posterior.factor)
 
     def residuals(self) -> Array:
+        """Give the residuals, without the intercepts of any groups."""
         core = self.core
-        return core.y - core.engine.forward(core.backend.asarray(self.coefficients[None]))[0]
+        values = core.engine.forward(core.backend.asarray(self.coefficients[None]))
+        return core.without_intercepts(core.y - values)[0]
 
     def with_z(self, z: np.ndarray) -> "Fit":
         return replace(self, posterior=self.posterior._replace(z=z))

@@ -1,4 +1,4 @@
-"""The minimum of an `Objective`: by conjugate gradients if it is quadratic, and else by L-BFGS.
+"""The minimum of an `Objective`: by conjugate gradients for least squares, and else by L-BFGS.
 
 Both are preconditioned by the core's factor. Where the core is the whole of a quadratic objective,
 that factor has given the mode already: see `posterior_at`.
@@ -37,7 +37,7 @@ def posterior_mode(
 
     Known `residual_sums` at the start save least squares a pass over the rows.
     """
-    if not objective.family.is_quadratic:
+    if not objective.is_least_squares:
         return _solve_by_lbfgs(objective, start, preconditioners, stop, monitor)
     if residual_sums is None:
         residual_sums = objective.residual_sums(start)
@@ -90,4 +90,6 @@ def _solve_by_lbfgs(
         return objective.noises * np.concatenate(steps, axis=1)[0]
 
     monitor.progress.stage("solving by l-bfgs", unit="iteration")
+    if not objective.family.is_quadratic:
+        objective.predictors(start)  # the variances of any intercepts stay as they are here
     return lbfgs(evaluate, start, precondition, *stop)

@@ -4,6 +4,8 @@
 
 The unknowns are z = c / scale, with scale^2 = lambda / noise. `noise` is the variance in the
 predictor's own least-squares problem, so that problem's matrix in z is I + scale F' W F scale.
+
+Any groups' intercepts are no unknowns: each evaluation puts them at their best.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from anova_gpu.bayes.row_blocks import Predictors, Recipe, RowBlocks
+from anova_gpu.bayes.row_blocks import GroupedPasses, Predictors, Recipe, RowBlocks
 from anova_gpu.families.family import Family
 from anova_gpu.solvers.problem import Problem
 
@@ -36,6 +38,11 @@ class Objective:
     dispersion: float
     # For least squares: a rougher F, which is enough for steps about as large as the one given.
     design_for_steps: Callable[[np.ndarray], Recipe] | None = None
+    groups: GroupedPasses | None = None
+
+    @property
+    def is_least_squares(self) -> bool:
+        return self.family.is_quadratic and self.groups is None
 
     @cached_property
     def scale(self) -> np.ndarray:
@@ -50,11 +57,19 @@ class Objective:
             vector, np.cumsum([len(prior.scale) for prior in self.priors[:-1]], dtype=int)
         )
 
+    def predictors(self, z: np.ndarray, *, keeps_variances: bool = False) -> Predictors:
+        """Give the model at z, with the best intercepts for any groups."""
+        model = Predictors(self.family, self._recipes, self.by_predictor(z * self.scale))
+        if self.groups is None:
+            return model
+        return self.groups.complete(model, self.dispersion, keeps_variances=keeps_variances)
+
     def value_and_gradient(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         """Evaluate the objective and its gradient in z, by one pass over the rows."""
-        coefficients = self.by_predictor(z * self.scale)
-        loss, scores = self.rows.loss_sums(Predictors(self.family, self._recipes, coefficients))
+        model = self.predictors(z, keeps_variances=True)
+        loss, scores = self.rows.loss_sums(model)
         value = loss / self.dispersion + float(np.sum(z * z / self.noises)) / 2
+        value += 0 if model.intercepts is None else model.intercepts.penalty
         return value, z / self.noises - self.scale * np.concatenate(scores) / self.dispersion
 
     def residual_sums(self, z: np.ndarray) -> np.ndarray:

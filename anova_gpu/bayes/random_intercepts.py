@@ -1,89 +1,123 @@
-"""Least squares for rows that come in groups, each with a random intercept of its own.
+"""A normal intercept for each group of rows, on the link's scale, as in a mixed model.
 
-If those have the variance r times that of the noise, generalised least squares takes from each sum
-of products a' W b the part sum_g t_g (sum_g w a) (sum_g w b), with t_g = r / (1 + r sum_g w)
-(Searle, Casella and McCulloch, Variance Components, 1992). So a column that only tells the groups
-apart has as much evidence as there are groups, and not rows.
+The intercepts have the prior variance s^2. Given the predictors f, each has a normal posterior with
+a mean m and a variance v. The loss is averaged over that, the objective gains m^2 / (2 s^2), and
+
+    m / s^2 = sum_g w E[score] / dispersion
+    1 / v   = sum_g w E[information] / dispersion + 1 / s^2
+
+That is a Gaussian variational approximation (Ormerod and Wand, 2012), and exact for least squares.
+In small groups of a 0/1 target it is far less biased than the joint mode.
 """
 
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from anova_gpu.backends import Array
-from anova_gpu.bayes.core import Core, Indices
+from anova_gpu.backends import Array, download, home_of
 from anova_gpu.families.dispersion import spare_share
-from anova_gpu.transform.nodes import Nodes
+from anova_gpu.families.family import Derivatives, Family
+from anova_gpu.features.groups import Membership
 
-_RATIOS = (1e-4, 1e3)  # the latter for a target that is constant within groups
+# A Newton step that gains less, in noise variances, is the last; it leaves a far smaller one.
+_LEAST_GAIN, _MOST_STEPS = 0.05, 40
 
 
-class GroupedCore(Core):
-    """A core whose sums of products have the groups' intercepts integrated out."""
+class GroupSums(NamedTuple):
+    """The weighted sums (predictors, groups) of the rows' derivatives."""
 
-    def __init__(
-        self,
-        nodes: Nodes,
-        y: Array,
-        weights: Array,
-        indices: Indices,
-        groups: np.ndarray,
-        ratio: float,
-    ) -> None:
-        super().__init__(nodes, y, weights, indices)
-        backend, host_weights = self.backend, self.backend.to_host(weights)
-        codes = np.unique(groups, return_inverse=True)[1]
-        totals = np.bincount(codes, host_weights)
-        roots = np.sqrt(ratio / (1 + ratio * totals))
-        # (groups, rows): it gives each group's weighted sum, times the root of its t.
-        summing = sparse.csc_matrix((host_weights * roots[codes], (codes, np.arange(len(codes)))))
-        self._summing = backend.sparse(summing.tocsr())
-        self._roots, self._codes = backend.asarray(roots), backend.asarray(codes)
-        sums: Any = sum(
-            backend.sparse(summing[:, start:stop].tocsr()) @ self.engine.block(start, stop).T
-            for start, stop in self.engine.spans()
+    scores: np.ndarray
+    information: np.ndarray
+
+    def join(self, other: "GroupSums") -> "GroupSums":
+        return GroupSums(self.scores + other.scores, self.information + other.information)
+
+
+class Intercepts(NamedTuple):
+    """The groups' intercepts for all predictors, on the host."""
+
+    prior_variance: float
+    means: np.ndarray  # (predictors, groups)
+    variances: np.ndarray
+
+    @classmethod
+    def unknown(cls, prior_variance: float, n_predictors: int, n_groups: int) -> "Intercepts":
+        zeros = np.zeros((n_predictors, n_groups))
+        return cls(prior_variance, zeros, zeros)
+
+    @property
+    def penalty(self) -> float:
+        return float(np.sum(self.means**2)) / (2 * self.prior_variance)
+
+    @property
+    def _free_share(self) -> float:
+        """Of the predictors' directions. A shift of all classes changes no loss, so it is 0."""
+        return 1 - 1 / len(self.means) or 1
+
+    def derivatives(
+        self, family: Family, targets: Array, values: Array, groups: Membership, xp: ModuleType
+    ) -> Derivatives:
+        """Give each row's derivatives, averaged over its group's intercept."""
+        if len(targets) > 1:  # an offset is one of predictions, which are flatter than these values
+            factor = family.marginal(self.prior_variance)[0]
+            targets = xp.stack([targets[0], targets[1] / factor])
+        means = self.at_rows(self.means, values, groups)
+        if family.is_quadratic:
+            return family.at_targets(targets, values + means, xp)
+        return family.blurred(
+            targets, values + means, self.at_rows(self.variances, values, groups), xp
         )
-        sums = backend.xp.ascontiguousarray(sums.T)
-        self.gram = self.gram - backend.gram([sums], len(self.gram))
-        # The groups' means of the basis functions, each times the root of its precision.
-        self._means = sums / backend.asarray(np.sqrt(ratio * totals))
 
-    def between_df(self, scale: np.ndarray, factor: Array) -> float:
-        """Sum the leverages of the groups' means."""
-        means = self._means * self.backend.asarray(scale[:, None])
-        return float((self.backend.solve_triangular(factor, means) ** 2).sum())
+    @staticmethod
+    def at_rows(by_group: np.ndarray, like: Array, groups: Membership) -> Array:
+        return groups.spread(home_of(like).asarray(by_group.astype(like.dtype)))
 
-    def without_intercepts(self, values: Array) -> Array:
-        sums = (self._summing @ values[:, None])[:, 0]
-        return values - (self._roots * sums)[self._codes]
+    def settle(
+        self,
+        family: Family,
+        dispersion: float,
+        sums_at: Callable[["Intercepts"], GroupSums],
+        *,
+        keeps_variances: bool = False,
+    ) -> "Intercepts":
+        """Solve the equations above by Newton's method. Each step takes a pass over the rows."""
+        current, prior = self, self.prior_variance
+        for _ in range(1 if family.is_quadratic else _MOST_STEPS):
+            sums = sums_at(current)
+            gradient = sums.scores / dispersion - current.means / prior
+            precisions = sums.information / dispersion
+            means = current.means + family.safe_steps(gradient / (precisions + 1 / prior))
+            if self._free_share < 1:
+                means -= means.mean(axis=0)
+            variances = 1 / (precisions / self._free_share + 1 / prior)
+            gain = np.sum((means - current.means) ** 2 / variances)
+            current = Intercepts(prior, means, current.variances if keeps_variances else variances)
+            if gain < _LEAST_GAIN:
+                break
+        return current
 
-    @cached_property
-    def squares(self) -> float:
-        return float((self.weights * self.y * self.without_intercepts(self.y)).sum())
+    def excess(
+        self, dispersion: float, sums: GroupSums, between_df: float
+    ) -> Callable[[float], float]:
+        """Give the groups' scatter over that which a prior variance expects; it is 1 at the likeliest.
 
-    @cached_property
-    def right_side(self) -> Array:
-        return self.engine.pull_back(None, self.without_intercepts(self.y)[None], self.weights)
+        Each group's estimate is m + score / information. The fit has spent `between_df` on the
+        groups' means; unless those are charged, fitting the means would seem to explain them.
+        """
+        precisions = sums.information / (dispersion * self._free_share)
+        squares = (self.means * precisions + sums.scores / dispersion) ** 2
+        spare = self._free_share * spare_share(between_df, precisions.size)
+
+        def excess(prior_variance: float) -> float:
+            shrinking = 1 / (1 + prior_variance * precisions)
+            return float(np.sum(squares * shrinking**2) / np.sum(spare * precisions * shrinking))
+
+        return excess
 
 
-def variance_ratio(
-    residuals: np.ndarray, weights: np.ndarray, groups: np.ndarray, between_df: float = 1
-) -> float:
-    """Estimate the variance between groups over that within them, by the analysis of variance.
-
-    The fit has spent `between_df` on the groups' means. Unless those are charged, fitting the means
-    would seem to explain them.
-    """
-    codes = np.unique(groups, return_inverse=True)[1]
-    totals = np.bincount(codes, weights)
-    n_rows, n_groups = len(codes), len(totals)
-    if not 1 < n_groups < n_rows:
-        return 0.0
-    means = np.bincount(codes, weights * residuals) / totals
-    within = weights @ (residuals - means[codes]) ** 2 / (n_rows - n_groups)
-    squares = totals @ (means - np.average(means, weights=totals)) ** 2
-    squares /= spare_share(max(between_df - 1, 0), n_groups - 1)
-    between = (squares - (n_groups - 1) * within) / (totals.sum() - totals @ totals / totals.sum())
-    return float(np.clip(between / (within + 1e-300), *_RATIOS))
+def sum_by_group(derivatives: Derivatives, weights: Array, groups: Membership) -> GroupSums:
+    backend = home_of(weights)
+    parts = (groups.sums(weights * part) for part in (derivatives.scores, derivatives.information))
+    return GroupSums(*download(backend, *parts))

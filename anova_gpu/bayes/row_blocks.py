@@ -2,6 +2,7 @@
 
 import math
 import uuid
+import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -12,7 +13,9 @@ import numpy as np
 from anova_gpu.backends import Array, Backend, download
 from anova_gpu.backends.protocol import Result
 from anova_gpu.bayes.core import Core
+from anova_gpu.bayes.random_intercepts import GroupSums, Intercepts, sum_by_group
 from anova_gpu.families.family import Derivatives, Family
+from anova_gpu.features.groups import Membership
 from anova_gpu.partitions.collection import Chained, LocalPartitions, Partitions
 from anova_gpu.partitions.memory import MemoryRows
 from anova_gpu.partitions.streamed import Block, StreamedRows
@@ -25,12 +28,15 @@ _PLANNED_ROWS = 400_000  # a typical block; one plan serves all, so that their s
 _NO_TERMS = Terms({})
 
 
-def make_block(nodes: Nodes, targets: Array, weights: Array, device: str) -> Block:
+def make_block(
+    nodes: Nodes, targets: Array, weights: Array, device: str, groups: Membership | None = None
+) -> Block:
     """Make a block of rows, with the `targets` as `Family.at_targets` takes them."""
     targets, weights = (array.astype(nodes.precision, copy=False) for array in (targets, weights))
     return Block(
         MemoryRows(Operator(nodes, _NO_TERMS, plan=direct_plan(_NO_TERMS)), targets, weights),
         device,
+        groups,
     )
 
 
@@ -73,15 +79,33 @@ class Predictors:
     family: Family
     recipes: Sequence[Recipe]
     coefficients: Sequence[np.ndarray]
+    intercepts: Intercepts | None = None
+    are_counted: np.ndarray | None = None  # by group
+
+    def values(self, block: Block) -> Array:
+        backend, both = block.rows.backend, zip(self.recipes, self.coefficients, strict=True)
+        return backend.xp.concatenate(
+            [recipe(block).rows.operator.forward(backend.asarray(c[None])) for recipe, c in both]
+        )
 
     def derivatives(self, block: Block) -> Derivatives:
-        backend, both = block.rows.backend, zip(self.recipes, self.coefficients, strict=True)
-        values = [
-            recipe(block).rows.operator.forward(backend.asarray(c[None])) for recipe, c in both
-        ]
-        return self.family.at_targets(
-            block.rows.targets, backend.xp.concatenate(values), backend.xp
+        targets, xp = block.rows.targets, block.rows.backend.xp
+        if self.intercepts is None:
+            return self.family.at_targets(targets, self.values(block), xp)
+        # The intercepts take several passes with the same coefficients.
+        name = self.recipes[0].name, [zlib.crc32(c.tobytes()) for c in self.coefficients]
+        if block.last_values is None or block.last_values[0] != name:
+            block.last_values = name, self.values(block)
+        return self.intercepts.derivatives(
+            self.family, targets, block.last_values[1], block.facts, xp
         )
+
+    def weights(self, block: Block) -> Array:
+        weights = block.rows.weights
+        assert weights is not None
+        if self.are_counted is None:
+            return weights
+        return weights * Intercepts.at_rows(self.are_counted[None], weights, block.facts)[0]
 
 
 class PassSums(NamedTuple):
@@ -104,8 +128,10 @@ class RowBlocks:
         self.backend = sample.backend
 
     @classmethod
-    def of_sample(cls, nodes: Nodes, targets: Array, weights: Array) -> "RowBlocks":
-        block = make_block(nodes, targets, weights, nodes.backend.name)
+    def of_sample(
+        cls, nodes: Nodes, targets: Array, weights: Array, groups: Membership | None = None
+    ) -> "RowBlocks":
+        block = make_block(nodes, targets, weights, nodes.backend.name, groups)
         blocks = LocalPartitions(lambda: iter([lambda: block]))
         return cls(blocks, len(nodes), nodes.astype(nodes.precision), nodes.backend)
 
@@ -171,6 +197,36 @@ class RowBlocks:
         return self.total(partial(_loss_sums, model), PassSums.join)
 
 
+class GroupedPasses:
+    """Keeps the intercepts of some rows' groups at their best, for each model that passes them."""
+
+    def __init__(
+        self, rows: RowBlocks, start: Intercepts, are_counted: np.ndarray | None = None
+    ) -> None:
+        """Hold the first guess. `are_counted` may leave some groups out of all sums."""
+        self._rows, self._latest, self._are_counted = rows, start, are_counted
+
+    def complete(
+        self, model: Predictors, dispersion: float, *, keeps_variances: bool = False
+    ) -> Predictors:
+        """Give the model its best intercepts. Their search starts from the last model's."""
+        model = replace(model, are_counted=self._are_counted)
+
+        def sums_at(intercepts: Intercepts) -> GroupSums:
+            sums_of = partial(_group_sums, replace(model, intercepts=intercepts))
+            return self._rows.total(sums_of, GroupSums.join)
+
+        self._latest = self._latest.settle(
+            model.family, dispersion, sums_at, keeps_variances=keeps_variances
+        )
+        return replace(model, intercepts=self._latest)
+
+
+def _group_sums(model: Predictors, block: Block) -> GroupSums:
+    with block.rows.backend.activate():
+        return sum_by_group(model.derivatives(block), model.weights(block), block.facts)
+
+
 def _operator(
     precision: np.dtype, terms: Terms, columns: np.ndarray | None, plan: Plan, nodes: Nodes
 ) -> Operator:
@@ -179,8 +235,9 @@ def _operator(
 
 
 def _loss_sums(model: Predictors, block: Block) -> PassSums:
-    backend, weights = block.rows.backend, block.rows.weights
+    backend = block.rows.backend
     with backend.activate():
+        weights = model.weights(block)
         values, scores, _ = model.derivatives(block)
         parts = [
             recipe(block).rows.operator.pull_back(None, scores[k : k + 1], weights)[0]

@@ -58,6 +58,29 @@ class Gaussian(AdditiveFamily):
         return Derivatives.of_one(*_squared(xp, f, y))
 
 
+@dataclass(frozen=True)
+class Tempered(AdditiveFamily):
+    """Least squares in which an outlier's weight falls as 1 / its error: Huber's loss."""
+
+    limit: float  # the error from which a row is an outlier
+    mean_factor: float  # of the weights, which is divided out
+
+    def factors(self, residuals: np.ndarray) -> np.ndarray:
+        return self.derivatives(residuals, np.zeros((1, len(residuals))), np).information[0]
+
+    def derivatives(self, y: Array, f: Array, xp: ModuleType) -> Derivatives:
+        return Derivatives.of_one(*_huber(xp, f, y, self.limit, self.mean_factor))
+
+
+@fused
+def _huber(xp: ModuleType, f: Array, y: Array, limit: float, unit: float) -> tuple[Array, ...]:
+    residuals = y - f
+    sizes = xp.abs(residuals)
+    pulls = xp.minimum(sizes, limit)
+    factors = limit / xp.maximum(sizes, limit) / unit
+    return pulls * (sizes - pulls / 2) / unit, factors * residuals, factors
+
+
 @fused
 def _squared(xp: ModuleType, f: Array, y: Array) -> tuple[Array, ...]:
     residuals = y - f

@@ -16,6 +16,7 @@ from anova_gpu.backends import Array, fused
 from anova_gpu.families.links import Link
 from anova_gpu.families.observation_laws import Law, Normal
 from anova_gpu.families.target_scale import TargetScale
+from anova_gpu.features.sample import Sample
 from anova_gpu.features.scan import Scan
 from anova_gpu.partitions.collection import Partitions
 
@@ -25,6 +26,7 @@ _LEAST_INFORMATION = 1e-12
 # gain. Its information is raised until that step is this short, on the link's scale.
 _REACH = 16.0
 _SHIFT_STEPS = 10
+_CLASS_DAMPING = 2 / 3  # classes compete, so their curvatures are once to twice their own
 
 Range = tuple[float, float]
 
@@ -108,6 +110,16 @@ class Family:
         """Give the `derivatives` for `targets`, which has y and then any offsets as its rows."""
         return self.derivatives(targets[0], f if len(targets) == 1 else f + targets[1:], xp)
 
+    def blurred(self, targets: Array, f: Array, variances: Array, xp: ModuleType) -> Derivatives:
+        """Average `at_targets` over normal errors of f, by Gauss's rule with two points."""
+        spreads = xp.sqrt(variances)
+        below, above = (self.at_targets(targets, f + step, xp) for step in (-spreads, spreads))
+        return Derivatives(*((low + high) / 2 for low, high in zip(below, above, strict=True)))
+
+    def marginal(self, variance: float) -> tuple[float, np.ndarray]:
+        """Find the factor and shifts (predictors, 1) on f that average the mean over normal errors."""
+        return 1.0, np.zeros((self.n_predictors, 1))
+
     def least_loss(self, y: np.ndarray) -> np.ndarray:
         """Compute each row's loss at a perfect prediction."""
         return np.zeros(len(y))
@@ -129,17 +141,29 @@ class Family:
 
     def best_shifts(self, y: np.ndarray, f: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Find the constants (predictors, 1) which, added to f, give the least loss."""
-        shifts, damping = np.zeros((len(f), 1)), 1.0 if len(f) == 1 else 0.5  # classes compete
-        reach = np.inf if self.is_quadratic else 1 / self.unit
+        shifts = np.zeros((len(f), 1))
         for _ in range(_SHIFT_STEPS):
             _, scores, information = self.derivatives(y, f + shifts, np)
-            steps = scores @ weights / (information @ weights + _LEAST_INFORMATION * weights.sum())
-            shifts[:, 0] += damping * steps.clip(-reach, reach)
+            curvatures = information @ weights + _LEAST_INFORMATION * weights.sum()
+            shifts += self.safe_steps((scores @ weights / curvatures)[:, None])
         return shifts
 
-    def with_learned_variance(
-        self, y: np.ndarray, f: np.ndarray, weights: np.ndarray, repeats: np.ndarray
-    ) -> "Family":
+    def safe_steps(self, steps: np.ndarray) -> np.ndarray:
+        """Shorten Newton's steps, each found for one predictor alone, so as not to overshoot."""
+        if self.is_quadratic:
+            return steps
+        damping = 1.0 if len(steps) == 1 else _CLASS_DAMPING
+        return damping * steps.clip(-1 / self.unit, 1 / self.unit)
+
+    def imbalance(self, targets: Array, f: Array, xp: ModuleType) -> tuple[Array, Array]:
+        """Give what each row's prediction lacks of its target, and the prediction's slope in f."""
+        return self.at_targets(targets, f, xp)[1:]
+
+    def balancing_steps(self, ratios: np.ndarray) -> np.ndarray:
+        """Find shifts that balance the totals, from the ratios of the sums of `imbalance`."""
+        return self.safe_steps(ratios)
+
+    def with_learned_variance(self, sample: Sample, f: np.ndarray) -> "Family":
         """Give a kindred family if its variance suits these rows clearly better; else this one."""
         return self
 

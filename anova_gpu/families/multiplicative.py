@@ -43,6 +43,16 @@ class MultiplicativeFamily(Family):
     def sums_up(self) -> bool:
         return self.power < 2
 
+    def marginal(self, variance: float) -> tuple[float, np.ndarray]:
+        return 1.0, np.full((1, 1), variance / 2)
+
+    def imbalance(self, targets: Array, f: Array, xp: ModuleType) -> tuple[Array, Array]:
+        means = xp.exp(f)
+        return targets - means, means
+
+    def balancing_steps(self, ratios: np.ndarray) -> np.ndarray:
+        return np.log1p(ratios)
+
     def least_loss(self, y: np.ndarray) -> np.ndarray:
         return self.derivatives(y, np.log(y[None] + 1e-300), np).values
 

@@ -14,6 +14,8 @@ from anova_gpu.partitions.collection import Partitions
 
 _RARE_SHARE = 0.25  # of an equal part of a sample: a class gets so many rows, or all that it has
 _LEAST_CLASS_ROWS = 20
+# The logistic curve is near the normal one of this precision (Zeger, Liang and Albert, 1988).
+_PROBIT_PRECISION = 0.346
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,24 @@ class Softmax(Family):
             self.unit * (is_observed - chances),
             self.unit**2 * chances * (1 - chances),
         )
+
+    def blurred(self, targets: Array, f: Array, variances: Array, xp: ModuleType) -> Derivatives:
+        """Average by flattening the log odds, which stays accurate for large variances."""
+        factors = self._flattening(variances)
+        origins = xp.asarray((self.origins[:, None] / self.unit).astype(f.dtype))
+        with_offsets = f if len(targets) == 1 else f + targets[1:]
+        flattened = factors * (with_offsets + origins) - origins
+        values, scores, information = self.derivatives(targets[0], flattened, xp)
+        return Derivatives(values / factors, scores, information * factors)
+
+    def marginal(self, variance: float) -> tuple[float, np.ndarray]:
+        (factor,) = self._flattening(np.full((self.n_predictors, 1), variance)).tolist()
+        return factor, (factor - 1) * self.origins[:, None] / self.unit
+
+    def _flattening(self, variances: Array) -> Array:
+        """Give the factor by which normal errors flatten the log odds between two classes."""
+        of_log_odds = variances[0] if len(variances) == 1 else 2 * variances.mean(axis=0)
+        return (1 + _PROBIT_PRECISION * self.unit**2 * of_log_odds) ** -0.5
 
     def target_scale(self, scan: Scan, chunks: Partitions) -> TargetScale:
         if scan.offsets is None:

@@ -1,7 +1,7 @@
 """What a fit is asked for: a family, with what the user has said of its target."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,10 @@ from anova_gpu.families.family import Family
 from anova_gpu.families.names import FAMILIES
 from anova_gpu.families.softmax import Softmax, rows_per_class
 from anova_gpu.families.target_scale import TargetScale
+from anova_gpu.families.tweedie import Tweedie
 from anova_gpu.features.classes import Classes, count_classes, numbered
 from anova_gpu.features.offsets import require_one_predictor
+from anova_gpu.partitions.collection import Partitions
 from anova_gpu.partitions.sources import Source
 
 _LEAST_CLASS_WEIGHT = 1e-30  # stands for 0, whose logarithm is not finite
@@ -27,6 +29,8 @@ class Target:
     class_shifts: tuple[float, ...] = (0.0,)  # of each predictor, by the classes' weights
     chooses_link: bool = False
     has_offset: bool = False
+    # Offsets weigh a rate by the family's power. Its total needs them as plain exposures.
+    rows_for_totals: Partitions | None = None
 
     def link_scale(self, scale: TargetScale) -> tuple[np.ndarray, float]:
         """Give the origins and the unit of the predictors, on the scale on which effects add up."""
@@ -61,6 +65,8 @@ def prepare_regression(
             "divide y by the exposure and pass that as sample_weight"
         )
     target = Target(chosen, chooses_link=name == "auto", has_offset=has_offset)
+    if has_offset and chosen.link.multiplies and chosen.variance_power != 1:
+        target = replace(target, rows_for_totals=Tweedie(1.0).prepare_rows(source.chunks))
     return source._replace(chunks=chosen.prepare_rows(source.chunks)), target
 
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from anova_gpu.backends import CPU, move
 from anova_gpu.boundary.warning import warn
-from anova_gpu.features.scan import Scan, targets_of
+from anova_gpu.features.rows import targets_of
+from anova_gpu.features.scan import Scan
 from anova_gpu.partitions.collection import Chunk, Partitions
 from anova_gpu.series.shares import is_rounding
 
@@ -30,7 +31,7 @@ class TargetScale:
 
 def is_constant(scan: Scan) -> bool:
     low, high = scan.ranges[-1]
-    return bool(is_rounding(low, high, scan.rounding))
+    return bool(is_rounding(low, high, scan.roundings[0]))
 
 
 def target_scale(scan: Scan, chunks: Partitions) -> TargetScale:

@@ -9,6 +9,7 @@ from anova_gpu.backends import Array, fused
 from anova_gpu.families.dispersion import estimate_overdispersion
 from anova_gpu.families.family import Derivatives, Family
 from anova_gpu.families.multiplicative import MultiplicativeFamily
+from anova_gpu.features.sample import Sample
 
 _LARGEST_EXPONENT = 30.0  # within float32, even when squared
 
@@ -28,13 +29,11 @@ class Tweedie(MultiplicativeFamily):
     def derivatives(self, y: Array, f: Array, xp: ModuleType) -> Derivatives:
         return Derivatives.of_one(*_tweedie(xp, f, y, power=self.power))
 
-    def with_learned_variance(
-        self, y: np.ndarray, f: np.ndarray, weights: np.ndarray, repeats: np.ndarray
-    ) -> Family:
+    def with_learned_variance(self, sample: Sample, f: np.ndarray) -> Family:
         if not self.counts_events:
             return self
         poisson = Tweedie(1)
-        overdispersion = estimate_overdispersion(poisson.derivatives(y, f, np), weights, repeats)
+        overdispersion = estimate_overdispersion(poisson.derivatives(sample.y, f, np), sample)
         return NegativeBinomial(1, overdispersion) if overdispersion else poisson
 
 

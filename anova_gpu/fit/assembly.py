@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from anova_gpu.features.columns import CATEGORY
+from anova_gpu.features.columns import CATEGORY, Table
 from anova_gpu.features.dependence import find_groups
 from anova_gpu.features.encoder import columns_of
 from anova_gpu.features.offsets import Offset
@@ -14,6 +14,7 @@ from anova_gpu.model.centring import Series
 from anova_gpu.model.fitted import Model, Size
 from anova_gpu.model.importances import basis_means, column_shares, term_variances
 from anova_gpu.model.predictor import Predictor
+from anova_gpu.sampling.rare_values import RareValues
 from anova_gpu.series.terms import Term
 
 _NEARLY_ALL = 1 - 1e-9
@@ -32,8 +33,9 @@ def assemble(job: FitJob, outcome: Outcome) -> Model:
     shares = backend.asarray(outcome.weights / outcome.weights.sum())
     means = basis_means(outcome.terms, encoder.variables, nodes, shares)
     n_rows = job.plan.surrogate_rows if job.is_surrogate else job.plan.variance_rows
-    if len(nodes) > n_rows:  # they are in random order
-        nodes, shares = nodes.take(np.arange(n_rows)), shares[:n_rows]
+    if len(nodes) > n_rows:
+        rows, factors = _measured_rows(job, outcome.sample.table, n_rows)
+        nodes, shares = nodes.take(rows), backend.asarray(outcome.weights[rows] * factors)
     batch = np.array([part.coefficients for part in outcome.parts]).T
     unit = np.abs(batch[1:]).max(initial=0) or 1.0
     batch = np.concatenate([0 * batch[:1], batch[1:] / unit])
@@ -78,6 +80,15 @@ def assemble(job: FitJob, outcome: Outcome) -> Model:
     if not model.adds_up:
         model.stand_ins = stand_ins(encoder, outcome.sample.table, outcome.weights)
     return model
+
+
+def _measured_rows(job: FitJob, table: Table, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """Choose the first rows of the sample and its rare ones, and say how many each stands for."""
+    first = np.arange(n_rows)
+    rare = RareValues.of(table.take(first), job.scan, job.plan.rare_rows).first_rows(table)
+    rows = np.union1d(first, rare)
+    n_ordinary = len(rows) - len(rare)
+    return rows, np.where(np.isin(rows, rare), 1, (len(table) - len(rare)) / n_ordinary)
 
 
 def _find_column_groups(job: FitJob, outcome: Outcome, batch: Series) -> tuple[Term, ...]:

@@ -16,7 +16,7 @@ from anova_gpu.fit.search_path import Path, PreparedFit, advance, start_path
 from anova_gpu.search.constraints import has_trend
 from anova_gpu.search.rounds import MOST_ROUNDS
 from anova_gpu.validation.history import add_remark, mark_undone
-from anova_gpu.validation.splitting import group_by_stretches, split_rows
+from anova_gpu.validation.splitting import group_by_stretches, keep_groups_together, split_rows
 from anova_gpu.weighting.effective import build_sample
 
 
@@ -48,7 +48,8 @@ def prepare_fit(job: FitJob) -> PreparedFit:
     scan = job.scan
     sample = build_sample(scan, job.scale, job.target.family, job.seed)
     if job.time_column is not None:
-        sample = group_by_stretches(sample, job.time_column)
+        sample = group_by_stretches(sample, job.plan, job.time_column)
+    sample = keep_groups_together(sample, job.plan)
     survey = Survey(
         sample,
         scan.ranges,

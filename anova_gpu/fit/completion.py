@@ -7,29 +7,24 @@ judge each. Then those rows join in.
 """
 
 import logging
-import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from anova_gpu.bayes.row_blocks import RowBlocks
-from anova_gpu.features.sample import Sample
-from anova_gpu.fit.fringe.all_rows import read_all_rows
-from anova_gpu.fit.fringe.growth import States, values_at
-from anova_gpu.fit.fringe.refinement import Refinement, effective_sizes
-from anova_gpu.fit.job import FitJob
+from anova_gpu.fit.fringe.growth import Growth, States, values_at
+from anova_gpu.fit.fringe.placing import place_on_rows
+from anova_gpu.fit.fringe.refinement import Refinement
 from anova_gpu.fit.journal import Journal, Learning
 from anova_gpu.fit.monotone import make_monotone
 from anova_gpu.fit.search_path import Path, PreparedFit
+from anova_gpu.fit.totals import balancing_shifts
 from anova_gpu.search.core_model import CoreModel
-from anova_gpu.search.rounds import refit_on
+from anova_gpu.search.rounds import refit_on, take_late_terms
 from anova_gpu.validation.held_out import Validation
 from anova_gpu.validation.history import History, Step
-
-# With more noise than this, float32 passes, which are twice as fast, lose nothing that matters.
-_SINGLE_PRECISION_NOISE = 2 * math.log(3e-3)
 
 _log = logging.getLogger("anova_gpu")
 
@@ -38,17 +33,17 @@ class Completed(NamedTuple):
     """A model of all rows, with what the held-out rows said of it."""
 
     model: CoreModel
-    states: States  # solved on all rows
+    states: States  # solved on all rows; with groups, those that predict for a new one
+    shifts: np.ndarray  # (predictors, 1): they restore the mean prediction
     held_values: np.ndarray | None  # of the like models that lacked those rows
     history: History
 
 
 def complete_model(prepared: PreparedFit, path: Path) -> Completed:
     """Add a fringe to the end of the path, and solve for the whole model on all rows."""
-    job, survey, validation = prepared
+    job, _, validation = prepared
     folds, searched = validation.folds, path.current.models
-    # A fringe's priors take the rows to be independent.
-    has_fringe = bool(folds) and validation.clusters is None and job.plan.fringe
+    has_fringe = bool(folds) and job.plan.fringe
     is_all_searched = job.scan.is_whole and all(
         model.design.sample.has_rows_of(fold.train)
         for model, fold in zip(searched, folds, strict=False)
@@ -64,23 +59,15 @@ def complete_model(prepared: PreparedFit, path: Path) -> Completed:
         len(folds),
         fringe if has_fringe else "the core is the whole model",
     )
-    pairs = zip(searched, folds, strict=False)
-    models = [refit_on(model, fold.train, will_learn_more=has_fringe) for model, fold in pairs]
-    has_whole_model = validation.searches_whole or not has_fringe
-    if has_whole_model:
-        models.append(refit_on(searched[-1], survey.sample))
-    final = _on_all_rows(job, models[-1], stage=len(models))
-    if has_fringe and not job.scan.is_whole:
-        refinements = [_without_rows(final, folds[0].held)]
-    else:
-        refinements = [_on_searched_rows(job, model, stage) for stage, model in enumerate(models)]
+    models = _refit_cores(prepared, path, has_fringe=has_fringe)
+    refinements, final = place_on_rows(job, models, folds)
 
     start = tuple(refinement.start() for refinement in refinements)
     learning = Learning(start, start, path.history)
     if has_fringe:
         learning = _take_rounds(grow, refinements, validation, learning, Journal(job.checkpoint))
     states = learning.states[-1]
-    if not (has_whole_model and job.scan.is_whole and all(state.is_solved for state in states)):
+    if not (len(models) > len(folds) and is_all_searched):
         states = final.solve(states)
 
     judged = [
@@ -88,8 +75,23 @@ def complete_model(prepared: PreparedFit, path: Path) -> Completed:
         for refinement, of_fold in zip(refinements[: len(folds)], learning.states, strict=False)
     ]
     held_values = _held_values(validation, refinements, judged) if folds else None
-    states = make_monotone(job, final.model, states, final.sizes)
-    return Completed(final.model, states, held_values, learning.history)
+    states = _for_new_groups(final.model, make_monotone(job, final.model, states, final.sizes))
+    return Completed(
+        final.model, states, balancing_shifts(final, states), held_values, learning.history
+    )
+
+
+def _refit_cores(prepared: PreparedFit, path: Path, *, has_fringe: bool) -> list[CoreModel]:
+    """Fit each fold's core to all its rows in the sample, and add any for the whole sample."""
+    job, survey, validation = prepared
+    pairs = zip(path.current.models, validation.folds, strict=False)
+    models = [refit_on(model, fold.train, will_learn_more=has_fringe) for model, fold in pairs]
+    if job.time_column is not None and not validation.searches_whole:
+        order = max(path.current.searches[-1].n_rounds, 1)
+        return [*models, take_late_terms(models[-1], survey.sample, order)]
+    if validation.searches_whole or not has_fringe:
+        return [*models, refit_on(path.current.models[-1], survey.sample)]
+    return models
 
 
 def _take_rounds(
@@ -101,8 +103,8 @@ def _take_rounds(
 ) -> Learning:
     """Grow and solve in turns, until a round is the last or is clearly worse."""
     learning = journal.learning() or start
-    while not all(state.is_last and state.is_solved for state in learning.states[0]):
-        if all(state.is_solved for state in learning.states[0]):
+    while not (learning.is_last and learning.is_solved):
+        if learning.is_solved:
             learning = learning._replace(states=tuple(map(grow, refinements, learning.states)))
         else:
             learning = _solve_and_judge(refinements, validation, learning)
@@ -113,63 +115,50 @@ def _take_rounds(
 def _solve_and_judge(
     refinements: Sequence[Refinement], validation: Validation, learning: Learning
 ) -> Learning:
-    number = max(state.n_rounds for state in learning.states[-1])
+    number = max(state.n_rounds for states in learning.states for state in states)
     is_guess = number == 0  # then no later round will go on with its solve
-    solve = partial(Refinement.solve, is_final=is_guess)
-    n_folds = len(validation.folds)  # any further model is only solved at the end
-    states = (*map(solve, refinements[:n_folds], learning.states), *learning.states[n_folds:])
-    values = _held_values(validation, refinements, states)
+
+    def solve(models: slice) -> list[States]:
+        return [
+            states
+            if all(s.is_solved for s in states)
+            else refinement.solve(states, is_final=is_guess)
+            for refinement, states in zip(refinements[models], learning.states[models], strict=True)
+        ]
+
+    of_folds = solve(slice(len(validation.folds)))
+    values = _held_values(validation, refinements, of_folds)
     rival = _held_values(validation, refinements, learning.last_kept)
     step = Step(
         "finer detail" if is_guess else f"all rows, round {number}",
-        n_terms=len({term for state in states[-1] for term in state.spectra}),
-        n_coefficients=sum(len(state.vectors.columns) for state in states[-1]),
+        n_terms=len({term for state in learning.states[-1] for term in state.spectra}),
+        n_coefficients=sum(len(state.vectors.columns) for state in learning.states[-1]),
         gain=None,
         held_out_loss=validation.relative_loss(values),
         kept=not validation.is_worse(values, rival, clearly=not is_guess),
     )
-    if not step.kept:
-        states = tuple(
-            tuple(state.as_last() for state in of_fold) for of_fold in learning.last_kept
-        )
+    if step.kept:
+        states = (*of_folds, *solve(slice(len(of_folds), None)))
+    else:
+        states = tuple(tuple(map(Growth.as_last, of_fold)) for of_fold in learning.last_kept)
     return Learning(states, states, (*learning.history, step))
 
 
 def _held_values(
     validation: Validation, refinements: Sequence[Refinement], states: Sequence[States]
 ) -> np.ndarray:
-    designs = [refinement.model.design for refinement in refinements]
-    return validation.values(designs, [partial(values_at, of_fold) for of_fold in states])
+    models = [refinement.model for refinement in refinements]
+    predicts = [partial(values_at, of_fold) for of_fold in map(_for_new_groups, models, states)]
+    return validation.values([model.design for model in models], predicts)
 
 
-def _on_searched_rows(job: FitJob, model: CoreModel, stage: int) -> Refinement:
-    sizes = [regression.fit.core.n_rows for regression in model.regressions]
-    return Refinement(job, model, _rows_of(job, model, model.design.sample), sizes, stage)
-
-
-def _on_all_rows(job: FitJob, model: CoreModel, stage: int) -> Refinement:
-    sample, encoder, nodes = model.design
-    if job.scan.is_whole:
-        rows = _rows_of(job, model, model.survey.sample)
-    else:
-        noise = min(regression.fit.posterior.log_noise for regression in model.regressions)
-        # A model with fixed terms is expected to repeat closely, however the rows are split.
-        is_rough = noise > _SINGLE_PRECISION_NOISE and job.constraints.fixed is None
-        repays = job.source.n_rows > job.plan.single_precision_rows or job.backend.is_slow_in_double
-        precision = np.float32 if is_rough and repays else float
-        rows = read_all_rows(job, encoder, nodes, job.scale, sample.weight_unit, precision)
-    return Refinement(job, model, rows, effective_sizes(job, model), stage)
-
-
-def _without_rows(final: Refinement, held: Sample) -> Refinement:
-    rows = final.rows.without(_rows_of(final.job, final.model, held))
-    sizes = [size * (1 - held.share) for size in final.sizes]
-    return Refinement(final.job, final.model, rows, sizes, stage=0)
-
-
-def _rows_of(job: FitJob, model: CoreModel, sample: Sample) -> RowBlocks:
-    nodes = model.design_on(sample).nodes
-    if model.family.is_quadratic and job.scan.is_whole:
-        nodes = nodes.astype(model.regressions[0].fit.core.precision)
-    targets, weights = map(model.backend.asarray, (sample.targets, model.weights_of(sample)))
-    return RowBlocks.of_sample(nodes, targets, weights)
+def _for_new_groups(model: CoreModel, states: States) -> States:
+    """Average over a new group's intercept, in a way that keeps the model a sum of terms."""
+    if model.intercepts is None:
+        return states
+    factor, shifts = model.marginal()
+    scaled = (state.with_solution(factor * state.vectors.coefficients) for state in states)
+    return tuple(
+        replace(state, constant=state.constant + shift)
+        for state, shift in zip(scaled, shifts[:, 0].tolist(), strict=True)
+    )

@@ -19,7 +19,6 @@ from anova_gpu.fit.fringe.spectrum import Spectrum
 from anova_gpu.fit.job import FitJob, Outcome, Part
 from anova_gpu.fit.search_path import is_exact
 from anova_gpu.fit.unseen_errors import leave_rows_out
-from anova_gpu.search.core_model import CoreModel
 from anova_gpu.series.terms import Terms
 from anova_gpu.uncertainty.noise_learning import LeftOut, learn_noise_model
 from anova_gpu.uncertainty.noise_model import NoiseModel
@@ -47,11 +46,10 @@ class _Calibrated:
     completed: Completed
     design: Design
     raw: np.ndarray  # its predictors there, before the calibration
-    shifts: np.ndarray  # (predictors, 1): the calibration
 
     @cached_property
     def fitted(self) -> np.ndarray:
-        return self.raw + self.shifts
+        return self.raw + self.completed.shifts
 
     @cached_property
     def bounds(self) -> Range:
@@ -77,7 +75,7 @@ def conclude(job: FitJob, completed: Completed, validation: Validation) -> Outco
     family = job.target.family
     sample, encoder, nodes = design = model.design_on(model.survey.sample)
     raw = model.backend.to_host(values_at(states, nodes))
-    calibrated = _Calibrated(job, completed, design, raw, _shifts(job, model, raw))
+    calibrated = _Calibrated(job, completed, design, raw)
     if validation.clusters is None and not is_exact(model):
         residuals = family.at_targets(sample.targets, raw, np).scores[0]
         term_dfs = [
@@ -96,7 +94,7 @@ def conclude(job: FitJob, completed: Completed, validation: Validation) -> Outco
         errors = _errors_on_unseen_rows(calibrated, validation, uncertainties)
 
     pairs = zip(_coefficients(calibrated, terms), errors.uncertainties, strict=True)
-    weights = family.adapt_to_sample(sample.y, sample.weights)[1]
+    weights = family.adapt_to_sample(sample.y, sample.even_weights)[1]
     return Outcome(
         family=family,
         encoder=encoder,
@@ -118,7 +116,7 @@ def _errors_on_unseen_rows(
     unseen = _unseen_errors(calibrated, validation)
     weighed = calibrated.design.sample if validation.clusters is None else unseen.sample
     family, dispersion = calibrated.job.target.family, calibrated.completed.model.dispersion
-    quality = measure_quality(family, unseen, weighed.weights, dispersion)
+    quality = measure_quality(family, unseen, weighed.even_weights, dispersion)
     return _ErrorModel(quality, *_learn_noise(calibrated, unseen, uncertainties))
 
 
@@ -141,7 +139,7 @@ def _link_error(calibrated: _Calibrated, quality: Quality, weights: np.ndarray) 
 
 
 def _unseen_errors(calibrated: _Calibrated, validation: Validation) -> UnseenErrors:
-    completed, shifts = calibrated.completed, calibrated.shifts
+    completed, shifts = calibrated.completed, calibrated.completed.shifts
     formula = leave_rows_out(calibrated.job, completed, calibrated.design, calibrated.raw)
     formula = formula._replace(values=formula.values + shifts)
     if completed.held_values is None:
@@ -167,19 +165,10 @@ def _coefficients(calibrated: _Calibrated, terms: Terms) -> np.ndarray:
     )
     coefficients[:, 0] = [state.constant for state in states]
     coefficients *= unit
-    coefficients[:, 0] += origins + unit * calibrated.shifts[:, 0]
+    coefficients[:, 0] += origins + unit * calibrated.completed.shifts[:, 0]
     if len(states) > 1:  # only differences between the classes count
         coefficients -= coefficients.mean(axis=0)
     return coefficients
-
-
-def _shifts(job: FitJob, model: CoreModel, values: np.ndarray) -> np.ndarray:
-    """Find the shifts that restore the mean prediction, if other weights or losses moved it."""
-    sample, family = model.survey.sample, job.target.family
-    is_reweighted = model.row_factors is not None or model.family != family
-    if not (is_reweighted and job.scan.is_whole):
-        return np.zeros((len(values), 1))
-    return family.best_shifts(sample.y, values, sample.weights)
 
 
 def _uncertainties(calibrated: _Calibrated, terms: Terms) -> list[Uncertainty]:
@@ -188,7 +177,7 @@ def _uncertainties(calibrated: _Calibrated, terms: Terms) -> list[Uncertainty]:
     completed = calibrated.completed
     model = calibrated.completed.model
     found = []
-    unit = job.target.link_scale(job.scale)[1]
+    unit = job.target.link_scale(job.scale)[1] * model.marginal()[0]
     sizes = effective_sizes(job, model)
     for regression, state, size in zip(model.regressions, completed.states, sizes, strict=True):
         core, posterior = regression.fit.core, regression.fit.posterior
@@ -211,7 +200,7 @@ def _learn_noise(
 ) -> tuple[NoiseModel, list[Uncertainty]]:
     """Learn the noise model. Noise that does not follow the mean also joins the uncertainty."""
     job, family = calibrated.job, calibrated.job.target.family
-    model, states, _, _ = calibrated.completed
+    model, states, *_ = calibrated.completed
     fitted = calibrated.fitted
     if family.has_classes:
         return NoiseModel(), uncertainties
@@ -228,7 +217,7 @@ def _learn_noise(
         shares = shares * np.sqrt(unseen.optimism)
         rows = LeftOut(sample, y, predictor, means, shares, is_plain=np.ones(len(y), bool))
         return learn(rows, noise=0.0), uncertainties
-    assumed = states[0].noise * (1 + model.regressions[0].problem.group_ratio)
+    assumed = states[0].noise + model.group_variance
     uncertainty, is_plain = add_noise(uncertainties[0], unseen, model.design.encoder, unit, assumed)
     if job.is_surrogate:
         return NoiseModel(), [uncertainty]
@@ -242,7 +231,7 @@ def _errors_by_given_dispersion(
 ) -> _ErrorModel:
     """Judge a small summed table, which has no cells to spare, by Mallows's C_p."""
     job = calibrated.job
-    model, (state,), _, _ = calibrated.completed
+    model, (state,), *_ = calibrated.completed
     sample = calibrated.design.sample
     ours = sample.weights @ job.target.family.deviances(sample.y, calibrated.fitted)
     plain = sample.weights @ job.target.family.deviances(sample.y, np.zeros_like(calibrated.fitted))

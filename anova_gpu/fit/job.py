@@ -13,8 +13,9 @@ from anova_gpu.families.family import Family, Range
 from anova_gpu.families.target import Target
 from anova_gpu.families.target_scale import TargetScale
 from anova_gpu.features.encoder import Encoder
+from anova_gpu.features.rows import Roles
 from anova_gpu.features.sample import Sample
-from anova_gpu.features.scan import Roles, Scan, scan
+from anova_gpu.features.scan import Scan, Scanner, scan_rows
 from anova_gpu.fit.parameters import (
     check_constraints,
     check_group,
@@ -27,6 +28,9 @@ from anova_gpu.fit.parameters import (
 from anova_gpu.fit.plan import FitPlan, current_plan
 from anova_gpu.partitions.digest import settings_digest
 from anova_gpu.partitions.sources import Source
+from anova_gpu.sampling.copies import count_copies
+from anova_gpu.sampling.rare_values import add_rare_rows
+from anova_gpu.sampling.whole_groups import draw_in_groups
 from anova_gpu.search.constraints import Constraints
 from anova_gpu.series.terms import Terms
 from anova_gpu.solvers.monitor import Checkpoint, Monitor
@@ -60,11 +64,6 @@ class FitJob:
     checkpoint: Checkpoint | None
     is_surrogate: bool = False  # it will only be analysed, and never predict or explain a row
 
-    @property
-    def sampled_share(self) -> float:
-        """The share of all rows that the sample holds."""
-        return 1 if self.scan.is_whole else len(self.scan.y) / self.source.n_rows
-
     def predictor_bounds(self, fitted: Callable[[], np.ndarray]) -> Range:
         return self.target.family.predictor_bounds(self.scan, self.scale, fitted)
 
@@ -89,25 +88,23 @@ class FitRequest(NamedTuple):
 
 
 def scan_targets(request: FitRequest, seed: int) -> list[Scan]:
-    """Take the first pass over the rows, and give a scan for each target."""
+    """Check all rows and draw the sample, and give a scan for each target."""
     source, target, parameters, _, progress = request
     progress.stage("reading the rows")
+    plan = current_plan()
     categorical = () if parameters["categorical"] is None else parameters["categorical"]
-    n_sampled = current_plan().sample_size(source.n_rows, source.n_columns)
+    scanner = Scanner(
+        source, Roles(categorical, check_group(parameters)), parameters["device"], seed
+    )
+    n_sampled = plan.sample_size(source.n_rows, source.n_columns)
     chances = target.chances(n_sampled, source.n_rows)
-    roles, with_digest = (
-        Roles(categorical, check_group(parameters)),
-        parameters["checkpoint"] is not None,
-    )
-    return scan(
-        source,
-        n_sampled,
-        seed,
-        roles,
-        with_digest=with_digest,
-        chances=chances,
-        device=parameters["device"],
-    )
+    with_digest = parameters["checkpoint"] is not None
+    scan = scan_rows(scanner, n_sampled, with_digest=with_digest, chances=chances)
+    if not scan.is_whole:
+        scan = draw_in_groups(scanner, scan, plan.group_rows, chances)
+        scan = add_rare_rows(scanner, scan, plan.rare_rows)
+        scan = count_copies(scanner, scan, n_sampled)
+    return scan.by_target()
 
 
 def start_job(

@@ -12,6 +12,7 @@ from anova_gpu.bayes.design import Design
 from anova_gpu.bayes.evidence import Fit
 from anova_gpu.bayes.posterior import Posterior
 from anova_gpu.bayes.prior import TermPrior
+from anova_gpu.bayes.random_intercepts import Intercepts
 from anova_gpu.boundary.warning import warn
 from anova_gpu.families.family import Family
 from anova_gpu.features.warps import Style
@@ -27,7 +28,7 @@ from anova_gpu.validation.history import History, Step
 
 # Records are rebuilt by class name and position. Raise this when one of them changes, or the search
 # does; an older checkpoint then has no path, and starts afresh.
-_VERSION = 2
+_VERSION = 3
 _PATH, _LEARNING = f"path-{_VERSION}", "learning"  # a rival's path has its name added
 
 
@@ -38,9 +39,29 @@ class Learning(NamedTuple):
     last_kept: tuple[States, ...]  # solved, and not overruled by the held-out rows
     history: History
 
+    @property
+    def is_last(self) -> bool:
+        return all(state.is_last for states in self.states for state in states)
+
+    @property
+    def is_solved(self) -> bool:
+        return all(state.is_solved for states in self.states for state in states)
+
 
 # Only these classes are ever made from a file.
-_PLAIN = (Growth, Learning, Path, Point, Posterior, Search, Spectrum, Step, Style, TermPrior)
+_PLAIN = (
+    Growth,
+    Intercepts,
+    Learning,
+    Path,
+    Point,
+    Posterior,
+    Search,
+    Spectrum,
+    Step,
+    Style,
+    TermPrior,
+)
 _RECORDS = ChainMap[str, Any]({kind.__name__: kind for kind in _PLAIN}, Family.kinds)
 # These hold rows or settings, so only their other fields are saved, and they come back as dicts.
 _LEFT_OUT = {
@@ -79,8 +100,7 @@ class Journal:
 
     def record_learning(self, learning: Learning) -> None:
         if self._checkpoint:
-            is_last = all(state.is_last for state in learning.states[0])
-            self._checkpoint.keep(_LEARNING, _as_section(learning), now=is_last)
+            self._checkpoint.keep(_LEARNING, _as_section(learning), now=learning.is_last)
 
     def _load(self, name: str) -> Any:
         section = self._checkpoint.section(name) if self._checkpoint else None

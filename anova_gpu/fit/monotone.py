@@ -7,11 +7,11 @@ little then remains is made up by the main effect, so the result is monotone exa
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import linalg, optimize
 
-from anova_gpu.bayes.core import Core
 from anova_gpu.bayes.posterior import posterior_at
 from anova_gpu.fit.fringe.growth import States, values_at
 from anova_gpu.fit.job import FitJob
@@ -50,7 +50,8 @@ def make_monotone(job: FitJob, model: CoreModel, states: States, sizes: Sequence
     family, values = model.sample_family, sample.with_offsets(values_at(states, nodes))
     free_scores = family.derivatives(y, values, xp).scores
     share = core.n_rows / sizes[0]
-    weights = backend.asarray(sample.weights) / (share * regression.problem.mean_information)
+    gain = sizes[0] / sample.weights.sum()
+    weights = backend.asarray(sample.weights) * (gain / regression.problem.mean_information)
     scale = np.sqrt(state.vectors.variances[: len(free)] / state.noise)
     for _ in range(1 if family.is_quadratic else _NEWTON_STEPS):
         moved = core.engine.forward(backend.asarray((coefficients - free)[None]))
@@ -58,7 +59,12 @@ def make_monotone(job: FitJob, model: CoreModel, states: States, sizes: Sequence
         steps, information = family.working_response(
             scores - free_scores, information, xp, _NEWTON_REACH
         )
-        problem = Core(nodes, (moved + steps)[0], weights * information[0], core.indices)
+        problem = replace(
+            regression.problem,
+            y=(moved + steps)[0],
+            weights=weights * information[0],
+            group_ratio=regression.problem.group_ratio * share,
+        ).core(regression.fit.priors, np.float64)
         while (posterior := posterior_at(problem, scale, 0.0)) is None:
             scale = scale / 2
         # |root^T c|^2 is the squared length of a change c, in noise variances.

@@ -50,7 +50,7 @@ def fit_plainly(job: FitJob) -> Outcome:
     # The uncertainty is that of a fit with only the lowest frequencies.
     indices = _lowest_frequencies(terms, job.plan.core_size)
     core = Core(nodes, y, weights, indices)
-    share = sample.share
+    share = sample.weights.sum() / sample.total_size
     ridge = max(alpha * sample.weight_unit * share, _LEAST_RIDGE * core.n_rows)
     while (posterior := posterior_at(core, np.full(len(core.gram), ridge**-0.5), 0.0)) is None:
         ridge *= 100

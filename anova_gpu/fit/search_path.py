@@ -4,7 +4,6 @@ The searches of all folds take each round together. The evidence is overruled on
 held-out loss is clearly above the lowest one so far; the path then ends at that earlier model.
 """
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,12 +12,13 @@ import numpy as np
 from anova_gpu.features.sample import Sample
 from anova_gpu.features.survey import Survey
 from anova_gpu.fit.job import FitJob
+from anova_gpu.sampling.rare_values import RareValues
 from anova_gpu.search.core_model import CoreModel, SearchContext, constant_model
 from anova_gpu.search.rounds import FIRST_STYLE, Search, finish_search, start_search, take_round
 from anova_gpu.validation.held_out import Validation
 from anova_gpu.validation.history import History, Step, mark_undone
 
-_EXACT_NOISE = 2 * math.log(1e-3)  # luck gives no fit so close, and a design may need every row
+_EXACT_NOISE = 1e-6  # luck gives no fit so close, and a design may need every row
 
 
 class PreparedFit(NamedTuple):
@@ -61,10 +61,12 @@ def start_path(prepared: PreparedFit) -> Path:
 
 
 def _search_rows(job: FitJob, sample: Sample) -> Sample:
-    """Choose the rows that the rounds see: the first, with enough events and of every class."""
+    """Choose the rows that the rounds see: the first, and enough of any that are rare."""
     if len(sample.y) <= job.plan.large_sample * (1 - job.plan.held_out_share):
         return sample
-    return sample.take(job.target.family.telling_rows(sample.y, job.plan.search_rows))
+    first = job.target.family.telling_rows(sample.y, job.plan.search_rows)
+    rare = RareValues.of(sample.table.take(first), job.scan, job.plan.rare_rows)
+    return sample.take(np.union1d(first, rare.first_rows(sample.table)))
 
 
 def path_from(searches: tuple[Search, ...], validation: Validation, name: str) -> Path:
@@ -77,7 +79,7 @@ def advance(prepared: PreparedFit, path: Path) -> Path:
     job, _, validation = prepared
     if path.current.searches[-1].is_finished:
         return _end(path.current, path.history, validation)
-    share = job.sampled_share
+    share = job.scan.share
     point = _judge(tuple(take_round(search, share) for search in path.current.searches), validation)
     history = (*path.history, _step(f"round {point.searches[-1].n_rounds}", point, validation))
     best = path.best or path.current
@@ -96,12 +98,13 @@ def advance(prepared: PreparedFit, path: Path) -> Path:
 
 
 def is_exact(model: CoreModel) -> bool:
-    return model.family.is_quadratic and model.regressions[0].fit.posterior.log_noise < _EXACT_NOISE
+    noise = model.regressions[0].fit.posterior.noise + model.group_variance
+    return model.family.is_quadratic and noise < _EXACT_NOISE
 
 
 def held_values(validation: Validation, models: Sequence[CoreModel]) -> np.ndarray:
     return validation.values(
-        [model.design for model in models], [model.values_at for model in models]
+        [model.design for model in models], [model.marginal_values_at for model in models]
     )
 
 

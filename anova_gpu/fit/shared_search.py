@@ -17,8 +17,9 @@ from typing import NamedTuple
 import numpy as np
 
 from anova_gpu.features.columns import Table
+from anova_gpu.features.rows import fingerprints
 from anova_gpu.features.sample import Sample
-from anova_gpu.features.scan import Scan, fingerprints
+from anova_gpu.features.scan import Scan
 from anova_gpu.fit.automatic import prepare_fit, search_terms
 from anova_gpu.fit.completion import complete_model
 from anova_gpu.fit.conclusion import conclude
@@ -68,7 +69,7 @@ def _search_from_last(last: _Precedent, job: FitJob) -> tuple[PreparedFit, Path]
     model = earlier.with_targets(survey, train, job.plan.examined_rows)
     if _explained(model) < _LEAST_LIKENESS * _explained(earlier):
         return None
-    start = inherit_search(model, job.sampled_share)
+    start = inherit_search(model)
     path = path_from((start,), prepared.validation, "the last output's terms")
     path = search_terms(prepared, Journal(None), path)
     (search,) = path.current.searches

@@ -29,7 +29,7 @@ def leave_rows_out(
         relative_information = information[k] / problem.mean_information
         working_weights = weights * relative_information
         leverage = fit.posterior.leverages(fit.core, nodes, working_weights, job.plan.leverage_rows)
-        leverage /= 1 + problem.group_ratio
+        leverage /= 1 + np.mean(problem.group_ratio)
         is_new = ~np.isin(sample.numbers[: len(leverage)], model.design.sample.numbers)
         leverage /= 1 + leverage * is_new  # as it would be, had the core seen the row
         leverage *= fit.core.n_rows / sizes[k]

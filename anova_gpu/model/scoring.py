@@ -9,7 +9,7 @@ from sklearn.exceptions import UndefinedMetricWarning
 
 from anova_gpu.backends import CPU, Array, move
 from anova_gpu.boundary.warning import warn
-from anova_gpu.features.scan import targets_of
+from anova_gpu.features.rows import targets_of
 from anova_gpu.partitions.collection import Chunk, Partitions
 from anova_gpu.partitions.sources import Source
 from anova_gpu.transform.arrays import real_vector

@@ -25,6 +25,8 @@ class Block:
         self.derived: dict[Any, Block] = {}  # the same rows under other operators; it stays here
         arrays = rows.operator.nodes.angles, rows.targets, rows.weights
         self.nbytes = sum(array.nbytes for array in arrays if array is not None)
+        self.nbytes += getattr(facts, "nbytes", 0)
+        self.last_values: tuple[Any, Array] | None = None  # of a model, with its name
         nodes = rows.operator.nodes
         if nodes.backend.is_slow_in_double and nodes.precision == np.float64:
             self.nbytes += nodes.angles.nbytes // 2  # for the copy on which solves take their steps

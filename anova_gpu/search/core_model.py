@@ -17,9 +17,10 @@ from anova_gpu.backends import Array, Backend
 from anova_gpu.bayes.design import Design
 from anova_gpu.bayes.mode import Stop, posterior_mode
 from anova_gpu.bayes.objective import Objective, ScaledPrior
-from anova_gpu.bayes.random_intercepts import GroupedCore, variance_ratio
-from anova_gpu.bayes.row_blocks import RowBlocks, exact_recipe, keep_together
-from anova_gpu.families.dispersion import estimate_dispersion
+from anova_gpu.bayes.posterior import posterior_at
+from anova_gpu.bayes.random_intercepts import Intercepts
+from anova_gpu.bayes.row_blocks import GroupedPasses, RowBlocks, exact_recipe, keep_together
+from anova_gpu.families.additive import Tempered
 from anova_gpu.families.family import Family
 from anova_gpu.features.sample import Sample
 from anova_gpu.features.survey import Survey
@@ -27,6 +28,7 @@ from anova_gpu.features.warps import Style
 from anova_gpu.search.constraints import Constraints
 from anova_gpu.search.moves import Regression
 from anova_gpu.search.search_plan import SearchPlan
+from anova_gpu.search.variances import VarianceEstimator, Variances
 from anova_gpu.search.working_problem import LeastSquares
 from anova_gpu.solvers.shifted import cholesky_solve
 from anova_gpu.transform.nodes import Nodes
@@ -37,6 +39,7 @@ _ROUGH_MODE, _FINE_MODE, _MODE_STEPS = 0.01, 1e-3, 60
 # variances by less than this factor; but at most so often, as each step takes a Gram matrix.
 _SETTLED_SHARE, _SETTLED_FACTOR = 0.2, 1.3
 _MOST_STEPS = 4
+_MOST_TURNS = 12  # of the mode and the groups' variance, which take no Gram matrix
 
 
 class SearchContext(NamedTuple):
@@ -57,7 +60,9 @@ class CoreModel:
     design: Design
     family: Family  # that of all rows
     dispersion: float = 1.0
-    row_factors: np.ndarray | None = None  # on the weights of the whole sample's outliers
+    intercepts: Intercepts | None = None  # of the design's groups
+    tempering: Tempered | None = None  # the loss by which outliers count for less
+    row_factors: np.ndarray | None = None  # that it gives to the weights of the whole sample
     regressions: tuple[Regression, ...] = ()
 
     @property
@@ -77,6 +82,20 @@ class CoreModel:
         return nodes.backend.xp.stack(
             [regression.values_at(nodes) for regression in self.regressions]
         )
+
+    @property
+    def group_variance(self) -> float:
+        return self.intercepts.prior_variance if self.intercepts else 0.0
+
+    def marginal(self) -> tuple[float, np.ndarray]:
+        """Give the factor and shifts that turn the predictors into those for a new group."""
+        return self.family.marginal(self.group_variance)
+
+    def marginal_values_at(self, nodes: Nodes) -> Array:
+        if self.intercepts is None:
+            return self.values_at(nodes)
+        factor, shifts = self.marginal()
+        return factor * self.values_at(nodes) + nodes.backend.asarray(shifts)
 
     def design_on(self, sample: Sample) -> Design:
         if sample.has_rows_of(self.design.sample):
@@ -107,7 +126,7 @@ class CoreModel:
     def as_constant(self) -> "CoreModel":
         constraints, plan, _ = self.context
         start = self.backend.xp.zeros((self.family.n_predictors, len(self.design.nodes)))
-        model = replace(self, regressions=())._estimate_variances(start)
+        model = replace(self, regressions=(), intercepts=None)._estimate_variances(start)
         problems = model._working_problems(start)
         regressions = (
             Regression(problem, problem.fit({}, 0.0), constraints, plan) for problem in problems
@@ -116,9 +135,9 @@ class CoreModel:
 
     def move_to_rows(self, sample: Sample, budget: int | None = None) -> "CoreModel":
         """Learn the priors of the same terms on these rows; `budget` is for each core."""
-        model, design = self.find_mode(_ROUGH_MODE), self.design_on(sample)
+        model, design = self._find_mode(_ROUGH_MODE), self.design_on(sample)
         values = model.values_at(design.nodes)
-        model = replace(model, design=design)._estimate_variances(values)
+        model = model._estimate_variances(values, design)
         return model._refit_to(model._working_problems(values), budget)
 
     def with_targets(self, survey: Survey, sample: Sample, n_examined: int) -> "CoreModel":
@@ -127,7 +146,7 @@ class CoreModel:
         Unless the rows had been reweighted, the Gram matrix stays.
         """
         design = self.design._replace(sample=sample)
-        model = replace(self, survey=survey, design=design, row_factors=None)
+        model = replace(self, survey=survey, design=design, tempering=None, row_factors=None)
         if self.row_factors is not None:
             (problem,) = model._working_problems(self.backend.xp.zeros((1, len(sample.y))))
             return model._refit_to([problem.with_targets(design, n_examined)])
@@ -146,7 +165,7 @@ class CoreModel:
         if self.family.is_quadratic and self.design.sample.groups is None:
             return model
         for _ in range(_MOST_STEPS):
-            model = model.find_mode(_ROUGH_MODE)
+            model = model._find_mode(_ROUGH_MODE)
             values = model.values_at(model.design.nodes)
             updated = model._estimate_variances(values)
             problems = updated._working_problems(values)
@@ -161,8 +180,47 @@ class CoreModel:
                 break
         return model
 
-    def find_mode(self, tolerance: float = _FINE_MODE) -> "CoreModel":
-        """Find the coefficients that are best for the loss itself, under the present priors."""
+    def find_mode(self) -> "CoreModel":
+        """Find the coefficients that are best for the loss itself, under the present priors.
+
+        They take turns with the variance of any groups, since under the logit both grow together.
+        """
+        model = self._find_mode(_FINE_MODE)
+        for _ in range(0 if self.intercepts is None or self.family.is_quadratic else _MOST_TURNS):
+            estimator = model._estimator(model.values_at(model.design.nodes), model.design)
+            before, after = model._variances, estimator.learn_groups(model._variances)
+            after = after._replace(dispersion=before.dispersion)  # the cores are made for this one
+            model = replace(model, intercepts=after.intercepts)._find_mode(_FINE_MODE)
+            if after.is_near(before):
+                break
+        return model
+
+    def with_whole_groups(self) -> "CoreModel":
+        """Give the cores the curvature that all rows of the design's groups have; the mode stays.
+
+        Further rows of a group tell more of what varies within it, but little of what does not.
+        """
+        sample = self.design.sample
+        if sample.membership is None:
+            return self
+        codes, gain = sample.membership.codes, sample.stakes.sum() / sample.weights.sum()
+        by_group = np.bincount(codes, sample.stakes) / np.bincount(codes, sample.weights)
+
+        def widen(regression: Regression) -> Regression:
+            old, fit = regression.problem, regression.fit
+            ratios = old.group_ratio * by_group / gain
+            problem = replace(old, weights=old.weights * gain, group_ratio=ratios)
+            core, scale = problem.core(fit.priors, np.float64), fit.posterior.scale
+            while (posterior := posterior_at(core, scale, fit.posterior.log_noise)) is None:
+                scale = scale / 2
+            posterior = posterior._replace(z=fit.coefficients / scale)
+            return replace(
+                regression, problem=problem, fit=replace(fit, core=core, posterior=posterior)
+            )
+
+        return self.each(widen)
+
+    def _find_mode(self, tolerance: float) -> "CoreModel":
         if self.family.is_quadratic:
             return self
         objective = self.objective()
@@ -190,67 +248,82 @@ class CoreModel:
         )
         nodes = nodes.astype(np.float32 if is_rough else float)
         targets, weights = map(self.backend.asarray, (sample.targets, sample.weights))
+        rows = RowBlocks.of_sample(nodes, targets, weights, sample.membership)
         return Objective(
             self.sample_family,
-            RowBlocks.of_sample(nodes, targets, weights),
+            rows,
             lambda: keep_together([exact_recipe(fit.core) for fit in fits]),
             [ScaledPrior(fit.posterior.scale, fit.posterior.noise) for fit in fits],
             self.dispersion,
+            groups=self.intercepts and GroupedPasses(rows, self.intercepts),
         )
 
-    def _estimate_variances(self, values: Array) -> "CoreModel":
-        """Estimate the dispersion, and any overdispersion, that these predictors leave."""
-        sample, family = self.design.sample, self.family
-        if sample.dispersion or family.is_quadratic or not family.has_dispersion:
-            return replace(self, dispersion=sample.dispersion or 1.0)
-        values = self.backend.to_host(values)
-        if self.context.plan.overdispersion:
-            family = family.with_learned_variance(sample.y, values, sample.weights, sample.repeats)
-        dispersion = estimate_dispersion(
-            family.derivatives(sample.y, values, np),
-            sample.weights,
-            sample.repeats,
-            self.effective_df,
+    @property
+    def _variances(self) -> Variances:
+        return Variances(self.family, self.dispersion, self.intercepts)
+
+    def _estimate_variances(self, values: Array, design: Design | None = None) -> "CoreModel":
+        """Estimate the variances that these predictors leave, on these rows or the `design`'s."""
+        design = design or self.design
+        sample, family = design.sample, self.family
+        is_plain = family.is_quadratic or not family.has_dispersion or sample.dispersion
+        if is_plain and sample.membership is None:
+            return replace(self, design=design, dispersion=sample.dispersion or 1.0)
+        start = self._variances
+        if self.intercepts and not sample.has_rows_of(self.design.sample):
+            start = start.for_other_groups(sample)
+        return replace(
+            self, design=design, **self._estimator(values, design).learn(start)._asdict()
         )
-        return replace(self, family=family, dispersion=dispersion)
+
+    def _estimator(self, values: Array, design: Design) -> VarianceEstimator:
+        between_df = sum(regression.between_df() for regression in self.regressions)
+        return VarianceEstimator(
+            replace(design.sample, weights=self.weights_of(design.sample)),
+            self.backend.to_host(values),
+            self.effective_df,
+            between_df or len(values),
+            learns_family=self.context.plan.overdispersion,
+        )
 
     def _working_problems(self, values: Array) -> list[LeastSquares]:
         """Form a step of IRLS: the response f + score / information, with the latter as weight."""
         sample = self.design.sample
         backend = self.backend
         family = self.sample_family
-        y, weights = backend.asarray(sample.y), backend.asarray(self.weights_of(sample))
-        _, scores, information = family.derivatives(y, sample.with_offsets(values), backend.xp)
+        weights = backend.asarray(self.weights_of(sample))
+        targets, given = backend.asarray(sample.targets), values
+        if self.intercepts is None or sample.membership is None:
+            _, scores, information = family.at_targets(targets, values, backend.xp)
+        else:
+            groups = sample.membership
+            _, scores, information = self.intercepts.derivatives(
+                family, targets, values, groups, backend.xp
+            )
+            given = values + Intercepts.at_rows(self.intercepts.means, values, groups)
         residuals, information = family.working_response(scores, information, backend.xp)
         means = backend.to_host((weights * information).sum(axis=1)) / sample.weights.sum()
-        learns_noise = family.is_quadratic and not sample.dispersion
-        counts = backend.asarray(sample.weights if learns_noise else sample.repeats)
+        # With groups the evidence would hold their variance to a multiple of the noise's.
+        learns_noise = family.is_quadratic and not (sample.dispersion or self.intercepts)
+        is_counted = family.is_quadratic and not sample.dispersion
+        counts = backend.asarray(sample.weights if is_counted else sample.repeats)
         problems = []
         for k, mean in enumerate(means.tolist()):
-            working_weights, group_ratio = weights * information[k] / mean, 0.0
-            if sample.groups is not None:
-                on_host = backend.to_host(residuals[k]), backend.to_host(working_weights)
-                group_ratio = variance_ratio(*on_host, sample.groups, self._between_df(k))
+            working_weights = weights * information[k] / mean
             problem = LeastSquares(
                 self.design,
                 self.context.plan,
                 self.context.device,
-                y=y if family.is_quadratic else values[k] + residuals[k],
+                y=targets[0] if family.is_quadratic else given[k] + residuals[k],
                 weights=working_weights,
                 precisions=working_weights / counts,
                 log_noise=None if learns_noise else math.log(self.dispersion / mean),
                 anchor=values[k],
                 mean_information=mean,
-                group_ratio=group_ratio,
+                group_ratio=self.group_variance * mean / self.dispersion,
             )
             problems.append(problem)
         return problems
-
-    def _between_df(self, number: int) -> float:
-        fit = self.regressions[number].fit if self.regressions else None
-        if fit is None or not isinstance(fit.core, GroupedCore):
-            return 1.0
-        return fit.core.between_df(fit.posterior.scale, fit.posterior.factor)
 
     def _refit_to(self, problems: Iterable[LeastSquares], budget: int | None = None) -> "CoreModel":
         pairs = zip(self.regressions, problems, strict=True)

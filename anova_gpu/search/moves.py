@@ -54,6 +54,13 @@ class Regression:
         coefficients = nodes.backend.asarray(self.fit.coefficients[None])
         return self.fit.core.engine_at(nodes).forward(coefficients)[0]
 
+    def between_df(self) -> float:
+        """Count the degrees of freedom that the fit spends on the means of any groups."""
+        grouped, posterior = self.problem.grouped, self.fit.posterior
+        return (
+            grouped.between_df(self.fit.core, posterior.scale, posterior.factor) if grouped else 1
+        )
+
     def on(self, design: Design) -> "Regression":
         """Copy the fit to the device of this design."""
         problem, fit, backend = self.problem.on(design), self.fit, design.nodes.backend

@@ -13,7 +13,7 @@ from anova_gpu.search.fewer_terms import limit_terms
 from anova_gpu.search.irregular.irregularities import find_irregularities
 from anova_gpu.search.moves import Regression
 from anova_gpu.search.odds import LEAST_GAIN
-from anova_gpu.search.outliers import huber_factors
+from anova_gpu.search.outliers import choose_tempering
 
 FIRST_STYLE = Style(linearity=0.5, margin=0.1)
 # Wide margins suit smooth functions and few rows; narrow ones keep rough functions cheap.
@@ -61,7 +61,7 @@ def start_search(model: CoreModel) -> Search:
     return Search(model, (pace,) * len(model.regressions))
 
 
-def inherit_search(model: CoreModel, sampled_share: float) -> Search:
+def inherit_search(model: CoreModel) -> Search:
     """Start from another target's terms and maps, in place of the rounds before the screening.
 
     That search has also settled whether faint effects are worth a pool.
@@ -69,9 +69,7 @@ def inherit_search(model: CoreModel, sampled_share: float) -> Search:
     model = model.each(
         lambda regression: replace(regression, plan=replace(regression.plan, pool=False))
     )
-    return Search(
-        _temper_outliers(model, sampled_share), (Pace.GROWING,), _SCREENING_ROUND, least_share=1.0
-    )
+    return Search(_temper_outliers(model), (Pace.GROWING,), _SCREENING_ROUND, least_share=1.0)
 
 
 def take_round(search: Search, sampled_share: float) -> Search:
@@ -92,7 +90,7 @@ def take_round(search: Search, sampled_share: float) -> Search:
         model = _add_irregularities(model, budget)
     if number == 1:
         model = _choose_style(model, sampled_share)
-        model = _temper_outliers(model, sampled_share)
+        model = _temper_outliers(model)
     return Search(model.place(), paces, number + 1, gain, search.least_share)
 
 
@@ -115,6 +113,25 @@ def refit_on(model: CoreModel, sample: Sample, *, will_learn_more: bool = False)
         sample, _budget(model, 1)
     )
     return model.each(lambda regression: regression.prune(LEAST_GAIN)).place().find_mode()
+
+
+def take_late_terms(earlier: CoreModel, sample: Sample, order: int) -> CoreModel:
+    """Refit on a sample that has later rows too, with any terms that only those show.
+
+    A term that the earlier rows would take as well has had its chance before the later ones.
+    """
+    model, budget = refit_on(earlier, sample), _budget(earlier, 1)
+
+    def extend(before: Regression, after: Regression) -> Regression:
+        grown = after.grow(budget, order, least_promise=LEAST_GAIN).prune(LEAST_GAIN)
+        if grown.fit.priors.keys() <= after.fit.priors.keys():
+            return after
+        judged = before.grow(budget, order).prune(LEAST_GAIN).fit.priors
+        late = {u: prior for u, prior in grown.fit.priors.items() if u not in judged}
+        return after.refit(late | after.fit.priors)
+
+    regressions = tuple(map(extend, earlier.regressions, model.regressions))
+    return limit_terms(replace(model, regressions=regressions).place().settle(), budget).find_mode()
 
 
 def _budget(model: CoreModel, share: float) -> int:
@@ -183,15 +200,15 @@ def _try_wider_margins(model: CoreModel) -> CoreModel:
     return max([model, *trials], key=lambda trial: trial.log_posterior)
 
 
-def _temper_outliers(model: CoreModel, sampled_share: float) -> CoreModel:
-    """Let the outliers of a small Gaussian target count for less."""
+def _temper_outliers(model: CoreModel) -> CoreModel:
+    """Let the outliers of a Gaussian target count for less."""
     whole, sample = model.survey.sample, model.design.sample
-    is_small = sampled_share == 1 and len(whole.y) <= model.context.plan.huber_rows
-    if (
-        not (is_small and model.context.plan.huber and model.family.is_quadratic)
-        or whole.dispersion
-    ):
+    if not (model.context.plan.huber and model.family.is_quadratic) or whole.dispersion:
+        return model
+    residuals = sample.y - model.backend.to_host(model.values_at(model.design.nodes))[0]
+    if (tempering := choose_tempering(residuals, sample.weights)) is None:
         return model
     fitted = model.backend.to_host(model.values_at(model.design_on(whole).nodes))[0]
-    factors = huber_factors(whole.y - fitted, sample.numbers, sample.weights)
-    return replace(model, row_factors=factors).move_to_rows(sample) if np.ptp(factors) else model
+    if not np.ptp(factors := tempering.factors(whole.y - fitted)):
+        return model
+    return replace(model, tempering=tempering, row_factors=factors).move_to_rows(sample)

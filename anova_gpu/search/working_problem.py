@@ -11,8 +11,8 @@ from anova_gpu.backends import Array, Backend, move
 from anova_gpu.bayes.core import Core
 from anova_gpu.bayes.design import Design
 from anova_gpu.bayes.evidence import Fit, learn_priors
+from anova_gpu.bayes.grouped_core import Efficiency, GroupedCore, GroupedRows
 from anova_gpu.bayes.prior import Priors
-from anova_gpu.bayes.random_intercepts import GroupedCore
 from anova_gpu.search.allocation import Space
 from anova_gpu.search.candidates.candidate_scores import Residuals, Scorer
 from anova_gpu.search.search_plan import SearchPlan
@@ -35,7 +35,8 @@ class LeastSquares:
     anchor: Array  # the predictor at which the working response was formed
     log_noise: float | None = None  # of its variance; None if it is to be learned
     mean_information: float = 1.0  # of the loss; it has been divided out of the weights
-    group_ratio: float = 0.0  # the variance of the groups' intercepts over that of the noise
+    # The variance of the groups' intercepts over that of the noise: for all, or for each.
+    group_ratio: np.ndarray | float = 0.0
     n_examined: int | None = None  # the first rows, in whose residuals new terms are sought
 
     @cached_property
@@ -44,11 +45,22 @@ class LeastSquares:
         return Space(encoder.variables, nodes, nodes.backend.to_host(self.weights))
 
     @cached_property
+    def grouped(self) -> GroupedRows | None:
+        sample, _, nodes = self.design
+        if sample.membership is None:
+            return None
+        return GroupedRows(nodes, self.weights, sample.membership, self.group_ratio)
+
+    @cached_property
+    def efficiency(self) -> Efficiency | None:
+        return self.grouped and self.grouped.efficiency(self.design.encoder.variables)
+
+    @cached_property
     def scorer(self) -> Scorer:
         _, encoder, nodes = self.design
         if self.n_examined is not None and self.n_examined < len(nodes):
             nodes = nodes.take(np.arange(self.n_examined))
-        return Scorer(nodes, self.weights[: len(nodes)], encoder.variables)
+        return Scorer(nodes, self.weights[: len(nodes)], encoder.variables, self.efficiency)
 
     def on(self, design: Design) -> "LeastSquares":
         """Copy the problem to the device of this design, which has the same rows and maps."""
@@ -78,7 +90,7 @@ class LeastSquares:
 
     def allows_float32(self, log_noise: float) -> bool:
         n_rows = self.design.sample.weights.sum()
-        return bool(n_rows < _SINGLE_PRECISION_RATIO * math.exp(log_noise)) and not self.group_ratio
+        return bool(n_rows < _SINGLE_PRECISION_RATIO * math.exp(log_noise))
 
     def core(
         self,
@@ -88,13 +100,11 @@ class LeastSquares:
         gram: Array | None = None,
     ) -> Core:
         indices = {term: prior.indices for term, prior in priors.items()}
-        sample, _, nodes = self.design
-        if self.group_ratio and sample.groups is not None:
-            return GroupedCore(
-                nodes, self.y, self.weights, indices, sample.groups, self.group_ratio
-            )
+        nodes = self.design.nodes
         work = len(nodes) * (1 + sum(map(len, indices.values()))) ** 2
         device = self.device if work > self.plan.host_work else None
+        if self.grouped:
+            return GroupedCore(self.grouped, self.y, indices, previous, precision, gram, device)
         return Core(nodes, self.y, self.weights, indices, previous, precision, gram, device)
 
     def fit(self, priors: Priors, log_noise: float, previous: Core | None = None) -> Fit:

@@ -17,7 +17,7 @@ import pyarrow.parquet as pq
 from anova_gpu.boundary.extras import import_extra
 from anova_gpu.features.columns import CATEGORY
 from anova_gpu.features.frames import read_table
-from anova_gpu.features.scan import fingerprints
+from anova_gpu.features.rows import fingerprints
 from anova_gpu.partitions.cluster import DaskPartitions
 from anova_gpu.partitions.collection import Chunk, LocalPartitions, Partitions
 from anova_gpu.partitions.digest import row_hashes

@@ -9,14 +9,17 @@ import numpy as np
 
 from anova_gpu.backends import Array
 from anova_gpu.bayes.design import Design
+from anova_gpu.bayes.random_intercepts import GroupSums, Intercepts, sum_by_group
 from anova_gpu.families.family import Family, Range
 from anova_gpu.features.encoder import VALUE, Encoder
+from anova_gpu.features.groups import Membership
 from anova_gpu.transform.nodes import Nodes
 from anova_gpu.validation.split_plan import SplitPlan
 from anova_gpu.validation.splitting import Fold
 from anova_gpu.weighting.distinct import ranks
 
 Predict = Callable[[Nodes], Array]
+_VAGUE_VARIANCE = 1e3  # of intercepts that are free, but for staying finite
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,7 @@ class Validation:
 
     @cached_property
     def weights(self) -> np.ndarray:
-        return self.family.adapt_to_sample(self.y, self._joined("weights"))[1]
+        return self.family.adapt_to_sample(self.y, self._joined("even_weights"))[1]
 
     @cached_property
     def clusters(self) -> np.ndarray | None:
@@ -76,7 +79,13 @@ class Validation:
         """Give the verdict on a round: of a search, or of a fringe."""
         if self.time_column is not None:  # the level of a later stretch is but one observation
             values, rival = self._balance(values), self._balance(rival)
-        return self.excess_score(values, rival) > (self.plan.clear_score if clearly else 0)
+        if self.excess_score(values, rival) <= (self.plan.clear_score if clearly else 0):
+            return False
+        if self.clusters is None or self.time_column is not None:
+            return True
+        # A curve within groups stays, even if their intercepts happen to run against it.
+        within = self._balance_groups(rival), self._balance_groups(values)
+        return self.excess_score(*within) <= self.plan.clear_score
 
     def standard_error(self, by_row: np.ndarray) -> float:
         """Estimate the standard error of the weighted mean of a number for each row."""
@@ -104,6 +113,18 @@ class Validation:
     def _balance(self, values: np.ndarray) -> np.ndarray:
         """Shift the values by the intercepts that suit these rows best."""
         return values + self.family.best_shifts(self.y, self._with_offsets(values), self.weights)
+
+    def _balance_groups(self, values: np.ndarray) -> np.ndarray:
+        """Shift each group's values by the intercepts that suit it best."""
+        assert self.clusters is not None
+        groups = Membership(self.clusters, int(self.clusters.max()) + 1)
+
+        def sums_at(intercepts: Intercepts) -> GroupSums:
+            shifted = self._with_offsets(values) + groups.spread(intercepts.means)
+            return sum_by_group(self.family.derivatives(self.y, shifted, np), self.weights, groups)
+
+        start = Intercepts.unknown(_VAGUE_VARIANCE, len(values), groups.n_groups)
+        return values + groups.spread(start.settle(self.family, 1.0, sums_at).means)
 
     def _with_offsets(self, values: np.ndarray) -> np.ndarray:
         return values if self.folds[0].held.offsets is None else values + self._joined("offsets")

@@ -78,7 +78,7 @@ def combine_with_held_out(
     optimism = np.where(is_held, _more_rows_factor(validation, held_values, fitted), 1)
 
     losses = family.deviances(sample.y, sample.with_offsets(values)) * optimism
-    weights = family.adapt_to_sample(sample.y, sample.weights)[1]
+    weights = family.adapt_to_sample(sample.y, sample.even_weights)[1]
     trust = _formula_weight(losses[is_single], weights[is_single], is_held[is_single], df_per_row)
     says = np.where(is_held, 1, max(trust, _NO_WEIGHT))
     says[~is_single] = np.average(says[is_single], weights=sample.weights[is_single])
@@ -123,7 +123,7 @@ def measure_quality(
     n_rows = unseen.sample.total_size
     ours = np.average(
         family.deviances(y, values) * unseen.optimism,
-        weights=family.adapt_to_sample(y, unseen.sample.weights)[1],
+        weights=family.adapt_to_sample(y, unseen.sample.even_weights)[1],
     )
     plain = np.average(family.deviances(y, constant), weights=family.adapt_to_sample(y, weights)[1])
     if np.ptp(y) == 0 or plain <= 0:

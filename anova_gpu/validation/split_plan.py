@@ -11,4 +11,5 @@ class SplitPlan:
     held_out_share: float = 0.15  # of a larger table
     large_sample: int = 20_000  # rows; beyond them, the rounds see only the `search_rows`
     search_rows: int = 12_000  # the rounds' time grows with them, and their findings hardly do
+    group_rows: int = 8  # of a group, that stay together; more tell little more of its intercept
     clear_score: float = 2.0  # standard errors by which held-out rows overrule the evidence

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from anova_gpu.features.groups import Stretches
 from anova_gpu.features.sample import Sample
 from anova_gpu.partitions.digest import row_hashes
 from anova_gpu.validation.split_plan import SplitPlan
@@ -51,10 +52,29 @@ def split_rows(
     return Split(folds, searches_whole=not folds)
 
 
-def group_by_stretches(sample: Sample, time_column: int) -> Sample:
-    """Make stretches of time the sample's groups, since errors that run on are alike in each."""
-    order = ranks(sample.table.columns[time_column].values)
-    return replace(sample, groups=order * _STRETCHES // (order.max() + 1))
+def group_by_stretches(sample: Sample, plan: SplitPlan, time_column: int) -> Sample:
+    """Make stretches of time the sample's groups, since errors that run on are alike in each.
+
+    A fold starts with a stretch, so that any block can tell which of its rows are held out.
+    """
+    times = sample.table.columns[time_column].values
+    starts, distinct = _fold_starts(sample, plan, time_column), np.unique(times[~np.isnan(times)])
+    edges = distinct[np.arange(1, _STRETCHES) * len(distinct) // _STRETCHES]
+    stretches = Stretches(time_column, np.union1d(edges, starts))
+    stakes = sample.even_weights * (sample.total_size / sample.even_weights.sum())
+    return replace(sample, groups=stretches.numbers(times), grouping=stretches, stakes=stakes)
+
+
+def keep_groups_together(sample: Sample, plan: SplitPlan) -> Sample:
+    """Shuffle the rows in clumps of their groups, so that the first ones show intercepts too."""
+    if sample.membership is None:
+        return sample
+    codes = sample.membership.codes
+    by_group = np.argsort(codes, kind="stable")
+    places = np.arange(len(codes)) - np.searchsorted(codes[by_group], codes[by_group])
+    clumps = row_hashes([codes[by_group], places // plan.group_rows])
+    order = by_group[np.argsort(clumps, kind="stable")]
+    return replace(sample.take(order), numbers=np.arange(len(order)))
 
 
 def _split_by_row(sample: Sample, n_parts: int, n_folds: int, seed: int) -> list[Fold]:
@@ -76,8 +96,8 @@ def _split_by_row(sample: Sample, n_parts: int, n_folds: int, seed: int) -> list
 
 
 def _split_by_group(sample: Sample, plan: SplitPlan, seed: int) -> Split:
-    assert sample.groups is not None
-    groups = ranks(row_hashes([np.full(1, seed), sample.groups]))
+    assert sample.membership is not None
+    groups = ranks(row_hashes([np.full(1, seed), sample.membership.codes]))
     if (n_groups := int(groups.max()) + 1) < 2:
         raise ValueError("group_on names a column with one group, so none can be held out; omit it")
     is_small = n_groups < plan.small_table
@@ -88,19 +108,24 @@ def _split_by_group(sample: Sample, plan: SplitPlan, seed: int) -> Split:
     return Split(folds, searches_whole=is_small)
 
 
-def _split_by_time(sample: Sample, plan: SplitPlan, time_column: int) -> Split:
-    """Judge each fold on the stretch that follows its rows. A gap counts as early."""
+def _fold_starts(sample: Sample, plan: SplitPlan, time_column: int) -> np.ndarray:
     times = np.nan_to_num(sample.table.columns[time_column].values, nan=-np.inf)
     distinct = np.unique(times[np.isfinite(times)])
     if len(distinct) < 2:
         raise ValueError("time_on names a column with one time, so no rows are later; omit it")
-    is_small = bool(sample.weights.sum() < plan.small_table)
-    earlier = 1 - plan.held_out_share * np.arange(1, _TIME_FOLDS + 1 if is_small else 2)
-    starts = np.unique(np.maximum(np.quantile(times, earlier, method="higher"), distinct[1]))
+    n_folds = _TIME_FOLDS if sample.weights.sum() < plan.small_table else 1
+    earlier = 1 - plan.held_out_share * np.arange(1, n_folds + 1)
+    return np.unique(np.maximum(np.quantile(times, earlier, method="higher"), distinct[1]))
+
+
+def _split_by_time(sample: Sample, plan: SplitPlan, time_column: int) -> Split:
+    """Judge each fold on the stretch that follows its rows. A gap counts as early."""
+    times = np.nan_to_num(sample.table.columns[time_column].values, nan=-np.inf)
+    starts = _fold_starts(sample, plan, time_column)
     folds = []
     for number, (start, end) in enumerate(zip(starts, [*starts[1:], np.inf], strict=True)):
         is_held = (start <= times) & (times < end)
         order = ranks(times[is_held])
         blocks = number * _TIME_BLOCKS + order * _TIME_BLOCKS // (order.max() + 1)
         folds.append(Fold(sample.part(1.0 * (times < start)), sample.part(1.0 * is_held), blocks))
-    return Split(folds, searches_whole=is_small)
+    return Split(folds, searches_whole=bool(sample.weights.sum() < plan.small_table))

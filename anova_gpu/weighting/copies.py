@@ -30,7 +30,9 @@ def count_independent_copies(rows: DistinctRows, family: Family) -> np.ndarray:
         counts = np.where(repeats_by_chance(rows), counts, 1)
         if family.has_classes:
             counts = _undo_oversampling(rows, counts)
-        believed = _deflate(rows, counts, family)
+        # A cell's other outcomes may lie outside the sample, so only drawn copies scatter fairly.
+        drawn = np.maximum(counts * rows.draw.drawn_shares, 1)
+        believed = _deflate(rows, drawn, family) * counts / drawn
     return np.maximum(believed, _count_outstanding(rows, family))
 
 
@@ -41,9 +43,8 @@ def repeats_by_chance(rows: DistinctRows) -> np.ndarray:
     table is one of counts, and it holds for all.
     """
     outcomes = ranks(rows.y)
-    is_coarse = (
-        occupancy([*rows.levels, outcomes, *map(ranks, rows.known_parts)]) >= LEAST_OCCUPANCY
-    )
+    in_sample = occupancy([*rows.levels, outcomes, *map(ranks, rows.known_parts)])
+    is_coarse = in_sample * np.mean(1 / rows.draw.chances(1)) >= LEAST_OCCUPANCY
     is_coarse |= (_others_alike(rows.cells) > 0) & (_others_alike(outcomes) > 0)
     extra = rows.counts - 1
     return is_coarse | (extra[is_coarse].sum() > extra.sum() / 2)

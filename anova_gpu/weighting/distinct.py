@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,9 +15,29 @@ _WHOLE = 1e-6  # a rate times its exposure misses a whole number by rounding
 _LARGEST_COUNT = 1e15  # every larger float is whole, so that tells nothing
 
 
+class Draw(NamedTuple):
+    """How each distinct row came into the sample."""
+
+    n_copies: np.ndarray  # in the table, whatever their weights
+    drawn_shares: np.ndarray  # of those
+    share: float  # the chance of any one row to be drawn
+    shares_in_group: np.ndarray  # that chance, once its group is drawn
+    is_rare: np.ndarray  # and so was sure to be taken
+
+    def chances(self, repeats: np.ndarray | float) -> np.ndarray:
+        """Compute the usual chance of each of a row's independent observations to be drawn."""
+        if self.share == 1:
+            return np.ones(len(self.n_copies))
+        missed = (1 - self.shares_in_group) ** np.maximum(self.n_copies / repeats, 1)
+        return self.share / self.shares_in_group * (1 - missed)
+
+
 @dataclass(frozen=True)
 class DistinctRows:
-    """Rows without copies. A *cell* is a set of rows with equal columns, whatever their targets."""
+    """The sample's rows without copies, and with sums over their copies in the whole table.
+
+    A *cell* is a set of rows with equal columns, whatever their targets.
+    """
 
     table: Table
     y: np.ndarray  # scaled
@@ -29,6 +50,7 @@ class DistinctRows:
     squared_weights: np.ndarray  # likewise summed
     weight_scale: float  # keeps the squares within range
     counts: np.ndarray  # of the copies; a whole weight stands for so many
+    draw: "Draw"
 
     def __len__(self) -> int:
         return len(self.y)
@@ -56,23 +78,41 @@ def merge_copies(scan: Scan, rows: np.ndarray, scale: TargetScale) -> DistinctRo
     _, first, merged = np.unique(hashes, return_index=True, return_inverse=True)
 
     given = scan.weights[rows] / scan.exposures[rows]
-    copies = np.round(given) if are_whole(given) and given.min() > 0.5 else np.ones(len(rows))
-    heaviest = float(given.max())
-    relative = given / heaviest
-    rows = rows[first]
+    n_drawn, heaviest, rows = np.bincount(merged), float(given.max()), rows[first]
+    if scan.copies is None:
+        n_copies, totals = n_drawn, np.bincount(merged, given)
+        squares = np.bincount(merged, (given / heaviest) ** 2)
+    else:
+        n_copies, totals, squares = (part[rows] for part in scan.copies)
+        squares = squares * (scan.mean_weight / heaviest) ** 2
+    are_counts = are_whole(given) and given.min() > 0.5
+    distinct, drawn_shares = scan.take(rows), np.minimum(n_drawn / n_copies, 1)
     y = (scan.y[rows] - scale.centre) / scale.spread if scale.spread else np.zeros(len(rows))
+    numbers = None
+    shares_in_group = np.full(len(rows), scan.share)
+    if scan.grouping is not None and distinct.groups is not None:
+        numbers = scan.grouping.numbers(distinct.groups)
+        if scan.group_shares is not None:
+            shares_in_group = scan.group_shares[numbers]
     return DistinctRows(
-        table=scan.table.take(rows),
+        table=distinct.table,
         y=y,
         y_given=scan.y[rows],
-        exposures=scan.exposures[rows],
-        offsets=None if scan.offsets is None else scan.offsets[rows] - scale.offset_centre,
-        groups=None if scan.groups is None else scan.groups[rows],
+        exposures=distinct.exposures,
+        offsets=None if distinct.offsets is None else distinct.offsets - scale.offset_centre,
+        groups=numbers,
         cells=ranks(row_hashes(columns)[first]),
-        weights=np.bincount(merged, relative),
-        squared_weights=np.bincount(merged, relative**2 / copies),
+        weights=totals / heaviest,
+        squared_weights=totals / heaviest / heaviest if are_counts else squares,
         weight_scale=heaviest,
-        counts=np.bincount(merged, copies),
+        counts=np.round(totals) if are_counts else n_copies.astype(float),
+        draw=Draw(
+            n_copies,
+            np.ones(len(rows)) if scan.is_whole else drawn_shares,
+            scan.share,
+            shares_in_group,
+            np.isin(distinct.numbers, () if scan.rare_numbers is None else scan.rare_numbers),
+        ),
     )
 
 

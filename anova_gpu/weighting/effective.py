@@ -22,31 +22,71 @@ def build_sample(scan: Scan, scale: TargetScale, family: Family, seed: int) -> S
     Their order depends neither on that of the table nor on its units.
     """
     rows = merge_copies(scan, np.flatnonzero((scale.low <= scan.y) & (scan.y <= scale.high)), scale)
-    weights, dispersion = rows.weights * rows.exposures, None
+    repeats, size, dispersion = _count_observations(rows, family)
 
-    if not is_summed(rows, family):
-        repeats = count_independent_copies(rows, family)
-        size = _kish_size(rows, repeats)
-    elif given := given_dispersion(rows, family):
-        size, dispersion = given
-        repeats = np.maximum(weights * size / weights.sum(), 1)
+    # Of a row's independent observations, the sample holds some share; each stands for 1 / chance.
+    held = np.maximum(rows.draw.drawn_shares, 1 / repeats)
+    chances = rows.draw.chances(repeats)
+    emphasis = np.where(rows.draw.is_rare, 1 / chances, 1)
+    if size is None:
+        squares = np.maximum(rows.squared_weights * rows.counts, rows.weights**2) / repeats
+        size = _kish_size(rows.weights * held, squares * held, 1 / chances, 1)
+        total_size = _kish_size(rows.weights * held, squares * held, 1, 1 / (chances * emphasis))
     else:
-        size, repeats = len(rows), np.ones(len(rows))
+        total_size = size * np.mean(1 / (chances * emphasis))
 
-    unit = size / weights.sum()
+    stakes = rows.weights * rows.exposures * held
+    weights = stakes / chances
+    unit = total_size / np.sum(weights / emphasis)
     sample = Sample(
         table=rows.table,
         y=rows.y,
-        weights=weights * unit,
-        repeats=repeats,
+        weights=weights * (size / weights.sum()),
+        repeats=np.maximum(repeats * held, 1),
         exposures=rows.exposures,
         numbers=np.arange(len(rows)),
+        emphasis=emphasis,
+        stakes=stakes * unit,
         weight_unit=unit / rows.weight_scale,
         total_size=float(scan.total_weight * unit / rows.weight_scale),
         dispersion=dispersion,
         groups=rows.groups,
+        grouping=scan.grouping,
         offsets=None if rows.offsets is None else rows.offsets / family.unit,
     )
+    if scan.grouping is not None and not scan.is_whole:
+        sample = sample.with_group_stakes(scan.grouping.weights * sample.weight_unit)
+    return _shuffle(sample, rows, seed)
+
+
+def _count_observations(
+    rows: DistinctRows, family: Family
+) -> tuple[np.ndarray, float | None, float | None]:
+    """Count each row's independent observations.
+
+    For a table of sums, also give its effective size, and any dispersion that it cannot learn.
+    """
+    if not is_summed(rows, family):
+        return count_independent_copies(rows, family), None, None
+    if not (given := given_dispersion(rows, family)):
+        return np.ones(len(rows)), len(rows), None
+    weights = rows.weights * rows.exposures
+    return np.maximum(weights * given[0] / weights.sum(), 1), *given
+
+
+def _kish_size(
+    weights: np.ndarray, squares: np.ndarray, factors: np.ndarray | int, times: np.ndarray | int
+) -> float:
+    """Compute (sum w)^2 / sum w^2 over independent observations with the weights w (Kish, 1965).
+
+    Each row gives sums over its own, which are scaled by its factor and counted so many times.
+    Exposures play no part: a longer one makes its row more precise, and no other row less so.
+    """
+    return float(np.sum(times * factors * weights) ** 2 / np.sum(times * factors**2 * squares))
+
+
+def _shuffle(sample: Sample, rows: DistinctRows, seed: int) -> Sample:
+    """Order the rows by hashes of their ranks, and drop those with next to no weight."""
     kept = np.flatnonzero(sample.weights >= _LEAST_WEIGHT)
     levels = (
         rows.levels if len(kept) == len(rows) else [ranks(column[kept]) for column in rows.levels]
@@ -54,12 +94,3 @@ def build_sample(scan: Scan, scale: TargetScale, family: Family, seed: int) -> S
     keys = [np.full(1, seed), *levels, *(ranks(part[kept]) for part in (rows.y, *rows.known_parts))]
     order = kept[np.argsort(row_hashes(keys), kind="stable")]
     return replace(sample.take(order), numbers=np.arange(len(order)))
-
-
-def _kish_size(rows: DistinctRows, repeats: np.ndarray) -> float:
-    """Compute (sum w)^2 / sum w^2 over independent observations with the weights w (Kish, 1965).
-
-    Exposures play no part: a longer one makes its row more precise, and no other row less so.
-    """
-    squares = np.maximum(rows.squared_weights * rows.counts, rows.weights**2) / repeats
-    return float(rows.weights.sum() ** 2 / squares.sum())

@@ -16,7 +16,7 @@ from anova_gpu.boundary.progress import SILENT
 from anova_gpu.families.target import prepare_classification, prepare_regression
 from anova_gpu.families.tweedie import NegativeBinomial
 from anova_gpu.fit.automatic import prepare_fit, search_terms
-from anova_gpu.fit.completion import _on_all_rows
+from anova_gpu.fit.fringe.placing import place_on_rows
 from anova_gpu.fit.job import FitRequest, start_job
 from anova_gpu.fit.journal import Journal
 from anova_gpu.partitions.sources import open_rows
@@ -117,7 +117,7 @@ def test_a_core_ends_at_the_mode(case):
 def beyond_the_core(case):
     """States at 0, with any fringe; and the dense form of their objective."""
     kind, job, model = case
-    refinement = _on_all_rows(job, model, stage=0)
+    _, refinement = place_on_rows(job, [model], [])
     grown = refinement.extend(refinement.start())
     states = tuple(own.with_solution(0 * own.vectors.coefficients) for own in grown)
     vectors, nodes = [own.vectors for own in states], model.design.nodes

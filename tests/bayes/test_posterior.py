@@ -16,7 +16,6 @@ from anova_gpu.bayes.core import Core
 from anova_gpu.bayes.evidence import Fit
 from anova_gpu.bayes.posterior import posterior_at
 from anova_gpu.bayes.prior import new_term
-from anova_gpu.bayes.random_intercepts import GroupedCore
 from anova_gpu.search.pruning import find_needless_terms
 from anova_gpu.transform.nodes import place_nodes
 
@@ -44,9 +43,9 @@ class Problem(NamedTuple):
         variances, noise = rng.lognormal(-3, 1.5, TERMS.size), rng.lognormal(-2, 0.5)
         return cls(X, dense.matrix(X, TERMS), y, weights / weights.mean(), variances, noise)
 
-    def core(self, device="cpu", kind=Core, *others):
+    def core(self, device="cpu"):
         nodes = place_nodes(self.X, "cos", device)
-        return kind(nodes, *map(nodes.backend.asarray, (self.y, self.weights)), INDICES, *others)
+        return Core(nodes, *map(nodes.backend.asarray, (self.y, self.weights)), INDICES)
 
     def posterior(self, core):
         return posterior_at(core, np.sqrt(self.variances / self.noise), math.log(self.noise))
@@ -93,15 +92,6 @@ def test_leverages_give_the_errors_of_refits_without_each_row(seed):
     assert residuals / (
         1 - posterior.leverages(core, core.nodes, weights, N_ROWS)
     ) == pytest.approx(expected)
-
-
-@given(st.integers(0, 1000), st.floats(0.01, 30))
-def test_groups_add_a_random_intercept(seed, ratio):
-    problem, groups = Problem.drawn(seed), np.random.default_rng(seed).integers(0, 7, N_ROWS)
-    posterior = problem.posterior(problem.core("cpu", GroupedCore, groups, ratio))
-    covariance = problem.covariance_of_y() + ratio * problem.noise * (groups == groups[:, None])
-    expected = problem.variances * (problem.F.T @ np.linalg.solve(covariance, problem.y))
-    assert posterior.scale * posterior.z == pytest.approx(expected)
 
 
 @given(st.integers(0, 1000), st.floats(-0.5, 3))

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -53,9 +55,19 @@ def test_one_event_in_a_short_exposure_does_not_move_the_dispersion(rng):
     means = np.append(rng.uniform(0.01, 0.2, 20_000), 1e-5)
     counts = np.append(rng.poisson(means[:-1]), 1)
     assert np.mean((counts - means) ** 2 / means) > 5
-    assert estimate_dispersion(
-        Tweedie(1).derivatives(counts, np.log(means)[None], np), np.ones(20_001), np.ones(20_001), 1
-    ) == pytest.approx(1, abs=0.06)
+    assert dispersion(counts, means, np.ones(len(means))) == pytest.approx(1, abs=0.06)
+
+
+def test_uneven_weights_leave_the_dispersion_that_gives_the_variance_of_a_total(rng):
+    means, weights = rng.uniform(0.5, 3, 200_000), rng.lognormal(0, 1, 200_000)
+    weights *= weights.sum() / np.sum(weights**2)  # to their effective number
+    assert dispersion(2 * rng.poisson(means / 2), means, weights) == pytest.approx(2, rel=0.1)
+
+
+def dispersion(counts, means, weights):
+    ones = np.ones(len(counts))
+    sample = SimpleNamespace(y=counts, weights=weights, repeats=ones, exposures=ones)
+    return estimate_dispersion(Tweedie(1).derivatives(counts, np.log(means)[None], np), sample, 1)
 
 
 def test_laws_have_the_quantiles_of_their_families(rng):

@@ -13,7 +13,8 @@ from anova_gpu.validation.splitting import Fold
 
 
 def held_out(y, loss):
-    rows = SimpleNamespace(y=y, weights=np.ones(len(y)), repeats=np.ones(len(y)), offsets=None)
+    ones = np.ones(len(y))
+    rows = SimpleNamespace(y=y, even_weights=ones, repeats=ones, offsets=None)
     return Validation([Fold(rows, rows)], False, loss, SplitPlan(), bounds=None)
 
 

@@ -5,17 +5,14 @@ import shlex
 import numpy as np
 import pandas as pd
 import pytest
-from extras import dd, given, st
+from extras import dd
 from scipy.signal import lfilter
 from scipy.special import expit
 from sklearn.metrics import log_loss
 
 import anova_gpu as ag
-from anova_gpu.backends import CPU
-from anova_gpu.bayes.random_intercepts import GroupedCore, variance_ratio
 from anova_gpu.cli import main
 from anova_gpu.search.moves import Regression
-from anova_gpu.transform.nodes import Nodes
 from bench.problems.generated_problems import generate
 
 
@@ -69,7 +66,7 @@ def test_groups_beyond_the_sample_and_on_dask(rng, plan):
     model = ag.ANOVARegressor(group_on="patient").fit(X, y)
     assert model.score(new, new_y) > 0.28
     parted = ag.ANOVARegressor(group_on="patient").fit(dd.from_pandas(X.assign(y=y), 3), "y")
-    assert parted.predict(new) == pytest.approx(model.predict(new), abs=2e-3)
+    assert parted.predict(new) == pytest.approx(model.predict(new), abs=1e-6)
 
 
 def test_a_gpu_fits_groups_alike(gpu, rng):
@@ -77,25 +74,6 @@ def test_a_gpu_fits_groups_alike(gpu, rng):
     options = {"group_on": "patient", "terms": ["a", "dose"], "max_coefficients": 8}
     here, there = (ag.ANOVARegressor(device=own, **options).fit(X, y) for own in ("cpu", gpu.name))
     assert there.predict(X) == pytest.approx(here.predict(X), abs=1e-4)
-
-
-@given(st.integers(0, 2**31), st.floats(0.01, 100))
-def test_random_intercepts_match_generalised_least_squares(seed, ratio):
-    rng = np.random.default_rng(seed)
-    angles, y, weights = np.pi * rng.random(30), rng.normal(size=30), rng.uniform(0.5, 2, 30)
-    groups, nodes = rng.integers(0, 6, 30), Nodes(CPU, angles[None], ("cos",))
-    core = GroupedCore(nodes, y, weights, {(0,): np.array([[0], [1]])}, groups, ratio)
-    F = np.c_[np.ones(30), np.sqrt(2) * np.cos(np.outer(angles, [1, 2]))]
-    precision = np.linalg.inv(np.diag(1 / weights) + ratio * (groups == groups[:, None]))
-    assert core.gram == pytest.approx(F.T @ precision @ F)
-    assert core.right_side[0] == pytest.approx(F.T @ precision @ y)
-    assert core.squares == pytest.approx(y @ precision @ y)
-
-
-def test_the_variance_between_groups_is_found(rng):
-    groups = rng.integers(0, 2000, 10_000)
-    residuals = 2 * rng.normal(size=2000)[groups] + rng.normal(size=10_000)
-    assert variance_ratio(residuals, np.ones(10_000), groups) == pytest.approx(4, rel=0.1)
 
 
 @pytest.mark.filterwarnings("error::UserWarning")

@@ -11,7 +11,8 @@ from anova_gpu.backends import Array, choose_backend, download, fused, move
 from anova_gpu.bayes.row_blocks import PassSums, Predictors, RowBlocks, make_block
 from anova_gpu.families.target_scale import TargetScale
 from anova_gpu.features.encoder import Encoder
-from anova_gpu.features.scan import class_offsets, targets_of
+from anova_gpu.features.groups import Grouping, Membership
+from anova_gpu.features.rows import class_offsets, targets_of
 from anova_gpu.fit.job import FitJob
 from anova_gpu.partitions.collection import Chunk
 from anova_gpu.partitions.streamed import Block
@@ -29,11 +30,15 @@ class _BlockRecipe:
     weight_unit: float
     predictor_unit: float
     device: str
+    grouping: Grouping | None
 
     def __call__(self, chunk: Chunk) -> Block:
         backend, scale = choose_backend(self.device, chunk.X), self.scale
         codes = self.encoder.read(
             chunk.X, chunk.origin_row, warns=False, backend=backend, uploads=chunk.uploads
+        )
+        groups = self.grouping and Membership(
+            self.grouping.of_block(chunk.X, codes), self.grouping.n_groups
         )
         if chunk.uploads:
             chunk.uploads.clear()
@@ -52,7 +57,7 @@ class _BlockRecipe:
                 scaled = (offsets[None] - scale.offset_centre) / self.predictor_unit
                 targets = backend.xp.concatenate([targets, backend.asarray(scaled, self.precision)])
             nodes = self.encoder.nodes(codes, backend, None, self.precision)
-            return make_block(nodes, targets, weights, self.device)
+            return make_block(nodes, targets, weights, self.device, groups)
 
 
 @fused
@@ -77,10 +82,11 @@ def read_all_rows(
     scale: TargetScale,
     weight_unit: float,
     precision: type = float,
+    grouping: Grouping | None = None,
 ) -> RowBlocks:
     """Give all training rows as blocks of nodes, which are kept while memory allows."""
     units = weight_unit, job.target.family.unit
-    recipe = _BlockRecipe(encoder, np.dtype(precision), scale, *units, job.device)
+    recipe = _BlockRecipe(encoder, np.dtype(precision), scale, *units, job.device, grouping)
     blocks = job.source.chunks.map(partial(Chunk.read, reader=recipe))
     blocks = blocks.keep(job.source.budget(job.backend))
     return RowBlocks(blocks, job.source.n_rows, sample.astype(precision), job.backend)
@@ -108,9 +114,10 @@ def _residual_sums(
     with backend.activate():
         _, scores, information = model.derivatives(block)
         values, information = family.working_response(scores, information, backend.xp)
+        counted = model.weights(block)
         for k, wanted in summands.items():
             weights, sizes, squares = _working_weights(
-                backend.xp, values[k], rows.weights, information[k], mean_information[k]
+                backend.xp, values[k], counted, information[k], mean_information[k]
             )
             residuals = Residuals(values[k], weights, 1.0 if family.is_quadratic else sizes)
             parts = [

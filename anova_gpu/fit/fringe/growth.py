@@ -48,6 +48,7 @@ class Growth:
     is_last: bool = False
     is_solved: bool = True
     scores: np.ndarray | None = None  # the residual's sums against the model, if they are known
+    misfit: float | None = None  # the mean squared working residual, in the last round's pass
 
     @property
     def effective_df(self) -> float:
@@ -99,6 +100,14 @@ class Grower:
     def density(self) -> Density:
         return Density(self.fit.core.nodes, self.regression.variables)
 
+    def efficiency(self, term: Term) -> float:
+        """Give the share of the rows that tell of a term, which only groups make less than 1."""
+        efficiency = self.regression.problem.efficiency
+        return efficiency(term) if efficiency else 1.0
+
+    def rows_of(self, term: Term) -> float:
+        return self.n_effective * self.efficiency(term)
+
     def may_grow(self, term: Term) -> bool:
         """Whether the term may have a fringe; those with a monotone variable stay in the core."""
         return self._monotone.isdisjoint(term)
@@ -109,17 +118,17 @@ class Grower:
 
     def start(self) -> Growth:
         fit, finds_terms = self.fit, self.job.constraints.fixed is None
-        spectra, noise = core_spectra(fit, self.n_effective), fit.posterior.noise
+        spectra, noise = core_spectra(fit, self.rows_of, self.n_effective), fit.posterior.noise
         return Growth(spectra, float(fit.coefficients[0]), noise, finds_terms)
 
     def extend(self, bare: Growth) -> Growth:
         """Guess a fringe that follows the decay of the core. That takes no pass over the rows."""
         spectra, space = dict(bare.spectra), self.regression.problem.space
         for term in filter(self.may_grow, spectra):
-            spectra[term] = extrapolate(term, spectra[term], space, self.n_effective, bare.noise)
+            spectra[term] = extrapolate(term, spectra[term], space, self.rows_of(term), bare.noise)
         for term, prior in self._faint_pairs(bare).items():
             spectra[term] = first_spectrum(
-                term, prior, space, self.n_effective, bare.noise, LEAST_GUESSED_RATIO
+                term, prior, space, self.rows_of(term), bare.noise, LEAST_GUESSED_RATIO
             )
         spectra = self.cut_to_budget(spectra, self.job.plan.fringe_size)
         by_term = (spectrum.fringe_ratios(bare.noise) for spectrum in spectra.values())

@@ -61,7 +61,8 @@ class Learner:
     def learn(self, sums: PassSums) -> Growth:
         """Give the next state, which is yet to be solved."""
         state, found = self.state, self._probe.findings(sums)
-        noise = self._noise(found)
+        misfit = found.squares / (self.grower.n_effective * self._spare_share)
+        noise = self._noise(misfit)
         spectra, change = self._relearn_terms(found, noise)
         added, promise = self._new_terms(found, spectra, change, noise)
         spectra |= added
@@ -70,7 +71,14 @@ class Learner:
         )
         spectra = self.grower.cut_to_budget(spectra, MAX_BUDGET)
         grown = Growth(
-            spectra, state.constant, noise, bool(added), state.n_rounds + 1, is_last, False
+            spectra,
+            state.constant,
+            noise,
+            bool(added),
+            state.n_rounds + 1,
+            is_last,
+            False,
+            misfit=misfit,
         )
         n_before, n_after = (
             np.count_nonzero(growth.vectors.coefficients) for growth in (state, grown)
@@ -101,7 +109,7 @@ class Learner:
         """The model's terms, and the labels whose effect is spread too thinly for waves to show."""
         labels = ((v,) for v, variable in enumerate(self._variables) if variable.part == LABEL)
         return self.state.spectra | {
-            term: empty_spectrum(new_term(term, _DORMANT_LEVEL), self.grower.n_effective)
+            term: empty_spectrum(new_term(term, _DORMANT_LEVEL), self.grower.rows_of(term))
             for term in labels
             if term not in self.state.spectra
             and self.grower.job.constraints.allow(term, self._variables)
@@ -111,7 +119,7 @@ class Learner:
     def _probe(self) -> Probe:
         offers = {term: spectrum.variances > 0 for term, spectrum in self._spectra.items()}
         for term in filter(self.grower.may_grow, self._spectra):
-            spectrum, size = self._spectra[term], self.grower.n_effective
+            spectrum, size = self._spectra[term], self.grower.rows_of(term)
             offers[term] = offer(term, spectrum, self._variables, size, self.state.noise)
         return Probe(offers, self._variables)
 
@@ -131,11 +139,16 @@ class Learner:
         nodes = core.nodes.take(np.arange(min(self.grower.job.plan.wave_rows, len(core.y))))
         return wave_recipes(nodes, core.weights[: len(nodes)], self._variables)
 
-    def _noise(self, found: Findings) -> float:
-        if self.grower.regression.problem.log_noise is not None:
-            return self.state.noise
-        estimate = found.squares / (self.grower.n_effective * self._spare_share)
-        return max(estimate, self.state.noise / _NOISE_FALL, _LEAST_NOISE)
+    def _noise(self, misfit: float) -> float:
+        """Follow the misfit: wholly if it is the noise, and else as it falls from round to round."""
+        state, problem = self.state, self.grower.regression.problem
+        if problem.log_noise is None:
+            estimate = misfit
+        elif state.misfit and self.grower.job.target.family.has_dispersion:
+            estimate = state.noise * misfit / state.misfit
+        else:
+            return state.noise
+        return max(estimate, state.noise / _NOISE_FALL, _LEAST_NOISE)
 
     def _relearn_terms(self, found: Findings, noise: float) -> tuple[Spectra, float]:
         """Learn each term's prior anew, and sum the squared error that this removes, in noises."""
@@ -145,6 +158,7 @@ class Learner:
                 spectra[term] = spectrum
                 continue
             sums, density = found.by_term[term], self.grower.density
+            sums = sums._replace(rows=sums.rows * self.grower.efficiency(term))
             result = relearn(
                 term, spectrum, sums, self._variables, density, noise, self._spare_share
             )
@@ -164,7 +178,13 @@ class Learner:
         candidates: dict[Term, Candidate] = {}
         for wanted, sums in zip(self._requests, found.others, strict=True):
             candidates |= judge_candidates(
-                wanted, sums, size, self._residual_variance, self._waves, variables
+                wanted,
+                sums,
+                size,
+                self._residual_variance,
+                self._waves,
+                variables,
+                grower.regression.problem.efficiency,
             )
         fresh = {
             u: c for u, c in candidates.items() if u not in self._spectra and grower.may_grow(u)
@@ -177,7 +197,8 @@ class Learner:
         added = choose_newcomers(fresh, priors, variables, grower.job.constraints, leak)
         space = grower.regression.problem.space
         firsts = {
-            term: first_spectrum(term, prior, space, size, noise) for term, prior in added.items()
+            term: first_spectrum(term, prior, space, grower.rows_of(term), noise)
+            for term, prior in added.items()
         }
         return firsts, 2 * sum(fresh[term].gain for term in added)
 

@@ -125,7 +125,8 @@ class FringePreconditioner:
         return result
 
     def _core_fit(self, values: Array) -> Array:
-        sums = self._core.engine.pull_back(None, values, self._core.weights)
+        core = self._core
+        sums = core.engine.pull_back(None, core.without_intercepts(values), core.weights)
         return cholesky_solve(self._factor, self._core_scale * sums, self._backend)
 
     def _from_core(self, z: Array) -> Array:
@@ -135,4 +136,5 @@ class FringePreconditioner:
         return self._operator.forward(self._fringe_scale * z)
 
     def _to_fringe(self, values: Array) -> Array:
+        values = self._core.without_intercepts(values)
         return self._fringe_scale * self._operator.pull_back(None, values, self._core.weights)

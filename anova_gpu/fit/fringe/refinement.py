@@ -10,8 +10,9 @@ import numpy as np
 from anova_gpu.bayes.mode import Stop, posterior_mode
 from anova_gpu.bayes.objective import Objective
 from anova_gpu.bayes.projection import with_subsets
-from anova_gpu.bayes.row_blocks import Predictors, Recipe, RowBlocks, keep_together
+from anova_gpu.bayes.row_blocks import GroupedPasses, Predictors, Recipe, RowBlocks, keep_together
 from anova_gpu.boundary.warning import warn
+from anova_gpu.families.family import Family
 from anova_gpu.features.encoder import columns_of
 from anova_gpu.fit.fringe.all_rows import sum_residuals
 from anova_gpu.fit.fringe.growth import Grower, Growth, States
@@ -37,6 +38,8 @@ class Refinement:
     rows: RowBlocks
     sizes: Sequence[float]  # the rows' effective number, for each predictor
     stage: int  # tells its solves from a fit's other ones in a checkpoint
+    family: Family  # whose loss these rows have
+    groups: GroupedPasses | None = None
 
     @cached_property
     def _growers(self) -> list[Grower]:
@@ -51,6 +54,8 @@ class Refinement:
 
     def learn(self, states: States) -> States:
         """Learn from one pass over the rows, which serves all predictors."""
+        if all(state.is_last for state in states):
+            return states
         self.job.progress.stage(f"learning from all rows, round {states[0].n_rounds + 1}")
         learners = {
             k: Learner(self._growers[k], state)
@@ -58,13 +63,18 @@ class Refinement:
             if not state.is_last
         }
         summands = {k: learner.summands() for k, learner in learners.items()}
-        coefficients = [state.vectors.coefficients for state in states]
-        predictors = Predictors(self.model.family, self._design(states), coefficients)
+        predictors = self.predictors(states)
+        if self.groups:
+            predictors = self.groups.complete(predictors, self._dispersion(states))
         sums = sum_residuals(self.rows, predictors, self._mean_information, summands)
         grown = [
             learners[k].learn(sums[k]) if k in learners else state for k, state in enumerate(states)
         ]
         return self._within_max_terms(states, grown)
+
+    def predictors(self, states: States) -> Predictors:
+        coefficients = [state.vectors.coefficients for state in states]
+        return Predictors(self.family, self._design(states), coefficients)
 
     def _within_max_terms(self, before: States, after: Sequence[Growth]) -> States:
         """Give any free places among `max_terms` to the new terms, the largest first."""
@@ -94,7 +104,7 @@ class Refinement:
         enough = min(_NOISE_SHARE * sum(self.sizes), _SAMPLING_SHARE * effective_df)
         stop = Stop(max(enough, _LEAST_GAIN), iterations if is_final else _ITERATIONS)
         # Steps of CG in float32 are repeated from the true residual, until that leaves nothing.
-        is_refined = self.model.family.is_quadratic and self.rows.refines
+        is_refined = self.family.is_quadratic and not self.groups and self.rows.refines
         for repeat in range(_REFINEMENTS if is_refined and is_final and not is_costly else 1):
             states, report = self._solve(states, stop, repeat)
             if not (report.iterations and report.converged):
@@ -106,12 +116,13 @@ class Refinement:
 
     def objective(self, states: States) -> Objective:
         return Objective(
-            self.model.family,
+            self.family,
             self.rows,
             partial(self._design, states),
             [state.vectors.prior(state.noise) for state in states],
-            dispersion=states[0].noise * self._mean_information[0],
+            dispersion=self._dispersion(states),
             design_for_steps=partial(self._growers[0].recipe, states[0]),
+            groups=self.groups,
         )
 
     def _solve(self, states: States, stop: Stop, repeat: int) -> tuple[States, SolverReport]:
@@ -133,6 +144,9 @@ class Refinement:
 
     def _design(self, states: States) -> list[Recipe]:
         return keep_together(list(map(Grower.recipe, self._growers, states)))
+
+    def _dispersion(self, states: States) -> float:
+        return states[0].noise * self._mean_information[0]
 
     @property
     def _mean_information(self) -> list[float]:

@@ -1,7 +1,7 @@
 """A term's coefficients and prior variances as boxes over its frequencies, and how those grow."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -47,7 +47,8 @@ class Spectrum:
 Spectra = dict[Term, Spectrum]
 
 
-def core_spectra(fit: Fit, n_rows: float) -> Spectra:
+def core_spectra(fit: Fit, rows_of: Callable[[Term], float], n_rows: float) -> Spectra:
+    """Box the core's terms. `rows_of` counts how many of the `n_rows` tell of each."""
     variances = fit.by_term(fit.posterior.scale**2 * fit.posterior.noise)
     coefficients, spectra = fit.by_term(fit.coefficients), {}
     for term, prior in fit.priors.items():
@@ -55,8 +56,10 @@ def core_spectra(fit: Fit, n_rows: float) -> Spectra:
         first, second = (
             _box(prior.indices, by_term[term], shape) for by_term in (variances, coefficients)
         )
+        rows = rows_of(term)
+        prior = replace(prior, efficiency=min(prior.efficiency * (n_rows / rows), 1))
         spectra[term] = Spectrum(
-            prior, variances[term], first, second, np.array(n_rows), fit.effective_df[term]
+            prior, variances[term], first, second, np.array(rows), fit.effective_df[term]
         )
     return spectra
 

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from anova_gpu.backends import Array, Backend, fused
+from anova_gpu.bayes.grouped_core import Efficiency
 from anova_gpu.bayes.prior import Variables, log_frequencies
 from anova_gpu.features.encoder import LABEL, Variable
 from anova_gpu.search.candidates.waves import Waves, orthonormalise
@@ -176,6 +177,7 @@ def judge_candidates(
     spread: float,
     recipes: Sequence[Waves],
     variables: Variables,
+    efficiency: Efficiency | None,
 ) -> dict[Term, Candidate]:
     """Estimate each candidate's gain in log evidence, under the best of a few priors.
 
@@ -191,6 +193,9 @@ def judge_candidates(
     for parent in wanted.parents:
         parent_logs = np.ravel(sum(np.ix_(*(logs[v] for v in parent)), 0.0))
         scores, information = sums[:, done : (done := done + len(parent_logs))]
+        shares = [efficiency((*parent, v)) if efficiency else 1 for v in wanted.added]
+        if efficiency:  # the intercepts have taken that much of each score's variance
+            scores = scores / np.sqrt(np.repeat(shares, list(map(len, right_logs))))
         variances = np.exp(-_TRIALS[:, 1:] * parent_logs)[:, :, None] * right_variances[:, None]
         ratios = variances * information
         explained = scores**2 * variances / (1 + ratios)
@@ -199,12 +204,12 @@ def judge_candidates(
         first = np.minimum(explained[:, 0, starts] / n_rows, _MOST_EXPLAINED)
         gains = (gains - n_rows * (np.log1p(-first) + first)) / 2
         trials = _TRIALS[gains.argmax(axis=0)].tolist()
-        for variable, (ratio, slope), gain in zip(
-            wanted.added, trials, gains.max(axis=0).tolist(), strict=True
+        for variable, (ratio, slope), gain, share in zip(
+            wanted.added, trials, gains.max(axis=0).tolist(), shares, strict=True
         ):
             if variable not in parent:
                 term = tuple(sorted((*parent, variable)))
-                size = math.prod(recipes[v].first_variance for v in term)
+                size = share * math.prod(recipes[v].first_variance for v in term)
                 level = math.log(ratio * spread / n_rows / size)
                 found[term] = Candidate(gain, level, _FIRST_SLOPES[slope])
     return found
@@ -213,8 +218,10 @@ def judge_candidates(
 class Scorer:
     """A sample's waves, kept for the scores of many rounds."""
 
-    def __init__(self, nodes: Nodes, weights: Array, variables: Variables) -> None:
-        self.backend, self.variables = nodes.backend, variables
+    def __init__(
+        self, nodes: Nodes, weights: Array, variables: Variables, efficiency: Efficiency | None
+    ) -> None:
+        self.backend, self.variables, self.efficiency = nodes.backend, variables, efficiency
         self.recipes, self.n_rows = wave_recipes(nodes, weights, variables), float(weights.sum())
         mixes = [recipe.mix for recipe in self.recipes]
         self.waves = nodes.backend.columns.waves(nodes.angles, range(len(nodes)), mixes)
@@ -242,7 +249,13 @@ class ResidualScorer(NamedTuple):
             scorer.backend.wave_sums(scorer.waves, *factors, *self.factors)
         )
         return judge_candidates(
-            wanted, sums, scorer.n_rows, self.noise, scorer.recipes, scorer.variables
+            wanted,
+            sums,
+            scorer.n_rows,
+            self.noise,
+            scorer.recipes,
+            scorer.variables,
+            scorer.efficiency,
         )
 
 

@@ -23,8 +23,7 @@ def find_irregularities(survey: Survey, regressions: Sequence[Regression]) -> Su
     jumps: dict[int, tuple[float, ...]] = {}
     point_values: dict[int, tuple[float, ...]] = {}
     for regression in regressions:
-        core = regression.fit.core
-        residuals = core.without_intercepts(regression.fit.residuals())
+        residuals = regression.fit.residuals()
         for column, steps in _jumps(regression, residuals) if regression.plan.jumps else ():
             jumps[column] = tuple(sorted({*steps, *jumps.get(column, ())}))
         if regression.plan.point_values:

@@ -1,0 +1,43 @@
+"""Restores the mean prediction, by passes over all rows."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from anova_gpu.backends import download
+from anova_gpu.bayes.row_blocks import Predictors
+from anova_gpu.fit.fringe.growth import States
+from anova_gpu.fit.fringe.placing import rows_for_totals
+from anova_gpu.fit.fringe.refinement import Refinement
+from anova_gpu.partitions.streamed import Block
+
+_MOST_PASSES = 10
+_LAST_SHIFT = 0.02  # on the link's scale; the next would be its square, or 0
+
+
+def balancing_shifts(final: Refinement, states: States) -> np.ndarray:
+    """Find the shifts (predictors, 1) with which the predicted totals are the observed ones.
+
+    They are 0 where the mode is known to have those totals already, as far as its prior allows.
+    """
+    core, family, shifts = final.model, final.model.family, np.zeros((len(states), 1))
+    has_flattened_classes = family.has_classes and core.intercepts is not None
+    if not (family.link.multiplies or has_flattened_classes or core.tempering):
+        return shifts
+    rows, model = rows_for_totals(final), replace(final.predictors(states), family=family)
+    for _ in range(_MOST_PASSES):
+        missing, slopes = rows.total(partial(_imbalance, model, shifts), np.add)
+        steps = family.balancing_steps(missing[:, None] / (slopes[:, None] + 1e-300))
+        shifts = shifts + steps
+        if np.abs(steps).max() * family.unit < _LAST_SHIFT:
+            break
+    return shifts
+
+
+def _imbalance(model: Predictors, shifts: np.ndarray, block: Block) -> np.ndarray:
+    rows, backend = block.rows, block.rows.backend
+    with backend.activate():
+        values = model.values(block).astype(float) + backend.asarray(shifts)
+        parts = model.family.imbalance(rows.targets.astype(float), values, backend.xp)
+        return np.array(download(backend, *((part * rows.weights).sum(axis=1) for part in parts)))
