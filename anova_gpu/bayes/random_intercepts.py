@@ -21,8 +21,9 @@ from anova_gpu.families.dispersion import spare_share
 from anova_gpu.families.family import Derivatives, Family
 from anova_gpu.features.groups import Membership
 
-# A Newton step that gains less, in noise variances, is the last; it leaves a far smaller one.
-_LEAST_GAIN, _MOST_STEPS = 0.05, 40
+# A Newton step is the last if it moves the intercepts by less than so many of their standard
+# errors, in the root mean square. It leaves a far smaller one.
+_LAST_STEP, _MOST_STEPS = 0.02, 40
 
 
 class GroupSums(NamedTuple):
@@ -63,16 +64,14 @@ class Intercepts(NamedTuple):
         if len(targets) > 1:  # an offset is one of predictions, which are flatter than these values
             factor = family.marginal(self.prior_variance)[0]
             targets = xp.stack([targets[0], targets[1] / factor])
-        means = self.at_rows(self.means, values, groups)
+        values = values + self.at_rows(self.means, values, groups)
         if family.is_quadratic:
-            return family.at_targets(targets, values + means, xp)
-        return family.blurred(
-            targets, values + means, self.at_rows(self.variances, values, groups), xp
-        )
+            return family.at_targets(targets, values, xp)
+        return family.blurred(targets, values, self.at_rows(self.variances, values, groups), xp)
 
     @staticmethod
     def at_rows(by_group: np.ndarray, like: Array, groups: Membership) -> Array:
-        return groups.spread(home_of(like).asarray(by_group.astype(like.dtype)))
+        return groups.spread(home_of(like).asarray(by_group.astype(like.dtype, copy=False)))
 
     def settle(
         self,
@@ -83,25 +82,32 @@ class Intercepts(NamedTuple):
         keeps_variances: bool = False,
     ) -> "Intercepts":
         """Solve the equations above by Newton's method. Each step takes a pass over the rows."""
-        current, prior = self, self.prior_variance
+        current, last_steps, lengths = self, np.zeros(1), np.ones(1)
         for _ in range(1 if family.is_quadratic else _MOST_STEPS):
-            sums = sums_at(current)
-            gradient = sums.scores / dispersion - current.means / prior
-            precisions = sums.information / dispersion
-            means = current.means + family.safe_steps(gradient / (precisions + 1 / prior))
-            if self._free_share < 1:
-                means -= means.mean(axis=0)
-            variances = 1 / (precisions / self._free_share + 1 / prior)
-            gain = np.sum((means - current.means) ** 2 / variances)
-            current = Intercepts(prior, means, current.variances if keeps_variances else variances)
-            if gain < _LEAST_GAIN:
+            stepped = current.step(family, dispersion, sums_at(current))
+            steps = stepped.means - current.means
+            # Beside a wild target the curvature is far above the expected one.
+            overshot = steps * last_steps < -(last_steps**2) / 2
+            lengths, last_steps = np.where(overshot, lengths / 2, lengths), steps
+            variances = self.variances if keeps_variances else stepped.variances
+            current = Intercepts(self.prior_variance, current.means + lengths * steps, variances)
+            if np.mean((lengths * steps) ** 2 / stepped.variances) < _LAST_STEP**2:
                 break
         return current
+
+    def step(self, family: Family, dispersion: float, sums: GroupSums) -> "Intercepts":
+        """Take one of Newton's steps, from the sums at these intercepts."""
+        prior, precisions = self.prior_variance, sums.information / dispersion
+        gradient = sums.scores / dispersion - self.means / prior
+        means = self.means + family.safe_steps(gradient / (precisions + 1 / prior))
+        if self._free_share < 1:
+            means -= means.mean(axis=0)
+        return Intercepts(prior, means, 1 / (precisions / self._free_share + 1 / prior))
 
     def excess(
         self, dispersion: float, sums: GroupSums, between_df: float
     ) -> Callable[[float], float]:
-        """Give the groups' scatter over that which a prior variance expects; it is 1 at the likeliest.
+        """Give the groups' scatter over what a prior variance expects, which is 1 at the likeliest.
 
         Each group's estimate is m + score / information. The fit has spent `between_df` on the
         groups' means; unless those are charged, fitting the means would seem to explain them.

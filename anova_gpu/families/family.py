@@ -113,11 +113,12 @@ class Family:
     def blurred(self, targets: Array, f: Array, variances: Array, xp: ModuleType) -> Derivatives:
         """Average `at_targets` over normal errors of f, by Gauss's rule with two points."""
         spreads = xp.sqrt(variances)
-        below, above = (self.at_targets(targets, f + step, xp) for step in (-spreads, spreads))
+        below = self.at_targets(targets, f - spreads, xp)
+        above = self.at_targets(targets, f + spreads, xp)
         return Derivatives(*((low + high) / 2 for low, high in zip(below, above, strict=True)))
 
     def marginal(self, variance: float) -> tuple[float, np.ndarray]:
-        """Find the factor and shifts (predictors, 1) on f that average the mean over normal errors."""
+        """Find the factor and shifts (predictors, 1) on f that average over normal errors of it."""
         return 1.0, np.zeros((self.n_predictors, 1))
 
     def least_loss(self, y: np.ndarray) -> np.ndarray:

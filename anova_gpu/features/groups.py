@@ -1,6 +1,8 @@
 """Groups of rows, by a column's values or by stretches of time. Any block can number its own."""
 
 import hashlib
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
@@ -12,6 +14,8 @@ from anova_gpu.boundary.arguments import column_indices
 from anova_gpu.features.columns import CATEGORY, Column
 from anova_gpu.features.dtypes import from_series, from_values
 from anova_gpu.features.frames import as_tabular, has_text_names, is_frame
+from anova_gpu.partitions.collection import Chunk
+from anova_gpu.partitions.sources import Source
 
 MAX_GROUPS = 20_000_000  # each pass over the rows sends and sums a few numbers for every one
 _EXACT = 2.0**53  # from here on, floats skip whole numbers
@@ -21,15 +25,12 @@ _GAP_KEY = -_EXACT  # no other value has it
 class NamedGroups(NamedTuple):
     """The groups of `group_on` in all rows with any weight."""
 
-    column: str | int
     keys: np.ndarray  # rising
     counts: np.ndarray  # of the rows
     weights: np.ndarray
 
     @classmethod
-    def of(
-        cls, column: str | int, keys: np.ndarray, counts: np.ndarray, weights: np.ndarray
-    ) -> "NamedGroups":
+    def of(cls, keys: np.ndarray, counts: np.ndarray, weights: np.ndarray) -> "NamedGroups":
         """Add up the counts and weights of equal keys."""
         keys, codes = np.unique(keys, return_inverse=True)
         if len(keys) > MAX_GROUPS:
@@ -37,11 +38,11 @@ class NamedGroups(NamedTuple):
                 f"group_on names a column with more than {MAX_GROUPS:,} groups, the limit; name "
                 "coarser groups, or omit it"
             )
-        return cls(column, keys, np.bincount(codes, counts), np.bincount(codes, weights))
+        return cls(keys, np.bincount(codes, counts), np.bincount(codes, weights))
 
     def join(self, other: "NamedGroups") -> "NamedGroups":
-        parts = zip(self[1:], other[1:], strict=True)
-        return NamedGroups.of(self.column, *map(np.concatenate, parts))
+        parts = zip(self, other, strict=True)
+        return NamedGroups.of(*map(np.concatenate, parts))
 
     @property
     def n_groups(self) -> int:
@@ -52,8 +53,8 @@ class NamedGroups(NamedTuple):
         distinct, places = np.unique(keys, return_inverse=True)  # sorted keys are found faster
         return np.searchsorted(self.keys[:-1], distinct)[places]
 
-    def of_block(self, X: Any, codes: list[Array]) -> np.ndarray:
-        return self.numbers(read_group_keys(X, self.column))
+    def of_block(self, chunk: Chunk, codes: list[Array]) -> np.ndarray:
+        return self.numbers(chunk.groups)
 
 
 class Stretches(NamedTuple):
@@ -69,7 +70,7 @@ class Stretches(NamedTuple):
     def numbers(self, times: np.ndarray) -> np.ndarray:
         return np.searchsorted(self.edges, np.nan_to_num(times, nan=-np.inf), "right")
 
-    def of_block(self, X: Any, codes: list[Array]) -> np.ndarray:
+    def of_block(self, chunk: Chunk, codes: list[Array]) -> np.ndarray:
         return self.numbers(move(codes[self.column], CPU))
 
 
@@ -87,7 +88,7 @@ class Membership:
     def sums(self, by_row: Array) -> Array:
         """Sum (any, rows) to (any, groups), in float64."""
         summing = self._on(home_of(by_row))[1]
-        return (summing @ by_row.T.astype(float, order="C")).T
+        return (summing @ by_row.T.astype(float, order="C", copy=False)).T
 
     def spread(self, by_group: Array) -> Array:
         """Repeat (any, groups) as (any, rows)."""
@@ -103,6 +104,22 @@ class Membership:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Membership, (self.codes, self.n_groups)
+
+
+def with_group_keys(source: Source, group: str | int | None) -> Source:
+    """Give the chunks their groups' keys. For rows in memory, those are read only once."""
+    if group is None:
+        return source
+    known = None if source.is_on_disk or source.chunks.is_remote else dict[int, np.ndarray]()
+    reader = partial(_with_keys, group, known)
+    return source._replace(chunks=source.chunks.map(partial(Chunk.read, reader=reader)))
+
+
+def _with_keys(group: str | int, known: dict[int, np.ndarray] | None, chunk: Chunk) -> Chunk:
+    known = {} if known is None else known
+    if chunk.first_row not in known:
+        known[chunk.first_row] = read_group_keys(chunk.X, group)
+    return replace(chunk, groups=known[chunk.first_row])
 
 
 def read_group_keys(X: Any, group: str | int) -> np.ndarray:
@@ -126,7 +143,8 @@ def _read_column(X: Any, group: str | int, *, as_labels: bool) -> Column:
         titles = list(map(str, frame.columns))
     (place,) = column_indices("group_on", [group], titles)
     if frame is not None:
-        return from_series(frame.get_column(frame.columns[place]), as_labels=as_labels)
+        series = frame.get_column(frame.columns[place])
+        return from_series(series, as_labels=as_labels or series.dtype == nw.Object)
     values = move(X[:, place], CPU)
     return from_values(values, as_labels=as_labels or values.dtype.kind in "OUS")
 

@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -11,10 +12,10 @@ from anova_gpu.backends import CPU, Array, choose_backend, home_of, move
 from anova_gpu.boundary.arguments import column_indices
 from anova_gpu.features.columns import CATEGORY, NUMBER, Column, Table, stack
 from anova_gpu.features.frames import has_text_names, read_table
-from anova_gpu.features.groups import read_group_keys
 from anova_gpu.features.offsets import checked_offsets
 from anova_gpu.partitions.collection import Chunk
 from anova_gpu.partitions.digest import row_hashes
+from anova_gpu.partitions.sources import column_names
 from anova_gpu.transform.arrays import real_vector, row_weights
 
 
@@ -86,7 +87,7 @@ class CheckedChunk:
         self.weights = np.broadcast_to(1.0, n_rows) if given is None else move(given, CPU)
         self.has_weights = given is not None
         self.offsets = class_offsets(chunk, n_rows)
-        self.groups = None if roles.group is None else read_group_keys(chunk.X, roles.group)
+        self.groups: np.ndarray | None = chunk.groups
 
     def conform_to(self, like: Table) -> None:
         """Give the columns the order, kinds and zones that the sample's have."""
@@ -138,27 +139,20 @@ def fingerprints(column: Column) -> Array:
 
 def _read_inputs(chunk: Chunk, roles: Roles, device: str) -> Table:
     """Read all columns but that of groups. Among unnamed columns, that leaves an empty one."""
+    names = list(map(str, column_names(chunk.X))) if has_text_names(chunk.X) else []
+    inputs, blank = [], None
+    if roles.group is not None:
+        titles = names or [f"x{i}" for i in range(chunk.X.shape[1])]
+        (group,) = column_indices("group_on", [roles.group], titles)
+        if len(titles) == 1:
+            raise ValueError("X has no column besides that of group_on; pass at least one input")
+        inputs, blank = names[:group] + names[group + 1 :], None if names else group
 
-    def places(titles: Sequence[str]) -> tuple[list[int], list[int]]:
-        group = column_indices("group_on", [] if roles.group is None else [roles.group], titles)
-        return group, [i for i in range(len(titles)) if i not in group or not is_named]
-
-    def labelled(titles: Sequence[str]) -> list[int]:
-        inputs = places(titles)[1]
-        found = column_indices("categorical", roles.categorical, [titles[i] for i in inputs])
-        return [inputs[index] for index in found]
-
-    is_named = has_text_names(chunk.X)
+    labelled = partial(column_indices, "categorical", roles.categorical)
     backend = choose_backend(device, chunk.X)
-    table = read_table(chunk.X, chunk.origin_row, (), labelled, backend, chunk.uploads)
+    table = read_table(chunk.X, chunk.origin_row, inputs, labelled, backend, chunk.uploads)
     for index in labelled(table.titles):
         table.columns[index] = table.columns[index].as_kind(CATEGORY, table.titles[index])
-    if roles.group is None:
-        return table
-    (group,), inputs = places(table.titles)
-    if len(table.columns) == 1:
-        raise ValueError("X has no column besides that of group_on; pass at least one input")
-    blank = Column(NUMBER, np.full(len(table), np.nan))
-    columns = [blank if index == group else table.columns[index] for index in inputs]
-    names = table.names and tuple(table.names[index] for index in inputs)
-    return Table(names, columns, table.keys)
+    if blank is not None:
+        table.columns[blank] = Column(NUMBER, np.full(len(table), np.nan))
+    return table

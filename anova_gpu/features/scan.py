@@ -190,7 +190,7 @@ def _scan_chunk(
         digest=_digest(chunk, checked, roles) if with_digest else 0,
         roundings=checked.roundings,
         label_counts={title: count_labels(c, live) for title, c in titled if c.labels},
-        grouping=_count_groups(checked, roles),
+        grouping=_count_groups(checked),
         share=0.0,
     )
     places = rows.numbers - chunk.first_row
@@ -211,13 +211,11 @@ def _digest(chunk: Chunk, checked: CheckedChunk, roles: Roles) -> int:
     return row_digest([*map(fingerprints, columns), *checked.targets, checked.weights, *offsets])
 
 
-def _count_groups(checked: CheckedChunk, roles: Roles) -> NamedGroups | None:
-    if roles.group is None or checked.groups is None:
+def _count_groups(checked: CheckedChunk) -> NamedGroups | None:
+    if checked.groups is None:
         return None
     live = np.flatnonzero(checked.weights)
-    return NamedGroups.of(
-        roles.group, checked.groups[live], np.ones(len(live)), checked.weights[live]
-    )
+    return NamedGroups.of(checked.groups[live], np.ones(len(live)), checked.weights[live])
 
 
 def _join(parts: list[_Part], others: list[_Part]) -> list[_Part]:

@@ -13,6 +13,7 @@ from anova_gpu.families.family import Family, Range
 from anova_gpu.families.target import Target
 from anova_gpu.families.target_scale import TargetScale
 from anova_gpu.features.encoder import Encoder
+from anova_gpu.features.groups import with_group_keys
 from anova_gpu.features.rows import Roles
 from anova_gpu.features.sample import Sample
 from anova_gpu.features.scan import Scan, Scanner, scan_rows
@@ -117,6 +118,7 @@ def start_job(
     source, target, parameters, backend, progress = request
     seed = int(check_random_state(parameters["random_state"]).randint(2**31 - 1))
     source = source.read_ahead(backend).keeping_uploads(backend).watched(progress)
+    source = with_group_keys(source, check_group(parameters))
     request = request._replace(source=source)
     seen = scan_of(request, seed) if scan_of else scan_targets(request, seed)[0]
     time_column = check_time(parameters["time_on"], seen.table)

@@ -28,6 +28,7 @@ class Chunk:
     exposure: Any = None
     offset: Any = None
     uploads: Uploads | None = None  # if there is room to keep them
+    groups: Any = None  # a key for each row
 
     def with_named_columns(self) -> "Chunk":
         """Where another part is a name, take that column out of the data frame `X`."""

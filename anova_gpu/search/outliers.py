@@ -1,4 +1,4 @@
-"""Factors on the rows' weights, so that outliers do not buy terms and ripples."""
+"""Whether outliers should count for less, so that they do not buy terms and ripples."""
 
 import math
 
@@ -6,15 +6,16 @@ import numpy as np
 
 from anova_gpu.families.additive import Tempered
 
-_HUBER_LIMITS = (2, 3, 4.5)
-_CLEAR_RATIO = float(__import__("os").environ.get("CLEAR", 0.8))
+_HUBER_LIMITS = (2, 3, 4.5)  # in spreads of the residuals
+# Of the variance of least squares. Milder tails are as often a misfit, which needs its full weight.
+_MOST_VARIANCE = 0.75
 
 
 def choose_tempering(residuals: np.ndarray, weights: np.ndarray) -> Tempered | None:
-    """Choose Huber's limit, as a multiple of the residuals' spread.
+    """Choose Huber's loss if it would clearly lower the variance of a fit with these residuals.
 
-    The factors would bias the fit of a skewed target, so the limit is the tightest one, if any,
-    that keeps the mean within two standard errors.
+    It would bias the fit of a skewed target, so its limit is the tightest one, if any, that keeps
+    the mean within two standard errors.
     """
     spread = math.sqrt(np.average(residuals**2, weights=weights))
     for limit in spread * np.array(_HUBER_LIMITS) if spread > 0 else ():
@@ -22,12 +23,7 @@ def choose_tempering(residuals: np.ndarray, weights: np.ndarray) -> Tempered | N
         shift = np.average(residuals, weights=weights * factors)
         if abs(shift) <= 2 * spread / math.sqrt(weights.sum()):
             pulls = np.average((factors * residuals) ** 2, weights=weights)
-            ratio = pulls / np.average(factors == 1, weights=weights) ** 2 / spread**2
-            if __import__("os").environ.get("SHOW"):
-                print("huber", len(weights), round(limit / spread, 1), round(ratio, 3))
-            if ratio > _CLEAR_RATIO and len(weights) > float(
-                __import__("os").environ.get("FROM", 4290)
-            ):
-                return None
-            return Tempered(float(limit), float(np.average(factors, weights=weights)))
+            variance = pulls / np.average(factors == 1, weights=weights) ** 2  # Huber's formula
+            tempering = Tempered(float(limit), float(np.average(factors, weights=weights)))
+            return tempering if variance < _MOST_VARIANCE * spread**2 else None
     return None

@@ -81,7 +81,7 @@ class VarianceEstimator:
             ends = math.log(least), math.log(most)
             variance = math.exp(optimize.brentq(lambda log: excess(math.exp(log)) - 1, *ends))
         intercepts = intercepts._replace(prior_variance=float(variance))
-        return self._settle(Variances(family, dispersion, intercepts))
+        return Variances(family, dispersion, intercepts.step(family, dispersion, sums))
 
     def _learn_noise(self, start: Variances) -> Variances:
         (family, _, intercepts), sample = start, self.sample

@@ -81,7 +81,7 @@ class Validation:
             values, rival = self._balance(values), self._balance(rival)
         if self.excess_score(values, rival) <= (self.plan.clear_score if clearly else 0):
             return False
-        if self.clusters is None or self.time_column is not None:
+        if not clearly or self.clusters is None or self.time_column is not None:
             return True
         # A curve within groups stays, even if their intercepts happen to run against it.
         within = self._balance_groups(rival), self._balance_groups(values)

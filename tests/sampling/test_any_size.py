@@ -1,4 +1,4 @@
-"""Copies, rare values, groups' names and totals count the same, whether a table is sampled or not."""
+"""Copies, rare values, groups and totals count the same, whether a table is sampled or not."""
 
 import numpy as np
 import pandas as pd

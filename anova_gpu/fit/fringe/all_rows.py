@@ -38,7 +38,7 @@ class _BlockRecipe:
             chunk.X, chunk.origin_row, warns=False, backend=backend, uploads=chunk.uploads
         )
         groups = self.grouping and Membership(
-            self.grouping.of_block(chunk.X, codes), self.grouping.n_groups
+            self.grouping.of_block(chunk, codes), self.grouping.n_groups
         )
         if chunk.uploads:
             chunk.uploads.clear()

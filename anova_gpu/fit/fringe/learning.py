@@ -140,7 +140,7 @@ class Learner:
         return wave_recipes(nodes, core.weights[: len(nodes)], self._variables)
 
     def _noise(self, misfit: float) -> float:
-        """Follow the misfit: wholly if it is the noise, and else as it falls from round to round."""
+        """Follow the misfit: wholly if it is the noise, and else as it falls between rounds."""
         state, problem = self.state, self.grower.regression.problem
         if problem.log_noise is None:
             estimate = misfit
