@@ -190,6 +190,7 @@ class Survey:
         if everywhere := self.label_counts.get(feature.name):
             names = tuple(sorted(everywhere))
             counts = np.array([everywhere[name] for name in names])
+            counts = np.maximum(np.round(counts / self.sample.copies), counts > 0)
         common = np.argsort(-counts.round(6), kind="stable")[: self.most_labels or MAX_LABELS]
         common = common[counts[common].round(6) > 1]
         feature = replace(feature, labels=tuple(names[code] for code in common.tolist()))

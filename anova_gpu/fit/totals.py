@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from operator import add
 
 import numpy as np
 
@@ -27,7 +28,7 @@ def balancing_shifts(final: Refinement, states: States) -> np.ndarray:
         return shifts
     rows, model = rows_for_totals(final), replace(final.predictors(states), family=family)
     for _ in range(_MOST_PASSES):
-        missing, slopes = rows.total(partial(_imbalance, model, shifts), np.add)
+        missing, slopes = rows.total(partial(_imbalance, model, shifts), add)
         steps = family.balancing_steps(missing[:, None] / (slopes[:, None] + 1e-300))
         shifts = shifts + steps
         if np.abs(steps).max() * family.unit < _LAST_SHIFT:

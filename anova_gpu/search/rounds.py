@@ -19,8 +19,8 @@ FIRST_STYLE = Style(linearity=0.5, margin=0.1)
 # Wide margins suit smooth functions and few rows; narrow ones keep rough functions cheap.
 _STYLES = (Style(0.2, 0.04), Style(0.5, 0.25), Style(1.0, 0.25))
 # Inside wide margins high frequencies are nearly dependent, so a fringe for many rows would take
-# the solver many passes.
-_STYLES_FOR_MANY_ROWS = (Style(0.2, 0.04), Style(1.0, 0.1))
+# the solver many passes. So there they must clearly beat a straight map without them.
+_STYLES_FOR_MANY_ROWS = (Style(0.2, 0.04), Style(1.0, 0.1), Style(1.0, 0.25))
 _BUDGET_PER_ROW = 3  # coefficients beyond these would all be too faint
 _LEAST_BUDGET, _BUDGET_PER_FIXED_TERM = 50, 4
 # By round. A core costs the cube of its size, and early ones need only be roughly right.
@@ -175,11 +175,12 @@ def _add_irregularities(model: CoreModel, budget: int) -> CoreModel:
 def _choose_style(model: CoreModel, sampled_share: float) -> CoreModel:
     """Try maps from narrow margins to wide ones, unless narrow ones are clearly best."""
     best, plan = model, model.context.plan
-    styles = _STYLES_FOR_MANY_ROWS if sampled_share < plan.small_sample_share else _STYLES
+    has_many_rows = sampled_share < plan.small_sample_share
+    styles, least_gain = (_STYLES_FOR_MANY_ROWS, LEAST_GAIN) if has_many_rows else (_STYLES, 1e-3)
     for style in styles if plan.styles else ():
         trial = model.with_style(style)
         gain = trial.log_posterior - best.log_posterior
-        best = trial if gain > 1e-3 else best
+        best = trial if gain > least_gain else best
         if style.margin < FIRST_STYLE.margin and gain > 2 * LEAST_GAIN:
             break
     if FIRST_STYLE.margin < best.style.margin < (widest := plan.widest_margin):

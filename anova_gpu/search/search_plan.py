@@ -17,7 +17,7 @@ class SearchPlan:
     single_precision_core: int = 600  # larger ones are worked in float32, if the noise allows
     single_precision_work: float = 2e6  # rows times coefficients; likewise for the mode's products
     settling_work: float = 1e10  # rows times squared coefficients, for IRLS in one round
-    small_sample_share: float = 0.25  # of all rows; below it, the maps keep narrow margins
+    small_sample_share: float = 0.25  # of all rows; below it, wide margins must win clearly
     widest_margin: float = 0.0  # of one more style of maps, which suits smooth functions
     few_runs: int = 1_500  # effective rows, below which that style is tried again at the end
     # A refit of a core takes a card some 250 launches and 10 waits, whatever its size. The host

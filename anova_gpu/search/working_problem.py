@@ -53,7 +53,7 @@ class LeastSquares:
 
     @cached_property
     def efficiency(self) -> Efficiency | None:
-        return self.grouped and self.grouped.efficiency(self.design.encoder.variables)
+        return self.grouped.efficiency(self.design.encoder.variables) if self.grouped else None
 
     @cached_property
     def scorer(self) -> Scorer:

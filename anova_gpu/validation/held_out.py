@@ -76,16 +76,20 @@ class Validation:
         return self.mean_loss(values) / (self.mean_loss(np.zeros_like(values)) or math.inf)
 
     def is_worse(self, values: np.ndarray, rival: np.ndarray, *, clearly: bool) -> bool:
-        """Give the verdict on a round: of a search, or of a fringe."""
+        """Give the verdict on a round: of a search, or of a fringe.
+
+        The intercepts of groups hide all else in the loss, so they get a look from within too.
+        """
         if self.time_column is not None:  # the level of a later stretch is but one observation
             values, rival = self._balance(values), self._balance(rival)
-        if self.excess_score(values, rival) <= (self.plan.clear_score if clearly else 0):
-            return False
-        if not clearly or self.clusters is None or self.time_column is not None:
-            return True
+        clear = self.plan.clear_score
+        is_worse = self.excess_score(values, rival) > (clear if clearly else 0)
+        if self.clusters is None:
+            return is_worse
+        within = self.excess_score(self._balance_groups(values), self._balance_groups(rival))
         # A curve within groups stays, even if their intercepts happen to run against it.
-        within = self._balance_groups(rival), self._balance_groups(values)
-        return self.excess_score(*within) <= self.plan.clear_score
+        is_borne_out = clearly and self.time_column is None and within < -clear
+        return within > clear or (is_worse and not is_borne_out)
 
     def standard_error(self, by_row: np.ndarray) -> float:
         """Estimate the standard error of the weighted mean of a number for each row."""

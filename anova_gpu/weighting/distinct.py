@@ -48,6 +48,7 @@ class DistinctRows:
     cells: np.ndarray  # numbered from 0
     weights: np.ndarray  # the user's, summed over the copies, over `weight_scale`
     squared_weights: np.ndarray  # likewise summed
+    row_squares: np.ndarray  # the same, even where a whole weight stands for copies
     weight_scale: float  # keeps the squares within range
     counts: np.ndarray  # of the copies; a whole weight stands for so many
     draw: "Draw"
@@ -104,6 +105,7 @@ def merge_copies(scan: Scan, rows: np.ndarray, scale: TargetScale) -> DistinctRo
         cells=ranks(row_hashes(columns)[first]),
         weights=totals / heaviest,
         squared_weights=totals / heaviest / heaviest if are_counts else squares,
+        row_squares=squares,
         weight_scale=heaviest,
         counts=np.round(totals) if are_counts else n_copies.astype(float),
         draw=Draw(

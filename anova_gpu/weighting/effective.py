@@ -28,12 +28,13 @@ def build_sample(scan: Scan, scale: TargetScale, family: Family, seed: int) -> S
     held = np.maximum(rows.draw.drawn_shares, 1 / repeats)
     chances = rows.draw.chances(repeats)
     emphasis = np.where(rows.draw.is_rare, 1 / chances, 1)
+    times = 1 / (chances * emphasis)
+    squares = np.maximum(rows.squared_weights * rows.counts, rows.weights**2) / repeats
     if size is None:
-        squares = np.maximum(rows.squared_weights * rows.counts, rows.weights**2) / repeats
         size = _kish_size(rows.weights * held, squares * held, 1 / chances, 1)
-        total_size = _kish_size(rows.weights * held, squares * held, 1, 1 / (chances * emphasis))
+        total_size = _kish_size(rows.weights * held, squares * held, 1, times)
     else:
-        total_size = size * np.mean(1 / (chances * emphasis))
+        total_size = size * np.mean(times)
 
     stakes = rows.weights * rows.exposures * held
     weights = stakes / chances
@@ -49,6 +50,7 @@ def build_sample(scan: Scan, scale: TargetScale, family: Family, seed: int) -> S
         stakes=stakes * unit,
         weight_unit=unit / rows.weight_scale,
         total_size=float(scan.total_weight * unit / rows.weight_scale),
+        copies=float(squares @ (held * times) / (rows.row_squares @ (held * times))),
         dispersion=dispersion,
         groups=rows.groups,
         grouping=scan.grouping,

@@ -6,7 +6,7 @@ import pytest
 from extras import dd, given, st
 
 import anova_gpu as ag
-from anova_gpu.features.groups import read_group_keys
+from anova_gpu.features.groups import read_group_keys, with_group_keys
 from anova_gpu.features.rows import Roles
 from anova_gpu.features.scan import Scanner, scan_rows
 from anova_gpu.partitions import sources
@@ -85,7 +85,6 @@ def test_an_oversampled_class_is_not_learned_by_heart(rng, place):
 RARE = {
     "flag": lambda rng, n: (np.zeros(n), 1.0),
     "middle value": lambda rng, n: (2.0 * rng.integers(0, 2, n), 1.0),
-    "code": lambda rng, n: (rng.random(n), -999.0),
     "gap": lambda rng, n: (rng.random(n), np.nan),
     "value among gaps": lambda rng, n: (np.full(n, np.nan), 3.0),
     "label": lambda rng, n: (rng.choice(["u", "v"], n).astype(object), "w"),
@@ -103,6 +102,14 @@ def test_eight_rows_with_a_strong_effect_are_found(rng, place, kind):
     assert effects.mean() == pytest.approx(5, abs=0.8)
     assert model.feature_importances_[2] == pytest.approx(25 / 5000 / 0.6, rel=0.4)
     assert model.validation_score_ == pytest.approx(0.7, abs=0.04)
+
+
+def test_a_rare_code_far_from_a_columns_values_is_found(rng):
+    X, y, _ = smooth(rng, 100_000)
+    is_coded = np.arange(len(X)) % 4000 == 0
+    coded = X.assign(b=np.where(is_coded, -999, X.b))
+    model = ag.ANOVARegressor().fit(coded, y + 5 * is_coded)
+    assert np.mean(model.predict(coded[is_coded]) - y[is_coded]) == pytest.approx(5, abs=0.5)
 
 
 def test_a_card_finds_the_same_rare_rows(gpu, rng):
@@ -128,7 +135,7 @@ def test_no_pass_depends_on_the_blocks(seed, step):
     )
     y, weights, scans = rng.integers(0, 3, 1500), rng.integers(0, 3, 1500), []
     for source in (sources.open_rows(X, y, weights, step=rows) for rows in (1500, step)):
-        scanner = Scanner(source, Roles(["tail"], "group"), "cpu", seed)
+        scanner = Scanner(with_group_keys(source, "group"), Roles(["tail"], "group"), "cpu", seed)
         scan = draw_in_groups(scanner, scan_rows(scanner, 400, with_digest=False), 4, None)
         scans.append(count_copies(scanner, add_rare_rows(scanner, scan, 3), 400))
     whole, parted = scans
@@ -142,7 +149,7 @@ def test_no_pass_depends_on_the_blocks(seed, step):
 def test_groups_are_drawn_with_several_rows_each_and_all_rows_alike(rng):
     sizes = np.append(np.full(10_000, 3), np.full(10, 3000))
     X = np.c_[rng.random(60_000), np.repeat(np.arange(len(sizes)), sizes)]
-    scanner = Scanner(sources.open_rows(X, X[:, 0], None), Roles((), 1), "cpu", 0)
+    scanner = Scanner(with_group_keys(sources.open_rows(X, X[:, 0], None), 1), Roles((), 1), "cpu", 0)
     scan = draw_in_groups(scanner, scan_rows(scanner, 6000, with_digest=False), 8, None)
     counts = np.bincount(scan.groups.astype(int))
     assert set(counts[:10_000]) == {0, 3}
@@ -186,6 +193,7 @@ def test_totals_balance_where_the_model_is_too_simple(rng, family, n_rows):
     y = rng.poisson(means * rng.gamma(0.5, 2, n_rows)) + (family == "gamma")
     model = ag.ANOVARegressor(family=family, max_order=1).fit(X, y, weights)
     assert weights @ model.predict(X) == pytest.approx(weights @ y, rel=1e-6)
+    assert model.n_coefficients_ < 300
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])

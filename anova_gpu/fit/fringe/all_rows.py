@@ -4,11 +4,12 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
 from anova_gpu.backends import Array, choose_backend, download, fused, move
-from anova_gpu.bayes.row_blocks import PassSums, Predictors, RowBlocks, make_block
+from anova_gpu.bayes.row_blocks import Predictors, RowBlocks, make_block
 from anova_gpu.families.target_scale import TargetScale
 from anova_gpu.features.encoder import Encoder
 from anova_gpu.features.groups import Grouping, Membership
@@ -92,50 +93,77 @@ def read_all_rows(
     return RowBlocks(blocks, job.source.n_rows, sample.astype(precision), job.backend)
 
 
+class ResidualSums(NamedTuple):
+    """What a pass finds of one predictor's working residuals r, with their weights w."""
+
+    squares: np.ndarray  # the sums of w r^2; and without cancelled rows, of (w r)^2 and of w
+    arrays: list[np.ndarray]  # of its summands
+
+    def join(self, other: "ResidualSums") -> "ResidualSums":
+        return ResidualSums(self.squares + other.squares, list(map(np.add, self.arrays, other.arrays)))
+
+
 def sum_residuals(
     rows: RowBlocks,
     model: Predictors,
     mean_information: Sequence[float],
+    copies: float,
     summands: Mapping[int, Sequence[Summand]],
-) -> dict[int, PassSums]:
-    """Sum, by one pass, each predictor's weighted squared residuals and its summands' arrays."""
-    return rows.total(partial(_residual_sums, model, mean_information, summands), _join)
+) -> dict[int, ResidualSums]:
+    """Sum each predictor's squared residuals and its summands' arrays, by one pass.
+
+    `copies` is the factor that turns the rows' squared weights into those of observations.
+    """
+    return rows.total(partial(_residual_sums, model, mean_information, copies, summands), _join)
 
 
 def _residual_sums(
     model: Predictors,
     mean_information: Sequence[float],
+    copies: float,
     summands: Mapping[int, Sequence[Summand]],
     block: Block,
-) -> dict[int, PassSums]:
+) -> dict[int, ResidualSums]:
     rows, backend = block.rows, block.rows.backend
-    family = model.family
     found = {}
     with backend.activate():
         _, scores, information = model.derivatives(block)
-        values, information = family.working_response(scores, information, backend.xp)
+        values, information = model.family.working_response(scores, information, backend.xp)
         counted = model.weights(block)
         for k, wanted in summands.items():
-            weights, sizes, squares = _working_weights(
-                backend.xp, values[k], counted, information[k], mean_information[k]
+            weights, sizes, *squares = _working_weights(
+                backend.xp, values[k], counted, information[k], mean_information[k], copies
             )
-            residuals = Residuals(values[k], weights, 1.0 if family.is_quadratic else sizes)
+            residuals = Residuals(values[k], weights, sizes)
             parts = [
                 array for summand in wanted for array in summand(rows.operator.nodes, residuals)
             ]
-            total, *sums = download(backend, squares.sum(), *parts)
-            found[k] = PassSums(float(total), sums)
+            totals = backend.xp.stack([part.sum(dtype=np.float64) for part in (*squares, sizes)])
+            first, *arrays = download(backend, totals, *parts)
+            found[k] = ResidualSums(first / [1, 1, copies], arrays)
     return found
 
 
 @fused
 def _working_weights(
-    xp: ModuleType, residuals: Array, weights: Array, information: Array, mean_information: float
-) -> tuple[Array, Array, Array]:
-    """Give the working weights, their sizes, since a row may cancel another, and the squares."""
+    xp: ModuleType,
+    residuals: Array,
+    weights: Array,
+    information: Array,
+    mean_information: float,
+    copies: float,
+) -> tuple[Array, ...]:
+    """Give the working weights, those of whole observations, and the squares under each.
+
+    A row with a negative weight cancels another. But it does not cancel that one's square.
+    """
     working = weights * information / mean_information
-    return working, xp.abs(working), (working * residuals * residuals).astype(np.float64)
+    sizes = xp.maximum(working, 0) * copies
+    squares = working * residuals * residuals
+    return working, sizes, squares, sizes * squares
 
 
-def _join(ours: dict[int, PassSums], theirs: dict[int, PassSums]) -> dict[int, PassSums]:
+def _join(
+    ours: dict[int, ResidualSums], theirs: dict[int, ResidualSums]
+) -> dict[int, ResidualSums]:
     return {k: sums.join(theirs[k]) for k, sums in ours.items()}

@@ -10,10 +10,9 @@ from functools import cached_property, partial
 import numpy as np
 
 from anova_gpu.bayes.prior import Variables, new_term
-from anova_gpu.bayes.row_blocks import PassSums
 from anova_gpu.families.dispersion import spare_share
 from anova_gpu.features.encoder import LABEL
-from anova_gpu.fit.fringe.all_rows import Summand
+from anova_gpu.fit.fringe.all_rows import ResidualSums, Summand
 from anova_gpu.fit.fringe.growth import Grower, Growth
 from anova_gpu.fit.fringe.late_terms import choose_newcomers, late_requests
 from anova_gpu.fit.fringe.preconditioner import Vectors
@@ -58,11 +57,12 @@ class Learner:
         new_terms = partial(sum_scores, self._requests, self._waves, size, self._residual_variance)
         return [*self._probe.summands(self.grower.rows), *[new_terms] * bool(self._requests)]
 
-    def learn(self, sums: PassSums) -> Growth:
+    def learn(self, sums: ResidualSums) -> Growth:
         """Give the next state, which is yet to be solved."""
         state, found = self.state, self._probe.findings(sums)
         misfit = found.squares / (self.grower.n_effective * self._spare_share)
-        noise = self._noise(misfit)
+        # Under uneven weights or heavy tails, the sample may have missed most of that variance.
+        noise = max(self._noise(misfit), found.score_variance)
         spectra, change = self._relearn_terms(found, noise)
         added, promise = self._new_terms(found, spectra, change, noise)
         spectra |= added

@@ -53,7 +53,7 @@ def rows_for_totals(final: Refinement) -> RowBlocks:
 
 def _on_sample(job: FitJob, model: CoreModel, sample: Sample, stage: int) -> Refinement:
     rows = _rows_of(job, model, sample, model.weights_of(sample))
-    groups = sample.membership and _passes(model, rows, sample.membership.n_groups)
+    groups = _passes(model, rows, sample.membership.n_groups) if sample.membership else None
     sizes = [float(sample.weights.sum())] * len(model.regressions)
     return Refinement(job, model, rows, sizes, stage, model.family, groups)
 

@@ -66,7 +66,8 @@ class Refinement:
         predictors = self.predictors(states)
         if self.groups:
             predictors = self.groups.complete(predictors, self._dispersion(states))
-        sums = sum_residuals(self.rows, predictors, self._mean_information, summands)
+        copies = self.model.design.sample.copies
+        sums = sum_residuals(self.rows, predictors, self._mean_information, copies, summands)
         grown = [
             learners[k].learn(sums[k]) if k in learners else state for k, state in enumerate(states)
         ]
