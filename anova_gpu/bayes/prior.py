@@ -79,13 +79,18 @@ def design(term: Term, indices: np.ndarray, variables: Variables) -> np.ndarray:
 
 
 def log_variances(
-    term: Term, parameters: np.ndarray, shape: Sequence[int], variables: Variables
+    term: Term,
+    parameters: np.ndarray,
+    shape: Sequence[int],
+    variables: Variables,
+    *,
+    may_rise: bool = False,
 ) -> np.ndarray:
-    """Compute them over a box. Whatever the bends say, higher frequencies get no more."""
+    """Compute them over a box. Unless they `may_rise`, higher frequencies get no more."""
     axes = (log_frequencies(variables[v], np.arange(n)) for v, n in zip(term, shape, strict=True))
     parts = zip(parameters[1:], _decays(np.ix_(*axes)), strict=True)
     logs = sum((parameter * decay for parameter, decay in parts), parameters[0])
-    for axis, v in enumerate(term):
+    for axis, v in enumerate(() if may_rise else term):
         logs = np.minimum.accumulate(logs, axis) if variables[v].is_ordered else logs
     return np.minimum(logs, MAX_LOG_VARIANCE)
 

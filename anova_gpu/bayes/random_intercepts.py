@@ -26,6 +26,17 @@ from anova_gpu.features.groups import Membership
 _LAST_STEP, _MOST_STEPS = 0.02, 40
 
 
+class Scatter(NamedTuple):
+    """How much groups and their rows scatter about a model."""
+
+    group_variance: float
+    dispersion: float
+
+    @property
+    def ratio(self) -> float:
+        return self.group_variance / self.dispersion
+
+
 class GroupSums(NamedTuple):
     """The weighted sums (predictors, groups) of the rows' derivatives."""
 

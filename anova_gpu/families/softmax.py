@@ -71,7 +71,7 @@ class Softmax(Family):
     def target_scale(self, scan: Scan, chunks: Partitions) -> TargetScale:
         if scan.offsets is None:
             return TargetScale()
-        weights = self.adapt_to_sample(scan.y, scan.weights)[1]
+        weights = self.adapt_to_sample(scan.y, scan.even_weights)[1]
         mean = np.average(scan.offsets, weights=weights)
         shift = self.best_shifts(scan.y, (scan.offsets[None] - mean) / self.unit, weights)
         return TargetScale(offset_centre=float(mean - self.unit * shift[0, 0]))

@@ -39,7 +39,7 @@ def target_scale(scan: Scan, chunks: Partitions) -> TargetScale:
         return TargetScale(float(np.median(scan.y)), 0.0)
     low, high = _tame_range(scan, chunks)
     is_tame = (low <= scan.y) & (scan.y <= high)
-    y, weights = scan.y[is_tame], scan.weights[is_tame]
+    y, weights = scan.y[is_tame], scan.even_weights[is_tame]
     # Offsets from one value keep the digits, and a unit keeps the squares finite.
     offsets = y - y.min()
     unit = offsets.max() or 1.0
@@ -81,7 +81,7 @@ def _count_outside(low: float, high: float, chunk: Chunk) -> int:
 def rate_scale(scan: Scan) -> TargetScale:
     """Scale a target that is not negative to the mean 1."""
     if (largest := float(scan.y.max())) > 0:
-        return TargetScale(0.0, largest * np.average(scan.y / largest, weights=scan.weights))
+        return TargetScale(0.0, largest * np.average(scan.y / largest, weights=scan.even_weights))
     if scan.is_whole:
         raise ValueError("y is 0 in all rows, so it has no logarithm to fit; add rows with more")
     raise ValueError(

@@ -55,6 +55,15 @@ class Scan(Rows):
         return self.share == 1
 
     @property
+    def are_rare(self) -> np.ndarray:
+        return np.isin(self.numbers, () if self.rare_numbers is None else self.rare_numbers)
+
+    @property
+    def even_weights(self) -> np.ndarray:
+        """The weights under which the sample stands for the table, rare rows and all."""
+        return self.weights * np.where(self.are_rare, self.share, 1)
+
+    @property
     def mean_weight(self) -> float:
         return self.total_weight / self.n_weighted
 

@@ -129,13 +129,14 @@ def _solve_and_judge(
     of_folds = solve(slice(len(validation.folds)))
     values = _held_values(validation, refinements, of_folds)
     rival = _held_values(validation, refinements, learning.last_kept)
+    scatter = refinements[-1].model.scatter
     step = Step(
         "finer detail" if is_guess else f"all rows, round {number}",
         n_terms=len({term for state in learning.states[-1] for term in state.spectra}),
         n_coefficients=sum(len(state.vectors.columns) for state in learning.states[-1]),
         gain=None,
         held_out_loss=validation.relative_loss(values),
-        kept=not validation.is_worse(values, rival, clearly=not is_guess),
+        kept=not validation.is_worse(values, rival, scatter, clearly=not is_guess),
     )
     if step.kept:
         states = (*of_folds, *solve(slice(len(of_folds), None)))

@@ -92,7 +92,8 @@ def advance(prepared: PreparedFit, path: Path) -> Path:
         return Path(point, None, history)
     # Until all orders have had a look, a bad round says nothing of the next one.
     may_end = point.searches[-1].has_screened
-    if may_end and validation.is_worse(point.held_values, best.held_values, clearly=True):
+    scatter = best.models[-1].scatter
+    if may_end and validation.is_worse(point.held_values, best.held_values, scatter, clearly=True):
         return _end(best, mark_undone(history, best.searches[-1].n_rounds + 1), validation)
     return Path(point, best, history)
 

@@ -17,8 +17,7 @@ from anova_gpu.backends import Array, Backend
 from anova_gpu.bayes.design import Design
 from anova_gpu.bayes.mode import Stop, posterior_mode
 from anova_gpu.bayes.objective import Objective, ScaledPrior
-from anova_gpu.bayes.posterior import posterior_at
-from anova_gpu.bayes.random_intercepts import Intercepts
+from anova_gpu.bayes.random_intercepts import Intercepts, Scatter
 from anova_gpu.bayes.row_blocks import GroupedPasses, RowBlocks, exact_recipe, keep_together
 from anova_gpu.families.additive import Tempered
 from anova_gpu.families.family import Family
@@ -86,6 +85,10 @@ class CoreModel:
     @property
     def group_variance(self) -> float:
         return self.intercepts.prior_variance if self.intercepts else 0.0
+
+    @property
+    def scatter(self) -> Scatter:
+        return Scatter(self.group_variance, self.dispersion)
 
     def marginal(self) -> tuple[float, np.ndarray]:
         """Give the factor and shifts that turn the predictors into those for a new group."""
@@ -195,31 +198,6 @@ class CoreModel:
                 break
         return model
 
-    def with_whole_groups(self) -> "CoreModel":
-        """Give the cores the curvature that all rows of the design's groups have; the mode stays.
-
-        Further rows of a group tell more of what varies within it, but little of what does not.
-        """
-        sample = self.design.sample
-        if sample.membership is None:
-            return self
-        codes, gain = sample.membership.codes, sample.stakes.sum() / sample.weights.sum()
-        by_group = np.bincount(codes, sample.stakes) / np.bincount(codes, sample.weights)
-
-        def widen(regression: Regression) -> Regression:
-            old, fit = regression.problem, regression.fit
-            ratios = old.group_ratio * by_group / gain
-            problem = replace(old, weights=old.weights * gain, group_ratio=ratios)
-            core, scale = problem.core(fit.priors, np.float64), fit.posterior.scale
-            while (posterior := posterior_at(core, scale, fit.posterior.log_noise)) is None:
-                scale = scale / 2
-            posterior = posterior._replace(z=fit.coefficients / scale)
-            return replace(
-                regression, problem=problem, fit=replace(fit, core=core, posterior=posterior)
-            )
-
-        return self.each(widen)
-
     def _find_mode(self, tolerance: float) -> "CoreModel":
         if self.family.is_quadratic:
             return self
@@ -272,9 +250,8 @@ class CoreModel:
         start = self._variances
         if self.intercepts and not sample.has_rows_of(self.design.sample):
             start = start.for_other_groups(sample)
-        return replace(
-            self, design=design, **self._estimator(values, design).learn(start)._asdict()
-        )
+        learned = self._estimator(values, design).learn(start)
+        return replace(self, design=design, **learned._asdict())
 
     def _estimator(self, values: Array, design: Design) -> VarianceEstimator:
         between_df = sum(regression.between_df() for regression in self.regressions)
@@ -320,7 +297,7 @@ class CoreModel:
                 log_noise=None if learns_noise else math.log(self.dispersion / mean),
                 anchor=values[k],
                 mean_information=mean,
-                group_ratio=self.group_variance * mean / self.dispersion,
+                group_ratio=self.scatter.ratio * mean,
             )
             problems.append(problem)
         return problems

@@ -17,7 +17,7 @@ import pyarrow.parquet as pq
 from anova_gpu.boundary.extras import import_extra
 from anova_gpu.features.columns import CATEGORY
 from anova_gpu.features.frames import read_table
-from anova_gpu.features.rows import fingerprints
+from anova_gpu.features.groups import read_group_keys
 from anova_gpu.partitions.cluster import DaskPartitions
 from anova_gpu.partitions.collection import Chunk, LocalPartitions, Partitions
 from anova_gpu.partitions.digest import row_hashes
@@ -54,9 +54,10 @@ class Holdout:
 
     def keys(self, table: Any) -> np.ndarray:
         """The rows with the largest ones are held out, and equal ones stay together."""
-        (column,) = read_table(table.select([self.group_on or self.time_on])).columns
         if self.group_on:
-            return row_hashes([np.full(1, self.seed), fingerprints(column)]).astype(float)
+            groups = read_group_keys(table, self.group_on)
+            return row_hashes([np.full(1, self.seed), groups]).astype(float)
+        (column,) = read_table(table.select([self.time_on])).columns
         times = column.spelled() if column.kind == CATEGORY else column
         if times is None:
             raise ValueError(f"--time-on: column {self.time_on!r} holds neither dates nor numbers")

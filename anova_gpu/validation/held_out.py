@@ -9,7 +9,7 @@ import numpy as np
 
 from anova_gpu.backends import Array
 from anova_gpu.bayes.design import Design
-from anova_gpu.bayes.random_intercepts import GroupSums, Intercepts, sum_by_group
+from anova_gpu.bayes.random_intercepts import GroupSums, Intercepts, Scatter, sum_by_group
 from anova_gpu.families.family import Family, Range
 from anova_gpu.features.encoder import VALUE, Encoder
 from anova_gpu.features.groups import Membership
@@ -19,7 +19,6 @@ from anova_gpu.validation.splitting import Fold
 from anova_gpu.weighting.distinct import ranks
 
 Predict = Callable[[Nodes], Array]
-_VAGUE_VARIANCE = 1e3  # of intercepts that are free, but for staying finite
 
 
 @dataclass(frozen=True)
@@ -75,21 +74,12 @@ class Validation:
             return None
         return self.mean_loss(values) / (self.mean_loss(np.zeros_like(values)) or math.inf)
 
-    def is_worse(self, values: np.ndarray, rival: np.ndarray, *, clearly: bool) -> bool:
-        """Give the verdict on a round: of a search, or of a fringe.
-
-        The intercepts of groups hide all else in the loss, so they get a look from within too.
-        """
-        if self.time_column is not None:  # the level of a later stretch is but one observation
-            values, rival = self._balance(values), self._balance(rival)
-        clear = self.plan.clear_score
-        is_worse = self.excess_score(values, rival) > (clear if clearly else 0)
-        if self.clusters is None:
-            return is_worse
-        within = self.excess_score(self._balance_groups(values), self._balance_groups(rival))
-        # A curve within groups stays, even if their intercepts happen to run against it.
-        is_borne_out = clearly and self.time_column is None and within < -clear
-        return within > clear or (is_worse and not is_borne_out)
+    def is_worse(
+        self, values: np.ndarray, rival: np.ndarray, scatter: Scatter, *, clearly: bool
+    ) -> bool:
+        """Give the verdict on a round: of a search, or of a fringe."""
+        ours, theirs = (self._mixed_losses(both, scatter) for both in (values, rival))
+        return self.excess_score(ours, theirs) > (self.plan.clear_score if clearly else 0)
 
     def standard_error(self, by_row: np.ndarray) -> float:
         """Estimate the standard error of the weighted mean of a number for each row."""
@@ -100,13 +90,13 @@ class Validation:
         sums = np.bincount(self.clusters, deviations)
         return math.sqrt(np.sum(sums**2) * len(sums) / max(len(sums) - 1, 1))
 
-    def excess_score(self, values: np.ndarray, rival: np.ndarray) -> float:
-        """Count by how many standard errors the loss exceeds the rival's, in a paired test.
+    def excess_score(self, losses: np.ndarray, rival: np.ndarray) -> float:
+        """Count by how many standard errors the losses exceed the rival's, in a paired test.
 
         An excess that lies mostly in one row scores about 1, however large. So where there is an
         excess, the losses' roots are tested too.
         """
-        ours, theirs = (np.maximum(self.losses(predictors), 0) for predictors in (values, rival))
+        ours, theirs = np.maximum(losses, 0), np.maximum(rival, 0)
         score = self._score(ours - theirs)
         return max(score, self._score(np.sqrt(ours) - np.sqrt(theirs))) if score > 0 else score
 
@@ -114,21 +104,25 @@ class Validation:
         mean = np.average(differences, weights=self.weights)
         return float(mean / (self.standard_error(differences) + 1e-300))
 
-    def _balance(self, values: np.ndarray) -> np.ndarray:
-        """Shift the values by the intercepts that suit these rows best."""
-        return values + self.family.best_shifts(self.y, self._with_offsets(values), self.weights)
+    def _mixed_losses(self, values: np.ndarray, scatter: Scatter) -> np.ndarray:
+        """Give the losses of the mixed model, in which each cluster gets an intercept at its price.
 
-    def _balance_groups(self, values: np.ndarray) -> np.ndarray:
-        """Shift each group's values by the intercepts that suit it best."""
-        assert self.clusters is not None
+        So the level of a group or a later stretch is but one observation, and hides no other error.
+        """
+        if self.clusters is None:
+            return self.losses(values)
         groups = Membership(self.clusters, int(self.clusters.max()) + 1)
+        factor, shifts = self.family.marginal(scatter.group_variance)
+        values = (values - shifts) / factor  # they were averaged over the intercept
 
         def sums_at(intercepts: Intercepts) -> GroupSums:
             shifted = self._with_offsets(values) + groups.spread(intercepts.means)
             return sum_by_group(self.family.derivatives(self.y, shifted, np), self.weights, groups)
 
-        start = Intercepts.unknown(_VAGUE_VARIANCE, len(values), groups.n_groups)
-        return values + groups.spread(start.settle(self.family, 1.0, sums_at).means)
+        start = Intercepts.unknown(scatter.ratio, len(values), groups.n_groups)
+        means = start.settle(self.family, 1.0, sums_at).means
+        prices = np.sum(means**2, axis=0) / (2 * scatter.ratio) / groups.sums(self.weights[None])
+        return self.losses(values + groups.spread(means)) + groups.spread(prices)[0]
 
     def _with_offsets(self, values: np.ndarray) -> np.ndarray:
         return values if self.folds[0].held.offsets is None else values + self._joined("offsets")

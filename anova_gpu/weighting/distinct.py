@@ -21,7 +21,7 @@ class Draw(NamedTuple):
     n_copies: np.ndarray  # in the table, whatever their weights
     drawn_shares: np.ndarray  # of those
     share: float  # the chance of any one row to be drawn
-    shares_in_group: np.ndarray  # that chance, once its group is drawn
+    shares_in_group: np.ndarray | float  # that chance, once its group is drawn
     is_rare: np.ndarray  # and so was sure to be taken
 
     def chances(self, repeats: np.ndarray | float) -> np.ndarray:
@@ -73,48 +73,43 @@ class DistinctRows:
 
 def merge_copies(scan: Scan, rows: np.ndarray, scale: TargetScale) -> DistinctRows:
     columns = [column.values[rows] + 0.0 for column in scan.table.columns]  # -0.0 is 0.0
-    groups = [] if scan.groups is None else [scan.groups[rows]]
+    keys = [] if scan.groups is None else [scan.groups[rows]]
     offsets = [] if scan.offsets is None else [scan.offsets[rows] + 0.0]
-    hashes = row_hashes([*columns, scan.y[rows] + 0.0, scan.exposures[rows], *groups, *offsets])
+    hashes = row_hashes([*columns, scan.y[rows] + 0.0, scan.exposures[rows], *keys, *offsets])
     _, first, merged = np.unique(hashes, return_index=True, return_inverse=True)
 
     given = scan.weights[rows] / scan.exposures[rows]
-    n_drawn, heaviest, rows = np.bincount(merged), float(given.max()), rows[first]
+    heaviest, are_counts = float(given.max()), are_whole(given) and given.min() > 0.5
+    n_drawn, rows = np.bincount(merged), rows[first]
     if scan.copies is None:
         n_copies, totals = n_drawn, np.bincount(merged, given)
         squares = np.bincount(merged, (given / heaviest) ** 2)
     else:
         n_copies, totals, squares = (part[rows] for part in scan.copies)
         squares = squares * (scan.mean_weight / heaviest) ** 2
-    are_counts = are_whole(given) and given.min() > 0.5
-    distinct, drawn_shares = scan.take(rows), np.minimum(n_drawn / n_copies, 1)
-    y = (scan.y[rows] - scale.centre) / scale.spread if scale.spread else np.zeros(len(rows))
-    numbers = None
-    shares_in_group = np.full(len(rows), scan.share)
-    if scan.grouping is not None and distinct.groups is not None:
-        numbers = scan.grouping.numbers(distinct.groups)
-        if scan.group_shares is not None:
-            shares_in_group = scan.group_shares[numbers]
+
+    groups = scan.grouping.numbers(keys[0][first]) if scan.grouping else None
+    draw = Draw(
+        n_copies=n_copies,
+        drawn_shares=np.ones(len(rows)) if scan.is_whole else n_drawn / n_copies,
+        share=scan.share,
+        shares_in_group=scan.share if scan.group_shares is None else scan.group_shares[groups],
+        is_rare=scan.are_rare[rows],
+    )
     return DistinctRows(
-        table=distinct.table,
-        y=y,
+        table=scan.table.take(rows),
+        y=(scan.y[rows] - scale.centre) / scale.spread if scale.spread else np.zeros(len(rows)),
         y_given=scan.y[rows],
-        exposures=distinct.exposures,
-        offsets=None if distinct.offsets is None else distinct.offsets - scale.offset_centre,
-        groups=numbers,
+        exposures=scan.exposures[rows],
+        offsets=None if scan.offsets is None else scan.offsets[rows] - scale.offset_centre,
+        groups=groups,
         cells=ranks(row_hashes(columns)[first]),
         weights=totals / heaviest,
         squared_weights=totals / heaviest / heaviest if are_counts else squares,
         row_squares=squares,
         weight_scale=heaviest,
         counts=np.round(totals) if are_counts else n_copies.astype(float),
-        draw=Draw(
-            n_copies,
-            np.ones(len(rows)) if scan.is_whole else drawn_shares,
-            scan.share,
-            shares_in_group,
-            np.isin(distinct.numbers, () if scan.rare_numbers is None else scan.rare_numbers),
-        ),
+        draw=draw,
     )
 
 

@@ -170,8 +170,8 @@ def test_all_rows_add_terms_and_detail_beside_large_intercepts(rng, plan, option
     y = truth + 3 * rng.normal(size=2000)[X.key] + 0.15 * rng.normal(size=len(X))
     model = ag.ANOVARegressor(**{option: "key"}).fit(X, y)
     assert ("c", "d") in model.term_importances_
-    assert model.n_coefficients_ > 120
-    assert np.std(model.predict(X.assign(key=0)) - truth) < 0.035
+    assert model.n_coefficients_ > 200
+    assert np.std(model.predict(X.assign(key=0)) - truth) < 0.025
 
 
 @pytest.mark.parametrize("family", ["poisson", "classes"])

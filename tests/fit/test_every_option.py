@@ -13,7 +13,7 @@ from anova_gpu.partitions import sources
 
 N_ROWS, N_SAMPLED = 6000, 1500
 FAMILIES = ["gaussian", "poisson", "gamma", "tweedie", "two classes", "three classes"]
-REGIMES = ["whole sample", "beyond it", "streamed", "dask"]
+REGIMES = ["whole sample", "searched in part", "beyond it", "streamed", "dask"]
 GRID = np.linspace(0.1, 0.9, 33)
 
 
@@ -87,7 +87,9 @@ class Cell:
 @pytest.fixture(params=REGIMES)
 def regime(request, plan, monkeypatch):
     plan(small_table=300, core_size=150, noise_rows=(100, 600), rare_rows=8)
-    if request.param != "whole sample":
+    if request.param == "searched in part":
+        plan(large_sample=N_SAMPLED, search_rows=N_SAMPLED)
+    elif request.param != "whole sample":
         plan(sample_rows=(N_SAMPLED, N_SAMPLED))
         monkeypatch.setattr(sources, "BLOCK_VALUES", 8 * N_ROWS // 3)
     return request.param
@@ -127,6 +129,7 @@ def test_with_time_a_late_label_is_learned_and_a_drift_is_not(cell):
     level = 0.7 * (-1.0) ** X.time
     shops = np.where(is_new, "new", cell.rng.choice(["x", "y"], N_ROWS))
     X = X.assign(c=X.c + level / 3, shop=shops)
+    level += 0.5 * cell.rng.normal(size=24)[X.time]
     model = cell.fit(X, cell.draw(plain(X) + level + 2 * is_new - 0.5), time_on="time")
     new, old = (cell.curve(model, "a", time=24, shop=shop) for shop in ("new", "x"))
     assert np.mean(new - old) == pytest.approx(2, abs=2 * cell.tolerance)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from extras import dd, given, st
 
@@ -13,6 +14,7 @@ from anova_gpu.partitions import sources
 from anova_gpu.sampling.copies import count_copies
 from anova_gpu.sampling.rare_values import add_rare_rows
 from anova_gpu.sampling.whole_groups import draw_in_groups
+from anova_gpu.tables.holdout import Holdout
 
 
 @pytest.fixture(autouse=True)
@@ -149,7 +151,9 @@ def test_no_pass_depends_on_the_blocks(seed, step):
 def test_groups_are_drawn_with_several_rows_each_and_all_rows_alike(rng):
     sizes = np.append(np.full(10_000, 3), np.full(10, 3000))
     X = np.c_[rng.random(60_000), np.repeat(np.arange(len(sizes)), sizes)]
-    scanner = Scanner(with_group_keys(sources.open_rows(X, X[:, 0], None), 1), Roles((), 1), "cpu", 0)
+    scanner = Scanner(
+        with_group_keys(sources.open_rows(X, X[:, 0], None), 1), Roles((), 1), "cpu", 0
+    )
     scan = draw_in_groups(scanner, scan_rows(scanner, 6000, with_digest=False), 8, None)
     counts = np.bincount(scan.groups.astype(int))
     assert set(counts[:10_000]) == {0, 3}
@@ -218,3 +222,21 @@ def test_outliers_count_for_less_at_any_size(rng, plan, n_sampled):
     plan(huber=False)
     assert np.std(tempered - truth) < 0.6 * np.std(ag.ANOVARegressor().fit(X, y).predict(X) - truth)
     assert tempered.mean() == pytest.approx(y.mean(), abs=1e-4)
+
+
+@pytest.mark.parametrize("n_sampled", [12_000, 3000])
+def test_copies_leave_the_detail_that_their_distinct_rows_buy(rng, plan, n_sampled):
+    plan(sample_rows=(n_sampled, n_sampled), large_sample=2000, search_rows=2000, core_size=60)
+    X, _, _ = smooth(rng, 10_000)
+    truth = 4 * abs(X.a - X.b)
+    frame = X.assign(y=truth + 0.1 * rng.normal(size=len(X)))
+    once, copied = (
+        np.std(ag.ANOVARegressor().fit(rows, "y").predict(X) - truth)
+        for rows in (frame, repeated(frame, 8))
+    )
+    assert copied == pytest.approx(once, rel=0.15)
+
+
+def test_the_command_line_holds_out_groups_with_large_ids():
+    table = pa.table({"id": 2**58 + np.arange(100)})
+    assert len(set(Holdout(group_on="id").keys(table))) == 100

@@ -51,13 +51,17 @@ def test_a_model_for_new_groups(rng, tmp_path, count, rows_each):
 
 
 def test_classes_for_new_groups_in_an_array(rng):
-    (X, y), (new, new_y) = subjects(rng, 200), subjects(rng, 3000, 1)
-    X, new = (own.assign(patient=own.patient.factorize()[0]).to_numpy() for own in (X, new))
-    model = ag.ANOVAClassifier(group_on=5).fit(X, y > 0)
-    explained = 1 - log_loss(new_y > 0, model.predict_proba(new)) / np.log(2)
-    assert explained > 0.11
-    assert model.validation_score_ == pytest.approx(explained, abs=0.1)
-    assert model.feature_importances_[5] == 0
+    """The best possible share is 0.2. With 200 groups, one fit's has a spread of about 0.04."""
+    explained, stated = np.empty((2, 4))
+    for trial in range(4):
+        (X, y), (new, new_y) = subjects(rng, 200), subjects(rng, 3000, 1)
+        X, new = (own.assign(patient=own.patient.factorize()[0]).to_numpy() for own in (X, new))
+        model = ag.ANOVAClassifier(group_on=5).fit(X, y > 0)
+        explained[trial] = 1 - log_loss(new_y > 0, model.predict_proba(new)) / np.log(2)
+        stated[trial] = model.validation_score_
+        assert model.feature_importances_[5] == 0
+    assert explained.mean() > 0.12
+    assert stated.mean() == pytest.approx(explained.mean(), abs=0.06)
 
 
 def test_groups_beyond_the_sample_and_on_dask(rng, plan):

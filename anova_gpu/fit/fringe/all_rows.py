@@ -100,7 +100,9 @@ class ResidualSums(NamedTuple):
     arrays: list[np.ndarray]  # of its summands
 
     def join(self, other: "ResidualSums") -> "ResidualSums":
-        return ResidualSums(self.squares + other.squares, list(map(np.add, self.arrays, other.arrays)))
+        return ResidualSums(
+            self.squares + other.squares, list(map(np.add, self.arrays, other.arrays))
+        )
 
 
 def sum_residuals(

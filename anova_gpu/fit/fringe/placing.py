@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from anova_gpu.bayes.posterior import posterior_at
 from anova_gpu.bayes.random_intercepts import Intercepts
 from anova_gpu.bayes.row_blocks import GroupedPasses, RowBlocks
 from anova_gpu.features.sample import Sample
@@ -13,6 +14,7 @@ from anova_gpu.fit.fringe.all_rows import read_all_rows
 from anova_gpu.fit.fringe.refinement import Refinement, effective_sizes
 from anova_gpu.fit.job import FitJob
 from anova_gpu.search.core_model import CoreModel
+from anova_gpu.search.moves import Regression
 from anova_gpu.validation.splitting import Fold
 
 # With more noise than this, float32 passes, which are twice as fast, lose nothing that matters.
@@ -55,7 +57,8 @@ def _on_sample(job: FitJob, model: CoreModel, sample: Sample, stage: int) -> Ref
     rows = _rows_of(job, model, sample, model.weights_of(sample))
     groups = _passes(model, rows, sample.membership.n_groups) if sample.membership else None
     sizes = [float(sample.weights.sum())] * len(model.regressions)
-    return Refinement(job, model, rows, sizes, stage, model.family, groups)
+    copies = float(np.average(1 / sample.repeats, weights=sample.weights**2))
+    return Refinement(job, model, rows, sizes, stage, model.family, copies, groups)
 
 
 def _on_all_rows(
@@ -76,7 +79,27 @@ def _on_all_rows(
         )
     groups = sample.grouping and _passes(model, rows, sample.grouping.n_groups)
     sizes, family = effective_sizes(job, model), model.tempering or model.family
-    return Refinement(job, model.with_whole_groups(), rows, sizes, stage, family, groups)
+    model = model.each(_with_whole_groups) if groups else model
+    return Refinement(job, model, rows, sizes, stage, family, sample.copies, groups)
+
+
+def _with_whole_groups(regression: Regression) -> Regression:
+    """Give a core the curvature that all rows of its groups have. Its mode stays.
+
+    Further rows of a group tell more of what varies within it, but little of what does not.
+    """
+    problem, fit = regression.problem, regression.fit
+    sample = problem.design.sample
+    assert sample.membership is not None
+    here, everywhere = sample.membership.sums(np.array([sample.weights, sample.stakes]))
+    gain = everywhere.sum() / here.sum()
+    ratios = problem.group_ratio * everywhere / (gain * here)
+    problem = replace(problem, weights=problem.weights * gain, group_ratio=ratios)
+    core, scale = problem.core(fit.priors, np.float64), fit.posterior.scale
+    while (posterior := posterior_at(core, scale, fit.posterior.log_noise)) is None:
+        scale = scale / 2
+    fit = replace(fit, core=core, posterior=posterior._replace(z=fit.coefficients / scale))
+    return replace(regression, problem=problem, fit=fit)
 
 
 def _without_held_rows(placed: Refinement, fold: Fold) -> Refinement:

@@ -51,7 +51,9 @@ class Probe:
         for (term, mask), part in zip(self.offers.items(), parts, strict=False):
             rows = _cells(counts, self._label_terms, term, self._label_axes(term), mask.shape)
             by_term[term] = Sums(mask, _place(part, mask), rows)
-        return Findings(float(squares), float(of_scores / weight), float(scores[0]), by_term, others)
+        return Findings(
+            float(squares), float(of_scores / weight), float(scores[0]), by_term, others
+        )
 
     def _label_axes(self, term: Term) -> list[int]:
         return [axis for axis, v in enumerate(term) if self.variables[v].part == LABEL]

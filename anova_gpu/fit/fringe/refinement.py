@@ -39,7 +39,8 @@ class Refinement:
     sizes: Sequence[float]  # the rows' effective number, for each predictor
     stage: int  # tells its solves from a fit's other ones in a checkpoint
     family: Family  # whose loss these rows have
-    groups: GroupedPasses | None = None
+    copies: float  # as a `Sample` has it, for these rows
+    groups: GroupedPasses | None
 
     @cached_property
     def _growers(self) -> list[Grower]:
@@ -66,8 +67,7 @@ class Refinement:
         predictors = self.predictors(states)
         if self.groups:
             predictors = self.groups.complete(predictors, self._dispersion(states))
-        copies = self.model.design.sample.copies
-        sums = sum_residuals(self.rows, predictors, self._mean_information, copies, summands)
+        sums = sum_residuals(self.rows, predictors, self._mean_information, self.copies, summands)
         grown = [
             learners[k].learn(sums[k]) if k in learners else state for k, state in enumerate(states)
         ]

@@ -71,7 +71,9 @@ def relearn(
     parameters, gain = _best_parameters(
         design(term, indices, variables), spectrum.prior.parameters, filled * counts, *means
     )
-    rho = np.exp(log_variances(term, parameters, shape, variables)[seen]) * units
+    # The sums have borne these out, so they may rise with a frequency, as along a diagonal kink.
+    logs = log_variances(term, parameters, shape, variables, may_rise=True)
+    rho = np.exp(logs[seen]) * units
 
     variances, core = np.zeros(shape), tuple(spectrum.prior.indices.T)
     least = LEAST_RATIO if len(term) <= ORDER else _LEAST_DIRECT_RATIO / filled
