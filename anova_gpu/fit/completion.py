@@ -129,6 +129,8 @@ def _solve_and_judge(
     of_folds = solve(slice(len(validation.folds)))
     values = _held_values(validation, refinements, of_folds)
     rival = _held_values(validation, refinements, learning.last_kept)
+    # Errors that run in time pass for detail, and later rows are too few stretches to be clear.
+    is_trusted = not is_guess and validation.time_column is None
     scatter = refinements[-1].model.scatter
     step = Step(
         "finer detail" if is_guess else f"all rows, round {number}",
@@ -136,7 +138,7 @@ def _solve_and_judge(
         n_coefficients=sum(len(state.vectors.columns) for state in learning.states[-1]),
         gain=None,
         held_out_loss=validation.relative_loss(values),
-        kept=not validation.is_worse(values, rival, scatter, clearly=not is_guess),
+        kept=not validation.is_worse(values, rival, scatter, clearly=is_trusted),
     )
     if step.kept:
         states = (*of_folds, *solve(slice(len(of_folds), None)))

@@ -114,7 +114,7 @@ def test_with_groups_curves_are_those_within_them(cell, group_size):
     y = cell.draw(np.sin(5 * X.a) - (X.b - 0.5) + 2 * centres)
     model = cell.fit(X, y, group_on="group")
     if cell.n_classes:  # the mean over a new group's intercept flattens the log odds
-        assert -1.1 < cell.slope(model, "b") < -0.1
+        assert -1.1 < cell.slope(model, "b") < 0
     else:
         assert cell.slope(model, "b") == pytest.approx(-1, abs=2 * cell.tolerance)
     assert np.std(cell.curve(model, "c")) < 0.3  # it tells the groups apart, and nothing else

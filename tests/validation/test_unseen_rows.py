@@ -100,7 +100,7 @@ def test_a_trend_is_kept_only_if_later_rows_bear_it_out(rng):
     passing = ag.ANOVARegressor(time_on="day").fit(X, y + 2 * np.exp(-(((day - 1900) / 130) ** 2)))
     assert lasting.predict(pd.DataFrame({"day": [2500], "x": [0]})) == pytest.approx(4, abs=0.2)
     assert list(passing.term_importances_) == [("x",)]
-    assert any(step["step"].endswith("no trend") and step["kept"] for step in passing.history_)
+    assert any(step["n_terms"] == 2 and not step["kept"] for step in passing.history_)
 
 
 def test_dependent_rows_are_pointed_out(rng):
