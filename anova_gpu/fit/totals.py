@@ -20,11 +20,12 @@ _LAST_SHIFT = 0.02  # on the link's scale; the next would be its square, or 0
 def balancing_shifts(final: Refinement, states: States) -> np.ndarray:
     """Find the shifts (predictors, 1) with which the predicted totals are the observed ones.
 
-    They are 0 where the mode is known to have those totals already, as far as its prior allows.
+    They are 0 where no link, groups or tempered outliers have moved the mode from those totals.
     """
     core, family, shifts = final.model, final.model.family, np.zeros((len(states), 1))
-    has_flattened_classes = family.has_classes and core.intercepts is not None
-    if not (family.link.multiplies or has_flattened_classes or core.tempering):
+    # A sum of effects has its mean over groups, which large ones must not pull their way.
+    is_moved = not family.link.adds_up if core.intercepts else core.tempering is not None
+    if not (family.link.multiplies or is_moved):
         return shifts
     rows, model = rows_for_totals(final), replace(final.predictors(states), family=family)
     for _ in range(_MOST_PASSES):

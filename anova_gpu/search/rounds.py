@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from anova_gpu.bayes.grouped_core import GroupedRows
 from anova_gpu.features.sample import Sample
 from anova_gpu.features.warps import Style
 from anova_gpu.search.core_model import CoreModel, constant_model
@@ -206,10 +207,19 @@ def _temper_outliers(model: CoreModel) -> CoreModel:
     whole, sample = model.survey.sample, model.design.sample
     if not (model.context.plan.huber and model.family.is_quadratic) or whole.dispersion:
         return model
-    residuals = sample.y - model.backend.to_host(model.values_at(model.design.nodes))[0]
+    residuals = model.backend.to_host(model.regressions[0].fit.residuals())
     if (tempering := choose_tempering(residuals, sample.weights)) is None:
         return model
-    fitted = model.backend.to_host(model.values_at(model.design_on(whole).nodes))[0]
-    if not np.ptp(factors := tempering.factors(whole.y - fitted)):
-        return model
+    factors = tempering.factors(_residuals_on(model, whole))
     return replace(model, tempering=tempering, row_factors=factors).move_to_rows(sample)
+
+
+def _residuals_on(model: CoreModel, sample: Sample) -> np.ndarray:
+    """Give a Gaussian model's residuals on other rows, without the intercepts of any groups."""
+    backend, nodes = model.backend, model.design_on(sample).nodes
+    residuals = backend.asarray(sample.y) - model.values_at(nodes)
+    if sample.membership:
+        weights = backend.asarray(sample.weights)
+        rows = GroupedRows(nodes, weights, sample.membership, model.scatter.ratio)
+        residuals = rows.without_intercepts(residuals)
+    return backend.to_host(residuals)[0]

@@ -26,7 +26,7 @@ import anova_gpu as ag
 ROOT = Path(__file__).parents[2]  # it imports no other benchmark, so that any revision runs it
 ROUNDING = 1e-5  # of an answer's size; float32 products and their solves leave less
 FAMILIES = ("gaussian", "poisson", "gamma", "tweedie", "two classes", "three classes")
-# No fold; small; held-out rows and Huber's weights; without those; a search on some; a sample.
+# No fold; small; held-out rows; a search on some; a sample.
 SIZES = (8, 60, 700, 3_000, 8_000, 25_000, 70_000)
 _TEST_ROWS = 200
 

@@ -1,5 +1,9 @@
-"""2e6 and 1e7 rows beside XGBoost, and 5e7 rows from Parquet (4.5 GB in the temporary folder)."""
+"""2e6 and 1e7 rows beside XGBoost, 1e6 rows in groups, and 5e7 rows from Parquet.
 
+Those take 4.5 GB in the temporary folder.
+"""
+
+import itertools
 import subprocess
 import sys
 import tempfile
@@ -23,6 +27,24 @@ elapsed = time.perf_counter() - start
 X, y = ag.datasets.friedman1(100_000, noise=0, seed=999)
 peak = re.search(r"VmHWM:\\s*(\\d+)", pathlib.Path("/proc/self/status").read_text())[1]
 print(elapsed, int(peak) * 1024 / 1e9, ((model.predict(X) - y) ** 2).mean() ** 0.5)
+"""
+
+FIT_GROUPS = """
+import pathlib, re, sys, time, numpy as np, anova_gpu as ag
+family, n_groups, is_named, device = sys.argv[1], int(sys.argv[2]), sys.argv[3] == "1", sys.argv[4]
+X, f = ag.datasets.friedman1(10**6, noise=0, seed=0)
+rng = np.random.default_rng(1)
+groups = rng.integers(0, n_groups, len(X))
+f = (f - 14) / 5 + 0.5 * rng.normal(size=n_groups)[groups]
+y = rng.poisson(np.exp(f)) if family == "poisson" else f + 0.5 * rng.normal(size=len(X))
+X = np.column_stack([X, groups * is_named])
+model = ag.ANOVARegressor(family=family, group_on=10 if is_named else None, device=device)
+times = []
+for _ in range(3):
+    start = time.perf_counter()
+    model.fit(X, y)
+    times.append(time.perf_counter() - start)
+print(min(times), re.search(r"VmHWM:\\s*(\\d+)", pathlib.Path("/proc/self/status").read_text())[1])
 """
 
 TIME_TARGETS, ERROR_TARGETS = {"friedman1": 0.25, "bottleneck": 0.5}, {"bottleneck": 0.035}
@@ -91,6 +113,19 @@ def medium(device: str, targets: Targets) -> None:
     targets.at_most(f"2e6 x 12: {ours:.1f} s over XGBoost's {theirs:.1f} s", ours / theirs, 0.35)
 
 
+def in_groups(device: str, targets: Targets) -> None:
+    """Compare a fit with `group_on` to one without, each in a process of its own."""
+    for family, n_groups in itertools.product(("gaussian", "poisson"), (20_000, 300_000)):
+        command = [sys.executable, "-c", FIT_GROUPS, family, str(n_groups)]
+        plain, grouped = (
+            np.array(subprocess.check_output([*command, is_named, device]).split(), float)
+            for is_named in "01"
+        )
+        name, (time, memory) = f"{family}, {n_groups:,} groups", grouped / plain
+        targets.at_most(f"{name}: {grouped[0]:.1f} s over {plain[0]:.1f} s", time, 2.5)
+        targets.at_most(f"{name}: peak resident memory over that without", memory, 1.5)
+
+
 def from_parquet(device: str, targets: Targets) -> None:
     results = []
     with tempfile.TemporaryDirectory() as folder:
@@ -112,7 +147,7 @@ def from_parquet(device: str, targets: Targets) -> None:
 
 
 if __name__ == "__main__":
-    arguments, targets = options(__doc__, "medium", *GENERATORS, "parquet"), Targets()
+    arguments, targets = options(__doc__, "medium", *GENERATORS, "groups", "parquet"), Targets()
     warm_up = ag.ANOVARegressor(device=arguments.device)
     warm_up.fit(*ag.datasets.friedman1(60_000, seed=0))  # compiles the kernels
     if "medium" in arguments.only:
@@ -120,6 +155,8 @@ if __name__ == "__main__":
     for name, generator in GENERATORS.items():
         if name in arguments.only:
             beside_xgboost(generator, arguments.device, targets)
+    if "groups" in arguments.only:
+        in_groups(arguments.device, targets)
     if "parquet" in arguments.only:
         from_parquet(arguments.device, targets)
     targets.exit()

@@ -1,5 +1,7 @@
 """Random intercepts, against dense formulas and against the mixed models of statsmodels."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,6 +17,7 @@ from anova_gpu.families.target import prepare_classification, prepare_regression
 from anova_gpu.features.groups import Membership
 from anova_gpu.fit.automatic import prepare_fit, search_terms
 from anova_gpu.fit.completion import complete_model
+from anova_gpu.fit.fringe.refinement import Refinement
 from anova_gpu.fit.job import FitRequest, start_job
 from anova_gpu.fit.journal import Journal
 from anova_gpu.partitions.sources import open_rows
@@ -184,3 +187,28 @@ def test_a_card_takes_the_same_passes(gpu, rng, plan, family):
         model.set_params(device=device).fit(X, y).contributions(X) for device in ("cpu", gpu.name)
     )
     assert np.array(there) == pytest.approx(np.array(here), abs=2e-3)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_a_fit_in_groups_resumes_in_its_passes(rng, plan, tmp_path, monkeypatch, family):
+    plan(sample_rows=(1500, 1500), small_table=100)
+    X, y = planted(rng, family, 600, 10, 0.8)
+    model = ag.ANOVARegressor(family=family, group_on="group")
+    unbroken = model.fit(X, y).predict(X)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Refinement, "solve", Mock(side_effect=KeyboardInterrupt))
+        model.set_params(checkpoint=tmp_path / "run").fit(X, y)
+    assert model.fit(X, y).predict(X) == pytest.approx(unbroken, abs=1e-3)
+
+
+@pytest.mark.parametrize("n_sampled", [12_000, 3000])
+def test_outliers_show_beside_larger_intercepts(rng, plan, n_sampled):
+    plan(sample_rows=(n_sampled, n_sampled), small_table=100)
+    X = pd.DataFrame({"x": rng.random(12_000), "group": rng.integers(0, 300, 12_000)})
+    noise = rng.normal(size=len(X)) * np.where(rng.random(len(X)) < 0.01, 8, 0.2)
+    y, errors = np.sin(9 * X.x) + 5 * rng.normal(size=300)[X.group] + noise, []
+    for is_on in (True, False):
+        plan(huber=is_on)
+        model = ag.ANOVARegressor(group_on="group").fit(X, y)
+        errors.append(np.std(model.predict(X) - np.sin(9 * X.x)))
+    assert errors[0] < 0.6 * errors[1]
