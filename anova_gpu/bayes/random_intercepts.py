@@ -65,14 +65,15 @@ class Intercepts(NamedTuple):
 
     @property
     def _free_share(self) -> float:
-        """Of the predictors' directions. A shift of all classes changes no loss, so it is 0."""
-        return 1 - 1 / len(self.means) or 1
+        """The share of the predictors' directions that matter; a shift of all classes does not."""
+        n_predictors = len(self.means)
+        return 1.0 if n_predictors == 1 else 1 - 1 / n_predictors
 
     def derivatives(
         self, family: Family, targets: Array, values: Array, groups: Membership, xp: ModuleType
     ) -> Derivatives:
         """Give each row's derivatives, averaged over its group's intercept."""
-        if len(targets) > 1:  # an offset is one of predictions, which are flatter than these values
+        if len(targets) > 1:  # offsets belong to predictions, which are flatter than these values
             factor = family.marginal(self.prior_variance)[0]
             targets = xp.stack([targets[0], targets[1] / factor])
         values = values + self.at_rows(self.means, values, groups)

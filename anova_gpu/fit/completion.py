@@ -3,7 +3,7 @@
 Rounds follow that add a *fringe* of finer detail and fainter terms. If the search has seen all but
 the held-out rows, there is one round, which extends the decay of the core. Otherwise each learns
 from a pass over the rows. The models of all folds take the rounds together, and the held-out rows
-judge each. Then those rows join in.
+judge each. Then those rows join in, and the totals are restored.
 """
 
 import logging
@@ -76,9 +76,8 @@ def complete_model(prepared: PreparedFit, path: Path) -> Completed:
     ]
     held_values = _held_values(validation, refinements, judged) if folds else None
     states = _for_new_groups(final.model, make_monotone(job, final.model, states, final.sizes))
-    return Completed(
-        final.model, states, balancing_shifts(final, states), held_values, learning.history
-    )
+    shifts = balancing_shifts(final, states)
+    return Completed(final.model, states, shifts, held_values, learning.history)
 
 
 def _refit_cores(prepared: PreparedFit, path: Path, *, has_fringe: bool) -> list[CoreModel]:
@@ -118,15 +117,12 @@ def _solve_and_judge(
     number = max(state.n_rounds for states in learning.states for state in states)
     is_guess = number == 0  # then no later round will go on with its solve
 
-    def solve(models: slice) -> list[States]:
-        return [
-            states
-            if all(s.is_solved for s in states)
-            else refinement.solve(states, is_final=is_guess)
-            for refinement, states in zip(refinements[models], learning.states[models], strict=True)
-        ]
+    def solve(refinement: Refinement, states: States) -> States:
+        is_solved = all(state.is_solved for state in states)
+        return states if is_solved else refinement.solve(states, is_final=is_guess)
 
-    of_folds = solve(slice(len(validation.folds)))
+    n_folds = len(validation.folds)  # any whole model is solved only if the round is kept
+    of_folds = list(map(solve, refinements[:n_folds], learning.states))
     values = _held_values(validation, refinements, of_folds)
     rival = _held_values(validation, refinements, learning.last_kept)
     # Errors that run in time pass for detail, and later rows are too few stretches to be clear.
@@ -141,7 +137,7 @@ def _solve_and_judge(
         kept=not validation.is_worse(values, rival, scatter, clearly=is_trusted),
     )
     if step.kept:
-        states = (*of_folds, *solve(slice(len(of_folds), None)))
+        states = (*of_folds, *map(solve, refinements[n_folds:], learning.states[n_folds:]))
     else:
         states = tuple(tuple(map(Growth.as_last, of_fold)) for of_fold in learning.last_kept)
     return Learning(states, states, (*learning.history, step))

@@ -23,9 +23,7 @@ class FitPlan(SplitPlan, SearchPlan):
     rows_per_sampled: int = 16  # between those
     sample_values: int = 2**23  # a wide table's sample must fit in memory too
     wide_sample_rows: int = 2_000  # but it has so many rows at any width
-    rare_rows: int = (
-        32  # of a rare value, that a sample gets: they give its effect to a fifth of the noise
-    )
+    rare_rows: int = 32  # of each rare value; they give its effect to a fifth of the noise
 
     fringe_size: int = 12_000  # in all, where decays are only extended: fainter ones are guesses
     single_precision_rows: int = 1_000_000  # more take their passes in float32, if the noise allows

@@ -192,9 +192,9 @@ class CoreModel:
         for _ in range(0 if self.intercepts is None or self.family.is_quadratic else _MOST_TURNS):
             estimator = model._estimator(model.values_at(model.design.nodes), model.design)
             before, after = model._variances, estimator.learn_groups(model._variances)
-            after = after._replace(dispersion=before.dispersion)  # the cores are made for this one
+            # The dispersion stays, since the cores were made for it.
             model = replace(model, intercepts=after.intercepts)._find_mode(_FINE_MODE)
-            if after.is_near(before):
+            if model._variances.is_near(before):
                 break
         return model
 

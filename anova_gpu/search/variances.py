@@ -104,9 +104,8 @@ class VarianceEstimator:
         """
         groups = self._groups
         signs = np.resize([-1, 1], len(groups.codes))
-        return groups.spread(intercepts.means) + signs * np.sqrt(
-            groups.spread(intercepts.variances)
-        )
+        spreads = groups.spread(np.sqrt(intercepts.variances))
+        return groups.spread(intercepts.means) + signs * spreads
 
     def _settle(self, start: Variances) -> Variances:
         family, dispersion, intercepts = start

@@ -74,10 +74,10 @@ class Learner:
             spectra,
             state.constant,
             noise,
-            bool(added),
-            state.n_rounds + 1,
-            is_last,
-            False,
+            finds_terms=bool(added),
+            n_rounds=state.n_rounds + 1,
+            is_last=is_last,
+            is_solved=False,
             misfit=misfit,
         )
         n_before, n_after = (
