@@ -23,7 +23,7 @@ class Sample:
     stakes: np.ndarray
     weight_unit: float  # turns the user's weights into those of all rows
     total_size: float  # the effective number of all training rows, in the sample or not
-    copies: float  # of the table's rows for each observation: the factor on their squared weights
+    copies: float  # rows that a pass meets for each observation, by their squared weights
     dispersion: float | None = None  # at the weight 1, where the rows are too few to learn it
     groups: np.ndarray | None = None  # the number of each row's, in the `grouping`
     grouping: Grouping | None = None

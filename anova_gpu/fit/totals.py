@@ -23,11 +23,8 @@ def balancing_shifts(final: Refinement, states: States) -> np.ndarray:
     They are 0 where no link, groups or tempered outliers have moved the mode from those totals.
     """
     core, family, shifts = final.model, final.model.family, np.zeros((len(states), 1))
-    if core.intercepts:
-        # Without a link the mean over groups is exact, and large ones would only pull it aside.
-        is_moved = not family.link.adds_up
-    else:
-        is_moved = core.tempering is not None
+    # Without a link the mean over groups is exact, and large ones would only pull it aside.
+    is_moved = not family.link.adds_up if core.intercepts else core.tempering is not None
     if not (family.link.multiplies or is_moved):
         return shifts
     rows, model = rows_for_totals(final), replace(final.predictors(states), family=family)

@@ -33,7 +33,7 @@ def count_independent_copies(rows: DistinctRows, family: Family) -> np.ndarray:
         # A cell's other outcomes may lie outside the sample, so only drawn copies scatter fairly.
         drawn = np.maximum(counts * rows.draw.drawn_shares, 1)
         believed = _deflate(rows, drawn, family) * counts / drawn
-    return np.maximum(believed, _count_outstanding(rows, family))
+    return believed
 
 
 def repeats_by_chance(rows: DistinctRows) -> np.ndarray:
@@ -114,7 +114,7 @@ def _scatter_of_outcomes(rows: DistinctRows, counts: np.ndarray, family: Family)
     return min(inflation, float(np.quantile(counts, _LIGHT_SHARE)))
 
 
-def _count_outstanding(rows: DistinctRows, family: Family) -> np.ndarray:
+def count_outstanding(rows: DistinctRows, family: Family) -> np.ndarray:
     """Count a few very heavy rows as common cases, so that they do not silence all others."""
     classes = rows.y if family.has_classes else np.zeros(len(rows))
     repeats = np.ones(len(rows))

@@ -9,7 +9,7 @@ from anova_gpu.families.target_scale import TargetScale
 from anova_gpu.features.sample import Sample
 from anova_gpu.features.scan import Scan
 from anova_gpu.partitions.digest import row_hashes
-from anova_gpu.weighting.copies import count_independent_copies
+from anova_gpu.weighting.copies import count_independent_copies, count_outstanding
 from anova_gpu.weighting.distinct import DistinctRows, merge_copies, ranks
 from anova_gpu.weighting.summed import given_dispersion, is_summed
 
@@ -22,15 +22,17 @@ def build_sample(scan: Scan, scale: TargetScale, family: Family, seed: int) -> S
     Their order depends neither on that of the table nor on its units.
     """
     rows = merge_copies(scan, np.flatnonzero((scale.low <= scan.y) & (scan.y <= scale.high)), scale)
-    repeats, size, dispersion = _count_observations(rows, family)
+    observed, size, dispersion = _count_observations(rows, family)
+    repeats = np.maximum(observed, count_outstanding(rows, family)) if size is None else observed
 
     # Of a row's independent observations, the sample holds some share; each stands for 1 / chance.
     held = np.maximum(rows.draw.drawn_shares, 1 / repeats)
     chances = rows.draw.chances(repeats)
     emphasis = np.where(rows.draw.is_rare, 1 / chances, 1)
     times = 1 / (chances * emphasis)
-    squares = np.maximum(rows.squared_weights * rows.counts, rows.weights**2) / repeats
+    summed_squares = np.maximum(rows.squared_weights * rows.counts, rows.weights**2)
     if size is None:
+        squares = summed_squares / repeats
         size = _kish_size(rows.weights * held, squares * held, 1 / chances, 1)
         total_size = _kish_size(rows.weights * held, squares * held, 1, times)
     else:
@@ -39,6 +41,9 @@ def build_sample(scan: Scan, scale: TargetScale, family: Family, seed: int) -> S
     stakes = rows.weights * rows.exposures * held
     weights = stakes / chances
     unit = total_size / np.sum(weights / emphasis)
+    # Passes go over the merged rows if those are all, and else over the table's.
+    passed_squares = rows.weights**2 if scan.is_whole else rows.row_squares
+    copies = (summed_squares / observed) @ (held * times) / (passed_squares @ (held * times))
     sample = Sample(
         table=rows.table,
         y=rows.y,
@@ -50,7 +55,7 @@ def build_sample(scan: Scan, scale: TargetScale, family: Family, seed: int) -> S
         stakes=stakes * unit,
         weight_unit=unit / rows.weight_scale,
         total_size=float(scan.total_weight * unit / rows.weight_scale),
-        copies=float(squares @ (held * times) / (rows.row_squares @ (held * times))),
+        copies=float(copies),
         dispersion=dispersion,
         groups=rows.groups,
         grouping=scan.grouping,

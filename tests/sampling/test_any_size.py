@@ -240,3 +240,13 @@ def test_copies_leave_the_detail_that_their_distinct_rows_buy(rng, plan, n_sampl
 def test_the_command_line_holds_out_groups_with_large_ids():
     table = pa.table({"id": 2**58 + np.arange(100)})
     assert len(set(Holdout(group_on="id").keys(table))) == 100
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_heaviest_rows_buy_no_detail(plan, seed):
+    plan(sample_rows=(20_000, 20_000))
+    rng = np.random.default_rng(seed)
+    X, y, truth = smooth(rng, 80_000, 1)
+    model = ag.ANOVARegressor().fit(X, y, rng.lognormal(0, 2, len(X)))
+    assert max(step["n_coefficients"] for step in model.history_) < 1000
+    assert np.std(model.predict(X) - truth) < 0.2

@@ -57,7 +57,7 @@ def _on_sample(job: FitJob, model: CoreModel, sample: Sample, stage: int) -> Ref
     rows = _rows_of(job, model, sample, model.weights_of(sample))
     groups = _passes(model, rows, sample.membership.n_groups) if sample.membership else None
     sizes = [float(sample.weights.sum())] * len(model.regressions)
-    copies = float(np.average(1 / sample.repeats, weights=sample.weights**2))
+    copies = sample.copies if job.scan.is_whole else 1.0
     return Refinement(job, model, rows, sizes, stage, model.family, copies, groups)
 
 
