@@ -177,10 +177,12 @@ def test_all_rows_add_terms_and_detail_beside_large_intercepts(rng, plan, option
     assert np.std(model.predict(X.assign(key=0)) - truth) < 0.025
 
 
-@pytest.mark.parametrize("family", ["poisson", "classes"])
+@pytest.mark.parametrize("family", ["gaussian", "poisson", "classes"])
 def test_a_card_takes_the_same_passes(gpu, rng, plan, family):
     plan(sample_rows=(300, 300), small_table=10)
     X, y = planted(rng, family, 60, 15, 0.8)
+    if family == "gaussian":  # so that the passes take Huber's loss
+        y[::30] += 15 * (-1) ** np.arange(30)
     model = ag.ANOVAClassifier() if family == "classes" else ag.ANOVARegressor(family=family)
     model.set_params(group_on="group", terms=["x"], max_coefficients=6)
     here, there = (
