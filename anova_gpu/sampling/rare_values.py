@@ -47,11 +47,12 @@ class RareValues:
                 marks[index] = Piecewise.steps([-np.inf, least, most], [1, 0, 1], gap)
         return cls(marks, n_wanted, int(_MOST_SHARE * len(seen) / n_wanted))
 
-    def first_rows(self, table: Table, device: str = "cpu") -> np.ndarray:
+    def first_rows(self, table: Table) -> np.ndarray:
         """Find the first rows that hold each rare value."""
-        return self.first_among(table, self.all_rows(table, device))
+        return self.first_among(table, self.all_rows(table, "cpu"))
 
-    def all_rows(self, table: Table, device: str = "cpu") -> np.ndarray:
+    def all_rows(self, table: Table, device: str) -> np.ndarray:
+        """Find all rows that hold a rare value, by one kernel on the device."""
         if not self.marks:
             return np.arange(0)
         backend = choose_backend(device)
