@@ -90,6 +90,6 @@ def _solve_by_lbfgs(
         return objective.noises * np.concatenate(steps, axis=1)[0]
 
     monitor.progress.stage("solving by l-bfgs", unit="iteration")
-    if not objective.family.is_quadratic:
-        objective.predictors(start)  # the variances of any intercepts stay as they are here
+    if objective.groups and not objective.family.is_quadratic:
+        objective.predictors(start)  # the variances of the intercepts stay as they are here
     return lbfgs(evaluate, start, precondition, *stop)

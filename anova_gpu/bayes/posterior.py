@@ -62,3 +62,10 @@ def posterior_at(core: Core, scale: np.ndarray, log_noise: float) -> Posterior |
     misfit = max(core.squares - float(explained), 0.0)
     evidence = -(core.n_rows * log_noise + misfit / math.exp(log_noise)) / 2
     return Posterior(scale, factor, z, log_noise, misfit, evidence - float(np.log(diagonal).sum()))
+
+
+def definite_posterior(core: Core, scale: np.ndarray, log_noise: float) -> Posterior:
+    """Factor the core, under a narrower prior if rounding leaves its matrix indefinite."""
+    while (posterior := posterior_at(core, scale, log_noise)) is None:
+        scale = scale / 2
+    return posterior

@@ -18,7 +18,7 @@ from anova_gpu.features.labels import UNSEEN, Matcher
 from anova_gpu.features.times import DAY
 from anova_gpu.partitions.collection import Uploads
 from anova_gpu.series.bases import LEVELS, WAVES, angle
-from anova_gpu.series.column_maps import Piecewise, just_above
+from anova_gpu.series.column_maps import Piecewise
 from anova_gpu.transform.nodes import Nodes
 
 VALUE, PRESENCE, WEEKDAY, CYCLE = "value", "presence", "weekday", "cycle"
@@ -122,11 +122,8 @@ class Variable:
             middles = (np.arange(len(self.knots) + 1) + 0.5) / (len(self.knots) + 1)
             return Piecewise.steps([-np.inf, *self.knots], middles, self.fill)
         if self.has_point_values:  # any other number has no level of its own
-            starts, levels = np.sort(self.knots), np.argsort(self.knots)
-            ends = just_above(starts)
-            knots = np.column_stack([starts, np.minimum(ends, [*starts[1:], np.inf])]).ravel()
-            heights = np.column_stack([levels, np.full(len(levels), self.fill)]).ravel()
-            return Piecewise.steps([-np.inf, *knots], [self.fill, *heights], self.fill)
+            points, levels = np.sort(self.knots), np.argsort(self.knots)
+            return Piecewise.at_points(points, levels, self.fill, self.fill)
         if self.part == LABEL:
             return Piecewise(np.full(1, -1.0 * LABEL_OFFSET), np.zeros(1), np.ones(1), self.fill)
         return Piecewise.through(self.knots, np.clip(self.positions, 0, 1), self.fill)

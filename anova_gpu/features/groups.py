@@ -15,7 +15,7 @@ from anova_gpu.features.columns import CATEGORY, Column
 from anova_gpu.features.dtypes import from_series, from_values
 from anova_gpu.features.frames import as_tabular, has_text_names, is_frame
 from anova_gpu.partitions.collection import Chunk
-from anova_gpu.partitions.sources import Source
+from anova_gpu.partitions.sources import Source, column_names
 
 MAX_GROUPS = 20_000_000  # each pass over the rows sends and sums a few numbers for every one
 _EXACT = 2.0**53  # from here on, floats skip whole numbers
@@ -135,14 +135,18 @@ def read_group_keys(X: Any, group: str | int) -> np.ndarray:
     return np.nan_to_num(keys, nan=_GAP_KEY) + 0.0  # -0.0 is 0.0
 
 
+def find_group_column(X: Any, group: str | int) -> tuple[int, list[str]]:
+    """Find the place of the groups' column. Also give all columns' names, if they have any."""
+    names = list(map(str, column_names(X))) if has_text_names(X) else []
+    (place,) = column_indices("group_on", [group], names or [f"x{i}" for i in range(X.shape[1])])
+    return place, names
+
+
 def _read_column(X: Any, group: str | int, *, as_labels: bool) -> Column:
     X = as_tabular(X)
-    frame = nw.from_native(X, eager_only=True) if is_frame(X) else None
-    titles = [f"x{i}" for i in range(X.shape[1])]
-    if frame is not None and has_text_names(X):
-        titles = list(map(str, frame.columns))
-    (place,) = column_indices("group_on", [group], titles)
-    if frame is not None:
+    place, _ = find_group_column(X, group)
+    if is_frame(X):
+        frame = nw.from_native(X, eager_only=True)
         series = frame.get_column(frame.columns[place])
         return from_series(series, as_labels=as_labels or series.dtype == nw.Object)
     values = move(X[:, place], CPU)

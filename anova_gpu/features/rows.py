@@ -11,11 +11,11 @@ import numpy as np
 from anova_gpu.backends import CPU, Array, choose_backend, home_of, move
 from anova_gpu.boundary.arguments import column_indices
 from anova_gpu.features.columns import CATEGORY, NUMBER, Column, Table, stack
-from anova_gpu.features.frames import has_text_names, read_table
+from anova_gpu.features.frames import read_table
+from anova_gpu.features.groups import find_group_column
 from anova_gpu.features.offsets import checked_offsets
 from anova_gpu.partitions.collection import Chunk
 from anova_gpu.partitions.digest import row_hashes
-from anova_gpu.partitions.sources import column_names
 from anova_gpu.transform.arrays import real_vector, row_weights
 
 
@@ -139,12 +139,10 @@ def fingerprints(column: Column) -> Array:
 
 def _read_inputs(chunk: Chunk, roles: Roles, device: str) -> Table:
     """Read all columns but that of groups. Among unnamed columns, that leaves an empty one."""
-    names = list(map(str, column_names(chunk.X))) if has_text_names(chunk.X) else []
     inputs, blank = [], None
     if roles.group is not None:
-        titles = names or [f"x{i}" for i in range(chunk.X.shape[1])]
-        (group,) = column_indices("group_on", [roles.group], titles)
-        if len(titles) == 1:
+        group, names = find_group_column(chunk.X, roles.group)
+        if chunk.X.shape[1] == 1:
             raise ValueError("X has no column besides that of group_on; pass at least one input")
         inputs, blank = names[:group] + names[group + 1 :], None if names else group
 

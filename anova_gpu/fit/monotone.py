@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg, optimize
 
-from anova_gpu.bayes.posterior import posterior_at
+from anova_gpu.bayes.posterior import definite_posterior
 from anova_gpu.fit.fringe.growth import States, values_at
 from anova_gpu.fit.job import FitJob
 from anova_gpu.fit.slope_bounds import SlopeBound
@@ -65,8 +65,8 @@ def make_monotone(job: FitJob, model: CoreModel, states: States, sizes: Sequence
             weights=weights * information[0],
             group_ratio=regression.problem.group_ratio * share,
         ).core(regression.fit.priors, np.float64)
-        while (posterior := posterior_at(problem, scale, 0.0)) is None:
-            scale = scale / 2
+        posterior = definite_posterior(problem, scale, 0.0)
+        scale = posterior.scale
         # |root^T c|^2 is the squared length of a change c, in noise variances.
         root = np.tril(backend.to_host(posterior.factor)) / scale[:, None] / math.sqrt(state.noise)
         last, coefficients = coefficients, _nearest(free + scale * posterior.z, root, bounds)

@@ -14,7 +14,7 @@ from anova_gpu.features.columns import CATEGORY, Table
 from anova_gpu.features.rows import CheckedChunk, Rows, fingerprints
 from anova_gpu.features.scan import Scan, Scanner
 from anova_gpu.partitions.digest import row_hashes
-from anova_gpu.series.column_maps import Piecewise, just_above
+from anova_gpu.series.column_maps import Piecewise
 
 _MOST_VALUES = 32  # rare ones of a column; with more, they are a tail that the sample shows
 _MOST_SHARE = 0.25  # of the sample's rows, that are added to it
@@ -40,7 +40,7 @@ class RareValues:
             if np.sum(~is_usual) <= _MOST_VALUES:
                 usual = values[is_usual & ~is_gap]
                 if gap or len(usual) < _most_distinct(scan, index):
-                    marks[index] = _mark_others(usual, gap)
+                    marks[index] = Piecewise.at_points(usual, np.zeros(len(usual)), 1, gap)
                 continue
             least, most = (-np.inf, np.inf) if column.kind == CATEGORY else _reach(values[~is_gap])
             if gap or low < least or high > most:
@@ -104,12 +104,6 @@ def _most_distinct(scan: Scan, index: int) -> float:
     if column.kind == CATEGORY:
         return len(scan.label_counts.get(scan.table.titles[index], column.labels))
     return np.inf if low < high else float(low == high)
-
-
-def _mark_others(usual: np.ndarray, gap: float) -> Piecewise:
-    ends = np.minimum(just_above(usual), [*usual[1:], np.inf][: len(usual)])
-    knots = np.column_stack([usual, ends]).ravel()
-    return Piecewise.steps([-np.inf, *knots], [1, *[0, 1] * len(usual)], gap)
 
 
 def _reach(values: np.ndarray) -> tuple[float, float]:

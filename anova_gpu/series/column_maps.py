@@ -25,6 +25,16 @@ class Piecewise(NamedTuple):
         return cls(knots, np.array(heights, float), np.zeros(len(knots)), missing)
 
     @classmethod
+    def at_points(
+        cls, points: np.ndarray, heights: ArrayLike, elsewhere: float, missing: float
+    ) -> "Piecewise":
+        """Give the heights at exactly these rising points."""
+        ends = np.minimum(just_above(points), np.append(points, np.inf)[1:])
+        knots = np.column_stack([points, ends]).ravel()
+        levels = np.column_stack([heights, np.full(len(points), elsewhere)]).ravel()
+        return cls.steps([-np.inf, *knots], [elsewhere, *levels], missing)
+
+    @classmethod
     def through(cls, knots: ArrayLike, heights: ArrayLike, missing: float) -> "Piecewise":
         """Linear between the points, and constant beyond them."""
         own = cls.steps(knots, heights, missing)

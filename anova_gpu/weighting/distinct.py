@@ -51,7 +51,7 @@ class DistinctRows:
     row_squares: np.ndarray  # the same, even where a whole weight stands for copies
     weight_scale: float  # keeps the squares within range
     counts: np.ndarray  # of the copies; a whole weight stands for so many
-    draw: "Draw"
+    draw: Draw
 
     def __len__(self) -> int:
         return len(self.y)

@@ -4,12 +4,11 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from types import ModuleType
-from typing import NamedTuple
 
 import numpy as np
 
 from anova_gpu.backends import Array, choose_backend, download, fused, move
-from anova_gpu.bayes.row_blocks import Predictors, RowBlocks, make_block
+from anova_gpu.bayes.row_blocks import PassSums, Predictors, RowBlocks, make_block
 from anova_gpu.families.target_scale import TargetScale
 from anova_gpu.features.encoder import Encoder
 from anova_gpu.features.groups import Grouping, Membership
@@ -93,27 +92,16 @@ def read_all_rows(
     return RowBlocks(blocks, job.source.n_rows, sample.astype(precision), job.backend)
 
 
-class ResidualSums(NamedTuple):
-    """What a pass finds of one predictor's working residuals r, with their weights w."""
-
-    squares: np.ndarray  # the sums of w r^2; and without cancelled rows, of (w r)^2 and of w
-    arrays: list[np.ndarray]  # of its summands
-
-    def join(self, other: "ResidualSums") -> "ResidualSums":
-        return ResidualSums(
-            self.squares + other.squares, list(map(np.add, self.arrays, other.arrays))
-        )
-
-
 def sum_residuals(
     rows: RowBlocks,
     model: Predictors,
     mean_information: Sequence[float],
     copies: float,
     summands: Mapping[int, Sequence[Summand]],
-) -> dict[int, ResidualSums]:
+) -> dict[int, PassSums]:
     """Sum each predictor's squared residuals and its summands' arrays, by one pass.
 
+    A first array has the sums of (w r)^2 and of w, without the cancelling rows.
     `copies` is the factor that turns the rows' squared weights into those of observations.
     """
     return rows.total(partial(_residual_sums, model, mean_information, copies, summands), _join)
@@ -125,7 +113,7 @@ def _residual_sums(
     copies: float,
     summands: Mapping[int, Sequence[Summand]],
     block: Block,
-) -> dict[int, ResidualSums]:
+) -> dict[int, PassSums]:
     rows, backend = block.rows, block.rows.backend
     found = {}
     with backend.activate():
@@ -141,8 +129,8 @@ def _residual_sums(
                 array for summand in wanted for array in summand(rows.operator.nodes, residuals)
             ]
             totals = backend.xp.stack([part.sum(dtype=np.float64) for part in (*squares, sizes)])
-            first, *arrays = download(backend, totals, *parts)
-            found[k] = ResidualSums(first / [1, 1, copies], arrays)
+            (total, *of_scores), *arrays = download(backend, totals, *parts)
+            found[k] = PassSums(float(total), [np.divide(of_scores, [1, copies]), *arrays])
     return found
 
 
@@ -165,7 +153,5 @@ def _working_weights(
     return working, sizes, squares, sizes * squares
 
 
-def _join(
-    ours: dict[int, ResidualSums], theirs: dict[int, ResidualSums]
-) -> dict[int, ResidualSums]:
+def _join(ours: dict[int, PassSums], theirs: dict[int, PassSums]) -> dict[int, PassSums]:
     return {k: sums.join(theirs[k]) for k, sums in ours.items()}

@@ -10,9 +10,10 @@ from functools import cached_property, partial
 import numpy as np
 
 from anova_gpu.bayes.prior import Variables, new_term
+from anova_gpu.bayes.row_blocks import PassSums
 from anova_gpu.families.dispersion import spare_share
 from anova_gpu.features.encoder import LABEL
-from anova_gpu.fit.fringe.all_rows import ResidualSums, Summand
+from anova_gpu.fit.fringe.all_rows import Summand
 from anova_gpu.fit.fringe.growth import Grower, Growth
 from anova_gpu.fit.fringe.late_terms import choose_newcomers, late_requests
 from anova_gpu.fit.fringe.preconditioner import Vectors
@@ -57,7 +58,7 @@ class Learner:
         new_terms = partial(sum_scores, self._requests, self._waves, size, self._residual_variance)
         return [*self._probe.summands(self.grower.rows), *[new_terms] * bool(self._requests)]
 
-    def learn(self, sums: ResidualSums) -> Growth:
+    def learn(self, sums: PassSums) -> Growth:
         """Give the next state, which is yet to be solved."""
         state, found = self.state, self._probe.findings(sums)
         misfit = found.squares / (self.grower.n_effective * self._spare_share)

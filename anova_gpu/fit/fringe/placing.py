@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from anova_gpu.bayes.posterior import posterior_at
+from anova_gpu.bayes.posterior import definite_posterior
 from anova_gpu.bayes.random_intercepts import Intercepts
 from anova_gpu.bayes.row_blocks import GroupedPasses, RowBlocks
 from anova_gpu.features.sample import Sample
@@ -95,10 +95,10 @@ def _with_whole_groups(regression: Regression) -> Regression:
     gain = everywhere.sum() / here.sum()
     ratios = problem.group_ratio * everywhere / (gain * here)
     problem = replace(problem, weights=problem.weights * gain, group_ratio=ratios)
-    core, scale = problem.core(fit.priors, np.float64), fit.posterior.scale
-    while (posterior := posterior_at(core, scale, fit.posterior.log_noise)) is None:
-        scale = scale / 2
-    fit = replace(fit, core=core, posterior=posterior._replace(z=fit.coefficients / scale))
+    core = problem.core(fit.priors, np.float64)
+    posterior = definite_posterior(core, fit.posterior.scale, fit.posterior.log_noise)
+    posterior = posterior._replace(z=fit.coefficients / posterior.scale)
+    fit = replace(fit, core=core, posterior=posterior)
     return replace(regression, problem=problem, fit=fit)
 
 

@@ -10,9 +10,9 @@ import numpy as np
 from anova_gpu.backends import Array
 from anova_gpu.bayes.core import columns_in, enclosing_terms
 from anova_gpu.bayes.prior import Variables
-from anova_gpu.bayes.row_blocks import Recipe, RowBlocks
+from anova_gpu.bayes.row_blocks import PassSums, Recipe, RowBlocks
 from anova_gpu.features.encoder import LABEL
-from anova_gpu.fit.fringe.all_rows import ResidualSums, Summand
+from anova_gpu.fit.fringe.all_rows import Summand
 from anova_gpu.fit.fringe.relearning import Sums
 from anova_gpu.search.candidates.candidate_scores import Residuals
 from anova_gpu.series.terms import Term, Terms
@@ -43,17 +43,15 @@ class Probe:
         counts = rows.recipe(self._label_terms, None, _ACCURACY)
         return [partial(_scores, scores), partial(_counts, counts)]
 
-    def findings(self, sums: ResidualSums) -> Findings:
+    def findings(self, sums: PassSums) -> Findings:
         """Sort the sums of a pass: those of its own summands, and then any others."""
-        (squares, of_scores, weight), (scores, counts, *others) = sums
+        squares, ((of_scores, weight), scores, counts, *others) = sums
         sizes = [np.count_nonzero(mask) for mask in self.offers.values()]
         parts, by_term = np.split(scores, np.cumsum([1, *sizes]))[1:], {}
         for (term, mask), part in zip(self.offers.items(), parts, strict=False):
             rows = _cells(counts, self._label_terms, term, self._label_axes(term), mask.shape)
             by_term[term] = Sums(mask, _place(part, mask), rows)
-        return Findings(
-            float(squares), float(of_scores / weight), float(scores[0]), by_term, others
-        )
+        return Findings(squares, float(of_scores / weight), float(scores[0]), by_term, others)
 
     def _label_axes(self, term: Term) -> list[int]:
         return [axis for axis, v in enumerate(term) if self.variables[v].part == LABEL]
