@@ -23,6 +23,7 @@ OUTLIER_SHARE, OUTLIER_SIZE = 0.02, 10
 SWITCHED: dict[str, tuple[int, float, float]] = {
     "cheap_core": (10_000, 0, 10**6),
     "single_precision_core": (10_000, 0, 10**6),
+    "fringe_size": (10_000, 0, 10**6),
     "costly_size": (100_000, 0, 10**9),
     "sample_values": (100_000, 2**23, 2**17),
 }
@@ -44,8 +45,10 @@ def row_thresholds(plan: FitPlan) -> dict[str, float]:
     return {
         "tiny_table": plan.tiny_table,
         "noise_rows": plan.noise_rows[0],
+        "core_size": plan.core_size / 3,  # a core may have three coefficients for each row
         "small_table": plan.small_table,
         "leverage_rows": plan.leverage_rows,
+        "grouping_rows": plan.grouping_rows,
         "noise_rows, most": plan.noise_rows[1],
         "large_sample": plan.large_sample,
         "sample_rows": least,
