@@ -100,7 +100,7 @@ def test_partitioning_changes_the_model_by_rounding_only(rng, monkeypatch):
         assert relative_error(other, whole) < 1e-6
 
 
-@pytest.mark.parametrize("writes", [1, 3, 5, 7, 9])
+@pytest.mark.parametrize("writes", [1, 3, 5, 7, 10])
 def test_a_fit_resumes_from_any_point_and_repeats_no_search(rng, tmp_path, monkeypatch, writes):
     X, truth = faint(rng, 6000)
     y, write, grow, calls = (
