@@ -26,6 +26,7 @@ from anova_gpu.series.axes import CODE, LEVEL
 PADDING = 2 * REGISTER_BYTES // 4  # values that a vector may read beyond a narrow matrix
 _BINS, _BINS_PER_ANGLE = 1024, 325.0  # on each side of 0; a little more than pi is covered
 _ROWS_PER_CELL = 2  # between two flushes of a float32 grid, which then cost little
+_WIDEST_WEIGHTS = 8  # four nodes' vectors of more lanes would leave the registers
 
 at = np.uintp  # an unsigned index spares Numba's test for a negative one
 
@@ -103,6 +104,27 @@ def sort_nodes(angles: np.ndarray, start: int, stop: int) -> np.ndarray:
 
 
 @inlined
+def _weigh(
+    lanes: Any, table: np.ndarray, polynomials: np.ndarray, window: int, width: int,
+    places: np.ndarray, count: int,
+) -> None:  # fmt: skip
+    """Evaluate the window's polynomials at the places, as many at a time as there are `lanes`."""
+    for i0 in range(0, count, 4):  # four nodes share each load of the coefficients
+        i1, i2, i3 = min(i0 + 1, count - 1), min(i0 + 2, count - 1), min(i0 + 3, count - 1)
+        z0, z1 = splat_as(lanes, table, places[at(i0)]), splat_as(lanes, table, places[at(i1)])
+        z2, z3 = splat_as(lanes, table, places[at(i2)]), splat_as(lanes, table, places[at(i3)])
+        for first in range(0, width, len(lanes)):
+            w0 = w1 = w2 = w3 = load_as(lanes, polynomials, window + first)
+            for power in range(1, width + 2):
+                line = load_as(lanes, polynomials, window + first + power * width)
+                w0, w1, w2, w3 = w0 * z0 + line, w1 * z1 + line, w2 * z2 + line, w3 * z3 + line
+            store(table, i0 * width + first, w0)
+            store(table, i1 * width + first, w1)
+            store(table, i2 * width + first, w2)
+            store(table, i3 * width + first, w3)
+
+
+@inlined
 def _tabulate(
     lanes: Any, cells: np.ndarray, table: np.ndarray, axis: np.ndarray, scale: np.ndarray,
     polynomials: np.ndarray, angles: np.ndarray, codes: np.ndarray, nodes: np.ndarray,
@@ -124,18 +146,10 @@ def _tabulate(
         place = (places[at(i)] - origin) * density
         cell = np.int32(min(max(place, 0.0), float(last)))
         cells[at(i)], places[at(i)] = cell, 2 * (place - cell) - 1
-    for i0 in range(0, count, 4):  # four nodes share each load of the coefficients
-        i1, i2, i3 = min(i0 + 1, count - 1), min(i0 + 2, count - 1), min(i0 + 3, count - 1)
-        z0, z1 = splat_as(lanes, table, places[at(i0)]), splat_as(lanes, table, places[at(i1)])
-        z2, z3 = splat_as(lanes, table, places[at(i2)]), splat_as(lanes, table, places[at(i3)])
-        w0 = w1 = w2 = w3 = load_as(lanes, polynomials, window)
-        for power in range(1, width + 2):
-            line = load_as(lanes, polynomials, window + power * width)
-            w0, w1, w2, w3 = w0 * z0 + line, w1 * z1 + line, w2 * z2 + line, w3 * z3 + line
-        store(table, i0 * width, w0)
-        store(table, i1 * width, w1)
-        store(table, i2 * width, w2)
-        store(table, i3 * width, w3)
+    if width <= _WIDEST_WEIGHTS:
+        _weigh(lanes, table, polynomials, window, width, places, count)
+    else:
+        _weigh((0, 0, 0, 0), table, polynomials, window, width, places, count)
 
 
 @inlined

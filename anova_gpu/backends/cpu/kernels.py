@@ -6,6 +6,7 @@ one for the values, four for products of left factors, then one scaled copy of a
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -28,12 +29,20 @@ _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(10, -1, -1))
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(10, -1, -1))
 
 
+@inlined
+def _rotate(sine: Any, cosine: Any, turn_sin: Any, turn_cos: Any) -> tuple[Any, Any]:
+    return sine * turn_cos + cosine * turn_sin, cosine * turn_cos - sine * turn_sin
+
+
 @part
 def _tabulate(
     table: np.ndarray, pitch: int, block: int, layout: Layout, angles: np.ndarray, start: int,
     count: int,
 ) -> None:  # fmt: skip
-    """Fill the ladders by repeated rotation, whose error grows only linearly with frequency."""
+    """Fill the ladders by repeated rotation, whose error grows only linearly with frequency.
+
+    Odd and even frequencies turn side by side, since each rotation must wait for the one before.
+    """
     step = 2 * REGISTER_BYTES // table.itemsize
     ladders = layout.ladders
     for ladder in range(len(ladders)):
@@ -64,15 +73,27 @@ def _tabulate(
             sine = sine * half
             turn_sin = (sine + sine) * cosine
             turn_cos = splat2(table, 1.0) - (sine + sine) * sine
-            sine, cosine = turn_sin * scale, turn_cos * scale
-            for row in range(0, length, 1 + periodic):
-                store(table, at + row * pitch, cosine)
+            odd_sin, odd_cos = turn_sin * scale, turn_cos * scale
+            even_sin, even_cos = _rotate(odd_sin, odd_cos, turn_sin, turn_cos)
+            turn_sin, turn_cos = _rotate(turn_sin, turn_cos, turn_sin, turn_cos)
+            rung = (1 + periodic) * pitch
+            end = at + length * pitch
+            for row in range(at, end, 2 * rung):
+                store(table, row, odd_cos)
                 if periodic:
-                    store(table, at + (row + 1) * pitch, sine)
-                cosine, sine = (
-                    cosine * turn_cos - sine * turn_sin,
-                    sine * turn_cos + cosine * turn_sin,
-                )
+                    store(table, row + pitch, odd_sin)
+                if row + rung < end:
+                    store(table, row + rung, even_cos)
+                    if periodic:
+                        store(table, row + rung + pitch, even_sin)
+                odd_sin, odd_cos = _rotate(odd_sin, odd_cos, turn_sin, turn_cos)
+                even_sin, even_cos = _rotate(even_sin, even_cos, turn_sin, turn_cos)
+
+
+@inlined
+def _multiply_rows(table: np.ndarray, block: int, first: int, second: int, target: int) -> None:
+    for node in range(0, block, 2 * REGISTER_BYTES // table.itemsize):
+        store(table, target + node, load2(table, first + node) * load2(table, second + node))
 
 
 @part
@@ -81,14 +102,10 @@ def _multiply_left(
     scratch: int,
 ) -> None:  # fmt: skip
     """Write a group's four left factors, each a product of `depth` rows, to scratch rows."""
-    step = 2 * REGISTER_BYTES // table.itemsize
     for strip in range(4):
         source, target = left_rows[at + strip] * pitch, scratch + strip * pitch
         for factor in range(1, depth):
-            other = left_rows[at + 4 * factor + strip] * pitch
-            for node in range(0, block, step):
-                product = load2(table, source + node) * load2(table, other + node)
-                store(table, target + node, product)
+            _multiply_rows(table, block, source, left_rows[at + 4 * factor + strip] * pitch, target)
             source = target
 
 
@@ -140,22 +157,28 @@ def _add_adjoint(
     """Add B^T v, for the row of values v, to the packed sums."""
     step = REGISTER_BYTES // table.itemsize
     values = layout.table_rows * pitch
-    scaled = values + 5 * pitch
+    scratch, scaled = values + pitch, values + 5 * pitch
     panels, left_rows = layout.panels, layout.left_rows
     for panel in range(len(panels)):
         right, width, depth = panels[panel, 0] * pitch, panels[panel, 1], panels[panel, 2]
-        for row in range(0, width * pitch, pitch):
-            for node in range(0, block, 2 * step):
-                product = load2(table, right + row + node) * load2(table, values + node)
-                store(table, scaled + row + node, product)
+        scales_left = 4 * panels[panel, 3] < width  # v goes into the side with fewer rows
+        if not scales_left:
+            for row in range(0, width * pitch, pitch):
+                _multiply_rows(table, block, right + row, values, scaled + row)
+            right = scaled
         for group in range(panels[panel, 3]):
             at = panels[panel, 4] + 4 * depth * group
             if depth > 1:
-                _multiply_left(table, pitch, block, left_rows, at, depth, values + pitch)
-            l0, l1, l2, l3 = _left_offsets(pitch, left_rows, at, depth, values + pitch)
+                _multiply_left(table, pitch, block, left_rows, at, depth, scratch)
+            lefts = _left_offsets(pitch, left_rows, at, depth, scratch)
+            if scales_left:
+                for strip in range(4):
+                    _multiply_rows(table, block, lefts[strip], values, scratch + strip * pitch)
+                lefts = scratch, scratch + pitch, scratch + 2 * pitch, scratch + 3 * pitch
+            l0, l1, l2, l3 = lefts
             first = panels[panel, 5] + 4 * width * group
             for k in range(0, width - 2, 3):
-                row = scaled + k * pitch
+                row = right + k * pitch
                 a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = c0 = c1 = c2 = c3 = splat1(table, 0.0)
                 for node in range(0, block, step):
                     a, b = load1(table, row + node), load1(table, row + pitch + node)
@@ -174,7 +197,7 @@ def _add_adjoint(
             for k in range(width - width % 3, width):
                 s0 = s1 = s2 = s3 = splat2(table, 0.0)
                 for node in range(0, block, 2 * step):
-                    r = load2(table, scaled + k * pitch + node)
+                    r = load2(table, right + k * pitch + node)
                     s0 += r * load2(table, l0 + node)
                     s1 += r * load2(table, l1 + node)
                     s2 += r * load2(table, l2 + node)
