@@ -3,12 +3,25 @@
 import itertools
 
 import numpy as np
+from scipy.special import eval_chebyu, ndtr
 
 
 def wave(basis, k, x):
     if basis == "exp":
         return np.exp(2j * np.pi * k * x)
+    if basis == "normal":
+        return wave("cos", k, ndtr(x))
     return np.sqrt(2) * np.cos(k * (np.pi * x if basis == "cos" else np.arccos(2 * x - 1)))
+
+
+def slope(basis, k, x):
+    if basis == "exp":
+        return 2j * np.pi * k * wave(basis, k, x)
+    if basis == "normal":
+        return slope("cos", k, ndtr(x)) * np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)
+    if basis == "cheb":
+        return 2 * np.sqrt(2) * k * eval_chebyu(k - 1, 2 * x - 1)
+    return -np.sqrt(2) * np.pi * k * np.sin(np.pi * k * x)
 
 
 def frequencies(basis, N):
@@ -26,6 +39,19 @@ def matrix(X, terms, basis="cos"):
         ]
         columns += [np.prod(factors, axis=0) for factors in itertools.product(*axes)]
     return np.column_stack(columns)
+
+
+def at_frequencies(X, frequencies, basis="cos", derivative=None):
+    """A column for each row of the frequencies; or its derivative in that variable."""
+    X = np.asarray(X, float)
+    bases = [basis] * X.shape[1] if isinstance(basis, str) else basis
+    columns = 1
+    for v, (own, k) in enumerate(zip(bases, frequencies.T, strict=True)):
+        x = X[:, [v]]
+        columns = columns * (
+            slope(own, k, x) if v == derivative else np.where(k, wave(own, k, x), 1)
+        )
+    return columns
 
 
 def ridge(F, y, alpha, weights=None, penalty=None):

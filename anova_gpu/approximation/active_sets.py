@@ -7,7 +7,7 @@ import numpy as np
 
 from anova_gpu.approximation.expansion import Expansion
 from anova_gpu.boundary.arguments import real_number, whole_number
-from anova_gpu.series.terms import Bandwidths, Terms, subset, subsets
+from anova_gpu.series.terms import Bandwidths, Terms, subset, subsets, with_boxes
 
 
 def drop_variables(fitted: Expansion, threshold: float) -> Terms:
@@ -50,7 +50,7 @@ def expand_terms(fitted: Expansion, threshold: float, order: int, bandwidths: Ba
     """
     lowest = fitted.terms.order + 1
     orders = range(lowest, min(whole_number("order", order, lowest), fitted.dimension) + 1)
-    return Terms({**fitted.terms, **subsets(_important(fitted, threshold), orders, bandwidths)})
+    return with_boxes(fitted.terms, subsets(_important(fitted, threshold), orders, bandwidths))
 
 
 def _important(fitted: Expansion, threshold: float) -> list[int]:

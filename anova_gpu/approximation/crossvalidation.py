@@ -2,14 +2,14 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from anova_gpu.approximation.expansion import Expansion
-from anova_gpu.approximation.least_squares import check_alphas, fit_path
+from anova_gpu.approximation.least_squares import check_alphas, fit_path, lasso_groups
 from anova_gpu.approximation.placement import PlacedChunk, Placement, TrainingData
 from anova_gpu.backends import Array, by_row, home_of
 from anova_gpu.boundary.arguments import whole_number
@@ -26,6 +26,7 @@ from anova_gpu.series.terms import Terms
 from anova_gpu.solvers.routes import SolverOptions, solve
 from anova_gpu.transform.arrays import penalty_weights
 from anova_gpu.transform.grouped import device_for_terms
+from anova_gpu.transform.operator import DEFAULT_ACCURACY
 
 DEFAULT_ALPHAS = tuple(np.logspace(-2, 3, 11).tolist())
 _MAX_CANDIDATES = 10_000
@@ -65,6 +66,7 @@ def cross_validate(
     seed: int = 0,
     basis: Basis = "cos",
     solver: str = "auto",
+    regularizer: str = "ridge",
     sample_weight: RowValues | None = None,
     penalty: Callable[[Terms], Any] | Any = None,
     tol: float | None = None,
@@ -72,6 +74,7 @@ def cross_validate(
     method: str = "auto",
     device: str = "auto",
     dtype: DTypeLike | None = None,
+    accuracy: float = DEFAULT_ACCURACY,
 ) -> CrossValidation:
     """Choose alpha, and one of several sets of terms, by the error on held-out rows.
 
@@ -95,22 +98,24 @@ def cross_validate(
     candidates = tuple(terms) if isinstance(terms, list | tuple) else (terms,)
     if not candidates:
         raise ValueError("terms is empty; pass a Terms object or a list of them")
-    checked, options = check_alphas(alphas), SolverOptions(solver, tol, max_iter)
+    checked = check_alphas(alphas)
+    options = SolverOptions(solver, tol, max_iter, regularizer, accuracy)
     if is_dask(X) or is_path(X):
         raise TypeError("cross_validate needs X in memory; pass a sample of the rows")
     chunk = Chunk(X, y, sample_weight, 0).with_named_columns()
     here = device_for_terms(device, chunk.X, candidates[0], len(candidates))
-    placed = PlacedChunk(chunk, Placement(basis, method, here, dtype))
+    placement = Placement(basis, method, device, dtype, accuracy)
+    placed = PlacedChunk(chunk, replace(placement, device=here))
     backend = placed.nodes.backend
     order = np.random.default_rng(whole_number("seed", seed, 0)).permutation(len(placed.nodes))
     held_out = np.array_split(order, whole_number("folds", folds, 2, len(order)))
 
     def trial(candidate: Any) -> tuple[TrainingData, Array | None, np.ndarray]:
         rows = placed.rows(candidate)
-        data = TrainingData(rows, candidate, placed.facts, home_of(X), device)
+        data = TrainingData(rows, candidate, placed.facts, home_of(X), placement)
         given = penalty(candidate) if callable(penalty) else penalty
         weights = penalty_weights(given, rows.size, backend)
-        return data, weights, _error(rows, weights, held_out, checked, options)
+        return data, weights, _error(data, rows, weights, held_out, checked, options)
 
     with backend.activate():
         trials = [trial(candidate) for candidate in candidates]
@@ -156,18 +161,19 @@ def search_bandwidths(
 
 
 def _error(
+    data: TrainingData,
     rows: MemoryRows,
     penalty: Array | None,
     held_out: list[np.ndarray],
     alphas: np.ndarray,
     options: SolverOptions,
 ) -> np.ndarray:
-    xp, total = rows.backend.xp, 0
+    xp = rows.backend.xp
+    total = xp.zeros(len(alphas))
+    groups, outset = lasso_groups(data, options), data.outset()
     for fold in held_out:
         train, test = rows.take(np.delete(np.arange(rows.n_rows), fold)), rows.take(fold)
-        coefficients = solve(train, alphas, penalty, options).coefficients
-        predicted = test.forward(coefficients.reshape(-1, rows.size))
-        misses = predicted.reshape(len(alphas), -1, len(fold)) - test.weighted_targets()
+        solution = solve(train, alphas, penalty, options, groups=groups, outset=outset)
+        misses = test.residuals(solution.coefficients.reshape(-1, rows.size))
         total += by_row(xp.abs(misses).reshape(len(alphas), -1) ** 2, "sum")[:, 0]
-    total_weight = rows.n_rows if rows.weights is None else rows.weights.sum()
-    return rows.backend.to_host(total / total_weight)
+    return rows.backend.to_host(total) / outset.total_weight

@@ -1,19 +1,23 @@
 """The fitted function and what its coefficients say about it."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from anova_gpu.backends import CPU, Array, home_of, move, portable
+from anova_gpu.approximation import expansion_file
+from anova_gpu.backends import CPU, Array, check_device, home_of, move, portable
 from anova_gpu.boundary.arguments import real_number, whole_number
+from anova_gpu.boundary.files import FilePath, damage_reported
 from anova_gpu.boundary.text import ranked_table
 from anova_gpu.boundary.user_types import (
     ArrayInput,
     TableInput,
 )
 from anova_gpu.partitions.sources import is_out_of_core, map_blocks
-from anova_gpu.series.bases import Basis, check_bandwidths, per_variable
+from anova_gpu.series.bases import Basis, per_variable
+from anova_gpu.series.frequencies import check_frequencies, frequency_table, mirror_places
 from anova_gpu.series.shares import (
     attribute_ranking,
     normalised,
@@ -25,9 +29,10 @@ from anova_gpu.series.shares import (
 from anova_gpu.series.terms import Term, Terms, check_terms, subset
 from anova_gpu.solvers.problem import SolverReport
 from anova_gpu.transform.arrays import node_matrix, vector_batch
+from anova_gpu.transform.gradient import Gradient
 from anova_gpu.transform.grouped import apply_to_columns, device_for_terms
 from anova_gpu.transform.nodes import Nodes, place_nodes
-from anova_gpu.transform.operator import Operator
+from anova_gpu.transform.operator import DEFAULT_ACCURACY, Operator, check_accuracy
 
 
 class Expansion:
@@ -44,9 +49,11 @@ class Expansion:
         basis: "cos", "cheb", "exp" or "normal", or one of these per variable.
         dimension: The number of variables; by default as many as `basis` or `terms` name.
         device: Where to evaluate.
+        accuracy: The relative error allowed in that, as for `GroupedTransform`.
 
     Attributes:
-        terms: As given; so are `coefficients` and `dimension`. `basis` has one name per variable.
+        terms: As given; so are `coefficients`, `dimension` and `accuracy`.
+        basis: One name per variable.
         alpha: The regularisation that `approximate` used, else None.
         report: How its solver ended, else None.
 
@@ -56,6 +63,7 @@ class Expansion:
     """
 
     __module__ = "anova_gpu"  # pickles name it by its public path
+    accuracy = DEFAULT_ACCURACY  # older pickles have none
 
     def __init__(
         self,
@@ -65,6 +73,7 @@ class Expansion:
         *,
         dimension: int | None = None,
         device: str = "auto",
+        accuracy: float = DEFAULT_ACCURACY,
     ) -> None:
         if dimension is None:
             named = max(getattr(terms, "variables", ()), default=0) + 1
@@ -72,7 +81,7 @@ class Expansion:
         self.dimension = whole_number("dimension", dimension, 1)
         self.terms = check_terms(terms, self.dimension)
         self.basis = per_variable(basis, self.dimension)
-        check_bandwidths(terms, self.basis)
+        check_frequencies(terms, self.basis)
         home = home_of(coefficients)
         with home.activate():
             batch, is_vector = vector_batch(
@@ -82,7 +91,7 @@ class Expansion:
             self.coefficients = (batch[0] if is_vector else batch.T).astype(dtype, order="C")
         self.alpha: float | None = None
         self.report: SolverReport | None = None
-        self._device = device
+        self.accuracy, self._device = check_accuracy(accuracy), device
         self._varies = np.ones(self.coefficients.shape[1:], bool)
 
     def __call__(self, X: TableInput) -> Array:
@@ -92,23 +101,68 @@ class Expansion:
             X: Nodes, (rows, variables), as `approximate` takes them.
 
         Returns:
-            (rows,); lazy if `X` is a Dask collection.
+            (rows,); lazy if `X` is a Dask collection. With "exp" they are complex, unless the
+            terms list each frequency with its negative, and their coefficients are conjugates.
 
         Examples:
             >>> f(X).round(9).tolist()
             [5.0, 8.0]
         """
-        if is_out_of_core(X):
-            kinds = [np.complex64] if "exp" in self.basis else []
-            dtype = np.result_type(self.coefficients.dtype, *kinds)
-            return map_blocks(X, self._evaluate, self.coefficients.shape[1:], dtype)
-        return self._evaluate(X)
+        return self._at_rows(X, self._values, ())
 
-    def _evaluate(self, X: Any, first_row: int = 0) -> Array:
-        values = apply_to_columns(
-            Operator(self._nodes(X, first_row), self.terms), "forward", self.coefficients
+    def gradient(self, X: TableInput) -> Array:
+        """The function's derivative in each variable.
+
+        Args:
+            X: Nodes, as for the values.
+
+        Returns:
+            (rows, variables), of the values' type.
+
+        Examples:
+            >>> f.gradient(X)[1].round(2).tolist()
+            [-9.42, -3.14]
+        """
+        gradient = Gradient(self.terms, self.basis, self.accuracy)
+        return self._at_rows(X, partial(self._slopes, gradient), (self.dimension,))
+
+    def _at_rows(
+        self, X: Any, function: Callable[[Any, Nodes], Array], shape: tuple[int, ...]
+    ) -> Array:
+        """Apply a function of rows and their nodes, block by block if they are out of core."""
+        is_real = self._is_real
+        on_block = partial(self._on_block, function, is_real)
+        if not is_out_of_core(X):
+            return on_block(X)
+        kinds = [np.complex64] if "exp" in self.basis else []
+        dtype = np.result_type(self.coefficients.dtype, *kinds)
+        shape += self.coefficients.shape[1:]
+        return map_blocks(X, on_block, shape, np.finfo(dtype).dtype if is_real else dtype)
+
+    def _on_block(
+        self, function: Callable[[Any, Nodes], Array], is_real: bool, X: Any, first_row: int = 0
+    ) -> Array:
+        nodes = self._nodes(X, first_row)
+        with nodes.backend.activate():
+            result = function(X, nodes)
+            return move(result.real.copy() if is_real else result, home_of(X))
+
+    def _values(self, X: Any, nodes: Nodes) -> Array:
+        """The constant comes last, since a large one would round off each term added to it."""
+        coefficients = move(self.coefficients, nodes.backend)
+        varying = coefficients.copy()
+        varying[0] = 0
+        operator = Operator(nodes, self.terms, accuracy=self.accuracy)
+        values = apply_to_columns(operator, "forward", varying)
+        values += coefficients[0]
+        return values
+
+    def _slopes(self, gradient: Gradient, X: Any, nodes: Nodes) -> Array:
+        batch = move(self.coefficients, nodes.backend).reshape(self.terms.size, -1).T
+        slopes = gradient(node_matrix(X), nodes, batch).transpose(2, 1, 0)
+        return nodes.backend.xp.ascontiguousarray(
+            slopes if self.coefficients.ndim == 2 else slopes[:, :, 0]
         )
-        return move(values, home_of(X))
 
     def term_values(self, X: ArrayInput) -> dict[Term, Array]:
         """Each term's values. With `constant` they sum to the function.
@@ -123,20 +177,25 @@ class Expansion:
             >>> f.term_values(X)[0, 1].round(9).tolist()[1]
             1.0
         """
-        nodes, values = self._nodes(X), {}
+        nodes, values, is_real = self._nodes(X), {}, self._is_real
         with nodes.backend.activate():
             coefficients, xp = move(self.coefficients, nodes.backend), nodes.backend.xp
             for term in self.terms:
                 own = [xp.zeros_like(coefficients[:1]), coefficients[self.terms.slice(term)]]
-                operator = Operator(nodes, subset(self.terms, [term]))
+                operator = Operator(nodes, subset(self.terms, [term]), accuracy=self.accuracy)
                 result = apply_to_columns(operator, "forward", xp.concatenate(own))
-                values[term] = move(result, home_of(X))
+                values[term] = move(result.real if is_real else result, home_of(X))
         return values
 
     @property
     def constant(self) -> Any:
         """The constant term, which is the function's mean."""
-        return self._on_host[0]
+        return self._on_host[0].real if self._is_real else self._on_host[0]
+
+    @property
+    def frequencies(self) -> np.ndarray:
+        """Each coefficient's frequency in each variable: whole numbers, (terms.size, variables)."""
+        return frequency_table(self.terms, self.basis)
 
     def variances(self) -> dict[Term, Any]:
         """The variance of each term: the sum of its squared coefficients.
@@ -263,6 +322,29 @@ class Expansion:
         term_labels = [" & ".join(labels[v] for v in term) for term in self.terms]
         return "\n".join(lines + ranked_table(["term", "GSI"], term_labels, [self._shares]))
 
+    def save(self, path: FilePath) -> None:
+        """Write the expansion to a file, which `load` opens in this and any later release.
+
+        Args:
+            path: The file is replaced whole or not at all.
+
+        Examples:
+            >>> f.save("f.anova")
+            >>> ag.load("f.anova").gsi() == f.gsi()
+            True
+        """
+        contents = expansion_file.Contents(
+            self.terms,
+            self._on_host,
+            self.basis,
+            self.accuracy,
+            portable(self._device),
+            self.alpha,
+            self.report,
+            self._varies,
+        )
+        expansion_file.write(path, contents)
+
     def __repr__(self) -> str:
         return (
             f"<Expansion in {self.dimension} variables: {len(self.terms):,} terms, "
@@ -290,9 +372,26 @@ class Expansion:
         return move(self.coefficients, CPU)
 
     @property
+    def _is_real(self) -> bool:
+        """Whether "exp" waves pair up to real values."""
+        mirror = mirror_places(self.terms, self.basis)
+        return mirror is not None and np.array_equal(self._on_host[mirror], self._on_host.conj())
+
+    @property
     def _variances(self) -> np.ndarray:
         return term_variances(self._on_host, self.terms) * self._varies
 
     @property
     def _shares(self) -> np.ndarray:
         return normalised(self._variances)
+
+
+def read_expansion(path: FilePath) -> Expansion:
+    saved = expansion_file.read(path)
+    with damage_reported(path):
+        device = check_device(saved.device)
+        expansion = Expansion(
+            saved.terms, saved.coefficients, saved.basis, device=device, accuracy=saved.accuracy
+        )
+    expansion.alpha, expansion.report, expansion._varies = saved.alpha, saved.report, saved.varies
+    return expansion

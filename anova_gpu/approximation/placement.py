@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from anova_gpu.approximation.expansion import Expansion
+from anova_gpu.approximation.moments import Moments, measure_moments
 from anova_gpu.backends import CPU, Array, Backend, home_of, move
 from anova_gpu.boundary.progress import SILENT, Progress
 from anova_gpu.partitions.collection import Chunk
@@ -19,9 +20,11 @@ from anova_gpu.series.bases import Basis
 from anova_gpu.series.shares import is_rounding
 from anova_gpu.series.terms import Terms
 from anova_gpu.solvers.problem import Rows, SolverReport
+from anova_gpu.solvers.shortcuts import Outset
 from anova_gpu.transform.arrays import node_matrix, row_weights, vector_batch
 from anova_gpu.transform.grouped import checked_operator, device_for_terms
 from anova_gpu.transform.nodes import place_nodes
+from anova_gpu.transform.operator import DEFAULT_ACCURACY
 from anova_gpu.transform.real_form import join_parts, split_parts
 
 _EPSILON = float(np.finfo(float).eps)
@@ -34,6 +37,7 @@ class Placement:
     method: str
     device: str
     dtype: Any
+    accuracy: float = DEFAULT_ACCURACY
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,8 @@ class _Facts:
     in_parts: bool  # complex values with a real basis are fitted as two real outputs
     first_targets: np.ndarray | None  # of the first row that has any weight
     varies: np.ndarray
+    is_real: bool
+    moments: Moments  # of the solver's outputs
     digest: int = 0
     product_seconds: float = 0
 
@@ -65,6 +71,8 @@ class _Facts:
             varies=self.varies
             | other.varies
             | (~is_rounding(firsts[0], firsts[-1], _EPSILON) if firsts else False),
+            is_real=self.is_real and other.is_real,
+            moments=self.moments + other.moments,
             digest=self.digest + other.digest,
             product_seconds=self.product_seconds + other.product_seconds,
         )
@@ -74,7 +82,7 @@ class PlacedChunk:
     """Checked rows on a device, for any number of fits."""
 
     def __init__(self, chunk: Chunk, placement: Placement) -> None:
-        first_row, self._method = chunk.origin_row, placement.method
+        first_row, self._placement = chunk.origin_row, placement
         matrix = node_matrix(chunk.X)
         self.nodes = place_nodes(
             matrix, placement.basis, placement.device, placement.dtype, first_row
@@ -85,7 +93,10 @@ class PlacedChunk:
             self._weights = row_weights(chunk.weights, n_rows, backend, first_row)
             counted = targets if self._weights is None else targets[:, self._weights > 0]
             counted = counted.astype(np.result_type(counted.dtype, float), copy=False)
-            is_fourier = "exp" in self.nodes.bases
+            is_fourier, is_real = "exp" in self.nodes.bases, targets.dtype.kind != "c"
+            in_parts = not (is_real or is_fourier)
+            outputs = split_parts(targets, backend.xp) if in_parts else targets
+            self._targets = backend.xp.ascontiguousarray(outputs, complex if is_fourier else float)
             names = getattr(chunk.X, "column_names", getattr(chunk.X, "columns", None))
             self.facts = _Facts(
                 origin=chunk.origin,
@@ -93,20 +104,19 @@ class PlacedChunk:
                 bases=self.nodes.bases,
                 precision=self.nodes.precision,
                 y_shape=() if is_vector else (len(targets),),
-                in_parts=targets.dtype.kind == "c" and not is_fourier,
+                in_parts=in_parts,
                 first_targets=backend.to_host(counted[:, 0]) if counted.size else None,
                 varies=backend.to_host(
                     (~is_rounding(counted[:, :1], counted, _EPSILON)).any(axis=1)
                 ),
+                is_real=is_real,
+                moments=measure_moments(self._targets, self._weights, backend),
             )
-            if self.facts.in_parts:
-                targets = split_parts(targets, backend.xp)
-            self._targets = backend.xp.ascontiguousarray(targets, complex if is_fourier else float)
 
     def rows(self, terms: Terms) -> MemoryRows:
-        return MemoryRows(
-            checked_operator(self.nodes, terms, self._method), self._targets, self._weights
-        )
+        method, accuracy = self._placement.method, self._placement.accuracy
+        transform = checked_operator(self.nodes, terms, method, accuracy)
+        return MemoryRows(transform, self._targets, self._weights)
 
 
 @dataclass(frozen=True)
@@ -115,11 +125,15 @@ class TrainingData:
     terms: Terms
     facts: _Facts
     home: Backend  # where the user's arrays lie
-    device: str
+    placement: Placement
 
     def __post_init__(self) -> None:
         if self.facts.first_targets is None:
             raise ValueError("sample_weight is zero for all rows; give some row a positive weight")
+
+    def outset(self, start: Array | None = None) -> Outset:
+        moments = self.facts.moments
+        return Outset(moments.weight, moments.means, moments.spreads, start)
 
     def expansion(self, batch: Array, alpha: float, report: SolverReport) -> Expansion:
         """From a solver's coefficients, (outputs, size)."""
@@ -128,7 +142,8 @@ class TrainingData:
         kind = np.complex64 if batch.dtype.kind == "c" else np.float32
         batch = batch.astype(np.result_type(facts.precision, kind))
         coefficients = move(batch.T if facts.y_shape else batch[0], self.home)
-        fitted = Expansion(self.terms, coefficients, facts.bases, device=self.device)
+        device, accuracy = self.placement.device, self.placement.accuracy
+        fitted = Expansion(self.terms, coefficients, facts.bases, device=device, accuracy=accuracy)
         fitted.alpha, fitted.report = alpha, report
         # The penalty pushes a little of a constant target into the other terms: no sensitivity.
         fitted._varies = facts.varies.reshape(facts.y_shape)
@@ -147,9 +162,7 @@ def prepare(
     if not is_out_of_core(X):
         here = replace(placement, device=device_for_terms(placement.device, X, terms))
         block = _block(terms, here, Chunk(X, y, weights, 0).with_named_columns())
-        return TrainingData(
-            block.rows, terms, _facts(with_digest, block), home_of(X), placement.device
-        )
+        return TrainingData(block.rows, terms, _facts(with_digest, block), home_of(X), placement)
 
     source = open_rows(X, y, weights)
     backend = source.solver_backend(placement.device)
@@ -167,7 +180,7 @@ def prepare(
         precision=facts.precision,
         product_seconds=facts.product_seconds + reading / 2,
     )
-    return TrainingData(rows, terms, facts, CPU, placement.device)
+    return TrainingData(rows, terms, facts, CPU, placement)
 
 
 def _block(terms: Terms, placement: Placement, chunk: Chunk) -> Block:

@@ -1,7 +1,6 @@
 """Ready-made weights for the coefficients and for the rows."""
 
 import math
-from functools import reduce
 
 import numpy as np
 
@@ -10,7 +9,8 @@ from anova_gpu.boundary.arguments import real_number
 from anova_gpu.boundary.user_types import (
     ArrayInput,
 )
-from anova_gpu.series.bases import Basis, check_bandwidths, frequencies, per_variable
+from anova_gpu.series.bases import Basis, per_variable
+from anova_gpu.series.frequencies import check_frequencies, term_frequencies
 from anova_gpu.series.terms import MAX_COEFFICIENTS, Terms, check_terms
 from anova_gpu.transform.arrays import node_matrix
 from anova_gpu.transform.nodes import place_nodes
@@ -37,11 +37,11 @@ def sobolev_weights(terms: Terms, smoothness: float = 1.0, basis: Basis = "cos")
     check_terms(terms, MAX_COEFFICIENTS if isinstance(basis, str) else len(basis))
     dimension = max(terms.variables, default=0) + 1 if isinstance(basis, str) else len(basis)
     bases = per_variable(basis, dimension)
-    check_bandwidths(terms, bases)
+    check_frequencies(terms, bases)
     weights = np.ones(terms.size)
-    for term, widths in terms.items():
-        axes = [1.0 + abs(frequencies(bases[v], n)) for v, n in zip(term, widths, strict=True)]
-        weights[terms.slice(term)] = reduce(np.multiply.outer, axes).ravel() ** power
+    for term in terms:
+        factors = 1.0 + abs(term_frequencies(terms, term, bases))
+        weights[terms.slice(term)] = factors.prod(axis=1) ** power
     return weights
 
 

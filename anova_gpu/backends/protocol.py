@@ -82,6 +82,19 @@ class DirectSums(Sums, Protocol):
     def block(self, start: int, stop: int) -> Array:
         """The transpose of rows start..stop of B."""
 
+    def at(self, angles: Array) -> "DirectSums":
+        """The same layout at other nodes, of the same precision."""
+
+
+class DirectParts(Protocol):
+    """For several series, each with a `Layout` of its own."""
+
+    def forward(self, coefficients: Array) -> Array:
+        """(batch, series, nodes), from vectors that hold all series' coefficients end to end."""
+
+    def at(self, angles: Array) -> "DirectParts":
+        """The same layouts at other nodes, of the same precision."""
+
 
 class NufftPlan(Protocol):
     """Sums of exp(i k.t) over modes k at points t, for a batch of fixed length.
@@ -148,6 +161,9 @@ class Backend(Protocol):
     def activate(self) -> AbstractContextManager[Any]:
         """Make this device current for the calls inside."""
 
+    def on_stream(self, handle: int) -> AbstractContextManager[Any]:
+        """Queue the calls inside on another library's CUDA stream."""
+
     def costs(self, precision: np.dtype) -> Costs: ...
 
     def free_bytes(self, for_nufft: bool = False) -> float:
@@ -177,10 +193,7 @@ class Backend(Protocol):
 
     def direct_sums(self, angles: Array, layout: Layout) -> DirectSums: ...
 
-    def direct_values(
-        self, angles: Array, layouts: Sequence[Layout], coefficients: Sequence[np.ndarray]
-    ) -> Array:
-        """(series, nodes), for series that each have their own layout and one vector."""
+    def direct_parts(self, angles: Array, layouts: Sequence[Layout]) -> DirectParts: ...
 
     def grid_limits(self) -> GridLimits: ...
 

@@ -16,6 +16,17 @@ import numpy as np
 
 FilePath = str | os.PathLike[str]
 MAX_ARCHIVE_BYTES = 2**33
+_UNREADABLE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    KeyError,
+    MemoryError,
+    OSError,
+    RuntimeError,
+    TypeError,
+    ValueError,
+)
 
 
 def check_destination(path: FilePath) -> Path:
@@ -95,24 +106,34 @@ def read_archive(
                     return header, {
                         name.removesuffix(".npy"): _member(archive, name) for name in names
                     }
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            EOFError,
-            KeyError,
-            MemoryError,
-            OSError,
-            RuntimeError,
-            TypeError,
-            ValueError,
-        ) as error:
+        except _UNREADABLE as error:
             raise ValueError(f"{path} is truncated or damaged ({error}); copy it again") from None
     if not header or not is_ours:
-        raise ValueError(f"{path} is not an anova-gpu {kind} file")
+        other = archive_kind(path)
+        what = f", but one of the kind {other!r}; give the right file" if other else ""
+        raise ValueError(f"{path} is not an anova-gpu {kind} file{what}")
     raise ValueError(
         f"{path} has format version {header['version']}, newer than this release reads "
         f"({newest}); upgrade anova-gpu"
     )
+
+
+def archive_kind(path: FilePath) -> str | None:
+    """Tell what `write_archive` called it; None if that cannot be read."""
+    with suppress(*_UNREADABLE), zipfile.ZipFile(path) as archive:
+        if archive.getinfo("header.npy").file_size <= MAX_ARCHIVE_BYTES:
+            header = json.loads(_member(archive, "header.npy").tobytes())
+            return str(header["format"]).removeprefix("anova-gpu ")
+    return None
+
+
+@contextmanager
+def damage_reported(path: FilePath) -> Iterator[None]:
+    """Blame the file for any fault in making sense of its contents."""
+    try:
+        yield
+    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged ({error!r}); save or copy the model again") from None
 
 
 def _member(archive: zipfile.ZipFile, name: str) -> np.ndarray:

@@ -10,7 +10,7 @@ from anova_gpu.boundary.files import replacing
 from anova_gpu.cli.console import Notes, say
 from anova_gpu.cli.model_columns import ModelColumns
 from anova_gpu.cli.operands import check_outputs
-from anova_gpu.estimator.loading import load
+from anova_gpu.estimator.loading import load_for_tables
 from anova_gpu.features.labels import label_of, number_of
 from anova_gpu.model.fitted import Model
 from anova_gpu.partitions.collection import Chunk, LocalPartitions
@@ -29,7 +29,7 @@ def run(arguments: Namespace) -> None:
     if ending != ".sql" and (arguments.table or arguments.dialect or arguments.keep):
         raise ValueError("--table, --dialect and --keep are for a query; end --out in .sql")
     import_extra(_LIBRARIES[ending], "export")
-    card = _scorecard(load(arguments.model), arguments)
+    card = _scorecard(load_for_tables(arguments.model), arguments)
     if ending == ".sql":
         _write_query(card, arguments)
     else:

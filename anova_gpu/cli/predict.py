@@ -15,7 +15,7 @@ from anova_gpu.boundary.progress import Progress, progress_bar
 from anova_gpu.cli.console import Notes, say
 from anova_gpu.cli.model_columns import ModelColumns
 from anova_gpu.cli.operands import check_outputs, find_columns
-from anova_gpu.estimator.loading import load
+from anova_gpu.estimator.loading import load_for_tables
 from anova_gpu.features.labels import label_of
 from anova_gpu.model.fitted import Model
 from anova_gpu.model.quantities import SMALL_TABLE, evaluate_codes
@@ -33,7 +33,7 @@ def run(arguments: Namespace) -> None:
     check_outputs([arguments.model, arguments.file], [arguments.out])
     check_output_name(arguments.out)
     choose_backend(device_for(arguments.device, None, is_small=True))  # only to check it
-    loaded, note = load(arguments.model), Notes()
+    loaded, note = load_for_tables(arguments.model), Notes()
     warnings.filterwarnings("ignore", ".*training never met")  # counted for all rows below
     with progress_bar(not arguments.quiet) as progress:
         try:

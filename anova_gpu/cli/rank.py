@@ -3,12 +3,12 @@
 import json
 from argparse import Namespace
 
-from anova_gpu.estimator.loading import load
+from anova_gpu.estimator.loading import load_for_tables
 from anova_gpu.scorecard.card import Scorecard
 
 
 def run(arguments: Namespace) -> None:
-    model = load(arguments.model)
+    model = load_for_tables(arguments.model)
     if isinstance(model, Scorecard):
         if arguments.json:
             raise ValueError("a scorecard has no importances; give its model, or omit --json")

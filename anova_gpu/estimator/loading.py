@@ -4,7 +4,9 @@ import codecs
 import zipfile
 from pathlib import Path
 
-from anova_gpu.boundary.files import FilePath
+from anova_gpu.approximation import expansion_file
+from anova_gpu.approximation.expansion import Expansion, read_expansion
+from anova_gpu.boundary.files import FilePath, archive_kind
 from anova_gpu.estimator.classifier import ANOVAClassifier
 from anova_gpu.estimator.regressor import ANOVARegressor
 from anova_gpu.model.saving import storage
@@ -16,14 +18,14 @@ _FIRST_BYTES = 64
 _BEFORE_JSON = codecs.BOM_UTF8 + codecs.BOM_UTF16 + b"\0 \t\r\n"
 
 
-def load(path: FilePath) -> ANOVARegressor | ANOVAClassifier | Scorecard:
+def load(path: FilePath) -> ANOVARegressor | ANOVAClassifier | Scorecard | Expansion:
     """Open what a `save` of this or any earlier release wrote. It holds no code, and none is run.
 
     Args:
-        path: A model file, or a scorecard's workbook or JSON.
+        path: A model file, an expansion's, or a scorecard's workbook or JSON.
 
     Returns:
-        The fitted model, or the scorecard. A model that had a GPU gets `device="auto"`.
+        The fitted model, expansion or scorecard. One that had a GPU gets `device="auto"`.
 
     Examples:
         >>> X, y = ag.datasets.friedman1(500, seed=0)
@@ -31,6 +33,13 @@ def load(path: FilePath) -> ANOVARegressor | ANOVAClassifier | Scorecard:
         >>> ag.load("friedman.anova").predict(X).shape
         (500,)
     """
+    if archive_kind(path) == expansion_file.KIND:
+        return read_expansion(path)
+    return load_for_tables(path)
+
+
+def load_for_tables(path: FilePath) -> ANOVARegressor | ANOVAClassifier | Scorecard:
+    """Open a model or a scorecard. An expansion knows no columns, and is refused."""
     if _is_json(path):
         return Scorecard(json_file.read(path))
     if _is_workbook(path):

@@ -9,7 +9,7 @@ from anova_gpu.boundary.arguments import column_indices, real_number, whole_numb
 from anova_gpu.boundary.warning import warn
 from anova_gpu.features.columns import CATEGORY, Table
 from anova_gpu.search.constraints import MAX_ORDER, Constraints
-from anova_gpu.series.terms import Term, Terms
+from anova_gpu.series.terms import Term, Terms, frequency_lists
 
 MAX_BUDGET = 4_000_000
 
@@ -17,6 +17,11 @@ MAX_BUDGET = 4_000_000
 def check_constraints(parameters: Mapping[str, Any], table: Table) -> Constraints:
     order, budget = parameters["max_order"], parameters["max_coefficients"]
     order = MAX_ORDER if order is None else whole_number("max_order", order, 1, MAX_ORDER)
+    if frequency_lists(parameters["terms"]):
+        raise ValueError(
+            "terms lists single frequencies, which the estimators choose themselves; pass "
+            "list(terms) for its sets of columns, or fit it with approximate"
+        )
     fixed = (
         None if parameters["terms"] is None else _column_sets("terms", parameters["terms"], table)
     )

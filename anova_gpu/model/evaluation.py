@@ -1,6 +1,6 @@
 """Series with the same terms, at nodes. What depends on the series alone is worked out once."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -37,11 +37,11 @@ class Evaluator:
             for evaluator, operator in zip(evaluators, operators, strict=True)
             if not operator
         ]
-        layouts, vectors = (
-            [evaluator._layout for evaluator in direct],
-            [evaluator._coefficients[0] for evaluator in direct],
-        )
-        values = iter(backend.direct_values(nodes.angles, layouts, vectors) if direct else ())
+        values: Iterator[Array] = iter(())
+        if direct:
+            parts = backend.direct_parts(nodes.angles, [own._layout for own in direct])
+            vector = np.concatenate([own._coefficients[:1] for own in direct], axis=1)
+            values = iter(parts.forward(backend.asarray(vector))[0])
         return [
             operator.forward(backend.asarray(evaluator._coefficients))[0]
             if operator

@@ -10,11 +10,9 @@ from anova_gpu.features.columns import CATEGORY
 from anova_gpu.features.encoder import CYCLE, VALUE, Encoder
 from anova_gpu.model.centring import Series, Tensors, add_tensor, series_of
 from anova_gpu.model.evaluation import Evaluator
-from anova_gpu.series.bases import WAVES
 from anova_gpu.series.column_maps import Piecewise
 from anova_gpu.series.derivatives import cosine_slopes, wave_slopes
-from anova_gpu.series.terms import unchecked_terms
-from anova_gpu.transform.direct import DirectEngine
+from anova_gpu.transform.gradient import sine_table
 from anova_gpu.transform.nodes import Nodes
 
 
@@ -50,22 +48,14 @@ class Slopes:
         for index, angle_slopes in self._maps.items():
             maps[variables[index].column] = angle_slopes
         slopes = backend.columns.mapped([move(column, backend) for column in codes], maps)
-        for index, sines in zip(self._maps, _sines(nodes, list(self._maps)), strict=True):
+        table = sine_table(nodes, self._maps).block(0, len(nodes)) if self._maps else ()
+        for index, sines in zip(self._maps, table, strict=True):
             sines *= sums[index]
             slopes[variables[index].column] *= sines
         for index in self._evaluators.keys() - self._maps.keys():
             (period,) = variables[index].knots
             slopes[variables[index].column] += sums[index] * (2 * math.pi / period)
         return slopes
-
-
-def _sines(nodes: Nodes, variables: list[int]) -> Array:
-    """Compute the angles' sines as their second waves, since NumPy's sine is ten times slower."""
-    if not variables:
-        return np.zeros((0, len(nodes)))
-    periodic = Nodes(nodes.backend, nodes.angles, (WAVES,) * len(nodes.bases))
-    terms = unchecked_terms({(variable,): (3,) for variable in variables})
-    return DirectEngine(periodic, terms, np.arange(2, terms.size, 2)).block(0, len(nodes))
 
 
 def _differentiate(series: Series, variable: int, *, is_cycle: bool) -> Series:

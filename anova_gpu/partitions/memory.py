@@ -20,17 +20,26 @@ class MemoryRows:
 
     def pull_back(self, coefficients: Array | None, with_targets: bool) -> Array:
         values = self.targets if with_targets else None
-        if coefficients is None or values is None or len(coefficients) == len(values):
-            return self.operator.pull_back(coefficients, values, self.weights)
+        return self.operator.pull_back(coefficients, values, self.weights)
+
+    def residual_sums(self, coefficients: Array) -> Array:
         # Repeating y for many alphas at once would take more memory than the nodes.
-        xp = self.backend.xp
-        repeats = max(1, self.backend.spare_bytes() // (16 * values.nbytes))
-        parts = []
-        for start in range(0, len(coefficients), repeats * len(values)):
-            part = coefficients[start : start + repeats * len(values)]
-            repeated = xp.tile(values, (len(part) // len(values), 1))
-            parts.append(self.operator.pull_back(part, repeated, self.weights))
-        return xp.concatenate(parts)
+        step = self.n_outputs * max(1, self.backend.spare_bytes() // (16 * self.targets.nbytes))
+        parts = (coefficients[start : start + step] for start in range(0, len(coefficients), step))
+        return self.backend.xp.concatenate(
+            [self.operator.pull_back(*self._centre(part), self.weights) for part in parts]
+        )
+
+    def residuals(self, coefficients: Array) -> Array:
+        negated, targets = self._centre(coefficients)
+        return (targets + self.operator.forward(negated)) * self._root_weights
+
+    def _centre(self, coefficients: Array) -> tuple[Array, Array]:
+        """Give -c without its constant, and y minus that; F c in float32 would round it off."""
+        constants = coefficients[:, :1].reshape(-1, self.n_outputs, 1)
+        negated = -coefficients
+        negated[:, 0] = 0
+        return negated, (self.targets - constants).reshape(-1, self.n_rows)
 
     def gram(self) -> Array:
         return self.operator.exact().direct.gram(self.weights)

@@ -97,6 +97,9 @@ class StreamedRows:
     def pull_back(self, coefficients: Array | None, with_targets: bool) -> Array:
         return self._total(partial(_pull_back, coefficients, with_targets))
 
+    def residual_sums(self, coefficients: Array) -> Array:
+        return self._total(partial(_residual_sums, coefficients))
+
     def gram(self) -> Array:
         return self._total(MemoryRows.gram)
 
@@ -137,6 +140,10 @@ def _on_block(
 def _pull_back(coefficients: Array | None, with_targets: bool, rows: MemoryRows) -> Array:
     placed = None if coefficients is None else move(coefficients, rows.backend)
     return rows.pull_back(placed, with_targets)
+
+
+def _residual_sums(coefficients: Array, rows: MemoryRows) -> Array:
+    return rows.residual_sums(move(coefficients, rows.backend))
 
 
 def _sample_gram(share: float, rows: MemoryRows) -> Array:

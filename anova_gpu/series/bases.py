@@ -16,7 +16,6 @@ from typing import Any
 import numpy as np
 
 from anova_gpu.boundary.arguments import one_of
-from anova_gpu.series.terms import Terms
 
 BASES = ("cos", "cheb", "exp", "normal")
 WAVES, LEVELS = "waves", "levels"
@@ -35,16 +34,11 @@ def per_variable(basis: Basis, dimension: int) -> tuple[str, ...]:
     return bases
 
 
-def check_bandwidths(terms: Terms, bases: Sequence[str]) -> None:
-    if "exp" not in bases:
-        return
-    for term, widths in terms.items():
-        for variable, width in zip(term, widths, strict=True):
-            if bases[variable] == "exp" and width % 2:
-                raise ValueError(
-                    f"the 'exp' basis needs even bandwidths, but term {term} has {width} "
-                    f"for variable {variable}; use {width + 1}"
-                )
+def check_basis(basis: Basis) -> str | tuple[str, ...]:
+    """Check it where the number of variables is not known yet."""
+    if isinstance(basis, str) or not isinstance(basis, Iterable):
+        return one_of("basis", basis, BASES)
+    return per_variable(basis, len(basis))
 
 
 def frequencies(basis: str, bandwidth: int) -> np.ndarray:

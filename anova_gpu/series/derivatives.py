@@ -6,17 +6,18 @@ derivative of a cosine series is -sin(t) times another one. That of waves is wav
 """
 
 import math
+from types import ModuleType
 
 import numpy as np
 
 
-def cosine_slopes(coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def cosine_slopes(coefficients: np.ndarray, xp: ModuleType = np) -> tuple[np.ndarray, np.ndarray]:
     """Along the first axis, for sqrt(2) cos(k t) from k = 1. The derivative over sin(t) has these
     coefficients of the constant, and of one wave fewer."""
-    frequencies = np.arange(1, len(coefficients) + 1).reshape(-1, *[1] * (coefficients.ndim - 1))
-    sums = -2.0 * frequencies * coefficients
-    for parity in range(2):
-        sums[parity::2] = np.cumsum(sums[parity::2][::-1], axis=0)[::-1]
+    frequencies = xp.arange(1, len(coefficients) + 1, dtype=coefficients.real.dtype)
+    sums = -2.0 * frequencies.reshape(-1, *[1] * (coefficients.ndim - 1)) * coefficients
+    for power in range(1, (len(sums) - 1).bit_length()):  # each round doubles the sums' reach
+        sums[: -(2**power)] = sums[: -(2**power)] + sums[2**power :]
     return sums[0] / math.sqrt(2), sums[1:]
 
 

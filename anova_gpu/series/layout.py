@@ -9,8 +9,12 @@ A term is cut along its widest axis into *strips*: one fixed product of `depth` 
 factor) times the first `width` rows of a ladder (the right factor). Strips of any terms that
 share the right factor form a *panel*. Kernels take four strips, a *group*, at a time; the packed
 coefficients are ordered by panel, group, right row and strip.
+
+A term that lists its frequencies is cut along all its axes: each coefficient joins the strip along
+its highest frequency. So a hyperbolic cross has few strips, and long ones.
 """
 
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -19,9 +23,11 @@ from typing import NamedTuple
 import numpy as np
 
 from anova_gpu.series.bases import LEVELS, WAVES
-from anova_gpu.series.terms import ShapeGroup, Terms, shape_groups, term_starts
+from anova_gpu.series.frequency_lists import distinct_rows, runs
+from anova_gpu.series.terms import ShapeGroup, Terms, frequency_lists, shape_groups, term_starts
 
 GROUP = 4
+_LEAST_FILL = 4  # places for each coefficient, beyond which a strip costs more than they do alone
 COSINES, COSINES_AND_SINES, INDICATORS = range(3)  # the kinds of ladder
 _KINDS = {"exp": COSINES_AND_SINES, WAVES: COSINES_AND_SINES, LEVELS: INDICATORS}
 
@@ -61,10 +67,15 @@ def lay_out(terms: Terms, bases: Sequence[str], columns: np.ndarray | None = Non
     """Bandwidth N means the first N - 1 rows of a variable's ladder.
 
     With `columns`, only these coefficients are laid out, in this order. Strips then end at their
-    last one, so that the work follows their number and not the bandwidths.
+    last one, so that the work follows their number and not the bandwidths. That is for boxes only:
+    a listed term names its rows itself, counted from 1.
     """
     if columns is None:
         cuts, numbers = list(map(_cut_whole, shape_groups(terms))), np.arange(terms.size)
+        for variables, steps, own in _listed_by_order(terms):
+            own_cuts, places = _cut_listed(variables, steps, own, terms.size)
+            cuts += [cut._replace(first=cut.first + len(numbers)) for cut in own_cuts]
+            numbers = np.concatenate([numbers, places])
     else:
         cuts, numbers = list(_cut_columns(terms, columns)), np.full(terms.size, len(columns))
         numbers[columns] = np.arange(len(columns))
@@ -193,6 +204,57 @@ def _cut_columns(terms: Terms, columns: np.ndarray) -> Iterator[_Strips]:
         )
 
 
+def _listed_by_order(terms: Terms) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """For each order, its listed coefficients' variables, steps up their ladders, and numbers."""
+    lists = frequency_lists(terms)
+    for order, group in itertools.groupby(lists, key=len):
+        members = list(group)
+        owners, offsets = runs(np.array([len(lists[term]) for term in members]))
+        starts = np.array([terms.slice(term).start for term in members])
+        variables, steps = np.array(members), np.concatenate([lists[u] for u in members]) - 1
+        if order == 1:  # a main effect joins the strips of its variable's pairs
+            variables, steps = _beside_ones(variables), np.pad(steps, ((0, 0), (0, 1)))
+        yield variables[owners], steps, starts[owners] + offsets
+
+
+def _cut_listed(
+    variables: np.ndarray, steps: np.ndarray, numbers: np.ndarray, padding: int
+) -> tuple[list[_Strips], np.ndarray]:
+    """Cut coefficients of one order into strips, and list the numbers at the strips' places."""
+    rows, order = np.arange(len(steps)), steps.shape[1]
+    inner = steps.argmax(axis=1)
+    along, is_outer = steps[rows, inner], np.arange(order) != inner[:, None]
+    lefts = (own[is_outer].reshape(len(rows), -1) for own in (variables, steps))
+    keys, owners = distinct_rows(np.column_stack([variables[rows, inner], *lefts]))
+    widths = np.zeros(len(keys), np.int64)
+    np.maximum.at(widths, owners, along + 1)
+    is_kept = widths <= _LEAST_FILL * np.bincount(owners)
+    widths *= is_kept
+    firsts, is_alone = np.cumsum(widths) - widths, ~is_kept[owners]
+
+    places = np.full(widths.sum(), padding)
+    places[(firsts[owners] + along)[~is_alone]] = numbers[~is_alone]
+    keys, ones = keys[is_kept], np.ones(is_alone.sum(), np.int64)
+    long = _Strips(
+        right_variable=keys[:, 0],
+        left_variables=keys[:, 1:order],
+        left_steps=keys[:, order:],
+        first=firsts[is_kept],
+        stride=np.ones(len(keys), np.int64),
+        width=widths[is_kept],
+    )
+    single = _Strips(
+        right_variable=_ONES * ones,
+        left_variables=variables[is_alone],
+        left_steps=steps[is_alone],
+        first=len(places) + np.arange(len(ones)),
+        stride=ones,
+        width=ones,
+    )
+    cuts = [cut for cut in (long, single) if len(cut.first)]
+    return cuts, np.concatenate([places, numbers[is_alone]])
+
+
 def _beside_ones(variables: np.ndarray) -> np.ndarray:
     """The constant and all main effects share one panel, whose right factor is the row of ones."""
     return np.column_stack([variables, np.full(len(variables), _ONES)])
@@ -216,8 +278,7 @@ def _packed(
     left_rows = np.zeros((len(leaders), depth, GROUP), np.int64)
     left_rows[groups, :, lanes] = first_rows[strips.left_variables] + strips.left_steps
     sources = np.full(GROUP * widths.sum(), padding, np.int64)
-    owners = np.repeat(np.arange(len(order)), strips.width)
-    steps = np.arange(len(owners)) - (np.cumsum(strips.width) - strips.width)[owners]
+    owners, steps = runs(strips.width)
     places = (packed_starts[groups] + lanes)[owners] + GROUP * steps
     sources[places] = numbers[strips.first[owners] + strips.stride[owners] * steps]
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from anova_gpu.series.terms import Term, Terms, term_starts
 
-_ROUNDING = 32  # coefficients below this many rounding errors of the constant count as zero
+_ROUNDING = 32  # coefficients below this many float64 roundings of the constant count as zero
 
 
 def term_variances(coefficients: np.ndarray, terms: Terms) -> np.ndarray:
@@ -20,7 +20,7 @@ def term_variances(coefficients: np.ndarray, terms: Terms) -> np.ndarray:
     if not terms:
         return squares[:0]
     variances = np.add.reduceat(squares, term_starts(terms))
-    noise = squares[0] * (_ROUNDING * np.finfo(coefficients.dtype).eps) ** 2
+    noise = squares[0] * (_ROUNDING * np.finfo(float).eps) ** 2
     return variances * (variances.sum(axis=0) > noise)
 
 

@@ -87,4 +87,4 @@ def _by_svd(problem: Problem, alphas: np.ndarray) -> Solution:
 def _relative(problem: Problem, gradient: Array) -> np.ndarray:
     start = inner(problem.right_side, problem.right_side)
     squares = inner(gradient, gradient).reshape(-1, *start.shape)
-    return np.sqrt(problem.backend.to_host(ratio(squares, start, problem.xp)))
+    return np.sqrt(problem.backend.to_host(ratio(squares, start, problem.xp)))[None]

@@ -53,15 +53,29 @@ class Checkpoint:
         self._header = {name: self._header[name] for name in ("data", "settings")}
         self._arrays = {}
 
-    def load(self, stage: str) -> tuple[int, list[np.ndarray]] | None:
+    def load(self, stage: str) -> tuple[np.ndarray, list[np.ndarray]] | None:
+        """Give the energies so far, and the state. Older files have only the last energy."""
         if self._header.get("stage") != stage:
             return None
-        return int(self._arrays["iteration"]), [self._arrays[name] for name in Iterate._fields]
+        last = self._arrays["energy"]
+        energies = np.full((int(self._arrays["iteration"]) + 1, *last.shape), np.nan)
+        energies[-1] = last
+        state = [self._arrays[name] for name in Iterate._fields]
+        return self._arrays.get("energies", energies), state
 
-    def save(self, stage: str, iteration: int, state: Iterate, backend: Backend, now: bool) -> None:
+    def save(
+        self,
+        stage: str,
+        iteration: int,
+        state: Iterate,
+        energies: list[Array],
+        backend: Backend,
+        now: bool,
+    ) -> None:
         if now or self.is_due:
             self._arrays |= {name: backend.to_host(part) for name, part in state._asdict().items()}
             self._arrays["iteration"], self._header["stage"] = np.array(iteration), stage
+            self._arrays["energies"] = backend.to_host(backend.xp.stack(energies))
             self._write()
 
     def section(self, name: str) -> Section | None:
@@ -95,20 +109,30 @@ class Monitor:
     ) -> None:
         self.progress, self.checkpoint, self._model = progress, checkpoint, model
 
-    def begin(self, solver: str, backend: Backend) -> tuple[int, Iterate] | None:
-        """The iteration and state to resume from, if there is one."""
+    def apart(self, label: str) -> "Monitor":
+        """Watch a run whose states no other one may resume from."""
+        return Monitor(self.progress, self.checkpoint, f"{self._model} {label}")
+
+    def begin(self, solver: str, backend: Backend) -> tuple[list[Array], Iterate] | None:
+        """The energies and state to resume from, if there is one."""
         self.progress.stage(f"solving by {solver}", unit="iteration")
         if self.checkpoint is None or (saved := self.checkpoint.load(solver + self._model)) is None:
             return None
-        self.progress.advance(saved[0])
-        return saved[0], Iterate(*map(backend.asarray, saved[1]))
+        self.progress.advance(len(saved[0]) - 1)
+        return list(backend.asarray(saved[0])), Iterate(*map(backend.asarray, saved[1]))
 
     def record(
-        self, solver: str, iteration: int, state: Iterate, backend: Backend, is_last: bool = False
+        self,
+        solver: str,
+        energies: list[Array],
+        state: Iterate,
+        backend: Backend,
+        is_last: bool = False,
     ) -> None:
         self.progress.advance(0 if is_last else 1)
         if self.checkpoint is not None:
-            self.checkpoint.save(solver + self._model, iteration, state, backend, now=is_last)
+            stage, iteration = solver + self._model, len(energies) - 1
+            self.checkpoint.save(stage, iteration, state, energies, backend, now=is_last)
 
 
 UNWATCHED = Monitor()

@@ -1,6 +1,6 @@
 """The problem that solvers see, and what they hand back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from types import ModuleType
 from typing import Any, NamedTuple, Protocol, runtime_checkable
@@ -27,7 +27,9 @@ class SolverReport:
         solver: "direct", "dual", "svd", "lsqr", "cgls", "preconditioned cgls" or "fista".
         converged: Whether the tolerance, or the limit of the working precision, was reached.
         iterations: Iterations made; 0 for the direct solvers.
-        residual: The norm of the objective's gradient, relative to that at zero.
+        residual: The norm of the objective's gradient, relative to that at zero. A preconditioned
+            solver measures both in its own scaling.
+        residuals: That after each iteration.
 
     Examples:
         >>> X, y = ag.datasets.friedman1(500, seed=0)
@@ -42,6 +44,7 @@ class SolverReport:
     converged: bool
     iterations: int
     residual: float
+    residuals: tuple[float, ...] = field(default=(), repr=False)
 
     def __str__(self) -> str:
         ending = "converged" if self.converged else "stopped at max_iter"
@@ -66,7 +69,10 @@ class Rows(Protocol):
     product_seconds: float  # the estimated cost of one product with F
 
     def pull_back(self, coefficients: Array | None, with_targets: bool) -> Array:
-        """F^H W (F c + y); y, if wanted, is repeated along the batch."""
+        """F^H W (F c + y), with y only if it is wanted."""
+
+    def residual_sums(self, coefficients: Array) -> Array:
+        """F^H W (y - F c), with y repeated along the batch, and no digits lost to the constant."""
 
     def gram(self) -> Array:
         """F^H W F."""
@@ -91,6 +97,9 @@ class RowsInReach(Rows, Protocol):
     def forward(self, coefficients: Array) -> Array:
         """sqrt(W) F c."""
 
+    def residuals(self, coefficients: Array) -> Array:
+        """sqrt(W) (y - F c), likewise."""
+
     def adjoint(self, values: Array) -> Array:
         """F^H sqrt(W) v."""
 
@@ -108,6 +117,7 @@ class Problem:
     def __init__(self, rows: Rows, scale: Array) -> None:
         self.rows: Any = rows
         self.scale, self.backend, self.xp = scale, rows.backend, rows.backend.xp
+        self.n_outputs = rows.n_outputs
         self.dtype = np.dtype(np.complex128 if rows.is_complex else np.float64)
 
     @cached_property
@@ -119,9 +129,9 @@ class Problem:
         """A^H A z."""
         return self.rows.pull_back(z * self.scale, with_targets=False) * self.scale
 
-    def gradient(self, z: Array, alphas: Array) -> Array:
+    def gradient(self, z: Array, alphas: Array | float) -> Array:
         """A^H (b - A z) - alpha z: more accurate than by `normal`, as b - A z is formed first."""
-        return self.rows.pull_back(-z * self.scale, with_targets=True) * self.scale - alphas * z
+        return self.rows.residual_sums(z * self.scale) * self.scale - alphas * z
 
     def scaled(self, gram: Array) -> Array:
         """Turn F^H W F into A^H A, in place."""
@@ -135,15 +145,24 @@ class Problem:
 
     def per_vector(self, alphas: np.ndarray) -> Array:
         """The alphas as a column, for a batch that holds all outputs of each alpha in turn."""
-        return self.backend.asarray(np.repeat(alphas, self.rows.n_outputs)[:, None])
+        return self.backend.asarray(np.repeat(alphas, self.n_outputs)[:, None])
 
     def solution(
-        self, z: Array, solver: str, residuals: np.ndarray, iterations: int = 0, tol: float = np.inf
+        self, z: Array, solver: str, residuals: np.ndarray, tol: float | np.ndarray = np.inf
     ) -> Solution:
-        """From a batch ordered as in `per_vector`, with one residual per vector."""
-        worst = residuals.reshape(-1, self.rows.n_outputs).max(axis=1)
-        reports = [SolverReport(solver, bool(r <= tol), iterations, float(r)) for r in worst]
-        return Solution(z.reshape(len(reports), self.rows.n_outputs, -1), reports)
+        """From a batch ordered as in `per_vector`, and one `tol` or one for each output.
+
+        `residuals` has the vectors' at the start, and then after each iteration.
+        """
+        by_output = residuals.reshape(len(residuals), -1, self.n_outputs)
+        are_converged = (by_output[-1] <= tol).all(axis=1).tolist()
+        reports = [
+            SolverReport(solver, is_converged, len(worst) - 1, worst[-1], tuple(worst[1:]))
+            for is_converged, worst in zip(
+                are_converged, by_output.max(axis=2).T.tolist(), strict=True
+            )
+        ]
+        return Solution(z.reshape(len(reports), self.n_outputs, -1), reports)
 
 
 def inner(a: Array, b: Array) -> Array:

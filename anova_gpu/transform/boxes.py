@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from anova_gpu.backends import Array
-from anova_gpu.series.bases import frequencies
+from anova_gpu.series.frequencies import term_frequencies
 from anova_gpu.series.terms import Term, Terms
 from anova_gpu.transform.nodes import Nodes
 from anova_gpu.transform.tiling import Tiling
@@ -24,10 +24,10 @@ class Boxes:
         sources, places = [], []
         for tile, zero in zip(tiling.tiles, zeros, strict=True):
             for member in (tile.term, *riders[tile.term]):
-                listed = map(frequencies, (nodes.bases[v] for v in member), terms[member])
-                offsets = dict(zip(member, np.ix_(*listed), strict=True))
+                listed = term_frequencies(terms, member, nodes.bases)
+                offsets = dict(zip(member, listed.T, strict=True))
                 index = [at + offsets.get(v, 0) for at, v in zip(zero, tile.variables, strict=True)]
-                places.append(np.ravel_multi_index(index, self._shape).ravel())
+                places.append(np.ravel_multi_index(index, self._shape))
                 sources.append(terms.slice(member).start + np.arange(len(places[-1])))
         self._sources = nodes.backend.asarray(np.concatenate(sources))
         self._places = nodes.backend.asarray(np.concatenate(places))

@@ -1,5 +1,6 @@
 """The direct engine: exact sums, and dense blocks of the matrix."""
 
+import copy
 from collections.abc import Iterator
 from functools import lru_cache
 
@@ -35,6 +36,12 @@ class DirectEngine(RealEngine):
             layout = lay_out(self._real_terms, nodes.bases, columns)
         self._real_size = layout.size
         self._sums = self._backend.direct_sums(nodes.angles, layout)
+
+    def at(self, nodes: Nodes) -> "DirectEngine":
+        """Give the same matrix at other nodes, of the same bases, device and precision."""
+        moved = copy.copy(self)
+        moved._nodes, moved._sums = nodes, self._sums.at(nodes.angles)
+        return moved
 
     def block(self, start: int, stop: int) -> Array:
         """The conjugate transpose of rows start..stop of F."""

@@ -1,5 +1,6 @@
 """The gridding engine: terms are interpolated on real grids, and share their variables' weights."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from anova_gpu.backends.protocol import Sums
 from anova_gpu.series.axes import CODE, LEVEL, SPREAD, Axis, capacity
 from anova_gpu.series.bases import LEVELS, WAVES
 from anova_gpu.series.grid_layout import ORDER, GridTerm, lay_out_grids
-from anova_gpu.series.terms import Term, Terms
+from anova_gpu.series.terms import Term, Terms, frequency_lists
 from anova_gpu.series.windows import Window
 from anova_gpu.transform.joined import JoinedSums
 from anova_gpu.transform.nodes import Nodes
@@ -62,7 +63,7 @@ class GridEngine(RealEngine):
         Without `has_constant`, the column of the constant is 0.
         """
         super().__init__(nodes, terms)
-        columns = np.arange(self._real_terms.size) if columns is None else columns
+        columns = _places_in_boxes(self._real_terms, gridding) if columns is None else columns
         own = [GridTerm((), ())] * has_constant + [gridding.terms[term] for term in terms]
         own = [term._replace(axes=tuple(map(self._with_own_values, term.axes))) for term in own]
         coded = sorted({axis.variable for term in own for axis in term.axes if axis.kind == CODE})
@@ -89,6 +90,19 @@ class GridEngine(RealEngine):
     def _codes(self, variables: list[int]) -> Array:
         xp, found = self._backend.xp, filter(None, map(self._nodes.few_values, variables))
         return xp.stack([few.codes for few in found]) if variables else xp.zeros((1, 1), np.int16)
+
+
+def _places_in_boxes(terms: Terms, gridding: Gridding) -> np.ndarray:
+    """Find the real coefficients among those of the grids' boxes; a listed term has only some."""
+    lists, places, start = frequency_lists(terms), [np.zeros(1, np.int64)], 1
+    for term in terms:
+        shape = gridding.terms[term].shape
+        if term in lists:
+            places.append(start + np.ravel_multi_index(tuple(lists[term].T - 1), shape))
+        else:
+            places.append(start + np.arange(math.prod(shape)))
+        start += math.prod(shape)
+    return np.concatenate(places)
 
 
 def _tightened(terms: list[GridTerm]) -> list[GridTerm]:

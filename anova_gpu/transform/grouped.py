@@ -5,17 +5,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from anova_gpu.backends import Array, device_for, home_of, move
-from anova_gpu.boundary.arguments import one_of, real_number
+from anova_gpu.backends import CPU, Array, choose_backend, device_for, home_of, move, portable
+from anova_gpu.boundary.arguments import one_of
 from anova_gpu.boundary.user_types import (
     ArrayInput,
 )
 from anova_gpu.boundary.warning import warn
-from anova_gpu.series.bases import Basis, check_bandwidths
+from anova_gpu.series.bases import Basis
+from anova_gpu.series.frequencies import check_frequencies, frequency_table
 from anova_gpu.series.terms import Term, Terms, check_terms
+from anova_gpu.transform.algebra import LazyMatrix
 from anova_gpu.transform.arrays import vector_batch
 from anova_gpu.transform.nodes import Nodes, place_nodes
-from anova_gpu.transform.operator import DEFAULT_ACCURACY, Operator
+from anova_gpu.transform.operator import DEFAULT_ACCURACY, Operator, check_accuracy
 from anova_gpu.transform.planner import METHODS
 from anova_gpu.transform.real_form import join_parts, split_parts
 
@@ -32,8 +34,8 @@ def device_for_terms(device: str, X: Any, terms: Any, repeats: int = 1) -> str:
 def checked_operator(
     nodes: Nodes, terms: Terms, method: str, accuracy: float = DEFAULT_ACCURACY
 ) -> Operator:
-    check_bandwidths(check_terms(terms, len(nodes.bases)), nodes.bases)
-    accuracy = real_number("accuracy", accuracy, 1e-16, 0.1)
+    check_frequencies(check_terms(terms, len(nodes.bases)), nodes.bases)
+    accuracy = check_accuracy(accuracy)
     if one_of("method", method, METHODS) == "nufft" and (problem := nodes.backend.nufft_problem):
         warn(f"using direct sums, because {problem}", RuntimeWarning)
     return Operator(nodes, terms, method, accuracy)
@@ -64,80 +66,15 @@ def apply_to_columns(operator: Operator, product: str, columns: Any) -> Array:
         return result[0] if is_vector else result.T
 
 
-class _Matrix:
-    """What `scipy.sparse.linalg.aslinearoperator` asks for, in terms of `@` and `.H`."""
-
-    __array_ufunc__ = None  # stops NumPy from treating `array @ F` as a product of objects
-    H: Any
-    __matmul__: Any
-
-    def matvec(self, vector: ArrayInput) -> Array:
-        """Multiply a vector by this matrix, as `F @ c` does.
-
-        Args:
-            vector: One number for each column.
-
-        Returns:
-            One number for each row.
-
-        Examples:
-            >>> F.matvec(np.ones(43)).shape
-            (100,)
-        """
-        return self @ vector
-
-    def rmatvec(self, vector: ArrayInput) -> Array:
-        """Multiply a vector by the conjugate transpose, as `F.H @ y` does.
-
-        Args:
-            vector: One number for each row.
-
-        Returns:
-            One number for each column.
-
-        Examples:
-            >>> F.rmatvec(np.ones(100)).shape
-            (43,)
-        """
-        return self.H @ vector
-
-    def matmat(self, vector: ArrayInput) -> Array:
-        """Multiply several vectors by this matrix at once.
-
-        Args:
-            vector: (columns, vectors).
-
-        Returns:
-            (rows, vectors).
-
-        Examples:
-            >>> F.matmat(np.ones((43, 2))).shape
-            (100, 2)
-        """
-        return self @ vector
-
-    def rmatmat(self, vector: ArrayInput) -> Array:
-        """Multiply several vectors by the conjugate transpose at once.
-
-        Args:
-            vector: (rows, vectors).
-
-        Returns:
-            (columns, vectors).
-
-        Examples:
-            >>> F.rmatmat(np.ones((100, 2))).shape
-            (43, 2)
-        """
-        return self.H @ vector
-
-
-class GroupedTransform(_Matrix):
+class GroupedTransform(LazyMatrix):
     """The matrix F of all basis functions of `terms` at the rows of `X`. It is never stored.
 
     `F @ c` evaluates, `F.H @ y` applies the adjoint, and `F.normal(c)` does both in one pass.
     Each takes a vector or a matrix of columns, and returns the kind of array that it was given.
-    With `matvec`, `rmatvec`, `matmat` and `rmatmat`, it is an operator for SciPy's solvers.
+
+    It is a `LinearOperator` for the solvers of SciPy and CuPy. `F.T`, `F.conj()`, `2 * F`, `F + G`
+    and `F.H @ F` are operators too, and cost nothing until they meet a vector. `G` may be another
+    library's operator or sparse matrix.
 
     Args:
         X: Nodes, (rows, variables): in [0, 1] for "cos" and "cheb", period 1 for "exp", any
@@ -151,11 +88,17 @@ class GroupedTransform(_Matrix):
         accuracy: The relative error allowed to gridding and the NUFFT;
             raised to what `dtype` can reach.
 
+    Attributes:
+        shape: (rows, coefficients).
+        dtype: Of the products: complex if any basis is "exp".
+
     Examples:
         >>> F = ag.GroupedTransform(np.full((100, 3), 0.25), ag.Terms.up_to(3, (6, 4)))
         >>> F.shape, (F @ np.ones(43)).shape, (F.H @ np.ones(100)).shape
         ((100, 43), (100,), (43,))
     """
+
+    __module__ = "anova_gpu"  # pickles name it by its public path
 
     def __init__(
         self,
@@ -169,17 +112,11 @@ class GroupedTransform(_Matrix):
         accuracy: float = DEFAULT_ACCURACY,
     ) -> None:
         nodes = place_nodes(X, basis, device_for_terms(device, X, terms), dtype)
-        self._operator = checked_operator(nodes, terms, method, accuracy)
+        self._adopt(checked_operator(nodes, terms, method, accuracy))
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        """(rows, coefficients)."""
-        return len(self._operator.nodes), self.terms.size
-
-    @property
-    def dtype(self) -> np.dtype:
-        """Of the products: complex if any basis is "exp"."""
-        return self._operator.dtype
+    def _adopt(self, operator: Operator) -> None:
+        super().__init__(operator.dtype, (len(operator.nodes), operator.size))
+        self._operator = operator
 
     @property
     def terms(self) -> Terms:
@@ -199,12 +136,9 @@ class GroupedTransform(_Matrix):
         return {term: engines.get(term, "nufft") for term in self.terms}
 
     @property
-    def H(self) -> "_Adjoint":
-        """The conjugate transpose."""
-        return _Adjoint(self)
-
-    def __matmul__(self, coefficients: ArrayInput) -> Array:
-        return self._apply("forward", coefficients)
+    def frequencies(self) -> np.ndarray:
+        """Each column's frequency in each variable: whole numbers, (coefficients, variables)."""
+        return frequency_table(self.terms, self._operator.nodes.bases)
 
     def normal(self, coefficients: ArrayInput) -> Array:
         """`F.H @ (F @ c)`, with the basis tabulated once for both products.
@@ -224,14 +158,55 @@ class GroupedTransform(_Matrix):
     def __repr__(self) -> str:
         return f"<GroupedTransform {self.shape[0]} x {self.shape[1]}, {self.dtype}, {self.device}>"
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the engines, which are made again. A pickle must open with no GPU."""
+        operator, nodes = self._operator, self._operator.nodes
+        return {
+            "angles": move(nodes.angles, CPU),
+            "bases": nodes.bases,
+            "device": portable(self.device),
+            "settings": (operator.terms, operator.method, operator.accuracy),
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_operator" in state:  # as earlier releases wrote it
+            self._adopt(state["_operator"])
+            return
+        backend = choose_backend(state["device"])
+        with backend.activate():
+            nodes = Nodes(backend, backend.asarray(state["angles"]), state["bases"])
+            self._adopt(Operator(nodes, *state["settings"]))
+
+    def __copy__(self) -> "GroupedTransform":
+        """Stay on the device, and share the nodes, which never change."""
+        twin, operator = type(self).__new__(type(self)), self._operator
+        twin.__dict__.update(self.__dict__, _operator=operator.recipe()(operator.nodes))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "GroupedTransform":
+        return self.__copy__()
+
+    def _times(self, columns: Any) -> Array:
+        return self._apply("forward", columns)
+
+    def _adjoint_times(self, columns: Any) -> Array:
+        return self._apply("adjoint", columns)
+
+    def _gram(self) -> LazyMatrix:
+        return _Normal(self)
+
     def _apply(self, product: str, columns: Any) -> Array:
         return move(apply_to_columns(self._operator, product, columns), home_of(columns))
 
 
-class _Adjoint(_Matrix):
-    def __init__(self, transform: GroupedTransform) -> None:
-        self.H = transform
-        self.shape, self.dtype = transform.shape[::-1], transform.dtype
+class _Normal(LazyMatrix):
+    """F^H F, in one pass."""
 
-    def __matmul__(self, values: ArrayInput) -> Array:
-        return self.H._apply("adjoint", values)
+    def __init__(self, transform: GroupedTransform) -> None:
+        super().__init__(transform.dtype, (transform.shape[1],) * 2)
+        self._transform = transform
+
+    def _times(self, columns: Any) -> Array:
+        return self._transform.normal(columns)
+
+    _adjoint_times = _times

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from anova_gpu.backends import Array, Backend, by_row, choose_backend, move
+from anova_gpu.backends import Array, Backend, choose_backend, move
 from anova_gpu.series.bases import Basis, angle, per_variable
 from anova_gpu.transform.arrays import node_matrix, require_finite, working_precision
 
@@ -79,20 +79,13 @@ def place_nodes(X: Any, basis: Basis, device: str, dtype: Any = None, first_row:
     bases = per_variable(basis, dimension)
     backend = choose_backend(device, matrix)
     xp = backend.xp
-    slack = 4 * np.finfo(np.float32 if matrix.dtype == np.float32 else np.float64).eps
-    bounded = np.isin(bases, ("cos", "cheb"))
     with backend.activate():
         angles = xp.empty((dimension, n_rows), working_precision(dtype, matrix))
         step = max(64, backend.stream_values // dimension)
         for start in range(0, n_rows, step):
-            block = move(matrix[start : start + step], backend).T.astype(np.float64, order="C")
-            low, high = backend.to_host(
-                xp.stack([by_row(block, end)[:, 0] for end in ("min", "max")])
-            )
-            if not np.isfinite([low, high]).all():
-                require_finite("X", block.T, first_row + start)
-            for column in np.flatnonzero(bounded & ((low < -slack) | (high > 1 + slack))).tolist():
-                _refuse(backend.to_host(block[column]), first_row + start, column, bases)
+            given = move(matrix[start : start + step], backend)
+            _check_block(given, bases, backend, first_row + start)
+            block = given.T.astype(np.float64, order="C")
             for variable in (v for v, name in enumerate(bases) if name == "normal"):
                 block[variable] = backend.special.ndtr(block[variable])
             if len(set(bases)) == 1:
@@ -101,6 +94,20 @@ def place_nodes(X: Any, basis: Basis, device: str, dtype: Any = None, first_row:
                 for variable, name in enumerate(bases):
                     angles[variable, start : start + step] = angle(name, block[variable], xp)
     return Nodes(backend, angles, bases)
+
+
+def _check_block(block: Array, bases: tuple[str, ...], backend: Backend, first_row: int) -> None:
+    """Only a block that leaves the unit cube is looked at column by column."""
+    slack = 4 * np.finfo(np.float32 if block.dtype == np.float32 else np.float64).eps
+    low, high = backend.to_host(backend.xp.stack([block.min(), block.max()]))
+    if low >= -slack and high <= 1 + slack:
+        return
+    if not np.isfinite([low, high]).all():
+        require_finite("X", block, first_row)
+    for column in (v for v, name in enumerate(bases) if name in ("cos", "cheb")):
+        values = block[:, column]
+        if bool(((values < -slack) | (values > 1 + slack)).any()):
+            _refuse(backend.to_host(values).astype(float), first_row, column, bases)
 
 
 def _refuse(values: np.ndarray, first_row: int, column: int, bases: tuple[str, ...]) -> NoReturn:

@@ -16,6 +16,7 @@ import numpy as np
 from anova_gpu.backends import Array, by_row
 from anova_gpu.backends.nufft_window import window_response
 from anova_gpu.backends.protocol import NufftPlan
+from anova_gpu.series.frequencies import enclosing_boxes
 from anova_gpu.series.terms import Term, Terms
 from anova_gpu.transform.boxes import Boxes
 from anova_gpu.transform.mosaic import Modes, Mosaic, fine_cells
@@ -70,8 +71,9 @@ class NufftEngine:
         self._kept_bytes = int(min(backend.spare_bytes(), backend.free_bytes(for_nufft=True) / 4))
         self._work_bytes = self._kept_bytes // workers
         most_points = max(1, min(MAX_INDEX, self._work_bytes // _CALL_BYTES))
+        boxes = enclosing_boxes(terms, nodes.bases)
         tilings = plan_tilings(
-            (tile_of(term, terms, nodes.bases) for term in riders),
+            (tile_of(term, boxes, nodes.bases) for term in riders),
             accuracy,
             nodes.precision,
             most_tiles=min(backend.nufft_limits().most_tiles, max(1, most_points // len(nodes))),

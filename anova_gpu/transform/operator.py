@@ -7,6 +7,7 @@ import numpy as np
 
 from anova_gpu.backends import Array
 from anova_gpu.backends.protocol import Sums
+from anova_gpu.boundary.arguments import real_number
 from anova_gpu.series.terms import Term, Terms, positions, subset
 from anova_gpu.transform.direct import DirectEngine
 from anova_gpu.transform.gridded import GridEngine
@@ -16,6 +17,10 @@ from anova_gpu.transform.nufft import NufftEngine
 from anova_gpu.transform.planner import Plan, plan_terms
 
 DEFAULT_ACCURACY = 3e-10
+
+
+def check_accuracy(accuracy: float) -> float:
+    return real_number("accuracy", accuracy, 1e-16, 0.1)
 
 
 class Operator:

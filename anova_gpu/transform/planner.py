@@ -11,8 +11,9 @@ import numpy as np
 from anova_gpu.backends import Backend
 from anova_gpu.series.axes import CODE, SPREAD
 from anova_gpu.series.bases import BASES
+from anova_gpu.series.frequencies import enclosing_boxes
 from anova_gpu.series.grid_layout import ORDER, GridTerm
-from anova_gpu.series.terms import Term, Terms, term_starts
+from anova_gpu.series.terms import Term, Terms, frequency_lists, term_starts
 from anova_gpu.series.windows import WIDTHS, choose_window
 from anova_gpu.transform.gridded import MAX_CELLS, Gridding, grid_term
 from anova_gpu.transform.nodes import Nodes
@@ -77,6 +78,7 @@ class _Planner:
         n_nodes: int,
         backend: Backend,
     ) -> None:
+        lists, terms = frequency_lists(terms), enclosing_boxes(terms, nodes.bases)
         self._nodes, self._terms, self._method, self._n_nodes = nodes, terms, method, n_nodes
         self._backend = backend
         self._costs, self._limits = backend.costs(nodes.precision), backend.grid_limits()
@@ -84,7 +86,8 @@ class _Planner:
         self._rows = n_nodes * (2 if any(periodic) else 1)
         self._shapes = {u: tuple(n - 1 for n in real_bandwidths(u, terms, periodic)) for u in terms}
         self._counts: Mapping[Term, int] = {
-            u: math.prod(shape) for u, shape in self._shapes.items()
+            u: len(lists[u]) if u in lists else math.prod(shape)
+            for u, shape in self._shapes.items()
         }
         if columns is not None:
             owners = np.searchsorted(term_starts(terms), columns, "right")
@@ -98,6 +101,8 @@ class _Planner:
         method, plans = self._method, [self._plan(None, with_nufft=with_nufft)]
         if method == "grid" or (method == "auto" and plans[0].seconds > self._costs.grid_call):
             plans += (self._plan(w, with_nufft=with_nufft) for w in WIDTHS[self._nodes.precision])
+        if method == "auto" and plans[0].nufft:  # each term chose as if it alone paid for a ladder
+            plans.append(self._plan(None, with_nufft=False))
         return min(plans, key=lambda p: (-len(p.gridding.terms) * (method == "grid"), p.seconds))
 
     def _plan(self, width: int | None, *, with_nufft: bool) -> Plan:

@@ -4,9 +4,7 @@ Since exp(i k t) = cos(k t) + i sin(k t), a Fourier model is F = B S with a real
 sparse matrix S. So the kernels need no complex arithmetic, and do half the multiplications.
 """
 
-import math
 from collections.abc import Sequence
-from functools import reduce
 from types import ModuleType
 from typing import Any
 
@@ -14,8 +12,16 @@ import numpy as np
 
 from anova_gpu.backends import Array
 from anova_gpu.backends.protocol import Sums
-from anova_gpu.series.bases import frequencies
-from anova_gpu.series.terms import MAX_COEFFICIENTS, Term, Terms, unchecked_terms
+from anova_gpu.series.frequencies import form_of, term_frequencies
+from anova_gpu.series.frequency_lists import distinct_rows
+from anova_gpu.series.terms import (
+    MAX_COEFFICIENTS,
+    Term,
+    Terms,
+    frequency_lists,
+    listed_terms,
+    term_starts,
+)
 from anova_gpu.transform.nodes import Nodes
 
 
@@ -26,14 +32,11 @@ class RealEngine:
 
     def __init__(self, nodes: Nodes, terms: Terms) -> None:
         self._nodes, self._backend = nodes, nodes.backend
-        fourier = [basis == "exp" for basis in nodes.bases]
         self._spread = self._collect = None
-        if any(fourier):
-            real_terms = unchecked_terms({u: real_bandwidths(u, terms, fourier) for u in terms})
-            spread = _real_form(terms, real_terms, fourier)
+        if "exp" in nodes.bases:
+            terms, spread = _real_form(terms, nodes.bases)
             self._spread = self._backend.sparse(spread)
             self._collect = self._backend.sparse(spread.conj().T.tocsr())
-            terms = real_terms
         self._real_terms = terms
 
     def forward(self, coefficients: Array) -> Array:
@@ -70,27 +73,41 @@ def real_bandwidths(term: Term, terms: Terms, periodic: Sequence[bool]) -> tuple
     return tuple(n + periodic[v] for v, n in zip(term, terms[term], strict=True))
 
 
-def _real_form(terms: Terms, real_terms: Terms, periodic: Sequence[bool]) -> Any:
+def _real_form(terms: Terms, bases: Sequence[str]) -> tuple[Terms, Any]:
+    """Give the terms of B, and S."""
     from scipy import sparse
 
-    keys = [tuple((n, periodic[v]) for v, n in zip(u, terms[u], strict=True)) for u in terms]
-    entries = sum(math.prod((n - 1) * (1 + fourier) for n, fourier in key) for key in keys)
-    if max(entries, real_terms.size) > MAX_COEFFICIENTS:
+    periodic, lists = [basis == "exp" for basis in bases], frequency_lists(terms)
+    sizes = np.diff(term_starts(terms), append=terms.size).tolist()
+    entries = sum(n << sum(periodic[v] for v in u) for u, n in zip(terms, sizes, strict=True))
+    if entries > MAX_COEFFICIENTS:
         raise ValueError(
             f"these 'exp' terms expand into {entries:,} real waves, and the "
             f"limit is {MAX_COEFFICIENTS:,}; lower the order or the bandwidths"
         )
 
-    def one_axis(bandwidth: int, fourier: bool) -> Any:
-        if not fourier:
-            return sparse.identity(bandwidth - 1, format="coo")
-        k = frequencies("exp", bandwidth)
-        rows = np.concatenate([2 * abs(k) - 2, 2 * abs(k) - 1])
-        weights = np.concatenate([np.ones(len(k)), 1j * np.sign(k)])
-        return sparse.coo_matrix((weights, (rows, np.tile(np.arange(len(k)), 2))))
+    known: dict[Any, tuple[np.ndarray, Any]] = {}
+    real_lists, blocks = {}, []
+    for term in terms:
+        key = form_of(terms, term, bases)
+        if key not in known:
+            waves, block = _real_waves(term_frequencies(terms, term, bases), key.bases)
+            known[key] = waves, sparse.coo_matrix(block)
+        blocks.append(known[key][1])
+        if term in lists:
+            real_lists[term] = known[key][0]
+    real_terms = listed_terms(real_lists, {u: real_bandwidths(u, terms, periodic) for u in terms})
+    return real_terms, sparse.block_diag([[[1]], *blocks], "csr", np.complex128)
 
-    blocks = {
-        key: reduce(lambda a, b: sparse.kron(a, b, "coo"), (one_axis(*axis) for axis in key))
-        for key in set(keys)
-    }
-    return sparse.block_diag([[[1]], *(blocks[key] for key in keys)], "csr", np.complex128)
+
+def _real_waves(frequencies: np.ndarray, bases: Sequence[str]) -> tuple[np.ndarray, Any]:
+    """List the products of ladder rows that one term needs, and the entries of its block of S."""
+    rows, columns = frequencies.copy(), np.arange(len(frequencies))
+    weights = np.ones(len(rows), np.complex128)
+    for axis in (axis for axis, basis in enumerate(bases) if basis == "exp"):
+        k, sines = rows[:, axis].copy(), rows.copy()
+        rows[:, axis], sines[:, axis] = 2 * abs(k) - 1, 2 * abs(k)
+        rows, columns = np.concatenate([rows, sines]), np.tile(columns, 2)
+        weights = np.concatenate([weights, 1j * np.sign(k) * weights])
+    waves, numbers = distinct_rows(rows)
+    return waves, (weights, (numbers, columns))

@@ -98,7 +98,8 @@ def test_iterations_cost_one_small_transfer_in_eight_and_nothing_else(emulated, 
     count(1)
     growth = count(24) - count(8)
     del growth["operations"]
-    assert growth == {"downloads": 2, "downloaded_bytes": 2}
+    # The residuals of the 16 further iterations come with the report, in no transfer of their own.
+    assert growth == {"downloads": 2, "downloaded_bytes": 2 + 16 * 8}
 
 
 @pytest.mark.parametrize("basis", ["cos", "exp"])

@@ -43,6 +43,13 @@ class Stream:
     def __init__(self, non_blocking=False):
         self.ptr, self.copies, self._n_done = id(self), [], 0
 
+    @classmethod
+    def from_external(cls, foreign):
+        stream = cls()
+        version, stream.ptr = foreign.__cuda_stream__()
+        assert version == 0
+        return stream
+
     def __enter__(self):
         self._previous, machine.stream = machine.stream, self
         return self
@@ -192,9 +199,15 @@ class DeviceArray:
         unwrap(self)[unwrap(key, allow_host=True)] = operand(value)
 
 
+def defers(other):
+    return not isinstance(other, DeviceArray) and getattr(other, "__array_ufunc__", 0) is None
+
+
 def _define_operators():
     def define(name, function, in_place=False):
         def method(self, *others):
+            if any(defers(other) for other in others):
+                return NotImplemented
             machine.counts["operations"] += 1
             result = function(unwrap(self), *map(operand, others))
             return self if in_place else wrap(result, any_order=True)

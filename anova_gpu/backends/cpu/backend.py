@@ -14,7 +14,7 @@ from anova_gpu.backends.cpu.columns import CACHED_VALUES, CpuColumns
 from anova_gpu.backends.cpu.finufft_plan import FinufftPlan, finufft_problem
 from anova_gpu.backends.cpu.grid_sums import WORK_BYTES, CpuGridSums
 from anova_gpu.backends.cpu.simd import REGISTER_BYTES
-from anova_gpu.backends.cpu.sums import CpuSums
+from anova_gpu.backends.cpu.sums import CpuParts, CpuSums
 from anova_gpu.backends.cpu.threads import thread_count, thread_map
 from anova_gpu.backends.cpu.wave_sums import wave_sums
 from anova_gpu.backends.protocol import (
@@ -54,6 +54,9 @@ class CpuBackend:
         return f"{thread_count()} threads, {8 * REGISTER_BYTES}-bit vectors"
 
     def activate(self) -> AbstractContextManager[Any]:
+        return nullcontext()
+
+    def on_stream(self, handle: int) -> AbstractContextManager[Any]:
         return nullcontext()
 
     def costs(self, precision: np.dtype) -> Costs:
@@ -108,12 +111,9 @@ class CpuBackend:
     def direct_sums(self, angles: np.ndarray, layout: Layout) -> CpuSums:
         return CpuSums(angles, layout)
 
-    def direct_values(
-        self, angles: np.ndarray, layouts: Sequence[Layout], coefficients: Sequence[np.ndarray]
-    ) -> np.ndarray:
+    def direct_parts(self, angles: np.ndarray, layouts: Sequence[Layout]) -> CpuParts:
         edges = np.cumsum([0, *(len(own.panels) for own in layouts)])
-        sums = CpuSums(angles, joined(layouts))
-        return sums.forward_in_parts(np.concatenate(coefficients), edges)
+        return CpuParts(CpuSums(angles, joined(layouts)), edges)
 
     def grid_limits(self) -> GridLimits:
         return GridLimits(WORK_BYTES, _WIDEST_MATRIX, math.inf)

@@ -1,6 +1,7 @@
 """Direct sums on the CPU: shares the nodes among threads and gives each its own table."""
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,19 +25,25 @@ class CpuSums:
         # An odd number of cache lines a row spreads the rows over the cache's sets.
         self._pitch = self._block + CACHE_LINE // angles.itemsize
 
+    def at(self, angles: np.ndarray) -> "CpuSums":
+        return CpuSums(angles, self._layout)
+
     def forward(self, coefficients: np.ndarray) -> np.ndarray:
         values = np.empty((len(coefficients), self._angles.shape[1]), self._angles.dtype)
         self._sweep(coefficients, values, None, n_sums=0)
         return values
 
     def forward_in_parts(self, coefficients: np.ndarray, edges: np.ndarray) -> np.ndarray:
-        """Of one vector: a row for each range of panels between the `edges`."""
-        values = np.empty((len(edges) - 1, self._angles.shape[1]), self._dtype)
-        packed = self._plain(self._packed(coefficients[None])[0], 1)
-        thread_map(
-            lambda span: sweep_parts(*self._workspace(), *span, packed, edges, values),
-            self._spans(0, self._angles.shape[1], batch=1),
-        )
+        """Give (batch, parts, nodes): a part for each range of panels between the `edges`."""
+        values = np.empty((len(coefficients), len(edges) - 1, self._angles.shape[1]), self._dtype)
+        packed = self._plain(self._packed(coefficients), 2)
+
+        def run(span: tuple[int, int]) -> None:
+            workspace = self._workspace()
+            for vector, own in zip(packed, values, strict=True):
+                sweep_parts(*workspace, *span, vector, edges, own)
+
+        thread_map(run, self._spans(0, self._angles.shape[1], len(packed)))
         return values
 
     def pull_back(
@@ -74,9 +81,9 @@ class CpuSums:
         return sum(others, total)
 
     def _packed(self, coefficients: np.ndarray) -> np.ndarray:
-        packed = coefficients.take(self._layout.sources, axis=1, mode="clip")
-        packed[:, self._layout.sources == self._layout.size] = 0
-        return packed
+        padded = np.zeros((len(coefficients), self._layout.size + 1), self._dtype)
+        padded[:, :-1] = coefficients
+        return padded.take(self._layout.sources, axis=1)
 
     def _plain(self, array: np.ndarray | None, ndim: int) -> np.ndarray:
         """Numba compiles anew for each array layout, so it is only ever shown one."""
@@ -99,3 +106,16 @@ class CpuSums:
         n_spans = min(n_spans, thread_count()) if n_spans > 1 else 1
         edges = [start + n_blocks * i // n_spans * self._block for i in range(n_spans)]
         return list(itertools.pairwise([*edges, stop]))
+
+
+class CpuParts(NamedTuple):
+    """Several series whose layouts are joined, so that they share one table."""
+
+    sums: CpuSums
+    edges: np.ndarray  # of their panels
+
+    def at(self, angles: np.ndarray) -> "CpuParts":
+        return CpuParts(self.sums.at(angles), self.edges)
+
+    def forward(self, coefficients: np.ndarray) -> np.ndarray:
+        return self.sums.forward_in_parts(coefficients, self.edges)

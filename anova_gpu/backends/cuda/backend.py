@@ -3,14 +3,19 @@
 import importlib
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from anova_gpu.backends.cuda.columns import CudaColumns
-from anova_gpu.backends.cuda.crossing import as_cupy, is_device_array, on_current_card
+from anova_gpu.backends.cuda.crossing import (
+    ForeignStream,
+    as_cupy,
+    is_device_array,
+    on_current_card,
+)
 from anova_gpu.backends.cuda.cufinufft_plan import CufinufftPlan
 from anova_gpu.backends.cuda.dense_sums import DenseSums
 from anova_gpu.backends.cuda.grid_sums import CudaGridSums
@@ -21,6 +26,7 @@ from anova_gpu.backends.cuda.libraries import (
     load_cufinufft,
 )
 from anova_gpu.backends.cuda.memory import is_out_of_memory, power_of_two, room_on_card
+from anova_gpu.backends.cuda.parts import CudaParts
 from anova_gpu.backends.cuda.sums import CudaSums
 from anova_gpu.backends.cuda.tuning import Rates, costs_of, rates_of
 from anova_gpu.backends.cuda.upload import is_long_vector
@@ -80,6 +86,10 @@ class CudaBackend:
                 f"{self.name} is out of memory ({error}); use float32, fewer coefficients, or "
                 "rows in blocks (a memory-mapped array or Dask)"
             ) from error
+
+    def on_stream(self, handle: int) -> AbstractContextManager[Any]:
+        streams = self.xp.cuda.Stream
+        return streams.from_external(ForeignStream(handle)) if handle else streams.null
 
     @cached_property
     def nufft_problem(self) -> str | None:
@@ -158,14 +168,9 @@ class CudaBackend:
             self.xp, kernels, lambda: self.rates(angles.dtype).dense_batch, self.spare_bytes
         )
 
-    def direct_values(
-        self, angles: Array, layouts: Sequence[Layout], coefficients: Sequence[np.ndarray]
-    ) -> Array:
-        """The kernels tabulate anew for each stage of tiles, so one table would save little."""
-        pairs = zip(layouts, coefficients, strict=True)
-        return self.xp.concatenate(
-            [self.direct_sums(angles, own).forward(self.asarray(c[None])) for own, c in pairs]
-        )
+    def direct_parts(self, angles: Array, layouts: Sequence[Layout]) -> CudaParts:
+        sums = [self.direct_sums(angles, own) for own in layouts]
+        return CudaParts(self.xp, sums, [own.size for own in layouts])
 
     def kernel_sums(self, angles: Array, layout: Layout) -> CudaSums:
         return CudaSums(self.xp, self._kernels, angles, layout, self._busy_blocks)

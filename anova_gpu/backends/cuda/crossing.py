@@ -1,10 +1,19 @@
 """Arrays of other libraries and of other cards, in order with the work that makes them."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from anova_gpu.backends.protocol import Array
 
 _DLPACK_CUDA, _DLPACK_MANAGED = 2, 13
+
+
+class ForeignStream(NamedTuple):
+    """A stream's address, under the protocol by which CuPy takes one."""
+
+    handle: int
+
+    def __cuda_stream__(self) -> tuple[int, int]:
+        return 0, self.handle  # the first is the protocol's version
 
 
 def is_device_array(array: Any) -> bool:

@@ -19,6 +19,9 @@ class DenseSums:
         self._cupy, self._kernels, self._least_batch, self._room = cupy, kernels, least_batch, room
         self.block = kernels.block
 
+    def at(self, angles: Array) -> "DenseSums":
+        return DenseSums(self._cupy, self._kernels.at(angles), self._least_batch, self._room)
+
     def forward(self, coefficients: Array) -> Array:
         if self._are_few(coefficients):
             return self._kernels.forward(coefficients)

@@ -1,5 +1,6 @@
 """Direct sums on a GPU: one kernel launch per product, however many terms there are."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -18,18 +19,27 @@ class CudaSums:
     ) -> None:
         """`busy_blocks` is how many blocks it takes to keep the card busy."""
         self._cupy, self._kernels, self._busy_blocks = cupy, kernels, busy_blocks
-        self.dtype, self.n_nodes, self.size = angles.dtype, angles.shape[1], layout.size
+        self._angles, self.dtype, self.size = (
+            cupy.ascontiguousarray(angles),
+            angles.dtype,
+            layout.size,
+        )
         work = schedule(layout)
         self._n_stages, self._n_tiles = len(work.stages), len(work.tiles)
-        self._common = (
-            cupy.ascontiguousarray(angles),
-            np.int64(self.n_nodes),
-            *(cupy.asarray(part) for part in (work.stages, work.segments, work.tiles, work.lefts)),
-        )
+        self._work = list(map(cupy.asarray, (work.stages, work.segments, work.tiles, work.lefts)))
         self._sources = cupy.asarray(work.sources.ravel())
         places = np.empty(layout.size + 1, np.int64)
         places[work.sources.reshape(self._n_tiles, -1).T.ravel()] = np.arange(work.sources.size)
         self._places = cupy.asarray(places[:-1])  # of the coefficients in the partial sums
+
+    def at(self, angles: Array) -> "CudaSums":
+        moved = copy.copy(self)
+        moved._angles = self._cupy.ascontiguousarray(angles)
+        return moved
+
+    @property
+    def n_nodes(self) -> int:
+        return self._angles.shape[1]
 
     def forward(self, coefficients: Array) -> Array:
         cupy = self._cupy
@@ -73,7 +83,8 @@ class CudaSums:
         return out
 
     def _launch(self, name: str, grid: tuple[int, ...], *arguments: Any) -> None:
-        self._kernels.launch(name, self.dtype, grid, *self._common, *arguments)
+        nodes = self._angles, np.int64(self.n_nodes)
+        self._kernels.launch(name, self.dtype, grid, *nodes, *self._work, *arguments)
 
 
 def _launch_batches(n_vectors: int) -> list[slice]:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from anova_gpu.boundary.files import FilePath, read_archive, write_archive
+from anova_gpu.boundary.files import FilePath, damage_reported, read_archive, write_archive
 from anova_gpu.families.names import saved_family
 from anova_gpu.features.classes import label_from_json, label_to_json
 from anova_gpu.features.encoder import Encoder, Feature, Variable
@@ -110,13 +110,11 @@ def _predictor_header(predictor: Predictor) -> dict[str, Any]:
 
 def read(path: FilePath) -> tuple[Model, dict[str, Any]]:
     header, arrays = read_archive(path, "model", FORMAT_VERSION)
-    try:
+    with damage_reported(path):
         parameters = {name: _from_json(value) for name, value in header["parameters"].items()}
         if "classes" in header:
             arrays["classes"] = np.fromiter(map(label_from_json, header["classes"]), object)
         return rebuild(header, arrays), parameters
-    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
-        raise ValueError(f"{path} is damaged ({error!r}); save or copy the model again") from None
 
 
 def rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
