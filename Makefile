@@ -20,7 +20,7 @@ lint: $(VENV)/.with-lint
 docs: $(VENV)/.with-docs
 	PATH="$(abspath $(BIN)):$$PATH" mkdocs build
 
-pictures: $(VENV)/.with-test
+pictures: $(VENV)/.with-test $(VENV)/.with-torch
 	$(BIN)/python docs/examples.py
 
 # With the Python at hand, and no installing. docs/gpu.md tells of OUT, DATA and OPTIONS.

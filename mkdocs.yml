@@ -37,7 +37,7 @@ plugins:
 
 nav:
   - index.md
-  - Guides: [guides/prices.md, guides/claims.md, guides/simulator.md, guides/large-run.md]
+  - Guides: [guides/prices.md, guides/claims.md, guides/simulator.md, guides/large-run.md, guides/network.md]
   - Topics:
       - method.md
       - fitting.md
@@ -55,6 +55,7 @@ nav:
       - reference/sensitivity.md
       - reference/plots.md
       - reference/paper.md
+      - reference/torch.md
       - reference/datasets.md
       - command-line.md
       - formats.md

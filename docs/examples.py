@@ -60,7 +60,7 @@ def _photograph(report: Path) -> None:
 def redraw() -> None:
     if not shutil.which("chromium"):
         raise SystemExit("the picture of the report needs Chromium; install it")
-    for page in sorted((DOCS / "guides").glob("*.md")):
+    for page in [DOCS / "paper.md", *sorted((DOCS / "guides").glob("*.md"))]:
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             page.write_text(run(page))
             for report in Path(folder).glob("*.html"):

@@ -10,6 +10,7 @@ import examples
 import matplotlib
 import numpy as np
 import pytest
+from extras import is_installed, need
 
 import anova_gpu as ag
 
@@ -37,8 +38,10 @@ def test_the_examples_run(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     if "import cupy" in page.read_text():
         request.getfixturevalue("emulated")
+    if "import torch" in page.read_text():
+        need(is_installed("torch"), "torch")
     assert "```text\n\n```" not in examples.run(page)
-    if page.parent.name == "guides":
+    if page.parent.name == "guides" or page.name == "paper.md":
         pictures = re.findall(r"pictures/([\w-]+)\.png", page.read_text())
         assert pictures and all(any(tmp_path.glob(f"{name}.*")) for name in pictures)
 
