@@ -7,7 +7,7 @@ import itertools
 import json
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
@@ -121,8 +121,7 @@ def header_of(entries: Any, source: str) -> Header:
             )
         classes = None
         if entries["classes"] is not None:
-            labels = np.fromiter(map(label_from_json, entries["classes"]), object)
-            classes = labels.astype(entries["class_type"])
+            classes = _classes(entries["classes"], np.dtype(entries["class_type"]))
         header = Header(
             inputs=tuple(map(_input, entries["inputs"])),
             is_named=bool(entries["is_named"]),
@@ -166,6 +165,20 @@ def _input_entry(card_input: Input) -> dict[str, Any]:
         if getattr(card_input, f.name) != f.default
     }
     return entry | ({"cycle": _entries(card_input.cycle)} if card_input.cycle else {})
+
+
+def _classes(entries: list[Any], dtype: np.dtype) -> np.ndarray:
+    """Classes that were renamed may no longer fit their type, and must not be cut to it."""
+    labels = np.fromiter(map(label_from_json, entries), object)
+    if dtype.kind in "US":
+        dtype = np.promote_types(dtype, labels.astype(dtype.kind).dtype)
+    with suppress(OverflowError, TypeError, ValueError):
+        if (classes := labels.astype(dtype)).tolist() == labels.tolist():
+            return classes
+    raise ValueError(
+        f"the classes {labels.tolist()} are not all of the class_type {dtype.str!r}; "
+        'for text, make that "U"'
+    )
 
 
 def _input(entry: dict[str, Any]) -> Input:

@@ -3,8 +3,9 @@
 Names and labels enter only as sqlglot's identifiers and literals, which it quotes for the dialect.
 """
 
+import itertools
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import reduce
 from typing import Any
 
@@ -30,6 +31,7 @@ _SECONDS = {
 }
 DIALECTS = tuple(_SECONDS)
 _KNOW_ZONES = ("duckdb", "postgres")
+_KNOW_LETTER_CASE = ("postgres", "snowflake")  # of quoted names
 _STRICT_BOOLEANS = ("postgres", "bigquery", "snowflake")  # they cast none to a double
 _TEXTS_OF_NAN = ("nan", "NaN")
 
@@ -45,12 +47,25 @@ def select(contents: Contents, table: Any, dialect: Any, keep: Any, offset: Any)
         )
     if not _are_names(keep) or len({*keep, *query.results}) < len(keep) + len(query.results):
         raise ValueError(f"keep must name columns, each once and none as a result is; got {keep!r}")
-    rows = query.inputs(parts, keep, _offset_column(contents, offset))
+    offset = _offset_column(contents, offset)
+    if dialect not in _KNOW_LETTER_CASE:
+        read = [*(own.column for own in contents.inputs_in_use), *keep, *filter(None, [offset])]
+        _refuse_twins(read, contents.header.columns, dialect)
+    rows = query.inputs(parts, keep, offset)
     return str(query.outputs(query.sums(rows), keep).sql(dialect, pretty=True, copy=False))
 
 
 def _are_names(names: Sequence[Any]) -> bool:
     return all(isinstance(name, str) and name for name in names)
+
+
+def _refuse_twins(read: Sequence[str], known: Iterable[str], dialect: str) -> None:
+    for name, other in itertools.product(read, [*read, *known]):
+        if name != other and name.lower() == other.lower():
+            raise ValueError(
+                f"{dialect} cannot tell the columns {name!r} and {other!r} apart, since it ignores "
+                "letter case; rename one of them, and fit again"
+            )
 
 
 def _offset_column(contents: Contents, given: Any) -> str | None:

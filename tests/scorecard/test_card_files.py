@@ -182,3 +182,24 @@ def test_changes_in_python_count_and_are_checked(tmp_path):
 def test_any_text_survives_its_escapes(text):
     assert unescape(escape(text)) == text and escape(text).isprintable()
     assert not re.search("_x0041_|x005F_|^ | $", escape(text))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "is_taken"),
+    [
+        (["bad", "good"], ["grade A", "grade B"], True),
+        ([0, 1], [3, 7], True),
+        ([0, 1], [0.5, 1.5], False),
+        ([False, True], [1, 2], False),
+        ([0, 1], ["no", "yes"], False),
+    ],
+)
+def test_renamed_classes_come_back_as_written_or_are_refused(rng, tmp_path, old, new, is_taken):
+    X, path = rng.normal(size=(100, 1)), tmp_path / "card.json"
+    ag.ANOVAClassifier().fit(X, np.array(old)[1 * (X[:, 0] > 0)]).scorecard(X).save(path)
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"classes": new}))
+    if is_taken:
+        assert ag.load(path).predict([[-2.0], [2.0]]).tolist() == new
+    else:
+        with pytest.raises(ValueError, match="class_type"):
+            ag.load(path)

@@ -121,3 +121,16 @@ def test_a_query_fails_where_it_lacks_a_column():
     ]:
         with pytest.raises(ValueError, match=message):
             card.to_sql("t", **given)
+
+
+def test_names_that_differ_only_in_case_are_refused_where_the_engine_ignores_it(rng):
+    X = pd.DataFrame(rng.random((100, 3)), columns=["t", "T", "u"])
+    card = ag.ANOVARegressor(terms=["T"]).fit(X, X["T"]).scorecard(X)
+    for dialect in ("duckdb", "sqlite", "spark", "bigquery"):
+        with pytest.raises(ValueError, match="'T' and 't' apart"):
+            card.to_sql("runs", dialect)
+    assert '"T"' in card.to_sql("runs", "postgres")
+    card = ag.ANOVARegressor(terms=["u"]).fit(X, X.u).scorecard(X)
+    assert '"u"' in card.to_sql("runs", "duckdb")
+    with pytest.raises(ValueError, match="apart"):
+        card.to_sql("runs", "duckdb", keep=["U"])
