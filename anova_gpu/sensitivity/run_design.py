@@ -17,6 +17,7 @@ from anova_gpu.features.dependence import PAIRED_WAVES, column_waves
 _FALSE_ALARMS = 0.002  # for each test, over all inputs
 # Of a law's mass, in one hole or beyond the ends. Four levels leave a third, and three a half.
 _DOUBTFUL_MASS, _BLIND_MASS = 0.3, 0.6
+_DOUBTFUL_TAIL = 0.01  # beyond one end; runs within three standard deviations leave far less
 # Of a simple function's variance under independence, that the runs show.
 _DOUBTFUL_VARIANCE, _BLIND_VARIANCE = 0.05, 0.003
 _SHUFFLED_PAIRS, _SHUFFLED_MARGIN = 300, 0.5
@@ -45,6 +46,11 @@ def judge_singly(
     # The chance of a stretch so long among the spacings of a uniform sample, at most.
     if (n_runs + 1) * (1 - empty) ** max(n_runs - 1, 0) < level and empty > _DOUBTFUL_MASS:
         return Finding(BLIND if empty > _BLIND_MASS else DOUBTFUL, empty)
+    # A grid leaves as much between its levels as beyond them. Runs that were cut off leave more.
+    tail = float(max(below[0], 1 - up_to[-1]))
+    is_cut_off = has_runs and tail > max(_DOUBTFUL_TAIL, holes.max(initial=0) + _ROUNDING)
+    if is_cut_off and 2 * (1 - tail) ** n_runs < level:
+        return Finding(DOUBTFUL, empty)
     shares = np.cumsum([0, *counts]) / counts.sum()
     distance = max(np.max(shares[1:] - up_to), np.max(below - shares[:-1]))
     is_unlike = has_runs and stats.kstwobign.sf(distance * np.sqrt(n_runs)) < level

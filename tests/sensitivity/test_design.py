@@ -116,3 +116,15 @@ def test_runs_over_a_wider_range_get_a_note_and_no_warning(rng):
         result = ag.ANOVARegressor(max_order=1).fit(X, X @ [1, 2, 0]).analyze(X, UNIFORM)
     assert "do not follow their distributions, but span them" in result.summary()
     assert result.total == pytest.approx([0.2, 0.8, 0], abs=1e-3)
+
+
+@pytest.mark.parametrize("law", [stats.uniform(), stats.norm(), stats.randint(0, 8)])
+@pytest.mark.parametrize(("n_runs", "reach"), [(400, 0.83), (3000, 0.87)])
+def test_runs_that_stop_short_of_a_law_are_doubted_and_grids_are_not(rng, law, n_runs, reach):
+    def grade(chances):
+        return run_design.judge_singly(law, law.ppf(chances), n_runs, 3).grade
+
+    chances = rng.random(n_runs)
+    assert grade(chances * reach) == grade(1 - chances * reach) == run_design.DOUBTFUL
+    for whole in (chances, (np.floor(chances * 8) + 0.5) / 8):
+        assert grade(whole) < run_design.DOUBTFUL
