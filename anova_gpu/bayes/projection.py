@@ -7,6 +7,7 @@ between them (Piironen, Paasiniemi and Vehtari, Projective inference in high-dim
 """
 
 import itertools
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -72,6 +73,17 @@ class ForwardSelection:
             is_fresh = set()
             yield len(self.chosen)
 
+    def best_left_out(self, first: set[Term], most: int) -> Term | None:
+        """Find the interaction that gains most for its places, and would fit beside the `first`."""
+        needs = {
+            term: needed
+            for term, needed in self._needs(math.inf).items()
+            if len(needed) > 1 and len(first | self._subsets[term]) <= most
+        }
+        gains = {term: self._gain(term) for term in set().union(*needs.values())}
+        means = {u: sum(gains[v] for v in sorted(needs[u])) / len(needs[u]) for u in needs}
+        return max(means, key=means.__getitem__, default=None)
+
     def excess(self) -> float:
         """Estimate twice the log likelihood that the chosen terms lose on new rows."""
         return sum(projection.excess(self.chosen) for projection in self._projections)
@@ -91,6 +103,29 @@ class ForwardSelection:
         self.chosen |= terms
         for term, projection in itertools.product(sorted(terms), self._projections):
             projection.add(term)
+
+
+def best_terms(quadratics: Sequence[Quadratic], required: Iterable[Term], most: int) -> set[Term]:
+    """Choose at most so many terms, with the `required` ones.
+
+    Forward selection can fill the places with single effects until a strong interaction no longer
+    fits. So the best one that it left out goes first in another run, for as long as that gains.
+    """
+
+    def select(first: list[Term]) -> ForwardSelection:
+        selection = ForwardSelection(quadratics, first)
+        for _ in selection.steps(most):
+            pass
+        return selection
+
+    first = list(required)
+    best = select(first)
+    while (term := best.best_left_out(with_subsets(first), most)) is not None:
+        first.append(term)
+        if (rival := select(first)).excess() >= best.excess():
+            break
+        best = rival
+    return best.chosen
 
 
 class _Projection:

@@ -163,7 +163,16 @@ def run(arguments: Namespace) -> None:
     print(model.summary())
     if arguments.report:
         about = f"{arguments.file.name}: {about}"
-        page = Page(model._model, roles.target, about, shown, quality, provenance, note.said)
+        page = Page(
+            model._model,
+            model.get_params(),
+            roles.target,
+            about,
+            shown,
+            quality,
+            provenance,
+            note.said,
+        )
         Report(page).save(arguments.report)
     if not arguments.quiet:
         say(f"wrote {arguments.out}" + (f" and {arguments.report}" if arguments.report else ""))

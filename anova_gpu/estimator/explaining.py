@@ -237,7 +237,7 @@ class ExplainingEstimator(ANOVAEstimator):
             f"coefficients; {self._levels()}",
             *([printable(f"{addends} add up to {model.link()}")] if needs_link else []),
             *model.verdict(),
-            *few_terms_verdict(model),
+            *few_terms_verdict(model, self.get_params()),
             *model.advice(),
         ]
         totals = total_indices(shares, model.spreads, self.n_features_in_)

@@ -1,12 +1,16 @@
 """How few of a model's terms come close to its error."""
 
+import itertools
 import math
 from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 
 from anova_gpu.backends import CPU
 from anova_gpu.bayes.projection import ForwardSelection, Quadratic
+from anova_gpu.boundary.arguments import column_indices
 from anova_gpu.features.encoder import columns_of
 from anova_gpu.model.fitted import Model
 from anova_gpu.model.predictor import Predictor
@@ -17,8 +21,11 @@ _WEAK = 0.9  # of the error of the mean alone
 _SEPARABLE = 0.5  # of the deviance explained; beyond it, the loss rises faster than its parabola
 
 
-def few_terms_verdict(model: Model) -> list[str]:
-    if (count := n_sufficient_terms(model)) is None:
+def few_terms_verdict(model: Model, parameters: Mapping[str, Any]) -> list[str]:
+    """Say how few terms would do. Any advice must work with the estimator's other `parameters`."""
+    names = model.encoder.names
+    monotone = column_indices("monotone", parameters.get("monotone") or (), names)
+    if (count := n_sufficient_terms(model, [(column,) for column in monotone])) is None:
         return []
     measure, total = "error" if model.adds_up else "deviance", len(model.shares)
     if count >= total:
@@ -31,20 +38,23 @@ def few_terms_verdict(model: Model) -> list[str]:
     unexplained = (1 - (model.r_squared or 0)) ** (0.5 if model.adds_up else 1)
     if 1 > unexplained > _WEAK:  # then 2 % is much of what there is to gain
         line += f", though the mean alone is within {100 / unexplained - 100:.0f} %"
+    if any(parameters.get(name) is not None for name in ("terms", "bandwidths")):
+        return [line]  # those choose the terms themselves
     return [f"{line}; max_terms={count} fits such a model"]
 
 
-def n_sufficient_terms(model: Model) -> int | None:
+def n_sufficient_terms(model: Model, required: Iterable[Term] = ()) -> int | None:
     """Count them; None if there is nothing to choose, or an older file does not give the error."""
     error = model.error_on_link
     if not error or model.is_faint or len(model.shares) < 2 or not any(model.shares.values()):
         return None
     precisions = [_precision(predictor, error) for predictor in model.predictors]
     quadratics = map(_quadratic, model.predictors, precisions, [error] * len(precisions))
-    selection = ForwardSelection(list(quadratics))
+    selection = ForwardSelection(list(quadratics), required)
     # A Gaussian error is the root of its loss.
     allowed = sum(precisions) * ((1 + _CLOSE) ** (2 if model.adds_up else 1) - 1)
-    enough = (count for count in selection.steps(math.inf) if selection.excess() <= allowed)
+    counts = itertools.chain([len(selection.chosen)], selection.steps(math.inf))
+    enough = (count for count in counts if count and selection.excess() <= allowed)
     return next(enough, len(model.shares))
 
 

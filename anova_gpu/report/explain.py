@@ -88,7 +88,8 @@ def explain(
             f"On the {count:,} rows given. If the model has seen them, these figures flatter it."
         )
     notes += data_warnings(fitted, rows, quality)
-    return Report(Page(fitted, _target_name(fitted, y), about, rows, quality, provenance, notes))
+    parameters, target = model.get_params(), _target_name(fitted, y)
+    return Report(Page(fitted, parameters, target, about, rows, quality, provenance, notes))
 
 
 def report_rows(model: Model, source: Source) -> SampledRows:

@@ -1,6 +1,6 @@
 """The sections of the report, and the words that explain them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -40,6 +40,7 @@ _LEAST_SHARE = 1e-3
 @dataclass(frozen=True)
 class Page:
     model: Model
+    parameters: Mapping[str, Any]  # of its estimator
     target: str
     about: str
     rows: SampledRows  # they show where the data lie
@@ -75,7 +76,7 @@ class Page:
         yield from model.verdict()[:1]
         if not model.adds_up and model.r_squared is not None:
             yield "the deviance is the loss that the fit minimises; a share of 1 would be perfect"
-        yield from few_terms_verdict(model)
+        yield from few_terms_verdict(model, self.parameters)
         yield from model.verdict()[1:]
         yield from model.advice()
 

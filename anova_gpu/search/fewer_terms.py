@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from anova_gpu.bayes.projection import ForwardSelection, Quadratic, with_subsets
+from anova_gpu.bayes.projection import Quadratic, best_terms, with_subsets
 from anova_gpu.features.encoder import columns_of
 from anova_gpu.search.core_model import CoreModel
 from anova_gpu.search.moves import Regression
@@ -43,12 +43,8 @@ def _best_terms(model: CoreModel, most: int) -> frozenset[Term]:
     required = (
         columns_of(term, variables) for term in model.context.constraints.required(variables)
     )
-    selection = ForwardSelection(
-        [_quadratic(regression) for regression in model.regressions], required
-    )
-    for _ in selection.steps(most):
-        pass
-    return frozenset(selection.chosen)
+    quadratics = [_quadratic(regression) for regression in model.regressions]
+    return frozenset(best_terms(quadratics, required, most))
 
 
 def _quadratic(regression: Regression) -> Quadratic:

@@ -97,3 +97,31 @@ def test_a_monotone_column_keeps_its_place(rng):
 def test_a_limit_that_cannot_hold_is_refused(rng, options, message):
     with pytest.raises(ValueError, match=message):
         ag.ANOVARegressor(**options).fit(rng.random((20, 2)), rng.random(20))
+
+
+@pytest.mark.parametrize(("most", "slopes"), [(3, [1.1, 0.4, 0.3]), (4, [1.2, 1.1, 0.3])])
+def test_a_strong_pair_goes_before_single_effects_that_would_crowd_it_out(rng, most, slopes):
+    X = rng.uniform(-1, 1, (1500, 5))
+    y = 3 * X[:, 0] * X[:, 1] + X[:, 2:] @ slopes + 0.3 * rng.normal(size=len(X))
+    model = ag.ANOVARegressor(max_terms=most).fit(X, y)
+    assert set(model.term_importances_) == {*[(0, 1), (0,), (1,), (2,)][:most]}
+
+
+@pytest.mark.parametrize(
+    ("options", "gives_advice"),
+    [
+        ({}, True),
+        ({"monotone": dict.fromkeys(range(4), 1)}, True),
+        ({"terms": [0, 1, 2, 3, 4, (0, 1)]}, False),
+        ({"bandwidths": (4,)}, False),
+    ],
+)
+def test_the_advice_on_max_terms_works_with_the_other_options(rng, options, gives_advice):
+    X = rng.random((3000, 5))
+    y = X @ [3, 2, 0.1, 0.1, 0.1] + 0.3 * rng.normal(size=len(X))
+    model = ag.ANOVARegressor(**options).fit(X, y)
+    advice = re.search(r"max_terms=(\d+)", model.summary())
+    assert bool(advice) == gives_advice
+    if advice:
+        short = ag.ANOVARegressor(**options, max_terms=int(advice[1])).fit(X, y)
+        assert np.std(y - short.predict(X)) < 1.03 * np.std(y - model.predict(X))
