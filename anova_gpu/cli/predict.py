@@ -53,6 +53,7 @@ class _ModelScorer:
 
     def __init__(self, model: Model, arguments: Namespace) -> None:
         self._model, self._arguments, self.unknown = model, arguments, Counter[str]()
+        self._warned = set[str]()
         self.columns = ModelColumns(model.encoder, model.origin)
         self.encoder, self.classes, self.offset = model.encoder, model.classes, model.offset
 
@@ -69,7 +70,7 @@ class _ModelScorer:
 
         def evaluate(quantity: str, **given: float) -> np.ndarray:
             return backend.to_host(
-                evaluate_codes(model, quantity, backend, codes, offsets, **given)
+                evaluate_codes(model, quantity, backend, codes, offsets, self._warned, **given)
             )
 
         if model.classes is not None:

@@ -151,7 +151,8 @@ class ANOVAEstimator(BaseEstimator):
         return self._map_blocks(self._evaluator(quantity), X, shape, offset=offset)
 
     def _evaluator(self, quantity: str, **given: Any) -> Callable[..., Array]:
-        return partial(evaluate, self._model, quantity, check_device(self.device), **given)
+        device = check_device(self.device)
+        return partial(evaluate, self._model, quantity, device, warned=set(), **given)
 
     def _map_blocks(
         self, function: Callable[..., Array], X: Any, shape: tuple[int, ...], **others: Any

@@ -4,13 +4,13 @@ They are those of the terms, centred on the reference rows, less their means ove
 column in which a row equals all of them gets nothing.
 """
 
-from dataclasses import replace
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from anova_gpu.backends import CPU, move
+from anova_gpu.backends import CPU, Array, move
 from anova_gpu.model.fitted import Model
 from anova_gpu.model.importances import centre_on
 from anova_gpu.model.quantities import evaluate, evaluate_codes
@@ -23,18 +23,27 @@ _REFERENCE_ROWS = 100_000
 
 def reasons_of(model: Model, device: str, top: int, reference: Source | None) -> ReasonsOf:
     if reference is None:
-        return partial(_reasons, model, 0.0, device, top)
+        shap_values = partial(evaluate, model, "shap_values", device, warned=set())
+        return partial(_reasons, model, shap_values, 0.0, device, top)
     codes = sample_rows(model.encoder, reference, _REFERENCE_ROWS).codes
     nodes = model.encoder.nodes(codes, CPU, model.variables_in_use)
-    predictors = centre_on(model.predictors, nodes, np.full(len(nodes), 1 / len(nodes)))
-    # Unknown values are then averaged over these rows too, and so are no reason without a link.
-    centred = replace(model, predictors=tuple(predictors))
-    means = evaluate_codes(centred, "shap_values", CPU, codes).mean(axis=0)
-    return partial(_reasons, centred, means, device, top)
+    centred = centre_on(model.predictors, nodes, np.full(len(nodes), 1 / len(nodes)))
+    quantity = "shap_values_against"
+    means = evaluate_codes(model, quantity, CPU, codes, centred=centred).mean(axis=0)
+    shap_values = partial(evaluate, model, quantity, device, warned=set(), centred=centred)
+    return partial(_reasons, model, shap_values, means, device, top)
 
 
-def _reasons(model: Model, means: Any, device: str, top: int, X: Any, first_row: int) -> Reasons:
-    amounts = move(evaluate(model, "shap_values", device, X, first_row), CPU) - means
+def _reasons(
+    model: Model,
+    shap_values: Callable[[Any, int], Array],
+    means: Any,
+    device: str,
+    top: int,
+    X: Any,
+    first_row: int,
+) -> Reasons:
+    amounts = move(shap_values(X, first_row), CPU) - means
     if amounts.ndim == 3:
         scores = move(evaluate(model, "decisions", device, X, first_row), CPU)
         amounts = for_predicted_class(amounts, scores)

@@ -10,12 +10,14 @@ from anova_gpu.backends import CPU, move
 from anova_gpu.boundary.warning import warn
 from anova_gpu.features.rows import targets_of
 from anova_gpu.features.scan import Scan
+from anova_gpu.features.warps import special_codes
 from anova_gpu.partitions.collection import Chunk, Partitions
 from anova_gpu.series.shares import is_rounding
 
 _WILD_RANGES = 20  # how far beyond all other targets a wild one lies, in units of their range
 _WILD_SHARE = 1e-3  # at most this share of the rows, and one more, is ever left out at each end
 _LEAST_VALUES = 20  # among fewer distinct targets, none can be called wild
+_CODE_ROWS = 3  # fewer than for a column, since so few codes in the target can drown all effects
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,7 @@ def target_scale(scan: Scan, chunks: Partitions) -> TargetScale:
         return TargetScale(float(np.median(scan.y)), 0.0)
     low, high = _tame_range(scan, chunks)
     is_tame = (low <= scan.y) & (scan.y <= high)
+    _warn_of_codes(scan.y[is_tame])
     y, weights = scan.y[is_tame], scan.even_weights[is_tame]
     # Offsets from one value keep the digits, and a unit keeps the squares finite.
     offsets = y - y.min()
@@ -72,6 +75,16 @@ def _tame_range(scan: Scan, chunks: Partitions) -> tuple[float, float]:
     return low, high
 
 
+def _warn_of_codes(y: np.ndarray) -> None:
+    """Zeros apart from all other values are common, and real."""
+    found = special_codes(*np.unique(y, return_counts=True), _CODE_ROWS)
+    if codes := [f"{code:g}" for code in found if code != 0]:
+        warn(
+            f"y holds {' and '.join(codes)} in several rows, far from all its other values, and is "
+            "fitted as it is. If that is a code for a missing value, drop those rows"
+        )
+
+
 def _count_outside(low: float, high: float, chunk: Chunk) -> int:
     y, weights = targets_of(chunk, len(chunk.y))
     is_outside = (move(y, CPU) < low) | (move(y, CPU) > high)
@@ -80,6 +93,7 @@ def _count_outside(low: float, high: float, chunk: Chunk) -> int:
 
 def rate_scale(scan: Scan) -> TargetScale:
     """Scale a target that is not negative to the mean 1."""
+    _warn_of_codes(scan.y)
     if (largest := float(scan.y.max())) > 0:
         return TargetScale(0.0, largest * np.average(scan.y / largest, weights=scan.even_weights))
     if scan.is_whole:

@@ -75,7 +75,9 @@ def even_warp(column: int, knots: tuple[float, ...], style: Style) -> Variable:
     return Variable(column, VALUE, knots, positions, 0.5, MAX_FREQUENCIES)
 
 
-def special_codes(levels: np.ndarray, counts: np.ndarray) -> tuple[float, ...]:
+def special_codes(
+    levels: np.ndarray, counts: np.ndarray, enough_rows: int = _CODE_ROWS
+) -> tuple[float, ...]:
     """Values such as -999, that many rows hold and that lie apart from all others."""
     scaled, found = levels / (np.abs(levels).max(initial=0) or 1), np.zeros(len(levels), bool)
     for below, above in itertools.product(range(_MOST_CODES + 1), repeat=2):
@@ -90,7 +92,7 @@ def special_codes(levels: np.ndarray, counts: np.ndarray) -> tuple[float, ...]:
     steps = np.diff(levels[n_negative - 1 :][: _NEXT_STEPS + 2])
     if 0 < n_negative <= _MOST_CODES and len(steps) > 2:
         found[:n_negative] |= steps[0] > _CODE_STEPS * np.median(steps[1:])
-    enough = max(2, min(_CODE_SHARE * counts.sum(), _CODE_ROWS))
+    enough = max(2, min(_CODE_SHARE * counts.sum(), enough_rows))
     is_low = np.cumsum(~found) == 0
     for end in (found & is_low, found & ~is_low):
         found[end] = (counts[end] > 1) & (counts[end].max(initial=0) >= enough)

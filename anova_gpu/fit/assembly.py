@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from anova_gpu.boundary.warning import warn
 from anova_gpu.features.columns import CATEGORY, Table
 from anova_gpu.features.dependence import find_groups
 from anova_gpu.features.encoder import columns_of
@@ -69,8 +70,14 @@ def assemble(job: FitJob, outcome: Outcome) -> Model:
         outcome.family,
         classes,
         outcome.noise_model,
-        *outcome.quality,
+        outcome.quality.r_squared,
+        outcome.quality.is_faint,
+        doubt=outcome.quality.doubt if strengths else None,
     )
+    if not strengths and outcome.quality.r_squared > 0:  # by the luck of the held-out rows
+        model.r_squared, model.is_faint = 0.0, True
+    if model.doubt and model.doubt.is_large and not job.is_surrogate:
+        warn(f"the stated quality of {model.r_squared:.2f} is unsure; {model.doubt}")
     model.size = Size(job.scan.n_weighted, outcome.sample.total_size)
     model.history = outcome.history
     model.link_error = outcome.link_error

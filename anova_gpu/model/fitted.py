@@ -16,6 +16,7 @@ from anova_gpu.series.shares import normalised
 from anova_gpu.series.terms import Term
 from anova_gpu.uncertainty.noise_model import NoiseModel
 from anova_gpu.validation.history import History
+from anova_gpu.validation.quality import Doubt
 
 _LEAST_SIZE_CHANGE = 0.5  # rows; less is lost in rounding
 
@@ -53,6 +54,7 @@ class Model:
     link_error: float | None = None  # see `Outcome`
     suggests_log_link: bool = False
     offset: Offset | None = None
+    doubt: Doubt | None = None  # of `r_squared`
 
     @property
     def encoder(self) -> Encoder:
@@ -121,6 +123,8 @@ class Model:
         measure = "R²" if self.adds_up else "share of the deviance explained"
         measure += " beyond the offset" if self.offset else ""
         lines = [f"{measure} on unseen rows, estimated: {round(self.r_squared, 3) + 0:.3f}"]
+        if self.doubt:
+            lines[0] += f"; {self.doubt}"
         if self.size and abs(self.size.n_effective - self.size.n_rows) >= _LEAST_SIZE_CHANGE:
             lines.append(
                 f"the {self.size.n_rows:,} rows were taken to be worth "

@@ -1,5 +1,6 @@
 """One fitted function, split into centred terms. A model has one, or one for each class."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from anova_gpu.backends import CPU, Array
 from anova_gpu.bayes.core import columns_in
-from anova_gpu.features.encoder import LABEL, Encoder
+from anova_gpu.features.encoder import CYCLE, LABEL, VALUE, WEEKDAY, Encoder
 from anova_gpu.model.centring import Series, centre_terms, factors, mean_of
 from anova_gpu.model.evaluation import Evaluator
 from anova_gpu.model.slopes import Slopes
@@ -35,6 +36,24 @@ class Predictor:
     @cached_property
     def parts(self) -> dict[Term, Series]:
         return centre_terms(self.function, self.means, self.encoder.variables)
+
+    @cached_property
+    def trend_shares(self) -> dict[int, float]:
+        """For each column with cycles, the share of its terms' squares that holds its trend.
+
+        A cycle goes on past the last date as it did before it; only a trend is unknown there.
+        """
+        terms, variables = self.function.terms, self.encoder.variables
+        sizes = {u: np.hypot.reduce(self.function.coefficients[terms.slice(u)]) for u in terms}
+        shares = {}
+        for column in {v.column for v in variables if v.part in (CYCLE, WEEKDAY)}:
+            parts = {
+                u: {variables[v].part for v in u if variables[v].column == column} for u in terms
+            }
+            whole = math.hypot(*(sizes[u] for u in terms if parts[u]))
+            trend = math.hypot(*(sizes[u] for u in terms if VALUE in parts[u]))
+            shares[column] = (trend / whole) ** 2 if whole else 0.0
+        return shares
 
     @cached_property
     def _evaluators(self) -> dict[Term | None, Evaluator]:

@@ -1,5 +1,6 @@
 """One predictor at some rows: its values, their parts, and how sure they are."""
 
+import math
 from collections.abc import Iterator
 from types import ModuleType
 
@@ -109,7 +110,8 @@ class PredictorAtRows:
         if not has_ends or feature.kind == CATEGORY or feature.high <= feature.low:
             return 0.0
         spreads = [spread for term, spread in predictor.spreads.items() if column in term]
-        return predictor.uncertainty.drift * float(np.hypot.reduce(spreads))
+        without_cycles = math.sqrt(predictor.trend_shares.get(column, 1.0))
+        return predictor.uncertainty.drift * float(np.hypot.reduce(spreads)) * without_cycles
 
     def contributions(self) -> Array:
         result = self._backend.xp.empty((len(self._predictor.spreads), len(self._nodes)))

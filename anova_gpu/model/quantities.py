@@ -1,6 +1,7 @@
 """All that a model computes for some rows."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -22,7 +23,9 @@ from anova_gpu.features.exposure import checked_exposures
 from anova_gpu.model.averaging import Averaging
 from anova_gpu.model.evaluation import Evaluator
 from anova_gpu.model.fitted import Model
+from anova_gpu.model.predictor import Predictor
 from anova_gpu.model.predictor_at_rows import PredictorAtRows
+from anova_gpu.model.surprises import warn_of_surprises
 from anova_gpu.series.bases import angle
 from anova_gpu.transform.nodes import Nodes
 
@@ -31,11 +34,18 @@ _MOST_LOG_SPREAD = 10.0  # a mean that is so unsure is unknown, and its square m
 
 
 def evaluate(
-    model: Model, quantity: str, device: str, X: Any, first_row: int = 0, **given: Any
+    model: Model,
+    quantity: str,
+    device: str,
+    X: Any,
+    first_row: int = 0,
+    warned: set[str] | None = None,
+    **given: Any,
 ) -> Array:
     """Call a method of `Quantities` for a block of a table; the kind of array stays the same.
 
-    An `offset` or `exposure` is as the user gave it for these rows.
+    An `offset` or `exposure` is as the user gave it for these rows. The blocks of a user's batch
+    share the set `warned`, so that each surprise in it is told once.
     """
     if "exposure" in given:
         given["exposure"] = checked_exposures(given["exposure"], len(X), first_row)
@@ -43,7 +53,8 @@ def evaluate(
 
     def evaluate_on(backend: Backend) -> Array:
         codes = model.encoder.read(X, first_row, warns=True, backend=backend)
-        return move(evaluate_codes(model, quantity, backend, codes, **given), home_of(X))
+        values = evaluate_codes(model, quantity, backend, codes, warned=warned, **given)
+        return move(values, home_of(X))
 
     return with_fallback(device, backend_for(device, X), evaluate_on)
 
@@ -54,11 +65,15 @@ def evaluate_codes(
     backend: Backend,
     codes: list[Array],
     offset: np.ndarray | None = None,
+    warned: set[str] | None = None,
     **given: Any,
 ) -> Array:
     """Call a method of `Quantities` for rows that the model's encoder has read."""
     with backend.activate():
-        return getattr(Quantities(model, codes, backend, offset), quantity)(**given)
+        quantities = Quantities(model, codes, backend, offset)
+        if warned is not None:
+            warn_of_surprises(model, codes, quantities.ranges, warned)
+        return getattr(quantities, quantity)(**given)
 
 
 def backend_for(device: str, X: Any) -> Backend:
@@ -75,12 +90,12 @@ class Quantities:
         self._model, self._codes, self._backend, self._xp = model, codes, backend, backend.xp
         self._offsets = None if offsets is None else backend.asarray(offsets)
         nodes = model.encoder.nodes(codes, backend, model.variables_in_use)
-        self._have_gaps = ranges_of(codes).have_gaps
-        unknown = model.encoder.unknown(codes, self._have_gaps)
+        self.ranges = ranges_of(codes)
+        unknown = model.encoder.unknown(codes, self.ranges.have_gaps)
         self._parts = [
             PredictorAtRows(predictor, codes, nodes, unknown) for predictor in model.predictors
         ]
-        self._averaging = None
+        self._nodes, self._unknown, self._averaging = nodes, unknown, None
         if unknown and model.stand_ins is not None:
             typical = model.offset.typical if model.offset else 0.0
             self._averaging = Averaging(
@@ -104,6 +119,18 @@ class Quantities:
 
     def shap_values(self) -> Array:
         return self._then_offsets(self._stack([part.shap_values() for part in self._parts]))
+
+    def shap_values_against(self, centred: Sequence[Predictor]) -> Array:
+        """Give the SHAP values of the same predictors, `centred` on other rows.
+
+        An unknown value is still averaged over the training rows, as in the prediction.
+        """
+        parts = [PredictorAtRows(own, self._codes, self._nodes, self._unknown) for own in centred]
+        if self._unknown:
+            rows = np.flatnonzero(np.any(list(self._unknown.values()), axis=0))
+            for part, original in zip(parts, self._parts, strict=True):
+                part.take_values(rows, original.values()[self._backend.asarray(rows)])
+        return self._stack([part.shap_values() for part in parts])
 
     def log_probabilities(self) -> Array:
         values = self.decisions()
@@ -140,7 +167,7 @@ class Quantities:
         for column, feature in enumerate(self._model.encoder.features):
             if feature.kind == CATEGORY:
                 slopes[column] = np.nan
-            elif self._have_gaps[column]:
+            elif self.ranges.have_gaps[column]:
                 is_gap = self._xp.isnan(move(self._codes[column], self._backend))
                 slopes[column] = self._xp.where(is_gap, np.nan, slopes[column])
         return slopes

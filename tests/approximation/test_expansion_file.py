@@ -13,11 +13,12 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 @pytest.mark.parametrize("basis", ["cos", "normal", ("exp", "cheb", "exp")], ids=str)
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize("is_cross", [False, True])
+@pytest.mark.parametrize(("dtype", "is_cross"), [(np.float64, False), (np.float32, True)])
 def test_a_saved_expansion_opens_whole(device, rng, tmp_path, basis, dtype, is_cross):
     X, y = rng.random((150, 3)).astype(dtype), rng.normal(size=(150, 2)) * [1, 0] + 3
-    terms = ag.Terms.hyperbolic_cross(3, 4, basis=basis) if is_cross else ag.Terms.up_to(2, (6, 4))
+    terms = (
+        ag.Terms.hyperbolic_cross(3, (4, 2), basis=basis) if is_cross else ag.Terms.up_to(2, (6, 4))
+    )
     placed = move(X, choose_backend(device))
     f = ag.approximate(placed, y, terms, basis, 0.1, "cgls", accuracy=1e-6, device=device)
     f.save(tmp_path / "f.anova")

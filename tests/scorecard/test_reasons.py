@@ -73,3 +73,15 @@ def test_among_many_classes_they_speak_of_the_predicted_one(make):
     np.testing.assert_allclose(scorer.reasons(X, 99, X).amounts.sum(axis=1), leads, atol=1e-9)
     with pytest.raises(ValueError, match="top must be at least 1"):
         scorer.reasons(X, top=0)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "gamma"])
+def test_reasons_add_up_to_the_lead_over_a_reference_for_unknown_values_too(rng, family):
+    X = rng.normal(size=(600, 2))
+    y = 10 + X[:, 0] - X[:, 1] + 0.3 * X[:, 0] * X[:, 1] + rng.normal(0, 0.2, 600)
+    model, accepted = ag.ANOVARegressor(family=family).fit(X, y), X[y > 10]
+    accepted[:3, 1] = np.nan
+    rows = np.array([[0.5, 0], [np.nan, 1], [np.nan, np.nan]])
+    link = np.log if family == "gamma" else np.asarray
+    lead = link(model.predict(rows)) - link(model.predict(accepted)).mean()
+    assert np.allclose(model.reasons(rows, top=2, reference=accepted).amounts.sum(axis=1), lead)

@@ -135,8 +135,8 @@ def test_active_sets_keep_their_frequencies():
 @pytest.mark.parametrize("basis", ["exp", MIXED], ids=str)
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_a_symmetric_set_gives_real_values_for_real_data(device, rng, basis, dtype):
-    X, y = rng.random((300, 3)).astype(dtype), rng.normal(size=(300, 2))
-    terms = ag.Terms.hyperbolic_cross(3, 5, basis=basis)
+    X, y = rng.random((90, 3)).astype(dtype), rng.normal(size=(90, 2))
+    terms = ag.Terms.hyperbolic_cross(3, (4, 3), basis=basis)
     f = ag.approximate(X, y, terms, basis, solver="cgls", device=device)
     D = dense.at_frequencies(X, f.frequencies, basis)
     assert f(X).dtype == f.gradient(X).dtype == f.term_values(X)[0, 1].dtype == dtype

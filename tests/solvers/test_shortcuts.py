@@ -209,9 +209,9 @@ def test_accuracy_reaches_the_fit_and_stays_with_the_expansion(rng, method):
         ag.approximate(X, y, terms, accuracy=1)
 
 
-def test_cross_validation_takes_the_group_lasso(device, rng):
+def test_cross_validation_takes_the_group_lasso(rng):
     (X, y), alphas = kinked(rng, 120), [3, 0.3]
-    options = {"regularizer": "group-lasso", "device": device}
+    options = {"regularizer": "group-lasso"}
     found = ag.cross_validate(X, y, TERMS, alphas, folds=2, **options)
     halves = np.array_split(np.random.default_rng(0).permutation(120), 2)
     for alpha, error in zip(alphas, found.errors[0], strict=True):

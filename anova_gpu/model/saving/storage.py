@@ -25,6 +25,7 @@ from anova_gpu.series.terms import Terms, check_terms
 from anova_gpu.uncertainty.noise_model import SCORES, NoiseCurve, NoiseModel
 from anova_gpu.uncertainty.spreads import Uncertainty
 from anova_gpu.validation.history import Step
+from anova_gpu.validation.quality import Doubt
 
 FORMAT_VERSION = 4
 _NOISE_FIELDS = ("variation", "typical_mean", "is_whole", "limits")
@@ -64,6 +65,7 @@ def contents(model: Model) -> Contents:
         "link_error": model.link_error,
         "suggests_log_link": model.suggests_log_link,
         "offset": model.offset and model.offset._asdict(),
+        "doubt": model.doubt and model.doubt._asdict(),
     }
     arrays = {"means": first.means.coefficients}
     for number, predictor in enumerate(model.predictors):
@@ -134,6 +136,7 @@ def rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
         _predictor(entry, arrays, number, encoder, terms, means)
         for number, entry in enumerate(header["predictors"])
     )
+    doubt = header.get("doubt")
     model = Model(
         predictors,
         dict(zip(predictors[0].spreads, header["strengths"], strict=True)),
@@ -151,6 +154,7 @@ def rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
         header.get("link_error"),
         bool(header.get("suggests_log_link")),
         Offset(**header["offset"]) if header.get("offset") else None,
+        Doubt(float(doubt["standard_error"]), doubt["cause"], doubt["is_large"]) if doubt else None,
     )
     check_model(model)
     return model
