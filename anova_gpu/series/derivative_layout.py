@@ -50,7 +50,7 @@ def lay_out_derivatives(terms: Terms, bases: Sequence[str]) -> DerivativeLayout:
         for axis, variable in enumerate(term):
             widths = terms[term]
             if bases[variable] == "exp":
-                places = -1 - n_fourier - np.arange(len(listed))  # until the lines are counted
+                places = -1 - n_fourier - np.arange(len(listed))  # counted from the end
                 parts[variable].add(term, listed if is_listed else widths, places)
                 fourier.append(start + np.arange(len(listed)))
                 frequencies.append(listed[:, axis])
@@ -70,6 +70,7 @@ def lay_out_derivatives(terms: Terms, bases: Sequence[str]) -> DerivativeLayout:
 
     bundles, moved = _bundle(np.concatenate(lengths), np.concatenate(sources), terms.size)
     first_fourier = 1 + sum(bundle.size for bundle in bundles)
+    # For each place so far, its slope: those of the lines, the 0, and the "exp" ones backwards.
     slopes = np.concatenate([moved, [0], first_fourier + np.arange(n_fourier)[::-1]])
     series = {variable: parts[variable].terms() for variable in sorted(parts)}
     zero = np.array([n_places])  # for a derivative with no constant

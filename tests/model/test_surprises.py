@@ -14,7 +14,7 @@ from anova_gpu.partitions import sources
 def messages_of(job):
     with warnings.catch_warnings(record=True, action="always") as caught:
         job()
-    return [str(own.message) for own in caught]
+    return [str(own.message) for own in caught if own.category is UserWarning]
 
 
 def people(rng, n_rows):
