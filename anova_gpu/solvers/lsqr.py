@@ -38,20 +38,27 @@ def lsqr(course: Course, alphas: np.ndarray, max_iter: int, monitor: Monitor) ->
         z, residuals = _iterate(system, course, max_iter, monitor)
         return problem.solution(z, "lsqr", residuals, course.tol)
 
+    if (start := course.start) is None:
+        start, misses = problem.xp.zeros_like(problem.right_side), rows.weighted_targets()
+    else:
+        misses = rows.residuals(start * problem.scale)
     solutions = []
     for index, alpha in enumerate(alphas.tolist()):
         units = 1.0 if course.curvatures is None else course.curvatures[index] ** -0.5
-        start = problem.xp.zeros_like(problem.right_side) if course.start is None else course.start
-        steps, residuals = _iterate(
-            _stacked(problem, alpha, start, units), course, max_iter, monitor
-        )
+        system = _stacked(problem, alpha, start, misses, units)
+        steps, residuals = _iterate(system, course, max_iter, monitor)
         solutions.append(problem.solution(start + steps * units, "lsqr", residuals, course.tol))
     z = problem.xp.concatenate([solution.coefficients for solution in solutions])
     return Solution(z, [solution.reports[0] for solution in solutions])
 
 
-def _stacked(problem: Problem, alpha: float, start: Array, units: Array | float) -> _System:
-    """Put the penalty in rows below A. The unknown is the step from the start, in these units."""
+def _stacked(
+    problem: Problem, alpha: float, start: Array, misses: Array, units: Array | float
+) -> _System:
+    """Put the penalty in rows below A. The unknown is the step from the start, in these units.
+
+    The `misses` are b - A start.
+    """
     rows, xp, root = problem.rows, problem.xp, alpha**0.5
 
     def forward(steps: Array) -> Array:
@@ -62,7 +69,7 @@ def _stacked(problem: Problem, alpha: float, start: Array, units: Array | float)
         sums = rows.adjoint(xp.ascontiguousarray(values[:, : rows.n_rows]))
         return (sums * problem.scale + root * values[:, rows.n_rows :]) * units
 
-    targets = xp.concatenate([rows.residuals(start * problem.scale), -root * start], axis=1)
+    targets = xp.concatenate([misses, -root * start], axis=1)
     at_zero = problem.right_side * units
     return _System(forward, adjoint, targets, np.zeros(1), xp.sqrt(inner(at_zero, at_zero)))
 

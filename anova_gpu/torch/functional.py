@@ -1,12 +1,10 @@
 """`transform`."""
 
-from collections.abc import Iterable
-
 import torch
 from torch import Tensor
 from torch.fx.experimental.symbolic_shapes import guard_scalar
 
-from anova_gpu.series.bases import Basis
+from anova_gpu.series.bases import Basis, check_basis
 from anova_gpu.series.terms import Terms, check_terms
 from anova_gpu.torch import operators
 from anova_gpu.torch.series import describe
@@ -48,7 +46,7 @@ def transform(
     """
     _check_tensors(nodes, coefficients, terms)
     operators.refuse_tangents(nodes, coefficients)
-    basis = basis if isinstance(basis, str) or not isinstance(basis, Iterable) else tuple(basis)
+    basis = check_basis(basis)
     is_fourier = "exp" in (basis if isinstance(basis, tuple) else (basis,))
     if coefficients.is_complex() and not is_fourier:
         parts = coefficients.real, coefficients.imag

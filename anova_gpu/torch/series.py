@@ -7,7 +7,7 @@ description, with which a compiled or exported graph needs nothing else.
 import json
 from functools import cached_property, lru_cache
 
-from anova_gpu.series.bases import Basis, check_basis, per_variable
+from anova_gpu.series.bases import Basis, per_variable
 from anova_gpu.series.frequencies import check_frequencies
 from anova_gpu.series.term_text import terms_from_text, terms_to_text
 from anova_gpu.series.terms import Terms, check_terms
@@ -34,7 +34,7 @@ class Series:
 
 @lru_cache(_REMEMBERED)
 def describe(terms: Terms, basis: Basis, accuracy: float) -> str:
-    return f"{json.dumps([check_basis(basis), check_accuracy(accuracy)])}\n{terms_to_text(terms)}"
+    return f"{json.dumps([basis, check_accuracy(accuracy)])}\n{terms_to_text(terms)}"
 
 
 @lru_cache(_REMEMBERED)

@@ -104,10 +104,10 @@ def _check_block(block: Array, bases: tuple[str, ...], backend: Backend, first_r
         return
     if not np.isfinite([low, high]).all():
         require_finite("X", block, first_row)
-    for column in (v for v, name in enumerate(bases) if name in ("cos", "cheb")):
-        values = block[:, column]
-        if bool(((values < -slack) | (values > 1 + slack)).any()):
-            _refuse(backend.to_host(values).astype(float), first_row, column, bases)
+    if (is_bounded := np.isin(bases, ("cos", "cheb"))).any():
+        is_outside = backend.to_host(((block < -slack) | (block > 1 + slack)).any(axis=0))
+        for column in np.flatnonzero(is_bounded & is_outside).tolist():
+            _refuse(backend.to_host(block[:, column]).astype(float), first_row, column, bases)
 
 
 def _refuse(values: np.ndarray, first_row: int, column: int, bases: tuple[str, ...]) -> NoReturn:

@@ -7,6 +7,7 @@ import numpy as np
 from anova_gpu.backends.cuda.kernels import Kernels
 from anova_gpu.backends.cuda.stages import THREADS
 from anova_gpu.backends.protocol import Array
+from anova_gpu.series.frequency_lists import runs
 from anova_gpu.series.grid_layout import N_SPREAD, ORDER, STAGE, GridLayout
 
 _MAX_GRID = 65_535  # along y and z
@@ -132,6 +133,5 @@ def scatter_tasks(layout: GridLayout, n_nodes: int, n_blocks: int) -> np.ndarray
     """
     work = float(layout.width) ** layout.terms[:, N_SPREAD] + _FINDING_WORK
     counts = np.minimum(np.ceil(n_blocks * work / work.sum()), -(-n_nodes // THREADS)).astype(int)
-    terms = np.repeat(np.arange(len(counts)), counts)
-    parts = np.arange(len(terms)) - (np.cumsum(counts) - counts)[terms]
+    terms, parts = runs(counts)
     return np.column_stack([terms, parts, counts[terms]]).astype(np.int32)

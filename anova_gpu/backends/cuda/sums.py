@@ -19,11 +19,8 @@ class CudaSums:
     ) -> None:
         """`busy_blocks` is how many blocks it takes to keep the card busy."""
         self._cupy, self._kernels, self._busy_blocks = cupy, kernels, busy_blocks
-        self._angles, self.dtype, self.size = (
-            cupy.ascontiguousarray(angles),
-            angles.dtype,
-            layout.size,
-        )
+        self._angles = cupy.ascontiguousarray(angles)
+        self.dtype, self.size = angles.dtype, layout.size
         work = schedule(layout)
         self._n_stages, self._n_tiles = len(work.stages), len(work.tiles)
         self._work = list(map(cupy.asarray, (work.stages, work.segments, work.tiles, work.lefts)))
