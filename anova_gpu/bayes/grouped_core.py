@@ -7,7 +7,7 @@ apart has as much evidence as there are groups, and not rows.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -17,11 +17,13 @@ from scipy import sparse
 from anova_gpu.backends import Array, Backend, move
 from anova_gpu.bayes.core import Core, Indices
 from anova_gpu.bayes.prior import Variables
+from anova_gpu.features.encoder import VALUE
 from anova_gpu.features.groups import Membership
 from anova_gpu.series.terms import Term
 from anova_gpu.transform.nodes import Nodes
 
 _FINEST_CELLS = 64  # of a number; rows of a group that share one are alike to all its usual waves
+_SMOOTH_WAVES, _TELLING_PAIRS = 8, 4_000  # so many pairs of rows show those waves' correlation
 _TELLING_GROUPS = 1_000  # their leverages stand for those of all
 
 
@@ -31,10 +33,33 @@ class Efficiency(NamedTuple):
     within: float  # for a term that varies freely within groups
     between: float  # and for one that is constant in each
     likeness: np.ndarray  # by variable: how often two rows of a group agree in it, beyond chance
+    smooth: dict[int, np.ndarray]  # for a number's first waves, their correlation in such rows
 
     def __call__(self, term: Term) -> float:
         shared = math.prod(self.likeness[v] for v in set(term))
         return float(shared * self.between + (1 - shared) * self.within)
+
+    def by_wave(self, term: Term, counts: Mapping[int, int]) -> np.ndarray:
+        """Give it for each product of so many first waves.
+
+        A number that changes little within groups, as time does in its stretches, has slow waves
+        that are nearly constant there.
+        """
+        shared = np.ones(1)
+        for v in term:
+            likeness = np.full(counts[v], self.likeness[v])
+            known = self.smooth.get(v, likeness)[: counts[v]]
+            likeness[: len(known)] = known
+            shared = np.outer(shared, likeness).ravel()
+        return shared * self.between + (1 - shared) * self.within
+
+
+def _wave_correlations(angles: np.ndarray, others: np.ndarray) -> np.ndarray:
+    first, second = np.cos(
+        np.arange(1, _SMOOTH_WAVES + 1)[:, None] * np.array([[angles], [others]])
+    )
+    variances = first.var(axis=1) + second.var(axis=1)
+    return np.maximum(1 - np.mean((first - second) ** 2, axis=1) / (variances + 1e-300), 0)
 
 
 class GroupedRows:
@@ -61,14 +86,17 @@ class GroupedRows:
         between = float(self._totals @ (1 - self._reliabilities) / n_rows)
         within = max(float(1 - self._reliabilities.sum() / n_rows), between)
         are_kin = np.diff(self.groups.codes[self._order]) == 0
-        likeness = np.zeros(len(variables))
+        likeness, smooth = np.zeros(len(variables)), {}
+        pairs = np.flatnonzero(are_kin)[:: are_kin.sum() // _TELLING_PAIRS + 1]
         for v, variable in enumerate(variables if are_kin.any() else ()):
             n_cells = min(variable.frequencies + 1, _FINEST_CELLS)
             cells = np.floor(angles[v] * n_cells / math.pi) if variable.is_ordered else angles[v]
             chance = np.sum((np.unique(cells, return_counts=True)[1] / len(cells)) ** 2)
             agreement = np.mean(np.diff(cells)[are_kin] == 0)
             likeness[v] = max(agreement - chance, 0) / max(1 - chance, 1e-9)
-        return Efficiency(within, between, likeness)
+            if variable.part == VALUE and variable.is_ordered:
+                smooth[v] = _wave_correlations(angles[v, pairs], angles[v, pairs + 1])
+        return Efficiency(within, between, likeness, smooth)
 
     def basis_sums(self, core: Core, backend: Backend) -> Iterator[Array]:
         """Yield sqrt(t) sum_g w x for a core's basis functions x, as (functions, some groups)."""

@@ -58,6 +58,9 @@ class ANOVAClassifier(ClassifierMixin, ExplainingEstimator):
         exclude: ColumnSets | None = None,
         categorical: Sequence[ColumnKey] | None = None,
         periodic: Mapping[Any, float] | None = None,
+        special_values: Mapping[Any, Sequence[Any]] | None = None,
+        extrapolate: str = "flat",
+        weight_type: str = "auto",
         group_on: ColumnKey | None = None,
         time_on: ColumnKey | None = None,
         device: str = "auto",
@@ -74,6 +77,9 @@ class ANOVAClassifier(ClassifierMixin, ExplainingEstimator):
         self.exclude = exclude
         self.categorical = categorical
         self.periodic = periodic
+        self.special_values = special_values
+        self.extrapolate = extrapolate
+        self.weight_type = weight_type
         self.group_on = group_on
         self.time_on = time_on
         self.device = device

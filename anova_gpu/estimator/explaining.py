@@ -77,7 +77,8 @@ class ExplainingEstimator(ANOVAEstimator):
         """The exact derivatives of the prediction, in the columns' own units.
 
         A classifier's are those of the second class's probability. Dates count in seconds. Jumps
-        add nothing, and beyond a column's training range the model is flat.
+        add nothing, and beyond a column's training range the model is flat, unless it was fitted
+        with `extrapolate="linear"`.
 
         Args:
             X: Rows with the columns that the model uses.
@@ -159,6 +160,11 @@ class ExplainingEstimator(ANOVAEstimator):
         """
         check_is_fitted(self)
         model, X = self._model, as_rows(X)
+        if model.predictors[0].tails:
+            raise ValueError(
+                "the model was fitted with extrapolate='linear', but a scorecard is flat beyond "
+                "its last band; fit it with extrapolate='flat'"
+            )
         points = check_points(base_score, base_odds, points_to_double, points_for, model.classes)
         options = check_options(edges, tolerance, max_cells, points)
         if exposure is not None:
@@ -239,6 +245,7 @@ class ExplainingEstimator(ANOVAEstimator):
             *model.verdict(),
             *few_terms_verdict(model, self.get_params()),
             *model.advice(),
+            *map(printable, model.special_values()),
         ]
         totals = total_indices(shares, model.spreads, self.n_features_in_)
         header, names = ["column", "importance", "total"], model.encoder.names

@@ -46,6 +46,13 @@ class ANOVARegressor(RegressorMixin, ExplainingEstimator):
             a single column bars all its interactions.
         categorical: Columns whose values are labels, though they are or spell numbers.
         periodic: Periods by column, as in `{"hour": 24}`.
+        special_values: Codes by column, as in `{"age": [-9, 999]}`. Each gets an effect of its
+            own, off the curve and free of `monotone`. So do piles of rows that lie apart from a
+            column's other values, unless its list is empty.
+        extrapolate: Beyond a column's training range, its main effect stays "flat", or with
+            "linear" goes on with its slope near the end.
+        weight_type: "counts" if a weight of 2 stands for two observations; "relative" if only the
+            weights' ratios matter, as in a survey; with "auto" the table decides.
         group_on: The column that names each row's subject, such as a patient. The model, its
             stated quality and its intervals then hold for new subjects. The column is no input.
         time_on: The column of dates or times. They then hold for later rows. It stays an input.
@@ -95,6 +102,9 @@ class ANOVARegressor(RegressorMixin, ExplainingEstimator):
         exclude: ColumnSets | None = None,
         categorical: Sequence[ColumnKey] | None = None,
         periodic: Mapping[Any, float] | None = None,
+        special_values: Mapping[Any, Sequence[Any]] | None = None,
+        extrapolate: str = "flat",
+        weight_type: str = "auto",
         bandwidths: int | Sequence[int] | None = None,
         alpha: float = 1.0,
         group_on: ColumnKey | None = None,
@@ -114,6 +124,9 @@ class ANOVARegressor(RegressorMixin, ExplainingEstimator):
         self.exclude = exclude
         self.categorical = categorical
         self.periodic = periodic
+        self.special_values = special_values
+        self.extrapolate = extrapolate
+        self.weight_type = weight_type
         self.bandwidths = bandwidths
         self.alpha = alpha
         self.group_on = group_on

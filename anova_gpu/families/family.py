@@ -209,6 +209,10 @@ class Family:
         low, high = self.predictor_bounds(scan, scale, lambda: fitted)
         return float(origin + unit * low), float(origin + unit * high)
 
+    def link_limits(self, scan: Scan, scale: TargetScale, bounds: Range) -> Range:
+        """Give the range, around the `link_bounds`, that no predictor leaves however sure it is."""
+        return self.observation_bounds(scan, scale)
+
     def observation_bounds(self, scan: Scan, scale: TargetScale) -> Range:
         """Give the range that no target leaves, in its own units."""
         return -math.inf, math.inf

@@ -23,6 +23,7 @@ from anova_gpu.features.scan import Scan
 from anova_gpu.partitions.collection import Chunk, Partitions
 
 _LEAST_EVENTS = 50  # targets above 0, among the rows that a search sees
+_MOST_LOG_FACTOR = 30.0  # beyond all that training had; it keeps means and their squares finite
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,9 @@ class MultiplicativeFamily(Family):
         # Rows of zeros send `low` far down, which must not open the way up. The mean lies at 0.
         rise = min(high - low, 2 * abs(high))
         return low - SLACK * (high - low), high + SLACK * rise
+
+    def link_limits(self, scan: Scan, scale: TargetScale, bounds: Range) -> Range:
+        return bounds[0] - _MOST_LOG_FACTOR, bounds[1] + _MOST_LOG_FACTOR
 
     def observation_bounds(self, scan: Scan, scale: TargetScale) -> Range:
         return 0.0, math.inf

@@ -10,7 +10,7 @@ from anova_gpu.backends import CPU, move
 from anova_gpu.boundary.warning import warn
 from anova_gpu.features.rows import targets_of
 from anova_gpu.features.scan import Scan
-from anova_gpu.features.warps import special_codes
+from anova_gpu.features.special_values import find_codes
 from anova_gpu.partitions.collection import Chunk, Partitions
 from anova_gpu.series.shares import is_rounding
 
@@ -77,7 +77,7 @@ def _tame_range(scan: Scan, chunks: Partitions) -> tuple[float, float]:
 
 def _warn_of_codes(y: np.ndarray) -> None:
     """Zeros apart from all other values are common, and real."""
-    found = special_codes(*np.unique(y, return_counts=True), _CODE_ROWS)
+    found = find_codes(*np.unique(y, return_counts=True), _CODE_ROWS)
     if codes := [f"{code:g}" for code in found if code != 0]:
         warn(
             f"y holds {' and '.join(codes)} in several rows, far from all its other values, and is "

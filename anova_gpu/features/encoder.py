@@ -41,16 +41,27 @@ class Feature:
     knows_unseen: bool = False  # enough rows have rare labels to stand for new ones
     rare_share: float = 0  # of the training rows, those whose label has no level of its own
     zone: str | None = ""  # of its dates; None if that was not recorded
-    # For pictures alone: its unit, if it has one; the labels' own order; values such as -999.
-    unit: str = ""
+    unit: str = ""  # for pictures, as is the labels' own order
     order: tuple[str, ...] = ()
-    codes: tuple[float, ...] = ()
+    codes: tuple[float, ...] = ()  # special values such as -999, which `low` and `high` leave out
+    unmet_codes: tuple[float, ...] = ()  # that the user names, but no training row holds
 
     def is_outside(self, codes: np.ndarray) -> np.ndarray:
         """Of what training has met."""
-        return (
-            codes == UNSEEN if self.kind == CATEGORY else (codes < self.low) | (codes > self.high)
-        )
+        if self.kind == CATEGORY:
+            return codes == UNSEEN
+        return ((codes < self.low) | (codes > self.high)) & ~np.isin(codes, self.codes)
+
+    def code_text(self, code: float) -> str:
+        if self.kind == DATE:
+            return np.datetime_as_string(np.datetime64(round(code), "s"), "auto")
+        return f"{code:.15g}"
+
+    def without_codes(self, values: Array, xp: ModuleType) -> Array:
+        """Turn the special values into gaps."""
+        for code in (*self.codes, *self.unmet_codes):
+            values = xp.where(values == code, np.nan, values)
+        return values
 
     @cached_property
     def codes_of(self) -> Matcher:
@@ -88,6 +99,8 @@ class Variable:
     fill: float  # the position of a missing value
     frequencies: int  # the most that the training values can tell apart
     is_ordered: bool = True  # if not, all its basis functions have equal standing
+    # The column's special values. A curve or steps take them for gaps; for labels, they are those.
+    codes: tuple[float, ...] = ()
 
     @property
     def basis(self) -> str:
@@ -96,7 +109,12 @@ class Variable:
     @property
     def has_point_values(self) -> bool:
         """Whether its labels are the repeated values of a number."""
-        return self.part == LABEL and bool(self.knots)
+        return self.part == LABEL and bool(self.knots) and not self.codes
+
+    @property
+    def marks_absence(self) -> bool:
+        """Whether it tells where its column has no plain value, but a gap or a code."""
+        return self.part == PRESENCE or (self.part == LABEL and bool(self.codes))
 
     def position(self, values: Array, home: Backend) -> Array:
         if self.part == CYCLE:
@@ -114,14 +132,22 @@ class Variable:
             return None
         return self._map if self.part == LABEL else self._map.times(math.pi)
 
+    def angle_slopes(self) -> Piecewise:
+        """Differentiate the `angle_map`."""
+        return self._plain_map.times(math.pi).derivative().except_at(self.codes, 0)
+
     @cached_property
     def _map(self) -> Piecewise:
+        return self._plain_map.except_at(() if self.part == LABEL else self.codes, self.fill)
+
+    @property
+    def _plain_map(self) -> Piecewise:
         if self.part == PRESENCE:
             return Piecewise.steps([0], self.positions[:1], self.positions[1])
         if self.part == STEP:
             middles = (np.arange(len(self.knots) + 1) + 0.5) / (len(self.knots) + 1)
             return Piecewise.steps([-np.inf, *self.knots], middles, self.fill)
-        if self.has_point_values:  # any other number has no level of its own
+        if self.part == LABEL and self.knots:  # any other number has no level of its own
             points, levels = np.sort(self.knots), np.argsort(self.knots)
             return Piecewise.at_points(points, levels, self.fill, self.fill)
         if self.part == LABEL:
@@ -223,11 +249,14 @@ class Encoder:
         found: dict[int, np.ndarray] = {}
         have_gaps = ranges_of(codes).have_gaps if have_gaps is None else have_gaps
         for column in {variable.column for variable in self.variables}:
-            if not have_gaps[column] and self.features[column].kind != CATEGORY:
+            feature = self.features[column]
+            if not (have_gaps[column] or feature.kind == CATEGORY or feature.unmet_codes):
                 continue
-            feature, values, home = self.features[column], codes[column], home_of(codes[column])
+            values, home = codes[column], home_of(codes[column])
             with home.activate():
                 rows = home.xp.isnan(values) & (not feature.knows_missing)
+                for code in feature.unmet_codes:
+                    rows |= values == code
                 if feature.kind == CATEGORY and not feature.knows_unseen:
                     rows |= values == UNSEEN
                 if bool(rows.any()):

@@ -28,6 +28,7 @@ class Sample:
     groups: np.ndarray | None = None  # the number of each row's, in the `grouping`
     grouping: Grouping | None = None
     offsets: np.ndarray | None = None  # on the predictor's scale; only classes have them
+    weight_type: str | None = None  # "counts" or "relative", as any weights were read
 
     @property
     def share(self) -> float:

@@ -1,7 +1,7 @@
 """The first pass over the training rows: checks every block and draws a sample from all of them."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -45,6 +45,7 @@ class Scan(Rows):
     group_shares: np.ndarray | None = None  # by group: that chance once the group is drawn
     rare_numbers: np.ndarray | None = None  # of the rows that were sure to be taken
     copies: Copies | None = None  # by row, if any lie outside the sample
+    special_values: Mapping[int, tuple[float, ...]] = field(default_factory=dict)  # the user's
 
     @cached_property
     def y(self) -> np.ndarray:

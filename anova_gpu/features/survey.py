@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,8 +21,9 @@ from anova_gpu.features.encoder import (
 )
 from anova_gpu.features.labels import MAX_LABELS, UNSEEN
 from anova_gpu.features.sample import Sample
-from anova_gpu.features.times import DAY
-from anova_gpu.features.warps import MAX_FREQUENCIES, Style, even_warp, special_codes, warp
+from anova_gpu.features.special_values import find_codes
+from anova_gpu.features.times import DAY, YEAR
+from anova_gpu.features.warps import MAX_FREQUENCIES, Style, even_warp, warp
 
 # So few levels are coded by contrasts, which keep their interactions small; more by indicators,
 # of which a model needs only those that hold rows.
@@ -29,9 +31,14 @@ _CONTRAST_LEVELS = 4
 # Fewer rows than this, unless they are that share of all, do not speak for later gaps or labels.
 _TELLING_ROWS, _TELLING_SHARE = 5, 0.1
 _TREND_WAVES = 8  # a finer trend would carry the last rows' luck into all later ones
-_YEAR = 365.2425 * DAY
 
-_Distinct = tuple[np.ndarray, np.ndarray, tuple[float, ...]]  # values, their weights, special codes
+
+class _Distinct(NamedTuple):
+    """A column's plain values with their weights, and the codes that it holds, commonest first."""
+
+    levels: np.ndarray
+    weights: np.ndarray
+    codes: tuple[float, ...]
 
 
 @dataclass(frozen=True)
@@ -46,6 +53,8 @@ class Survey:
     knots: Mapping[int, tuple[float, ...]] = field(default_factory=dict)  # that are given
     time_column: int | None = None  # its trend must serve later rows, so it is kept smooth
     most_labels: int | None = None
+    # The codes that the user names. Others are looked for, unless a column's list is empty.
+    special_values: Mapping[int, tuple[float, ...]] = field(default_factory=dict)
     warps: dict[tuple[int, Style], list[Variable]] = field(default_factory=dict)  # copies share it
     _levels: dict[int, tuple[Feature, bool]] = field(default_factory=dict)
     _values: dict[int, _Distinct] = field(default_factory=dict)
@@ -64,7 +73,12 @@ class Survey:
         ranges = np.insert(self.ranges, -1, (values.min(), values.max()), axis=0)
         sample = replace(self.sample, table=Table(names, columns))
         return replace(
-            self, sample=sample, ranges=ranges, warps=dict(self.warps), _values=dict(self._values)
+            self,
+            sample=sample,
+            ranges=ranges,
+            special_values={**self.special_values, len(columns) - 1: ()},
+            warps=dict(self.warps),
+            _values=dict(self._values),
         )
 
     def _new_encoder(self, style: Style | None) -> Encoder:
@@ -90,8 +104,12 @@ class Survey:
                 own = [] if missing.all() else self._numbers(index, style)
                 if column.kind == CATEGORY:
                     feature = replace(feature, labels=column.order, order=column.order)
-                else:
-                    feature = replace(feature, codes=self._distinct(index)[2])
+                elif style:
+                    feature = self._with_codes(index, feature)
+                    own = [replace(variable, codes=feature.codes) for variable in own]
+                    own += self._code_levels(index)
+                else:  # they stay on the curve, but pictures set them apart
+                    feature = replace(feature, codes=tuple(sorted(self._distinct(index).codes)))
                 if style and missing.any() and not missing.all():
                     own.append(
                         Variable(index, PRESENCE, (), (0.25, 0.75), 0.25, 1, is_ordered=False)
@@ -100,6 +118,22 @@ class Survey:
             variables += own
         table = self.sample.table
         return Encoder(tuple(features), tuple(variables), table.names is not None, table.keys)
+
+    def _with_codes(self, index: int, feature: Feature) -> Feature:
+        levels, _, codes = self._distinct(index)
+        declared = self.special_values.get(index, ())
+        if len(levels) and feature.low in codes:
+            feature = replace(feature, low=float(levels[0]))
+        if len(levels) and feature.high in codes:
+            feature = replace(feature, high=float(levels[-1]))
+        unmet = tuple(code for code in declared if code not in codes)
+        return replace(feature, codes=tuple(sorted(codes)), unmet_codes=unmet)
+
+    def _code_levels(self, index: int) -> list[Variable]:
+        levels, _, codes = self._distinct(index)
+        if not codes or len(levels) + len(codes) < 2:
+            return []
+        return [replace(_point_levels(index, codes), codes=tuple(sorted(codes)))]
 
     def _as_numbers(self, index: int) -> Column:
         """Ordered labels become their places in the order."""
@@ -111,9 +145,12 @@ class Survey:
 
     def _numbers(self, index: int, style: Style | None) -> list[Variable]:
         column = self._as_numbers(index)
-        present = ~np.isnan(column.values)
-        values, weights = column.values[present], self.sample.weights[present]
-        low, high = self.ranges[index].tolist()
+        codes = self._distinct(index).codes if style else ()
+        is_plain = ~np.isnan(column.values) & ~np.isin(column.values, codes)
+        values, weights = column.values[is_plain], self.sample.weights[is_plain]
+        if not len(values):
+            return []
+        low, high = (values.min(), values.max()) if codes else self.ranges[index].tolist()
         if index in self.periods:
             return _cycle(index, values, self.periods[index])
         if style is None:
@@ -139,14 +176,11 @@ class Survey:
                 Variable(index, STEP, steps, (), float(fill), len(steps), is_ordered=False)
             )
         if point_values := self.point_values.get(index):
-            count = len(point_values)
-            variables.append(
-                Variable(index, LABEL, point_values, (), count, count, is_ordered=False)
-            )
+            variables.append(_point_levels(index, point_values))
         if column.kind == DATE and index not in self.monotone:
             # A cycle must come round twice to be told from the trend.
-            if high - low >= 2 * _YEAR:
-                variables += _cycle(index, values, _YEAR)
+            if high - low >= 2 * YEAR:
+                variables += _cycle(index, values, YEAR)
             if high - low >= 14 * DAY and len(np.unique(values // DAY % 7)) > 1:
                 variables.append(_levels(index, WEEKDAY, list(range(7)), list(range(7)), 0, 7))
             if high - low >= 2 * DAY:
@@ -156,11 +190,21 @@ class Survey:
     def _distinct(self, index: int) -> _Distinct:
         if index not in self._values:
             is_present = ~np.isnan(values := self._as_numbers(index).values)
-            levels, codes = np.unique(values[is_present], return_inverse=True)
-            weights = np.bincount(codes, self.sample.weights[is_present])
-            counts = np.maximum(np.bincount(codes), weights)  # copies of a row have been merged
-            self._values[index] = levels, weights, special_codes(levels, counts)
+            levels, places = np.unique(values[is_present], return_inverse=True)
+            weights = np.bincount(places, self.sample.weights[is_present])
+            counts = np.maximum(np.bincount(places), weights)  # copies of a row have been merged
+            is_code = np.isin(levels, self.special_values.get(index, ()))
+            if self._may_hide_codes(index):
+                is_code |= np.isin(levels, find_codes(levels[~is_code], counts[~is_code]))
+            codes = levels[is_code][np.argsort(-counts[is_code].round(6), kind="stable")]
+            plain = levels[~is_code], weights[~is_code]
+            self._values[index] = _Distinct(*plain, tuple(codes.tolist()))
         return self._values[index]
+
+    def _may_hide_codes(self, index: int) -> bool:
+        """Ranks have none, nor has an input whose law is given."""
+        is_ranked = self.sample.table.columns[index].kind == CATEGORY
+        return not (is_ranked or index in self.knots or self.special_values.get(index) == ())
 
     def _categories(
         self, index: int, column: Column, feature: Feature, style: Style | None
@@ -215,6 +259,11 @@ def _levels(
     return Variable(
         column, part, knots, positions, (fill + 0.5) / count, count - 1, is_ordered=False
     )
+
+
+def _point_levels(column: int, values: tuple[float, ...]) -> Variable:
+    """Give each of these values of a number an indicator."""
+    return Variable(column, LABEL, values, (), len(values), len(values), is_ordered=False)
 
 
 def _cycle(column: int, values: np.ndarray, period: float) -> list[Variable]:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 DAY = 86_400.0
+YEAR = 365.2425 * DAY
 # Arrow's regular expressions read this too.
 DURATION = (
     r"(?:(?P<days>-?\d+) days?,? )?(?P<sign>[-+]?)(?P<hours>\d+):(?P<minutes>[0-5]\d)"

@@ -1,6 +1,5 @@
 """Monotone maps from a numeric column into the unit interval."""
 
-import itertools
 import math
 from typing import NamedTuple
 
@@ -12,15 +11,11 @@ MAX_FREQUENCIES = 2048
 _MIN_KNOTS, _MAX_KNOTS = 4, 48
 # An extra knot cuts this share off each end segment, if segments have the rows to place it.
 _TAIL_SHARE, _TAIL_SEGMENT_ROWS = 0.25, 40
-_BULK = (0.05, 0.95)  # the ranks whose span bounds a gap; wild values lie outside them
+BULK = (0.05, 0.95)  # the ranks whose span bounds a gap; wild values lie outside them
 _MAX_STRETCH = 8  # times a segment's share of the rows: thin tails get little room to extrapolate
 _UNIFORM_LIMIT = (
     0.7  # uniform data keep Cramér and von Mises's statistic below this 99 % of the time
 )
-# At each end, so many values may be codes, if one has this share of the rows or else so many, and
-# all lie so many ranges from the rest: of its few values, or of the bulk of its many.
-_MOST_CODES, _CODE_SHARE, _CODE_ROWS, _CODE_DISTANCES = 3, 0.01, 20, (3, 1)
-_NEXT_STEPS, _CODE_STEPS = 8, 2  # for the only values below 0, so many usual steps will do
 
 
 class Style(NamedTuple):
@@ -48,7 +43,7 @@ def warp(
     gaps, shares = np.diff(levels / np.abs(levels).max()), np.diff(ranks)
     has_tails = len(gaps) > 3
     if has_tails:  # one wild value must not squeeze all others together
-        low, high = np.interp(_BULK, ranks, np.cumsum([0, *gaps]))
+        low, high = np.interp(BULK, ranks, np.cumsum([0, *gaps]))
         gaps = np.minimum(gaps, (high - low) / 2)
     gaps = gaps / gaps.sum()
 
@@ -73,30 +68,6 @@ def warp(
 def even_warp(column: int, knots: tuple[float, ...], style: Style) -> Variable:
     positions = tuple(np.linspace(style.margin, 1 - style.margin, len(knots)).tolist())
     return Variable(column, VALUE, knots, positions, 0.5, MAX_FREQUENCIES)
-
-
-def special_codes(
-    levels: np.ndarray, counts: np.ndarray, enough_rows: int = _CODE_ROWS
-) -> tuple[float, ...]:
-    """Values such as -999, that many rows hold and that lie apart from all others."""
-    scaled, found = levels / (np.abs(levels).max(initial=0) or 1), np.zeros(len(levels), bool)
-    for below, above in itertools.product(range(_MOST_CODES + 1), repeat=2):
-        if (last := len(levels) - 1 - above) - below >= 2 and below + above > found.sum():
-            gaps = [scaled[below] - scaled[below - 1]] * (below > 0)
-            gaps += [scaled[last + 1] - scaled[last]] if above else []
-            tail = int(_BULK[0] * (last - below))
-            distance = _CODE_DISTANCES[tail > 0] * (scaled[last - tail] - scaled[below + tail])
-            if min(gaps) > distance:
-                found = (levels < levels[below]) | (levels > levels[last])
-    n_negative = int(np.sum(levels < 0))
-    steps = np.diff(levels[n_negative - 1 :][: _NEXT_STEPS + 2])
-    if 0 < n_negative <= _MOST_CODES and len(steps) > 2:
-        found[:n_negative] |= steps[0] > _CODE_STEPS * np.median(steps[1:])
-    enough = max(2, min(_CODE_SHARE * counts.sum(), enough_rows))
-    is_low = np.cumsum(~found) == 0
-    for end in (found & is_low, found & ~is_low):
-        found[end] = (counts[end] > 1) & (counts[end].max(initial=0) >= enough)
-    return tuple(levels[found].tolist())
 
 
 def _quantile_index(cumulative: np.ndarray, shares: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from anova_gpu.features.dependence import find_groups
 from anova_gpu.features.encoder import columns_of
 from anova_gpu.features.offsets import Offset
 from anova_gpu.fit.automatic import fit_automatically
+from anova_gpu.fit.beyond_data import widen_bounds, with_tails
 from anova_gpu.fit.job import FitJob, FitRequest, Outcome, start_job
 from anova_gpu.fit.plain import fit_plainly
 from anova_gpu.model.averaging import stand_ins
@@ -59,9 +60,13 @@ def assemble(job: FitJob, outcome: Outcome) -> Model:
             {term: unit * float(np.sqrt(variances[term][number])) for term in strengths},
             part.uncertainty,
             part.bounds,
+            part.limits,
         )
         for number, part in enumerate(outcome.parts)
     )
+    if job.extrapolates:
+        codes = encoder.codes(outcome.sample.table)
+        predictors = tuple(with_tails(predictor, codes) for predictor in predictors)
     classes = job.target.classes and job.target.classes.labels
     model = Model(
         predictors,
@@ -78,7 +83,7 @@ def assemble(job: FitJob, outcome: Outcome) -> Model:
         model.r_squared, model.is_faint = 0.0, True
     if model.doubt and model.doubt.is_large and not job.is_surrogate:
         warn(f"the stated quality of {model.r_squared:.2f} is unsure; {model.doubt}")
-    model.size = Size(job.scan.n_weighted, outcome.sample.total_size)
+    model.size = Size(job.scan.n_weighted, outcome.sample.total_size, outcome.sample.weight_type)
     model.history = outcome.history
     model.link_error = outcome.link_error
     model.suggests_log_link = outcome.suggests_log_link
@@ -86,7 +91,21 @@ def assemble(job: FitJob, outcome: Outcome) -> Model:
         model.offset = Offset(None, job.scale.offset_centre)
     if not model.adds_up:
         model.stand_ins = stand_ins(encoder, outcome.sample.table, outcome.weights)
+    if not (job.plain or job.is_surrogate or job.target.classes):
+        _review_range(job, outcome, model)
     return model
+
+
+def _review_range(job: FitJob, outcome: Outcome, model: Model) -> None:
+    """Set the bounds of a regression, and see whether it goes negative where no target does."""
+    (predictor,), nodes = model.predictors, outcome.nodes
+    fitted = nodes.backend.to_host(predictor.values(None, nodes))
+    codes = model.encoder.codes(outcome.sample.table)
+    model.predictors = (widen_bounds(predictor, codes, fitted),)
+    may_go_negative = model.adds_up and predictor.limits[0] < 0 and not job.target.has_offset
+    if may_go_negative and job.scan.ranges[-1, 0] >= 0:
+        is_negative = fitted < model.least_plausible
+        model.negative_share = float(np.average(is_negative, weights=outcome.weights))
 
 
 def _measured_rows(job: FitJob, table: Table, n_rows: int) -> tuple[np.ndarray, np.ndarray]:

@@ -46,7 +46,7 @@ def fit_automatically(job: FitJob) -> Outcome:
 def prepare_fit(job: FitJob) -> PreparedFit:
     """Weigh the sample, survey its columns, and hold out rows."""
     scan = job.scan
-    sample = build_sample(scan, job.scale, job.target.family, job.seed)
+    sample = build_sample(scan, job.scale, job.target.family, job.weight_type, job.seed)
     if job.time_column is not None:
         sample = group_by_stretches(sample, job.plan, job.time_column)
     sample = keep_groups_together(sample, job.plan)
@@ -58,6 +58,7 @@ def prepare_fit(job: FitJob) -> PreparedFit:
         monotone=dict(job.constraints.monotone),
         knots=job.knots,
         time_column=job.time_column,
+        special_values=scan.special_values,
     )
     split = split_rows(sample, job.plan, job.seed, job.time_column, has_all_rows=scan.is_whole)
     return PreparedFit(job, survey, job.validation(split))

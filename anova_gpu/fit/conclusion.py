@@ -95,11 +95,12 @@ def conclude(job: FitJob, completed: Completed, validation: Validation) -> Outco
 
     pairs = zip(_coefficients(calibrated, terms), errors.uncertainties, strict=True)
     weights = family.adapt_to_sample(sample.y, sample.even_weights)[1]
+    limits = family.link_limits(job.scan, job.scale, calibrated.bounds)
     return Outcome(
         family=family,
         encoder=encoder,
         terms=terms,
-        parts=[Part(*pair, calibrated.bounds) for pair in pairs],
+        parts=[Part(*pair, calibrated.bounds, limits) for pair in pairs],
         quality=errors.quality,
         noise_model=errors.noise_model,
         sample=sample,
@@ -267,7 +268,7 @@ def _label_variances(state: Growth, encoder: Encoder) -> dict[int, np.ndarray]:
     found = {}
     for (first, *others), spectrum in state.spectra.items():
         variable = encoder.variables[first]
-        is_label = variable.part == LABEL and not variable.has_point_values
+        is_label = variable.part == LABEL and not variable.knots
         if is_label and not others and spectrum.is_fringe().any():
             found[variable.column] = _fringe_variances(state.noise, spectrum)
     return found

@@ -8,11 +8,13 @@ import numpy as np
 from sklearn.utils import check_random_state
 
 from anova_gpu.backends import Backend
+from anova_gpu.boundary.arguments import one_of
 from anova_gpu.boundary.progress import Progress
 from anova_gpu.families.family import Family, Range
 from anova_gpu.families.target import Target
 from anova_gpu.families.target_scale import TargetScale
 from anova_gpu.features.encoder import Encoder
+from anova_gpu.features.extrapolation import FLAT, LINEAR
 from anova_gpu.features.groups import with_group_keys
 from anova_gpu.features.rows import Roles
 from anova_gpu.features.sample import Sample
@@ -23,6 +25,7 @@ from anova_gpu.fit.parameters import (
     check_max_terms,
     check_periods,
     check_signs,
+    check_special_values,
     check_time,
     plain_model,
 )
@@ -42,6 +45,7 @@ from anova_gpu.validation.held_out import Validation
 from anova_gpu.validation.history import History
 from anova_gpu.validation.quality import Quality
 from anova_gpu.validation.splitting import Split
+from anova_gpu.weighting.distinct import AUTO, WEIGHT_TYPES
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,8 @@ class FitJob:
     constraints: Constraints
     plan: FitPlan
     time_column: int | None
+    weight_type: str
+    extrapolates: bool  # main effects go on beyond the training range
     periods: Mapping[int, float]
     knots: Mapping[int, tuple[float, ...]]  # by column: values that its map must space evenly
     plain: tuple[Terms, float] | None  # the terms and alpha of the paper's procedure
@@ -70,7 +76,12 @@ class FitJob:
 
     def validation(self, split: Split) -> Validation:
         return Validation(
-            *split, self.target.family, self.plan, self.predictor_bounds, self.time_column
+            *split,
+            self.target.family,
+            self.plan,
+            self.predictor_bounds,
+            self.time_column,
+            self.extrapolates,
         )
 
     def monitor(self, terms: Terms, columns: np.ndarray | None, *stage: int) -> Monitor:
@@ -101,6 +112,8 @@ def scan_targets(request: FitRequest, seed: int) -> list[Scan]:
     chances = target.chances(n_sampled, source.n_rows)
     with_digest = parameters["checkpoint"] is not None
     scan = scan_rows(scanner, n_sampled, with_digest=with_digest, chances=chances)
+    special_values = check_special_values(parameters["special_values"], scan.table)
+    scan = replace(scan, special_values=special_values)
     if not scan.is_whole:
         scan = draw_in_groups(scanner, scan, plan.group_rows, chances)
         scan = add_rare_rows(scanner, scan, plan.rare_rows)
@@ -116,6 +129,8 @@ def start_job(
     `scan_of` may give the scan in some other way, from the request and the seed.
     """
     source, target, parameters, backend, progress = request
+    weight_type = one_of("weight_type", parameters["weight_type"], WEIGHT_TYPES)
+    extrapolate = one_of("extrapolate", parameters["extrapolate"], (FLAT, LINEAR))
     seed = int(check_random_state(parameters["random_state"]).randint(2**31 - 1))
     source = source.read_ahead(backend).keeping_uploads(backend).watched(progress)
     source = with_group_keys(source, check_group(parameters))
@@ -140,6 +155,8 @@ def start_job(
         constraints=constraints,
         plan=current_plan(),
         time_column=time_column,
+        weight_type=weight_type,
+        extrapolates=extrapolate == LINEAR,
         periods=periods,
         knots={},
         plain=plain,
@@ -182,6 +199,12 @@ def _settings_digest(job: FitJob, group: str | int | None) -> str:
         settings += [f"max_terms={constraints.max_terms}"]
     if job.target.chooses_link:
         settings += ["family=auto"]
+    if job.scan.special_values:
+        settings += ["special_values", job.scan.special_values]
+    if job.weight_type != AUTO:
+        settings += [job.weight_type]
+    if job.extrapolates:
+        settings += [LINEAR]
     return settings_digest(*settings)
 
 
@@ -190,7 +213,8 @@ class Part(NamedTuple):
 
     coefficients: np.ndarray
     uncertainty: Uncertainty
-    bounds: tuple[float, float] = (-np.inf, np.inf)
+    bounds: Range = (-np.inf, np.inf)
+    limits: Range = (-np.inf, np.inf)
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,7 @@ from anova_gpu.validation.history import History, Step
 
 # Records are rebuilt by class name and position. Raise this when one of them changes, or the search
 # does; an older checkpoint then has no path, and starts afresh.
-_VERSION = 3
+_VERSION = 4
 _PATH, _LEARNING = f"path-{_VERSION}", "learning"  # a rival's path has its name added
 
 

@@ -4,14 +4,19 @@ from collections.abc import Iterable, Mapping, Sized
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 from anova_gpu.bayes.projection import with_subsets
 from anova_gpu.boundary.arguments import column_indices, real_number, whole_number
 from anova_gpu.boundary.warning import warn
-from anova_gpu.features.columns import CATEGORY, Table
+from anova_gpu.features.columns import CATEGORY, DATE, Table
+from anova_gpu.features.extrapolation import FLAT
+from anova_gpu.features.times import seconds_of
 from anova_gpu.search.constraints import MAX_ORDER, Constraints
 from anova_gpu.series.terms import Term, Terms, frequency_lists
 
 MAX_BUDGET = 4_000_000
+MAX_CODES = 32  # of one column
 
 
 def check_constraints(parameters: Mapping[str, Any], table: Table) -> Constraints:
@@ -67,6 +72,50 @@ def check_periods(periodic: Any, table: Table) -> dict[int, float]:
             )
         periods[index] = real_number(f"the period of {table.titles[index]!r}", period, 1e-300)
     return periods
+
+
+def check_special_values(given: Any, table: Table) -> dict[int, tuple[float, ...]]:
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        raise TypeError(
+            "special_values must map columns to lists of codes, as in {'age': [-9, 999]}; got "
+            f"{given!r}"
+        )
+    found: dict[int, tuple[float, ...]] = {}
+    indices = column_indices("special_values", given, table.titles)
+    for index, listed in zip(indices, given.values(), strict=True):
+        column = table.columns[index]
+        codes = _codes(f"special_values[{table.titles[index]!r}]", listed, column.kind)
+        with np.errstate(over="ignore"):  # 999.9 is another number in single precision
+            twins = np.intersect1d(codes.astype(np.float32), column.values)
+        found[index] = tuple(np.unique([*found.get(index, ()), *codes, *twins]).tolist())
+    return found
+
+
+def _codes(name: str, listed: Any, kind: str) -> np.ndarray:
+    if kind == CATEGORY:
+        raise ValueError(
+            f"{name}: the column holds labels, which all have effects of their own; leave it out"
+        )
+    is_single = isinstance(listed, str) or not isinstance(listed, Iterable)
+    entries = [listed] if is_single else list(listed)
+    try:
+        if any(isinstance(entry, Real) == (kind == DATE) for entry in entries):
+            raise TypeError
+        is_date = kind == DATE
+        codes = seconds_of(np.array(entries, "M8[us]")) if is_date else np.array(entries, float)
+    except (TypeError, ValueError):
+        wanted = "dates" if kind == DATE else "numbers"
+        raise ValueError(f"{name} must list {wanted}, as the column does; got {listed!r}") from None
+    if not np.isfinite(codes).all():
+        raise ValueError(f"{name} must be finite; gaps have an effect of their own anyway")
+    if len(codes) > MAX_CODES:
+        raise ValueError(
+            f"{name} has {len(codes):,} codes, and the limit is {MAX_CODES}; list fewer, or name "
+            "the column in categorical"
+        )
+    return codes + 0.0
 
 
 def check_signs(
@@ -164,6 +213,14 @@ def plain_model(
             "bandwidths select the paper's plain least squares, which chooses no terms; leave "
             "them out, or else max_terms"
         )
+    is_extrapolated = parameters["extrapolate"] != FLAT
+    asked = {"special_values": parameters["special_values"], "extrapolate": is_extrapolated}
+    for name, is_asked in asked.items():
+        if is_asked:
+            raise ValueError(
+                "bandwidths select the paper's plain least squares, which only scales the "
+                f"columns; leave them out, or else {name}"
+            )
     if isinstance(given, Mapping):
         named = {tuple(column_indices("terms", term, table.titles)): n for term, n in given.items()}
         terms = Terms(named, bandwidths)

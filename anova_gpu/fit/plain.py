@@ -35,7 +35,7 @@ def fit_plainly(job: FitJob) -> Outcome:
     by_columns, alpha = job.plain
     scan = job.scan
     backend = job.backend
-    sample = build_sample(scan, job.scale, job.target.family, job.seed)
+    sample = build_sample(scan, job.scale, job.target.family, job.weight_type, job.seed)
     encoder = Survey(sample, scan.ranges, job.periods, {}, most_labels=_MOST_LABELS).encoder(None)
     terms = _in_variables(by_columns, encoder)
     nodes = encoder.nodes(encoder.codes(sample.table), backend)

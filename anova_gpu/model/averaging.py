@@ -61,6 +61,15 @@ class Averaging:
             parts.append(self.link.from_log_responses(means) - self.typical_offset)
         return xp.concatenate(parts, axis=1)
 
+    def variations(self) -> Array:
+        """Under a log link, give the responses' standard deviation over their mean, by row."""
+        xp, parts = self.backend.xp, [self.backend.xp.zeros(0)]
+        for _, nodes in self._batches(1):
+            (logs,) = self._values(nodes)
+            responses = xp.exp(logs - logs.max(axis=1, keepdims=True))
+            parts.append(responses.std(axis=1) / responses.mean(axis=1))
+        return xp.concatenate(parts)
+
     def slopes(self) -> Array:
         """Differentiate the `values`, as (predictors, columns, rows).
 

@@ -19,6 +19,9 @@ from anova_gpu.validation.history import History
 from anova_gpu.validation.quality import Doubt
 
 _LEAST_SIZE_CHANGE = 0.5  # rows; less is lost in rounding
+_NEARLY_ZERO = 0.01  # of the predictions' spread
+_MOST_LISTED = 30  # columns with codes
+NEGATIVE_CURE = "though the target never was; a log link, as with family='poisson', has none"
 
 
 class Exposure(NamedTuple):
@@ -32,6 +35,7 @@ class Size(NamedTuple):
 
     n_rows: int  # that have any weight
     n_effective: float  # the independent rows that they were taken to be worth
+    weight_type: str | None = None  # "counts" or "relative", as any weights were read
 
 
 @dataclass
@@ -55,6 +59,7 @@ class Model:
     suggests_log_link: bool = False
     offset: Offset | None = None
     doubt: Doubt | None = None  # of `r_squared`
+    negative_share: float | None = None  # of the fitted values, if no target was negative
 
     @property
     def encoder(self) -> Encoder:
@@ -74,6 +79,11 @@ class Model:
     def error_on_link(self) -> float:
         """The error on unseen rows, on the scale of the terms; 0 if an older file lacks it."""
         return self.link_error or self.predictors[0].uncertainty.noise
+
+    @cached_property
+    def least_plausible(self) -> float:
+        """For a target that is never negative; a prediction above this is as good as 0."""
+        return -_NEARLY_ZERO * float(np.hypot.reduce([0, *self.strengths.values()]))
 
     @cached_property
     def spreads(self) -> dict[Term, float]:
@@ -125,6 +135,8 @@ class Model:
         lines = [f"{measure} on unseen rows, estimated: {round(self.r_squared, 3) + 0:.3f}"]
         if self.doubt:
             lines[0] += f"; {self.doubt}"
+        if self.size and self.size.weight_type:
+            lines.append(f"the weights were read as {self.size.weight_type} (see weight_type)")
         if self.size and abs(self.size.n_effective - self.size.n_rows) >= _LEAST_SIZE_CHANGE:
             lines.append(
                 f"the {self.size.n_rows:,} rows were taken to be worth "
@@ -136,7 +148,22 @@ class Model:
 
     def advice(self) -> list[str]:
         line = "a log link looks clearly better, as effects seem to multiply; try family='auto'"
-        return [line] * self.suggests_log_link
+        lines = [line] * self.suggests_log_link
+        if self.negative_share:
+            share = f"{100 * self.negative_share:.2g}%"
+            lines.append(f"{share} of the predictions in training are negative, {NEGATIVE_CURE}")
+        return lines
+
+    def special_values(self) -> list[str]:
+        """List the codes that have effects of their own."""
+        columns = sorted({v.column for v in self.encoder.variables if v.codes})
+        lines = [
+            f"  {feature.name}: {', '.join(map(feature.code_text, feature.codes))}"
+            for feature in (self.encoder.features[column] for column in columns[:_MOST_LISTED])
+        ]
+        if len(columns) > _MOST_LISTED:
+            lines.append(f"  and more in {len(columns) - _MOST_LISTED} other columns")
+        return ["special values, with effects of their own off the curve:", *lines] * bool(lines)
 
     def link(self) -> str:
         """Say what the terms add up to."""

@@ -1,7 +1,7 @@
 """One fitted function, split into centred terms. A model has one, or one for each class."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from anova_gpu.backends import CPU, Array
 from anova_gpu.bayes.core import columns_in
 from anova_gpu.features.encoder import CYCLE, LABEL, VALUE, WEEKDAY, Encoder
+from anova_gpu.features.extrapolation import Tails
 from anova_gpu.model.centring import Series, centre_terms, factors, mean_of
 from anova_gpu.model.evaluation import Evaluator
 from anova_gpu.model.slopes import Slopes
@@ -27,7 +28,9 @@ class Predictor:
     means: Series  # of the basis functions of each column, over the training rows
     spreads: dict[Term, float]  # each centred term's standard deviation, by columns
     uncertainty: Uncertainty
-    bounds: tuple[float, float]
+    bounds: tuple[float, float]  # of the series; beyond them it is not trusted
+    limits: tuple[float, float]  # of the predictions; beyond them no target lies
+    tails: dict[int, Tails] = field(default_factory=dict)  # by column, if it is not flat outside
 
     @cached_property
     def intercept(self) -> float:
@@ -79,16 +82,23 @@ class Predictor:
             self._slopes[columns] = Slopes(series, self.encoder)
         return self._slopes[columns](codes, nodes)
 
+    def core_spreads(self, nodes: Nodes, factor: Array) -> Array:
+        """Compute the posterior standard deviation of the core, from its `Uncertainty.factor`."""
+        uncertainty, backend = self.uncertainty, nodes.backend
+        engine = DirectEngine(nodes, self.function.terms, uncertainty.columns)
+        blocks = (engine.block(*span) for span in engine.spans())
+        return backend.xp.concatenate([uncertainty.spread(b, factor, backend) for b in blocks])
+
     def effect(self, columns: Term, codes: list[np.ndarray]) -> np.ndarray:
         """Evaluate one centred term at codes for its columns."""
         if tuple(sorted(columns)) not in self.parts:
             return np.zeros(len(codes[0]))
-        return self.values(tuple(sorted(columns)), self._nodes_at(columns, codes))
+        return self.values(tuple(sorted(columns)), self.nodes_at(columns, codes))
 
     def main_effect_spread(self, column: int, codes: np.ndarray) -> np.ndarray:
         """Compute the posterior standard deviation of a column's centred main effect."""
         terms, variables = self.function.terms, self.encoder.variables
-        uncertainty, nodes = self.uncertainty, self._nodes_at((column,), [codes])
+        uncertainty, nodes = self.uncertainty, self.nodes_at((column,), [codes])
         block = np.zeros((len(uncertainty.columns), len(codes)))
         owners = np.searchsorted(term_starts(terms), uncertainty.columns, "right") - 1
         for number, term in enumerate(terms):
@@ -136,7 +146,7 @@ class Predictor:
                 )
         return np.sqrt(squares) * uncertainty.scale[0]
 
-    def _nodes_at(self, columns: Term, codes: list[np.ndarray]) -> Nodes:
+    def nodes_at(self, columns: Term, codes: list[np.ndarray]) -> Nodes:
         given, blank = dict(zip(columns, codes, strict=True)), np.full(len(codes[0]), np.nan)
         return self.encoder.nodes(
             [given.get(c, blank) for c in range(len(self.encoder.features))], CPU

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 from types import ModuleType
 
 import numpy as np
@@ -9,20 +10,19 @@ import numpy as np
 from anova_gpu.backends import CPU, Array, fused, move
 from anova_gpu.features.columns import CATEGORY, ranges_of
 from anova_gpu.features.encoder import VALUE
+from anova_gpu.features.extrapolation import FARTHEST
 from anova_gpu.model.predictor import Predictor
 from anova_gpu.series.terms import Term
-from anova_gpu.transform.direct import DirectEngine
 from anova_gpu.transform.nodes import Nodes
 from anova_gpu.uncertainty.spreads import is_vague
-
-_FARTHEST = 1e6  # ranges beyond a column's own, so that the spread stays finite
 
 
 class PredictorAtRows:
     """A predictor at some rows. A value that training never met is averaged over its column.
 
     Among nearly collinear columns, one wild value makes a combination unlike any in training, where
-    the terms no longer cancel. So predictions are bounded, and their parts shrink to match.
+    the terms no longer cancel. So the series is bounded, and its parts shrink to match. Any tails
+    are added after that.
     """
 
     def __init__(
@@ -46,44 +46,57 @@ class PredictorAtRows:
             if (column,) in spreads
         }
         index, totals = backend.asarray(rows), sum(variances.values())
-        differences = values - self._unbounded()[index]
+        differences = values - self._series[index]
         for column, variance in variances.items():
             shares = variance / np.where(totals > 0, totals, 1)
             self._shifts[column,] = backend.xp.zeros(len(self._nodes))
             self._shifts[column,][index] = differences * backend.asarray(shares)
 
     def values(self) -> Array:
+        values = self.bounded()
+        if not self._tails:
+            return values
+        return sum(self._tails.values(), values).clip(*self._predictor.limits)
+
+    def bounded(self) -> Array:
+        """Give the values without any tails."""
         return self._unbounded().clip(*self._predictor.bounds)
 
-    def slopes(self, values: Array) -> Array:
-        """Differentiate the `values`, as (columns, rows); 0 where a bound holds them."""
+    def slopes(self) -> Array:
+        """Differentiate the `bounded` values, as (columns, rows); 0 where a bound holds them."""
         backend, predictor = self._backend, self._predictor
         slopes = predictor.slopes(None, self._codes, self._nodes)
         for columns, rows in self._unknown_rows():
             index = backend.asarray(rows)
             codes = [move(column_codes, backend)[index] for column_codes in self._codes]
             slopes[:, index] -= predictor.slopes(columns, codes, self._nodes.take(rows))
-        low, high = predictor.bounds
-        slopes[:, backend.xp.flatnonzero((values <= low) | (high <= values))] = 0
+        return self._blank_outside(slopes, self._unbounded(), predictor.bounds)
+
+    def add_tail_slopes(self, slopes: Array) -> Array:
+        if not self._tails:
+            return slopes
+        for column in self._tails:
+            slopes[column] += self._predictor.tails[column].slopes(self._plain(column))
+        return self._blank_outside(slopes, self.values(), self._predictor.limits)
+
+    def _blank_outside(self, slopes: Array, values: Array, ends: tuple[float, float]) -> Array:
+        slopes[:, self._backend.xp.flatnonzero((values <= ends[0]) | (ends[1] <= values))] = 0
         return slopes
 
-    def spreads(self, factors: Array | float = 1.0) -> Array:
-        """Compute each row's standard deviation, with any noise, which `factors` scale."""
-        backend, predictor, xp = self._backend, self._predictor, self._backend.xp
-        uncertainty, factor = predictor.uncertainty, predictor.uncertainty.factor(backend)
-        engine = DirectEngine(self._nodes, predictor.function.terms, uncertainty.columns)
-        spreads = [
-            uncertainty.spread(engine.block(*span), factor, backend) for span in engine.spans()
-        ]
-        known = xp.hypot(xp.concatenate(spreads), uncertainty.noise) * uncertainty.caution
-        return xp.hypot(known * factors, self._doubts())
+    def spreads(self) -> Array:
+        """Compute each row's standard deviation as training shows it, with any noise."""
+        predictor, uncertainty = self._predictor, self._predictor.uncertainty
+        core = predictor.core_spreads(self._nodes, uncertainty.factor(self._backend))
+        return self._backend.xp.hypot(core, uncertainty.noise) * uncertainty.caution
 
-    def _doubts(self) -> Array:
+    def doubts(self, *, with_unknown: bool = True) -> Array:
         """Compute the spread that is due to values unlike those in training, or to vague ones."""
         predictor, backend, xp = self._predictor, self._backend, self._backend.xp
         uncertainty, features = predictor.uncertainty, predictor.encoder.features
-        doubts, vagueness = xp.zeros((2, len(self._nodes)))
-        for columns, rows in self._unknown_rows():
+        # What a bound cuts off may be true.
+        doubts = xp.abs(self._unbounded().clip(*predictor.limits) - self.bounded())
+        vagueness = xp.zeros(len(self._nodes))
+        for columns, rows in self._unknown_rows() if with_unknown else ():
             index = backend.asarray(rows)
             doubts[index] = xp.hypot(doubts[index], predictor.spreads[columns])
         lows, highs, have_gaps = ranges_of(self._codes)
@@ -100,7 +113,7 @@ class PredictorAtRows:
             is_outside = lows[column] < feature.low or highs[column] > feature.high
             if is_outside and (drift := self._drift(column)):
                 ends = feature.low, feature.high
-                doubts = _add_drift(xp, doubts, move(codes, backend), *ends, drift)
+                doubts = _add_drift(xp, doubts, self._plain(column), *ends, drift)
         return xp.hypot(doubts, vagueness)
 
     def _drift(self, column: int) -> float:
@@ -109,38 +122,72 @@ class PredictorAtRows:
         has_ends = any(v.column == column and v.part == VALUE for v in predictor.encoder.variables)
         if not has_ends or feature.kind == CATEGORY or feature.high <= feature.low:
             return 0.0
-        spreads = [spread for term, spread in predictor.spreads.items() if column in term]
+        spreads = {term: spread for term, spread in predictor.spreads.items() if column in term}
+        bend = 0.0
+        if tails := predictor.tails.get(column):  # the line is in doubt as far as the curve bends
+            bend, spreads[column,] = tails.bend * (feature.high - feature.low), 0.0
         without_cycles = math.sqrt(predictor.trend_shares.get(column, 1.0))
-        return predictor.uncertainty.drift * float(np.hypot.reduce(spreads)) * without_cycles
+        if_flat = predictor.uncertainty.drift * math.hypot(*spreads.values()) * without_cycles
+        return math.hypot(if_flat, bend)
 
     def contributions(self) -> Array:
-        result = self._backend.xp.empty((len(self._predictor.spreads), len(self._nodes)))
+        terms = list(self._predictor.spreads)
+        result = self._backend.xp.empty((len(terms), len(self._nodes)))
         for index, (_, values) in enumerate(self._parts()):
             result[index] = values
-        return self._shrink(result)
+        return self._finish(result, {column: terms.index((column,)) for column in self._tails})
 
     def shap_values(self) -> Array:
         result = self._backend.xp.zeros((len(self._predictor.encoder.features), len(self._nodes)))
         for columns, values in self._parts():
             for column in columns:
                 result[column] += values / len(columns)
-        return self._shrink(result)
+        return self._finish(result, {column: column for column in self._tails})
 
-    def _shrink(self, parts: Array) -> Array:
-        """Turn (parts, rows) into (rows, parts) whose sums keep within the bounds."""
-        xp, totals = self._backend.xp, parts.sum(axis=0)
-        allowed = xp.clip(
-            totals, *(bound - self._predictor.intercept for bound in self._predictor.bounds)
-        )
-        parts *= xp.where(allowed == totals, 1.0, allowed / xp.where(totals == 0, 1.0, totals))
+    def _finish(self, parts: Array, places: dict[int, int]) -> Array:
+        """Turn (parts, rows) into (rows, parts) that add up to the values, with the intercept.
+
+        Each column's tail joins the part at its place.
+        """
+        self._shrink(parts, self._predictor.bounds)
+        for column, place in places.items():
+            parts[place] += self._tails[column]
+        if places:
+            self._shrink(parts, self._predictor.limits)
         return parts.T
 
+    def _shrink(self, parts: Array, ends: tuple[float, float]) -> None:
+        xp, totals = self._backend.xp, parts.sum(axis=0)
+        allowed = xp.clip(totals, *(end - self._predictor.intercept for end in ends))
+        parts *= xp.where(allowed == totals, 1.0, allowed / xp.where(totals == 0, 1.0, totals))
+
     def _unbounded(self) -> Array:
+        return sum(self._shifts.values(), self._series)
+
+    @cached_property
+    def _series(self) -> Array:
+        """The sum of the terms that have no unknown value."""
         values = self._predictor.values(None, self._nodes)
         for columns, rows in self._unknown_rows():
             index = self._backend.asarray(rows)
             values[index] -= self._predictor.values(columns, self._nodes.take(rows))
-        return sum(self._shifts.values(), values)
+        return values
+
+    @cached_property
+    def _tails(self) -> dict[int, Array]:
+        """What they add, for the columns that leave their range in these rows."""
+        if not self._predictor.tails:
+            return {}
+        lows, highs, _ = ranges_of(self._codes)
+        return {
+            column: tails.values(self._plain(column), self._backend.xp)
+            for column, tails in self._predictor.tails.items()
+            if lows[column] < tails.low or highs[column] > tails.high
+        }
+
+    def _plain(self, column: int) -> Array:
+        feature = self._predictor.encoder.features[column]
+        return feature.without_codes(move(self._codes[column], self._backend), self._backend.xp)
 
     def _parts(self) -> Iterator[tuple[Term, Array]]:
         averaged = dict(self._unknown_rows())
@@ -162,7 +209,7 @@ def _add_drift(
     xp: ModuleType, doubts: Array, codes: Array, low: float, high: float, drift: float
 ) -> Array:
     beyond = xp.fmax(xp.fmax(low - codes, codes - high), 0.0)
-    return xp.hypot(doubts, drift * (xp.minimum(beyond, _FARTHEST * (high - low)) / (high - low)))
+    return xp.hypot(doubts, drift * (xp.minimum(beyond, FARTHEST * (high - low)) / (high - low)))
 
 
 def terms_at_rows(predictor: Predictor, codes: list[np.ndarray]) -> dict[Term, np.ndarray]:

@@ -16,7 +16,6 @@ from anova_gpu.backends import (
     move,
     with_fallback,
 )
-from anova_gpu.families.family import Moments
 from anova_gpu.families.links import log_chances
 from anova_gpu.features.columns import CATEGORY, ranges_of
 from anova_gpu.features.exposure import checked_exposures
@@ -25,9 +24,10 @@ from anova_gpu.model.evaluation import Evaluator
 from anova_gpu.model.fitted import Model
 from anova_gpu.model.predictor import Predictor
 from anova_gpu.model.predictor_at_rows import PredictorAtRows
-from anova_gpu.model.surprises import warn_of_surprises
+from anova_gpu.model.surprises import warn_of_negatives, warn_of_surprises
 from anova_gpu.series.bases import angle
 from anova_gpu.transform.nodes import Nodes
+from anova_gpu.uncertainty.noise_model import Forecast
 
 SMALL_TABLE = 500_000  # values; the host's own share of the work leaves a GPU nothing to gain
 _MOST_LOG_SPREAD = 10.0  # a mean that is so unsure is unknown, and its square must stay finite
@@ -73,7 +73,10 @@ def evaluate_codes(
         quantities = Quantities(model, codes, backend, offset)
         if warned is not None:
             warn_of_surprises(model, codes, quantities.ranges, warned)
-        return getattr(quantities, quantity)(**given)
+        values = getattr(quantities, quantity)(**given)
+        if warned is not None and quantity == "predictions":
+            warn_of_negatives(model, values, warned)
+        return values
 
 
 def backend_for(device: str, X: Any) -> Backend:
@@ -129,7 +132,7 @@ class Quantities:
         if self._unknown:
             rows = np.flatnonzero(np.any(list(self._unknown.values()), axis=0))
             for part, original in zip(parts, self._parts, strict=True):
-                part.take_values(rows, original.values()[self._backend.asarray(rows)])
+                part.take_values(rows, original.bounded()[self._backend.asarray(rows)])
         return self._stack([part.shap_values() for part in parts])
 
     def log_probabilities(self) -> Array:
@@ -150,13 +153,12 @@ class Quantities:
         """Differentiate the prediction; for classes, the second one's chance, or each one's."""
         model, xp = self._model, self._xp
         values = xp.stack([part.values() for part in self._parts])
-        slopes = [
-            part.slopes(part_values) for part, part_values in zip(self._parts, values, strict=True)
-        ]
+        slopes = [part.slopes() for part in self._parts]
         if self._averaging is not None:
             index = self._backend.asarray(self._averaging.rows)
             for part_slopes, averaged in zip(slopes, self._averaging.slopes(), strict=True):
                 part_slopes[:, index] = averaged
+        slopes = list(map(PredictorAtRows.add_tail_slopes, self._parts, slopes))
         if self._offsets is not None:
             values = values + self._offsets
         slopes = model.family.link.mean_slopes(values, slopes, xp)
@@ -173,14 +175,14 @@ class Quantities:
         return slopes
 
     def predictions_and_spreads(self) -> Array:
-        xp, moments = self._xp, Moments(*self._moments.T[1:])
+        xp, moments = self._xp, self._forecast.moments()
         if self._offsets is not None:
             moments = self._model.family.offset_moments(moments, self._offsets, xp)
         return xp.stack([moments.means, xp.hypot(moments.noises, moments.doubts)], axis=1)
 
     def intervals(self, level: float, exposure: Any = 1.0) -> Array:
         family = self._model.family
-        ends = partial(self._model.noise_model.interval, self._moments, family, level)
+        ends = partial(self._model.noise_model.interval, self._forecast, family, level)
         placed: Any = exposure if np.isscalar(exposure) else move(exposure, self._backend)
         if self._offsets is None:
             return ends(placed)
@@ -190,16 +192,21 @@ class Quantities:
         return self._xp.concatenate([self.predictions_and_spreads(), self.intervals(level)], axis=1)
 
     @cached_property
-    def _moments(self) -> Array:
-        """The moments that `NoiseModel.interval` takes, without the offsets."""
-        model, xp, values = self._model, self._xp, self._parts[0].values()
+    def _forecast(self) -> Forecast:
+        """What is known of new observations, without the offsets."""
+        model, xp, (part,) = self._model, self._xp, self._parts
+        values = part.values()
         factors = self._noise_factors(values)
         if not model.family.noise_follows_mean:
-            spreads = self._parts[0].spreads(factors)
-            return xp.stack([values, values, spreads, xp.zeros_like(values)], axis=1)
-        means, doubts = xp.exp(values), xp.minimum(self._parts[0].spreads(), _MOST_LOG_SPREAD)
+            return Forecast(values, values, part.spreads() * factors, part.doubts())
+        means, variations = xp.exp(values), xp.zeros_like(values)
+        averaging = None if model.noise_model.lumps_doubts else self._averaging
+        if averaging is not None:
+            variations[self._backend.asarray(averaging.rows)] = averaging.variations()
+        log_doubts = xp.hypot(part.spreads(), part.doubts(with_unknown=averaging is None))
         noises = model.noise_model.noise(means, model.family) * factors
-        return xp.stack([values, means, noises, means * doubts], axis=1)
+        log_doubts = xp.minimum(log_doubts, _MOST_LOG_SPREAD)
+        return Forecast(values, means, noises, means * variations, log_doubts)
 
     def _then_offsets(self, parts: Array) -> Array:
         if self._offsets is None:

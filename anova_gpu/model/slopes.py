@@ -34,9 +34,9 @@ class Slopes:
                     derivative.terms, derivative.coefficients[None], bases
                 )
         self._maps = {
-            index: angle_map.derivative()
+            index: encoder.variables[index].angle_slopes()
             for index in self._evaluators
-            if (angle_map := encoder.variables[index].angle_map)
+            if encoder.variables[index].part != CYCLE
         }
 
     def __call__(self, codes: Sequence[Array], nodes: Nodes) -> Array:

@@ -7,7 +7,7 @@ from anova_gpu.backends import Array, home_of
 from anova_gpu.boundary.warning import warn
 from anova_gpu.features.columns import CATEGORY, DATE, Ranges
 from anova_gpu.features.encoder import VALUE, Feature
-from anova_gpu.model.fitted import Model
+from anova_gpu.model.fitted import NEGATIVE_CURE, Model
 
 # A few such rows are to be expected, and their intervals say so.
 _MANY_ROWS, _MANY_SHARE = 5, 1 / 3
@@ -19,9 +19,18 @@ def warn_of_surprises(model: Model, codes: list[Array], ranges: Ranges, warned: 
     if len(codes[0]) < _MANY_ROWS:
         return
     for message in _surprises(model, codes, ranges):
-        if message not in warned:
-            warned.add(message)
-            warn(message)
+        _warn_once(message, warned)
+
+
+def warn_of_negatives(model: Model, predictions: Array, warned: set[str]) -> None:
+    if model.negative_share is not None and bool((predictions < model.least_plausible).any()):
+        _warn_once(f"some predictions are negative, {NEGATIVE_CURE}", warned)
+
+
+def _warn_once(message: str, warned: set[str]) -> None:
+    if message not in warned:
+        warned.add(message)
+        warn(message)
 
 
 def _surprises(model: Model, codes: list[Array], ranges: Ranges) -> Iterator[str]:
@@ -35,7 +44,8 @@ def _surprises(model: Model, codes: list[Array], ranges: Ranges) -> Iterator[str
         home = home_of(values)
         with home.activate():
             is_empty = has_new_gaps and _are_many(home.xp.isnan(values))
-            is_far = has_far_rows and _are_many((values < low) | (values > high))
+            plain = feature.without_codes(values, home.xp) if has_far_rows else values
+            is_far = has_far_rows and _are_many((plain < low) | (plain > high))
         if is_empty:
             yield (
                 f"column {feature.name!r} is empty in many rows, which training never met, or "
@@ -43,9 +53,10 @@ def _surprises(model: Model, codes: list[Array], ranges: Ranges) -> Iterator[str
             )
         if is_far:
             known = "" if feature.kind == DATE else f" of {feature.low:.4g} to {feature.high:.4g}"
+            course = "go on straight" if column in model.predictors[0].tails else "stay flat"
             yield (
                 f"column {feature.name!r} lies far outside its training range{known} in many "
-                "rows; its effect is taken to stay flat there. Check its unit and its source"
+                f"rows; its effect is taken to {course} there. Check its unit and its source"
             )
 
 

@@ -13,6 +13,7 @@ from anova_gpu.backends import CPU, choose_backend, move
 from anova_gpu.features.columns import CATEGORY, Table
 from anova_gpu.features.rows import CheckedChunk, Rows, fingerprints
 from anova_gpu.features.scan import Scan, Scanner
+from anova_gpu.features.special_values import lie_apart
 from anova_gpu.partitions.digest import row_hashes
 from anova_gpu.series.column_maps import Piecewise
 
@@ -36,15 +37,20 @@ class RareValues:
             values, counts = np.unique(fingerprints(column), return_counts=True)
             is_gap, is_usual = np.isnan(values), counts >= n_wanted
             gap = float(scan.have_gaps[index] and not np.any(is_gap & is_usual))
-            low, high = scan.ranges[index]
+            low, high = scan.ranges[index].tolist()
             if np.sum(~is_usual) <= _MOST_VALUES:
                 usual = values[is_usual & ~is_gap]
                 if gap or len(usual) < _most_distinct(scan, index):
                     marks[index] = Piecewise.at_points(usual, np.zeros(len(usual)), 1, gap)
                 continue
-            least, most = (-np.inf, np.inf) if column.kind == CATEGORY else _reach(values[~is_gap])
-            if gap or low < least or high > most:
-                marks[index] = Piecewise.steps([-np.inf, least, most], [1, 0, 1], gap)
+            least, most = -np.inf, np.inf
+            declared = scan.special_values.get(index, ())
+            if column.kind != CATEGORY:
+                least, most = _reach(np.setdiff1d(values[~is_gap], declared), low, high)
+            mark = Piecewise.steps([-np.inf, least, most], [1, 0, 1], gap).except_at(declared, 1)
+            if gap or low < least or high > most or declared:
+                is_marked = CPU.columns.mapped([values], [mark])[0] > 0
+                marks[index] = mark.except_at(values[is_marked & is_usual].tolist(), 0)
         return cls(marks, n_wanted, int(_MOST_SHARE * len(seen) / n_wanted))
 
     def first_rows(self, table: Table) -> np.ndarray:
@@ -106,7 +112,17 @@ def _most_distinct(scan: Scan, index: int) -> float:
     return np.inf if low < high else float(low == high)
 
 
-def _reach(values: np.ndarray) -> tuple[float, float]:
-    """Widen the range of these rising values by itself. What lies beyond is no mere tail."""
-    low, high = float(values[0]), float(values[-1])
-    return low - (high - low), high + (high - low)
+def _reach(values: np.ndarray, low: float, high: float) -> tuple[float, float]:
+    """Bound what is a mere tail of these rising values, in a column from `low` to `high`.
+
+    It ends halfway to any value that lies apart, as a code does, or else one more range away.
+    """
+    if not len(values):
+        return -np.inf, np.inf
+    known = np.union1d(values, [low, high])
+    is_apart = lie_apart(known)
+    first, last = values[np.isin(values, known[~is_apart])][[0, -1]].tolist()
+    below = known[is_apart & (known < first)].max(initial=-np.inf)
+    above = known[is_apart & (known > last)].min(initial=np.inf)
+    width = last - first
+    return max(first - width, (first + below) / 2), min(last + width, (last + above) / 2)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from anova_gpu.bayes.prior import Variables
-from anova_gpu.features.encoder import PRESENCE, STEP, VALUE, columns_of
+from anova_gpu.features.encoder import STEP, VALUE, columns_of
 from anova_gpu.series.terms import Term
 
 MAX_ORDER = 6
@@ -35,11 +35,10 @@ class Constraints:
             return False
         columns = [variables[v].column for v in term]
         # Where a value is missing it is constant, so it cannot interact with its own absence.
-        parts = (variables[v].part for v in term if columns.count(variables[v].column) > 1)
+        if any(variables[v].marks_absence and columns.count(variables[v].column) > 1 for v in term):
+            return False
         # Point values in interactions would crowd out the smooth terms of their own column.
-        if PRESENCE in parts or (
-            len(term) > 1 and any(variables[v].has_point_values for v in term)
-        ):
+        if len(term) > 1 and any(variables[v].has_point_values for v in term):
             return False
         return self.allow_columns(columns_of(term, variables))
 

@@ -1,5 +1,6 @@
 """Functions of single columns, as the tables that every backend's kernels read."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +42,20 @@ class Piecewise(NamedTuple):
         with np.errstate(all="ignore"):  # between equal knots no value lies
             own.slopes[:-1] = np.diff(own.heights) / np.diff(own.knots)
         return own
+
+    def except_at(self, points: Sequence[float], height: float) -> "Piecewise":
+        """Give this height at exactly these points, and the same as before elsewhere."""
+        if not len(points):
+            return self
+        knots = np.unique([-np.inf, *self.knots, *points, *just_above(np.array(points))])
+        before = np.searchsorted(self.knots, knots, "right") - 1
+        slopes = np.where(before < 0, 0, self.slopes[before])
+        before = before.clip(0)
+        with np.errstate(all="ignore"):
+            rises = np.where(slopes != 0, slopes * (knots - self.knots[before]), 0)
+        is_point = np.isin(knots, points)
+        heights = np.where(is_point, height, self.heights[before] + rises)
+        return Piecewise(knots, heights, np.where(is_point, 0, slopes), self.missing)
 
     def derivative(self) -> "Piecewise":
         """At the last knot it is the one from below, so that all of the range has a slope."""

@@ -1,18 +1,39 @@
 """How new observations scatter about a prediction: by how much in each row, and in what shape."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from anova_gpu.backends import Array, home_of
-from anova_gpu.families.family import Family
+from anova_gpu.families.family import Family, Moments
 from anova_gpu.features.encoder import Variable
 from anova_gpu.series.column_maps import Piecewise
 from anova_gpu.series.terms import Terms
 
 SCORES = np.linspace(-4, 4, 41)  # the normal scores at which a calibration is tabulated
 _NEAR_LIMIT = 0.5  # standard deviations
+# A law with a given mean and a vast spread lies nearly all at 0. So only this much of a
+# logarithm's doubt goes into the spread, and the rest moves the mean.
+_MILD_LOG_DOUBT = 1.0
+
+
+class Forecast(NamedTuple):
+    """Of each row; all but the first and the last are in the target's units."""
+
+    values: Array  # of the predictor
+    means: Array
+    noises: Array  # the standard deviations whose shape the calibration has seen
+    doubts: Array  # further ones
+    log_doubts: Array | None = None  # under a log link, those of the `values`
+
+    def moments(self, most_log_doubt: float = np.inf) -> Moments:
+        if self.log_doubts is None:
+            return Moments(self.means, self.noises, self.doubts)
+        xp = home_of(self.means).xp
+        of_logs = self.means * xp.minimum(self.log_doubts, most_log_doubt)
+        return Moments(self.means, self.noises, xp.hypot(self.doubts, of_logs))
 
 
 @dataclass(frozen=True)
@@ -37,6 +58,7 @@ class NoiseModel:
     curve: NoiseCurve | None = None
     bands: np.ndarray | None = None  # rising values of the predictor
     calibration: np.ndarray | None = None  # (bands, SCORES): the scores that left-out rows had
+    lumps_doubts: bool = False  # with the noise, as formats up to 4 do
 
     def noise(self, means: np.ndarray, family: Family) -> np.ndarray:
         """Give the standard deviation of a rate over the exposure 1, apart from the curve."""
@@ -44,19 +66,29 @@ class NoiseModel:
         return self.variation * self.typical_mean * growth
 
     def interval(
-        self, moments: Array, family: Family, level: float, exposure: Array | float
+        self, forecast: Forecast, family: Family, level: float, exposure: Array | float
     ) -> Array:
-        """Give the ends as columns, on the device of the `moments`.
+        """Give the ends as columns, on the device of the `forecast`."""
+        home = home_of(forecast.means)
+        xp, law = home.xp, family.law(is_whole=self.is_whole)
+        mean, noise, doubt = forecast.moments(np.inf if self.lumps_doubts else _MILD_LOG_DOUBT)
+        mean, noise, doubt = mean * exposure, noise * exposure**0.5, doubt * exposure
+        spread = xp.hypot(noise, doubt)
 
-        Those are the predictor, the mean, the noise's standard deviation and the mean's own.
-        """
-        home = home_of(moments)
-        xp, (predictor, mean, noise, doubt) = home.xp, moments.T
-        spread = xp.hypot(noise * exposure**0.5, doubt * exposure)
-        nominal = np.array([1, -1]) * special.ndtri((1 - level) / 2)
-        scores = home.columns.mapped([predictor] * 2, [self._calibrate(score) for score in nominal])
-        law = family.law(is_whole=self.is_whole)
-        low, high = (law.quantiles(score, mean * exposure, spread) for score in scores)
+        def end(nominal: float) -> Array:
+            (score,) = home.columns.mapped([forecast.values], [self._calibrate(nominal)])
+            if self.lumps_doubts:
+                return law.quantiles(score, mean, spread)
+            # The calibration tells of the noise alone.
+            score += (nominal - score) * (doubt / xp.maximum(spread, np.finfo(float).tiny)) ** 2
+            if forecast.log_doubts is None:
+                return law.quantiles(score, mean, spread)
+            shift = xp.exp(nominal * xp.maximum(forecast.log_doubts - _MILD_LOG_DOUBT, 0))
+            shifted = xp.hypot(noise * shift ** (family.variance_power / 2), doubt * shift)
+            return law.quantiles(score, mean * shift, shifted)
+
+        reach = float(-special.ndtri((1 - level) / 2))
+        low, high = end(-reach), end(reach)
         least, most = self.limits
         near = _NEAR_LIMIT * spread * (not family.noise_follows_mean)
         # Many targets lie on a limit itself, so an end that stops just short would miss them all.

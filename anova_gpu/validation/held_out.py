@@ -7,11 +7,12 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from anova_gpu.backends import Array
+from anova_gpu.backends import CPU, Array
 from anova_gpu.bayes.design import Design
 from anova_gpu.bayes.random_intercepts import GroupSums, Intercepts, Scatter, sum_by_group
 from anova_gpu.families.family import Family, Range
 from anova_gpu.features.encoder import VALUE, Encoder
+from anova_gpu.features.extrapolation import fit_tails
 from anova_gpu.features.groups import Membership
 from anova_gpu.transform.nodes import Nodes
 from anova_gpu.validation.split_plan import SplitPlan
@@ -19,6 +20,7 @@ from anova_gpu.validation.splitting import Fold
 from anova_gpu.weighting.distinct import ranks
 
 Predict = Callable[[Nodes], Array]
+_TREND_ROWS = 128  # over which a trend is averaged
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,7 @@ class Validation:
     plan: SplitPlan
     bounds: Callable[[Callable[[], np.ndarray]], Range]  # as `Family.predictor_bounds` gives them
     time_column: int | None = None
+    extrapolates: bool = False  # a trend in time
     _nodes: dict[int, tuple[Encoder, Nodes]] = field(default_factory=dict, init=False)  # by fold
 
     def _joined(self, name: str) -> np.ndarray:
@@ -59,7 +62,8 @@ class Validation:
         for number in range(len(self.folds)):
             design, predict = designs[number], predicts[number]
             values = _on_host(predict, self._nodes_of(number, design))
-            parts.append(values.clip(*self.bounds(partial(_on_host, predict, design.nodes))))
+            values = values.clip(*self.bounds(partial(_on_host, predict, design.nodes)))
+            parts.append(values + self._later_trend(self.folds[number], design, predict))
         return np.concatenate(parts, axis=1)
 
     def losses(self, values: np.ndarray) -> np.ndarray:
@@ -126,6 +130,33 @@ class Validation:
 
     def _with_offsets(self, values: np.ndarray) -> np.ndarray:
         return values if self.folds[0].held.offsets is None else values + self._joined("offsets")
+
+    def _later_trend(self, fold: Fold, design: Design, predict: Predict) -> np.ndarray | float:
+        """Give what a trend in time adds to the held-out rows, if it goes on as it will in use."""
+        column, (_, encoder, nodes) = self.time_column, design
+        trends = [
+            i for i, v in enumerate(encoder.variables) if (v.column, v.part) == (column, VALUE)
+        ]
+        if column is None or not (self.extrapolates and trends):
+            return 0.0
+        trend, feature = encoder.variables[trends[0]], encoder.features[column]
+        earlier, later = (
+            feature.without_codes(rows.table.columns[column].values, np)
+            for rows in (fold.train, fold.held)
+        )
+        first, last = float(np.nanmin(earlier)), float(np.nanmax(earlier))
+        if not first < last:
+            return 0.0
+
+        def mean_along(times: np.ndarray) -> np.ndarray:
+            rows = np.arange(min(len(nodes), _TREND_ROWS))
+            moved = nodes.take(np.tile(rows, len(times)))
+            angles = math.pi * trend.position(times.repeat(len(rows)), CPU)
+            moved.angles[trends[0]] = nodes.backend.asarray(angles)
+            return _on_host(predict, moved).reshape(-1, len(times), len(rows)).mean(axis=2)
+
+        by_predictor = fit_tails(earlier, first, last, mean_along)
+        return np.array([tails.values(later, np) for tails in by_predictor])
 
     def _nodes_of(self, number: int, design: Design) -> Nodes:
         """Map a fold's held-out rows. A trend in time stays at its last value, as in use."""

@@ -1,14 +1,15 @@
 """Which copies of a row are independent observations, and which only repeat one.
 
-Counts may be inflated, by survey weights or by oversampling. They are scaled down if they share a
-divisor, if a class that most cells lack has no small count, or if both the cells' sizes and their
-outcomes scatter at least twice as much as such counts allow, about the model of `pilot`.
+Unless the user vouches for them, counts may be inflated, by survey weights or by oversampling. They
+are scaled down if they share a divisor, if a class that most cells lack has no small count, or if
+both the cells' sizes and their outcomes scatter at least twice as much as such counts allow, about
+the model of `pilot`.
 """
 
 import numpy as np
 
 from anova_gpu.families.family import Family
-from anova_gpu.weighting.distinct import DistinctRows, ranks
+from anova_gpu.weighting.distinct import COUNTS, DistinctRows, ranks
 from anova_gpu.weighting.pilot import pilot_dispersion
 
 LEAST_OCCUPANCY = 0.05  # from here on, a sample of some size is sure to hold chance repeats
@@ -23,6 +24,8 @@ _OUTSTANDING = 5  # times a heavy row of its class
 def count_independent_copies(rows: DistinctRows, family: Family) -> np.ndarray:
     """Count the independent observations that each row stands for."""
     counts = rows.counts
+    if rows.weight_type == COUNTS:
+        return np.where(repeats_by_chance(rows), counts, 1)
     if len(rows) >= _TELLING_ROWS:  # a table that is pasted twice says no more
         counts = counts / np.gcd.reduce(counts.astype(np.int64))
     believed = np.ones(len(rows))

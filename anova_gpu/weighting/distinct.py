@@ -11,6 +11,8 @@ from anova_gpu.features.columns import Table
 from anova_gpu.features.scan import Scan
 from anova_gpu.partitions.digest import row_hashes
 
+AUTO, COUNTS, RELATIVE = WEIGHT_TYPES = ("auto", "counts", "relative")
+_MOST_FRACTIONS = 0.1  # that counts may have; weights with the mean 1 that vary by 30 % have this
 _WHOLE = 1e-6  # a rate times its exposure misses a whole number by rounding
 _LARGEST_COUNT = 1e15  # every larger float is whole, so that tells nothing
 
@@ -48,10 +50,12 @@ class DistinctRows:
     cells: np.ndarray  # numbered from 0
     weights: np.ndarray  # the user's, summed over the copies, over `weight_scale`
     squared_weights: np.ndarray  # likewise summed
-    row_squares: np.ndarray  # the same, even where a whole weight stands for copies
+    row_squares: np.ndarray  # the same, even where a weight stands for copies
     weight_scale: float  # keeps the squares within range
-    counts: np.ndarray  # of the copies; a whole weight stands for so many
+    counts: np.ndarray  # of the copies, with those that the weights may stand for
     draw: Draw
+    weight_type: str
+    has_weights: bool
 
     def __len__(self) -> int:
         return len(self.y)
@@ -71,7 +75,9 @@ class DistinctRows:
         return [self.exposures] if self.offsets is None else [self.exposures, self.offsets]
 
 
-def merge_copies(scan: Scan, rows: np.ndarray, scale: TargetScale) -> DistinctRows:
+def merge_copies(
+    scan: Scan, rows: np.ndarray, scale: TargetScale, weight_type: str
+) -> DistinctRows:
     columns = [column.values[rows] + 0.0 for column in scan.table.columns]  # -0.0 is 0.0
     keys = [] if scan.groups is None else [scan.groups[rows]]
     offsets = [] if scan.offsets is None else [scan.offsets[rows] + 0.0]
@@ -79,7 +85,8 @@ def merge_copies(scan: Scan, rows: np.ndarray, scale: TargetScale) -> DistinctRo
     _, first, merged = np.unique(hashes, return_index=True, return_inverse=True)
 
     given = scan.weights[rows] / scan.exposures[rows]
-    heaviest, are_counts = float(given.max()), are_whole(given) and given.min() > 0.5
+    heaviest = float(given.max())
+    trust = _trust_as_counts(given, weight_type)
     n_drawn, rows = np.bincount(merged), rows[first]
     if scan.copies is None:
         n_copies, totals = n_drawn, np.bincount(merged, given)
@@ -87,6 +94,13 @@ def merge_copies(scan: Scan, rows: np.ndarray, scale: TargetScale) -> DistinctRo
     else:
         n_copies, totals, squares = (part[rows] for part in scan.copies)
         squares = squares * (scan.mean_weight / heaviest) ** 2
+
+    by_row = np.maximum(np.round(given**trust), 1)
+    counts = np.round(totals * (np.bincount(merged, by_row) / np.bincount(merged, given)))
+    counts = np.maximum(counts, n_copies) if trust else n_copies.astype(float)
+    # Counted observations have equal weights; copies have those that were given.
+    equal_squares = (totals / heaviest) ** 2
+    squared_weights = equal_squares**trust * (squares * n_copies) ** (1 - trust) / counts
 
     groups = scan.grouping.numbers(keys[0][first]) if scan.grouping else None
     draw = Draw(
@@ -105,12 +119,28 @@ def merge_copies(scan: Scan, rows: np.ndarray, scale: TargetScale) -> DistinctRo
         groups=groups,
         cells=ranks(row_hashes(columns)[first]),
         weights=totals / heaviest,
-        squared_weights=totals / heaviest / heaviest if are_counts else squares,
+        squared_weights=squared_weights,
         row_squares=squares,
         weight_scale=heaviest,
-        counts=np.round(totals) if are_counts else n_copies.astype(float),
+        counts=counts,
         draw=draw,
+        weight_type=weight_type,
+        has_weights=not np.allclose(given, 1, rtol=1e-9, atol=0),
     )
+
+
+def _trust_as_counts(weights: np.ndarray, weight_type: str) -> float:
+    """Say from 0 to 1 how far the weights may be counts, which have no parts of an observation.
+
+    It changes little when the weights do, so whether they are whole plays no part.
+    """
+    if weight_type == RELATIVE or weights.max() >= _LARGEST_COUNT:
+        return 0.0
+    if weight_type == COUNTS:
+        return 1.0
+    parts = np.minimum(weights, 1)
+    fractions = np.average(1 - parts, weights=parts / parts.max())
+    return max(0.0, 1 - float(fractions) / _MOST_FRACTIONS)
 
 
 def are_whole(values: np.ndarray) -> bool:

@@ -10,18 +10,21 @@ from anova_gpu.features.sample import Sample
 from anova_gpu.features.scan import Scan
 from anova_gpu.partitions.digest import row_hashes
 from anova_gpu.weighting.copies import count_independent_copies, count_outstanding
-from anova_gpu.weighting.distinct import DistinctRows, merge_copies, ranks
+from anova_gpu.weighting.distinct import AUTO, COUNTS, RELATIVE, DistinctRows, merge_copies, ranks
 from anova_gpu.weighting.summed import given_dispersion, is_summed
 
 _LEAST_WEIGHT = 1e-6  # of an independent row; a row with less is left out
 
 
-def build_sample(scan: Scan, scale: TargetScale, family: Family, seed: int) -> Sample:
+def build_sample(
+    scan: Scan, scale: TargetScale, family: Family, weight_type: str, seed: int
+) -> Sample:
     """Merge and weigh the scanned rows, and shuffle them.
 
     Their order depends neither on that of the table nor on its units.
     """
-    rows = merge_copies(scan, np.flatnonzero((scale.low <= scan.y) & (scan.y <= scale.high)), scale)
+    tame = np.flatnonzero((scale.low <= scan.y) & (scan.y <= scale.high))
+    rows = merge_copies(scan, tame, scale, weight_type)
     observed, size, dispersion = _count_observations(rows, family)
     repeats = np.maximum(observed, count_outstanding(rows, family)) if size is None else observed
 
@@ -60,6 +63,7 @@ def build_sample(scan: Scan, scale: TargetScale, family: Family, seed: int) -> S
         groups=rows.groups,
         grouping=scan.grouping,
         offsets=None if rows.offsets is None else rows.offsets / family.unit,
+        weight_type=_reading(rows, observed) if rows.has_weights else None,
     )
     if scan.grouping is not None and not scan.is_whole:
         sample = sample.with_group_stakes(scan.grouping.weights * sample.weight_unit)
@@ -79,6 +83,15 @@ def _count_observations(
         return np.ones(len(rows)), len(rows), None
     weights = rows.weights * rows.exposures
     return np.maximum(weights * given[0] / weights.sum(), 1), *given
+
+
+def _reading(rows: DistinctRows, observed: np.ndarray) -> str:
+    """Say how the weights were read: as counts, if most of what they claim was believed."""
+    n_copies = rows.draw.n_copies
+    claimed, believed = np.sum(rows.counts - n_copies), np.maximum(observed - n_copies, 0).sum()
+    if rows.weight_type == AUTO:
+        return COUNTS if 0 < claimed < 2 * believed else RELATIVE
+    return rows.weight_type
 
 
 def _kish_size(

@@ -9,12 +9,13 @@ import numpy as np
 from anova_gpu.families.family import Family
 from anova_gpu.features.columns import CATEGORY
 from anova_gpu.weighting.copies import LEAST_OCCUPANCY, PRIOR_DF, occupancy, repeats_by_chance
-from anova_gpu.weighting.distinct import DistinctRows, are_whole
+from anova_gpu.weighting.distinct import RELATIVE, DistinctRows, are_whole
 from anova_gpu.weighting.pilot import pilot_dispersion
 
 _LEAST_COUNT = 5  # in the mean cell, for a dispersion to be given
 _FEW_DF = 30  # beside the main effects; with more, the search can learn the dispersion
 _USUAL_COUNT = 100  # of a cell, assumed where only exposures or relative weights are known
+_NEARLY_WHOLE = 0.02  # of a total; so a small change of the weights changes nothing
 _LEAST_DISPERSION = 1e-3  # that is far below any real one, and well above rounding
 
 
@@ -44,8 +45,8 @@ def given_dispersion(rows: DistinctRows, family: Family) -> tuple[float, float] 
     if len(rows) - 1 - sum(widths) >= _FEW_DF:
         return None
     weights = rows.weights * rows.exposures
-    totals = rows.y_given * weights * rows.weight_scale
-    has_events = family.counts_events and are_whole(totals)
+    totals = rows.y_given * weights * (1 if rows.weight_type == RELATIVE else rows.weight_scale)
+    has_events = family.counts_events and _look_like_events(totals)
     if has_events:
         size = totals.sum()
     elif rows.counts.max() > 1:
@@ -64,3 +65,8 @@ def given_dispersion(rows: DistinctRows, family: Family) -> tuple[float, float] 
         dispersion = max(pilot.shrink(1.0, PRIOR_DF), 1.0) if pilot.allows_pairs else 1.0
     spread_over = max(len(rows) / size, 1)  # there may be fewer events than cells
     return size * spread_over, dispersion * spread_over
+
+
+def _look_like_events(totals: np.ndarray) -> bool:
+    misses = np.abs(totals - np.round(totals))
+    return bool(np.all(misses <= np.minimum(_NEARLY_WHOLE * totals, _NEARLY_WHOLE * 10)))

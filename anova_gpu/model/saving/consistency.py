@@ -45,7 +45,16 @@ def check_model(model: Model) -> None:
         and columns == sorted(columns)
         and all(0 <= column < len(encoder.features) for column in columns),
         "spreads": _are_finite(sizes) and min(sizes) >= 0,
-        "bounds": all(predictor.bounds[0] <= predictor.bounds[1] for predictor in predictors),
+        "bounds": all(
+            predictor.limits[0] <= predictor.bounds[0] <= predictor.bounds[1] <= predictor.limits[1]
+            for predictor in predictors
+        ),
+        "tails": all(
+            _are_finite([*tails]) and tails.low < tails.high and (column,) in predictor.spreads
+            for predictor in predictors
+            for column, tails in predictor.tails.items()
+        ),
+        "negative_share": _are_finite([model.negative_share or 0]),
         "strengths": _are_finite([*model.strengths.values()]),
         "groups": _are(int, grouped)
         and len({*grouped} & {*range(len(encoder.features))}) == len(grouped),
@@ -56,7 +65,8 @@ def check_model(model: Model) -> None:
         "exposure": _are(str | None, model.exposure or ()),
         "offset": model.offset is None
         or (_are(str | None, [model.offset.column]) and _are_finite([model.offset.typical])),
-        "size": _are_finite([*(model.size or ())]),
+        "size": model.size is None
+        or (_are_finite([*model.size[:2]]) and _are(str | None, [model.size.weight_type])),
         "stand_ins": _are_sound_stand_ins(model.stand_ins, len(encoder.features)),
         "origin": origin is None
         or (
@@ -105,7 +115,7 @@ def _is_sound_feature(feature: Feature) -> bool:
         feature.kind in (NUMBER, DATE, CATEGORY)
         and isinstance(feature.labels, tuple)
         and _are(str, [feature.name, feature.unit, *feature.labels, *feature.order])
-        and _are_finite([*feature.codes])
+        and _are_finite([*feature.codes, *feature.unmet_codes])
         and _are(float | int, [feature.low, feature.high, feature.rare_share])
         and not feature.low > feature.high
         and all(map(zone_name, (feature.zone or "").split()))
@@ -124,7 +134,7 @@ def _is_sound_variable(variable: Variable) -> bool:
     }
     return (
         is_shaped.get(variable.part, False)
-        and _are_finite([*knots, *positions, variable.fill])
+        and _are_finite([*knots, *positions, *variable.codes, variable.fill])
         and isinstance(variable.frequencies, int)
         and (variable.part == LABEL or bool(np.all(np.diff(knots) >= 0)))
         and all(-1e-9 <= position <= 1 + 1e-9 for position in positions)

@@ -11,7 +11,7 @@ Contents = tuple[dict[str, Any], dict[str, np.ndarray]]
 
 
 def migrate(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
-    for version, step in enumerate((_from_1, _from_2, _from_3), 1):
+    for version, step in enumerate((_from_1, _from_2, _from_3, _from_4), 1):
         if header["version"] == version:
             header, arrays = step(header, arrays)
     return header, arrays
@@ -51,4 +51,18 @@ def _from_3(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
     column = (header.get("origin") or {}).get("exposure")
     exposure = {"column": column} if column else None
     added: dict[str, Any] = {"version": 4, "exposure": exposure, "size": None, "history": []}
+    return header | added, arrays
+
+
+def _from_4(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
+    """Make format 4's bounds true limits, with no tails; its codes stay on their curves."""
+    predictors = [
+        entry | {"limits": entry["bounds"], "tails": []} for entry in header["predictors"]
+    ]
+    added = {
+        "version": 5,
+        "predictors": predictors,
+        "scatter": header["scatter"] | {"lumps_doubts": True},
+        "negative_share": None,
+    }
     return header | added, arrays

@@ -14,6 +14,7 @@ from anova_gpu.boundary.files import FilePath, damage_reported, read_archive, wr
 from anova_gpu.families.names import saved_family
 from anova_gpu.features.classes import label_from_json, label_to_json
 from anova_gpu.features.encoder import Encoder, Feature, Variable
+from anova_gpu.features.extrapolation import Tails
 from anova_gpu.features.offsets import Offset
 from anova_gpu.features.origin import Origin
 from anova_gpu.model.centring import Series, factor_terms
@@ -27,8 +28,8 @@ from anova_gpu.uncertainty.spreads import Uncertainty
 from anova_gpu.validation.history import Step
 from anova_gpu.validation.quality import Doubt
 
-FORMAT_VERSION = 4
-_NOISE_FIELDS = ("variation", "typical_mean", "is_whole", "limits")
+FORMAT_VERSION = 5
+_NOISE_FIELDS = ("variation", "typical_mean", "is_whole", "limits", "lumps_doubts")
 
 
 def write(path: FilePath, model: Model, parameters: dict[str, Any]) -> None:
@@ -66,6 +67,7 @@ def contents(model: Model) -> Contents:
         "suggests_log_link": model.suggests_log_link,
         "offset": model.offset and model.offset._asdict(),
         "doubt": model.doubt and model.doubt._asdict(),
+        "negative_share": model.negative_share,
     }
     arrays = {"means": first.means.coefficients}
     for number, predictor in enumerate(model.predictors):
@@ -107,6 +109,8 @@ def _predictor_header(predictor: Predictor) -> dict[str, Any]:
             (column, len(spreads)) for column, spreads in uncertainty.label_spreads.items()
         ],
         "bounds": predictor.bounds,
+        "limits": predictor.limits,
+        "tails": [(column, tails._asdict()) for column, tails in predictor.tails.items()],
     }
 
 
@@ -155,6 +159,7 @@ def rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
         bool(header.get("suggests_log_link")),
         Offset(**header["offset"]) if header.get("offset") else None,
         Doubt(float(doubt["standard_error"]), doubt["cause"], doubt["is_large"]) if doubt else None,
+        header["negative_share"],
     )
     check_model(model)
     return model
@@ -188,7 +193,9 @@ def _predictor(
         uncertainty = replace(uncertainty, fringe=_check_array(arrays, name, terms.size))
     function = Series(terms, _check_array(arrays, f"coefficients.{number}", terms.size))
     spreads = {tuple(columns): spread for columns, spread in header["spreads"]}
-    return Predictor(encoder, function, means, spreads, uncertainty, _pair(header["bounds"]))
+    bounds, limits = _pair(header["bounds"]), _pair(header["limits"])
+    tails = {column: Tails(**entry) for column, entry in header["tails"]}
+    return Predictor(encoder, function, means, spreads, uncertainty, bounds, limits, tails)
 
 
 def _noise_model(
@@ -239,8 +246,12 @@ def _to_json(value: Any) -> Any:
         return {tag: [[_to_json(key), _to_json(item)] for key, item in value.items()]}
     if isinstance(value, tuple):
         return {"tuple": [_to_json(item) for item in value]}
+    if isinstance(value, np.datetime64):  # a special value
+        return str(value)
     if isinstance(value, np.generic):
         return _to_json(value.item())
+    if hasattr(value, "to_pydatetime") and not isinstance(value, Iterable):
+        return _to_json(value.to_pydatetime())
     if type(value) in (bytes, datetime.date, datetime.datetime):  # the keys of `class_weight`
         return {"label": label_to_json(value)}
     if isinstance(value, Iterable) and not isinstance(value, str):

@@ -69,9 +69,10 @@ def _weights(axis: Axis, curve: Curve, information: np.ndarray) -> np.ndarray:
 def _finest_bands(curve: Curve, information: np.ndarray) -> tuple[Bands, list[float]]:
     """Give the finest bands, and the edges that must stay.
 
-    A monotone curve's codes are bands, to keep their order.
+    Codes that lie on a monotone curve are bands, to keep their order.
     """
-    values, codes = curve.rows.values, () if curve.sign else curve.codes
+    are_ordered = bool(curve.sign) and not curve.are_codes_free
+    values, codes = curve.rows.values, () if are_ordered else curve.codes
     is_plain = ~np.isnan(values) & ~np.isin(values, codes)
     levels, places = np.unique(values[is_plain], return_inverse=True)
     starts = _first_levels(levels, np.bincount(places, information[is_plain]))
@@ -86,7 +87,7 @@ def _finest_bands(curve: Curve, information: np.ndarray) -> tuple[Bands, list[fl
             above if is_whole else _roundest(below, min(above, jump + slack), is_date=has_dates)
         )
     required = list(curve.edges or ())
-    if curve.sign and curve.edges is None:
+    if are_ordered and curve.edges is None:
         for code in curve.codes:
             required += [code, *levels[levels > code][:1].tolist()]
         required = [edge for edge in required if edge > levels.min(initial=np.inf)]

@@ -11,9 +11,9 @@ import numpy as np
 
 from anova_gpu.backends import CPU
 from anova_gpu.features.columns import CATEGORY, DATE, Column
-from anova_gpu.features.encoder import CYCLE, STEP, VALUE, WEEKDAY, Encoder, Variable
+from anova_gpu.features.encoder import CYCLE, STEP, VALUE, WEEKDAY, Encoder, Feature, Variable
 from anova_gpu.features.labels import UNSEEN
-from anova_gpu.features.times import DAY
+from anova_gpu.features.times import DAY, YEAR
 from anova_gpu.model.fitted import Model
 from anova_gpu.model.importances import centre_on
 from anova_gpu.model.predictor import Predictor
@@ -75,15 +75,16 @@ def _split_cycles(encoder: Encoder) -> tuple[list[Input], Encoder]:
     inputs, features, variables, names = list[Input](), [], [], set(encoder.names)
     for column, feature in enumerate(encoder.features):
         of_column = [variable for variable in encoder.variables if variable.column == column]
-        has_trend, first = any(variable.part == VALUE for variable in of_column), len(inputs)
-        name = feature.name
+        has_trend = any(variable.part == VALUE for variable in of_column)
+        needs_bands = has_trend or _has_free_codes(feature, of_column)
+        name, first = feature.name, len(inputs)
         inputs.append(
             Input(name, name, feature.kind, feature.zone or "", rare_share=feature.rare_share)
         )
         for variable in of_column:
             index = first
-            if variable.part in (CYCLE, WEEKDAY) and has_trend:
-                title, cycle = _calendar_cycle(variable)
+            if variable.part in (CYCLE, WEEKDAY) and needs_bands:
+                title, cycle = _named_cycle(variable, feature.kind)
                 while (name := f"{feature.name} ({title})") in names:
                     title += "'"
                 index = len(inputs)
@@ -95,12 +96,18 @@ def _split_cycles(encoder: Encoder) -> tuple[list[Input], Encoder]:
     return inputs, Encoder(tuple(features), tuple(variables), encoder.is_named)
 
 
-def _calendar_cycle(variable: Variable) -> tuple[str, Cycle]:
+def _has_free_codes(feature: Feature, variables: Sequence[Variable]) -> bool:
+    return bool(feature.unmet_codes) or any(variable.codes for variable in variables)
+
+
+def _named_cycle(variable: Variable, kind: str) -> tuple[str, Cycle]:
     if variable.part == WEEKDAY:
         return "day of the week", Cycle(7 * DAY, _MONDAY, DAY)
-    if variable.knots[0] == DAY:
+    if kind == DATE and variable.knots[0] == DAY:
         return "hour of the day", Cycle(DAY, 0.0, DAY / 24)
-    return "day of the year", Cycle(variable.knots[0], 0.0, DAY)
+    if variable.knots[0] == YEAR:
+        return "day of the year", Cycle(YEAR, 0.0, DAY)
+    return "cycle", Cycle(variable.knots[0])
 
 
 def _curve(card_input: Input, encoder: Encoder, index: int, codes: np.ndarray, sign: int) -> Curve:
@@ -115,7 +122,7 @@ def _curve(card_input: Input, encoder: Encoder, index: int, codes: np.ndarray, s
     jumps = [knot for variable in variables if variable.part == STEP for knot in variable.knots]
     if any(variable.part == WEEKDAY for variable in variables):
         jumps = list(map(float, range(1, 7)))
-    special = () if card_input.cycle else feature.codes
+    special = () if card_input.cycle else tuple(sorted(feature.codes + feature.unmet_codes))
     points = {
         knot for variable in variables if variable.has_point_values for knot in variable.knots
     }
@@ -126,6 +133,7 @@ def _curve(card_input: Input, encoder: Encoder, index: int, codes: np.ndarray, s
         codes=special,
         points=tuple(sorted(points - set(special))),
         sign=sign,
+        are_codes_free=_has_free_codes(feature, variables),
     )
 
 

@@ -21,6 +21,7 @@ class Curve:
     codes: tuple[float, ...] = ()  # such as -999; each gets a cell
     points: tuple[float, ...] = ()  # other single values with effects of their own
     sign: int = 0  # if it is monotone
+    are_codes_free: bool = True  # of that; up to format 4, a model has them on its curve
     order: tuple[str, ...] = ()  # of its labels, if they have one
     edges: tuple[float, ...] | None = None  # that the user asks for
 

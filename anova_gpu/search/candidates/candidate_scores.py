@@ -193,9 +193,11 @@ def judge_candidates(
     for parent in wanted.parents:
         parent_logs = np.ravel(sum(np.ix_(*(logs[v] for v in parent)), 0.0))
         scores, information = sums[:, done : (done := done + len(parent_logs))]
-        shares = [efficiency((*parent, v)) if efficiency else 1 for v in wanted.added]
-        if efficiency:  # the intercepts have taken that much of each score's variance
-            scores = scores / np.sqrt(np.repeat(shares, list(map(len, right_logs))))
+        shares = np.ones(len(wanted.added))
+        if efficiency:  # the intercepts leave only that much of each score's variance
+            by_term = (efficiency.by_wave((*parent, v), wanted.counts) for v in wanted.added)
+            by_wave = np.hstack([own.reshape(len(parent_logs), -1) for own in by_term])
+            scores, shares = scores / np.sqrt(by_wave), by_wave[0, starts]
         variances = np.exp(-_TRIALS[:, 1:] * parent_logs)[:, :, None] * right_variances[:, None]
         ratios = variances * information
         explained = scores**2 * variances / (1 + ratios)
