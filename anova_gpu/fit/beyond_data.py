@@ -89,7 +89,7 @@ def _with_ends(codes: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 
 def with_tails(predictor: Predictor, codes: list[np.ndarray]) -> Predictor:
-    """Let each curve of a main effect go on in straight lines. `codes` are the sample's."""
+    """Let each clear main effect go on in straight lines. `codes` are the sample's."""
     encoder = predictor.encoder
     tails = {
         variable.column: _tails_of(predictor, index, codes[variable.column])
@@ -97,6 +97,7 @@ def with_tails(predictor: Predictor, codes: list[np.ndarray]) -> Predictor:
         if variable.part == VALUE
         and encoder.features[variable.column].kind != CATEGORY
         and index in predictor.function.terms.variables
+        and predictor.spreads[variable.column,] > predictor.uncertainty.luck
     }
     return replace(predictor, tails=tails)
 

@@ -35,6 +35,7 @@ from anova_gpu.validation.quality import (
 )
 from anova_gpu.weighting.distinct import are_whole
 
+_CLEAR_EFFECT = 3.5  # standard errors; of dozens of idle columns, none should reach that
 _DIGITS = 9  # of a predictor, beyond which equal rows may differ by rounding
 
 
@@ -93,8 +94,11 @@ def conclude(job: FitJob, completed: Completed, validation: Validation) -> Outco
     else:
         errors = _errors_on_unseen_rows(calibrated, validation, uncertainties)
 
-    pairs = zip(_coefficients(calibrated, terms), errors.uncertainties, strict=True)
     weights = family.adapt_to_sample(sample.y, sample.even_weights)[1]
+    link_error = _link_error(calibrated, errors.quality, weights)
+    luck = _CLEAR_EFFECT * (link_error or 0) / math.sqrt(sample.total_size)
+    uncertainties = [replace(uncertainty, luck=luck) for uncertainty in errors.uncertainties]
+    pairs = zip(_coefficients(calibrated, terms), uncertainties, strict=True)
     limits = family.link_limits(job.scan, job.scale, calibrated.bounds)
     return Outcome(
         family=family,
@@ -107,7 +111,7 @@ def conclude(job: FitJob, completed: Completed, validation: Validation) -> Outco
         nodes=nodes,
         weights=weights,
         history=completed.history,
-        link_error=_link_error(calibrated, errors.quality, weights),
+        link_error=link_error,
     )
 
 

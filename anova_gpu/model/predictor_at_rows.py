@@ -127,8 +127,8 @@ class PredictorAtRows:
         if tails := predictor.tails.get(column):  # the line is in doubt as far as the curve bends
             bend, spreads[column,] = tails.bend * (feature.high - feature.low), 0.0
         without_cycles = math.sqrt(predictor.trend_shares.get(column, 1.0))
-        if_flat = predictor.uncertainty.drift * math.hypot(*spreads.values()) * without_cycles
-        return math.hypot(if_flat, bend)
+        clear = math.hypot(*(s for s in spreads.values() if s > predictor.uncertainty.luck))
+        return math.hypot(predictor.uncertainty.drift * clear * without_cycles, bend)
 
     def contributions(self) -> Array:
         terms = list(self._predictor.spreads)

@@ -38,6 +38,7 @@ class Uncertainty:
     # By coefficient, in the unit of the first `scale`: the spreads of those outside the core, taken
     # to be independent. It may be empty.
     fringe: np.ndarray = field(default_factory=lambda: np.zeros(0, np.float32))
+    luck: float = 0.0  # the spread that a term may have by chance; it tells of no drift
 
     def label_spread(self, column: int, codes: np.ndarray) -> np.ndarray:
         return _at_levels(self.label_spreads.get(column, np.zeros(0)), codes)

@@ -26,7 +26,8 @@ def build_sample(
     tame = np.flatnonzero((scale.low <= scan.y) & (scan.y <= scale.high))
     rows = merge_copies(scan, tame, scale, weight_type)
     observed, size, dispersion = _count_observations(rows, family)
-    repeats = np.maximum(observed, count_outstanding(rows, family)) if size is None else observed
+    is_counted = size is None  # and not a table of sums
+    repeats = np.maximum(observed, count_outstanding(rows, family)) if is_counted else observed
 
     # Of a row's independent observations, the sample holds some share; each stands for 1 / chance.
     held = np.maximum(rows.draw.drawn_shares, 1 / repeats)
@@ -63,7 +64,9 @@ def build_sample(
         groups=rows.groups,
         grouping=scan.grouping,
         offsets=None if rows.offsets is None else rows.offsets / family.unit,
-        weight_type=_reading(rows, observed) if rows.has_weights else None,
+        weight_type=_reading(rows, observed if is_counted else rows.counts)
+        if rows.has_weights
+        else None,
     )
     if scan.grouping is not None and not scan.is_whole:
         sample = sample.with_group_stakes(scan.grouping.weights * sample.weight_unit)

@@ -32,6 +32,7 @@ def check_model(model: Model) -> None:
             predictor.uncertainty.noise,
             predictor.uncertainty.caution,
             predictor.uncertainty.drift,
+            predictor.uncertainty.luck,
             *predictor.spreads.values(),
         )
     ]

@@ -57,7 +57,8 @@ def _from_3(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
 def _from_4(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
     """Make format 4's bounds true limits, with no tails; its codes stay on their curves."""
     predictors = [
-        entry | {"limits": entry["bounds"], "tails": []} for entry in header["predictors"]
+        entry | {"limits": entry["bounds"], "tails": [], "luck": 0.0}
+        for entry in header["predictors"]
     ]
     added = {
         "version": 5,

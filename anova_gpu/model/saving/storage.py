@@ -105,6 +105,7 @@ def _predictor_header(predictor: Predictor) -> dict[str, Any]:
         "noise": uncertainty.noise,
         "caution": uncertainty.caution,
         "drift": uncertainty.drift,
+        "luck": uncertainty.luck,
         "label_levels": [
             (column, len(spreads)) for column, spreads in uncertainty.label_spreads.items()
         ],
@@ -188,6 +189,7 @@ def _predictor(
         dict(
             zip(levels, np.split(by_label, np.cumsum([*levels.values()], dtype=int)), strict=False)
         ),
+        luck=header["luck"],
     )
     if len(arrays[name := f"fringe_spreads.{number}"]):
         uncertainty = replace(uncertainty, fringe=_check_array(arrays, name, terms.size))
