@@ -17,6 +17,7 @@ from anova_gpu.cli.parser import CLASSES
 from anova_gpu.estimator.classifier import ANOVAClassifier
 from anova_gpu.estimator.regressor import ANOVARegressor
 from anova_gpu.features.columns import CATEGORY, NUMBER
+from anova_gpu.features.labels import number_of
 from anova_gpu.features.origin import Origin
 from anova_gpu.partitions.sources import open_rows
 from anova_gpu.report.assessment import Quality, assess, data_warnings
@@ -57,13 +58,14 @@ class _Roles:
         categorical = find_columns("--categorical", arguments.categorical, columns)
         self.periodic = dict(_period(entry, columns) for entry in arguments.periodic)
         self.monotone = dict(_sign(entry, columns) for entry in arguments.monotone)
+        self.special_values = dict(_codes(entry, columns) for entry in arguments.special_values)
         self.exposure = one_column("--exposure", arguments.exposure, columns)
         self.offset = one_column("--offset", arguments.offset, columns)
         self.group = one_column("--group-on", arguments.group_on, columns)
         self.time = one_column("--time-on", arguments.time_on, columns)
         ignored = [name for name in ignored if name != self.group]  # it is no input anyway
         self.categorical = [name for name in categorical if name not in (*ignored, self.group)]
-        named = (*ignored, *self.periodic, *self.monotone)
+        named = (*ignored, *self.periodic, *self.monotone, *self.special_values)
         if others or self.target in (*named, self.exposure, self.offset, self.group, self.time):
             raise ValueError("--target must be one column, which no other option names")
         taken = [*named, *self.categorical, self.group, self.time]
@@ -123,6 +125,8 @@ def run(arguments: Namespace) -> None:
             max_coefficients=arguments.max_coefficients,
             categorical=roles.categorical or None,
             periodic=roles.periodic or None,
+            special_values=roles.special_values or None,
+            extrapolate=arguments.extrapolate,
             group_on=roles.group,
             time_on=roles.time,
             device=arguments.device,
@@ -265,6 +269,16 @@ def _period(entry: str, columns: list[str]) -> tuple[str, float]:
     except ValueError:
         raise ValueError(f"--periodic takes COLUMN=PERIOD, as in hour=24; got {entry!r}") from None
     return find_columns("--periodic", [name], columns)[0], length
+
+
+def _codes(entry: str, columns: list[str]) -> tuple[str, list[float | str]]:
+    """Numbers become floats; any other text must be a date, which the fit checks."""
+    name, _, listed_codes = entry.rpartition("=")
+    if not name:
+        raise ValueError(f"--special-values takes COLUMN=CODES, as in age=-9,999; got {entry!r}")
+    texts = filter(None, map(str.strip, listed_codes.split(",")))
+    codes = [text if (number := number_of(text)) is None else float(number) for text in texts]
+    return find_columns("--special-values", [name], columns)[0], codes
 
 
 def _sign(entry: str, columns: list[str]) -> tuple[str, int]:

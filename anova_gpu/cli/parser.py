@@ -6,6 +6,7 @@ from typing import Any
 
 from anova_gpu import __version__
 from anova_gpu.families.names import FAMILIES
+from anova_gpu.features.extrapolation import FLAT, LINEAR
 
 CLASSES = "classes"
 _FILE_HELP = (
@@ -119,6 +120,18 @@ def _fit_options(parser: argparse.ArgumentParser) -> None:
         add, "--categorical", "columns whose values are labels, even if they look like numbers"
     )
     _columns(add, "--periodic", "columns that wrap around, as in hour=24", "COLUMN=PERIOD")
+    _columns(
+        add,
+        "--special-values",
+        "codes with effects of their own, as in age=-9,999; age= says that it has none",
+        "COLUMN=CODES",
+    )
+    add(
+        "--extrapolate",
+        choices=[FLAT, LINEAR],
+        default=FLAT,
+        help="how main effects go on beyond the training range (default flat)",
+    )
     add("--max-order", type=int, metavar="N", help="the most columns in one term (default 6)")
     add("--max-terms", type=int, metavar="N", help="the best model with at most so many terms")
     add(

@@ -99,8 +99,7 @@ class Variable:
     fill: float  # the position of a missing value
     frequencies: int  # the most that the training values can tell apart
     is_ordered: bool = True  # if not, all its basis functions have equal standing
-    # The column's special values. A curve or steps take them for gaps; for labels, they are those.
-    codes: tuple[float, ...] = ()
+    has_codes: bool = False  # its labels are the special values of a number
 
     @property
     def basis(self) -> str:
@@ -108,13 +107,13 @@ class Variable:
 
     @property
     def has_point_values(self) -> bool:
-        """Whether its labels are the repeated values of a number."""
-        return self.part == LABEL and bool(self.knots) and not self.codes
+        """Whether its labels are the repeated plain values of a number."""
+        return self.part == LABEL and bool(self.knots) and not self.has_codes
 
     @property
     def marks_absence(self) -> bool:
         """Whether it tells where its column has no plain value, but a gap or a code."""
-        return self.part == PRESENCE or (self.part == LABEL and bool(self.codes))
+        return self.part == PRESENCE or self.has_codes
 
     def position(self, values: Array, home: Backend) -> Array:
         if self.part == CYCLE:
@@ -132,16 +131,8 @@ class Variable:
             return None
         return self._map if self.part == LABEL else self._map.times(math.pi)
 
-    def angle_slopes(self) -> Piecewise:
-        """Differentiate the `angle_map`."""
-        return self._plain_map.times(math.pi).derivative().except_at(self.codes, 0)
-
     @cached_property
     def _map(self) -> Piecewise:
-        return self._plain_map.except_at(() if self.part == LABEL else self.codes, self.fill)
-
-    @property
-    def _plain_map(self) -> Piecewise:
         if self.part == PRESENCE:
             return Piecewise.steps([0], self.positions[:1], self.positions[1])
         if self.part == STEP:

@@ -106,7 +106,6 @@ class Survey:
                     feature = replace(feature, labels=column.order, order=column.order)
                 elif style:
                     feature = self._with_codes(index, feature)
-                    own = [replace(variable, codes=feature.codes) for variable in own]
                     own += self._code_levels(index)
                 else:  # they stay on the curve, but pictures set them apart
                     feature = replace(feature, codes=tuple(sorted(self._distinct(index).codes)))
@@ -130,10 +129,11 @@ class Survey:
         return replace(feature, codes=tuple(sorted(codes)), unmet_codes=unmet)
 
     def _code_levels(self, index: int) -> list[Variable]:
+        """The column's map ignores its codes; these levels take up whatever it gives them."""
         levels, _, codes = self._distinct(index)
         if not codes or len(levels) + len(codes) < 2:
             return []
-        return [replace(_point_levels(index, codes), codes=tuple(sorted(codes)))]
+        return [replace(_point_levels(index, codes), has_codes=True)]
 
     def _as_numbers(self, index: int) -> Column:
         """Ordered labels become their places in the order."""

@@ -156,7 +156,7 @@ class Model:
 
     def special_values(self) -> list[str]:
         """List the codes that have effects of their own."""
-        columns = sorted({v.column for v in self.encoder.variables if v.codes})
+        columns = sorted({v.column for v in self.encoder.variables if v.has_codes})
         lines = [
             f"  {feature.name}: {', '.join(map(feature.code_text, feature.codes))}"
             for feature in (self.encoder.features[column] for column in columns[:_MOST_LISTED])

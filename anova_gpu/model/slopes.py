@@ -34,9 +34,9 @@ class Slopes:
                     derivative.terms, derivative.coefficients[None], bases
                 )
         self._maps = {
-            index: encoder.variables[index].angle_slopes()
+            index: angle_map.derivative()
             for index in self._evaluators
-            if encoder.variables[index].part != CYCLE
+            if (angle_map := encoder.variables[index].angle_map)
         }
 
     def __call__(self, codes: Sequence[Array], nodes: Nodes) -> Array:

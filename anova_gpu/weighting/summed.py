@@ -15,7 +15,8 @@ from anova_gpu.weighting.pilot import pilot_dispersion
 _LEAST_COUNT = 5  # in the mean cell, for a dispersion to be given
 _FEW_DF = 30  # beside the main effects; with more, the search can learn the dispersion
 _USUAL_COUNT = 100  # of a cell, assumed where only exposures or relative weights are known
-_NEARLY_WHOLE = 0.02  # of a total; so a small change of the weights changes nothing
+# A count of events may miss a whole number by this share, up to this much, as weights are rounded.
+_MISSED_SHARE, _MOST_MISSED = 0.02, 0.2
 _LEAST_DISPERSION = 1e-3  # that is far below any real one, and well above rounding
 
 
@@ -69,4 +70,4 @@ def given_dispersion(rows: DistinctRows, family: Family) -> tuple[float, float] 
 
 def _look_like_events(totals: np.ndarray) -> bool:
     misses = np.abs(totals - np.round(totals))
-    return bool(np.all(misses <= np.minimum(_NEARLY_WHOLE * totals, _NEARLY_WHOLE * 10)))
+    return bool(np.all(misses <= np.minimum(_MISSED_SHARE * totals, _MOST_MISSED)))

@@ -135,7 +135,7 @@ def _is_sound_variable(variable: Variable) -> bool:
     }
     return (
         is_shaped.get(variable.part, False)
-        and _are_finite([*knots, *positions, *variable.codes, variable.fill])
+        and _are_finite([*knots, *positions, variable.fill])
         and isinstance(variable.frequencies, int)
         and (variable.part == LABEL or bool(np.all(np.diff(knots) >= 0)))
         and all(-1e-9 <= position <= 1 + 1e-9 for position in positions)

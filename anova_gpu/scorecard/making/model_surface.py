@@ -97,7 +97,7 @@ def _split_cycles(encoder: Encoder) -> tuple[list[Input], Encoder]:
 
 
 def _has_free_codes(feature: Feature, variables: Sequence[Variable]) -> bool:
-    return bool(feature.unmet_codes) or any(variable.codes for variable in variables)
+    return bool(feature.unmet_codes) or any(variable.has_codes for variable in variables)
 
 
 def _named_cycle(variable: Variable, kind: str) -> tuple[str, Cycle]:

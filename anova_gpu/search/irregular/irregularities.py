@@ -38,11 +38,14 @@ def find_irregularities(survey: Survey, regressions: Sequence[Regression]) -> Su
 
 def _numbers(regression: Regression) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
     """Yield each variable that is a curve in a number, its values, and the rows that lie on it."""
+    features = regression.problem.design.encoder.features
     for index, variable in enumerate(regression.variables):
         column = regression.problem.design.sample.table.columns[variable.column]
         if variable.part == VALUE and column.kind != CATEGORY:
             values = column.values[: regression.problem.n_examined]
-            rows = np.flatnonzero(~np.isnan(values) & ~np.isin(values, variable.codes))
+            rows = np.flatnonzero(
+                ~np.isnan(values) & ~np.isin(values, features[variable.column].codes)
+            )
             yield index, column.values[rows], rows
 
 
