@@ -42,13 +42,14 @@ def count_independent_copies(rows: DistinctRows, family: Family) -> np.ndarray:
 def repeats_by_chance(rows: DistinctRows) -> np.ndarray:
     """Whether each row is so coarse that independent observations would coincide in it.
 
-    That shows in its occupancy, or in other outcomes in its cell. If it holds for most copies, the
-    table is one of counts, and it holds for all.
+    That shows in its occupancy, or in other outcomes in its cell or in most rows' cells. If it
+    holds for most copies, the table is one of counts, and it holds for all.
     """
     outcomes = ranks(rows.y)
     in_sample = occupancy([*rows.levels, outcomes, *map(ranks, rows.known_parts)])
     is_coarse = in_sample * np.mean(1 / rows.draw.chances(1)) >= LEAST_OCCUPANCY
-    is_coarse |= (_others_alike(rows.cells) > 0) & (_others_alike(outcomes) > 0)
+    shares_cell = _others_alike(rows.cells) > 0
+    is_coarse |= (shares_cell | (shares_cell.mean() > 0.5)) & (_others_alike(outcomes) > 0)
     extra = rows.counts - 1
     return is_coarse | (extra[is_coarse].sum() > extra.sum() / 2)
 

@@ -13,6 +13,7 @@ from anova_gpu.partitions.digest import row_hashes
 
 AUTO, COUNTS, RELATIVE = WEIGHT_TYPES = ("auto", "counts", "relative")
 _MOST_FRACTIONS = 0.1  # that counts may have; weights with the mean 1 that vary by 30 % have this
+_NEARLY_WHOLE = 0.15  # the mean distance from a whole number; by chance it is 0.25
 _WHOLE = 1e-6  # a rate times its exposure misses a whole number by rounding
 _LARGEST_COUNT = 1e15  # every larger float is whole, so that tells nothing
 
@@ -56,6 +57,7 @@ class DistinctRows:
     draw: Draw
     weight_type: str
     has_weights: bool
+    has_fractions: bool  # the weights are not even nearly whole
 
     def __len__(self) -> int:
         return len(self.y)
@@ -126,13 +128,14 @@ def merge_copies(
         draw=draw,
         weight_type=weight_type,
         has_weights=not np.allclose(given, 1, rtol=1e-9, atol=0),
+        has_fractions=bool(np.mean(np.abs(given - np.round(given))) > _NEARLY_WHOLE),
     )
 
 
 def _trust_as_counts(weights: np.ndarray, weight_type: str) -> float:
     """Say from 0 to 1 how far the weights may be counts, which have no parts of an observation.
 
-    It changes little when the weights do, so whether they are whole plays no part.
+    It changes little when the weights do, and does not ask whether they are whole.
     """
     if weight_type == RELATIVE or weights.max() >= _LARGEST_COUNT:
         return 0.0

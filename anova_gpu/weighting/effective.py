@@ -14,6 +14,7 @@ from anova_gpu.weighting.distinct import AUTO, COUNTS, RELATIVE, DistinctRows, m
 from anova_gpu.weighting.summed import given_dispersion, is_summed
 
 _LEAST_WEIGHT = 1e-6  # of an independent row; a row with less is left out
+_CLEAR_GAIN = 2  # in effective rows
 
 
 def build_sample(
@@ -25,6 +26,17 @@ def build_sample(
     """
     tame = np.flatnonzero((scale.low <= scan.y) & (scan.y <= scale.high))
     rows = merge_copies(scan, tame, scale, weight_type)
+    sample = _weigh(scan, rows, family)
+    if weight_type == AUTO and rows.has_fractions:
+        # Unless counts would say far more, the unit of such weights should play no part.
+        as_relative = merge_copies(scan, tame, scale, RELATIVE)
+        relative = _weigh(scan, as_relative, family)
+        if sample.total_size < _CLEAR_GAIN * relative.total_size:
+            rows, sample = as_relative, relative
+    return _shuffle(sample, rows, seed)
+
+
+def _weigh(scan: Scan, rows: DistinctRows, family: Family) -> Sample:
     observed, size, dispersion = _count_observations(rows, family)
     is_counted = size is None  # and not a table of sums
     repeats = np.maximum(observed, count_outstanding(rows, family)) if is_counted else observed
@@ -70,7 +82,7 @@ def build_sample(
     )
     if scan.grouping is not None and not scan.is_whole:
         sample = sample.with_group_stakes(scan.grouping.weights * sample.weight_unit)
-    return _shuffle(sample, rows, seed)
+    return sample
 
 
 def _count_observations(

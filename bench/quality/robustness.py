@@ -26,6 +26,7 @@ from bench.harness import Targets, options
 from bench.problems.generated_dependence import CASES, judge_case
 from bench.problems.generated_losses import KINDS, judge_kind
 from bench.problems.generated_problems import Problem, generate
+from bench.problems.generated_traps import TRAPS, judge_trap
 
 SEEDS = range(300)
 BANDS = (16, 100, 1_000, 20_001)  # of rows
@@ -135,11 +136,13 @@ def judge(results: Sequence[Result], targets: Targets) -> None:
 
 
 if __name__ == "__main__":
-    arguments, targets = options(__doc__, "regression", *KINDS, *CASES), Targets()
+    arguments, targets = options(__doc__, "regression", *KINDS, *CASES, *TRAPS), Targets()
     for kind in (kind for kind in KINDS if kind in arguments.only):
         judge_kind(kind, arguments.device, targets)
     for case in (case for case in CASES if case in arguments.only):
         judge_case(case, arguments.device, targets)
+    for trap in (trap for trap in TRAPS if trap in arguments.only):
+        judge_trap(trap, arguments.device, targets)
     if "regression" not in arguments.only:
         targets.exit()
     job = delayed(partial(measure, device=arguments.device))

@@ -60,6 +60,17 @@ def test_zeros_and_ones_stay_numbers_unless_asked(run, frame):
     assert ag.load("model").classes_.tolist() == [0, 1]
 
 
+def test_codes_and_extrapolation_reach_the_model(run, frame):
+    frame.assign(
+        y=frame.a + 5 * (frame.index % 5 == 0), b=np.where(frame.index % 5, frame.b, -1)
+    ).to_csv("rows.csv", index=False)
+    options = "--special-values b=-1,-2 c= --extrapolate linear"
+    run(f"fit rows.csv --target y --out model {options}")
+    model = ag.load("model")
+    assert model.special_values == {"b": [-1, -2], "c": []}
+    assert model.predict(frame[:1].assign(a=3, b=-1)) == pytest.approx(8, abs=0.05)
+
+
 def test_counts_with_an_exposure_and_a_monotone_column(run, frame, rng):
     frame.assign(y=rng.poisson(frame.c * np.exp(3 * frame.a))).to_csv("rows.csv", index=False)
     options = "--family poisson --exposure c --monotone a=1"

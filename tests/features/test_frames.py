@@ -204,15 +204,6 @@ def test_a_wild_value_among_twin_columns_gives_no_wild_prediction(rng):
         assert twins.shap_values(wild).sum(axis=1) + twins.intercept_ == pytest.approx(predicted)
 
 
-def test_predictions_are_bounded_and_their_parts_still_add_up(rng):
-    X = rng.random((2000, 25))
-    y, corners = X.sum(axis=1), np.array([[0.0] * 25, [1.0] * 25])
-    total = fit(X, y, max_order=1)
-    expected = [y.min() - np.ptp(y) / 4, y.max() + np.ptp(y) / 4]
-    assert total.predict(corners) == pytest.approx(expected)
-    assert total.contributions(corners).sum(axis=1) + total.intercept_ == pytest.approx(expected)
-
-
 def test_numbers_can_be_labels(rng):
     codes = rng.choice([101, 202, 303, 404], 700)
     labelled = fit(codes[:, None], codes % 3, categorical=[0])

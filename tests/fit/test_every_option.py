@@ -148,6 +148,29 @@ def test_a_monotone_curve_never_falls(cell):
     assert curve[-1] - curve[0] > 0.6
 
 
+def test_codes_stand_apart_from_a_curve_that_goes_on(cell):
+    """-1 is declared, 999 is found, and neither is taken for a value beyond the range."""
+    X, kind = cell.table(), cell.rng.choice(3, N_ROWS, p=[0.7, 0.15, 0.15])
+    y = cell.draw(np.choose(kind, [3 * X.a - 1.5, 1, -1]))
+    X["a"] = np.choose(kind, [X.a, -1, 999])
+    model = cell.fit(X, y, special_values={"a": [-1]}, extrapolate="linear")
+    rows = pd.DataFrame({"a": [0.5, -1, 999, 1.5], "b": 0.5, "c": 0.5})
+    middle, *others = cell.predictor(model, rows)
+    assert others[:2] - middle == pytest.approx([1, -1], abs=cell.tolerance)
+    assert others[2] - middle == pytest.approx(3, abs=3 * cell.tolerance)
+    assert "a: -1, 999" in model.summary()
+
+
+def test_declared_counts_are_believed(cell):
+    """Weights this far above the rows' own evidence would otherwise be scaled down."""
+    X = (cell.table() * 3).round() / 3
+    y = cell.draw(plain(X)).round() + (cell.family == "gamma")
+    weights = cell.rng.uniform(3, 5, N_ROWS)
+    model = cell.fit(X, y, {"sample_weight": weights}, weight_type="counts", max_order=1)
+    assert model._model.size.n_effective == pytest.approx(weights.sum(), rel=0.1)
+    assert "read as counts" in model.summary()
+
+
 def test_max_terms_keeps_the_strongest(cell):
     X = cell.table()
     model = cell.fit(X, cell.draw(1.5 * plain(X) + X.c * X.a), max_terms=2)

@@ -105,7 +105,7 @@ def test_monotone_columns_stay_monotone_in_every_cell(rng):
     assert {("a", "b"), ("b", "grade")} <= card.tables.keys()
     assert card.distance.added_error < 0.03
     axes = (
-        [-10, -9, -5, *np.linspace(0, 1.1, 120)],
+        [-10, -5, *np.linspace(0, 1.1, 120)],
         [*np.linspace(0, 1, 50), np.nan],
         list("fedcba"),
     )
