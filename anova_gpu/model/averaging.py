@@ -61,14 +61,20 @@ class Averaging:
             parts.append(self.link.from_log_responses(means) - self.typical_offset)
         return xp.concatenate(parts, axis=1)
 
-    def variations(self) -> Array:
-        """Under a log link, give the responses' standard deviation over their mean, by row."""
-        xp, parts = self.backend.xp, [self.backend.xp.zeros(0)]
+    def scatter(self, level: float) -> Array:
+        """Under a log link, describe the responses over their mean, as (3, rows).
+
+        Gives their standard deviation, and the ends between which the share `level` of them lies.
+        """
+        xp, parts = self.backend.xp, [self.backend.xp.zeros((3, 0))]
+        n_beyond = int(self.draws.shape[1] * (1 - level) / 2)
         for _, nodes in self._batches(1):
-            (logs,) = self._values(nodes)
-            responses = xp.exp(logs - logs.max(axis=1, keepdims=True))
-            parts.append(responses.std(axis=1) / responses.mean(axis=1))
-        return xp.concatenate(parts)
+            logs = xp.sort(self._values(nodes)[0], axis=1)
+            ratios = xp.exp(logs - logs[:, -1:])
+            ratios /= ratios.mean(axis=1, keepdims=True)
+            ends = ratios[:, n_beyond], ratios[:, -1 - n_beyond]
+            parts.append(xp.stack([ratios.std(axis=1), *ends]))
+        return xp.concatenate(parts, axis=1)
 
     def slopes(self) -> Array:
         """Differentiate the `values`, as (predictors, columns, rows).

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -175,38 +175,49 @@ class Quantities:
         return slopes
 
     def predictions_and_spreads(self) -> Array:
-        xp, moments = self._xp, self._forecast.moments()
+        return self._means_and_spreads(self._forecast(level=0.0))
+
+    def intervals(self, level: float, exposure: Any = 1.0) -> Array:
+        return self._intervals(self._forecast(level), level, exposure)
+
+    def predictions_spreads_and_intervals(self, level: float) -> Array:
+        forecast = self._forecast(level)
+        parts = self._means_and_spreads(forecast), self._intervals(forecast, level, 1.0)
+        return self._xp.concatenate(parts, axis=1)
+
+    def _means_and_spreads(self, forecast: Forecast) -> Array:
+        xp, moments = self._xp, forecast.moments()
         if self._offsets is not None:
             moments = self._model.family.offset_moments(moments, self._offsets, xp)
         return xp.stack([moments.means, xp.hypot(moments.noises, moments.doubts)], axis=1)
 
-    def intervals(self, level: float, exposure: Any = 1.0) -> Array:
+    def _intervals(self, forecast: Forecast, level: float, exposure: Any) -> Array:
         family = self._model.family
-        ends = partial(self._model.noise_model.interval, self._forecast, family, level)
+        ends = partial(self._model.noise_model.interval, forecast, family, level)
         placed: Any = exposure if np.isscalar(exposure) else move(exposure, self._backend)
         if self._offsets is None:
             return ends(placed)
         return family.offset_interval(ends, placed, self._offsets, self._xp)
 
-    def predictions_spreads_and_intervals(self, level: float) -> Array:
-        return self._xp.concatenate([self.predictions_and_spreads(), self.intervals(level)], axis=1)
-
-    @cached_property
-    def _forecast(self) -> Forecast:
-        """What is known of new observations, without the offsets."""
+    def _forecast(self, level: float) -> Forecast:
+        """Tell what is known of new observations, without the offsets."""
         model, xp, (part,) = self._model, self._xp, self._parts
         values = part.values()
         factors = self._noise_factors(values)
         if not model.family.noise_follows_mean:
             return Forecast(values, values, part.spreads() * factors, part.doubts())
-        means, variations = xp.exp(values), xp.zeros_like(values)
-        averaging = None if model.noise_model.lumps_doubts else self._averaging
-        if averaging is not None:
-            variations[self._backend.asarray(averaging.rows)] = averaging.variations()
-        log_doubts = xp.hypot(part.spreads(), part.doubts(with_unknown=averaging is None))
+        means = xp.exp(values)
         noises = model.noise_model.noise(means, model.family) * factors
+        averaging = None if model.noise_model.lumps_doubts else self._averaging
+        log_doubts = xp.hypot(part.spreads(), part.doubts(with_unknown=averaging is None))
         log_doubts = xp.minimum(log_doubts, _MOST_LOG_SPREAD)
-        return Forecast(values, means, noises, means * variations, log_doubts)
+        if averaging is None:
+            return Forecast(values, means, noises, xp.zeros_like(means), log_doubts)
+        scatter = xp.full((3, len(means)), np.nan)
+        scatter[0] = 0
+        scatter[:, self._backend.asarray(averaging.rows)] = averaging.scatter(level)
+        scatter *= means
+        return Forecast(values, means, noises, scatter[0], log_doubts, scatter[1:])
 
     def _then_offsets(self, parts: Array) -> Array:
         if self._offsets is None:

@@ -20,13 +20,15 @@ _MILD_LOG_DOUBT = 1.0
 
 
 class Forecast(NamedTuple):
-    """Of each row; all but the first and the last are in the target's units."""
+    """Of each row; in the target's units, unless a field says otherwise."""
 
     values: Array  # of the predictor
     means: Array
     noises: Array  # the standard deviations whose shape the calibration has seen
     doubts: Array  # further ones
     log_doubts: Array | None = None  # under a log link, those of the `values`
+    # (2, rows): the range of the means that a row with unknown values may have; else NaN.
+    mean_ranges: Array | None = None
 
     def moments(self, most_log_doubt: float = np.inf) -> Moments:
         if self.log_doubts is None:
@@ -89,6 +91,11 @@ class NoiseModel:
 
         reach = float(-special.ndtri((1 - level) / 2))
         low, high = end(-reach), end(reach)
+        if forecast.mean_ranges is not None:  # such a mixture can have any shape
+            lowest, highest = forecast.mean_ranges * exposure
+            if self.is_whole:
+                lowest, highest = xp.round(lowest), xp.round(highest)
+            low, high = xp.fmin(low, lowest), xp.fmax(high, highest)
         least, most = self.limits
         near = _NEAR_LIMIT * spread * (not family.noise_follows_mean)
         # Many targets lie on a limit itself, so an end that stops just short would miss them all.

@@ -69,7 +69,7 @@ def outliers(rng: Rng, device: str) -> float:
     X = rng.random((n_rows + TEST_ROWS, 3))
     y = 3 * X[:, 0] + rng.normal(size=len(X)) * np.where(rng.random(len(X)) < 0.03, 5, 0.2)
     model = ag.ANOVARegressor(device=device).fit(X[:n_rows], y[:n_rows])
-    return abs(model.validation_score_ - model.score(X[n_rows:], y[n_rows:]))
+    return model.validation_score_ - model.score(X[n_rows:], y[n_rows:])
 
 
 def idle_column(rng: Rng, device: str) -> float:
@@ -127,7 +127,7 @@ TRAPS = {
         Trap(beyond_range, "error beyond the range, over that of a flat curve", 0.15),
         Trap(codes, "error of a monotone curve, over that without the coded rows", 1.1),
         Trap(nudged_weights, "change by 1 % in the counts, over the chances' spread", 0.05),
-        Trap(outliers, "distance of the stated R² from the score", 0.06),
+        Trap(outliers, "stated R² less the score on new rows", 0.05),
         Trap(idle_column, "spread far out in idle columns, over the usual one", 1.05),
         Trap(noisy_tails, "share of the outer 5 % that 90 % intervals miss", 0.15),
         Trap(unknown_label, "share of unnamed shops' sales that they miss", 0.15),
