@@ -123,7 +123,7 @@ def has_code(codes: np.ndarray, code: float) -> np.ndarray:
 
 def is_amount(feature: Feature) -> bool:
     """Only amounts get thousands marks; years and codes do not."""
-    if feature.codes:  # they may stretch the range
+    if feature.low in feature.codes or feature.high in feature.codes:  # they stretch the range
         return False
     largest = max(abs(feature.low), abs(feature.high))
     return largest >= _LEAST_AMOUNT and largest > _AMOUNT_RANGE * max(feature.low, 0)
@@ -184,7 +184,7 @@ def scale_of(model: Model, column: int, n_points: int, rows: np.ndarray | None =
     points = tuple(
         k for own in variables if own.has_point_values for k in own.knots if low <= k <= high
     )
-    grid = np.where(np.isin(grid, points), np.nextafter(grid, np.inf), grid)
+    grid = np.where(np.isin(grid, (*points, *feature.codes)), np.nextafter(grid, np.inf), grid)
     return Scale(feature, title, grid, [], high == low, unit, points)
 
 

@@ -82,6 +82,15 @@ def test_a_code_outside_the_sample_is_found(rng, plan, code, declared):
     assert effects_at(model, [code, 1, 99]) == pytest.approx([6, 0, 2], abs=0.25)
 
 
+def test_pictures_set_a_code_apart_even_amid_whole_values(rng):
+    X, y = coded_table(rng, {50: -1})
+    X = X.assign(months=X.months.round())
+    options = {"special_values": {"months": [50]}, "terms": ["months", ("months", "other")]}
+    model = ag.ANOVARegressor(**options).fit(X, y)
+    for ax in (ag.plots.main_effect(model, "months", X), ag.plots.pair(model, 0, 1, X)):
+        assert [text.get_text() for text in ax.get_xticklabels(minor=True)] == ["50"]
+
+
 def test_a_card_gives_a_code_its_own_line_of_sql(rng):
     X, y = coded_table(rng, {50: -1, 999: 0})
     options = {"special_values": {"months": [50]}, "monotone": {"months": 1}}

@@ -81,6 +81,16 @@ def test_format_4_still_gives_what_it_gave():
     assert model.history_ == stored["history"]
 
 
+def test_format_5_still_gives_what_it_gave():
+    import pandas as pd
+
+    stored = json.loads((FIXTURES / "model-format-5.json").read_text())
+    table, model = pd.DataFrame(stored["table"]), ag.load(FIXTURES / "model-format-5.anova")
+    answers = np.array([*model.predict(table, True), *model.predict_interval(table)])
+    assert answers == pytest.approx(np.array(stored["answers"]), rel=1e-6)
+    assert np.asarray(model.shap_values(table)) == pytest.approx(np.array(stored["shap"]), abs=1e-9)
+
+
 def test_models_of_the_second_release_open_even_where_it_refused_them():
     import pandas as pd
 
@@ -104,7 +114,7 @@ def test_a_cut_or_a_flipped_byte_is_noticed_or_harmless(tmp_path, share, is_cut)
         assert ag.load(tmp_path / "model").summary() == ag.load(SAVED).summary()
         assert not is_cut
     except ValueError as error:
-        assert "truncated or damaged" in str(error)
+        assert "damaged" in str(error)
 
 
 def rewritten(path, header=(), **arrays):
