@@ -10,6 +10,7 @@ from anova_gpu.backends.choice import (
     portable,
     with_fallback,
 )
+from anova_gpu.backends.cpu.threads import share_out
 from anova_gpu.backends.fusion import fused
 from anova_gpu.backends.matrices import diagonal_of, wave_products
 from anova_gpu.backends.protocol import Array, Backend
@@ -30,6 +31,7 @@ __all__ = [
     "home_of",
     "move",
     "portable",
+    "share_out",
     "wave_products",
     "with_fallback",
 ]

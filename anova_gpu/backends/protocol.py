@@ -86,6 +86,13 @@ class DirectSums(Sums, Protocol):
         """The same layout at other nodes, of the same precision."""
 
 
+class GridSums(Sums, Protocol):
+    """For the terms that a `GridLayout` describes."""
+
+    def tabulate(self, coefficients: Array) -> Callable[[Array, Array], Array]:
+        """Fill the grids once, for `forward` at any angles and codes."""
+
+
 class DirectParts(Protocol):
     """For several series, each with a `Layout` of its own."""
 
@@ -183,6 +190,9 @@ class Backend(Protocol):
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         """Apply `function` to the items, as many at once as there are workers."""
 
+    def spares_compiling(self, work: float) -> bool:
+        """Whether so many products of a prediction are better left to plain array operations."""
+
     def asarray(self, values: Array, dtype: Any = None) -> Array:
         """The array on this device, copied only if it is elsewhere or of another type."""
 
@@ -199,7 +209,7 @@ class Backend(Protocol):
 
     def grid_sums(
         self, angles: Array, codes: Array, layout: GridLayout, axes: Sequence[Axis]
-    ) -> Sums: ...
+    ) -> GridSums: ...
 
     def locate(self, values: Array, knots: Array, dtype: Any) -> Array:
         """For each value, the last of the rising knots that is not above it, or else the first."""

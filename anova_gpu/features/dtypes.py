@@ -62,6 +62,22 @@ def from_series(series: Any, *, as_labels: bool) -> Column:
     return column._replace(order=order)
 
 
+def from_plain_pandas(series: Any, *, as_labels: bool) -> Column | None:
+    """Read the commonest types of pandas, as `from_series` does but with less overhead."""
+    dtype = series.dtype
+    if isinstance(dtype, np.dtype) and dtype.kind in "biuf" and not as_labels:
+        return Column(NUMBER, np.asarray(series.values, float))
+    if dtype.name in ("object", "str") and as_labels:
+        return _from_distinct(*_factorized_pandas(series), as_labels=True, is_category=False)
+    if dtype.name != "category" or dtype.ordered:
+        return None
+    codes = series.array.codes
+    is_used = np.bincount(codes.astype(np.intp) + 1, minlength=1)[1:] > 0
+    levels = dtype.categories.take(np.flatnonzero(is_used)).tolist()
+    places = np.append(np.cumsum(is_used) - 1, -1).take(codes)
+    return _from_distinct(places, levels, as_labels=as_labels, is_category=True)
+
+
 def from_values(values: np.ndarray, *, as_labels: bool) -> Column:
     """One column of a host array."""
     kind = values.dtype.kind
@@ -101,14 +117,8 @@ def _nanoseconds(times: Any) -> np.ndarray:
 def _factorized(series: Any) -> tuple[np.ndarray, list[Any]]:
     """Indices into the distinct values; -1 is missing."""
     native = series.to_native()
-    if hasattr(native, "factorize"):  # pandas, which alone knows all its marks for a missing value
-        try:
-            codes, levels = native.factorize()
-        except TypeError:
-            raise TypeError(
-                f"column {series.name!r} holds neither numbers, text nor dates; drop it"
-            ) from None
-        return codes, levels.tolist()
+    if hasattr(native, "factorize"):
+        return _factorized_pandas(native)
     if not series.implementation.is_pyarrow():
         return factorized_cells(series.to_list())
     if not hasattr(native.type, "index_type"):
@@ -116,6 +126,17 @@ def _factorized(series: Any) -> tuple[np.ndarray, list[Any]]:
         native = native.dictionary_encode()
     coded = native.unify_dictionaries().combine_chunks()
     return coded.indices.cast("int64").fill_null(-1).to_numpy(), coded.dictionary.to_pylist()
+
+
+def _factorized_pandas(series: Any) -> tuple[np.ndarray, list[Any]]:
+    """pandas alone knows all its marks for a missing value."""
+    try:
+        codes, levels = series.factorize()
+    except TypeError:
+        raise TypeError(
+            f"column {series.name!r} holds neither numbers, text nor dates; drop it"
+        ) from None
+    return codes, levels.tolist()
 
 
 def factorized_cells(cells: list[Any]) -> tuple[np.ndarray, list[Any]]:

@@ -213,7 +213,7 @@ class Encoder:
         indices = range(len(self.variables)) if used is None else used
         if not indices:  # it still needs a row of angles to know its number of nodes
             angles = backend.xp.zeros((max(1, len(self.variables)), len(codes[0])), precision)
-            return Nodes(backend, angles, self._bases)
+            return Nodes(backend, angles, self.bases)
         chosen = {index: self.variables[index] for index in indices}
         columns = {variable.column for variable in chosen.values()}
         placed = {column: move(codes[column], backend) for column in columns}
@@ -227,10 +227,10 @@ class Encoder:
             if variable.part == CYCLE:
                 turns = variable.position(arguments[index], backend)
                 angles[index] = angle(WAVES, turns, backend.xp)
-        return Nodes(backend, angles, self._bases)
+        return Nodes(backend, angles, self.bases)
 
     @cached_property
-    def _bases(self) -> tuple[str, ...]:
+    def bases(self) -> tuple[str, ...]:
         return tuple(variable.basis for variable in self.variables) or ("cos",)
 
     def unknown(

@@ -11,7 +11,7 @@ import numpy as np
 from anova_gpu.backends import CPU, Array, Backend, home_of, move
 from anova_gpu.boundary.arguments import listed, require_columns
 from anova_gpu.features.columns import MAX_COLUMNS, NUMBER, Column, Table, ranges_of
-from anova_gpu.features.dtypes import from_series, from_values
+from anova_gpu.features.dtypes import from_plain_pandas, from_series, from_values
 from anova_gpu.partitions.cluster import is_dask
 from anova_gpu.partitions.collection import Uploads
 from anova_gpu.partitions.sources import Source, is_path
@@ -139,8 +139,11 @@ def _from_frame(frame: Any, only: Sequence[str], labelled: Labelled) -> Table:
     if only and (own.keys() >= set(only) or (not is_numbered and (is_named or own.keys() & only))):
         require_columns(names := tuple(only), list(own))
     as_labels = labelled(names if is_named else [f"x{i}" for i in range(len(names))])
+    native = frame.to_native() if frame.implementation.is_pandas() else None
     columns = [
-        from_series(frame.get_column(own[n]), as_labels=i in as_labels) for i, n in enumerate(names)
+        (native is not None and from_plain_pandas(native[own[name]], as_labels=i in as_labels))
+        or from_series(frame.get_column(own[name]), as_labels=i in as_labels)
+        for i, name in enumerate(names)
     ]
     return Table(names, columns) if is_named else Table(None, columns, names)
 

@@ -17,9 +17,12 @@ from anova_gpu.model.fitted import Model, Size
 from anova_gpu.model.importances import basis_means, column_shares, term_variances
 from anova_gpu.model.predictor import Predictor
 from anova_gpu.sampling.rare_values import RareValues
+from anova_gpu.series.bases import LEVELS
 from anova_gpu.series.terms import Term
 
 _NEARLY_ALL = 1 - 1e-9
+_LOOKED_UP_SIZE = 48  # coefficients; fewer are summed faster than a cell is fetched
+_REVIEWED_ROWS = 4000
 
 
 def fit_model(request: FitRequest) -> Model:
@@ -52,6 +55,7 @@ def assemble(job: FitJob, outcome: Outcome) -> Model:
         unit = 0.0
     strengths = {term: unit * float(np.sqrt(counted[term].sum())) for term in counted}
     strengths = dict(sorted(strengths.items(), key=lambda item: -item[1]))
+    levels = {} if job.is_surrogate else _find_levels(outcome)
     predictors = tuple(
         Predictor(
             encoder,
@@ -61,6 +65,7 @@ def assemble(job: FitJob, outcome: Outcome) -> Model:
             part.uncertainty,
             part.bounds,
             part.limits,
+            levels=levels,
         )
         for number, part in enumerate(outcome.parts)
     )
@@ -96,16 +101,26 @@ def assemble(job: FitJob, outcome: Outcome) -> Model:
     return model
 
 
+def _find_levels(outcome: Outcome) -> dict[int, np.ndarray]:
+    """Find the few angles of the variables whose terms are large enough to be looked up."""
+    terms, nodes = outcome.terms, outcome.nodes
+    large = (u for u in terms if terms.slice(u).stop - terms.slice(u).start >= _LOOKED_UP_SIZE)
+    variables = sorted({v for u in large for v in u if nodes.bases[v] != LEVELS})
+    found = {variable: nodes.few_values(variable) for variable in variables}
+    return {variable: np.array(few.values) for variable, few in found.items() if few}
+
+
 def _review_range(job: FitJob, outcome: Outcome, model: Model) -> None:
     """Set the bounds of a regression, and see whether it goes negative where no target does."""
-    (predictor,), nodes = model.predictors, outcome.nodes
+    (predictor,), rows = model.predictors, np.arange(min(len(outcome.nodes), _REVIEWED_ROWS))
+    nodes = outcome.nodes.take(rows)
     fitted = nodes.backend.to_host(predictor.values(None, nodes))
     codes = model.encoder.codes(outcome.sample.table)
     model.predictors = (widen_bounds(predictor, codes, fitted),)
     may_go_negative = model.adds_up and predictor.limits[0] < 0 and not job.target.has_offset
     if may_go_negative and job.scan.ranges[-1, 0] >= 0:
         is_negative = fitted < model.least_plausible
-        model.negative_share = float(np.average(is_negative, weights=outcome.weights))
+        model.negative_share = float(np.average(is_negative, weights=outcome.weights[rows]))
 
 
 def _measured_rows(job: FitJob, table: Table, n_rows: int) -> tuple[np.ndarray, np.ndarray]:

@@ -8,7 +8,7 @@ from anova_gpu.backends import CPU
 from anova_gpu.features.columns import CATEGORY
 from anova_gpu.features.encoder import CYCLE, VALUE, WEEKDAY
 from anova_gpu.features.extrapolation import Tails, fit_tails
-from anova_gpu.model.evaluation import Evaluator
+from anova_gpu.model.evaluation import evaluate_once
 from anova_gpu.model.predictor import Predictor
 from anova_gpu.transform.nodes import Nodes
 
@@ -116,7 +116,7 @@ def _tails_of(predictor: Predictor, index: int, codes: np.ndarray) -> Tails:
         ends = np.repeat([curve.knots[0], curve.knots[-1]], len(points) // 2)
         nodes = predictor.nodes_at((curve.column,), [ends])
         nodes.angles[index] = predictor.nodes_at((curve.column,), [points]).angles[index]
-        return Evaluator(effect.terms, coefficients[None], nodes.bases)(nodes)
+        return evaluate_once(effect.terms, coefficients[None], nodes)
 
     plain = predictor.encoder.features[curve.column].without_codes(codes, np)
     (tails,) = fit_tails(plain, curve.knots[0], curve.knots[-1], along)

@@ -97,7 +97,8 @@ def conclude(job: FitJob, completed: Completed, validation: Validation) -> Outco
     weights = family.adapt_to_sample(sample.y, sample.even_weights)[1]
     link_error = _link_error(calibrated, errors.quality, weights)
     luck = _CLEAR_EFFECT * (link_error or 0) / math.sqrt(sample.total_size)
-    uncertainties = [replace(uncertainty, luck=luck) for uncertainty in errors.uncertainties]
+    accuracy = job.plan.spread_accuracy
+    uncertainties = [replace(own, luck=luck, accuracy=accuracy) for own in errors.uncertainties]
     pairs = zip(_coefficients(calibrated, terms), uncertainties, strict=True)
     limits = family.link_limits(job.scan, job.scale, calibrated.bounds)
     return Outcome(

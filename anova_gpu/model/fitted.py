@@ -10,6 +10,7 @@ from anova_gpu.families.family import Family
 from anova_gpu.features.encoder import Encoder
 from anova_gpu.features.offsets import Offset, checked_offsets, require_one_predictor
 from anova_gpu.features.origin import Origin
+from anova_gpu.model.evaluation import Evaluator
 from anova_gpu.model.importances import column_shares
 from anova_gpu.model.predictor import Predictor
 from anova_gpu.series.shares import normalised
@@ -117,6 +118,14 @@ class Model:
     @cached_property
     def variables_in_use(self) -> tuple[int, ...]:
         return self.predictors[0].function.terms.variables
+
+    @cached_property
+    def log_noise_factors(self) -> Evaluator:
+        """The noise model's curve, which it must have."""
+        curve = self.noise_model.curve
+        assert curve is not None
+        bases = (*self.encoder.bases, *["cos"] * bool(curve.variable))
+        return Evaluator(curve.terms, curve.coefficients, bases, {})
 
     def offsets(self, given: Any, n_rows: int, first_row: int) -> np.ndarray | None:
         if given is None:

@@ -9,7 +9,7 @@ import numpy as np
 from anova_gpu.backends import Array
 from anova_gpu.features.encoder import Variable
 from anova_gpu.model.centring import Series, centre_terms, factor_terms
-from anova_gpu.model.evaluation import Evaluator
+from anova_gpu.model.evaluation import evaluate_once
 from anova_gpu.model.predictor import Predictor
 from anova_gpu.series.terms import Term, Terms
 from anova_gpu.transform.nodes import Nodes
@@ -60,7 +60,7 @@ def term_variances(
     for terms in alike.values():
         joint: Any = 0
         for term in terms:
-            values = Evaluator(parts[term].terms, parts[term].coefficients.T, nodes.bases)(nodes)
+            values = evaluate_once(parts[term].terms, parts[term].coefficients.T, nodes)
             variances[term], joint = variance(values), joint + values
         apart = np.sum([variances[term] for term in terms], axis=0)
         kept = variance(joint) / np.where(apart > 0, apart, 1) if len(terms) > 1 else 1

@@ -12,10 +12,12 @@ from anova_gpu.features.encoder import CYCLE, LABEL, VALUE, WEEKDAY, Encoder
 from anova_gpu.features.extrapolation import Tails
 from anova_gpu.model.centring import Series, centre_terms, factors, mean_of
 from anova_gpu.model.evaluation import Evaluator
+from anova_gpu.model.sketch import SketchedSpreads
 from anova_gpu.model.slopes import Slopes
 from anova_gpu.series.terms import Term, term_starts, unchecked_terms
 from anova_gpu.transform.direct import DirectEngine
 from anova_gpu.transform.nodes import Nodes
+from anova_gpu.transform.tabulated import Levels
 from anova_gpu.uncertainty.spreads import Uncertainty
 
 
@@ -31,6 +33,7 @@ class Predictor:
     bounds: tuple[float, float]  # of the series; beyond them it is not trusted
     limits: tuple[float, float]  # of the predictions; beyond them no target lies
     tails: dict[int, Tails] = field(default_factory=dict)  # by column, if it is not flat outside
+    levels: Levels = field(default_factory=dict)  # they speed predictions, and change none
 
     @cached_property
     def intercept(self) -> float:
@@ -66,10 +69,9 @@ class Predictor:
         """Evaluate one centred term, or with None the whole function."""
         if columns not in self._evaluators:
             series = self.function if columns is None else self.parts[columns]
-            self._evaluators[columns] = Evaluator(
-                series.terms, series.coefficients[None], nodes.bases
-            )
-        return self._evaluators[columns](nodes)[0]
+            evaluator = Evaluator(series.terms, series.coefficients, nodes.bases, self.levels)
+            self._evaluators.setdefault(columns, evaluator)  # another thread may have been first
+        return self._evaluators[columns](nodes)
 
     @cached_property
     def _slopes(self) -> dict[Term | None, Slopes]:
@@ -79,7 +81,7 @@ class Predictor:
         """Differentiate the `values`, as (columns, nodes)."""
         if columns not in self._slopes:
             series = self.function if columns is None else self.parts[columns]
-            self._slopes[columns] = Slopes(series, self.encoder)
+            self._slopes[columns] = Slopes(series, self.encoder, self.levels)
         return self._slopes[columns](codes, nodes)
 
     def core_spreads(self, nodes: Nodes, factor: Array) -> Array:
@@ -88,6 +90,10 @@ class Predictor:
         engine = DirectEngine(nodes, self.function.terms, uncertainty.columns)
         blocks = (engine.block(*span) for span in engine.spans())
         return backend.xp.concatenate([uncertainty.spread(b, factor, backend) for b in blocks])
+
+    @cached_property
+    def sketch(self) -> SketchedSpreads:
+        return SketchedSpreads(self.function.terms, self.encoder.bases, self.uncertainty)
 
     def effect(self, columns: Term, codes: list[np.ndarray]) -> np.ndarray:
         """Evaluate one centred term at codes for its columns."""

@@ -83,10 +83,13 @@ class PredictorAtRows:
         slopes[:, self._backend.xp.flatnonzero((values <= ends[0]) | (ends[1] <= values))] = 0
         return slopes
 
-    def spreads(self) -> Array:
-        """Compute each row's standard deviation as training shows it, with any noise."""
+    def spreads(self, other_noises: Array | float = 0.0) -> Array:
+        """Compute each row's standard deviation as training shows it, with any noise.
+
+        It need only be accurate beside the `other_noises` that the caller will add.
+        """
         predictor, uncertainty = self._predictor, self._predictor.uncertainty
-        core = predictor.core_spreads(self._nodes, uncertainty.factor(self._backend))
+        core = predictor.sketch(self._nodes, uncertainty.noise + other_noises)
         return self._backend.xp.hypot(core, uncertainty.noise) * uncertainty.caution
 
     def doubts(self, *, with_unknown: bool = True) -> Array:

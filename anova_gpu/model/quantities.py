@@ -8,19 +8,21 @@ from typing import Any
 import numpy as np
 
 from anova_gpu.backends import (
+    CPU,
     Array,
     Backend,
     choose_backend,
     device_for,
     home_of,
     move,
+    share_out,
     with_fallback,
 )
+from anova_gpu.families.family import Moments
 from anova_gpu.families.links import log_chances
-from anova_gpu.features.columns import CATEGORY, ranges_of
+from anova_gpu.features.columns import CATEGORY, Ranges, ranges_of
 from anova_gpu.features.exposure import checked_exposures
 from anova_gpu.model.averaging import Averaging
-from anova_gpu.model.evaluation import Evaluator
 from anova_gpu.model.fitted import Model
 from anova_gpu.model.predictor import Predictor
 from anova_gpu.model.predictor_at_rows import PredictorAtRows
@@ -30,6 +32,7 @@ from anova_gpu.transform.nodes import Nodes
 from anova_gpu.uncertainty.noise_model import Forecast
 
 SMALL_TABLE = 500_000  # values; the host's own share of the work leaves a GPU nothing to gain
+_PIECE_ROWS = 2**14  # that one of the host's threads takes from codes to results, within its cache
 _MOST_LOG_SPREAD = 10.0  # a mean that is so unsure is unknown, and its square must stay finite
 
 
@@ -70,10 +73,22 @@ def evaluate_codes(
 ) -> Array:
     """Call a method of `Quantities` for rows that the model's encoder has read."""
     with backend.activate():
-        quantities = Quantities(model, codes, backend, offset)
+        ranges = ranges_of(codes)
         if warned is not None:
-            warn_of_surprises(model, codes, quantities.ranges, warned)
-        values = getattr(quantities, quantity)(**given)
+            warn_of_surprises(model, codes, ranges, warned)
+
+        def evaluate_rows(rows: slice) -> Array:
+            offsets = None if offset is None else offset[rows]
+            quantities = Quantities(model, [own[rows] for own in codes], backend, offsets, ranges)
+            by_row = {name: own[rows] for name, own in given.items() if getattr(own, "ndim", 0)}
+            return getattr(quantities, quantity)(**given | by_row)
+
+        n_pieces = len(codes[0]) // _PIECE_ROWS if backend is CPU else 1
+        if n_pieces > 1:
+            edges = np.linspace(0, len(codes[0]), n_pieces + 1).astype(int).tolist()
+            values = np.concatenate(share_out(evaluate_rows, list(map(slice, edges, edges[1:]))))
+        else:
+            values = evaluate_rows(slice(None))
         if warned is not None and quantity == "predictions":
             warn_of_negatives(model, values, warned)
         return values
@@ -88,12 +103,18 @@ class Quantities:
     """A model at some rows. Arrays have the rows first, and any classes last."""
 
     def __init__(
-        self, model: Model, codes: list[Array], backend: Backend, offsets: np.ndarray | None
+        self,
+        model: Model,
+        codes: list[Array],
+        backend: Backend,
+        offsets: np.ndarray | None,
+        ranges: Ranges,
     ) -> None:
+        """The `ranges` hold the codes, and may be wider."""
         self._model, self._codes, self._backend, self._xp = model, codes, backend, backend.xp
         self._offsets = None if offsets is None else backend.asarray(offsets)
         nodes = model.encoder.nodes(codes, backend, model.variables_in_use)
-        self.ranges = ranges_of(codes)
+        self.ranges = ranges
         unknown = model.encoder.unknown(codes, self.ranges.have_gaps)
         self._parts = [
             PredictorAtRows(predictor, codes, nodes, unknown) for predictor in model.predictors
@@ -178,7 +199,8 @@ class Quantities:
         return self._means_and_spreads(self._forecast(level=0.0))
 
     def intervals(self, level: float, exposure: Any = 1.0) -> Array:
-        return self._intervals(self._forecast(level), level, exposure)
+        placed: Any = exposure if np.isscalar(exposure) else move(exposure, self._backend)
+        return self._intervals(self._forecast(level, placed), level, placed)
 
     def predictions_spreads_and_intervals(self, level: float) -> Array:
         forecast = self._forecast(level)
@@ -194,12 +216,11 @@ class Quantities:
     def _intervals(self, forecast: Forecast, level: float, exposure: Any) -> Array:
         family = self._model.family
         ends = partial(self._model.noise_model.interval, forecast, family, level)
-        placed: Any = exposure if np.isscalar(exposure) else move(exposure, self._backend)
         if self._offsets is None:
-            return ends(placed)
-        return family.offset_interval(ends, placed, self._offsets, self._xp)
+            return ends(exposure)
+        return family.offset_interval(ends, exposure, self._offsets, self._xp)
 
-    def _forecast(self, level: float) -> Forecast:
+    def _forecast(self, level: float, exposure: Any = 1.0) -> Forecast:
         """Tell what is known of new observations, without the offsets."""
         model, xp, (part,) = self._model, self._xp, self._parts
         values = part.values()
@@ -209,7 +230,8 @@ class Quantities:
         means = xp.exp(values)
         noises = model.noise_model.noise(means, model.family) * factors
         averaging = None if model.noise_model.lumps_doubts else self._averaging
-        log_doubts = xp.hypot(part.spreads(), part.doubts(with_unknown=averaging is None))
+        spreads = part.spreads(self._log_noises(means, noises) / xp.sqrt(xp.maximum(exposure, 1)))
+        log_doubts = xp.hypot(spreads, part.doubts(with_unknown=averaging is None))
         log_doubts = xp.minimum(log_doubts, _MOST_LOG_SPREAD)
         if averaging is None:
             return Forecast(values, means, noises, xp.zeros_like(means), log_doubts)
@@ -218,6 +240,13 @@ class Quantities:
         scatter[:, self._backend.asarray(averaging.rows)] = averaging.scatter(level)
         scatter *= means
         return Forecast(values, means, noises, scatter[0], log_doubts, scatter[1:])
+
+    def _log_noises(self, means: Array, noises: Array) -> Array:
+        """Give the noises over their means, with any offsets."""
+        if self._offsets is not None:
+            moments = Moments(means, noises, means)
+            means, noises, _ = self._model.family.offset_moments(moments, self._offsets, self._xp)
+        return noises / self._xp.maximum(means, np.finfo(float).tiny)
 
     def _then_offsets(self, parts: Array) -> Array:
         if self._offsets is None:
@@ -228,15 +257,15 @@ class Quantities:
         if (curve := self._model.noise_model.curve) is None:
             return 1.0
         encoder, backend, xp = self._model.encoder, self._backend, self._xp
-        used = [v for v in curve.terms.variables if v < len(encoder.variables)]
-        nodes = encoder.nodes(self._codes, backend, used)
+        used, nodes = [v for v in curve.terms.variables if v < len(encoder.variables)], self._nodes
+        if not set(used) <= set(self._model.variables_in_use):
+            nodes = encoder.nodes(self._codes, backend, used)
         if curve.variable:
             of_predictor = angle("cos", curve.variable.position(values, backend), xp)
             nodes = Nodes(
                 backend, xp.concatenate([nodes.angles, of_predictor[None]]), (*nodes.bases, "cos")
             )
-        logs = Evaluator(curve.terms, curve.coefficients[None], nodes.bases)(nodes)[0]
-        return xp.exp(xp.clip(logs, *curve.bounds))
+        return xp.exp(xp.clip(self._model.log_noise_factors(nodes), *curve.bounds))
 
     def _stack(self, by_predictor: list[Array]) -> Array:
         return by_predictor[0] if len(by_predictor) == 1 else self._xp.stack(by_predictor, axis=-1)

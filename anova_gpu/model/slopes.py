@@ -14,14 +14,14 @@ from anova_gpu.series.column_maps import Piecewise
 from anova_gpu.series.derivatives import cosine_slopes, wave_slopes
 from anova_gpu.transform.gradient import sine_table
 from anova_gpu.transform.nodes import Nodes
+from anova_gpu.transform.tabulated import Levels
 
 
 class Slopes:
     """The derivatives of one series. Steps, labels and weekdays have none but 0."""
 
-    def __init__(self, series: Series, encoder: Encoder) -> None:
+    def __init__(self, series: Series, encoder: Encoder, levels: Levels) -> None:
         self._encoder = encoder
-        bases = tuple(variable.basis for variable in encoder.variables)
         self._evaluators = {}
         for index in series.terms.variables:
             variable = encoder.variables[index]
@@ -31,7 +31,7 @@ class Slopes:
             ):
                 derivative = _differentiate(series, index, is_cycle=variable.part == CYCLE)
                 self._evaluators[index] = Evaluator(
-                    derivative.terms, derivative.coefficients[None], bases
+                    derivative.terms, derivative.coefficients, encoder.bases, levels
                 )
         self._maps = {
             index: angle_map.derivative()

@@ -7,7 +7,7 @@ from scipy import linalg
 
 from anova_gpu.backends import CPU
 from anova_gpu.model.centring import Series
-from anova_gpu.model.evaluation import Evaluator
+from anova_gpu.model.evaluation import evaluate_once
 from anova_gpu.model.fitted import Model
 from anova_gpu.model.importances import column_shares, term_variances
 from anova_gpu.model.predictor import Predictor
@@ -46,7 +46,7 @@ def draw_predictor(predictor: Predictor, rng: np.random.Generator, n_predictors:
 def changes_at(draws: Draws, nodes: Nodes) -> np.ndarray:
     """Compute (draws, nodes): by how much each draw differs from the predictor."""
     batch = draws.batch.coefficients
-    return Evaluator(draws.batch.terms, (batch[:, 1:] - batch[:, :1]).T, nodes.bases)(nodes)
+    return evaluate_once(draws.batch.terms, (batch[:, 1:] - batch[:, :1]).T, nodes)
 
 
 def omitted_by(

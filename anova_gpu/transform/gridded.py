@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from anova_gpu.backends import Array
-from anova_gpu.backends.protocol import Sums
+from anova_gpu.backends.protocol import GridSums
 from anova_gpu.series.axes import CODE, LEVEL, SPREAD, Axis, capacity
 from anova_gpu.series.bases import LEVELS, WAVES
 from anova_gpu.series.grid_layout import ORDER, GridTerm, lay_out_grids
@@ -69,7 +69,7 @@ class GridEngine(RealEngine):
         coded = sorted({axis.variable for term in own for axis in term.axes if axis.kind == CODE})
         backend, codes = nodes.backend, self._codes(coded)
         limits, own = backend.grid_limits(), _tightened(own)
-        parts: list[tuple[np.ndarray, Sums]] = []
+        parts: list[tuple[np.ndarray, GridSums]] = []
         start = int(not has_constant)
         for bundle in _bundles(own, limits.work_bytes // nodes.precision.itemsize):
             layout, axes = lay_out_grids(bundle, coded, gridding.width, limits.widest_matrix)
@@ -78,6 +78,8 @@ class GridEngine(RealEngine):
             parts.append((places, backend.grid_sums(nodes.angles, codes, chosen, axes)))
             start += len(layout.slots)
         self._sums = JoinedSums(parts, len(columns), backend)
+        self.parts = parts  # each with the places of its columns
+        self.coded = coded  # the variables whose values are looked up, in the order of their codes
 
     def _with_own_values(self, axis: Axis) -> Axis:
         """The plan may have been made at other nodes."""

@@ -1,5 +1,6 @@
 """Checked nodes on a device, stored as one row of angles per variable."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, NoReturn
@@ -25,6 +26,17 @@ class Nodes:
     angles: Array  # (variables, rows), C order
     bases: tuple[str, ...]
     _few: dict[int, FewValues | None] = field(default_factory=dict, init=False, compare=False)
+
+    @classmethod
+    def of_levels(
+        cls, backend: Backend, bases: tuple[str, ...], levels: Mapping[int, np.ndarray]
+    ) -> "Nodes":
+        """Make one node that stands for any, of which some variables have these few angles."""
+        nodes, codes = cls(backend, backend.xp.zeros((len(bases), 1)), bases), np.zeros(1, np.int16)
+        nodes._few.update(dict.fromkeys(range(len(bases))))
+        for variable, angles in levels.items():
+            nodes._few[variable] = FewValues(tuple(angles.tolist()), backend.asarray(codes))
+        return nodes
 
     def __len__(self) -> int:
         return int(self.angles.shape[1])

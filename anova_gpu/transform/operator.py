@@ -95,12 +95,18 @@ class Operator:
         return JoinedSums(parts, self.size, self.backend)
 
     def _share(self, served: Collection[Term]) -> tuple[Terms, np.ndarray, np.ndarray | None]:
-        """An engine's terms, the places of its columns among ours, and its own `columns`."""
-        terms = subset(self.terms, served)
-        places = positions(terms, self.terms)
-        if self.columns is None:
-            return terms, places, None
-        numbers = np.full(self.terms.size, -1)
-        numbers[places] = np.arange(len(places))
-        own = numbers[self.columns]
-        return terms, np.flatnonzero(own >= 0), own[own >= 0]
+        return share_of(self.terms, self.columns, served)
+
+
+def share_of(
+    whole: Terms, columns: np.ndarray | None, served: Collection[Term]
+) -> tuple[Terms, np.ndarray, np.ndarray | None]:
+    """An engine's terms, the places of its columns among the whole's, and its own `columns`."""
+    terms = subset(whole, served)
+    places = positions(terms, whole)
+    if columns is None:
+        return terms, places, None
+    numbers = np.full(whole.size, -1)
+    numbers[places] = np.arange(len(places))
+    own = numbers[columns]
+    return terms, np.flatnonzero(own >= 0), own[own >= 0]

@@ -39,14 +39,15 @@ class Uncertainty:
     # to be independent. It may be empty.
     fringe: np.ndarray = field(default_factory=lambda: np.zeros(0, np.float32))
     luck: float = 0.0  # the spread that a term may have by chance; it tells of no drift
+    accuracy: float = 0.0  # the standard error that a row's whole spread may have, as a share of it
 
     def label_spread(self, column: int, codes: np.ndarray) -> np.ndarray:
         return _at_levels(self.label_spreads.get(column, np.zeros(0)), codes)
 
     def factor(self, backend: Backend) -> Array:
-        factor = np.zeros((len(self.columns),) * 2, order="F")
-        factor[np.tril_indices(len(factor))] = self.lower_triangle
-        return backend.asarray(factor)
+        factor = np.zeros((len(self.columns),) * 2)
+        factor[np.tri(len(factor), dtype=bool)] = self.lower_triangle
+        return backend.asarray(np.asfortranarray(factor))
 
     def spread(self, block: Array, factor: Array, backend: Backend) -> Array:
         """Compute the standard deviation of the coefficients' inner product with each column."""
@@ -122,7 +123,7 @@ def link_uncertainty(
 ) -> Uncertainty:
     """Describe the uncertainty of a predictor alone, with no noise."""
     # Single precision halves a model's size, and an error bar needs no more.
-    triangle = factor[np.tril_indices(len(factor))].astype(np.float32)
+    triangle = factor[np.tri(len(factor), dtype=bool)].astype(np.float32)
     spreads = {column: unit * np.sqrt(variances) for column, variances in label_variances.items()}
     vagueness = np.zeros(len(encoder.features))
     return Uncertainty(0.0, columns, unit * scale, triangle, 1.0, vagueness, _DRIFT, spreads)

@@ -79,7 +79,7 @@ def test_series_of_all_engines_are_summed_together(rng, device):
     series = [(terms, rng.normal(size=terms.size)) for terms in every]
     with backend.activate():
         nodes = place_nodes(X, "cos", device)
-        found = Evaluator.several([Evaluator(u, c[None], bases) for u, c in series], nodes)
+        found = Evaluator.several([Evaluator(u, c, bases, {}) for u, c in series], nodes)
         for values, (terms, coefficients) in zip(found, series, strict=True):
             expected = matrix(X[:50], terms, "cos") @ coefficients
             assert backend.to_host(values)[:50] == pytest.approx(expected, abs=1e-6)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, special
 
-from anova_gpu.backends.cpu import lookup
+from anova_gpu.backends.cpu import kernels
 from anova_gpu.backends.cpu.columns import CACHED_VALUES, CpuColumns
 from anova_gpu.backends.cpu.finufft_plan import FinufftPlan, finufft_problem
 from anova_gpu.backends.cpu.grid_sums import WORK_BYTES, CpuGridSums
@@ -28,11 +28,13 @@ from anova_gpu.backends.protocol import (
     Result,
 )
 from anova_gpu.series.axes import Axis
+from anova_gpu.series.column_maps import Piecewise
 from anova_gpu.series.grid_layout import GridLayout
 from anova_gpu.series.layout import Layout, joined
 
 _WIDEST_MATRIX = 128  # beyond it, an FFT is faster
 _CELLS_PER_NODE = 16  # beyond it the FFT outweighs the nodes, and FINUFFT takes a coarser grid
+_LOADING_WORK = 5e7  # products that NumPy does while Numba starts and reads its cache
 _SMALL_TRIANGLE = 128  # is inverted whole, since its halves would cost more in calls
 
 
@@ -45,6 +47,7 @@ class CpuBackend:
     check_every = 1
     stream_values = CACHED_VALUES
     unplanned_work = 2e7
+    _uncompiled_work = 0.0
 
     @property
     def nufft_problem(self) -> str | None:
@@ -99,6 +102,11 @@ class CpuBackend:
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         return thread_map(function, items)
 
+    def spares_compiling(self, work: float) -> bool:
+        """So it is until the kernels are at hand, or NumPy has lost what loading them costs."""
+        self._uncompiled_work += work
+        return not kernels.sweep.signatures and self._uncompiled_work < _LOADING_WORK
+
     def asarray(self, values: Array, dtype: Any = None) -> np.ndarray:
         return np.asarray(values, dtype)
 
@@ -124,9 +132,8 @@ class CpuBackend:
         return CpuGridSums(angles, codes, layout, axes)
 
     def locate(self, values: np.ndarray, knots: np.ndarray, dtype: Any) -> np.ndarray:
-        places = np.empty(len(values), dtype)
-        lookup.locate(np.require(values, None, ("C", "A", "W")), knots, places)
-        return places
+        numbers = Piecewise.steps(knots, np.arange(len(knots)), 0)
+        return self.columns.mapped([values], [numbers])[0].astype(dtype)
 
     def count_quantiles(
         self, chances: np.ndarray, size: np.ndarray, success: np.ndarray

@@ -15,6 +15,7 @@ from anova_gpu.series.column_maps import Piecewise, WaveMix
 CACHED_VALUES = 2**16  # stay in the second cache
 _FEW_VALUES = 20_000  # cost less to copy than their columns cost to visit
 _MANY_ROWS = 20_000  # that repay threads
+_UNCOMPILED_ROWS = 4_000  # cost NumPy too little to repay loading a kernel
 _WAVE_ROWS = 512  # whose basis functions stay in the first cache
 
 
@@ -43,6 +44,11 @@ class CpuColumns:
         out = np.zeros((len(columns), len(columns[0])), precision)
         jobs = [job for job in zip(columns, maps, out, strict=True) if job[1]]
 
+        if not piecewise.signatures and out.shape[1] <= _UNCOMPILED_ROWS:
+            for values, own, row in jobs:
+                row[:] = _plain_piecewise(values, own)  # type: ignore[arg-type]
+            return out
+
         def fill(share: Sequence[tuple[np.ndarray, Any, np.ndarray]]) -> None:
             for values, own, row in share:
                 piecewise(_read_only(values), *own[:3], float(own.missing), row)
@@ -69,6 +75,15 @@ def _ranges(columns: np.ndarray) -> np.ndarray:
     if has_gaps.any():
         found[:, 0] = np.fmin.reduce(columns, axis=1, initial=np.inf)
     return found
+
+
+def _plain_piecewise(values: np.ndarray, own: Piecewise) -> np.ndarray:
+    """Give what the kernel gives, to the last bit."""
+    places = np.maximum(np.searchsorted(own.knots, values, "right") - 1, 0)
+    with np.errstate(all="ignore"):
+        beyond, slopes = values - own.knots[places], own.slopes[places]
+        rises = np.where((beyond > 0) & (slopes != 0), slopes * beyond, 0.0)
+    return np.where(np.isnan(values), own.missing, own.heights[places] + rises)
 
 
 def _read_only(values: np.ndarray) -> np.ndarray:

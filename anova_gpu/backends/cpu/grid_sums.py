@@ -1,7 +1,8 @@
 """Gridded sums on the CPU: threads share the nodes, or the terms if their grids are large."""
 
+import copy
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -44,9 +45,24 @@ class CpuGridSums:
     def forward(self, coefficients: np.ndarray) -> np.ndarray:
         values = np.zeros((len(coefficients), self._n_nodes), self._dtype)
         for part in self._batches(len(values)):
-            given = self._grids(coefficients[part]), values[part], None, None, None
-            thread_map(partial(self._sweep, self._groups, given), self._spans(self._threads()))
+            self._gather(self._grids(coefficients[part]), values[part])
         return values
+
+    def tabulate(self, coefficients: np.ndarray) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+        grids = self._grids(coefficients)[:, : self._layout.grid_cells + PADDING].copy()
+
+        def forward(angles: np.ndarray, codes: np.ndarray) -> np.ndarray:
+            moved = copy.copy(self)
+            moved._angles, moved._codes, moved._n_nodes = angles, codes, angles.shape[1]
+            values = np.zeros((len(grids), angles.shape[1]), self._dtype)
+            moved._gather(grids, values)
+            return values
+
+        return forward
+
+    def _gather(self, grids: np.ndarray, values: np.ndarray) -> None:
+        given = grids, values, None, None, None
+        thread_map(partial(self._sweep, self._groups, given), self._spans(self._threads()))
 
     def pull_back(
         self, coefficients: np.ndarray | None, values: np.ndarray | None, weights: np.ndarray | None

@@ -9,15 +9,6 @@ _VALUES_PER_BUCKET, _MOST_BUCKETS = 8, 4096  # fewer values do not repay one; mo
 
 
 @kernel
-def locate(values: np.ndarray, knots: np.ndarray, places: np.ndarray) -> None:
-    """The last knot that is not above each value, or else the first."""
-    for first in range(0, len(values), _BLOCK):
-        found = places[first : first + _BLOCK]
-        found[:] = 0
-        _bisect(values[first : first + _BLOCK], knots, found, len(knots))
-
-
-@kernel
 def piecewise(
     values: np.ndarray,
     knots: np.ndarray,
@@ -28,7 +19,8 @@ def piecewise(
 ) -> None:
     """As `Piecewise` describes it. Even buckets leave each search only the knots in one of them."""
     n_buckets, last = min(1 + len(values) // _VALUES_PER_BUCKET, _MOST_BUCKETS), len(knots) - 1
-    origin, scale = knots[0], n_buckets / (knots[last] - knots[0])
+    origin = knots[0] if knots[0] > -np.inf or last == 0 else knots[1]
+    scale = n_buckets / (knots[last] - origin)
     scale = scale if 0 < scale < np.inf else 0.0
     counts = np.zeros(n_buckets, np.int64)
     for knot in knots:

@@ -6,21 +6,23 @@ kernels name their vectors themselves. A vector spans one or more registers and 
 """
 
 import operator
-import os
 from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import extending, njit, types
+from numba import config, extending, njit, types
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import models, overload, register_model
 
 # An intrinsic is called without its first parameter, which a type checker cannot know.
 intrinsic: Any = extending.intrinsic
 
-_FEATURES = os.environ.get("NUMBA_CPU_FEATURES") or get_host_cpu_features()
+# Kernels have the width built in, so it follows the features by which Numba keys its cache. Under
+# NUMBA_CPU_NAME=generic those are not the host's.
+_GIVEN_FEATURES = vars(config)["CPU_FEATURES"]
+_FEATURES = get_host_cpu_features() if _GIVEN_FEATURES is None else _GIVEN_FEATURES
 REGISTER_BYTES = 64 if "+avx512f" in _FEATURES else 32
 CACHE_LINE = 64  # bytes
 

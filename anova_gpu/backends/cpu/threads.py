@@ -5,6 +5,7 @@ does not.
 """
 
 import os
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -12,6 +13,8 @@ from functools import cache
 from threadpoolctl import ThreadpoolController
 
 from anova_gpu.backends.protocol import Item, Result
+
+_THREAD = threading.local()
 
 
 @cache
@@ -37,6 +40,8 @@ if hasattr(os, "register_at_fork"):
 
 def thread_count() -> int:
     """As many threads as BLAS may use, so OMP_NUM_THREADS and threadpoolctl govern both."""
+    if getattr(_THREAD, "is_alone", False):
+        return 1
     return min([_cores(), *(library.num_threads for library in _blas().lib_controllers)])
 
 
@@ -47,3 +52,25 @@ def thread_map(function: Callable[[Item], Result], items: Sequence[Item]) -> lis
     for item, future in zip(items[1:], futures, strict=True):
         results.append(function(item) if future.cancel() else future.result())
     return results
+
+
+def share_out(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """Let each thread take the next item when it is free, and use no further thread for it."""
+    waiting, results = list(range(len(items)))[::-1], dict[int, Result]()
+    n_threads = min(thread_count(), len(items))
+
+    def work(_: int) -> None:
+        was_alone, _THREAD.is_alone = getattr(_THREAD, "is_alone", False), True
+        try:
+            while True:
+                try:
+                    index = waiting.pop()
+                except IndexError:
+                    return
+                results[index] = function(items[index])
+        finally:
+            waiting.clear()  # after an error or an interrupt, the others stop too
+            _THREAD.is_alone = was_alone
+
+    thread_map(work, range(n_threads))
+    return [results[index] for index in range(len(items))]

@@ -184,6 +184,9 @@ class CudaBackend:
         sizes = self._busy_blocks, self.grid_limits().work_bytes
         return CudaGridSums(self.xp, self._kernels, angles, codes, layout, *sizes)
 
+    def spares_compiling(self, work: float) -> bool:
+        return False
+
     def locate(self, values: Array, knots: Array, dtype: Any) -> Array:
         return self.xp.maximum(self.xp.searchsorted(knots, values, "right") - 1, 0).astype(dtype)
 

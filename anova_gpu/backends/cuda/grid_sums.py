@@ -1,5 +1,7 @@
 """Gridded sums on a GPU: a few kernel launches a product, for any number of terms."""
 
+import copy
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -27,7 +29,7 @@ class CudaGridSums:
     ) -> None:
         self._cupy, self._kernels, self._busy_blocks = cupy, kernels, busy_blocks
         self._layout, self._dtype, self._n_nodes = layout, angles.dtype, angles.shape[1]
-        self._common = (
+        self._common: tuple[Any, ...] = (
             cupy.ascontiguousarray(angles),
             cupy.ascontiguousarray(codes),
             np.int64(self._n_nodes),
@@ -48,16 +50,34 @@ class CudaGridSums:
         self._batch = int(np.clip(work_bytes // (layout.work_size * angles.itemsize), 1, _MAX_GRID))
 
     def forward(self, coefficients: Array) -> Array:
-        cupy, layout = self._cupy, self._layout
-        values = cupy.empty((len(coefficients), self._n_nodes), self._dtype)
-        sizes = np.int64(len(layout.terms)), np.int64(layout.work_size)
+        values = self._cupy.empty((len(coefficients), self._n_nodes), self._dtype)
         for part in self._batches(len(values)):
-            work = cupy.zeros((len(values[part]), layout.work_size), self._dtype)
-            work[:, self._slots] = coefficients[part]
-            self._run_steps(work, transposed=False)
-            grid = -(-self._n_nodes // THREADS), len(work)
-            self._launch("gather", grid, *sizes, work, values[part])
+            self._gather(self._grids(coefficients[part]), values[part])
         return values
+
+    def tabulate(self, coefficients: Array) -> Callable[[Array, Array], Array]:
+        cupy, work = self._cupy, self._grids(coefficients)
+
+        def forward(angles: Array, codes: Array) -> Array:
+            moved, n_nodes = copy.copy(self), angles.shape[1]
+            nodes = cupy.ascontiguousarray(angles), cupy.ascontiguousarray(codes), np.int64(n_nodes)
+            moved._common = (*nodes, *self._common[3:])
+            values = cupy.empty((len(work), n_nodes), self._dtype)
+            moved._gather(work, values)
+            return values
+
+        return forward
+
+    def _grids(self, coefficients: Array) -> Array:
+        work = self._cupy.zeros((len(coefficients), self._layout.work_size), self._dtype)
+        work[:, self._slots] = coefficients
+        self._run_steps(work, transposed=False)
+        return work
+
+    def _gather(self, work: Array, values: Array) -> None:
+        sizes = np.int64(len(self._layout.terms)), np.int64(self._layout.work_size)
+        grid = -(-values.shape[1] // THREADS), len(work)
+        self._launch("gather", grid, *sizes, work, values)
 
     def pull_back(
         self, coefficients: Array | None, values: Array | None, weights: Array | None

@@ -33,6 +33,7 @@ def check_model(model: Model) -> None:
             predictor.uncertainty.caution,
             predictor.uncertainty.drift,
             predictor.uncertainty.luck,
+            predictor.uncertainty.accuracy,
             *predictor.spreads.values(),
         )
     ]
@@ -54,6 +55,12 @@ def check_model(model: Model) -> None:
             _are_finite([*tails]) and tails.low < tails.high and (column,) in predictor.spreads
             for predictor in predictors
             for column, tails in predictor.tails.items()
+        ),
+        "levels": all(
+            variable in range(len(columns))
+            and 0 < len(angles) <= np.iinfo(np.int16).max
+            and bool(np.all(np.diff(angles) > 0))
+            for variable, angles in predictors[0].levels.items()
         ),
         "negative_share": _are_finite([model.negative_share or 0]),
         "strengths": _are_finite([*model.strengths.values()]),

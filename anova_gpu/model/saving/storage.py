@@ -69,7 +69,11 @@ def contents(model: Model) -> Contents:
         "doubt": model.doubt and model.doubt._asdict(),
         "negative_share": model.negative_share,
     }
-    arrays = {"means": first.means.coefficients}
+    header["levels"] = [(variable, len(angles)) for variable, angles in first.levels.items()]
+    arrays = {
+        "means": first.means.coefficients,
+        "levels": np.concatenate([[], *first.levels.values()]),
+    }
     for number, predictor in enumerate(model.predictors):
         uncertainty = predictor.uncertainty
         of_predictor = {
@@ -106,6 +110,7 @@ def _predictor_header(predictor: Predictor) -> dict[str, Any]:
         "caution": uncertainty.caution,
         "drift": uncertainty.drift,
         "luck": uncertainty.luck,
+        "accuracy": uncertainty.accuracy,
         "label_levels": [
             (column, len(spreads)) for column, spreads in uncertainty.label_spreads.items()
         ],
@@ -137,8 +142,9 @@ def rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
     terms = _terms(header["terms"], len(variables))
     mean_terms = factor_terms(terms, variables)
     means = Series(mean_terms, _check_array(arrays, "means", mean_terms.size))
+    levels = _split_array(arrays, "levels", header["levels"]) if "levels" in header else {}
     predictors = tuple(
-        _predictor(entry, arrays, number, encoder, terms, means)
+        replace(_predictor(entry, arrays, number, encoder, terms, means), levels=levels)
         for number, entry in enumerate(header["predictors"])
     )
     doubt = header.get("doubt")
@@ -174,10 +180,9 @@ def _predictor(
     terms: Terms,
     means: Series,
 ) -> Predictor:
-    columns, levels = arrays[f"core_columns.{number}"], dict(header["label_levels"])
+    columns = arrays[f"core_columns.{number}"]
     if len(np.unique(np.arange(terms.size)[columns])) != len(columns):
         raise ValueError("core_columns repeat")
-    by_label = _check_array(arrays, f"label_spreads.{number}", sum(levels.values()))
     uncertainty = Uncertainty(
         header["noise"],
         columns,
@@ -186,10 +191,9 @@ def _predictor(
         header["caution"],
         _check_array(arrays, f"vagueness.{number}", len(encoder.features)),
         header["drift"],
-        dict(
-            zip(levels, np.split(by_label, np.cumsum([*levels.values()], dtype=int)), strict=False)
-        ),
+        _split_array(arrays, f"label_spreads.{number}", header["label_levels"]),
         luck=header["luck"],
+        accuracy=header.get("accuracy", 0.0),
     )
     if len(arrays[name := f"fringe_spreads.{number}"]):
         uncertainty = replace(uncertainty, fringe=_check_array(arrays, name, terms.size))
@@ -222,6 +226,15 @@ def _check_array(arrays: dict[str, np.ndarray], name: str, *shape: int) -> np.nd
     if array.shape != shape or array.dtype.kind != "f" or not np.isfinite(array).all():
         raise ValueError(f"{name} should be {' x '.join(map(str, shape))} finite numbers")
     return array
+
+
+def _split_array(arrays: dict[str, np.ndarray], name: str, entries: Any) -> dict[int, np.ndarray]:
+    """Cut an array into parts, whose keys and lengths the entries give."""
+    lengths = dict(entries)
+    whole = _check_array(arrays, name, sum(lengths.values()))
+    return dict(
+        zip(lengths, np.split(whole, np.cumsum([*lengths.values()], dtype=int)), strict=False)
+    )
 
 
 def _terms(entries: list[Any], n_variables: int) -> Terms:
