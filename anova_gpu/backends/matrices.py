@@ -16,3 +16,9 @@ def wave_products(waves: Array, factors: Array) -> Array:
     for numbers in factors[1:]:
         product *= waves.take(numbers, axis=0)
     return product
+
+
+def plain_squared_lengths(matrix: Array, block: Array, columns: Array) -> Array:
+    """`Backend.squared_lengths`, by array operations."""
+    entries = matrix @ (block if len(columns) == block.shape[1] else block.take(columns, axis=1))
+    return (entries * entries).sum(axis=0, dtype=float)

@@ -224,6 +224,9 @@ class Backend(Protocol):
     def products(self, left: Array, right: Array) -> Array:
         """left right^T, for real matrices of one type."""
 
+    def squared_lengths(self, matrix: Array, block: Array, columns: Array) -> Array:
+        """Those of the columns of matrix block[:, columns], in float64. The `columns` rise."""
+
     def wave_sums(
         self, waves: Array, left: Array, right: Array, score: Array, noise: Array
     ) -> Array:

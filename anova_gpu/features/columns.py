@@ -33,7 +33,7 @@ class Column(NamedTuple):
 
     def recoded(self, new_codes: Sequence[float] | np.ndarray) -> np.ndarray:
         """The values of a category, with `new_codes` for its labels."""
-        return np.append(new_codes, np.nan)[np.nan_to_num(self.values, nan=-1).astype(int)]
+        return np.append(new_codes, np.nan).take(np.fmax(self.values, -1).astype(int))
 
     def take(self, rows: np.ndarray) -> "Column":
         """These rows on the host, with only the labels that they use, sorted."""

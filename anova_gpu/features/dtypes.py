@@ -23,6 +23,7 @@ from anova_gpu.features.columns import (
 from anova_gpu.features.labels import label_of
 from anova_gpu.features.times import parse_durations, seconds_of, zone_name
 
+_FEW_CATEGORIES = 200  # cost less to list than to pick from
 _SECOND = np.timedelta64(1, "s")
 
 
@@ -73,7 +74,11 @@ def from_plain_pandas(series: Any, *, as_labels: bool) -> Column | None:
         return None
     codes = series.array.codes
     is_used = np.bincount(codes.astype(np.intp) + 1, minlength=1)[1:] > 0
-    levels = dtype.categories.take(np.flatnonzero(is_used)).tolist()
+    used, categories = np.flatnonzero(is_used), dtype.categories
+    if len(categories) <= _FEW_CATEGORIES:
+        levels = list(map(categories.tolist().__getitem__, used))
+    else:
+        levels = categories.take(used).tolist()
     places = np.append(np.cumsum(is_used) - 1, -1).take(codes)
     return _from_distinct(places, levels, as_labels=as_labels, is_category=True)
 

@@ -40,7 +40,7 @@ class FitPlan(SplitPlan, SearchPlan):
     sketch_rows: int = 6_000  # hint that the log link would do better
     grouping_rows: int = 2_500  # tell which columns stand in for one another
 
-    spread_accuracy: float = 0.025  # the most standard error of an interval's width; 0 is exact
+    spread_accuracy: float = 0.03  # the most standard error of an interval's width; 0 is exact
 
     fringe: bool = True  # the model grows beyond its core
 

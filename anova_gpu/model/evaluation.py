@@ -41,7 +41,7 @@ class BasisFunctions:
     def __init__(self, terms: Terms, bases: tuple[str, ...], columns: np.ndarray) -> None:
         self._arguments = terms, bases, columns
         self.size = len(columns)
-        self._sums: dict[Backend, DirectSums] = {}
+        self._sums: dict[tuple[Backend, np.dtype], DirectSums] = {}
 
     def __reduce__(self) -> Any:
         return BasisFunctions, self._arguments  # nothing on a device
@@ -65,10 +65,10 @@ class BasisFunctions:
             yield sums.block(start, min(start + step, len(nodes)))
 
     def _sums_at(self, nodes: Nodes) -> DirectSums:
-        if (backend := nodes.backend) not in self._sums:
-            blank = backend.xp.zeros((len(nodes.angles), 1))
-            self._sums[backend] = backend.direct_sums(blank, self.layout)
-        return self._sums[backend].at(nodes.angles)
+        if (key := (nodes.backend, nodes.precision)) not in self._sums:
+            blank = nodes.backend.xp.zeros((len(nodes.angles), 1), nodes.precision)
+            self._sums[key] = nodes.backend.direct_sums(blank, self.layout)
+        return self._sums[key].at(nodes.angles)
 
     def _plain_blocks(self, nodes: Nodes) -> Iterator[np.ndarray]:
         step = _PLAIN_VALUES // self.size + 1

@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
 from types import ModuleType
 
 import numpy as np
 
 from anova_gpu.backends import CPU, Array, fused, move
-from anova_gpu.features.columns import CATEGORY, ranges_of
+from anova_gpu.features.columns import CATEGORY, Ranges, ranges_of
 from anova_gpu.features.encoder import VALUE
 from anova_gpu.features.extrapolation import FARTHEST
 from anova_gpu.model.predictor import Predictor
@@ -26,11 +25,21 @@ class PredictorAtRows:
     """
 
     def __init__(
-        self, predictor: Predictor, codes: list[Array], nodes: Nodes, unknown: dict[int, np.ndarray]
+        self,
+        predictor: Predictor,
+        codes: list[Array],
+        nodes: Nodes,
+        unknown: dict[int, np.ndarray],
+        ranges: Ranges,
     ) -> None:
+        """The `ranges` hold the codes, and may be wider."""
+        self._ranges = ranges
         self._predictor, self._backend = predictor, nodes.backend
         self._codes, self._nodes, self._unknown = codes, nodes, unknown
         self._shifts: dict[Term, Array] = {}  # by main effect
+        self._tails = self._evaluate_tails()
+        # Up to Python 3.11, a `cached_property` would let only one thread compute at a time.
+        self._known_terms: Array | None = None
 
     def take_values(self, rows: np.ndarray, values: Array) -> None:
         """Set the values of rows with unknown values.
@@ -46,7 +55,7 @@ class PredictorAtRows:
             if (column,) in spreads
         }
         index, totals = backend.asarray(rows), sum(variances.values())
-        differences = values - self._series[index]
+        differences = values - self._sum_known_terms()[index]
         for column, variance in variances.items():
             shares = variance / np.where(totals > 0, totals, 1)
             self._shifts[column,] = backend.xp.zeros(len(self._nodes))
@@ -102,7 +111,7 @@ class PredictorAtRows:
         for columns, rows in self._unknown_rows() if with_unknown else ():
             index = backend.asarray(rows)
             doubts[index] = xp.hypot(doubts[index], predictor.spreads[columns])
-        lows, highs, have_gaps = ranges_of(self._codes)
+        lows, highs, have_gaps = self._ranges
         for column in sorted({column for columns in predictor.spreads for column in columns}):
             feature, codes = features[column], self._codes[column]
             is_known = ~self._unknown[column] if column in self._unknown else True
@@ -165,23 +174,20 @@ class PredictorAtRows:
         parts *= xp.where(allowed == totals, 1.0, allowed / xp.where(totals == 0, 1.0, totals))
 
     def _unbounded(self) -> Array:
-        return sum(self._shifts.values(), self._series)
+        return sum(self._shifts.values(), self._sum_known_terms())
 
-    @cached_property
-    def _series(self) -> Array:
-        """The sum of the terms that have no unknown value."""
-        values = self._predictor.values(None, self._nodes)
-        for columns, rows in self._unknown_rows():
-            index = self._backend.asarray(rows)
-            values[index] -= self._predictor.values(columns, self._nodes.take(rows))
-        return values
+    def _sum_known_terms(self) -> Array:
+        if self._known_terms is None:
+            values = self._predictor.values(None, self._nodes)
+            for columns, rows in self._unknown_rows():
+                index = self._backend.asarray(rows)
+                values[index] -= self._predictor.values(columns, self._nodes.take(rows))
+            self._known_terms = values
+        return self._known_terms
 
-    @cached_property
-    def _tails(self) -> dict[int, Array]:
-        """What they add, for the columns that leave their range in these rows."""
-        if not self._predictor.tails:
-            return {}
-        lows, highs, _ = ranges_of(self._codes)
+    def _evaluate_tails(self) -> dict[int, Array]:
+        """Give what they add, for the columns that leave their range in these rows."""
+        lows, highs, _ = self._ranges
         return {
             column: tails.values(self._plain(column), self._backend.xp)
             for column, tails in self._predictor.tails.items()
@@ -219,5 +225,6 @@ def terms_at_rows(predictor: Predictor, codes: list[np.ndarray]) -> dict[Term, n
     """Evaluate each centred term, on the host."""
     encoder = predictor.encoder
     nodes = encoder.nodes(codes, CPU, predictor.function.terms.variables)
-    parts = PredictorAtRows(predictor, codes, nodes, encoder.unknown(codes)).contributions()
+    at_rows = PredictorAtRows(predictor, codes, nodes, encoder.unknown(codes), ranges_of(codes))
+    parts = at_rows.contributions()
     return dict(zip(predictor.spreads, parts.T, strict=True))

@@ -117,7 +117,8 @@ class Quantities:
         self.ranges = ranges
         unknown = model.encoder.unknown(codes, self.ranges.have_gaps)
         self._parts = [
-            PredictorAtRows(predictor, codes, nodes, unknown) for predictor in model.predictors
+            PredictorAtRows(predictor, codes, nodes, unknown, ranges)
+            for predictor in model.predictors
         ]
         self._nodes, self._unknown, self._averaging = nodes, unknown, None
         if unknown and model.stand_ins is not None:
@@ -149,7 +150,10 @@ class Quantities:
 
         An unknown value is still averaged over the training rows, as in the prediction.
         """
-        parts = [PredictorAtRows(own, self._codes, self._nodes, self._unknown) for own in centred]
+        parts = [
+            PredictorAtRows(own, self._codes, self._nodes, self._unknown, self.ranges)
+            for own in centred
+        ]
         if self._unknown:
             rows = np.flatnonzero(np.any(list(self._unknown.values()), axis=0))
             for part, original in zip(parts, self._parts, strict=True):

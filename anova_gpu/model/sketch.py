@@ -12,6 +12,7 @@ its own share allows it to stop, and all n are exact.
 
 import math
 import threading
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,9 @@ from anova_gpu.uncertainty.spreads import Uncertainty
 # Saved models depend on these. Fewer first entries could miss a large share by bad luck, and so few
 # products cost no more than the basis functions do.
 _FIRST_ENTRIES, _FIRST_PRODUCTS = 24, 2**15
-_HOST_VALUES = 2**18  # of the basis functions at a time; they stay in the cache
+_LEAST_SINGLE_SIZE = 512  # a smaller core is quick enough in double precision
+_SINGLE_ROUNDING = 1e-6  # of a basis function, with that of its angles
+_HOST_VALUES = 2**20  # of the basis functions at a time; they stay in the last cache
 
 
 class SketchedSpreads:
@@ -48,7 +51,8 @@ class SketchedSpreads:
         n_values = _HOST_VALUES if backend is CPU else backend.batch_values()
         floors, done = (xp.zeros(len(nodes)) + noises / unit) ** 2, 0
         squares = xp.empty(len(nodes))
-        for block in self._functions.blocks(nodes, n_values // self._functions.size + 1):
+        step = n_values // self._functions.size + 1
+        for block in self._functions.blocks(nodes.astype(self._precision), step):
             span = slice(done, done := done + block.shape[1])
             squares[span] = self._squares(block, floors[span], backend)
         return xp.sqrt(squares) * unit
@@ -57,8 +61,7 @@ class SketchedSpreads:
         xp, size = backend.xp, len(block)
         rows, sums, squares = xp.arange(block.shape[1]), 0, xp.empty(block.shape[1])
         for stage, rank in enumerate(self._ranks):
-            entries = self._matrix(backend, stage) @ block
-            sums = sums + (entries * entries).sum(axis=0)
+            sums = sums + backend.squared_lengths(self._matrix(backend, stage), block, rows)
             squares[rows] = estimates = sums * (size / rank)
             if stage == len(self._ranks) - 1:
                 break
@@ -66,22 +69,36 @@ class SketchedSpreads:
             kept = xp.flatnonzero(estimates * _error(rank, size) > allowed)
             if not len(kept):
                 break
-            if len(kept) < len(rows):
-                rows, sums, floors = rows[kept], sums[kept], floors[kept]
-                block = block.take(kept, axis=1)
+            rows, sums, floors = rows[kept], sums[kept], floors[kept]
         return squares
 
+    @cached_property
+    def _precision(self) -> type:
+        """Single precision is twice as fast, and serves unless large entries must cancel."""
+        uncertainty = self._uncertainty
+        if not uncertainty.accuracy or self._functions.size < _LEAST_SINGLE_SIZE:
+            return np.float64
+        first = self._host_matrix(0)
+        rounding = _SINGLE_ROUNDING * np.linalg.norm(first) * math.sqrt(len(first.T) / len(first))
+        # No row is surer than the constant would be, were all else known.
+        least = max(uncertainty.noise, uncertainty.scale[0] / uncertainty.lower_triangle[0])
+        is_harmless = rounding * uncertainty.unit < uncertainty.accuracy * least
+        return np.float32 if is_harmless else np.float64
+
     def _matrix(self, backend: Backend, stage: int) -> Array:
-        """Give what turns the basis functions into the entries of this stage."""
         with self._lock:
             if (backend, stage) not in self._matrices:
-                uncertainty = self._uncertainty
-                numbers = np.arange([0, *self._ranks][stage], self._ranks[stage])
-                rotation = _rotation(len(uncertainty.columns), numbers)
-                solved = CPU.solve_triangular(uncertainty.factor(CPU), rotation.T, adjoint=True)
-                matrix = np.ascontiguousarray(solved.T * (uncertainty.scale / uncertainty.unit))
+                matrix: Array = np.ascontiguousarray(self._host_matrix(stage), self._precision)
                 self._matrices[backend, stage] = backend.asarray(matrix)
         return self._matrices[backend, stage]
+
+    def _host_matrix(self, stage: int) -> np.ndarray:
+        """Give what turns the basis functions into the entries of this stage."""
+        uncertainty = self._uncertainty
+        numbers = np.arange([0, *self._ranks][stage], self._ranks[stage])
+        rotation = _rotation(len(uncertainty.columns), numbers)
+        solved = CPU.solve_triangular(uncertainty.factor(CPU), rotation.T, adjoint=True)
+        return solved.T * (uncertainty.scale / uncertainty.unit)
 
 
 def _error(rank: int, size: int) -> float:

@@ -3,6 +3,7 @@
 import json
 import time
 from collections.abc import Callable
+from functools import partial
 from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
@@ -43,6 +44,10 @@ class CatBoost:
 
     def predict(self, table: pd.DataFrame) -> Any:
         return self._model.predict(self._filled(table))
+
+    def prediction_of(self, table: pd.DataFrame) -> Callable[[], Any]:
+        """For timing: the filling of gaps is done beforehand."""
+        return partial(self._model.predict, self._filled(table), thread_count=1)
 
     def predict_proba(self, table: pd.DataFrame) -> Any:
         return self._model.predict_proba(self._filled(table))

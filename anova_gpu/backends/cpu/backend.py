@@ -14,9 +14,11 @@ from anova_gpu.backends.cpu.columns import CACHED_VALUES, CpuColumns
 from anova_gpu.backends.cpu.finufft_plan import FinufftPlan, finufft_problem
 from anova_gpu.backends.cpu.grid_sums import WORK_BYTES, CpuGridSums
 from anova_gpu.backends.cpu.simd import REGISTER_BYTES
+from anova_gpu.backends.cpu.squared_lengths import squared_lengths
 from anova_gpu.backends.cpu.sums import CpuParts, CpuSums
 from anova_gpu.backends.cpu.threads import thread_count, thread_map
 from anova_gpu.backends.cpu.wave_sums import wave_sums
+from anova_gpu.backends.matrices import plain_squared_lengths
 from anova_gpu.backends.protocol import (
     Array,
     ColumnKernels,
@@ -158,6 +160,12 @@ class CpuBackend:
         if len(left) == 1 and right.size:
             return gemv(1.0, right if is_plain else right.T, left[0], trans=not is_plain)[None]
         return gemm(1.0, right if is_plain else right.T, left.T, trans_a=not is_plain).T
+
+    def squared_lengths(
+        self, matrix: np.ndarray, block: np.ndarray, columns: np.ndarray
+    ) -> np.ndarray:
+        is_plain = self.spares_compiling(len(block) * len(columns))
+        return (plain_squared_lengths if is_plain else squared_lengths)(matrix, block, columns)
 
     def wave_sums(
         self,

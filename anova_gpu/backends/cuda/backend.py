@@ -31,7 +31,7 @@ from anova_gpu.backends.cuda.sums import CudaSums
 from anova_gpu.backends.cuda.tuning import Rates, costs_of, rates_of
 from anova_gpu.backends.cuda.upload import is_long_vector
 from anova_gpu.backends.cuda.wave_sums import wave_sums
-from anova_gpu.backends.matrices import diagonal_of
+from anova_gpu.backends.matrices import diagonal_of, plain_squared_lengths
 from anova_gpu.backends.protocol import (
     Array,
     ColumnKernels,
@@ -186,6 +186,9 @@ class CudaBackend:
 
     def spares_compiling(self, work: float) -> bool:
         return False
+
+    def squared_lengths(self, matrix: Array, block: Array, columns: Array) -> Array:
+        return plain_squared_lengths(matrix, block, columns)
 
     def locate(self, values: Array, knots: Array, dtype: Any) -> Array:
         return self.xp.maximum(self.xp.searchsorted(knots, values, "right") - 1, 0).astype(dtype)
