@@ -4,6 +4,7 @@
 // in shared memory with the stage's *segments*, each WIDTH consecutive waves of one variable at
 // NODES nodes, and then works through the stage's *tiles*. A tile is STRIPS x WIDTH basis
 // functions: STRIPS products of table rows (the left factors) times one segment (the right one).
+// Several series may follow each other, as *parts*. Each has its own stages and its own values.
 //
 // No kernel uses atomics, so results repeat to the last bit. The host defines NODES, THREADS,
 // WIDTH, STRIPS, SEGMENTS, ROW_PITCH and SEGMENT_PITCH; both pitches are odd, so that threads on
@@ -19,10 +20,11 @@ constexpr bool IS_BLACKWELL = false;
 constexpr int WARPS = THREADS / NODES;
 constexpr int TABLE = SEGMENTS * SEGMENT_PITCH;
 static_assert(STRIPS * THREADS <= TABLE, "reductions reuse the table");
+static_assert(WIDTH * STRIPS % NODES == 0, "a tile's places fill whole warps");
 
 enum Wave { ONES = -1, COSINES, COSINES_AND_SINES, INDICATORS };
 
-struct Stage { int first_segment, segments, first_tile, tiles; };
+struct Stage { int first_segment, segments, first_tile, tiles, part; };
 struct Segment { int variable, frequency, wave; };
 struct Tile { int right, width, depth, first_left; };  // `right` is an offset into the table
 template <typename T> struct alignas(16) PerStrip { T of[STRIPS]; };  // read in 128-bit loads
@@ -97,20 +99,34 @@ __device__ inline void times_left(T (&product)[STRIPS], const T (&table)[TABLE],
     }
 }
 
-// values = B c. Grid: (groups of NODES nodes, vectors). A lane keeps its node and the warps share
-// the tiles, so a warp reads each coefficient as one broadcast and the table without conflicts.
+// Puts the coefficients in the tiles' places. `sources` names each place's coefficient, or has `size`
+// for padding. Grid: (groups of places, vectors).
+template <typename T>
+__global__ void __launch_bounds__(THREADS)
+pack(const int* __restrict__ sources, long long n_tiles, int size,
+     const double* __restrict__ coefficients, T* __restrict__ packed) {
+    const long long n_places = n_tiles * WIDTH * STRIPS;
+    const long long place = (long long)blockIdx.x * THREADS + threadIdx.x;
+    if (place >= n_places) return;
+    const int source = sources[place];
+    const double value = source < size ? coefficients[(long long)blockIdx.y * size + source] : 0;
+    packed[blockIdx.y * n_places + place] = T(value);
+}
+
+// values = B c. Grid: (groups of NODES nodes, vectors, parts). A lane keeps its node and the warps
+// share the tiles, so a warp reads each coefficient as one broadcast and the table without conflicts.
 template <typename T>
 __global__ void __launch_bounds__(THREADS, 2)
 forward(const T* __restrict__ angles, long long n_nodes, const Stage* __restrict__ stages,
         const Segment* __restrict__ segments, const Tile* __restrict__ tiles,
-        const PerStrip<int>* __restrict__ lefts, int n_stages, long long n_tiles,
-        const PerStrip<T>* __restrict__ coefficients, T* __restrict__ values) {
+        const PerStrip<int>* __restrict__ lefts, const int* __restrict__ first_stages,
+        long long n_tiles, const PerStrip<T>* __restrict__ coefficients, T* __restrict__ values) {
     __shared__ T table[TABLE];
     const int lane = threadIdx.x % NODES, warp = threadIdx.x / NODES;
     const long long first_node = (long long)blockIdx.x * NODES;
     coefficients += blockIdx.y * n_tiles * WIDTH;
     T total = 0;
-    for (int s = 0; s < n_stages; ++s) {
+    for (int s = first_stages[blockIdx.z]; s < first_stages[blockIdx.z + 1]; ++s) {
         const Stage stage = stages[s];
         tabulate(table, angles, n_nodes, first_node, n_nodes, segments, stage);
         __syncthreads();
@@ -137,7 +153,7 @@ forward(const T* __restrict__ angles, long long n_nodes, const Stage* __restrict
     __syncthreads();
     if (warp == 0 && first_node + lane < n_nodes) {
         for (int other = 1; other < WARPS; ++other) total += table[other * NODES + lane];
-        values[blockIdx.y * n_nodes + first_node + lane] = total;
+        values[((long long)blockIdx.y * gridDim.z + blockIdx.z) * n_nodes + first_node + lane] = total;
     }
 }
 
@@ -175,7 +191,7 @@ template <typename T>
 __global__ void __launch_bounds__(THREADS, sizeof(T) == 8 && IS_BLACKWELL ? 1 : 2)
 adjoint(const T* __restrict__ angles, long long n_nodes, const Stage* __restrict__ stages,
         const Segment* __restrict__ segments, const Tile* __restrict__ tiles,
-        const PerStrip<int>* __restrict__ lefts, long long chunk_nodes, long long n_tiles,
+        const PerStrip<int>* __restrict__ lefts, long long chunk_nodes, long long n_tiles, int n_parts,
         const T* __restrict__ values, const T* __restrict__ weights, double* __restrict__ partials) {
     // A float32 sum runs over at most this many steps, whatever the number of nodes.
     constexpr int STEPS_PER_FLUSH = sizeof(T) == 4 ? 8 : 128;
@@ -188,13 +204,14 @@ adjoint(const T* __restrict__ angles, long long n_nodes, const Stage* __restrict
     const PerStrip<int> first_left = lefts[tile.first_left];
     const long long begin = blockIdx.y * chunk_nodes;
     const long long end = begin + chunk_nodes < n_nodes ? begin + chunk_nodes : n_nodes;
+    values += ((long long)blockIdx.z * n_parts + stage.part) * n_nodes;
 
     T sums[WIDTH][STRIPS] = {};
     for (long long first_node = begin; first_node < end; first_node += NODES) {
         tabulate(table, angles, n_nodes, first_node, end, segments, stage);
         if (threadIdx.x < NODES) {
             const long long node = first_node + threadIdx.x;
-            const T value = node < end ? values[blockIdx.z * n_nodes + node] : T(0);
+            const T value = node < end ? values[node] : T(0);
             scales[threadIdx.x] = node < end && weights ? value * weights[node] : value;
         }
         __syncthreads();
@@ -220,6 +237,27 @@ adjoint(const T* __restrict__ angles, long long n_nodes, const Stage* __restrict
             flush(sums, table, stage, teams, n_tiles, partials + own * n_tiles * WIDTH * STRIPS);
         }
     }
+}
+
+// Adds the chunks' partial sums, and gives each total to its coefficient. Grid: (groups of NODES
+// partial sums, vectors). The warps share the chunks. T is that of the product, and has no effect.
+template <typename T>
+__global__ void __launch_bounds__(THREADS)
+collect(const int* __restrict__ sources, long long n_tiles, int size, int n_chunks,
+        const double* __restrict__ partials, double* __restrict__ sums) {
+    __shared__ double by_thread[THREADS];
+    const int lane = threadIdx.x % NODES, warp = threadIdx.x / NODES;
+    const long long n_places = n_tiles * WIDTH * STRIPS, at = (long long)blockIdx.x * NODES + lane;
+    double total = 0;
+    for (int chunk = warp; chunk < n_chunks; chunk += WARPS) {
+        total += partials[((long long)blockIdx.y * n_chunks + chunk) * n_places + at];
+    }
+    by_thread[threadIdx.x] = total;
+    __syncthreads();
+    if (warp > 0) return;
+    for (int other = 1; other < WARPS; ++other) total += by_thread[other * NODES + lane];
+    const int source = sources[at % n_tiles * WIDTH * STRIPS + at / n_tiles];
+    if (source < size) sums[(long long)blockIdx.y * size + source] = total;
 }
 
 // out = the transpose of rows begin..end of B. Grid: (stages, any number of groups of nodes).

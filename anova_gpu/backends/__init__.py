@@ -12,10 +12,10 @@ from anova_gpu.backends.choice import (
 )
 from anova_gpu.backends.cpu.threads import share_out
 from anova_gpu.backends.fusion import fused
-from anova_gpu.backends.matrices import diagonal_of, wave_products
+from anova_gpu.backends.matrices import diagonal_of
 from anova_gpu.backends.protocol import Array, Backend
 from anova_gpu.backends.reductions import by_row
-from anova_gpu.backends.transfers import download
+from anova_gpu.backends.transfers import download, move_together
 
 __all__ = [
     "CPU",
@@ -30,8 +30,8 @@ __all__ = [
     "fused",
     "home_of",
     "move",
+    "move_together",
     "portable",
     "share_out",
-    "wave_products",
     "with_fallback",
 ]

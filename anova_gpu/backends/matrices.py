@@ -10,14 +10,6 @@ def diagonal_of(matrix: Array) -> Array:
     return in_order.reshape(-1)[:: len(matrix) + 1]
 
 
-def wave_products(waves: Array, factors: Array) -> Array:
-    """For each column of `factors`, the product of the waves with those numbers."""
-    product = waves.take(factors[0], axis=0)
-    for numbers in factors[1:]:
-        product *= waves.take(numbers, axis=0)
-    return product
-
-
 def plain_squared_lengths(matrix: Array, block: Array, columns: Array) -> Array:
     """`Backend.squared_lengths`, by array operations."""
     entries = matrix @ (block if len(columns) == block.shape[1] else block.take(columns, axis=1))

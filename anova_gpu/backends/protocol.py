@@ -64,6 +64,17 @@ class NufftShape(NamedTuple):
     is_grid: bool  # if not, the array holds centred modes
 
 
+class ScaledSolution(NamedTuple):
+    """Of (I + S G S) z = S b. After a failure, all else means nothing."""
+
+    factor: Array  # Cholesky's
+    z: Array  # by the factor, and so with its rounding
+    residual: Array  # S b - (I + S G S) z, in double precision
+    correction: Array  # the solution for that
+    diagonal: Array  # of the factor
+    failure: Array  # one number; not 0 if rounding has left the matrix indefinite
+
+
 class Sums(Protocol):
     """Products with a matrix B at fixed nodes."""
 
@@ -98,6 +109,9 @@ class DirectParts(Protocol):
 
     def forward(self, coefficients: Array) -> Array:
         """(batch, series, nodes), from vectors that hold all series' coefficients end to end."""
+
+    def pull_back(self, values: Array, weights: Array | None) -> Array:
+        """The transpose of `forward`, for weighted values, in float64."""
 
     def at(self, angles: Array) -> "DirectParts":
         """The same layouts at other nodes, of the same precision."""
@@ -149,6 +163,7 @@ class Backend(Protocol):
     xp: ModuleType  # the array namespace
     columns: ColumnKernels
     is_slow_in_double: bool
+    runs_ahead: bool  # the host only queues the work, and waits whenever it needs a result
     check_every: int  # iterations between two looks at a solver's stopping test
     stream_values: int  # how many array elements to handle in one vectorised step
     unplanned_work: float  # rows times coefficients that direct sums finish before a plan is made
@@ -198,6 +213,12 @@ class Backend(Protocol):
 
     def to_host(self, values: Array) -> np.ndarray: ...
 
+    def place_together(self, arrays: Sequence[np.ndarray]) -> list[Array]:
+        """The host's arrays on this device; small ones take one upload."""
+
+    def to_host_together(self, arrays: Sequence[Array]) -> list[np.ndarray]:
+        """Small ones take one wait."""
+
     def sparse(self, matrix: Any) -> Any:
         """A SciPy CSR matrix on this device, for `@` with dense matrices."""
 
@@ -232,7 +253,15 @@ class Backend(Protocol):
     ) -> Array:
         """(2, left, right): the sums over the rows of score p and of noise p^2, from float32.
 
-        p is the product of the waves whose numbers are in a column of `left`, and one in `right`.
+        p is the product of the waves whose numbers are in a column of `left` and one of `right`.
+        """
+
+    def cross_entropy(
+        self, f: Array, unit: float, origins: np.ndarray, observed: Array
+    ) -> tuple[Array, Array, Array]:
+        """The rows' losses, their negative derivatives in f, and their second ones.
+
+        The chances are the softmax of unit f + origins over the classes, which are the rows of f.
         """
 
     def gram(self, blocks: Any, size: int) -> Array:
@@ -243,6 +272,14 @@ class Backend(Protocol):
 
     def solve_triangular(self, factor: Array, columns: Array, adjoint: bool = False) -> Array:
         """L^-1 columns, or L^-H columns."""
+
+    def cholesky_solve(self, factor: Array, columns: Array) -> Array:
+        """(L L^H)^-1 columns."""
+
+    def solve_scaled(
+        self, gram: Array, scale: np.ndarray, right_side: Array, precision: np.dtype
+    ) -> ScaledSolution:
+        """For a symmetric G and a vector b in float64, by a factor of this precision."""
 
     def cholesky_inverse(self, factor: Array) -> Array:
         """(L L^T)^-1 for a real L."""

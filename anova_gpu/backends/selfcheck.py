@@ -32,8 +32,7 @@ def check_kernels(backend: Backend) -> str | None:
         yield from _grid_trials(backend, angles)
         factor = backend.cholesky(backend.gram([sums.block(0, len(F))], terms.size))
         assert factor is not None
-        half = backend.solve_triangular(factor, normal.T)
-        yield "direct solver", backend.solve_triangular(factor, half, adjoint=True), c.T, 1e-8
+        yield "direct solver", backend.cholesky_solve(factor, normal.T), c.T, 1e-8
 
     return _first_failure(backend, trials)
 

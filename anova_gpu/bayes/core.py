@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from anova_gpu.backends import Array, Backend, move
+from anova_gpu.backends import Array, Backend, move, move_together
 from anova_gpu.series.terms import Term, Terms, unchecked_terms
 from anova_gpu.transform.direct import DirectEngine
 from anova_gpu.transform.nodes import Nodes
@@ -47,12 +47,13 @@ class Core:
         precision: type = np.float64,
         gram: Array | None = None,
         device: Backend | None = None,
+        n_rows: float | None = None,
     ) -> None:
         """Form the Gram matrix F' W F, unless it is given.
 
         `precision` is that of the products behind it, and of its factors. It is summed on the
         `device`, wherever the nodes are; or extended from that of a `previous` core, which must
-        have the same nodes and weights.
+        have the same nodes and weights. `n_rows` is their sum, if that is known.
         """
         self._device = device or nodes.backend
         self.precision = precision
@@ -60,7 +61,7 @@ class Core:
         self.y = y
         self.weights = weights
         self.indices = indices
-        self.backend, self.n_rows = nodes.backend, float(weights.sum())
+        self.backend, self.n_rows = nodes.backend, n_rows or float(weights.sum())
         self._terms = enclosing_terms(indices)
         self._columns = columns_in(self._terms, indices)
         self.engine = DirectEngine(nodes, self._terms, self._columns)
@@ -69,12 +70,11 @@ class Core:
         self.gram = self._sum_gram() if gram is None else gram
 
     @cached_property
-    def rounded_gram(self) -> Array:
-        return self.gram.astype(self.precision, copy=False)
-
-    @cached_property
-    def squares(self) -> float:
-        return float((self.weights * self.y * self.without_intercepts(self.y[None])).sum())
+    def target_sums(self) -> tuple[Array, Array]:
+        """F' W y and y' W y, on the device."""
+        centred = self.without_intercepts(self.y[None])
+        right_side = self.engine.pull_back(None, centred, self.weights)[0]
+        return right_side, (self.weights * self.y * centred).sum()
 
     def without_intercepts(self, values: Array) -> Array:
         """Take out of (any, rows) the part that is due to groups, of which there are none here."""
@@ -90,10 +90,6 @@ class Core:
         engine = self.engine_at(self.nodes.astype(self.precision).on(self._device))
         return move(engine.gram(move(self.weights, self._device)), self.backend)
 
-    @cached_property
-    def right_side(self) -> Array:
-        return self.engine.pull_back(None, self.without_intercepts(self.y[None]), self.weights)
-
     def _extend_gram(self, previous: "Core") -> Array:
         """Copy what the previous Gram matrix holds, and compute only the new rows and columns."""
         backend = self.backend
@@ -104,10 +100,9 @@ class Core:
             return self._sum_gram()
         sources = np.zeros(len(ours), int)  # any will do for a new coefficient
         sources[kept] = source
-        index = backend.asarray(sources)
+        index, new = move_together([sources, np.delete(np.arange(len(ours)), kept)], backend)
         gram = previous.gram.take(index, axis=0).take(index, axis=1)
-        if len(kept) < len(ours):
-            new = backend.asarray(np.delete(np.arange(len(ours)), kept))
+        if len(new):
             rows = self._gram_rows(new)
             gram[:, new] = rows.T
             gram[new] = rows

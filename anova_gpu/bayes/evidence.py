@@ -10,7 +10,7 @@ from scipy import linalg, sparse, special
 
 from anova_gpu.backends import Array, download
 from anova_gpu.bayes.core import Core
-from anova_gpu.bayes.posterior import Posterior, posterior_at
+from anova_gpu.bayes.posterior import Posterior, posterior_with_sums
 from anova_gpu.bayes.prior import MAX_LOG_VARIANCE, POOL, Priors, Variables, design, hyperprior
 from anova_gpu.series.terms import Term
 from anova_gpu.solvers.shifted import add_to_diagonal
@@ -77,14 +77,16 @@ def learn_priors(
     """Raise the evidence by Fisher scoring, from these priors and this log noise variance."""
     scoring = _Scoring(core, priors, variables, learns_noise=learns_noise)
     parameters = np.append(scoring.start, log_noise)
-    while (current := scoring.evaluate(parameters)) is None:
+    while (current := scoring.evaluate(parameters, expects_step=True)) is None:
         parameters[-1] += _MAX_STEP  # more noise makes any system definite
     least_gain = max(_SETTLED, _SETTLED_PER_ENTRY * len(core.y) * len(core.gram))
-    for _ in range(max_steps):
+    for steps_left in reversed(range(max_steps)):
         before = current
-        step, determined = scoring.step(before)
+        step, promise, determined = scoring.step(before)
+        # A card can queue the next step's sums behind the trial, and so spare the host a wait.
+        goes_on = core.backend.runs_ahead and steps_left > 0 and promise > least_gain
         for length in _STEP_LENGTHS:
-            trial = scoring.evaluate(before.parameters + length * step)
+            trial = scoring.evaluate(before.parameters + length * step, expects_step=goes_on)
             if trial is not None and trial.objective > before.objective:
                 current = trial
                 break
@@ -117,6 +119,7 @@ class _Point(NamedTuple):
     parameters: np.ndarray  # of all terms, then the log noise variance
     posterior: Posterior
     objective: float
+    sums: list[np.ndarray]  # that a step from here needs, if they have been fetched
 
 
 class _Scoring:
@@ -143,23 +146,35 @@ class _Scoring:
             (np.concatenate([[], *blocks]), np.concatenate([[], *columns]), ends),
             (len(core.gram), len(self.start)),
         )
-        self._transposed = (
-            core.backend.sparse(self._design.T.tocsr().astype(core.precision)) if priors else None
-        )
+        self._transposed = self._design.T.tocsr().astype(core.precision) if priors else None
+        if self._transposed is not None and core.backend.runs_ahead:
+            # Dense, it takes one upload and one call for a product, where CSR takes several.
+            self._transposed = core.backend.asarray(self._transposed.toarray())
         self._mean, self._precision = hyperprior(list(owned), variables)
         self._least_noise = math.log(max(_LEAST_NOISE, _LEAST_NOISE_PER_ROW * core.n_rows))
 
-    def evaluate(self, parameters: np.ndarray) -> _Point | None:
+    def evaluate(self, parameters: np.ndarray, *, expects_step: bool) -> _Point | None:
         of_terms, log_noise = parameters[:-1], max(float(parameters[-1]), self._least_noise)
         scale = np.exp((np.minimum(self._design @ of_terms, MAX_LOG_VARIANCE) - log_noise) / 2)
-        if (posterior := posterior_at(self._core, scale, log_noise)) is None:
+        sums_of = self._sums_of if expects_step else lambda _: ()
+        posterior, sums = posterior_with_sums(self._core, scale, log_noise, sums_of)
+        if posterior is None:
             return None
         offset = of_terms - self._mean
         penalty = np.einsum("i,ij,j", offset, self._precision, offset) / 2
-        return _Point(np.append(of_terms, log_noise), posterior, posterior.evidence - penalty)
+        return _Point(np.append(of_terms, log_noise), posterior, posterior.evidence - penalty, sums)
 
-    def step(self, point: _Point) -> tuple[np.ndarray, np.ndarray]:
-        """Find the step in the parameters, and how far the data determine each coefficient.
+    def _sums_of(self, factor: Array) -> tuple[Array, ...]:
+        """Give the diagonal of -B, and the sums of B * B by rows and by pairs of parameters."""
+        squares = add_to_diagonal(self._core.backend.cholesky_inverse(factor), -1.0)
+        diagonal = squares.diagonal().copy()
+        squares *= squares
+        if self._transposed is None:
+            return diagonal, squares.sum(axis=1), squares[:0, :0]
+        return diagonal, squares.sum(axis=1), self._transposed @ (self._transposed @ squares).T
+
+    def step(self, point: _Point) -> tuple[np.ndarray, float, np.ndarray]:
+        """Find a step, the gain that it promises, and how far the data determine each coefficient.
 
         With B = I - (I + scale G scale)^-1, the evidence has, in the log variances, the gradient
         (z^2 / noise - diag B) / 2 and the Fisher information B * B / 2.
@@ -167,15 +182,9 @@ class _Scoring:
         backend = self._core.backend
         posterior = point.posterior
         n_rows = self._core.n_rows
-        squares = add_to_diagonal(backend.cholesky_inverse(posterior.factor), -1.0)
-        diagonal = squares.diagonal().copy()
-        squares *= squares
-        shared = (
-            squares[:0, :0]
-            if self._transposed is None
-            else self._transposed @ (self._transposed @ squares).T
+        diagonal, overlaps, shared = point.sums or download(
+            backend, *self._sums_of(posterior.factor)
         )
-        diagonal, overlaps, shared = download(backend, diagonal, squares.sum(axis=1), shared)
         determined = np.clip(-diagonal, 0, 1)
         noise = posterior.noise
         signal = posterior.z**2 / noise
@@ -205,7 +214,7 @@ class _Scoring:
         largest = self._per_owner(np.maximum, np.abs(self._design @ step[:-1]))
         step[:-1] /= np.maximum(largest / _MAX_STEP, 1)
         step[-1] = np.clip(step[-1], -_MAX_NOISE_STEP, _MAX_NOISE_STEP)
-        return step, determined
+        return step, float(gradient @ step) / 2, determined
 
     def _per_owner(self, combine: np.ufunc, values: np.ndarray) -> np.ndarray:
         """Combine, for each parameter, the values of the coefficients that it governs."""

@@ -5,13 +5,13 @@ mode, and this is Laplace's approximation.
 """
 
 import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from anova_gpu.backends import Array, download
 from anova_gpu.bayes.core import Core
-from anova_gpu.solvers.shifted import add_to_diagonal, cholesky_solve
 from anova_gpu.transform.nodes import Nodes
 
 
@@ -43,25 +43,24 @@ class Posterior(NamedTuple):
 
 def posterior_at(core: Core, scale: np.ndarray, log_noise: float) -> Posterior | None:
     """Factor the core under this prior; None if rounding has left the matrix indefinite."""
-    backend = core.backend
-    placed = backend.asarray(scale)
-    matrix = core.rounded_gram * placed.astype(core.precision)
-    matrix *= placed.astype(core.precision)[:, None]
-    if (factor := backend.cholesky(add_to_diagonal(matrix, 1.0))) is None:
-        return None
+    return posterior_with_sums(core, scale, log_noise, lambda _: ())[0]
 
-    def solve(vector: Array) -> Array:
-        return cholesky_solve(factor, vector.astype(core.precision), backend).astype(float)
 
-    right_side = core.right_side * placed
-    z = solve(right_side)
-    gradient = right_side - backend.products(z * placed, core.gram) * placed - z
-    correction = solve(gradient)  # of the factor's rounding
-    explained = (z * right_side + (z + correction) * gradient).sum()
-    z, explained, diagonal = download(backend, (z + correction)[0], explained, factor.diagonal())
-    misfit = max(core.squares - float(explained), 0.0)
+def posterior_with_sums(
+    core: Core, scale: np.ndarray, log_noise: float, sums_of: Callable[[Array], Sequence[Array]]
+) -> tuple[Posterior | None, list[np.ndarray]]:
+    """Give `posterior_at`, and fetch some sums of its factor in the same wait for the device."""
+    backend, (right_side, squares) = core.backend, core.target_sums
+    factor, *solution = backend.solve_scaled(core.gram, scale, right_side, np.dtype(core.precision))
+    fetched = download(backend, *solution, right_side, squares, *sums_of(factor))
+    z, residual, correction, diagonal, failure, right_side, squares, *sums = fetched
+    if failure.any():
+        return None, []
+    explained = np.sum(z * (scale * right_side) + (z + correction) * residual)
+    misfit = max(float(squares - explained), 0.0)
     evidence = -(core.n_rows * log_noise + misfit / math.exp(log_noise)) / 2
-    return Posterior(scale, factor, z, log_noise, misfit, evidence - float(np.log(diagonal).sum()))
+    evidence -= float(np.log(diagonal).sum())
+    return Posterior(scale, factor, z + correction, log_noise, misfit, evidence), sums
 
 
 def definite_posterior(core: Core, scale: np.ndarray, log_noise: float) -> Posterior:

@@ -23,6 +23,7 @@ from anova_gpu.series.terms import Terms
 from anova_gpu.transform.nodes import Nodes
 from anova_gpu.transform.operator import Operator
 from anova_gpu.transform.planner import Accuracy, Plan, direct_plan, plan_terms
+from anova_gpu.transform.side_by_side import SideBySide
 
 _PLANNED_ROWS = 400_000  # a typical block; one plan serves all, so that their sizes change nothing
 _NO_TERMS = Terms({})
@@ -82,11 +83,15 @@ class Predictors:
     intercepts: Intercepts | None = None
     are_counted: np.ndarray | None = None  # by group
 
+    def operators(self, block: Block) -> SideBySide:
+        """Give the predictors' operators at a block's nodes. The block keeps them."""
+        operators = [recipe(block).rows.operator for recipe in self.recipes]
+        if (name := (self.recipes[0].name[0], len(operators))) not in block.derived:
+            block.derived[name] = SideBySide(operators)
+        return block.derived[name]
+
     def values(self, block: Block) -> Array:
-        backend, both = block.rows.backend, zip(self.recipes, self.coefficients, strict=True)
-        return backend.xp.concatenate(
-            [recipe(block).rows.operator.forward(backend.asarray(c[None])) for recipe, c in both]
-        )
+        return self.operators(block).forward(self.coefficients)
 
     def derivatives(self, block: Block) -> Derivatives:
         targets, xp = block.rows.targets, block.rows.backend.xp
@@ -239,9 +244,6 @@ def _loss_sums(model: Predictors, block: Block) -> PassSums:
     with backend.activate():
         weights = model.weights(block)
         values, scores, _ = model.derivatives(block)
-        parts = [
-            recipe(block).rows.operator.pull_back(None, scores[k : k + 1], weights)[0]
-            for k, recipe in enumerate(model.recipes)
-        ]
+        parts = model.operators(block).pull_back(scores, weights)
         total, *sums = download(backend, (weights * values).astype(float, copy=False).sum(), *parts)
         return PassSums(float(total), sums)

@@ -5,7 +5,7 @@ from types import ModuleType
 
 import numpy as np
 
-from anova_gpu.backends import Array, fused
+from anova_gpu.backends import Array, fused, home_of
 from anova_gpu.families.family import Derivatives, Family, OnePredictor
 from anova_gpu.families.links import LogitLink, log_chances
 from anova_gpu.families.target_scale import TargetScale
@@ -42,13 +42,7 @@ class Softmax(Family):
     def derivatives(self, y: Array, f: Array, xp: ModuleType) -> Derivatives:
         if len(f) == 1:
             return Derivatives.of_one(*_logistic(xp, f, y, float(self.origins[0]), unit=self.unit))
-        logs = log_chances(self.unit * f + xp.asarray(self.origins[:, None].astype(f.dtype)), xp)
-        chances, is_observed = xp.exp(logs), xp.arange(len(f))[:, None] == y
-        return Derivatives(
-            -(logs * is_observed).sum(axis=0),
-            self.unit * (is_observed - chances),
-            self.unit**2 * chances * (1 - chances),
-        )
+        return Derivatives(*home_of(f).cross_entropy(f, self.unit, self.origins, y))
 
     def blurred(self, targets: Array, f: Array, variances: Array, xp: ModuleType) -> Derivatives:
         """Average by flattening the log odds, which stays accurate for large variances."""

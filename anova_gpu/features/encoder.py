@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from anova_gpu.backends import CPU, Array, Backend, home_of, move
+from anova_gpu.backends import CPU, Array, Backend, home_of, move, move_together
 from anova_gpu.boundary.arguments import listed
 from anova_gpu.boundary.warning import warn
 from anova_gpu.features.columns import CATEGORY, DATE, Column, Table, ranges_of
@@ -215,8 +215,8 @@ class Encoder:
             angles = backend.xp.zeros((max(1, len(self.variables)), len(codes[0])), precision)
             return Nodes(backend, angles, self.bases)
         chosen = {index: self.variables[index] for index in indices}
-        columns = {variable.column for variable in chosen.values()}
-        placed = {column: move(codes[column], backend) for column in columns}
+        columns = {variable.column: codes[variable.column] for variable in chosen.values()}
+        placed = dict(zip(columns, move_together(list(columns.values()), backend), strict=True))
         arguments = [placed[min(columns)]] * len(self.variables)  # without a map, any will do
         maps: list[Piecewise | None] = [None] * len(self.variables)
         for index, variable in chosen.items():

@@ -132,8 +132,8 @@ def start_job(
     weight_type = one_of("weight_type", parameters["weight_type"], WEIGHT_TYPES)
     extrapolate = one_of("extrapolate", parameters["extrapolate"], (FLAT, LINEAR))
     seed = int(check_random_state(parameters["random_state"]).randint(2**31 - 1))
-    source = source.read_ahead(backend).keeping_uploads(backend).watched(progress)
-    source = with_group_keys(source, check_group(parameters))
+    source = source.read_ahead(backend).keeping_uploads(backend, parameters["device"])
+    source = with_group_keys(source.watched(progress), check_group(parameters))
     request = request._replace(source=source)
     seen = scan_of(request, seed) if scan_of else scan_targets(request, seed)[0]
     time_column = check_time(parameters["time_on"], seen.table)

@@ -31,6 +31,23 @@ def evaluate_once(terms: Terms, coefficients: np.ndarray, nodes: Nodes) -> Array
     return backend.direct_sums(nodes.angles, lay_out(terms, nodes.bases, columns)).forward(given)
 
 
+def evaluate_each(series: Sequence[tuple[Terms, np.ndarray]], nodes: Nodes) -> Iterator[Array]:
+    """Do `evaluate_once` for many terms and coefficients. Yield (some of them, batch, nodes)."""
+    backend = nodes.backend
+    step = max(1, backend.stream_values // (len(nodes) * len(series[0][1]))) if series else 1
+    for start in range(0, len(series), step):
+        some = series[start : start + step]
+        columns = [_columns_in_use(coefficients) for _, coefficients in some]
+        if len(nodes) * max(map(len, columns)) > backend.unplanned_work:
+            yield from (evaluate_once(*own, nodes)[None] for own in some)
+            continue
+        pairs = list(zip(some, columns, strict=True))
+        layouts = [lay_out(terms, nodes.bases, used) for (terms, _), used in pairs]
+        given = np.hstack([coefficients[:, used] for (_, coefficients), used in pairs])
+        values = backend.direct_parts(nodes.angles, layouts).forward(backend.asarray(given))
+        yield values.transpose(1, 0, 2)
+
+
 def _columns_in_use(coefficients: np.ndarray) -> np.ndarray:
     return np.union1d([0], np.flatnonzero(coefficients.any(axis=0)))
 

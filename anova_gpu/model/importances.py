@@ -1,15 +1,16 @@
 """The variances of centred terms, and the shares of columns and groups that follow from them."""
 
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from anova_gpu.backends import Array
+from anova_gpu.backends import Array, download
 from anova_gpu.features.encoder import Variable
 from anova_gpu.model.centring import Series, centre_terms, factor_terms
-from anova_gpu.model.evaluation import evaluate_once
+from anova_gpu.model.evaluation import evaluate_each
 from anova_gpu.model.predictor import Predictor
 from anova_gpu.series.terms import Term, Terms
 from anova_gpu.transform.nodes import Nodes
@@ -52,18 +53,27 @@ def term_variances(
     for columns in parts:
         alike.setdefault(frozenset(owners.get(c, c) for c in columns), []).append(columns)
 
-    def variance(values: Array) -> np.ndarray:
-        centred = values - (shares * values).sum(axis=1, keepdims=True)
-        return backend.to_host((shares * centred**2).sum(axis=1))
+    def variance(values: Array) -> Array:
+        centred = values - (shares * values).sum(axis=-1, keepdims=True)
+        return (shares * centred**2).sum(axis=-1)
 
-    variances, counted = Variances(), Variances()
-    for terms in alike.values():
-        joint: Any = 0
-        for term in terms:
-            values = evaluate_once(parts[term].terms, parts[term].coefficients.T, nodes)
-            variances[term], joint = variance(values), joint + values
+    ordered = [term for terms in alike.values() for term in terms]
+    series = [(parts[term].terms, parts[term].coefficients.T) for term in ordered]
+    places = ((terms, term) for terms in alike.values() for term in terms)
+    of_terms, of_sums = [], []
+    joint: Any = 0
+    for some in evaluate_each(series, nodes):
+        of_terms.append(variance(some))
+        for values, (terms, term) in zip(some, places, strict=False):
+            if len(terms) > 1:
+                joint = values if term == terms[0] else joint + values
+                of_sums += [variance(joint)] if term == terms[-1] else []
+    fetched = download(backend, *of_terms, *of_sums)
+    variances = dict(zip(ordered, itertools.chain(*fetched[: len(of_terms)]), strict=True))
+    counted, together = dict(variances), iter(fetched[len(of_terms) :])
+    for terms in (terms for terms in alike.values() if len(terms) > 1):
         apart = np.sum([variances[term] for term in terms], axis=0)
-        kept = variance(joint) / np.where(apart > 0, apart, 1) if len(terms) > 1 else 1
+        kept = next(together) / np.where(apart > 0, apart, 1)
         counted |= {term: variances[term] * kept for term in terms}
     return variances, counted
 

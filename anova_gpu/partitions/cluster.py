@@ -2,14 +2,16 @@
 
 import itertools
 import operator
+import sys
 import uuid
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from anova_gpu.backends import CPU, home_of
+from anova_gpu.backends import CPU, choose_backend, home_of
 from anova_gpu.boundary.extras import import_extra
 from anova_gpu.boundary.warning import warn
 from anova_gpu.partitions.collection import Chunk
@@ -41,11 +43,45 @@ class DaskPartitions:
     def keep(self, budget: float) -> "DaskPartitions":
         return DaskPartitions(self._dask.persist(*self._items), are_placed=True)
 
+    def keeping_uploads(self, device: str, n_bytes: int) -> "DaskPartitions":
+        """Let the workers hold as many chunks as their cards have room for, with the uploads."""
+        if device == "cpu":
+            return self
+        room = self._dask.delayed(_room_on_card)(device).compute() * _count_workers()
+        n_kept = min(len(self._items), len(self._items) * room // n_bytes)
+        if not n_kept:
+            return self
+        kept = DaskPartitions(self._items[:n_kept]).map(_with_uploads, "read").keep(room)
+        return DaskPartitions([*kept._items, *self._items[n_kept:]], are_placed=True)
+
     def total(self, function: Callable[[Any], Any], combine: Any = operator.add) -> Any:
         parts, merge = self.map(function, "pass")._items, self._dask.delayed(reduce)
         while len(parts) > 1:
             parts = [merge(combine, parts[i : i + _FAN_IN]) for i in range(0, len(parts), _FAN_IN)]
         return parts[0].compute()
+
+
+class _OwnUploads(dict[str, Any]):
+    """They stay behind when their chunk is spilled, or goes to another worker."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _OwnUploads, ()
+
+
+def _with_uploads(chunk: Chunk) -> Chunk:
+    return replace(chunk, uploads=_OwnUploads())
+
+
+def _room_on_card(device: str) -> int:
+    backend = choose_backend(device)
+    return 0 if backend is CPU else backend.spare_bytes()
+
+
+def _count_workers() -> int:
+    try:
+        return len(sys.modules["distributed"].get_client().nthreads())
+    except (KeyError, ValueError):  # the tasks run in this process
+        return 1
 
 
 def open_dask(X: Any, others: dict[str, Any]) -> tuple[DaskPartitions, int]:

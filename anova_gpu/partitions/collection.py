@@ -9,6 +9,7 @@ from functools import reduce
 from typing import Any, Protocol
 
 from anova_gpu.boundary.arguments import require_columns
+from anova_gpu.boundary.extras import import_extra
 
 Uploads = dict[str, Any]  # a block's columns of numbers that are on a card already, by title
 # The fields of a chunk, by the arguments that fill them.
@@ -29,6 +30,11 @@ class Chunk:
     offset: Any = None
     uploads: Uploads | None = None  # if there is room to keep them
     groups: Any = None  # a key for each row
+
+    def __sizeof__(self) -> int:
+        """Dask spills by this."""
+        sizeof = import_extra("dask.sizeof", "dask").sizeof
+        return sizeof([self.X, self.y, self.weights, self.exposure, self.offset])
 
     def with_named_columns(self) -> "Chunk":
         """Where another part is a name, take that column out of the data frame `X`."""

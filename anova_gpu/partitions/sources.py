@@ -14,7 +14,7 @@ import numpy as np
 from anova_gpu.backends import CPU, Array, Backend, choose_backend, home_of, move
 from anova_gpu.boundary.arguments import require_columns
 from anova_gpu.boundary.progress import Progress
-from anova_gpu.partitions.cluster import is_dask, map_rows, open_dask
+from anova_gpu.partitions.cluster import DaskPartitions, is_dask, map_rows, open_dask
 from anova_gpu.partitions.collection import Chunk, LocalPartitions, Partitions, Uploads
 from anova_gpu.partitions.parquet import ParquetFiles
 from anova_gpu.transform.arrays import any_array
@@ -46,8 +46,11 @@ class Source(NamedTuple):
             return self
         return self._replace(chunks=self.chunks.read_ahead())
 
-    def keeping_uploads(self, backend: Backend) -> "Source":
+    def keeping_uploads(self, backend: Backend, device: str) -> "Source":
         """What one pass sends to a card stays there for the next, as far as there is room."""
+        if isinstance(self.chunks, DaskPartitions):
+            n_bytes = 8 * self.n_rows * self.n_columns
+            return self._replace(chunks=self.chunks.keeping_uploads(device, n_bytes))
         if backend is CPU:
             return self
         uploads: dict[int, Uploads] = {}

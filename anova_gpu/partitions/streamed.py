@@ -22,7 +22,7 @@ class Block:
     def __init__(self, rows: MemoryRows, device: str, facts: Any = None) -> None:
         """`facts` is whatever small record its maker wants to travel with it."""
         self.rows, self._device, self.facts = rows, device, facts
-        self.derived: dict[Any, Block] = {}  # the same rows under other operators; it stays here
+        self.derived: dict[Any, Any] = {}  # other operators at the same rows; they stay here
         arrays = rows.operator.nodes.angles, rows.targets, rows.weights
         self.nbytes = sum(array.nbytes for array in arrays if array is not None)
         self.nbytes += getattr(facts, "nbytes", 0)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from anova_gpu.backends import Array, download
 from anova_gpu.bayes.prior import Priors, TermPrior, Variables, log_variances
 from anova_gpu.features.encoder import LABEL
 from anova_gpu.series.terms import Term
@@ -39,13 +40,14 @@ class Offer(NamedTuple):
 class Space:
     """The variables, and how the rows fill the cells of their labels."""
 
-    def __init__(self, variables: Variables, nodes: Nodes, weights: np.ndarray) -> None:
-        self.variables, self._weights = variables, weights / weights.sum()
-        self._levels = {
-            index: nodes.backend.to_host(nodes.angles[index]).astype(np.int64)
-            for index, variable in enumerate(variables)
-            if variable.part == LABEL
-        }
+    def __init__(self, variables: Variables, nodes: Nodes, weights: Array) -> None:
+        self.variables = variables
+        labels = [index for index, variable in enumerate(variables) if variable.part == LABEL]
+        self._levels: dict[int, np.ndarray] = {}
+        if labels:
+            weights, *levels = download(nodes.backend, weights, *(nodes.angles[v] for v in labels))
+            self._levels = {v: own.astype(np.int64) for v, own in zip(labels, levels, strict=True)}
+            self._weights = weights / weights.sum()
 
     def offer(self, term: Term, prior: TermPrior) -> Offer:
         """Offer a box around the term's coefficients, without the cells that hold no rows."""

@@ -31,6 +31,7 @@ from anova_gpu.search.variances import VarianceEstimator, Variances
 from anova_gpu.search.working_problem import LeastSquares
 from anova_gpu.solvers.shifted import cholesky_solve
 from anova_gpu.transform.nodes import Nodes
+from anova_gpu.transform.side_by_side import SideBySide
 
 # A step towards the mode must promise this share of the sampling error: on the way, and at the end.
 _ROUGH_MODE, _FINE_MODE, _MODE_STEPS = 0.01, 1e-3, 60
@@ -78,9 +79,9 @@ class CoreModel:
 
     def values_at(self, nodes: Nodes) -> Array:
         """Evaluate the predictors, as (predictors, nodes)."""
-        return nodes.backend.xp.stack(
-            [regression.values_at(nodes) for regression in self.regressions]
-        )
+        fits = [regression.fit for regression in self.regressions]
+        operators = SideBySide([fit.core.operator_at(nodes) for fit in fits])
+        return operators.forward([fit.coefficients for fit in fits])
 
     @property
     def group_variance(self) -> float:
@@ -293,6 +294,7 @@ class CoreModel:
                 self.context.device,
                 y=targets[0] if family.is_quadratic else given[k] + residuals[k],
                 weights=working_weights,
+                n_rows=float(sample.weights.sum()),
                 precisions=working_weights / counts,
                 log_noise=None if learns_noise else math.log(self.dispersion / mean),
                 anchor=values[k],

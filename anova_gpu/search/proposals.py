@@ -9,7 +9,7 @@ import numpy as np
 
 from anova_gpu.bayes.evidence import Fit
 from anova_gpu.bayes.prior import Priors, TermPrior, Variables, new_term
-from anova_gpu.search.candidates.candidate_scores import Candidate
+from anova_gpu.search.candidates.candidate_scores import Candidate, make_request
 from anova_gpu.search.candidates.screening import screen
 from anova_gpu.search.constraints import Constraints
 from anova_gpu.search.odds import Odds
@@ -47,7 +47,7 @@ class Proposer:
         Gives their priors, and their best gain over its price.
         """
         priors, most = self.priors, self.fit.core.n_rows / _ROWS_PER_NEWCOMER
-        candidates = dict(self._score_candidates(order, screens=screens and self.plan.screening))
+        candidates = self._score_candidates(order, screens=screens and self.plan.screening)
         for term, gain in _promotions(self.fit) if self.plan.promotions else ():
             if pooled := candidates.get(term):
                 candidates[term] = pooled._replace(gain=max(pooled.gain, 0) + gain)
@@ -76,7 +76,7 @@ class Proposer:
         prior = new_term(term, max(level, pooled.parameters[0]), slope)
         return replace(prior, indices=pooled.indices)
 
-    def _score_candidates(self, order: int, *, screens: bool) -> Iterator[tuple[Term, Candidate]]:
+    def _score_candidates(self, order: int, *, screens: bool) -> dict[Term, Candidate]:
         variables = self._variables
         ranked = self._rank_terms()
         residuals = self.fit.residuals()
@@ -88,19 +88,22 @@ class Proposer:
         leading = sorted([v for v in by_strength if not variables[v].has_point_values][:_LEADING])
         active = sorted({v for term in ranked if not self.priors[term].is_pooled for v in term})
 
-        yield from scorer([()], range(len(variables)) if order >= _POINT_ORDER else smooth).items()
-        for size in range(2, self.constraints.highest_order(variables) + 1):
+        mains = range(len(variables)) if order >= _POINT_ORDER else smooth
+        requests = [make_request([()], mains, variables)]
+        sizes = range(2, self.constraints.highest_order(variables) + 1)
+        screened = [size for size in sizes if screens and size <= self.constraints.max_order]
+        waves, backend = self.problem.scorer.by_variable(), self.fit.core.backend
+        finds = screen(waves, *scorer.factors, screened, backend)
+        for size in sizes:
             parents = [term for term in ranked if len(term) == size - 1][:_PARENTS]
             if size == 2:
                 parents = [(variable,) for variable in leading]
             elif size == 3 and math.comb(len(active), 2) <= _FEW_PAIRS:
                 parents = list(itertools.combinations(active, 2))
             if parents and size <= order:
-                yield from scorer(parents, leading).items()
-            if screens and size <= self.constraints.max_order:
-                waves = self.problem.scorer.by_variable()
-                for term in screen(waves, *scorer.factors, size, self.fit.core.backend):
-                    yield from scorer([term[:-1]], term[-1:]).items()
+                requests.append(make_request(parents, leading, variables))
+            requests += [make_request([u[:-1]], u[-1:], variables) for u in finds.get(size, ())]
+        return scorer(requests)
 
     def _rank_terms(self) -> list[Term]:
         """Rank the terms by how clearly the data show them, and by how large they are."""

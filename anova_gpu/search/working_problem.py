@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from anova_gpu.backends import Array, Backend, move
+from anova_gpu.backends import Array, Backend, move_together
 from anova_gpu.bayes.core import Core
 from anova_gpu.bayes.design import Design
 from anova_gpu.bayes.evidence import Fit, learn_priors
@@ -30,7 +30,8 @@ class LeastSquares:
     plan: SearchPlan
     device: Backend  # for large sums
     y: Array
-    weights: Array  # they sum to the effective sample size
+    weights: Array
+    n_rows: float  # their sum, the effective sample size
     precisions: Array  # of single observations, over the usual one
     anchor: Array  # the predictor at which the working response was formed
     log_noise: float | None = None  # of its variance; None if it is to be learned
@@ -42,7 +43,7 @@ class LeastSquares:
     @cached_property
     def space(self) -> Space:
         _, encoder, nodes = self.design
-        return Space(encoder.variables, nodes, nodes.backend.to_host(self.weights))
+        return Space(encoder.variables, nodes, self.weights)
 
     @cached_property
     def grouped(self) -> GroupedRows | None:
@@ -58,16 +59,16 @@ class LeastSquares:
     @cached_property
     def scorer(self) -> Scorer:
         _, encoder, nodes = self.design
-        if self.n_examined is not None and self.n_examined < len(nodes):
-            nodes = nodes.take(np.arange(self.n_examined))
-        return Scorer(nodes, self.weights[: len(nodes)], encoder.variables, self.efficiency)
+        weights, n_rows = self.weights[: self.n_examined], self.n_rows
+        if len(weights) < len(nodes):
+            nodes, n_rows = nodes.take(np.arange(len(weights))), float(weights.sum())
+        return Scorer(nodes, weights, n_rows, encoder.variables, self.efficiency)
 
     def on(self, design: Design) -> "LeastSquares":
         """Copy the problem to the device of this design, which has the same rows and maps."""
         names = ("y", "weights", "precisions", "anchor")
-        moved: dict[str, Any] = {
-            name: move(getattr(self, name), design.nodes.backend) for name in names
-        }
+        arrays = move_together([getattr(self, name) for name in names], design.nodes.backend)
+        moved: dict[str, Any] = dict(zip(names, arrays, strict=True))
         return replace(self, design=design, **moved)
 
     def with_targets(self, design: Design, n_examined: int) -> "LeastSquares":
@@ -86,7 +87,7 @@ class LeastSquares:
         """Estimate the noise's variance at the weight 1."""
         if self.log_noise is not None:
             return math.exp(self.log_noise)
-        return float((self.weights * residuals**2).sum() / self.weights.sum()) or 1.0
+        return float((self.weights * residuals**2).sum()) / self.n_rows or 1.0
 
     def allows_float32(self, log_noise: float) -> bool:
         n_rows = self.design.sample.weights.sum()
@@ -103,9 +104,10 @@ class LeastSquares:
         nodes = self.design.nodes
         work = len(nodes) * (1 + sum(map(len, indices.values()))) ** 2
         device = self.device if work > self.plan.host_work else None
+        others = previous, precision, gram, device, self.n_rows
         if self.grouped:
-            return GroupedCore(self.grouped, self.y, indices, previous, precision, gram, device)
-        return Core(nodes, self.y, self.weights, indices, previous, precision, gram, device)
+            return GroupedCore(self.grouped, self.y, indices, *others)
+        return Core(nodes, self.y, self.weights, indices, *others)
 
     def fit(self, priors: Priors, log_noise: float, previous: Core | None = None) -> Fit:
         """Fit these terms, and learn their priors and the noise from these starting values."""

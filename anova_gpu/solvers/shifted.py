@@ -48,8 +48,7 @@ def add_to_diagonal(matrix: Array, shift: float) -> Array:
 
 
 def cholesky_solve(factor: Array, batch: Array, backend: Backend) -> Array:
-    half = backend.solve_triangular(factor, batch.T)
-    return backend.solve_triangular(factor, half, adjoint=True).T
+    return backend.cholesky_solve(factor, batch.T).T
 
 
 def _by_eigenvectors(

@@ -34,7 +34,7 @@ class DirectEngine(RealEngine):
             layout = _remembered(self._real_terms, tuple(nodes.bases), tuple(columns.tolist()))
         else:
             layout = lay_out(self._real_terms, nodes.bases, columns)
-        self._real_size = layout.size
+        self.layout, self._real_size = layout, layout.size
         self._sums = self._backend.direct_sums(nodes.angles, layout)
 
     def at(self, nodes: Nodes) -> "DirectEngine":

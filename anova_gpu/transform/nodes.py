@@ -49,7 +49,8 @@ class Nodes:
         """If they `are_expected`, they need not repeat among these nodes."""
         if variable not in self._few or (are_expected and not self._few[variable]):
             with self.backend.activate():
-                self._few[variable] = _few_values(self.angles[variable], self.backend, are_expected)
+                angles, probe = self.angles[variable], self._probe[variable]
+                self._few[variable] = _few_values(angles, probe, self.backend, are_expected)
         return self._few[variable]
 
     def take(self, rows: np.ndarray) -> "Nodes":
@@ -66,13 +67,19 @@ class Nodes:
         return replace(self, backend=backend, angles=move(self.angles, backend))
 
     @cached_property
+    def _probe(self) -> np.ndarray:
+        """Some nodes on the host, fetched for all variables at once."""
+        return self.backend.to_host(self.angles[:, :: -(-len(self) // _PROBED_ROWS)])
+
+    @cached_property
     def _single_angles(self) -> Array:
         """All operators at these nodes share one copy."""
         return self.angles.astype(np.float32, copy=False)
 
 
-def _few_values(angles: Array, backend: Backend, are_expected: bool) -> FewValues | None:
-    probe = backend.to_host(angles[:: -(-len(angles) // _PROBED_ROWS)])
+def _few_values(
+    angles: Array, probe: np.ndarray, backend: Backend, are_expected: bool
+) -> FewValues | None:
     values, most = np.unique(probe), min(_MOST_VALUES, len(probe) // _LEAST_REPEATS)
     while len(values) <= (2 * _MOST_VALUES if are_expected else most):
         placed = backend.asarray(values)

@@ -44,7 +44,7 @@ class Operator:
             nodes.precision, np.complex64 if self.is_complex else np.float32
         )
         self.plan = plan or plan_terms(nodes, terms, method, accuracy, columns)
-        self._is_direct = len(self.plan.direct) == len(terms)
+        self.is_direct = len(self.plan.direct) == len(terms)
 
     def forward(self, coefficients: Array) -> Array:
         """F c."""
@@ -68,7 +68,7 @@ class Operator:
 
     def exact(self) -> "Operator":
         """The same F by direct sums in double precision, whose engine also gives dense blocks."""
-        if self._is_direct and self.nodes.precision == np.float64:
+        if self.is_direct and self.nodes.precision == np.float64:
             return self
         return Operator(self.nodes.astype(np.float64), self.terms, "direct", columns=self.columns)
 
@@ -79,7 +79,7 @@ class Operator:
 
     @cached_property
     def _sums(self) -> Sums:
-        if self._is_direct:
+        if self.is_direct:
             return self.direct
         nodes, plan, parts = self.nodes, self.plan, list[tuple[np.ndarray, Sums]]()
         # The first engine takes the constant. The others have a column for it too, and ignore it.

@@ -162,7 +162,8 @@ class Validation:
         """Map a fold's held-out rows. A trend in time stays at its last value, as in use."""
         encoder, backend = design.encoder, design.nodes.backend
         if number in self._nodes and self._nodes[number][0] == encoder:
-            return self._nodes[number][1].on(backend)
+            self._nodes[number] = encoder, self._nodes[number][1].on(backend)
+            return self._nodes[number][1]
         train, held, _ = self.folds[number]
         column = self.time_column
         codes = encoder.codes(held.table)

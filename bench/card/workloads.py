@@ -19,7 +19,7 @@ from anova_gpu.series.windows import WIDTHS, Window
 DIMENSION, BANDWIDTH = 10, 32
 # The main effects' grids fit in shared memory, and the pairs' do not.
 TERMS = ag.Terms.up_to(DIMENSION, (BANDWIDTH, BANDWIDTH))
-_KNOTS, _WAVES = 256, 8
+_KNOTS, _WAVES, _CORE_SIZE = 256, 8, 1500
 
 
 class Work(NamedTuple):
@@ -55,10 +55,13 @@ def workloads(backend: Backend, n_rows: int) -> Iterator[Workload]:
     columns = backend.asarray(np.pi * rng.random((DIMENSION, n_rows)))
     coefficients = backend.asarray(rng.normal(size=(1, TERMS.size)))
     yield _scans(backend, columns)
+    yield _scores(backend, columns.astype(np.float32))
     for precision, widths in WIDTHS.items():
         angles = columns.astype(precision)
         yield _maps(backend, columns, angles)
         yield _direct(backend, angles, coefficients)
+        yield _core(backend, precision, min(n_rows, _CORE_SIZE))
+        yield _classes(backend, angles)
         for width in widths:
             yield _gridded(backend, angles, coefficients[:, 1:], width)
 
@@ -99,7 +102,29 @@ def _direct(backend: Backend, angles: Any, coefficients: Any) -> Workload:
 
     product = Work(2 * TERMS.size * n_rows, angles.nbytes + angles[0].nbytes)
     block = Work(TERMS.size * block_rows, TERMS.size * block_rows * angles.itemsize)
-    return Workload(job, {"forward": product, "adjoint": product, "dense_block": block})
+    moved = Work(0, (8 + angles.itemsize) * TERMS.size)
+    work = {"forward": product, "adjoint": product, "dense_block": block}
+    return Workload(job, work | {"pack": moved, "collect": moved})
+
+
+def _core(backend: Backend, precision: np.dtype, size: int) -> Workload:
+    gram, ones = backend.xp.ones((size, size)), np.ones(size)
+    work = {
+        "scaled_system": Work(size**2, (4 + precision.itemsize) * size**2),
+        "scaled_residual": Work(2 * size**2, 8 * size**2),
+    }
+    return Workload(partial(backend.solve_scaled, gram, ones, gram[0], precision), work)
+
+
+def _classes(backend: Backend, f: Any) -> Workload:
+    job = partial(backend.cross_entropy, f, 1.0, np.zeros(len(f)), backend.xp.zeros_like(f[0]))
+    return Workload(job, {"cross_entropy": Work(10 * f.size, 3 * f.nbytes)})
+
+
+def _scores(backend: Backend, waves: Any) -> Workload:
+    numbers = backend.asarray(np.arange(DIMENSION)[None])
+    job = partial(backend.wave_sums, waves, numbers, numbers, waves[0], waves[1])
+    return Workload(job, {"wave_moments": Work(4 * waves.size, 6 * waves.nbytes)})
 
 
 def _gridded(backend: Backend, angles: Any, coefficients: Any, width: int) -> Workload:

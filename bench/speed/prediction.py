@@ -30,13 +30,14 @@ def ratios_on(table: Table, device: str) -> dict[str, float]:
     model, peer = table.model(device=device).fit(X, y), CatBoost()
     peer.fit(X, y)
     batch = X_test.iloc[np.arange(ROWS) % len(X_test)]
-    jobs = [model.predict, partial(model.predict, return_std=True), model.predict_interval]
+    with_std = partial(model.predict, return_std=True)
+    jobs: list[Any] = [model.predict, with_std, model.predict_interval]
     peer_time, *times = (
         seconds(job, device, repeats=2)
         for job in [peer.prediction_of(batch), *(partial(job, batch) for job in jobs)]
     )
     row = X_test.iloc[:1]
-    singles = [peer.prediction_of(row), partial(model.predict_interval, row)]
+    singles: list[Any] = [peer.prediction_of(row), partial(model.predict_interval, row)]
     peer_single, single = (seconds(job, device, SINGLE_CALLS) for job in singles)
     return {
         "coefficients": model.n_coefficients_,

@@ -100,8 +100,11 @@ def check_wave_sums(backend, n_rows, order, n_left, n_right):
     rng = np.random.default_rng(n_rows)
     waves = rng.normal(size=(9, n_rows)).astype(np.float32)
     score, noise = rng.normal(size=(2, n_rows)).astype(np.float32)
-    left, right = rng.integers(9, size=(order, n_left)), rng.integers(9, size=n_right)
-    products = waves[left].prod(axis=0, dtype=float)[:, None] * waves[right]
+    left, right = (
+        rng.integers(9, size=(order, n_left)),
+        rng.integers(9, size=(1 + order % 2, n_right)),
+    )
+    products = waves[left].prod(axis=0, dtype=float)[:, None] * waves[right].prod(axis=0)
     with backend.activate():
         found = backend.wave_sums(*map(backend.asarray, (waves, left, right, score, noise)))
     for own, terms in zip(

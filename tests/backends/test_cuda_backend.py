@@ -103,7 +103,7 @@ def test_iterations_cost_one_small_transfer_in_eight_and_nothing_else(emulated, 
 
 
 @pytest.mark.parametrize("basis", ["cos", "exp"])
-@pytest.mark.parametrize(("method", "launches"), [("direct", 2), ("grid", 10)])
+@pytest.mark.parametrize(("method", "launches"), [("direct", 4), ("grid", 10)])
 def test_launches_do_not_grow_with_the_number_of_terms(emulated, rng, basis, method, launches):
     def cost(dimension):
         terms = ag.Terms.up_to(dimension, (8, 4, 2))

@@ -74,7 +74,7 @@ def apply_with(monkeypatch, old, new):
             "out of bounds",
         ),
         ("scales[lane] *", "scales[lane + 1] *", "out of bounds"),
-        ("int n_stages", "long long n_stages", "argument 6 does not fit"),
+        ("int n_parts,", "long long n_parts,", "argument 8 does not fit"),
     ],
 )
 def test_the_emulator_catches_a_planted_mistake(emulated, monkeypatch, old, new, message):

@@ -25,4 +25,6 @@ def test_the_noise_is_found_from_a_start_that_is_far_off(monkeypatch, log_noise)
     fit = evidence.learn_priors(core, {}, log_noise, variables, 50)
 
     # With the constant alone, the noise is the variance of the standardised target.
-    assert np.exp(fit.posterior.log_noise) == pytest.approx(core.squares / core.n_rows, rel=0.1)
+    assert np.exp(fit.posterior.log_noise) == pytest.approx(
+        float(core.target_sums[1]) / core.n_rows, rel=0.1
+    )

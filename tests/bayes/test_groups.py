@@ -42,8 +42,8 @@ def check_generalised_least_squares(seed, ratio, device):
         for previous in (None, smaller):
             core = GroupedCore(rows, smaller.y, {(0,): np.array([[0], [1], [2]])}, previous)
             assert backend.to_host(core.gram) == pytest.approx(F.T @ precision @ F)
-        assert backend.to_host(core.right_side)[0] == pytest.approx(F.T @ precision @ y)
-        assert core.squares == pytest.approx(y @ precision @ y)
+        assert backend.to_host(core.target_sums[0]) == pytest.approx(F.T @ precision @ y)
+        assert float(core.target_sums[1]) == pytest.approx(y @ precision @ y)
         spent = rows.between_df(core, np.ones(4), posterior_at(core, np.ones(4), 0.0).factor)
     totals = np.bincount(groups, weights)
     means = np.array([np.bincount(groups, weights * column) for column in F.T]) / totals

@@ -65,6 +65,10 @@ class Stream:
             machine.crossings.append(("wait", event.device, machine.device))
         event.synchronize()
 
+    def synchronize(self):
+        machine.counts["downloads"] += 1  # it stands for the waits, which all queued copies share
+        self.finish(len(self.copies))
+
     def finish(self, n_copies):
         for target, source in self.copies[self._n_done : n_copies]:
             target[...] = source
@@ -151,6 +155,13 @@ class DeviceArray:
     def data(self):
         return SimpleNamespace(ptr=unwrap(self).ctypes.data)
 
+    def get(self, stream=None, out=None, blocking=True):
+        if blocking:
+            return download(self._data)
+        assert (out.dtype, out.shape, out.flags.c_contiguous) == (self.dtype, self.shape, True)
+        machine.counts.update(downloaded_bytes=out.nbytes)
+        return stream.copies.append((out, unwrap(self).copy()))
+
     def set(self, host, stream):
         assert (host.dtype, host.shape) == (self.dtype, self.shape)
         machine.counts.update(uploads=1, uploaded_bytes=host.nbytes)
@@ -165,14 +176,14 @@ class DeviceArray:
             raise AttributeError(name)
         if name in ("T", "real", "imag"):
             return DeviceArray(getattr(self._data, name), self.device.id)
-        if name in ("get", "tolist", "item"):
-            return lambda: getattr(download(self._data), "copy" if name == "get" else name)()
+        if name in ("tolist", "item"):
+            return lambda: getattr(download(self._data), name)()
         if not callable(real):
             return getattr(self._data, name)
 
         def method(*args, **keywords):
             check_keywords(real, keywords)
-            if name in ("reshape", "view"):
+            if name in ("reshape", "view", "transpose"):
                 return DeviceArray(getattr(self._data, name)(*args), self.device.id)
             machine.counts["operations"] += 1
             options = {key: unwrap(value) for key, value in keywords.items()}

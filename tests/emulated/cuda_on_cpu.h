@@ -19,9 +19,12 @@
 #define __shared__ static thread_local
 #define __syncthreads() emulator::pause_at(__LINE__)
 
+using std::exp;
 using std::fabs;
 using std::fma;
+using std::fmax;
 using std::ldexp;
+using std::log;
 using std::rint;
 using std::trunc;
 struct Index { unsigned x, y, z; };

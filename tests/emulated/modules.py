@@ -1,7 +1,9 @@
 """Stand-ins for the modules `cupy` and `cupyx`, with the traps of the real ones."""
 
+import ctypes
 import importlib
 from contextlib import contextmanager, nullcontext
+from functools import partial
 from types import ModuleType, SimpleNamespace
 
 import numpy as np
@@ -23,6 +25,7 @@ from emulated.arrays import (
 )
 
 CREATORS = {"zeros", "ones", "empty", "full", "eye", "arange"}
+LOWER, WORK_SIZE = 0, 3  # of cuSOLVER
 ORDERED = {"ascontiguousarray", "asfortranarray", "zeros_like", "ones_like", "split", "flip"}
 
 
@@ -67,6 +70,7 @@ def checked(real, function):
 class Device:
     attributes = {"MultiProcessorCount": 1, "SingleToDoublePrecisionPerfRatio": 2}  # noqa: RUF012
     compute_capability = "80"
+    cusolver_handle = 77
     mem_info = (2**30, 2**31)
 
     def __init__(self, index=None):
@@ -184,10 +188,28 @@ def syrk(trans, a, out, alpha, beta, lower):
     out[triangle] = (alpha * a @ a.T + beta * out)[triangle]
 
 
-def solve_triangular(a, b, trans, lower):
+def solve_triangular(a, b, trans, lower, overwrite_b=False):
     a, b = unwrap(a), unwrap(b)
-    b = b if np.iscomplexobj(a) else b.real
-    return wrap(linalg.solve_triangular(a, b.astype(a.dtype), trans, lower), any_order=True)
+    given = (b if np.iscomplexobj(a) else b.real).astype(a.dtype)
+    solution = linalg.solve_triangular(
+        a + np.diag(a.diagonal() == 0), given, trans, lower, check_finite=False
+    )
+    if overwrite_b:
+        b[...] = np.nan
+    return wrap(solution, any_order=True)
+
+
+def dot(a, b, out):
+    assert a.dtype == b.dtype == out.dtype and out.flags.c_contiguous
+    unwrap(out)[...] = unwrap(a) @ unwrap(b)
+
+
+def potrf(scalar, handle, fill, size, address, pitch, work, work_size, status):
+    """As cuSOLVER's, it leaves the other triangle alone."""
+    assert (handle, fill, pitch, work_size) == (Device.cusolver_handle, LOWER, size, WORK_SIZE)
+    matrix = np.ctypeslib.as_array((scalar * size * size).from_address(address)).T
+    factor = linalg.get_lapack_funcs("potrf", [matrix])
+    matrix[...], ctypes.c_int.from_address(status).value = factor(matrix, lower=True, clean=False)
 
 
 def make_modules():
@@ -209,12 +231,22 @@ def make_modules():
         runtime=runtime,
         memory=Mirror("cupy.cuda.memory", OutOfMemoryError=OutOfMemoryError),
     )
+    cuda.cublas = SimpleNamespace(CUBLAS_FILL_MODE_LOWER=LOWER)
+    cuda.cusolver = SimpleNamespace(
+        spotrf=partial(potrf, ctypes.c_float),
+        dpotrf=partial(potrf, ctypes.c_double),
+        spotrf_bufferSize=lambda *_: WORK_SIZE,
+        dpotrf_bufferSize=lambda *_: WORK_SIZE,
+    )
+    for name in ("cublas", "cusolver"):
+        assert all(hasattr(getattr(real_cupy.cuda, name), own) for own in vars(getattr(cuda, name)))
     modules = [
         Mirror(
             "cupy",
             np,
             ndarray=DeviceArray,
             asarray=asarray,
+            dot=dot,
             asnumpy=lambda array: download(array._data),
             from_dlpack=lambda array: array.__dlpack__(),
             get_default_memory_pool=lambda: pool,

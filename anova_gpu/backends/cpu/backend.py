@@ -1,7 +1,7 @@
 """The `Backend` protocol with NumPy arrays."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from types import ModuleType
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, special
 
-from anova_gpu.backends.cpu import kernels
+from anova_gpu.backends.cpu import algebra, kernels
 from anova_gpu.backends.cpu.columns import CACHED_VALUES, CpuColumns
 from anova_gpu.backends.cpu.finufft_plan import FinufftPlan, finufft_problem
 from anova_gpu.backends.cpu.grid_sums import WORK_BYTES, CpuGridSums
@@ -37,7 +37,6 @@ from anova_gpu.series.layout import Layout, joined
 _WIDEST_MATRIX = 128  # beyond it, an FFT is faster
 _CELLS_PER_NODE = 16  # beyond it the FFT outweighs the nodes, and FINUFFT takes a coarser grid
 _LOADING_WORK = 5e7  # products that NumPy does while Numba starts and reads its cache
-_SMALL_TRIANGLE = 128  # is inverted whole, since its halves would cost more in calls
 
 
 class CpuBackend:
@@ -46,10 +45,18 @@ class CpuBackend:
     special: Any = special
     columns: ColumnKernels = CpuColumns()
     is_slow_in_double = False
+    runs_ahead = False
     check_every = 1
     stream_values = CACHED_VALUES
     unplanned_work = 2e7
     _uncompiled_work = 0.0
+
+    products = staticmethod(algebra.products)
+    gram = staticmethod(algebra.gram)
+    cholesky = staticmethod(algebra.cholesky)
+    cholesky_solve = staticmethod(algebra.cholesky_solve)
+    cholesky_inverse = staticmethod(algebra.cholesky_inverse)
+    solve_scaled = staticmethod(algebra.solve_scaled)
 
     @property
     def nufft_problem(self) -> str | None:
@@ -115,6 +122,12 @@ class CpuBackend:
     def to_host(self, values: np.ndarray) -> np.ndarray:
         return np.asarray(values)
 
+    def place_together(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+        return list(arrays)
+
+    def to_host_together(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+        return list(arrays)
+
     def sparse(self, matrix: Any) -> Any:
         return matrix
 
@@ -123,7 +136,7 @@ class CpuBackend:
 
     def direct_parts(self, angles: np.ndarray, layouts: Sequence[Layout]) -> CpuParts:
         edges = np.cumsum([0, *(len(own.panels) for own in layouts)])
-        return CpuParts(CpuSums(angles, joined(layouts)), edges)
+        return CpuParts(CpuSums(angles, joined(layouts), edges))
 
     def grid_limits(self) -> GridLimits:
         return GridLimits(WORK_BYTES, _WIDEST_MATRIX, math.inf)
@@ -153,14 +166,6 @@ class CpuBackend:
     def nufft_plan(self, call: NufftShape, batch: int) -> FinufftPlan:
         return FinufftPlan(call, batch)
 
-    def products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        # By SciPy, like the factorisations: NumPy has its own BLAS, whose threads would compete.
-        gemm, gemv = linalg.get_blas_funcs(["gemm", "gemv"], [left])
-        is_plain = right.flags.f_contiguous
-        if len(left) == 1 and right.size:
-            return gemv(1.0, right if is_plain else right.T, left[0], trans=not is_plain)[None]
-        return gemm(1.0, right if is_plain else right.T, left.T, trans_a=not is_plain).T
-
     def squared_lengths(
         self, matrix: np.ndarray, block: np.ndarray, columns: np.ndarray
     ) -> np.ndarray:
@@ -177,23 +182,13 @@ class CpuBackend:
     ) -> np.ndarray:
         return wave_sums(waves, left, right, score, noise)
 
-    def gram(self, blocks: Iterable[np.ndarray], size: int) -> np.ndarray:
-        total = np.zeros((size, size), order="F")
-        for block in blocks:
-            if block.dtype == np.float32:
-                total += linalg.blas.ssyrk(1.0, block.T, trans=1, lower=1)
-            else:
-                total = linalg.blas.dsyrk(
-                    1.0, block.T, 1.0, total, trans=1, lower=1, overwrite_c=True
-                )
-        return _mirrored(total.T)
-
-    def cholesky(self, matrix: np.ndarray) -> np.ndarray | None:
-        # LAPACK wants Fortran order, in which a Hermitian C-ordered matrix is its own conjugate.
-        in_order = matrix if matrix.flags.f_contiguous else matrix.T.conj()
-        (potrf,) = linalg.get_lapack_funcs(["potrf"], [matrix])
-        factor, failure = potrf(in_order, lower=True, overwrite_a=True)
-        return None if failure else factor
+    def cross_entropy(
+        self, f: np.ndarray, unit: float, origins: np.ndarray, observed: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        logs = special.log_softmax(unit * f + origins[:, None].astype(f.dtype), axis=0)
+        chances, is_observed = np.exp(logs), np.arange(len(f))[:, None] == observed
+        losses = -(logs * is_observed).sum(axis=0)
+        return losses, unit * (is_observed - chances), unit**2 * chances * (1 - chances)
 
     def solve_triangular(
         self, factor: np.ndarray, columns: np.ndarray, adjoint: bool = False
@@ -201,34 +196,3 @@ class CpuBackend:
         return linalg.solve_triangular(
             factor, columns, trans="C" if adjoint else "N", lower=True, check_finite=False
         )
-
-    def cholesky_inverse(self, factor: np.ndarray) -> np.ndarray:
-        inverse = np.array(factor, order="F")
-        _invert_triangle(inverse)
-        (lauum,) = linalg.get_lapack_funcs(["lauum"], [inverse])
-        return _mirrored(lauum(inverse, lower=True, overwrite_c=True)[0].T)
-
-
-def _invert_triangle(lower: np.ndarray) -> None:
-    """In place, by halves; OpenBLAS's own routine takes half as long again."""
-    if len(lower) <= _SMALL_TRIANGLE:
-        (trtri,) = linalg.get_lapack_funcs(["trtri"], [lower])
-        lower[:] = trtri(lower, lower=True)[0]
-        return
-    top, bottom = slice(len(lower) // 2), slice(len(lower) // 2, None)
-    _invert_triangle(lower[top, top])
-    _invert_triangle(lower[bottom, bottom])
-    (trmm,) = linalg.get_blas_funcs(["trmm"], [lower])
-    corner = trmm(1.0, lower[top, top], lower[bottom, top], side=1, lower=True)
-    lower[bottom, top] = trmm(-1.0, lower[bottom, bottom], corner, lower=True, overwrite_b=True)
-
-
-def _mirrored(matrix: np.ndarray, step: int = 128) -> np.ndarray:
-    """Copy the upper triangle to the lower one in place, in strips that stay in the cache."""
-    is_below = np.tri(step, k=-1, dtype=bool)
-    for start in range(0, len(matrix), step):
-        strip, rest = slice(start, start + step), slice(start + step, None)
-        corner = matrix[strip, strip]
-        np.copyto(corner, corner.T.copy(), where=is_below[: len(corner), : len(corner)])
-        matrix[rest, strip] = matrix[strip, rest].T
-    return matrix

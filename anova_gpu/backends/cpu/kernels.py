@@ -152,14 +152,15 @@ def _add_forward(
 
 @part
 def _add_adjoint(
-    table: np.ndarray, pitch: int, block: int, layout: Layout, sums: np.ndarray
-) -> None:
-    """Add B^T v, for the row of values v, to the packed sums."""
+    table: np.ndarray, pitch: int, block: int, layout: Layout, sums: np.ndarray,
+    first_panel: int, end_panel: int,
+) -> None:  # fmt: skip
+    """Add these panels' part of B^T v, for the row of values v, to the packed sums."""
     step = REGISTER_BYTES // table.itemsize
     values = layout.table_rows * pitch
     scratch, scaled = values + pitch, values + 5 * pitch
     panels, left_rows = layout.panels, layout.left_rows
-    for panel in range(len(panels)):
+    for panel in range(first_panel, end_panel):
         right, width, depth = panels[panel, 0] * pitch, panels[panel, 1], panels[panel, 2]
         scales_left = 4 * panels[panel, 3] < width  # v goes into the side with fewer rows
         if not scales_left:
@@ -208,52 +209,37 @@ def _add_adjoint(
 @lean_kernel
 def sweep(
     table: np.ndarray, pitch: int, block: int, layout: Layout, angles: np.ndarray, start: int,
-    stop: int, packed: np.ndarray, values: np.ndarray, weights: np.ndarray, sums: np.ndarray,
+    stop: int, edges: np.ndarray, packed: np.ndarray, values: np.ndarray, weights: np.ndarray,
+    sums: np.ndarray,
 ) -> None:  # fmt: skip
     """Over nodes start..stop: sums += B^T (w (B c + v)), or v = B c if `sums` is empty.
 
-    Any of `packed`, `values` and `weights` may be empty, and is then left out.
+    The panels between two `edges` are a series of their own, and each vector has values for each
+    series. Any of `packed`, `values` and `weights` may be empty, and is then left out.
     """
-    row = layout.table_rows * pitch
+    row, n_parts = layout.table_rows * pitch, len(edges) - 1
     for first in range(start, stop, block):
         count = min(block, stop - first)
         _tabulate(table, pitch, block, layout, angles, first, count)
-        for vector in range(max(len(packed), len(values))):
+        for line in range(max(len(packed) * n_parts, len(values))):
+            vector, low, high = line // n_parts, edges[line % n_parts], edges[line % n_parts + 1]
             for node in range(block):
                 table[np.uintp(row + node)] = 0
             if len(packed):
-                _add_forward(table, pitch, block, layout, packed[vector], 0, len(layout.panels))
+                _add_forward(table, pitch, block, layout, packed[vector], low, high)
             if not len(sums):
                 for node in range(count):
-                    values[vector, np.uintp(first + node)] = table[np.uintp(row + node)]
+                    values[line, np.uintp(first + node)] = table[np.uintp(row + node)]
                 continue
             if len(values):
                 for node in range(count):
-                    table[np.uintp(row + node)] += values[vector, np.uintp(first + node)]
+                    table[np.uintp(row + node)] += values[line, np.uintp(first + node)]
             if len(weights):
                 for node in range(count):
                     table[np.uintp(row + node)] *= weights[np.uintp(first + node)]
             for node in range(count, block):
                 table[row + node] = 0
-            _add_adjoint(table, pitch, block, layout, sums[vector])
-
-
-@lean_kernel
-def sweep_parts(
-    table: np.ndarray, pitch: int, block: int, layout: Layout, angles: np.ndarray, start: int,
-    stop: int, packed: np.ndarray, edges: np.ndarray, values: np.ndarray,
-) -> None:  # fmt: skip
-    """Over nodes start..stop: values[k] = B c, of the panels from edges[k] to edges[k + 1]."""
-    row = layout.table_rows * pitch
-    for first in range(start, stop, block):
-        count = min(block, stop - first)
-        _tabulate(table, pitch, block, layout, angles, first, count)
-        for k in range(len(values)):
-            for node in range(block):
-                table[np.uintp(row + node)] = 0
-            _add_forward(table, pitch, block, layout, packed, edges[k], edges[k + 1])
-            for node in range(count):
-                values[k, np.uintp(first + node)] = table[np.uintp(row + node)]
+            _add_adjoint(table, pitch, block, layout, sums[vector], low, high)
 
 
 @lean_kernel

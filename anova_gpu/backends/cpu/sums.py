@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from anova_gpu.backends.cpu.kernels import sweep, sweep_parts, write_block
+from anova_gpu.backends.cpu.kernels import sweep, write_block
 from anova_gpu.backends.cpu.simd import CACHE_LINE, REGISTER_BYTES, aligned_table
 from anova_gpu.backends.cpu.threads import thread_count, thread_map
 from anova_gpu.series.layout import GROUP, Layout
@@ -16,8 +16,11 @@ _WORK_PER_THREAD = 1_000_000  # multiplications that repay waking a thread
 
 
 class CpuSums:
-    def __init__(self, angles: np.ndarray, layout: Layout) -> None:
+    def __init__(self, angles: np.ndarray, layout: Layout, edges: np.ndarray | None = None) -> None:
+        """`edges` cut the panels into series. Each vector then has a row of values for each."""
         self._angles, self._layout = angles, layout
+        self._edges = np.array([0, len(layout.panels)]) if edges is None else edges
+        self.n_parts = len(self._edges) - 1
         self._rows = layout.table_rows + 1 + GROUP + int(layout.panels[:, 1].max())
         row_bytes = min(max(_TABLE_BYTES // self._rows, _ROW_BYTES[0]), _ROW_BYTES[1])
         row_bytes = min(row_bytes, angles.shape[1] * angles.itemsize + 2 * REGISTER_BYTES)
@@ -26,30 +29,19 @@ class CpuSums:
         self._pitch = self._block + CACHE_LINE // angles.itemsize
 
     def at(self, angles: np.ndarray) -> "CpuSums":
-        return CpuSums(angles, self._layout)
+        return CpuSums(angles, self._layout, self._edges)
 
     def forward(self, coefficients: np.ndarray) -> np.ndarray:
-        values = np.empty((len(coefficients), self._angles.shape[1]), self._angles.dtype)
+        values = np.empty((len(coefficients) * self.n_parts, self._angles.shape[1]), self._dtype)
         self._sweep(coefficients, values, None, n_sums=0)
-        return values
-
-    def forward_in_parts(self, coefficients: np.ndarray, edges: np.ndarray) -> np.ndarray:
-        """Give (batch, parts, nodes): a part for each range of panels between the `edges`."""
-        values = np.empty((len(coefficients), len(edges) - 1, self._angles.shape[1]), self._dtype)
-        packed = self._plain(self._packed(coefficients), 2)
-
-        def run(span: tuple[int, int]) -> None:
-            workspace = self._workspace()
-            for vector, own in zip(packed, values, strict=True):
-                sweep_parts(*workspace, *span, vector, edges, own)
-
-        thread_map(run, self._spans(0, self._angles.shape[1], len(packed)))
         return values
 
     def pull_back(
         self, coefficients: np.ndarray | None, values: np.ndarray | None, weights: np.ndarray | None
     ) -> np.ndarray:
-        batch = max(len(part) for part in (coefficients, values) if part is not None)
+        batch = (
+            len(np.asarray(values)) // self.n_parts if coefficients is None else len(coefficients)
+        )
         return self._sweep(coefficients, values, weights, batch).take(self._layout.slots, axis=1)
 
     def block(self, start: int, stop: int) -> np.ndarray:
@@ -73,7 +65,7 @@ class CpuSums:
 
         def run(span: tuple[int, int]) -> np.ndarray:
             sums = np.zeros((n_sums, len(self._layout.sources)))
-            sweep(*self._workspace(), *span, *inputs, sums)
+            sweep(*self._workspace(), *span, self._edges, *inputs, sums)
             return sums
 
         batch = len(inputs[0]) + n_sums
@@ -112,10 +104,13 @@ class CpuParts(NamedTuple):
     """Several series whose layouts are joined, so that they share one table."""
 
     sums: CpuSums
-    edges: np.ndarray  # of their panels
 
     def at(self, angles: np.ndarray) -> "CpuParts":
-        return CpuParts(self.sums.at(angles), self.edges)
+        return CpuParts(self.sums.at(angles))
 
     def forward(self, coefficients: np.ndarray) -> np.ndarray:
-        return self.sums.forward_in_parts(coefficients, self.edges)
+        values = self.sums.forward(coefficients)
+        return values.reshape(len(coefficients), self.sums.n_parts, values.shape[1])
+
+    def pull_back(self, values: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+        return self.sums.pull_back(None, values.reshape(-1, values.shape[2]), weights)

@@ -14,8 +14,8 @@ from anova_gpu.backends.cpu.simd import (
     inlined,
     lean_kernel,
     load1,
+    part,
     splat1,
-    store,
 )
 from anova_gpu.backends.cpu.threads import thread_count, thread_map
 
@@ -25,10 +25,11 @@ _PITCH = _ROWS + CACHE_LINE // 4  # so that the table's lines do not compete for
 _LEFTS = 4  # that share each load of a right factor; as many as `add_totals` takes
 _RIGHTS = 128  # that stay in the second cache
 _THREADED_WORK = 2e7  # rows times products
-# Where the table's parts start: the residual's two factors, one wave, and the products.
-_SCORE, _NOISE, _WAVE, _SCORED = (line * _PITCH for line in range(4))
-_NOISED = _SCORED + _LEFTS * _PITCH
-_RIGHT = _NOISED + _LEFTS * _PITCH
+# Where the table's parts start: left products times the score, their squares times the noise, and
+# the right products.
+_SCORED, _NOISED, _RIGHT = (lines * _LEFTS * _PITCH for lines in range(3))
+
+at = np.uintp  # an unsigned index spares Numba's test for a negative one
 
 
 def wave_sums(
@@ -36,14 +37,18 @@ def wave_sums(
 ) -> np.ndarray:
     # The kernel's loads rely on this layout.
     waves, score, noise = (np.ascontiguousarray(own, np.float32) for own in (waves, score, noise))
-    order, n_left = left.shape
+    (order, n_left), n_right, right = (
+        left.shape,
+        right.shape[1],
+        np.ascontiguousarray(right, np.intp),
+    )
     padded = np.zeros((order, n_left + -n_left % _LEFTS), np.intp)
     padded[:, :n_left] = left
-    workers = thread_count() if len(score) * n_left * len(right) > _THREADED_WORK else 1
+    workers = thread_count() if len(score) * n_left * n_right > _THREADED_WORK else 1
 
     def share(worker: int) -> np.ndarray:
-        table = aligned_table(_RIGHT + min(len(right), _RIGHTS) * _PITCH, np.float32)
-        sums = np.zeros((2, len(right), padded.shape[1]))
+        table = aligned_table(_RIGHT + min(n_right, _RIGHTS) * _PITCH, np.float32)
+        sums = np.zeros((2, n_right, padded.shape[1]))
         starts = np.arange(worker * _ROWS, len(score), workers * _ROWS)
         _sweep(table, waves, padded, right, score, noise, starts, sums.ravel())
         return sums
@@ -59,50 +64,38 @@ def _sweep(
     """`sums` is (2, right, left), flattened."""
     n_left = left.shape[1]
     for start in starts:
-        count = _copy(table, _SCORE, score, start)
-        _copy(table, _NOISE, noise, start)
-        for first_right in range(0, len(right), _RIGHTS):
-            n_right = min(_RIGHTS, len(right) - first_right)
+        count = min(_ROWS, len(score) - start)
+        for first_right in range(0, right.shape[1], _RIGHTS):
+            n_right = min(_RIGHTS, right.shape[1] - first_right)
             for j in range(n_right):
-                _copy(table, _RIGHT + j * _PITCH, waves[right[first_right + j]], start)
+                _multiply(table, _RIGHT + j * _PITCH, waves, right, first_right + j, start, count)
             for first in range(0, n_left, _LEFTS):
                 for i in range(_LEFTS):
-                    _tabulate_left(table, i * _PITCH, waves, left[:, first + i], start, count)
+                    scored, noised = _SCORED + i * _PITCH, _NOISED + i * _PITCH
+                    _multiply(table, noised, waves, left, first + i, start, count)
+                    for row in range(count):
+                        product = table[at(noised + row)]
+                        table[at(scored + row)] = product * score[at(start + row)]
+                        table[at(noised + row)] = product * product * noise[at(start + row)]
+                    for row in range(count, count + -count % _LANES):
+                        table[at(scored + row)] = 0
                 for j in range(n_right):
                     place = (first_right + j) * n_left + first
                     _add_products(table, _RIGHT + j * _PITCH, count, sums, place)
 
 
-@inlined
-def _copy(table: np.ndarray, line: int, values: np.ndarray, start: int) -> int:
-    """A tile, with zeros up to a whole register. Gives that length."""
-    count = min(_ROWS, len(values) - start)
-    whole = count - count % _LANES
-    for row in range(0, whole, _LANES):
-        store(table, line + row, load1(values, start + row))
-    if whole == count:
-        return count
-    store(table, line + whole, splat1(table, 0.0))
-    for row in range(whole, count):
-        table[line + row] = values[start + row]
-    return whole + _LANES
-
-
-@inlined
-def _tabulate_left(
-    table: np.ndarray, line: int, waves: np.ndarray, numbers: np.ndarray, start: int, count: int
-) -> None:
-    """The product of these waves times the score, and its square times the noise."""
-    for row in range(0, count, _LANES):
-        store(table, _SCORED + line + row, load1(table, _SCORE + row))
-        store(table, _NOISED + line + row, load1(table, _NOISE + row))
-    for number in numbers:
-        _copy(table, _WAVE, waves[number], start)
-        for row in range(0, count, _LANES):
-            wave = load1(table, _WAVE + row)
-            scored, noised = _SCORED + line + row, _NOISED + line + row
-            store(table, scored, load1(table, scored) * wave)
-            store(table, noised, load1(table, noised) * wave * wave)
+@part
+def _multiply(
+    table: np.ndarray, line: int, waves: np.ndarray, numbers: np.ndarray, column: int, start: int,
+    count: int,
+) -> None:  # fmt: skip
+    """Write the product of a column's waves, with zeros up to a whole register."""
+    for row in range(count + -count % _LANES):
+        table[at(line + row)] = row < count
+    for factor in range(len(numbers)):
+        number = numbers[factor, column]
+        for row in range(count):
+            table[at(line + row)] *= waves[at(number), at(start + row)]
 
 
 @inlined

@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from anova_gpu.backends.cuda.bundles import download_together, upload_together
 from anova_gpu.backends.cuda.columns import CudaColumns
+from anova_gpu.backends.cuda.cross_entropy import cross_entropy
 from anova_gpu.backends.cuda.crossing import (
     ForeignStream,
     as_cupy,
@@ -26,8 +28,8 @@ from anova_gpu.backends.cuda.libraries import (
     load_cufinufft,
 )
 from anova_gpu.backends.cuda.memory import is_out_of_memory, power_of_two, room_on_card
-from anova_gpu.backends.cuda.parts import CudaParts
-from anova_gpu.backends.cuda.sums import CudaSums
+from anova_gpu.backends.cuda.scaled_solve import solve_in_place, solve_scaled
+from anova_gpu.backends.cuda.sums import CudaParts, CudaSums, Schedules
 from anova_gpu.backends.cuda.tuning import Rates, costs_of, rates_of
 from anova_gpu.backends.cuda.upload import is_long_vector
 from anova_gpu.backends.cuda.wave_sums import wave_sums
@@ -41,6 +43,7 @@ from anova_gpu.backends.protocol import (
     NufftLimits,
     NufftShape,
     Result,
+    ScaledSolution,
 )
 from anova_gpu.backends.selfcheck import check_nufft
 from anova_gpu.series.axes import Axis
@@ -56,17 +59,18 @@ _WIDEST_TILE_MATRIX = 512  # one launch, where an FFT takes ten but a fortieth o
 
 class CudaBackend:
     check_every = 8
+    runs_ahead = True
     stream_values = 2**23
     unplanned_work = 2e9
 
     def __init__(self, cupy: Any, index: int) -> None:
         self.xp, self.name, self._index = cupy, f"cuda:{index}", index
-        self._kernels = Kernels(cupy)
         self._attributes = cupy.cuda.Device(index).attributes
         self._capability = int(cupy.cuda.Device(index).compute_capability)
         self.is_slow_in_double = self._attributes["SingleToDoublePrecisionPerfRatio"] >= _SLOW_RATIO
-        self._busy_blocks = 8 * self._attributes["MultiProcessorCount"]
-        self.columns: ColumnKernels = CudaColumns(cupy, self._kernels, self._busy_blocks)
+        self._kernels = Kernels(cupy, busy_blocks=8 * self._attributes["MultiProcessorCount"])
+        self._schedules = Schedules(cupy)
+        self.columns: ColumnKernels = CudaColumns(cupy, self._kernels)
         self._rates: dict[np.dtype, Rates] = {}
 
     def describe(self) -> str:
@@ -154,6 +158,16 @@ class CudaBackend:
         with self.activate():
             return self.xp.asnumpy(self.asarray(values))
 
+    def place_together(self, arrays: Sequence[np.ndarray]) -> list[Array]:
+        if any(map(is_long_vector, arrays)):
+            return [self.asarray(array) for array in arrays]
+        with self.activate():
+            return upload_together(self.xp, arrays)
+
+    def to_host_together(self, arrays: Sequence[Array]) -> list[np.ndarray]:
+        with self.activate():
+            return download_together(self.xp, arrays)
+
     @property
     def special(self) -> Any:
         return importlib.import_module("cupyx.scipy.special")
@@ -169,11 +183,10 @@ class CudaBackend:
         )
 
     def direct_parts(self, angles: Array, layouts: Sequence[Layout]) -> CudaParts:
-        sums = [self.direct_sums(angles, own) for own in layouts]
-        return CudaParts(self.xp, sums, [own.size for own in layouts])
+        return CudaParts(self.kernel_sums(angles, *layouts))
 
-    def kernel_sums(self, angles: Array, layout: Layout) -> CudaSums:
-        return CudaSums(self.xp, self._kernels, angles, layout, self._busy_blocks)
+    def kernel_sums(self, angles: Array, *layouts: Layout) -> CudaSums:
+        return CudaSums(self.xp, self._kernels, angles, self._schedules(layouts))
 
     def grid_limits(self) -> GridLimits:
         return GridLimits(self.spare_bytes() // 2, _WIDEST_MATRIX, _WIDEST_MATRIX)
@@ -181,8 +194,8 @@ class CudaBackend:
     def grid_sums(
         self, angles: Array, codes: Array, layout: GridLayout, axes: Sequence[Axis]
     ) -> CudaGridSums:
-        sizes = self._busy_blocks, self.grid_limits().work_bytes
-        return CudaGridSums(self.xp, self._kernels, angles, codes, layout, *sizes)
+        work_bytes = self.grid_limits().work_bytes
+        return CudaGridSums(self.xp, self._kernels, angles, codes, layout, work_bytes)
 
     def spares_compiling(self, work: float) -> bool:
         return False
@@ -221,7 +234,13 @@ class CudaBackend:
     def wave_sums(
         self, waves: Array, left: Array, right: Array, score: Array, noise: Array
     ) -> Array:
-        return wave_sums(self, waves, left, right, score, noise)
+        arrays = waves, left, right, score, noise
+        return wave_sums(self.xp, self._kernels, self.batch_values(), *arrays)
+
+    def cross_entropy(
+        self, f: Array, unit: float, origins: np.ndarray, observed: Array
+    ) -> tuple[Array, Array, Array]:
+        return cross_entropy(self.xp, self._kernels, f, unit, origins, observed)
 
     def gram(self, blocks: Iterable[Array], size: int) -> Array:
         cublas, total = importlib.import_module("cupy.cublas"), self.xp.zeros((size, size))
@@ -250,6 +269,18 @@ class CudaBackend:
         solve = importlib.import_module("cupyx.scipy.linalg").solve_triangular
         return solve(factor, columns, trans="C" if adjoint else "N", lower=True)
 
+    def cholesky_solve(self, factor: Array, columns: Array) -> Array:
+        dtype = np.result_type(factor.dtype, columns.dtype)
+        return solve_in_place(factor.astype(dtype, copy=False), columns.astype(dtype, order="F"))
+
+    def solve_scaled(
+        self, gram: Array, scale: np.ndarray, right_side: Array, precision: np.dtype
+    ) -> ScaledSolution:
+        placed = self.asarray(scale)
+        return solve_scaled(self.xp, self._kernels, gram, placed, right_side, precision)
+
     def cholesky_inverse(self, factor: Array) -> Array:
-        half = self.solve_triangular(factor, self.xp.eye(len(factor), dtype=factor.dtype))
+        solve = importlib.import_module("cupyx.scipy.linalg").solve_triangular
+        identity = self.xp.eye(len(factor), dtype=factor.dtype).T
+        half = solve(factor, identity, trans="N", lower=True, overwrite_b=True)
         return half.T @ half

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from anova_gpu.backends.cuda.bundles import upload_together
 from anova_gpu.backends.cuda.crossing import as_cupy, on_current_card
 from anova_gpu.backends.cuda.kernels import Kernels
-from anova_gpu.backends.cuda.stages import THREADS
 from anova_gpu.backends.cuda.upload import Uploader
 from anova_gpu.backends.protocol import Array
 from anova_gpu.series.column_maps import Piecewise, WaveMix
@@ -18,8 +18,8 @@ _DOUBLE = np.dtype(np.float64)
 
 
 class CudaColumns:
-    def __init__(self, cupy: Any, kernels: Kernels, busy_blocks: int) -> None:
-        self._cupy, self._kernels, self._busy_blocks = cupy, kernels, busy_blocks
+    def __init__(self, cupy: Any, kernels: Kernels) -> None:
+        self._cupy, self._kernels = cupy, kernels
 
     @cached_property
     def _uploader(self) -> Uploader:
@@ -33,9 +33,9 @@ class CudaColumns:
 
     def ranges(self, columns: Sequence[Array], weights: np.ndarray | None) -> np.ndarray:
         cupy, n_rows = self._cupy, len(columns[0])
-        found = cupy.empty((*self._grid(len(columns), n_rows), 3))
+        found = cupy.empty((*self._kernels.grid(len(columns), n_rows), 3))
         placed = None if weights is None else cupy.ascontiguousarray(cupy.asarray(weights, _DOUBLE))
-        self._launch("ranges", _DOUBLE, columns, n_rows, placed, np.float64(np.inf), found)
+        self._launch("ranges", _DOUBLE, columns, n_rows, [], placed, np.float64(np.inf), found)
         by_group = cupy.asnumpy(found)
         return np.column_stack([by_group[:, :, 0].min(axis=1), by_group[:, :, 1:].max(axis=1)])
 
@@ -43,7 +43,7 @@ class CudaColumns:
         cupy = self._cupy
         out = cupy.empty((len(columns), len(rows)))
         if len(rows):
-            self._launch("take", _DOUBLE, columns, len(rows), cupy.asarray(rows, np.int64), out)
+            self._launch("take", _DOUBLE, columns, len(rows), [np.asarray(rows, np.int64)], out)
         return list(cupy.asnumpy(out))
 
     def mapped(
@@ -51,30 +51,33 @@ class CudaColumns:
     ) -> Array:
         cupy, n_rows = self._cupy, len(columns[0])
         out = cupy.zeros((len(columns), n_rows), precision)
-        self._launch(
-            "piecewise", out.dtype, columns, n_rows, *map(cupy.asarray, _pieces(maps)), out
-        )
+        self._launch("piecewise", out.dtype, columns, n_rows, _pieces(maps), out)
         return out
 
     def waves(self, angles: Array, rows: range, mixes: Sequence[WaveMix]) -> Array:
         cupy = self._cupy
-        listed, numbers = map(cupy.asarray, _wave_list(mixes))
+        listed, numbers = upload_together(cupy, _wave_list(mixes))
         out = cupy.empty((len(listed), len(rows)), np.float32)
         sizes = map(np.int64, (angles.shape[1], rows.start, len(rows)))
         arguments = cupy.ascontiguousarray(angles), *sizes, listed, numbers, out
-        self._kernels.launch("waves", angles.dtype, self._grid(*out.shape), *arguments)
+        self._kernels.launch("waves", angles.dtype, self._kernels.grid(*out.shape), *arguments)
         return out
 
-    def _grid(self, n_items: int, n_rows: int) -> tuple[int, int]:
-        return n_items, max(1, min(-(-n_rows // THREADS), -(-self._busy_blocks // n_items)))
-
     def _launch(
-        self, name: str, precision: np.dtype, columns: Sequence[Array], n_rows: int, *others: Any
+        self,
+        name: str,
+        precision: np.dtype,
+        columns: Sequence[Array],
+        n_rows: int,
+        tables: Sequence[np.ndarray],
+        *others: Any,
     ) -> None:
+        """The `tables` travel with the columns' addresses, and come before the other arguments."""
         plain = [self._cupy.ascontiguousarray(values, _DOUBLE) for values in columns]
         addresses = np.array([values.data.ptr for values in plain], np.int64)
-        arguments = self._cupy.asarray(addresses), np.int64(n_rows), *others
-        self._kernels.launch(name, precision, self._grid(len(columns), n_rows), *arguments)
+        listed, *placed = upload_together(self._cupy, [addresses, *tables])
+        grid = self._kernels.grid(len(columns), n_rows)
+        self._kernels.launch(name, precision, grid, listed, np.int64(n_rows), *placed, *others)
 
 
 def _pieces(maps: Sequence[Piecewise | None]) -> tuple[np.ndarray, np.ndarray]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from anova_gpu.backends.cuda.bundles import upload_together
 from anova_gpu.backends.cuda.kernels import Kernels
 from anova_gpu.backends.cuda.stages import THREADS
 from anova_gpu.backends.protocol import Array
@@ -24,29 +25,35 @@ class CudaGridSums:
         angles: Array,
         codes: Array,
         layout: GridLayout,
-        busy_blocks: int,
         work_bytes: int,
     ) -> None:
-        self._cupy, self._kernels, self._busy_blocks = cupy, kernels, busy_blocks
+        self._cupy, self._kernels, self._busy_blocks = cupy, kernels, kernels.busy_blocks
         self._layout, self._dtype, self._n_nodes = layout, angles.dtype, angles.shape[1]
+        by_stage = (layout.steps[layout.steps[:, STAGE] == stage] for stage in range(ORDER))
+        stages = [steps for steps in by_stage if len(steps)]
+        self._matrices, self._slots, self._tasks, *placed = upload_together(
+            cupy,
+            [
+                layout.matrices.astype(self._dtype),
+                layout.slots,
+                scatter_tasks(layout, self._n_nodes, 4 * self._busy_blocks),
+                *stages,
+                layout.axes.astype(np.int32),
+                _split_scales(layout.scales, self._dtype),
+                layout.polynomials.astype(self._dtype),
+                layout.terms,
+            ],
+        )
+        self._stages = [
+            (on_card, int(steps[:, [0, 2, 3]].prod(axis=1).max()))
+            for on_card, steps in zip(placed, stages, strict=False)
+        ]
         self._common: tuple[Any, ...] = (
             cupy.ascontiguousarray(angles),
             cupy.ascontiguousarray(codes),
             np.int64(self._n_nodes),
-            cupy.asarray(layout.axes.astype(np.int32)),
-            cupy.asarray(_split_scales(layout.scales, self._dtype)),
-            cupy.asarray(layout.polynomials.astype(self._dtype)),
-            cupy.asarray(layout.terms),
+            *placed[len(stages) :],
         )
-        self._matrices = cupy.asarray(layout.matrices.astype(self._dtype))
-        self._slots = cupy.asarray(layout.slots)
-        self._tasks = cupy.asarray(scatter_tasks(layout, self._n_nodes, 4 * busy_blocks))
-        stages = (layout.steps[layout.steps[:, STAGE] == stage] for stage in range(ORDER))
-        self._stages = [
-            (cupy.asarray(steps), int(steps[:, [0, 2, 3]].prod(axis=1).max()))
-            for steps in stages
-            if len(steps)
-        ]
         self._batch = int(np.clip(work_bytes // (layout.work_size * angles.itemsize), 1, _MAX_GRID))
 
     def forward(self, coefficients: Array) -> Array:

@@ -12,21 +12,18 @@ from anova_gpu.series.windows import WIDTHS
 _SHARED_CELLS = 4096  # 32 KiB of a block's own sums
 OPTIONS = ("--std=c++17", *DEFINITIONS, f"-DSHARED_CELLS={_SHARED_CELLS}")
 _C_TYPES = {np.dtype(np.float32): "float", np.dtype(np.float64): "double"}
+
+
+def _in_both_types(*names: str) -> tuple[str, ...]:
+    return tuple(f"{name}<{c_type}>" for name in names for c_type in _C_TYPES.values())
+
+
 # What is compiled together: a file, and instances of its templates.
 MODULES = (
-    (
-        "direct.cu",
-        tuple(
-            f"{n}<{t}>" for n in ("forward", "adjoint", "dense_block") for t in _C_TYPES.values()
-        ),
-    ),
-    (
-        "columns.cu",
-        (
-            *(f"{n}<double>" for n in ("ranges", "take")),
-            *(f"{n}<{t}>" for n in ("piecewise", "waves") for t in _C_TYPES.values()),
-        ),
-    ),
+    ("direct.cu", _in_both_types("pack", "forward", "adjoint", "collect", "dense_block")),
+    ("columns.cu", ("ranges<double>", "take<double>", *_in_both_types("piecewise", "waves"))),
+    ("core.cu", _in_both_types("scaled_system", "scaled_residual")),
+    ("rows.cu", ("wave_moments<float>", *_in_both_types("cross_entropy"))),
     *(
         (
             "grid.cu",
@@ -55,11 +52,17 @@ def instance_of(name: str, precision: np.dtype, width: int = 0) -> str:
 class Kernels:
     """A module is compiled at its first launch on a device; CuPy caches the result on disk."""
 
-    def __init__(self, cupy: Any) -> None:
+    def __init__(self, cupy: Any, busy_blocks: int) -> None:
+        """`busy_blocks` is how many blocks it takes to keep the card busy."""
+        self.busy_blocks = busy_blocks
         self._modules: dict[str, Any] = {}
         for file, instances in MODULES:
             module = cupy.RawModule(code=source(file), options=OPTIONS, name_expressions=instances)
             self._modules |= dict.fromkeys(instances, module)
+
+    def grid(self, n_items: int, n_rows: int) -> tuple[int, int]:
+        """Give each item as many groups of its rows as keep the card busy."""
+        return n_items, max(1, min(-(-n_rows // THREADS), -(-self.busy_blocks // n_items)))
 
     def launch(
         self, name: str, precision: np.dtype, grid: tuple[int, ...], *arguments: Any, width: int = 0

@@ -1,6 +1,6 @@
 """Cuts a `Layout` into the stages, segments and tiles that `kernels/direct.cu` describes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -55,7 +55,7 @@ def schedule(layout: Layout) -> Schedule:
     first_tile = 0
 
     def close_stage() -> None:
-        stages.append((len(used), len(offsets), first_tile, len(tiles) - first_tile))
+        stages.append((len(used), len(offsets), first_tile, len(tiles) - first_tile, 0))
         used.extend(offsets)
         offsets.clear()
 
@@ -78,6 +78,23 @@ def schedule(layout: Layout) -> Schedule:
     slots = layout.sources.take(first_slot + k * GROUP + strip, mode="clip")
     parts = stages, segments[used], tiles, lefts, np.where(is_real, slots, layout.size)
     return Schedule(*(np.array(part, np.int32) for part in parts))
+
+
+def joint_schedule(layouts: Sequence[Layout]) -> Schedule:
+    """Put several series' work and coefficients one after another. Each stage names its series."""
+    size, shifted = sum(layout.size for layout in layouts), []
+    n_segments = n_tiles = n_lefts = n_coefficients = 0
+    for part, layout in enumerate(layouts):
+        stages, segments, tiles, lefts, sources = schedule(layout)
+        stages += np.array([n_segments, 0, n_tiles, 0, part], np.int32)
+        tiles[:, -1] += n_lefts
+        sources = np.where(sources < layout.size, sources + n_coefficients, size)
+        shifted.append((stages, segments, tiles, lefts, sources))
+        n_segments += len(segments)
+        n_tiles += len(tiles)
+        n_lefts += len(lefts) // GROUP
+        n_coefficients += layout.size
+    return Schedule(*(np.concatenate(own, dtype=np.int32) for own in zip(*shifted, strict=True)))
 
 
 def _segments(layout: Layout) -> tuple[np.ndarray, list[int], list[int]]:

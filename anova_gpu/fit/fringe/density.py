@@ -5,6 +5,7 @@ Rows that *crowd* into the share f of it determine only that share of its coeffi
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -52,10 +53,14 @@ class Density:
     def _places(self, variable: int) -> np.ndarray:
         """Give each row's level, or its share of the variable's range."""
         if variable not in self._known_places:
-            angles = self._nodes.backend.to_host(self._nodes.angles[variable, : self._n_rows])
+            angles = self._angles[variable]
             turn = math.pi * (1 + (self._variables[variable].part == CYCLE))
             self._known_places[variable] = angles if self._is_label(variable) else angles / turn % 1
         return self._known_places[variable]
+
+    @cached_property
+    def _angles(self) -> np.ndarray:
+        return self._nodes.backend.to_host(self._nodes.angles[:, : self._n_rows])
 
     def _is_label(self, variable: int) -> bool:
         return self._variables[variable].part == LABEL

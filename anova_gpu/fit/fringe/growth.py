@@ -28,6 +28,7 @@ from anova_gpu.search.moves import Regression
 from anova_gpu.series.terms import Term
 from anova_gpu.transform.nodes import Nodes
 from anova_gpu.transform.operator import Operator
+from anova_gpu.transform.side_by_side import SideBySide
 
 _LEAST_FRINGE_GAIN = 0.02  # the share of the sampling error that a guess must promise to remove
 _PAIRED_VARIABLES, _PAIR_SLOPE = 24, 2.0
@@ -76,11 +77,9 @@ States = tuple[Growth, ...]  # by predictor
 
 
 def values_at(states: Sequence[Growth], nodes: Nodes) -> Array:
-    values = []
-    for vectors in (state.vectors for state in states):
-        operator = Operator(nodes, vectors.terms, columns=vectors.columns)
-        values.append(operator.forward(nodes.backend.asarray(vectors.coefficients[None])))
-    return nodes.backend.xp.concatenate(values)
+    vectors = [state.vectors for state in states]
+    operators = [Operator(nodes, own.terms, columns=own.columns) for own in vectors]
+    return SideBySide(operators).forward([own.coefficients for own in vectors])
 
 
 @dataclass(frozen=True)

@@ -94,7 +94,8 @@ def _with_whole_groups(regression: Regression) -> Regression:
     here, everywhere = sample.membership.sums(np.array([sample.weights, sample.stakes]))
     gain = everywhere.sum() / here.sum()
     ratios = problem.group_ratio * everywhere / (gain * here)
-    problem = replace(problem, weights=problem.weights * gain, group_ratio=ratios)
+    weights, n_rows = problem.weights * gain, problem.n_rows * gain
+    problem = replace(problem, weights=weights, n_rows=n_rows, group_ratio=ratios)
     core = problem.core(fit.priors, np.float64)
     posterior = definite_posterior(core, fit.posterior.scale, fit.posterior.log_noise)
     posterior = posterior._replace(z=fit.coefficients / posterior.scale)

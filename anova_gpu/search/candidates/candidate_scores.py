@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from anova_gpu.backends import Array, Backend, fused
+from anova_gpu.backends import Array, Backend, download, fused
 from anova_gpu.bayes.grouped_core import Efficiency
 from anova_gpu.bayes.prior import Variables, log_frequencies
 from anova_gpu.features.encoder import LABEL, Variable
@@ -105,22 +105,22 @@ def _score_and_noise(
     return (weights * values / unit).astype(np.float32), noises.astype(np.float32)
 
 
-class _Factors(NamedTuple):
-    """A request as numbers of rows in a table of waves, on its device."""
+def _place_factors(
+    requests: Sequence[Request], starts: Mapping[int, int], backend: Backend
+) -> list[tuple[Array, Array]]:
+    """Give each request as rows in a table of waves: (factors, products), left and right."""
 
-    left: Array  # (order of the parents, their products)
-    right: Array
+    def numbers(term: Term, counts: Mapping[int, int]) -> np.ndarray:
+        shape = [counts[v] for v in term]
+        firsts = np.array([starts[v] for v in term], int)
+        return np.indices(shape).reshape(len(term), math.prod(shape)) + firsts[:, None]
 
-    @classmethod
-    def of(cls, wanted: Request, starts: Mapping[int, int], backend: Backend) -> "_Factors":
-        def numbers(term: Term) -> np.ndarray:
-            shape = [wanted.counts[v] for v in term]
-            firsts = np.array([starts[v] for v in term], int)
-            return np.indices(shape).reshape(len(term), math.prod(shape)) + firsts[:, None]
-
-        left = np.hstack([numbers(parent) for parent in wanted.parents])
-        right = np.hstack([numbers((v,)) for v in wanted.added])[0]
-        return cls(backend.asarray(left), backend.asarray(right))
+    factors = []
+    for parents, added, counts in requests:
+        factors.append(np.hstack([numbers(parent, counts) for parent in parents]))
+        factors.append(np.concatenate([starts[v] + np.arange(counts[v]) for v in added])[None])
+    placed = backend.place_together(factors)
+    return list(zip(placed[::2], placed[1::2], strict=True))
 
 
 def sum_scores(
@@ -140,7 +140,7 @@ def sum_scores(
     for wanted in requests:
         counts |= {v: max(count, counts.get(v, 0)) for v, count in wanted.counts.items()}
     mixes = [recipes[v].mix.first(count) for v, count in counts.items()]
-    factors = [_Factors.of(wanted, _starts(mixes), backend) for wanted in requests]
+    factors = _place_factors(requests, _starts(mixes), backend)
     score, noise = residuals.factors(n_rows, spread, backend.xp)
 
     step = max(1, min(backend.stream_values // 8, backend.batch_values() // sum(counts.values())))
@@ -221,10 +221,15 @@ class Scorer:
     """A sample's waves, kept for the scores of many rounds."""
 
     def __init__(
-        self, nodes: Nodes, weights: Array, variables: Variables, efficiency: Efficiency | None
+        self,
+        nodes: Nodes,
+        weights: Array,
+        n_rows: float,
+        variables: Variables,
+        efficiency: Efficiency | None,
     ) -> None:
         self.backend, self.variables, self.efficiency = nodes.backend, variables, efficiency
-        self.recipes, self.n_rows = wave_recipes(nodes, weights, variables), float(weights.sum())
+        self.recipes, self.n_rows = wave_recipes(nodes, weights, variables), n_rows
         mixes = [recipe.mix for recipe in self.recipes]
         self.waves = nodes.backend.columns.waves(nodes.angles, range(len(nodes)), mixes)
         self.starts = _starts(mixes)
@@ -238,27 +243,21 @@ class Scorer:
 
 
 class ResidualScorer(NamedTuple):
-    """The sample's waves with one round's residuals. Call it with parents and added variables."""
+    """The sample's waves with one round's residuals."""
 
     sample: Scorer
     factors: tuple[Array, Array]
     noise: float
 
-    def __call__(self, parents: Sequence[Term], added: Sequence[int]) -> dict[Term, Candidate]:
-        scorer, wanted = self.sample, make_request(parents, added, self.sample.variables)
-        factors = _Factors.of(wanted, scorer.starts, scorer.backend)
-        sums = scorer.backend.to_host(
-            scorer.backend.wave_sums(scorer.waves, *factors, *self.factors)
-        )
-        return judge_candidates(
-            wanted,
-            sums,
-            scorer.n_rows,
-            self.noise,
-            scorer.recipes,
-            scorer.variables,
-            scorer.efficiency,
-        )
+    def __call__(self, requests: Sequence[Request]) -> dict[Term, Candidate]:
+        """Score all candidates, with one wait for the device."""
+        scorer, backend, found = self.sample, self.sample.backend, dict[Term, Candidate]()
+        factors = _place_factors(requests, scorer.starts, backend)
+        queued = (backend.wave_sums(scorer.waves, *numbers, *self.factors) for numbers in factors)
+        about = scorer.n_rows, self.noise, scorer.recipes, scorer.variables, scorer.efficiency
+        for wanted, sums in zip(requests, download(backend, *queued), strict=True):
+            found |= judge_candidates(wanted, sums, *about)
+        return found
 
 
 def _wave_count(variable: Variable, order: int) -> int:
