@@ -12,16 +12,30 @@ from anova_gpu.transform.nodes import Nodes
 from anova_gpu.transform.operator import Operator
 from anova_gpu.transform.planner import direct_plan
 
+# Sums over fewer stay in float64. They cost little, and a small fit then compiles each kernel once.
+MANY_NODES = 4_000
+
 Indices = Mapping[Term, np.ndarray]
 
 
 def enclosing_terms(*models: Indices) -> Terms:
     """Find the smallest bandwidths that hold all these coefficients."""
-    widths: dict[Term, np.ndarray] = {}
+    widths = (
+        {
+            term: tuple(n + 2 for n in indices.max(axis=0).tolist())
+            for term, indices in model.items()
+        }
+        for model in models
+    )
+    return _widest(*widths)
+
+
+def _widest(*models: Mapping[Term, tuple[int, ...]]) -> Terms:
+    widths: dict[Term, tuple[int, ...]] = {}
     for model in models:
-        for term, indices in model.items():
-            widths[term] = np.maximum(widths.get(term, 0), indices.max(axis=0) + 2)
-    return unchecked_terms({term: tuple(width.tolist()) for term, width in widths.items()})
+        for term, own in model.items():
+            widths[term] = tuple(map(max, own, widths.get(term, own)))
+    return unchecked_terms(widths)
 
 
 def columns_in(terms: Terms, model: Indices) -> np.ndarray:
@@ -57,6 +71,7 @@ class Core:
         """
         self._device = device or nodes.backend
         self.precision = precision
+        self.wave_precision = precision if len(nodes) >= MANY_NODES else np.float64
         self.nodes = nodes
         self.y = y
         self.weights = weights
@@ -87,13 +102,13 @@ class Core:
         return Operator(nodes, self._terms, columns=self._columns, plan=direct_plan(self._terms))
 
     def _sum_gram(self) -> Array:
-        engine = self.engine_at(self.nodes.astype(self.precision).on(self._device))
-        return move(engine.gram(move(self.weights, self._device)), self.backend)
+        engine = self.engine_at(self.nodes.astype(self.wave_precision).on(self._device))
+        return move(engine.gram(move(self.weights, self._device), self.precision), self.backend)
 
     def _extend_gram(self, previous: "Core") -> Array:
         """Copy what the previous Gram matrix holds, and compute only the new rows and columns."""
         backend = self.backend
-        both = enclosing_terms(self.indices, previous.indices)
+        both = _widest(self._terms, previous._terms)
         ours, theirs = columns_in(both, self.indices), columns_in(both, previous.indices)
         _, kept, source = np.intersect1d(ours, theirs, assume_unique=True, return_indices=True)
         if len(kept) < len(ours) / 2:  # a whole matrix is half the work, by its symmetry
@@ -109,10 +124,10 @@ class Core:
         return gram
 
     def _gram_rows(self, places: Array) -> Array:
-        engine = self.engine_at(self.nodes.astype(self.precision))
+        engine = self.engine_at(self.nodes.astype(self.wave_precision))
         weights: Array = self.weights.astype(self.precision)
         rows = self.backend.xp.zeros((len(places), len(self._columns)))
         for start, stop in engine.spans():
-            block = engine.block(start, stop)
+            block: Array = engine.block(start, stop).astype(self.precision, copy=False)
             rows += self.backend.products(block.take(places, axis=0) * weights[start:stop], block)
         return rows

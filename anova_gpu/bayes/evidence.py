@@ -11,7 +11,15 @@ from scipy import linalg, sparse, special
 from anova_gpu.backends import Array, download
 from anova_gpu.bayes.core import Core
 from anova_gpu.bayes.posterior import Posterior, posterior_with_sums
-from anova_gpu.bayes.prior import MAX_LOG_VARIANCE, POOL, Priors, Variables, design, hyperprior
+from anova_gpu.bayes.prior import (
+    MAX_LOG_VARIANCE,
+    POOL,
+    Priors,
+    Variables,
+    design_entries,
+    hyperprior,
+)
+from anova_gpu.series.frequency_lists import runs
 from anova_gpu.series.terms import Term
 from anova_gpu.solvers.shifted import add_to_diagonal
 
@@ -83,6 +91,8 @@ def learn_priors(
     for steps_left in reversed(range(max_steps)):
         before = current
         step, promise, determined = scoring.step(before)
+        if promise < least_gain / 2:  # not worth a factorisation
+            break
         # A card can queue the next step's sums behind the trial, and so spare the host a wait.
         goes_on = core.backend.runs_ahead and steps_left > 0 and promise > least_gain
         for length in _STEP_LENGTHS:
@@ -94,21 +104,26 @@ def learn_priors(
             break
     # The information per unit of prior variance that each coefficient has had from the data.
     information = determined / np.maximum(1 - determined, 1e-9) / before.posterior.scale**2
-    learned, effective_df = {}, {}
-    for (term, prior), start, place in zip(
-        priors.items(), _starts(priors), scoring.places, strict=True
+    starts, learned = _starts(priors), {}
+    efficiencies = _efficiencies(priors, before.posterior.scale, information / core.n_rows)
+    for (term, prior), place, efficiency in zip(
+        priors.items(), scoring.places, efficiencies, strict=True
     ):
-        span = slice(start, start + len(prior.indices))
-        ratios = before.posterior.scale[span] ** 2 * prior.shares
-        faint = np.argsort(ratios, kind="stable")[: max(1, len(ratios) // 2)]
-        efficiency = (information[span] / prior.shares)[faint].mean() / core.n_rows
-        learned[term] = replace(
-            prior,
-            parameters=current.parameters[place],
-            efficiency=float(np.clip(efficiency, _LEAST_EFFICIENCY, 1)),
-        )
-        effective_df[term] = float(determined[span].sum())
+        learned[term] = replace(prior, parameters=current.parameters[place], efficiency=efficiency)
+    sums = np.add.reduceat(determined, starts).tolist()
+    effective_df = dict(zip(priors, sums, strict=True))
     return Fit(core, learned, current.posterior, current.objective, effective_df)
+
+
+def _efficiencies(priors: Priors, scale: np.ndarray, information: np.ndarray) -> list[float]:
+    """Average the information of a row over the fainter half of each term's coefficients."""
+    counts = np.array([len(prior.indices) for prior in priors.values()], int)
+    (owners, ranks), shares = runs(counts), np.empty(len(scale) - 1)
+    for prior, start in zip(priors.values(), _starts(priors).tolist(), strict=True):
+        shares[start - 1 : start - 1 + len(prior.indices)] = prior.shares
+    order, halves = np.lexsort([scale[1:] ** 2 * shares, owners]), np.maximum(counts // 2, 1)
+    faint = (information[1:] / shares)[order] * (ranks < halves[owners])
+    return np.clip(np.bincount(owners, faint) / halves, _LEAST_EFFICIENCY, 1).tolist()
 
 
 def _starts(priors: Priors) -> np.ndarray:
@@ -138,15 +153,17 @@ class _Scoring:
         counts = [len(prior.indices) for prior in priors.values()]
         self._of_parameter = np.repeat(np.arange(len(owned)), sizes)
         self._of_coefficient = np.repeat([numbers[u] for u in owners], counts).astype(int)
-        blocks = [design(u, prior.indices, variables).ravel() for u, prior in priors.items()]
-        columns = [np.tile(place, count) for place, count in zip(self.places, counts, strict=True)]
-        # The constant's row is empty: its variance stays 1.
-        ends = np.cumsum([0, 0, *np.repeat(list(map(len, self.places)), counts)])
+        lengths = np.array(sizes, int)[self._of_coefficient]
+        owned_by, offsets = runs(lengths)
+        columns = firsts[self._of_coefficient[owned_by]] + offsets
+        ends = np.cumsum(
+            [0, 0, *lengths.tolist()]
+        )  # the constant's row is empty: its variance stays 1
         self._design = sparse.csr_matrix(
-            (np.concatenate([[], *blocks]), np.concatenate([[], *columns]), ends),
-            (len(core.gram), len(self.start)),
+            (design_entries(priors, variables), columns, ends), (len(core.gram), len(self.start))
         )
-        self._transposed = self._design.T.tocsr().astype(core.precision) if priors else None
+        self._by_parameter = self._design.T.tocsr()
+        self._transposed = self._by_parameter.astype(core.precision) if priors else None
         if self._transposed is not None and core.backend.runs_ahead:
             # Dense, it takes one upload and one call for a product, where CSR takes several.
             self._transposed = core.backend.asarray(self._transposed.toarray())
@@ -193,9 +210,9 @@ class _Scoring:
         size = len(self._mean)
         fisher = np.empty((size + 1, size + 1))
         fisher[:-1, :-1] = shared / 2
-        fisher[-1, :-1] = fisher[:-1, -1] = self._design.T @ (determined - overlaps) / 2
+        fisher[-1, :-1] = fisher[:-1, -1] = self._by_parameter @ (determined - overlaps) / 2
         fisher[-1, -1] = (leftover - determined.sum() + overlaps.sum()) / 2
-        gradient = np.append(self._design.T @ (signal - determined), residual - leftover) / 2
+        gradient = np.append(self._by_parameter @ (signal - determined), residual - leftover) / 2
         gradient[:-1] -= np.einsum("ij,j", self._precision, point.parameters[:-1] - self._mean)
 
         # For a variance that is off by the factor r, plain scoring steps r - 1; log r is right.
@@ -210,7 +227,9 @@ class _Scoring:
         if not self._learns_noise:
             fisher[-1, :-1] = fisher[:-1, -1] = gradient[-1] = 0
             fisher[-1, -1] = 1
-        step = linalg.lu_solve(linalg.lu_factor(fisher, overwrite_a=True), gradient)
+        _, step, failure = linalg.lapack.dposv(fisher, gradient, lower=True)
+        if failure:  # rounding has left the information indefinite
+            step = linalg.lu_solve(linalg.lu_factor(fisher), gradient)
         largest = self._per_owner(np.maximum, np.abs(self._design @ step[:-1]))
         step[:-1] /= np.maximum(largest / _MAX_STEP, 1)
         step[-1] = np.clip(step[-1], -_MAX_NOISE_STEP, _MAX_NOISE_STEP)

@@ -100,10 +100,10 @@ class GroupedRows:
 
     def basis_sums(self, core: Core, backend: Backend) -> Iterator[Array]:
         """Yield sqrt(t) sum_g w x for a core's basis functions x, as (functions, some groups)."""
-        engine = core.engine_at(self._sorted_nodes.astype(core.precision).on(backend))
+        engine = core.engine_at(self._sorted_nodes.astype(core.wave_precision).on(backend))
         codes, carried = self.groups.codes[self._order], 0
         factors = (self._host_weights[self._order] * np.sqrt(self._takes)[codes]).astype(
-            core.precision
+            core.wave_precision
         )
         for start, stop in engine.spans():
             ends = np.searchsorted(codes[start:stop], np.arange(codes[start], codes[stop - 1] + 2))

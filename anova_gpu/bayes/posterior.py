@@ -35,7 +35,8 @@ class Posterior(NamedTuple):
         x is a row of F, and w its weight.
         """
         backend, count = core.backend, min(n_rows, len(nodes))
-        block = core.engine_at(nodes.take(np.arange(count)).astype(core.precision)).block(0, count)
+        engine = core.engine_at(nodes.take(np.arange(count)).astype(core.wave_precision))
+        block: Array = engine.block(0, count).astype(core.precision, copy=False)
         block *= backend.asarray(self.scale[:, None], core.precision)
         variances = (backend.solve_triangular(self.factor, block) ** 2).sum(axis=0)
         return backend.to_host(variances) * weights[:count]

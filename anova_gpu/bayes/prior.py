@@ -15,6 +15,7 @@ parameters between them, as in ridge regression, and cannot be tuned to the nois
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,8 @@ _COMMON_SLOPE, _SLOPE_OF_ORDER, _SLOPE_OF_VARIABLE = 1.0, 0.5, 0.7
 _COMMON_BEND = 0.7
 # The pool shares nothing, and its faint effects are expected to be nearly straight.
 _POOL_MEANS, _POOL_SPREADS = (-6.0, 5.0, 0.0, 0.0), (3.0, 2.0, _OWN_BEND, _OWN_BEND)
+_FIXED_PARAMETERS = 3  # of a term, besides its slopes
+_REMEMBERED_BOX = 4096  # cells; smaller ones cost more in calls than in arithmetic
 
 Variables = Sequence[Variable]
 
@@ -68,14 +71,38 @@ def pooled_term(level: float) -> TermPrior:
 
 
 def log_frequencies(variable: Variable, indices: np.ndarray) -> np.ndarray:
-    waves = indices // 2 if variable.part == CYCLE else indices
-    return np.log(waves + 1.0) * variable.is_ordered
+    return _log_frequencies(*_kind(variable), indices)
+
+
+def _kind(variable: Variable) -> tuple[bool, bool]:
+    return variable.part == CYCLE, variable.is_ordered
+
+
+def _log_frequencies(is_cycle: Any, is_ordered: Any, indices: np.ndarray) -> np.ndarray:
+    return np.log(indices // (1 + is_cycle) + 1.0) * is_ordered
 
 
 def design(term: Term, indices: np.ndarray, variables: Variables) -> np.ndarray:
     """Build the matrix that, times the parameters, gives the log variances at these indices."""
-    logs = [log_frequencies(variables[v], indices[:, i]) for i, v in enumerate(term)]
-    return np.array([np.ones(len(indices)), *_decays(logs)]).T
+    return _design([log_frequencies(variables[v], indices[:, i]) for i, v in enumerate(term)])
+
+
+def _design(logs: Sequence[np.ndarray]) -> np.ndarray:
+    return np.array([np.ones(len(logs[0])), *_decays(logs)]).T
+
+
+def design_entries(priors: Priors, variables: Variables) -> np.ndarray:
+    """List the rows of all terms' `design`, end to end. Terms of an order are made together."""
+    orders = np.repeat(list(map(len, priors)), [len(prior.indices) for prior in priors.values()])
+    orders_by_entry = np.repeat(orders.astype(int), orders.astype(int) + _FIXED_PARAMETERS)
+    entries = np.empty(len(orders_by_entry))
+    kinds = np.array([_kind(variable) for variable in variables]).reshape(-1, 2)
+    for order in set(map(len, priors)):
+        chosen = {term: prior.indices for term, prior in priors.items() if len(term) == order}
+        owners = np.repeat(list(chosen), list(map(len, chosen.values())), axis=0)
+        logs = _log_frequencies(*kinds[owners].T, np.concatenate(list(chosen.values())).T)
+        entries[orders_by_entry == order] = _design(list(logs)).ravel()
+    return entries
 
 
 def log_variances(
@@ -87,12 +114,21 @@ def log_variances(
     may_rise: bool = False,
 ) -> np.ndarray:
     """Compute them over a box. Unless they `may_rise`, higher frequencies get no more."""
-    axes = (log_frequencies(variables[v], np.arange(n)) for v, n in zip(term, shape, strict=True))
-    parts = zip(parameters[1:], _decays(np.ix_(*axes)), strict=True)
+    over_box = _remembered_decays if math.prod(shape) <= _REMEMBERED_BOX else _box_decays
+    decays = over_box(tuple(_kind(variables[v]) for v in term), tuple(shape))
+    parts = zip(parameters[1:].tolist(), decays, strict=True)
     logs = sum((parameter * decay for parameter, decay in parts), parameters[0])
     for axis, v in enumerate(() if may_rise else term):
         logs = np.minimum.accumulate(logs, axis) if variables[v].is_ordered else logs
     return np.minimum(logs, MAX_LOG_VARIANCE)
+
+
+def _box_decays(kinds: tuple[tuple[bool, bool], ...], shape: tuple[int, ...]) -> list[np.ndarray]:
+    axes = (_log_frequencies(*kind, np.arange(n)) for kind, n in zip(kinds, shape, strict=True))
+    return _decays(np.ix_(*axes))
+
+
+_remembered_decays = lru_cache(512)(_box_decays)
 
 
 def _decays(logs: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -107,6 +143,14 @@ def _decays(logs: Sequence[np.ndarray]) -> list[np.ndarray]:
 
 def hyperprior(owners: Sequence[Term], variables: Variables) -> tuple[np.ndarray, np.ndarray]:
     """Give the mean and the precision matrix of all owners' parameters, end to end."""
+    contrasts = (1 if v.is_ordered or v.part == LABEL else v.frequencies for v in variables)
+    return _hyperprior(tuple(owners), tuple(contrasts))
+
+
+@lru_cache(2)  # the same terms are often fitted again, under other maps or weights
+def _hyperprior(
+    owners: tuple[Term, ...], n_contrasts: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray]:
     means: list[float] = []
     unshared: list[float] = []  # standard deviations that a parameter shares with no other
     shared: list[dict[Any, float]] = []  # those that it shares, by what it shares them through
@@ -115,8 +159,7 @@ def hyperprior(owners: Sequence[Term], variables: Variables) -> tuple[np.ndarray
             means, unshared = [*means, *_POOL_MEANS], [*unshared, *_POOL_SPREADS]
             shared += [{}] * len(_POOL_MEANS)
             continue
-        order, axes = len(term), [variables[v] for v in term]
-        contrasts = math.prod(v.frequencies for v in axes if not v.is_ordered and v.part != LABEL)
+        order, contrasts = len(term), math.prod(n_contrasts[v] for v in term)
         means += [_MAIN_LEVEL + _LEVEL_PER_ORDER * (order - 1) - math.log(contrasts)]
         means += [*[SLOPE] * order, 0, 0]
         unshared += [_OWN_LEVEL, *[_OWN_SLOPE] * order, _OWN_BEND, _OWN_BEND]
@@ -127,8 +170,9 @@ def hyperprior(owners: Sequence[Term], variables: Variables) -> tuple[np.ndarray
         shared += [{("bend", bend, order > 1): _COMMON_BEND} for bend in range(2)]
     effects = {key: i for i, key in enumerate(dict.fromkeys(key for row in shared for key in row))}
     loadings = np.zeros((len(means), len(effects)))
-    for row, entries in zip(loadings, shared, strict=True):
-        row[[effects[key] for key in entries]] = list(entries.values())
+    rows = np.repeat(np.arange(len(shared)), list(map(len, shared)))
+    columns = [effects[key] for entries in shared for key in entries]
+    loadings[rows, columns] = [size for entries in shared for size in entries.values()]
     precisions = np.array(unshared) ** -2.0
     weighted = loadings * precisions[:, None]
     inner = linalg.solve(np.eye(len(effects)) + loadings.T @ weighted, weighted.T, assume_a="pos")

@@ -21,6 +21,7 @@ from anova_gpu.fit.journal import Journal, Learning
 from anova_gpu.fit.monotone import make_monotone
 from anova_gpu.fit.search_path import Path, PreparedFit
 from anova_gpu.fit.totals import balancing_shifts
+from anova_gpu.partitions.digest import settings_digest
 from anova_gpu.search.core_model import CoreModel
 from anova_gpu.search.rounds import refit_on, take_late_terms
 from anova_gpu.validation.held_out import Validation
@@ -37,6 +38,23 @@ class Completed(NamedTuple):
     shifts: np.ndarray  # (predictors, 1): they restore the mean prediction
     held_values: np.ndarray | None  # of the like models that lacked those rows
     history: History
+
+
+class _Judge:
+    """Predicts the held-out rows. It remembers models, since each is the next round's rival."""
+
+    def __init__(self, validation: Validation, refinements: Sequence[Refinement]) -> None:
+        self.validation, self._known = validation, dict[str, np.ndarray]()
+        self._models = [refinement.model for refinement in refinements[: len(validation.folds)]]
+
+    def held_values(self, states: Sequence[States]) -> np.ndarray:
+        by_fold = list(map(_for_new_groups, self._models, states))
+        vectors = (state.vectors for of_fold in by_fold for state in of_fold)
+        key = settings_digest(*(own.coefficients for own in vectors))
+        if key not in self._known:
+            predicts = [partial(values_at, of_fold) for of_fold in by_fold]
+            self._known[key] = self.validation.values([m.design for m in self._models], predicts)
+        return self._known[key]
 
 
 def complete_model(prepared: PreparedFit, path: Path) -> Completed:
@@ -63,9 +81,9 @@ def complete_model(prepared: PreparedFit, path: Path) -> Completed:
     refinements, final = place_on_rows(job, models, folds)
 
     start = tuple(refinement.start() for refinement in refinements)
-    learning = Learning(start, start, path.history)
+    learning, judge = Learning(start, start, path.history), _Judge(validation, refinements)
     if has_fringe:
-        learning = _take_rounds(grow, refinements, validation, learning, Journal(job.checkpoint))
+        learning = _take_rounds(grow, refinements, judge, learning, Journal(job.checkpoint))
     states = learning.states[-1]
     if not (len(models) > len(folds) and is_all_searched):
         states = final.solve(states)
@@ -74,7 +92,7 @@ def complete_model(prepared: PreparedFit, path: Path) -> Completed:
         make_monotone(job, refinement.model, of_fold, refinement.sizes)
         for refinement, of_fold in zip(refinements[: len(folds)], learning.states, strict=False)
     ]
-    held_values = _held_values(validation, refinements, judged) if folds else None
+    held_values = judge.held_values(judged) if folds else None
     states = _for_new_groups(final.model, make_monotone(job, final.model, states, final.sizes))
     shifts = balancing_shifts(final, states)
     return Completed(final.model, states, shifts, held_values, learning.history)
@@ -96,7 +114,7 @@ def _refit_cores(prepared: PreparedFit, path: Path, *, has_fringe: bool) -> list
 def _take_rounds(
     grow: Callable[[Refinement, States], States],
     refinements: Sequence[Refinement],
-    validation: Validation,
+    judge: _Judge,
     start: Learning,
     journal: Journal,
 ) -> Learning:
@@ -106,14 +124,15 @@ def _take_rounds(
         if learning.is_solved:
             learning = learning._replace(states=tuple(map(grow, refinements, learning.states)))
         else:
-            learning = _solve_and_judge(refinements, validation, learning)
+            learning = _solve_and_judge(refinements, judge, learning)
         journal.record_learning(learning)
     return learning
 
 
 def _solve_and_judge(
-    refinements: Sequence[Refinement], validation: Validation, learning: Learning
+    refinements: Sequence[Refinement], judge: _Judge, learning: Learning
 ) -> Learning:
+    validation = judge.validation
     number = max(state.n_rounds for states in learning.states for state in states)
     is_guess = number == 0  # then no later round will go on with its solve
 
@@ -123,8 +142,8 @@ def _solve_and_judge(
 
     n_folds = len(validation.folds)  # any whole model is solved only if the round is kept
     of_folds = list(map(solve, refinements[:n_folds], learning.states))
-    values = _held_values(validation, refinements, of_folds)
-    rival = _held_values(validation, refinements, learning.last_kept)
+    values = judge.held_values(of_folds)
+    rival = judge.held_values(learning.last_kept)
     # Errors that run in time pass for detail, and later rows are too few stretches to be clear.
     is_trusted = not is_guess and validation.time_column is None
     scatter = refinements[-1].model.scatter
@@ -141,14 +160,6 @@ def _solve_and_judge(
     else:
         states = tuple(tuple(map(Growth.as_last, of_fold)) for of_fold in learning.last_kept)
     return Learning(states, states, (*learning.history, step))
-
-
-def _held_values(
-    validation: Validation, refinements: Sequence[Refinement], states: Sequence[States]
-) -> np.ndarray:
-    models = [refinement.model for refinement in refinements]
-    predicts = [partial(values_at, of_fold) for of_fold in map(_for_new_groups, models, states)]
-    return validation.values([model.design for model in models], predicts)
 
 
 def _for_new_groups(model: CoreModel, states: States) -> States:

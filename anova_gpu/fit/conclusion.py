@@ -265,7 +265,7 @@ def _lay_out(terms: Terms, state: Growth, box_of: Callable[[Spectrum], np.ndarra
 def _fringe_variances(noise: float, spectrum: Spectrum) -> np.ndarray:
     """Approximate the posterior variance of each fringe coefficient, by its own rows alone."""
     variances = spectrum.variances
-    return spectrum.is_fringe() * variances / (1 + variances * spectrum.rows / noise)
+    return spectrum.is_fringe * variances / (1 + variances * spectrum.rows / noise)
 
 
 def _label_variances(state: Growth, encoder: Encoder) -> dict[int, np.ndarray]:
@@ -274,6 +274,6 @@ def _label_variances(state: Growth, encoder: Encoder) -> dict[int, np.ndarray]:
     for (first, *others), spectrum in state.spectra.items():
         variable = encoder.variables[first]
         is_label = variable.part == LABEL and not variable.knots
-        if is_label and not others and spectrum.is_fringe().any():
+        if is_label and not others and spectrum.is_fringe.any():
             found[variable.column] = _fringe_variances(state.noise, spectrum)
     return found

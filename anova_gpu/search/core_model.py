@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from anova_gpu.backends import Array, Backend
+from anova_gpu.bayes.core import MANY_NODES
 from anova_gpu.bayes.design import Design
 from anova_gpu.bayes.mode import Stop, posterior_mode
 from anova_gpu.bayes.objective import Objective, ScaledPrior
@@ -221,7 +222,8 @@ class CoreModel:
         sample, _, nodes = self.design
         fits = [regression.fit for regression in self.regressions]
         work = len(nodes) * sum(len(fit.core.gram) for fit in fits)
-        is_rough = work > self.context.plan.single_precision_work and all(
+        repays = len(nodes) >= MANY_NODES and work > self.context.plan.single_precision_work
+        is_rough = repays and all(
             regression.problem.allows_float32(regression.fit.posterior.log_noise)
             for regression in self.regressions
         )

@@ -14,7 +14,7 @@ class SearchPlan:
     core_size: int = 1_500  # coefficients whose Gram matrix is factored, at the cube of their cost
     few_rows_size: int = 300  # coefficients that a core may have, however few its rows
     cheap_core: int = 700  # below it, factorisations cost less than the steps around them
-    single_precision_core: int = 600  # larger ones are worked in float32, if the noise allows
+    single_precision_core: int = 200  # larger ones are worked in float32, if the noise allows
     single_precision_work: float = 2e6  # rows times coefficients; likewise for the mode's products
     settling_work: float = 1e10  # rows times squared coefficients, for IRLS in one round
     small_sample_share: float = 0.25  # of all rows; below it, wide margins must win clearly

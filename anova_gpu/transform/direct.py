@@ -58,13 +58,14 @@ class DirectEngine(RealEngine):
         for start in range(0, len(self._nodes), rows):
             yield start, min(start + rows, len(self._nodes))
 
-    def gram(self, weights: Array | None) -> Array:
-        """F^H W F."""
+    def gram(self, weights: Array | None, precision: type | None = None) -> Array:
+        """F^H W F, by products of this precision or the nodes'."""
         xp = self._backend.xp
 
         def blocks() -> Iterator[Array]:
             for start, stop in self.spans():
                 block = self._sums.block(start, stop)
+                block = block.astype(precision or block.dtype, copy=False)
                 if weights is not None:
                     block *= xp.sqrt(weights[start:stop]).astype(block.dtype)
                 yield block

@@ -38,6 +38,15 @@ def cholesky(matrix: np.ndarray) -> np.ndarray | None:
     return None if failure else factor
 
 
+def solve_triangular(factor: np.ndarray, columns: np.ndarray, adjoint: bool = False) -> np.ndarray:
+    (trsm,) = linalg.get_blas_funcs(["trsm"], [factor, columns])
+    if columns.flags.f_contiguous or trsm.dtype.kind == "c" or not columns.size:
+        trans = "C" if adjoint else "N"
+        return linalg.solve_triangular(factor, columns, trans, lower=True, check_finite=False)
+    # From the right, C-ordered columns need no transposing.
+    return trsm(1.0, factor, columns.T, side=1, lower=True, trans_a=not adjoint).T
+
+
 def cholesky_solve(factor: np.ndarray, columns: np.ndarray) -> np.ndarray:
     if columns.size == len(factor):  # for one vector, LAPACK's packing takes longer than the solve
         (trsv,) = linalg.get_blas_funcs(["trsv"], [factor, columns])
@@ -52,16 +61,18 @@ def solve_scaled(
 ) -> ScaledSolution:
     size, gram = len(gram), gram.T if gram.flags.f_contiguous else gram
     upper, rounded = np.zeros((size, size), precision), scale.astype(precision)
-    step = _STRIP_VALUES // size + 1
+    step = min(size, _STRIP_VALUES // size + 1)
+    is_upper = np.tri(step, dtype=bool).T
     for start in range(0, size, step):
         rows, columns = slice(start, start + step), slice(start, None)
         strip = upper[rows, columns]
         strip[:] = gram[rows, columns]
         strip *= rounded[columns]
         strip *= rounded[rows, None]
+        strip[:, : len(strip)] *= is_upper[: len(strip), : len(strip)]
     upper.ravel()[:: size + 1] += 1
     (potrf,) = linalg.get_lapack_funcs(["potrf"], [upper])
-    factor, failure = potrf(upper.T, lower=True, overwrite_a=True)
+    factor, failure = potrf(upper.T, lower=True, clean=False, overwrite_a=True)
     if failure:
         factor = np.eye(size, dtype=precision)
     z = cholesky_solve(factor, (scale * right_side).astype(precision))

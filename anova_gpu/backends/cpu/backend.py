@@ -7,7 +7,7 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from anova_gpu.backends.cpu import algebra, kernels
 from anova_gpu.backends.cpu.columns import CACHED_VALUES, CpuColumns
@@ -54,6 +54,7 @@ class CpuBackend:
     products = staticmethod(algebra.products)
     gram = staticmethod(algebra.gram)
     cholesky = staticmethod(algebra.cholesky)
+    solve_triangular = staticmethod(algebra.solve_triangular)
     cholesky_solve = staticmethod(algebra.cholesky_solve)
     cholesky_inverse = staticmethod(algebra.cholesky_inverse)
     solve_scaled = staticmethod(algebra.solve_scaled)
@@ -189,10 +190,3 @@ class CpuBackend:
         chances, is_observed = np.exp(logs), np.arange(len(f))[:, None] == observed
         losses = -(logs * is_observed).sum(axis=0)
         return losses, unit * (is_observed - chances), unit**2 * chances * (1 - chances)
-
-    def solve_triangular(
-        self, factor: np.ndarray, columns: np.ndarray, adjoint: bool = False
-    ) -> np.ndarray:
-        return linalg.solve_triangular(
-            factor, columns, trans="C" if adjoint else "N", lower=True, check_finite=False
-        )

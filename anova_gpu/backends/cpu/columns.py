@@ -7,7 +7,16 @@ from typing import Any
 import numpy as np
 
 from anova_gpu.backends.cpu.lookup import piecewise
-from anova_gpu.backends.cpu.simd import kernel
+from anova_gpu.backends.cpu.simd import (
+    REGISTER_BYTES,
+    lean_kernel,
+    load2,
+    load_some,
+    pointer,
+    splat2,
+    store,
+    store_some,
+)
 from anova_gpu.backends.cpu.threads import thread_count, thread_map
 from anova_gpu.series.bases import LEVELS, WAVES
 from anova_gpu.series.column_maps import Piecewise, WaveMix
@@ -16,7 +25,6 @@ CACHED_VALUES = 2**16  # stay in the second cache
 _FEW_VALUES = 20_000  # cost less to copy than their columns cost to visit
 _MANY_ROWS = 20_000  # that repay threads
 _UNCOMPILED_ROWS = 4_000  # cost NumPy too little to repay loading a kernel
-_WAVE_ROWS = 512  # whose basis functions stay in the first cache
 
 
 class CpuColumns:
@@ -104,29 +112,32 @@ def _fill_waves(t: np.ndarray, mix: WaveMix, out: np.ndarray) -> None:
         _mix_harmonics(np.cos(t)[None], matrix * np.float32(math.sqrt(2)), offsets, out)
 
 
-@kernel
 def _mix_harmonics(
     firsts: np.ndarray, matrix: np.ndarray, offsets: np.ndarray, out: np.ndarray
 ) -> None:
-    """From cos t, and any sin t. Both obey u(k + 1) = 2 cos t u(k) - u(k - 1)."""
-    period, count = len(firsts), len(matrix)
-    waves = np.empty((2 * period + count, _WAVE_ROWS), np.float32)
-    for start in range(0, firsts.shape[1], _WAVE_ROWS):
-        cosines = firsts[0, start : start + _WAVE_ROWS]
+    """From cos t, and any sin t."""
+    waves = np.empty((2 * len(firsts) + len(matrix), REGISTER_BYTES // 2), np.float32)
+    _sweep_harmonics(waves, firsts, matrix, offsets, out)
+
+
+@lean_kernel
+def _sweep_harmonics(
+    waves: np.ndarray, firsts: np.ndarray, matrix: np.ndarray, offsets: np.ndarray, out: np.ndarray
+) -> None:
+    """Both obey u(k + 1) = 2 cos t u(k) - u(k - 1). `waves` holds a vector of nodes for each k."""
+    (period, n_nodes), count, lanes = firsts.shape, len(matrix), waves.shape[1]
+    factors, shifts = pointer(matrix, 0), pointer(offsets, 0)
+    for start in range(0, n_nodes, lanes):
         for k in range(period):
-            given = firsts[k, start : start + _WAVE_ROWS]
-            for node in range(len(cosines)):
-                waves[k, node] = 1 - k
-                waves[period + k, node] = given[node]
-        for k in range(2 * period, period + count):
-            new, last, before = waves[k], waves[k - period], waves[k - 2 * period]
-            for node in range(len(cosines)):
-                new[node] = (cosines[node] + cosines[node]) * last[node] - before[node]
+            store(waves, k * lanes, splat2(waves, 1 - k))
+            store(
+                waves, (period + k) * lanes, load_some(firsts, k * n_nodes + start, n_nodes - start)
+            )
+        twice = load2(waves, period * lanes) * splat2(waves, 2.0)
         for i in range(count):
-            mixed, offset = out[i, start : start + _WAVE_ROWS], offsets[i]
-            for node in range(len(mixed)):
-                mixed[node] = -offset
+            last, before = load2(waves, (period + i) * lanes), load2(waves, i * lanes)
+            store(waves, (2 * period + i) * lanes, twice * last - before)
+            mixed = splat2(waves, -shifts[i])
             for k in range(i + 1):
-                wave, factor = waves[period + k], matrix[i, k]
-                for node in range(len(mixed)):
-                    mixed[node] += factor * wave[node]
+                mixed += load2(waves, (period + k) * lanes) * splat2(waves, factors[i * count + k])
+            store_some(out, i * n_nodes + start, mixed, n_nodes - start)

@@ -3,6 +3,8 @@
 The table is one flat array: `pitch` elements a row, of which `block` hold nodes. Vectors run
 along the nodes, so that panels of any width fill them. Scratch rows follow the layout's own:
 one for the values, four for products of left factors, then one scaled copy of a right factor.
+
+Every fit waits for these to compile, so they work on pointers, and on whole vectors where they can.
 """
 
 import math
@@ -11,22 +13,27 @@ from typing import Any
 import numpy as np
 
 from anova_gpu.backends.cpu.simd import (
-    REGISTER_BYTES,
+    Pointer,
     add_totals,
     inlined,
+    lanes_of,
     lean_kernel,
     load1,
     load2,
+    load_some,
     part,
+    pointer,
     splat1,
     splat2,
     store,
+    store_some,
 )
-from anova_gpu.series.layout import COSINES_AND_SINES, INDICATORS, Layout
+from anova_gpu.series.layout import COSINES_AND_SINES, INDICATORS
 
 # Taylor series, highest power first: exact to rounding for half angles, which are within pi / 2.
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(10, -1, -1))
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(10, -1, -1))
+_LADDER, _PANEL = 4, 6  # numbers that describe one
 
 
 @inlined
@@ -36,35 +43,30 @@ def _rotate(sine: Any, cosine: Any, turn_sin: Any, turn_cos: Any) -> tuple[Any, 
 
 @part
 def _tabulate(
-    table: np.ndarray, pitch: int, block: int, layout: Layout, angles: np.ndarray, start: int,
-    count: int,
+    table: Pointer, pitch: int, block: int, ladders: Pointer, n_ladders: int, angles: Pointer,
+    n_nodes: int, start: int, count: int,
 ) -> None:  # fmt: skip
     """Fill the ladders by repeated rotation, whose error grows only linearly with frequency.
 
     Odd and even frequencies turn side by side, since each rotation must wait for the one before.
     """
-    step = 2 * REGISTER_BYTES // table.itemsize
-    ladders = layout.ladders
-    for ladder in range(len(ladders)):
-        variable, length, kind = ladders[ladder, 0], ladders[ladder, 2], ladders[ladder, 3]
-        first = ladders[ladder, 1] * pitch
+    step = 2 * lanes_of(table)
+    for ladder in range(0, _LADDER * n_ladders, _LADDER):
+        source, first = ladders[ladder] * n_nodes + start, ladders[ladder + 1] * pitch
+        length, kind = ladders[ladder + 2], ladders[ladder + 3]
         if kind == INDICATORS:
             for at in range(first, first + length * pitch, pitch):
                 for node in range(0, block, step):
                     store(table, at + node, splat2(table, 0.0))
             for node in range(count):
-                level = int(angles[variable, np.uintp(start + node)])
+                level = np.intp(angles[source + node])
                 if 0 <= level < length:
-                    table[np.uintp(first + level * pitch + node)] = 1
+                    table[first + level * pitch + node] = 1
             continue
-        for node in range(count):
-            table[np.uintp(first + node)] = angles[variable, np.uintp(start + node)]
-        for node in range(count, block):
-            table[first + node] = 0
         periodic = kind == COSINES_AND_SINES
         scale = splat2(table, 1.0 if periodic else math.sqrt(2.0))
-        for at in range(first, first + block, step):
-            half = load2(table, at) * splat2(table, 0.5)
+        for node in range(0, block, step):
+            half = load_some(angles, source + node, count - node) * splat2(table, 0.5)
             square = half * half
             sine, cosine = splat2(table, _SINE[0]), splat2(table, _COSINE[0])
             for power in range(1, len(_SINE)):
@@ -77,8 +79,8 @@ def _tabulate(
             even_sin, even_cos = _rotate(odd_sin, odd_cos, turn_sin, turn_cos)
             turn_sin, turn_cos = _rotate(turn_sin, turn_cos, turn_sin, turn_cos)
             rung = (1 + periodic) * pitch
-            end = at + length * pitch
-            for row in range(at, end, 2 * rung):
+            end = first + node + length * pitch
+            for row in range(first + node, end, 2 * rung):
                 store(table, row, odd_cos)
                 if periodic:
                     store(table, row + pitch, odd_sin)
@@ -90,60 +92,48 @@ def _tabulate(
                 even_sin, even_cos = _rotate(even_sin, even_cos, turn_sin, turn_cos)
 
 
-@inlined
-def _multiply_rows(table: np.ndarray, block: int, first: int, second: int, target: int) -> None:
-    for node in range(0, block, 2 * REGISTER_BYTES // table.itemsize):
+@part
+def _multiply_rows(table: Pointer, block: int, first: int, second: int, target: int) -> None:
+    for node in range(0, block, 2 * lanes_of(table)):
         store(table, target + node, load2(table, first + node) * load2(table, second + node))
 
 
 @part
-def _multiply_left(
-    table: np.ndarray, pitch: int, block: int, left_rows: np.ndarray, at: int, depth: int,
-    scratch: int,
-) -> None:  # fmt: skip
-    """Write a group's four left factors, each a product of `depth` rows, to scratch rows."""
-    for strip in range(4):
-        source, target = left_rows[at + strip] * pitch, scratch + strip * pitch
-        for factor in range(1, depth):
-            _multiply_rows(table, block, source, left_rows[at + 4 * factor + strip] * pitch, target)
-            source = target
-
-
-@inlined
-def _left_offsets(
-    pitch: int, left_rows: np.ndarray, at: int, depth: int, scratch: int
+def _left_factors(
+    table: Pointer, pitch: int, block: int, left_rows: Pointer, at: int, depth: int, scratch: int
 ) -> tuple[int, int, int, int]:
-    if depth > 1:
-        return scratch, scratch + pitch, scratch + 2 * pitch, scratch + 3 * pitch
-    a, b, c, d = left_rows[at], left_rows[at + 1], left_rows[at + 2], left_rows[at + 3]
-    return a * pitch, b * pitch, c * pitch, d * pitch
+    """Find a group's four left factors. Products of several rows are written to scratch rows."""
+    if depth == 1:
+        a, b, c, d = left_rows[at], left_rows[at + 1], left_rows[at + 2], left_rows[at + 3]
+        return a * pitch, b * pitch, c * pitch, d * pitch
+    for factor in range(4, 4 * depth):
+        target = scratch + factor % 4 * pitch
+        source = left_rows[at + factor - 4] * pitch if factor < 8 else target
+        _multiply_rows(table, block, source, left_rows[at + factor] * pitch, target)
+    return scratch, scratch + pitch, scratch + 2 * pitch, scratch + 3 * pitch
 
 
 @part
 def _add_forward(
-    table: np.ndarray, pitch: int, block: int, layout: Layout, packed: np.ndarray,
-    first_panel: int, end_panel: int,
+    table: Pointer, pitch: int, block: int, values: int, panels: Pointer, first_panel: int,
+    end_panel: int, left_rows: Pointer, packed: Pointer,
 ) -> None:  # fmt: skip
     """Add these panels' part of B c to the row of values."""
-    step = 2 * REGISTER_BYTES // table.itemsize
-    values = layout.table_rows * pitch
-    panels, left_rows = layout.panels, layout.left_rows
-    for panel in range(first_panel, end_panel):
-        right, width, depth = panels[panel, 0] * pitch, panels[panel, 1], panels[panel, 2]
-        for group in range(panels[panel, 3]):
-            at = panels[panel, 4] + 4 * depth * group
-            if depth > 1:
-                _multiply_left(table, pitch, block, left_rows, at, depth, values + pitch)
-            l0, l1, l2, l3 = _left_offsets(pitch, left_rows, at, depth, values + pitch)
-            first = panels[panel, 5] + 4 * width * group
-            for node in range(0, block, step):
+    for panel in range(_PANEL * first_panel, _PANEL * end_panel, _PANEL):
+        right, width, depth = panels[panel] * pitch, panels[panel + 1], panels[panel + 2]
+        for group in range(panels[panel + 3]):
+            at, first = panels[panel + 4] + 4 * depth * group, panels[panel + 5] + 4 * width * group
+            l0, l1, l2, l3 = _left_factors(
+                table, pitch, block, left_rows, at, depth, values + pitch
+            )
+            for node in range(0, block, 2 * lanes_of(table)):
                 s0 = s1 = s2 = s3 = splat2(table, 0.0)
                 for k in range(width):
                     r, slot = load2(table, right + k * pitch + node), first + 4 * k
-                    s0 += r * splat2(table, packed[np.uintp(slot)])
-                    s1 += r * splat2(table, packed[np.uintp(slot + 1)])
-                    s2 += r * splat2(table, packed[np.uintp(slot + 2)])
-                    s3 += r * splat2(table, packed[np.uintp(slot + 3)])
+                    s0 += r * splat2(table, packed[slot])
+                    s1 += r * splat2(table, packed[slot + 1])
+                    s2 += r * splat2(table, packed[slot + 2])
+                    s3 += r * splat2(table, packed[slot + 3])
                 total = load2(table, values + node) + s0 * load2(table, l0 + node)
                 total += s1 * load2(table, l1 + node)
                 total += s2 * load2(table, l2 + node)
@@ -152,32 +142,26 @@ def _add_forward(
 
 @part
 def _add_adjoint(
-    table: np.ndarray, pitch: int, block: int, layout: Layout, sums: np.ndarray,
-    first_panel: int, end_panel: int,
+    table: Pointer, pitch: int, block: int, values: int, panels: Pointer, first_panel: int,
+    end_panel: int, left_rows: Pointer, sums: Pointer,
 ) -> None:  # fmt: skip
     """Add these panels' part of B^T v, for the row of values v, to the packed sums."""
-    step = REGISTER_BYTES // table.itemsize
-    values = layout.table_rows * pitch
-    scratch, scaled = values + pitch, values + 5 * pitch
-    panels, left_rows = layout.panels, layout.left_rows
-    for panel in range(first_panel, end_panel):
-        right, width, depth = panels[panel, 0] * pitch, panels[panel, 1], panels[panel, 2]
-        scales_left = 4 * panels[panel, 3] < width  # v goes into the side with fewer rows
+    step, scratch, scaled = lanes_of(table), values + pitch, values + 5 * pitch
+    for panel in range(_PANEL * first_panel, _PANEL * end_panel, _PANEL):
+        right, width, depth = panels[panel] * pitch, panels[panel + 1], panels[panel + 2]
+        scales_left = 4 * panels[panel + 3] < width  # v goes into the side with fewer rows
         if not scales_left:
             for row in range(0, width * pitch, pitch):
                 _multiply_rows(table, block, right + row, values, scaled + row)
             right = scaled
-        for group in range(panels[panel, 3]):
-            at = panels[panel, 4] + 4 * depth * group
-            if depth > 1:
-                _multiply_left(table, pitch, block, left_rows, at, depth, scratch)
-            lefts = _left_offsets(pitch, left_rows, at, depth, scratch)
+        for group in range(panels[panel + 3]):
+            at, first = panels[panel + 4] + 4 * depth * group, panels[panel + 5] + 4 * width * group
+            lefts = _left_factors(table, pitch, block, left_rows, at, depth, scratch)
             if scales_left:
                 for strip in range(4):
                     _multiply_rows(table, block, lefts[strip], values, scratch + strip * pitch)
                 lefts = scratch, scratch + pitch, scratch + 2 * pitch, scratch + 3 * pitch
             l0, l1, l2, l3 = lefts
-            first = panels[panel, 5] + 4 * width * group
             for k in range(0, width - 2, 3):
                 row = right + k * pitch
                 a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = c0 = c1 = c2 = c3 = splat1(table, 0.0)
@@ -208,63 +192,63 @@ def _add_adjoint(
 
 @lean_kernel
 def sweep(
-    table: np.ndarray, pitch: int, block: int, layout: Layout, angles: np.ndarray, start: int,
-    stop: int, edges: np.ndarray, packed: np.ndarray, values: np.ndarray, weights: np.ndarray,
-    sums: np.ndarray,
+    memory: np.ndarray, pitch: int, block: int, row: int, ladders: np.ndarray, panels: np.ndarray,
+    left_rows: np.ndarray, angles: np.ndarray, start: int, stop: int, edges: np.ndarray,
+    packed: np.ndarray, values: np.ndarray, weights: np.ndarray, sums: np.ndarray,
 ) -> None:  # fmt: skip
     """Over nodes start..stop: sums += B^T (w (B c + v)), or v = B c if `sums` is empty.
 
     The panels between two `edges` are a series of their own, and each vector has values for each
-    series. Any of `packed`, `values` and `weights` may be empty, and is then left out.
+    series. Any of `packed`, `values` and `weights` may be empty, and is then left out. The values'
+    row of the table starts at `row`.
     """
-    row, n_parts = layout.table_rows * pitch, len(edges) - 1
+    table, n_nodes, n_parts = pointer(memory, 0), angles.shape[1], len(edges) - 1
+    rungs, nodes, bounds = pointer(ladders, 0), pointer(angles, 0), pointer(edges, 0)
+    listed, lefts, step = pointer(panels, 0), pointer(left_rows, 0), 2 * lanes_of(table)
     for first in range(start, stop, block):
         count = min(block, stop - first)
-        _tabulate(table, pitch, block, layout, angles, first, count)
+        _tabulate(table, pitch, block, rungs, len(ladders), nodes, n_nodes, first, count)
         for line in range(max(len(packed) * n_parts, len(values))):
-            vector, low, high = line // n_parts, edges[line % n_parts], edges[line % n_parts + 1]
-            for node in range(block):
-                table[np.uintp(row + node)] = 0
+            vector, low, high = line // n_parts, bounds[line % n_parts], bounds[line % n_parts + 1]
+            given = pointer(values, line * n_nodes + first)
+            known = count if len(values) and len(sums) else 0
+            for node in range(0, block, step):
+                store(table, row + node, load_some(given, node, known - node))
             if len(packed):
-                _add_forward(table, pitch, block, layout, packed[vector], low, high)
-            if not len(sums):
-                for node in range(count):
-                    values[line, np.uintp(first + node)] = table[np.uintp(row + node)]
-                continue
-            if len(values):
-                for node in range(count):
-                    table[np.uintp(row + node)] += values[line, np.uintp(first + node)]
-            if len(weights):
-                for node in range(count):
-                    table[np.uintp(row + node)] *= weights[np.uintp(first + node)]
-            for node in range(count, block):
-                table[row + node] = 0
-            _add_adjoint(table, pitch, block, layout, sums[vector], low, high)
+                own = pointer(packed, vector * packed.shape[1])
+                _add_forward(table, pitch, block, row, listed, low, high, lefts, own)
+            for node in range(0, block, step):
+                total = load_some(table, row + node, count - node)
+                if len(weights):
+                    total = total * load_some(weights, first + node, count - node)
+                store(table, row + node, total)
+                store_some(given, node, total, 0 if len(sums) else count - node)
+            if len(sums):
+                totals = pointer(sums, vector * sums.shape[1])
+                _add_adjoint(table, pitch, block, row, listed, low, high, lefts, totals)
 
 
 @lean_kernel
 def write_block(
-    table: np.ndarray, pitch: int, block: int, layout: Layout, angles: np.ndarray, start: int,
-    stop: int, origin: int, out: np.ndarray,
+    memory: np.ndarray, pitch: int, block: int, row: int, ladders: np.ndarray, panels: np.ndarray,
+    left_rows: np.ndarray, angles: np.ndarray, start: int, stop: int, sources: np.ndarray,
+    origin: int, out: np.ndarray,
 ) -> None:  # fmt: skip
     """out[coefficient, node - origin] = B[node, coefficient] for nodes start..stop."""
-    scratch = (layout.table_rows + 1) * pitch
-    panels, left_rows = layout.panels, layout.left_rows
+    table, rungs, nodes = pointer(memory, 0), pointer(ladders, 0), pointer(angles, 0)
+    listed, left_factors, targets = pointer(panels, 0), pointer(left_rows, 0), pointer(sources, 0)
     for first in range(start, stop, block):
         count = min(block, stop - first)
-        _tabulate(table, pitch, block, layout, angles, first, count)
-        for panel in range(len(panels)):
-            right, width, depth = panels[panel, 0] * pitch, panels[panel, 1], panels[panel, 2]
-            for group in range(panels[panel, 3]):
-                at = panels[panel, 4] + 4 * depth * group
-                if depth > 1:
-                    _multiply_left(table, pitch, block, left_rows, at, depth, scratch)
-                lefts = _left_offsets(pitch, left_rows, at, depth, scratch)
+        _tabulate(table, pitch, block, rungs, len(ladders), nodes, angles.shape[1], first, count)
+        for panel in range(0, panels.size, _PANEL):
+            right, width, depth = listed[panel] * pitch, listed[panel + 1], listed[panel + 2]
+            for group in range(listed[panel + 3]):
+                at = listed[panel + 4] + 4 * depth * group
+                lefts = _left_factors(table, pitch, block, left_factors, at, depth, row + pitch)
                 for slot in range(4 * width):
-                    target = layout.sources[panels[panel, 5] + 4 * width * group + slot]
-                    if target == len(out):
-                        continue
-                    left, row = lefts[slot % 4], right + slot // 4 * pitch
-                    for node in range(count):
-                        product = table[np.uintp(left + node)] * table[np.uintp(row + node)]
-                        out[np.uintp(target), np.uintp(first - origin + node)] = product
+                    target = targets[listed[panel + 5] + 4 * width * group + slot]
+                    left, wave = lefts[slot % 4], right + slot // 4 * pitch
+                    line = pointer(out, target * out.shape[1] + first - origin)
+                    for node in range(0, count * (target < len(out)), 2 * lanes_of(table)):
+                        product = load2(table, left + node) * load2(table, wave + node)
+                        store_some(line, node, product, count - node)

@@ -8,13 +8,14 @@ kernels name their vectors themselves. A vector spans one or more registers and 
 import operator
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from llvmlite import ir
 from numba import config, extending, njit, types
+from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
-from numba.extending import models, overload, register_model
+from numba.extending import models, register_model
 
 # An intrinsic is called without its first parameter, which a type checker cannot know.
 intrinsic: Any = extending.intrinsic
@@ -25,6 +26,7 @@ _GIVEN_FEATURES = vars(config)["CPU_FEATURES"]
 _FEATURES = get_host_cpu_features() if _GIVEN_FEATURES is None else _GIVEN_FEATURES
 REGISTER_BYTES = 64 if "+avx512f" in _FEATURES else 32
 CACHE_LINE = 64  # bytes
+Pointer: TypeAlias = Any
 
 
 def aligned_table(size: int, dtype: Any) -> np.ndarray:
@@ -61,8 +63,33 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
 
 
+def _data(context: Any, builder: Any, array_type: Any, array: Any) -> Any:
+    return context.data_model_manager[array_type].get(builder, array, "data")
+
+
+@intrinsic
+def pointer(_: Any, array: Any, index: Any) -> Any:
+    """To this element. Indexing it is unchecked, and compiles far faster than an array's."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return builder.gep(_data(context, builder, array, args[0]), [args[1]])
+
+    return types.CPointer(array.dtype)(array, types.intp), emit
+
+
+@intrinsic
+def lanes_of(_: Any, array: Any) -> Any:
+    """The elements in one register."""
+    count = _vector(array, 1).lanes
+    return types.intp(array), lambda context, *_: context.get_constant(types.intp, count)
+
+
 def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any, to: Any) -> Any:
-    data = context.make_array(array_type)(context, builder, array).data
+    data = (
+        array
+        if isinstance(array_type, types.CPointer)
+        else _data(context, builder, array_type, array)
+    )
     return builder.bitcast(builder.gep(data, [index]), to.as_pointer())
 
 
@@ -86,17 +113,18 @@ def _splat(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return _shuffle(builder, first, empty, [0] * vector.lanes)
 
 
-def _sized(registers: int) -> tuple[Any, Any]:
-    def vector(array: Any) -> Vector:
-        return Vector(array.dtype, registers * REGISTER_BYTES * 8 // array.dtype.bitwidth)
+def _vector(array: Any, registers: int) -> Vector:
+    return Vector(array.dtype, registers * REGISTER_BYTES * 8 // array.dtype.bitwidth)
 
+
+def _sized(registers: int) -> tuple[Any, Any]:
     @intrinsic
     def load(_: Any, array: Any, index: Any) -> Any:
-        return vector(array)(array, types.intp), _load
+        return _vector(array, registers)(array, types.intp), _load
 
     @intrinsic
     def splat(_: Any, like: Any, value: Any) -> Any:
-        return vector(like)(like, value), _splat
+        return _vector(like, registers)(like, value), _splat
 
     return load, splat
 
@@ -140,6 +168,53 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     return types.void(array, types.intp, vector), emit
 
 
+def _if_whole(builder: Any, count: Any, lanes: int) -> Any:
+    return builder.if_else(builder.icmp_signed(">=", count, count.type(lanes)), likely=True)
+
+
+def _copy_some(builder: Any, target: Any, source: Any, count: Any, element: Any) -> None:
+    """Copy `count` elements, if that is above 0."""
+    count = builder.select(builder.icmp_signed(">", count, count.type(0)), count, count.type(0))
+    cgutils.raw_memcpy(builder, target, source, count, element.bitwidth // 8)
+
+
+@intrinsic
+def load_some(_: Any, array: Any, index: Any, count: Any) -> Any:
+    """As `load2`, but only the first `count` lanes are read, and any others are 0."""
+    vector = _vector(array, 2)
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        kind = context.get_value_type(vector)
+        source = _address(context, builder, array, args[0], args[1], kind)
+        result, padded = (cgutils.alloca_once(builder, kind) for _ in range(2))
+        with _if_whole(builder, args[2], vector.lanes) as (whole, partly):
+            with whole:
+                builder.store(builder.load(source, align=1), result)
+            with partly:
+                builder.store(kind(None), padded)
+                _copy_some(builder, padded, source, args[2], array.dtype)
+                builder.store(builder.load(padded), result)
+        return builder.load(result)
+
+    return vector(array, types.intp, types.intp), emit
+
+
+@intrinsic
+def store_some(_: Any, array: Any, index: Any, vector: Any, count: Any) -> Any:
+    """As `store`, but only the first `count` lanes."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
+        target = _address(context, builder, array, args[0], args[1], args[2].type)
+        with _if_whole(builder, args[3], vector.lanes) as (whole, partly):
+            with whole:
+                builder.store(args[2], target, align=1)
+            with partly:
+                held = cgutils.alloca_once_value(builder, args[2])
+                _copy_some(builder, target, held, args[3], array.dtype)
+
+    return types.void(array, types.intp, vector, types.intp), emit
+
+
 @intrinsic
 def add_totals(_: Any, sums: Any, index: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     """Add the totals over the lanes of a, b, c and d to the float64 `sums[index : index + 4]`."""
@@ -167,16 +242,15 @@ def add_totals(_: Any, sums: Any, index: Any, a: Any, b: Any, c: Any, d: Any) ->
 
 
 def _define(python_operator: Any, instruction: str) -> None:
-    @intrinsic
-    def apply(_: Any, a: Any, b: Any) -> Any:
-        def emit(_: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return getattr(builder, instruction)(*args, flags=["contract"])
+    """As one instruction. An `overload` would be a function, to be compiled and inlined."""
 
-        return a(a, b), emit
+    @extending.type_callable(python_operator)
+    def typer(_: Any) -> Any:
+        return lambda a, b: a if isinstance(a, Vector) and a == b else None
 
-    @overload(python_operator, jit_options={"forceinline": True}, strict=False)
-    def for_vectors(a: Any, b: Any) -> Any:
-        return (lambda a, b: apply(a, b)) if isinstance(a, Vector) and a == b else None
+    @extending.lower_builtin(python_operator, Vector, Vector)
+    def emit(_: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return getattr(builder, instruction)(*args, flags=["contract"])
 
 
 _define(operator.add, "fadd")

@@ -1,7 +1,7 @@
 """Direct sums on the CPU: shares the nodes among threads and gives each its own table."""
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,7 @@ _WORK_PER_THREAD = 1_000_000  # multiplications that repay waking a thread
 class CpuSums:
     def __init__(self, angles: np.ndarray, layout: Layout, edges: np.ndarray | None = None) -> None:
         """`edges` cut the panels into series. Each vector then has a row of values for each."""
-        self._angles, self._layout = angles, layout
+        self._angles, self._layout = np.require(angles, requirements=("C", "A", "W")), layout
         self._edges = np.array([0, len(layout.panels)]) if edges is None else edges
         self.n_parts = len(self._edges) - 1
         self._rows = layout.table_rows + 1 + GROUP + int(layout.panels[:, 1].max())
@@ -47,7 +47,7 @@ class CpuSums:
     def block(self, start: int, stop: int) -> np.ndarray:
         out = np.empty((self._layout.size, stop - start), self._angles.dtype)
         thread_map(
-            lambda span: write_block(*self._workspace(), *span, start, out),
+            lambda span: write_block(*self._workspace(), *span, self._layout.sources, start, out),
             self._spans(start, stop, batch=8),
         )
         return out
@@ -86,10 +86,19 @@ class CpuSums:
     def _dtype(self) -> np.dtype:
         return self._angles.dtype
 
-    def _workspace(self) -> tuple[np.ndarray, int, int, Layout, np.ndarray]:
+    def _workspace(self) -> tuple[Any, ...]:
         table = aligned_table(self._rows * self._pitch, self._dtype)
         table[: self._block] = 1
-        return table, self._pitch, self._block, self._layout, self._angles
+        layout = self._layout
+        lists = layout.ladders, layout.panels, layout.left_rows
+        return (
+            table,
+            self._pitch,
+            self._block,
+            layout.table_rows * self._pitch,
+            *lists,
+            self._angles,
+        )
 
     def _spans(self, start: int, stop: int, batch: int) -> list[tuple[int, int]]:
         work = (stop - start) * (batch * self._layout.size + 8 * self._layout.table_rows)

@@ -4,18 +4,24 @@ Most of these matrices are narrow, so with BLAS the time would go into writing a
 Here a tile of rows is copied to a table, and its products never leave the cache.
 """
 
+from typing import Any
+
 import numpy as np
 
 from anova_gpu.backends.cpu.simd import (
     CACHE_LINE,
     REGISTER_BYTES,
+    Pointer,
     add_totals,
     aligned_table,
     inlined,
     lean_kernel,
     load1,
-    part,
+    load_some,
+    pointer,
     splat1,
+    splat2,
+    store,
 )
 from anova_gpu.backends.cpu.threads import thread_count, thread_map
 
@@ -29,28 +35,24 @@ _THREADED_WORK = 2e7  # rows times products
 # the right products.
 _SCORED, _NOISED, _RIGHT = (lines * _LEFTS * _PITCH for lines in range(3))
 
-at = np.uintp  # an unsigned index spares Numba's test for a negative one
-
 
 def wave_sums(
     waves: np.ndarray, left: np.ndarray, right: np.ndarray, score: np.ndarray, noise: np.ndarray
 ) -> np.ndarray:
     # The kernel's loads rely on this layout.
     waves, score, noise = (np.ascontiguousarray(own, np.float32) for own in (waves, score, noise))
-    (order, n_left), n_right, right = (
-        left.shape,
-        right.shape[1],
-        np.ascontiguousarray(right, np.intp),
+    (order, n_left), n_right = left.shape, right.shape[1]
+    lefts, rights = (
+        np.zeros((n_left + -n_left % _LEFTS, order), np.intp),
+        right.T.astype(np.intp, "C"),
     )
-    padded = np.zeros((order, n_left + -n_left % _LEFTS), np.intp)
-    padded[:, :n_left] = left
+    lefts[:n_left] = left.T
     workers = thread_count() if len(score) * n_left * n_right > _THREADED_WORK else 1
 
     def share(worker: int) -> np.ndarray:
         table = aligned_table(_RIGHT + min(n_right, _RIGHTS) * _PITCH, np.float32)
-        sums = np.zeros((2, n_right, padded.shape[1]))
-        starts = np.arange(worker * _ROWS, len(score), workers * _ROWS)
-        _sweep(table, waves, padded, right, score, noise, starts, sums.ravel())
+        sums = np.zeros((2, n_right, len(lefts)))
+        _sweep(table, waves, lefts, rights, score, noise, worker * _ROWS, workers * _ROWS, sums)
         return sums
 
     return np.sum(thread_map(share, range(workers)), axis=0)[:, :, :n_left].transpose(0, 2, 1)
@@ -58,48 +60,49 @@ def wave_sums(
 
 @lean_kernel
 def _sweep(
-    table: np.ndarray, waves: np.ndarray, left: np.ndarray, right: np.ndarray, score: np.ndarray,
-    noise: np.ndarray, starts: np.ndarray, sums: np.ndarray,
+    memory: np.ndarray, waves: np.ndarray, left: np.ndarray, right: np.ndarray, score: np.ndarray,
+    noise: np.ndarray, first_row: int, step: int, sums: np.ndarray,
 ) -> None:  # fmt: skip
-    """`sums` is (2, right, left), flattened."""
-    n_left = left.shape[1]
-    for start in starts:
-        count = min(_ROWS, len(score) - start)
-        for first_right in range(0, right.shape[1], _RIGHTS):
-            n_right = min(_RIGHTS, right.shape[1] - first_right)
-            for j in range(n_right):
-                _multiply(table, _RIGHT + j * _PITCH, waves, right, first_right + j, start, count)
+    """Over a tile every `step` rows. `sums` is (2, right, left)."""
+    table, lefts, rights = pointer(memory, 0), pointer(left, 0), pointer(right, 0)
+    (n_left, left_order), (n_right, right_order), n_rows = left.shape, right.shape, len(score)
+    for start in range(first_row, n_rows, step):
+        count, tile = min(_ROWS, n_rows - start), pointer(waves, start)
+        for first_right in range(0, n_right, _RIGHTS):
+            last_right = min(first_right + _RIGHTS, n_right)
+            for j in range(first_right, last_right):
+                for row in range(0, count, 2 * _LANES):
+                    product = _product(tile, n_rows, rights, j, right_order, row, count)
+                    store(table, _RIGHT + (j - first_right) * _PITCH + row, product)
             for first in range(0, n_left, _LEFTS):
                 for i in range(_LEFTS):
-                    scored, noised = _SCORED + i * _PITCH, _NOISED + i * _PITCH
-                    _multiply(table, noised, waves, left, first + i, start, count)
-                    for row in range(count):
-                        product = table[at(noised + row)]
-                        table[at(scored + row)] = product * score[at(start + row)]
-                        table[at(noised + row)] = product * product * noise[at(start + row)]
-                    for row in range(count, count + -count % _LANES):
-                        table[at(scored + row)] = 0
-                for j in range(n_right):
-                    place = (first_right + j) * n_left + first
-                    _add_products(table, _RIGHT + j * _PITCH, count, sums, place)
-
-
-@part
-def _multiply(
-    table: np.ndarray, line: int, waves: np.ndarray, numbers: np.ndarray, column: int, start: int,
-    count: int,
-) -> None:  # fmt: skip
-    """Write the product of a column's waves, with zeros up to a whole register."""
-    for row in range(count + -count % _LANES):
-        table[at(line + row)] = row < count
-    for factor in range(len(numbers)):
-        number = numbers[factor, column]
-        for row in range(count):
-            table[at(line + row)] *= waves[at(number), at(start + row)]
+                    for row in range(0, count, 2 * _LANES):
+                        product = _product(tile, n_rows, lefts, first + i, left_order, row, count)
+                        scored = product * load_some(score, start + row, count - row)
+                        noised = product * product * load_some(noise, start + row, count - row)
+                        store(table, _SCORED + i * _PITCH + row, scored)
+                        store(table, _NOISED + i * _PITCH + row, noised)
+                for j in range(first_right, last_right):
+                    line, totals = (
+                        _RIGHT + (j - first_right) * _PITCH,
+                        pointer(sums, j * n_left + first),
+                    )
+                    _add_products(table, line, count, totals, n_left * n_right)
 
 
 @inlined
-def _add_products(table: np.ndarray, line: int, count: int, sums: np.ndarray, place: int) -> None:
+def _product(
+    tile: Pointer, pitch: int, numbers: Pointer, index: int, order: int, row: int, count: int
+) -> Any:
+    """Multiply the waves that this index lists, at a vector of rows."""
+    product = splat2(tile, 1.0)
+    for factor in range(index * order, (index + 1) * order):
+        product = product * load_some(tile, numbers[factor] * pitch + row, count - row)
+    return product
+
+
+@inlined
+def _add_products(table: Pointer, line: int, count: int, sums: Pointer, half: int) -> None:
     """Of the left factors with the right one in this line."""
     s0 = s1 = s2 = s3 = v0 = v1 = v2 = v3 = splat1(table, 0.0)
     for row in range(0, count, _LANES):
@@ -113,5 +116,5 @@ def _add_products(table: np.ndarray, line: int, count: int, sums: np.ndarray, pl
         v1 += square * load1(table, _NOISED + _PITCH + row)
         v2 += square * load1(table, _NOISED + 2 * _PITCH + row)
         v3 += square * load1(table, _NOISED + 3 * _PITCH + row)
-    add_totals(sums, place, s0, s1, s2, s3)
-    add_totals(sums, len(sums) // 2 + place, v0, v1, v2, v3)
+    add_totals(sums, 0, s0, s1, s2, s3)
+    add_totals(sums, half, v0, v1, v2, v3)

@@ -184,7 +184,7 @@ class Grower:
     def preconditioner(self, state: Growth) -> FringePreconditioner:
         crowding = {
             term: self.density.crowding(term, spectrum.variances.shape)
-            if spectrum.is_fringe().any()
+            if spectrum.is_fringe.any()
             else 1.0
             for term, spectrum in state.spectra.items()
         }
@@ -213,7 +213,7 @@ class Grower:
         for term, size in _squared_sizes(state).items():
             spectrum = state.spectra[term]
             unsettled = _CANCELLING * state.noise * spectrum.effective_df / self.fit.core.n_rows
-            steps[term] = min(size, spectrum.variances[spectrum.is_fringe()].sum() + unsettled)
+            steps[term] = min(size, spectrum.variances[spectrum.is_fringe].sum() + unsettled)
         return steps
 
 

@@ -126,6 +126,6 @@ def _passes(
 def _rows_of(job: FitJob, model: CoreModel, sample: Sample, weights: np.ndarray) -> RowBlocks:
     nodes = model.design_on(sample).nodes
     if model.family.is_quadratic and job.scan.is_whole and sample.groups is None:
-        nodes = nodes.astype(model.regressions[0].fit.core.precision)
+        nodes = nodes.astype(model.regressions[0].fit.core.wave_precision)
     targets, weights = map(model.backend.asarray, (sample.targets, weights))
     return RowBlocks.of_sample(nodes, targets, weights, sample.membership)

@@ -34,7 +34,7 @@ class Vectors:
             for u, spectrum in spectra.items()
             if len(spectrum.prior.indices)
         }
-        fringe = {u: np.argwhere(spectrum.is_fringe()) for u, spectrum in spectra.items()}
+        fringe = {u: np.argwhere(spectrum.is_fringe) for u, spectrum in spectra.items()}
         fringe = {term: indices for term, indices in fringe.items() if len(indices)}
         self._parts = [
             (u, tuple(indices.T)) for part in (core, fringe) for u, indices in part.items()
@@ -65,7 +65,8 @@ class Vectors:
 
     def _gather(self, field: str, constant: float) -> np.ndarray:
         def box(spectrum: Spectrum) -> np.ndarray:
-            return np.broadcast_to(getattr(spectrum, field), spectrum.variances.shape)
+            values, shape = getattr(spectrum, field), spectrum.variances.shape
+            return values if values.shape == shape else np.full(shape, values)
 
         return np.concatenate([[constant], *(box(self._spectra[u])[at] for u, at in self._parts)])
 
@@ -96,7 +97,7 @@ class FringePreconditioner:
         self._core, self._backend = fit.core, fit.core.backend
         backend, n_core = self._backend, len(fit.core.gram)
         self._factor, self._share = fit.posterior.factor.astype(float), fit.core.n_rows / n_rows
-        nodes = fit.core.nodes.astype(fit.core.precision)
+        nodes = fit.core.nodes.astype(fit.core.wave_precision)
         plan = plan_terms(nodes, vectors.terms, "auto", accuracy, vectors.columns)
         self._operator = Operator(nodes, vectors.terms, columns=vectors.columns, plan=plan)
         scale = vectors.prior(noise).scale

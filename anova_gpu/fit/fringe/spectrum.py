@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -36,12 +37,13 @@ class Spectrum:
         boxes = (_resize(box, shape) for box in (self.variances, self.coefficients))
         return replace(self, variances=next(boxes), coefficients=next(boxes))
 
+    @cached_property
     def is_fringe(self) -> np.ndarray:
         return (self.variances > 0) & ~_box(self.prior.indices, True, self.variances.shape)
 
     def fringe_ratios(self, noise: float) -> np.ndarray:
         """Give the ratio of signal to noise of each coefficient in the fringe."""
-        return (self.variances * self.rows)[self.is_fringe()] * self.prior.efficiency / noise
+        return (self.variances * self.rows)[self.is_fringe] * self.prior.efficiency / noise
 
 
 Spectra = dict[Term, Spectrum]
@@ -140,7 +142,7 @@ def offer(
 
 def fit_into_budget(spectra: Spectra, budget: int) -> Spectra:
     """Keep at most so many coefficients beside the core: those that the data determine best."""
-    masks = {term: spectrum.is_fringe() for term, spectrum in spectra.items()}
+    masks = {term: spectrum.is_fringe for term, spectrum in spectra.items()}
     if sum(int(mask.sum()) for mask in masks.values()) <= budget:
         return spectra
     ratios = {

@@ -185,13 +185,19 @@ def judge_candidates(
 
         (s^2 r / (1 + r v) - log(1 + r v)) / 2
     """
-    logs = {v: log_frequencies(variables[v], np.arange(n)) for v, n in wanted.counts.items()}
+    sums = sums.astype(np.float32)  # they have no more digits, and the trials take half the time
+    logs = {
+        v: log_frequencies(variables[v], np.arange(n)).astype(np.float32)
+        for v, n in wanted.counts.items()
+    }
     right_logs = [logs[v] for v in wanted.added]
     starts = np.cumsum([0, *map(len, right_logs)])[:-1]
     right_variances = np.exp(-_TRIALS[:, 1:] * np.concatenate(right_logs)) * _TRIALS[:, :1]
     found, done = {}, 0
     for parent in wanted.parents:
-        parent_logs = np.ravel(sum(np.ix_(*(logs[v] for v in parent)), 0.0))
+        parent_logs = reduce(
+            np.add.outer, (logs[v] for v in parent), np.zeros(1, np.float32)
+        ).ravel()
         scores, information = sums[:, done : (done := done + len(parent_logs))]
         shares = np.ones(len(wanted.added))
         if efficiency:  # the intercepts leave only that much of each score's variance
@@ -203,7 +209,7 @@ def judge_candidates(
         explained = scores**2 * variances / (1 + ratios)
         gains = np.add.reduceat((explained - np.log1p(ratios)).sum(axis=1), starts, axis=1)
         # What the first wave explains is no longer noise, which matters among few rows.
-        first = np.minimum(explained[:, 0, starts] / n_rows, _MOST_EXPLAINED)
+        first = np.minimum(explained[:, 0, starts].astype(float) / n_rows, _MOST_EXPLAINED)
         gains = (gains - n_rows * (np.log1p(-first) + first)) / 2
         trials = _TRIALS[gains.argmax(axis=0)].tolist()
         for variable, (ratio, slope), gain, share in zip(

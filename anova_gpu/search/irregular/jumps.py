@@ -91,9 +91,15 @@ class _Line:
         self._gram, self._right_side = weighted @ self._waves.T, weighted @ self._y
         self._wave_tails, self._row_tails = _tails(weighted), _tails(weights)
         self._y_tails, self._squares = _tails(weights * self._y), weights @ self._y**2
+        self._last: tuple[list[int], _Curve] | None = None
 
     def fit(self, cuts: list[int]) -> _Curve:
         """Fit unpenalised steps at the cuts, and waves at the level that has the best evidence."""
+        if self._last is None or self._last[0] != cuts:  # a refined cut mostly stays where it was
+            self._last = cuts, self._fit(cuts)
+        return self._last[1]
+
+    def _fit(self, cuts: list[int]) -> _Curve:
         steps = np.array([0, *cuts])
         step_gram, cross = (
             self._row_tails[np.maximum.outer(steps, steps)],
