@@ -116,26 +116,29 @@ step(const long long* __restrict__ steps, const T* __restrict__ matrices, int tr
     }
 }
 
-// values = the sum of all grids at the nodes. Grid: (groups of nodes, vectors). The threads go
-// through the terms together, so a grid is in the cache while they need it.
+// values = the sum of a series's grids at the nodes. Grid: (groups of nodes, vectors, series). The
+// threads go through the terms together, so a grid is in the cache while they need it.
 template <typename T, int W>
 __global__ void __launch_bounds__(THREADS, 1)
 gather(const T* __restrict__ angles, const short* __restrict__ codes, long long n_nodes,
        const int* __restrict__ axes, const T* __restrict__ scales,
-       const T* __restrict__ polynomials, const long long* __restrict__ terms, long long n_terms,
-       long long work_size, const T* __restrict__ work, T* __restrict__ values) {
+       const T* __restrict__ polynomials, const long long* __restrict__ terms,
+       const long long* __restrict__ first_terms, long long work_size, const T* __restrict__ work,
+       T* __restrict__ values) {
     const Nodes<T> nodes = {angles, codes, n_nodes, axes, scales, polynomials};
     const long long node = (long long)blockIdx.x * THREADS + threadIdx.x;
     if (node >= n_nodes) return;
     T total = 0;
+    const long long* end = terms + first_terms[blockIdx.z + 1] * TERM_FIELDS;
 #pragma unroll 1
-    for (const long long* term = terms; term < terms + n_terms * TERM_FIELDS; term += TERM_FIELDS) {
+    for (const long long* term = terms + first_terms[blockIdx.z] * TERM_FIELDS; term < end;
+         term += TERM_FIELDS) {
         const T* grid = work + blockIdx.y * work_size + term[6];
         T sum = 0;
         for_each_point<T, W>(nodes, term, node, [&](int at, T weight) { sum = fma(grid[at], weight, sum); });
         total += sum;
     }
-    values[blockIdx.y * n_nodes + node] = total;
+    values[((long long)blockIdx.y * gridDim.z + blockIdx.z) * n_nodes + node] = total;
 }
 
 // The adjoint adds in fixed point. Its unit is the power of two under which the sum of all values'
@@ -187,8 +190,8 @@ __device__ inline void add_in_halves(unsigned* low, unsigned* high, Bits share) 
     if (rest) atomicAdd(high, rest);
 }
 
-// A block's work: one of the `count` parts of the nodes, for one term.
-struct Task { int term, part, count; };
+// A block's work: one of the `count` parts of the nodes, for one term of a series.
+struct Task { int term, part, count, series; };
 
 // sums += the transpose of `gather`, in fixed point. Grid: (tasks, vectors). All threads would
 // wait for the few addresses of a small grid, so a block sums it in shared memory first, in as many
@@ -198,12 +201,13 @@ __global__ void __launch_bounds__(THREADS, 1)
 scatter(const T* __restrict__ angles, const short* __restrict__ codes, long long n_nodes,
         const int* __restrict__ axes, const T* __restrict__ scales,
         const T* __restrict__ polynomials, const long long* __restrict__ terms,
-        const Task* __restrict__ tasks, long long grid_cells, const T* __restrict__ values,
-        const double* __restrict__ sizes, long long* sums) {
+        const Task* __restrict__ tasks, long long grid_cells, int n_series,
+        const T* __restrict__ values, const double* __restrict__ sizes, long long* sums) {
     __shared__ unsigned lows[SHARED_CELLS], highs[SHARED_CELLS];
     const Nodes<T> nodes = {angles, codes, n_nodes, axes, scales, polynomials};
     const Task task = tasks[blockIdx.x];
     const long long* term = terms + (long long)task.term * TERM_FIELDS;
+    values += ((long long)blockIdx.y * n_series + task.series) * n_nodes;
     const int n_shared = term[7] <= SHARED_CELLS ? int(term[7]) : 0;
     int copies = THREADS;
     while (copies * n_shared > SHARED_CELLS) copies /= 2;
@@ -214,7 +218,7 @@ scatter(const T* __restrict__ angles, const short* __restrict__ codes, long long
 #pragma unroll 1
     for (long long node = (long long)task.part * THREADS + threadIdx.x; node < n_nodes;
          node += (long long)task.count * THREADS) {
-        const T value = ldexp(values[blockIdx.y * n_nodes + node], -unit);
+        const T value = ldexp(values[node], -unit);
         for_each_point<T, W>(nodes, term, node, [&](int cell, T weight) {
             const Bits share = to_fixed_point(value * weight);
             if (n_shared) {

@@ -1,6 +1,7 @@
 """What a user gets from a wheel, and from the container's entry point."""
 
 import os
+import runpy
 import shutil
 import subprocess
 import sys
@@ -22,6 +23,22 @@ def test_the_wheel_carries_the_cuda_source(tmp_path, monkeypatch):
     ).split()
     assert Path(file).is_relative_to(tmp_path)
     assert int(length) == len((ROOT / "kernels" / "grid.cu").read_text())
+
+
+def test_the_entry_point_names_a_processor_that_the_image_has_kernels_for(tmp_path):
+    for folder in ("bin", "venv/bin", "compiled/kernels"):
+        (tmp_path / folder).mkdir(parents=True)
+    shutil.copy(ROOT / "docker" / "entrypoint.sh", tmp_path / "bin" / "python")
+    python = tmp_path / "venv" / "bin" / "python"
+    python.write_text('#!/bin/sh\necho "$NUMBA_CPU_NAME:$NUMBA_CPU_FEATURES" "$@"\n')
+    python.chmod(0o755)
+    environment = {"PATH": os.environ["PATH"], "ANOVA_GPU_CACHE": str(tmp_path / "cache")}
+    command = ["sh", tmp_path / "bin" / "python", "job.py"]
+    processor, *arguments = subprocess.check_output(command, env=environment, text=True).split()
+    known = runpy.run_path(ROOT / "docker" / "warm_cache.py")["PROCESSORS"] | {"generic": ""}
+    assert processor in [f"{name}:{features}" for name, features in known.items()]
+    assert arguments == ["job.py"]
+    assert [path.name for path in (tmp_path / "cache").rglob("*")] == ["numba", "kernels"]
 
 
 def test_the_entry_point_keeps_caches_in_a_private_folder(tmp_path):

@@ -33,6 +33,12 @@ _RATIO_RANGE, _NOISE_RATIO_RANGE = (0.05, 1e3), (1e-2, 1e2)  # by which a varian
 _LEAST_EFFICIENCY = 1e-3
 # Below these noise variances, rounding in the Gram matrix would pass for signal.
 _LEAST_NOISE, _LEAST_NOISE_PER_ROW = 1e-11, 1e-13
+# Beyond this error of a solve in float32, the evidence starts to grow by fitting the rounding.
+_MOST_ROUNDING = 0.02
+
+
+class RoundingError(ArithmeticError):
+    """The priors have become too wide for a core in float32."""
 
 
 @dataclass(frozen=True)
@@ -175,6 +181,9 @@ class _Scoring:
         scale = np.exp((np.minimum(self._design @ of_terms, MAX_LOG_VARIANCE) - log_noise) / 2)
         sums_of = self._sums_of if expects_step else lambda _: ()
         posterior, sums = posterior_with_sums(self._core, scale, log_noise, sums_of)
+        is_inexact = posterior is None or posterior.rounding > _MOST_ROUNDING
+        if is_inexact and self._core.precision == np.float32:
+            raise RoundingError
         if posterior is None:
             return None
         offset = of_terms - self._mean

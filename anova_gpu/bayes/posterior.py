@@ -24,6 +24,7 @@ class Posterior(NamedTuple):
     log_noise: float  # of its variance
     misfit: float  # the minimum of |y - F c|^2 + |z|^2
     evidence: float  # -(rows log noise + misfit / noise) / 2 - log det factor
+    rounding: float  # the relative error of a solve by the factor
 
     @property
     def noise(self) -> float:
@@ -61,7 +62,8 @@ def posterior_with_sums(
     misfit = max(float(squares - explained), 0.0)
     evidence = -(core.n_rows * log_noise + misfit / math.exp(log_noise)) / 2
     evidence -= float(np.log(diagonal).sum())
-    return Posterior(scale, factor, z + correction, log_noise, misfit, evidence), sums
+    rounding = math.sqrt(np.sum(correction**2) / (np.sum(z**2) or 1))
+    return Posterior(scale, factor, z + correction, log_noise, misfit, evidence, rounding), sums
 
 
 def definite_posterior(core: Core, scale: np.ndarray, log_noise: float) -> Posterior:

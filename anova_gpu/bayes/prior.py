@@ -100,7 +100,8 @@ def design_entries(priors: Priors, variables: Variables) -> np.ndarray:
     for order in set(map(len, priors)):
         chosen = {term: prior.indices for term, prior in priors.items() if len(term) == order}
         owners = np.repeat(list(chosen), list(map(len, chosen.values())), axis=0)
-        logs = _log_frequencies(*kinds[owners].T, np.concatenate(list(chosen.values())).T)
+        are_cycles, are_ordered = kinds[owners].T
+        logs = _log_frequencies(are_cycles, are_ordered, np.concatenate(list(chosen.values())).T)
         entries[orders_by_entry == order] = _design(list(logs)).ravel()
     return entries
 

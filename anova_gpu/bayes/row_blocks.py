@@ -244,6 +244,7 @@ def _loss_sums(model: Predictors, block: Block) -> PassSums:
     with backend.activate():
         weights = model.weights(block)
         values, scores, _ = model.derivatives(block)
-        parts = model.operators(block).pull_back(scores, weights)
+        operators = model.operators(block)
+        parts = operators.pull_back(scores, weights)
         total, *sums = download(backend, (weights * values).astype(float, copy=False).sum(), *parts)
-        return PassSums(float(total), sums)
+        return PassSums(float(total), operators.by_operator(sums))

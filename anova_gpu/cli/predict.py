@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from anova_gpu.backends import choose_backend, device_for
+from anova_gpu.backends import check_device, choose_backend, device_for
 from anova_gpu.boundary.arguments import chance, whole_number
 from anova_gpu.boundary.progress import Progress, progress_bar
 from anova_gpu.cli.console import Notes, say
 from anova_gpu.cli.model_columns import ModelColumns
 from anova_gpu.cli.operands import check_outputs, find_columns
-from anova_gpu.estimator.loading import load_for_tables
+from anova_gpu.estimator.reason_codes import reasons_of
+from anova_gpu.estimator.saved_files import read_saved
 from anova_gpu.features.labels import label_of
 from anova_gpu.model.fitted import Model
 from anova_gpu.model.quantities import SMALL_TABLE, evaluate_codes
@@ -33,7 +34,7 @@ def run(arguments: Namespace) -> None:
     check_outputs([arguments.model, arguments.file], [arguments.out])
     check_output_name(arguments.out)
     choose_backend(device_for(arguments.device, None, is_small=True))  # only to check it
-    loaded, note = load_for_tables(arguments.model), Notes()
+    (loaded, _), note = read_saved(arguments.model), Notes()
     warnings.filterwarnings("ignore", ".*training never met")  # counted for all rows below
     with progress_bar(not arguments.quiet) as progress:
         try:
@@ -105,7 +106,9 @@ class _CardScorer:
 
 
 class _Job:
-    def __init__(self, loaded: Any, arguments: Namespace, note: Notes, progress: Progress) -> None:
+    def __init__(
+        self, loaded: Model | Scorecard, arguments: Namespace, note: Notes, progress: Progress
+    ) -> None:
         self._arguments, self._progress = arguments, progress
         self.scorer = _scorer(loaded, arguments)
         self._options = self.scorer.columns.options(arguments, note)
@@ -121,7 +124,11 @@ class _Job:
             top = min(
                 whole_number("--reasons", arguments.reasons, 1), len(self.scorer.encoder.names)
             )
-            self._reasons_of = loaded._reasons_of(top, None)
+            self._reasons_of = (
+                loaded._reasons_of(top, None)
+                if isinstance(loaded, Scorecard)
+                else reasons_of(loaded, check_device(arguments.device), top, None)
+            )
             parts = "", "_value", "_amount"
             self._results += [f"reason_{rank + 1}{part}" for rank in range(top) for part in parts]
 
@@ -158,17 +165,17 @@ class _Job:
         return pa.table([*copies, *results], self._kept + self._results)
 
 
-def _scorer(loaded: Any, arguments: Namespace) -> _ModelScorer | _CardScorer:
+def _scorer(loaded: Model | Scorecard, arguments: Namespace) -> _ModelScorer | _CardScorer:
     wants_spreads = arguments.std or arguments.interval is not None
     if isinstance(loaded, Scorecard):
         if wants_spreads:
             raise ValueError("a scorecard has no --std or --interval; give its model, or omit them")
         return _CardScorer(loaded._contents())
-    if wants_spreads and loaded._model.classes is not None:
+    if wants_spreads and loaded.classes is not None:
         raise ValueError("--std and --interval are for numbers; a classifier writes probabilities")
     if arguments.interval is not None:
         chance("--interval", arguments.interval)
-    return _ModelScorer(loaded.set_params(device=arguments.device)._model, arguments)
+    return _ModelScorer(loaded, arguments)
 
 
 def _reason_columns(reasons: Reasons) -> list[Any]:

@@ -76,6 +76,7 @@ def read_table(
     the next reading of the same rows.
     """
     X, uploads = as_tabular(X), {} if uploads is None else uploads
+    was_checked = bool(uploads)
     if X.shape[1] > MAX_COLUMNS:
         raise ValueError(f"X has {X.shape[1]:,} columns, and the limit is {MAX_COLUMNS:,}")
     if not is_frame(X):
@@ -86,7 +87,8 @@ def read_table(
         )
     if backend is not CPU:
         table = _sent_to(backend, table, uploads)
-    _require_no_infinity(table, first_row)
+    if not was_checked:
+        _require_no_infinity(table, first_row)
     return table
 
 

@@ -7,6 +7,8 @@ the judge.
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from anova_gpu.backends import Array, move
 from anova_gpu.bayes.core import Core
 from anova_gpu.bayes.design import Design
@@ -70,8 +72,15 @@ class Regression:
         return replace(self, problem=problem, fit=fit)
 
     def refit(self, priors: Priors) -> "Regression":
-        fit = self.problem.fit(priors, self.fit.posterior.log_noise, self.fit.core)
-        return replace(self, fit=fit)
+        return replace(self, fit=self._fit_to(self.problem, priors, self.fit.core))
+
+    def _fit_to(self, problem: LeastSquares, priors: Priors, known: Core | None) -> Fit:
+        """Start from this fit's noise. If its core has needed float64, so will the next."""
+        core = self.fit.core
+        may_round = (
+            core.precision == np.float32 or len(core.gram) <= self.plan.single_precision_core
+        )
+        return problem.fit(priors, self.fit.posterior.log_noise, known, may_round=may_round)
 
     def move_to(
         self, problem: LeastSquares, budget: int | None = None, known: Core | None = None
@@ -87,7 +96,7 @@ class Regression:
             if len((cut := prior.cut_to([variables[v].frequencies for v in term])).indices):
                 priors[term] = cut
         priors = moved._allocate(priors, budget) if budget else priors
-        return replace(moved, fit=problem.fit(priors, self.fit.posterior.log_noise, known))
+        return replace(moved, fit=self._fit_to(problem, priors, known))
 
     def grow(
         self, budget: int, order: int, *, screens: bool = False, least_promise: float = 0

@@ -1,6 +1,7 @@
 """The weighted least-squares problem of one predictor, which is all that the evidence knows."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 from anova_gpu.backends import Array, Backend, move_together
 from anova_gpu.bayes.core import Core
 from anova_gpu.bayes.design import Design
-from anova_gpu.bayes.evidence import Fit, learn_priors
+from anova_gpu.bayes.evidence import Fit, RoundingError, learn_priors
 from anova_gpu.bayes.grouped_core import Efficiency, GroupedCore, GroupedRows
 from anova_gpu.bayes.prior import Priors
 from anova_gpu.search.allocation import Space
@@ -109,14 +110,30 @@ class LeastSquares:
             return GroupedCore(self.grouped, self.y, indices, *others)
         return Core(nodes, self.y, self.weights, indices, *others)
 
-    def fit(self, priors: Priors, log_noise: float, previous: Core | None = None) -> Fit:
-        """Fit these terms, and learn their priors and the noise from these starting values."""
-        learns_noise = self.log_noise is None
+    def fit(
+        self,
+        priors: Priors,
+        log_noise: float,
+        previous: Core | None = None,
+        *,
+        may_round: bool = True,
+    ) -> Fit:
+        """Fit these terms, and learn their priors and the noise from these starting values.
+
+        If it `may_round`, a large core is first tried in float32.
+        """
+        learns_noise, variables = self.log_noise is None, self.design.encoder.variables
         log_noise = log_noise if self.log_noise is None else self.log_noise
-        size = sum(len(prior.indices) for prior in priors.values())
-        is_rough = size > self.plan.single_precision_core and self.allows_float32(log_noise)
-        core = self.core(priors, np.float32 if is_rough else np.float64, previous)
-        steps = _CHEAP_STEPS if len(core.gram) < self.plan.cheap_core else _COSTLY_STEPS
-        return learn_priors(
-            core, priors, log_noise, self.design.encoder.variables, steps, learns_noise=learns_noise
-        )
+        size = 1 + sum(len(prior.indices) for prior in priors.values())
+        steps = _CHEAP_STEPS if size < self.plan.cheap_core else _COSTLY_STEPS
+
+        def fit_in(precision: type) -> Fit:
+            core = self.core(priors, precision, previous)
+            return learn_priors(
+                core, priors, log_noise, variables, steps, learns_noise=learns_noise
+            )
+
+        if may_round and size > self.plan.single_precision_core and self.allows_float32(log_noise):
+            with suppress(RoundingError):
+                return fit_in(np.float32)
+        return fit_in(np.float64)

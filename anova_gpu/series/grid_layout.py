@@ -45,6 +45,8 @@ class GridLayout(NamedTuple):
     width: int
     grid_cells: int
     work_size: int
+    # Of each series, and the end. Only cards take several; each then has its own row of values.
+    first_terms: np.ndarray
 
 
 def lay_out_grids(
@@ -110,6 +112,7 @@ def lay_out_grids(
         width,
         grid_cells,
         end,
+        np.array([0, len(terms)]),
     )
     return layout, axes
 

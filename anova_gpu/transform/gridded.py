@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
+from scipy.fft import next_fast_len
 
 from anova_gpu.backends import Array
 from anova_gpu.backends.protocol import GridSums
@@ -20,8 +21,8 @@ from anova_gpu.transform.real_form import RealEngine
 MAX_CELLS = 2**27  # of one term's grid
 _LOOKUP_CELLS = 2**14  # a grid of so many cells is cheap, even if a spread one would have fewer
 _LOOKUP_ENTRIES = 2**20  # in the matrix of an axis's basis functions at its few values
-# Smaller grids stay in the cache anyway; larger ones need round lengths for FFTs, or few matrices.
-_TIGHTENED_ROWS = range(65, 129)
+# Grids of fewer rows stay in the cache anyway. Those of more need round lengths for their FFTs.
+_LOOSE_ROWS, _MATRIX_ROWS, _ROUND_ROWS = 64, 128, 16
 
 
 class Gridding(NamedTuple):
@@ -65,10 +66,8 @@ class GridEngine(RealEngine):
         super().__init__(nodes, terms)
         columns = _places_in_boxes(self._real_terms, gridding) if columns is None else columns
         own = [GridTerm((), ())] * has_constant + [gridding.terms[term] for term in terms]
-        own = [term._replace(axes=tuple(map(self._with_own_values, term.axes))) for term in own]
-        coded = sorted({axis.variable for term in own for axis in term.axes if axis.kind == CODE})
-        backend, codes = nodes.backend, self._codes(coded)
-        limits, own = backend.grid_limits(), _tightened(own)
+        backend, (own, coded, codes) = nodes.backend, _at_nodes(own, nodes)
+        limits = backend.grid_limits()
         parts: list[tuple[np.ndarray, GridSums]] = []
         start = int(not has_constant)
         for bundle in _bundles(own, limits.work_bytes // nodes.precision.itemsize):
@@ -81,17 +80,51 @@ class GridEngine(RealEngine):
         self.parts = parts  # each with the places of its columns
         self.coded = coded  # the variables whose values are looked up, in the order of their codes
 
-    def _with_own_values(self, axis: Axis) -> Axis:
-        """The plan may have been made at other nodes."""
+
+class GridShare(NamedTuple):
+    """The gridded terms of one series among several."""
+
+    terms: list[GridTerm]
+    columns: np.ndarray  # of its coefficients, among those of the terms' boxes
+
+
+def joint_grid_sums(
+    nodes: Nodes, shares: Mapping[int, GridShare], n_series: int, width: int
+) -> GridSums | None:
+    """Put the grids of some of the series in one layout; None if they cannot be held at once."""
+    backend, limits = nodes.backend, nodes.backend.grid_limits()
+    own, coded, codes = _at_nodes(
+        [term for share in shares.values() for term in share.terms], nodes
+    )
+    if len(list(_bundles(own, limits.work_bytes // nodes.precision.itemsize))) > 1:
+        return None
+    layout, axes = lay_out_grids(own, coded, width, limits.widest_matrix)
+    columns, start = [], 0
+    for share in shares.values():
+        columns.append(start + share.columns)
+        start += sum(math.prod(term.shape) for term in share.terms)
+    counts = [len(shares[k].terms) if k in shares else 0 for k in range(n_series)]
+    chosen = layout._replace(
+        slots=layout.slots[np.concatenate(columns)], first_terms=np.cumsum([0, *counts])
+    )
+    return backend.grid_sums(nodes.angles, codes, chosen, axes)
+
+
+def _at_nodes(terms: list[GridTerm], nodes: Nodes) -> tuple[list[GridTerm], list[int], Array]:
+    """Adapt terms that may have been planned at other nodes. Also give the variables with codes."""
+
+    def with_own_values(axis: Axis) -> Axis:
         if axis.kind != CODE:
             return axis
-        if few := self._nodes.few_values(axis.variable, are_expected=True):
+        if few := nodes.few_values(axis.variable, are_expected=True):
             return axis._replace(values=few.values)
         return axis._replace(kind=SPREAD, values=())
 
-    def _codes(self, variables: list[int]) -> Array:
-        xp, found = self._backend.xp, filter(None, map(self._nodes.few_values, variables))
-        return xp.stack([few.codes for few in found]) if variables else xp.zeros((1, 1), np.int16)
+    terms = [term._replace(axes=tuple(map(with_own_values, term.axes))) for term in terms]
+    coded = sorted({axis.variable for term in terms for axis in term.axes if axis.kind == CODE})
+    xp, found = nodes.backend.xp, filter(None, map(nodes.few_values, coded))
+    codes = xp.stack([few.codes for few in found]) if coded else xp.zeros((1, 1), np.int16)
+    return _tightened(terms), coded, codes
 
 
 def _places_in_boxes(terms: Terms, gridding: Gridding) -> np.ndarray:
@@ -112,10 +145,16 @@ def _tightened(terms: list[GridTerm]) -> list[GridTerm]:
     needs: dict[Axis, int] = {}
     for term in terms:
         for axis, rows in zip(term.axes, term.shape, strict=True):
-            if axis.kind == SPREAD and axis.rows in _TIGHTENED_ROWS:
-                needs[axis] = max(needs.get(axis, 0), rows + rows % 2)
+            if axis.kind == SPREAD and axis.rows > _LOOSE_ROWS:
+                needs[axis] = max(needs.get(axis, 0), min(_round_rows(rows), axis.rows))
     tight = {axis: axis._replace(rows=rows) for axis, rows in needs.items()}
     return [term._replace(axes=tuple(tight.get(a, a) for a in term.axes)) for term in terms]
+
+
+def _round_rows(rows: int) -> int:
+    if rows <= _MATRIX_ROWS:
+        return rows + rows % 2
+    return _ROUND_ROWS * next_fast_len(-(-rows // _ROUND_ROWS), real=True)
 
 
 def _bundles(terms: list[GridTerm], most_cells: int) -> Iterator[list[GridTerm]]:

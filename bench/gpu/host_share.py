@@ -7,6 +7,7 @@ on the host and counts it: a module, named by --driver, with `stats` (the fields
 
 import argparse
 import importlib
+import itertools
 import time
 from collections.abc import Callable
 from functools import partial
@@ -19,7 +20,9 @@ from threadpoolctl import threadpool_limits
 import anova_gpu as ag
 from anova_gpu.backends.cuda import backend
 from anova_gpu.backends.cuda.tuning import Probe, Rates
+from anova_gpu.bayes.objective import Objective
 from anova_gpu.partitions.collection import LocalPartitions
+from anova_gpu.solvers.problem import Problem
 from bench.harness import Targets, seconds
 
 KINDS = ("regression", "classes", "counts")
@@ -83,6 +86,62 @@ def judge_counts(driver: Any, kind: str, size: tuple[int, int], targets: Targets
     targets.at_most("modules compiled so far", driver.calls["module"], allowance * 45)
 
 
+def with_many_pairs(seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """200,000 rows of 10 columns with 20 true pairs, whose core is too large for the host."""
+    rng = np.random.default_rng(seed)
+    x = (X := rng.random((200_000, 10))).T
+    pairs = rng.permutation(list(itertools.combinations(range(10), 2)))[:20]
+    f = sum(np.sin(3 * x[i] + i) for i in range(10))
+    f += sum(np.sin((4 + k % 4 * 2) * x[i] * x[j] + k) for k, (i, j) in enumerate(pairs))
+    return X, f + 0.3 * rng.normal(size=len(X))
+
+
+def judge_search(driver: Any, targets: Targets) -> None:
+    fit_job("regression", 2000, 10, "cuda")()  # a process checks its card once
+    for seed in range(2):
+        own = counted(driver, partial(ag.ANOVARegressor(device="cuda").fit, *with_many_pairs(seed)))
+        for name, target in (("launches", 800), ("waits", 80), ("uploads", 200)):
+            targets.at_most(
+                f"a search on the card, seed {seed}: {name}", getattr(own, name), target
+            )
+
+
+def judge_passes(driver: Any, targets: Targets) -> None:
+    X, y = with_many_pairs(0)
+    classes = np.searchsorted(np.quantile(y, [0.2, 0.4, 0.6, 0.8]), y)
+
+    def launches(owner: Any, name: str, job: Callable[[], Any]) -> float:
+        """Count those of the method's last call on all rows. A first call also builds engines."""
+        counts, method = [], getattr(owner, name)
+
+        def counting(holder: Any, vector: Any) -> Any:
+            results = []
+            own = counted(driver, lambda: results.append(method(holder, vector)))
+            counts.extend([own.launches] * (holder.rows.n_rows == len(X)))
+            return results[0]
+
+        with patch.object(owner, name, counting):
+            job()
+        return counts[-1]
+
+    regressor, classifier = ag.ANOVARegressor(device="cuda"), ag.ANOVAClassifier(device="cuda")
+    plain = launches(Problem, "normal", partial(regressor.fit, X, y))
+    ours = launches(Objective, "value_and_gradient", partial(classifier.fit, X, classes))
+    targets.at_most(
+        f"a pass with 5 classes: {ours:.0f} launches over {plain:.0f}", ours / plain, 1.5
+    )
+
+
+def judge_dask(driver: Any, targets: Targets) -> None:
+    import dask.array
+
+    X, y = ag.datasets.friedman1(1_000_000, seed=0)
+    lazy = (dask.array.from_array(own, chunks=(250_000, *own.shape[1:])) for own in (X, y))
+    with dask.config.set(scheduler="synchronous"):  # so that the driver counts the workers' share
+        own = counted(driver, partial(ag.ANOVARegressor(device="cuda").fit, *lazy))
+    targets.at_most("Dask: bytes uploaded over those of X", own.uploaded_bytes / X.nbytes, 1.3)
+
+
 def seconds_in_passes(driver: Any, job: Callable[[], Any]) -> float:
     """Only passes grow with the rows, and the search's time scatters by more than they take."""
     times, plain_total = [], LocalPartitions.total
@@ -133,7 +192,9 @@ def judge_predict(driver: Any, targets: Targets) -> None:
 
 
 if __name__ == "__main__":
-    parser, parts = argparse.ArgumentParser(description=__doc__), (*KINDS, "growth", "predict")
+    others = judge_search, judge_passes, judge_dask, judge_growth, judge_predict
+    judges = {judge.__name__.removeprefix("judge_"): judge for judge in others}
+    parser, parts = argparse.ArgumentParser(description=__doc__), (*KINDS, *judges)
     parser.add_argument("--driver", required=True, metavar="MODULE")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     arguments, targets = parser.parse_args(), Targets()
@@ -143,8 +204,6 @@ if __name__ == "__main__":
         for kind in (kind for kind in KINDS if kind in arguments.only):
             for size in SIZES:
                 judge_counts(driver, kind, size, targets)
-        if "growth" in arguments.only:
-            judge_growth(driver, targets)
-        if "predict" in arguments.only:
-            judge_predict(driver, targets)
+        for name in (name for name in judges if name in arguments.only):
+            judges[name](driver, targets)
     targets.exit()

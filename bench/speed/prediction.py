@@ -32,10 +32,8 @@ def ratios_on(table: Table, device: str) -> dict[str, float]:
     batch = X_test.iloc[np.arange(ROWS) % len(X_test)]
     with_std = partial(model.predict, return_std=True)
     jobs: list[Any] = [model.predict, with_std, model.predict_interval]
-    peer_time, *times = (
-        seconds(job, device, repeats=2)
-        for job in [peer.prediction_of(batch), *(partial(job, batch) for job in jobs)]
-    )
+    peer_time = seconds(peer.prediction_of(batch), device, repeats=2)
+    times = [seconds(partial(job, batch), device, repeats=2) for job in jobs]
     row = X_test.iloc[:1]
     singles: list[Any] = [peer.prediction_of(row), partial(model.predict_interval, row)]
     peer_single, single = (seconds(job, device, SINGLE_CALLS) for job in singles)

@@ -1,4 +1,4 @@
-"""`anova-gpu predict` on a 300 MB CSV, beside pyarrow's reading of it; and Parquet's dates."""
+"""`anova-gpu predict` on a 300 MB CSV, beside pyarrow's copying of it; and Parquet's dates."""
 
 import os
 import subprocess
@@ -17,6 +17,7 @@ from bench.harness import Targets, options, seconds
 
 ROWS = 1_420_000  # of 11 numbers with all their digits
 REPEATS = 3
+COPY = "import sys; from pyarrow import csv; csv.write_csv(csv.read_csv(sys.argv[1]), sys.argv[2])"
 
 
 def program(*arguments: object) -> tuple[float, float]:
@@ -38,7 +39,7 @@ def predict_csv(folder: Path, device: str, targets: Targets) -> None:
             csv.write_csv(table, file, csv.WriteOptions(include_header=part == 0))
     ag.ANOVARegressor().fit(table[:20_000], "y").save(model)
     commands = [
-        ("-c", f"from pyarrow import csv; csv.read_csv({str(folder / 'same.csv')!r})"),
+        ("-c", COPY, folder / "same.csv", folder / "copy.csv"),
         (
             "-m",
             "anova_gpu",
@@ -59,7 +60,7 @@ def predict_csv(folder: Path, device: str, targets: Targets) -> None:
         runs = np.array([[program(*command) for command in commands] for _ in range(REPEATS)])
         peer, ours = runs[..., 0].min(axis=0)
         print(f"{path.stat().st_size / 1e6:.0f} MB: pyarrow {peer:.2f} s, predict {ours:.2f} s")
-        targets.at_most(f"time over pyarrow's{about}", ours / peer, 3)
+        targets.at_most(f"time over pyarrow's{about}", ours / peer, 1.5)
         targets.at_most(f"peak memory{about}, GB", runs[:, 1, 1].max(), 1)
 
 

@@ -52,5 +52,5 @@ if __name__ == "__main__":
         seconds = pd.DataFrame({n: json.loads(own.communicate()[0]) for n, own in timings.items()})
     seconds["ratio"] = seconds.now / seconds[RELEASE]
     print(seconds.round(2).to_string())
-    targets.at_most(f"fit time over {RELEASE}'s", geometric_mean(seconds.ratio), 1.5)
+    targets.at_most(f"fit time over {RELEASE}'s", geometric_mean(seconds.ratio), 1.2)
     targets.exit()

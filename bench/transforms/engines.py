@@ -20,7 +20,8 @@ from bench.harness import Targets, on_device, options, race
 
 X = np.random.default_rng(0).random((100_000, 10))
 Y = np.random.default_rng(1).normal(size=len(X))
-LOOP_TARGETS = {48: 3.0, 64: 3.0, 100: 4.0, 128: 4.0, 256: 4.0}
+LOOP_TARGETS = {48: 3.0} | dict.fromkeys((56, 64, 100, 128, 256), 4.5)
+FINE_BANDWIDTHS = (*range(56, 136, 4), *range(130, 258, 8), 256)
 
 Job = Callable[[], object]
 
@@ -68,8 +69,19 @@ def compare_engines(bandwidth: int, order: int, device: str, targets: Targets) -
 
 
 def pairs(device: str, targets: Targets) -> None:
-    for bandwidth in (2, 8, 16, 24, 32, 48, 64, 100, 128, 256):
+    for bandwidth in (2, 8, 16, 24, 32, 48, 56, 64, 100, 128, 256):
         compare_engines(bandwidth, 2, device, targets)
+
+
+def steps(device: str, targets: Targets) -> None:
+    """Where a choice changes with the bandwidth, the time must not jump."""
+    bandwidths = sorted(FINE_BANDWIDTHS)
+    ratios = {}
+    for smaller, larger in itertools.pairwise(bandwidths):
+        before, after = race([ours(own, "auto", device) for own in (smaller, larger)], device)
+        ratios[larger] = max(after / before, before / after)
+    worst = max(ratios, key=ratios.__getitem__)
+    targets.at_most(f"the largest step in time, on the way to N = {worst}", ratios[worst], 4 / 3)
 
 
 def triples(device: str, targets: Targets) -> None:
@@ -101,7 +113,7 @@ def labels(device: str, targets: Targets) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (share_of_dgemm, pairs, triples, rough, labels)}
+    parts = {part.__name__: part for part in (share_of_dgemm, pairs, steps, triples, rough, labels)}
     arguments, targets = options(__doc__, *parts), Targets()
     for name in arguments.only:
         parts[name](arguments.device, targets)

@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import RATES
-from extras import da
-from scipy import stats
+from extras import da, dask
+from scipy import special, stats
 
 import anova_gpu as ag
+from anova_gpu.backends import choose_backend, download
 from anova_gpu.backends.cuda import tuning
 from anova_gpu.backends.cuda.grid_sums import scatter_tasks
 from anova_gpu.families.additive import Gaussian
@@ -50,6 +51,44 @@ def test_a_search_moves_to_the_card_as_it_grows(emulated, plan):
     assert on_card.predict(rows) == pytest.approx(on_host.predict(rows), abs=1e-4)
 
 
+def test_dask_workers_upload_their_rows_once(emulated, plan, rng):
+    plan(sample_rows=(300, 300))
+    rows = rng.random((6000, 12))
+    y = rows[:, 0] + rng.normal(size=len(rows))
+    with dask.config.set(scheduler="synchronous"):
+        ag.ANOVARegressor(terms=[0], device="cuda").fit(da.from_array(rows, (2000, 12)), y)
+    assert rows.nbytes < emulated.counts["uploaded_bytes"] < 1.3 * rows.nbytes
+
+
+@pytest.mark.parametrize("precision", [np.float32, np.float64])
+@pytest.mark.parametrize("size", [1, 300])
+def test_a_scaled_solve_is_numpys_and_reports_its_failure(device, rng, precision, size):
+    backend, rows = choose_backend(device), rng.normal(size=(size + 5, size))
+    gram, scale, b = rows.T @ rows, rng.uniform(0.01, 0.3, size), rng.normal(size=size)
+    matrix, eps = np.eye(size) + scale[:, None] * gram * scale, float(np.finfo(precision).eps)
+
+    def solve(gram):
+        with backend.activate():
+            placed = backend.asarray(gram), scale, backend.asarray(b)
+            return download(backend, *backend.solve_scaled(*placed, np.dtype(precision)))
+
+    factor, z, residual, correction, diagonal, failure = solve(gram)
+    assert factor == pytest.approx(np.linalg.cholesky(matrix), abs=100 * eps)
+    assert residual == pytest.approx(scale * b - matrix @ z, abs=1e-13)
+    assert z + correction == pytest.approx(np.linalg.solve(matrix, scale * b), abs=1e-10)
+    assert np.array_equal(diagonal, factor.diagonal()) and not failure.any()
+    assert solve(-1e6 * gram)[-1].any()
+
+
+def test_small_arrays_cross_together(gpu, rng):
+    arrays = [rng.random((3, 5)).T, np.arange(7, dtype=np.int32), np.zeros((0, 2)), rng.random(1)]
+    with gpu.activate():
+        placed = gpu.place_together(arrays)
+        found = gpu.to_host_together([*placed, placed[0].T, placed[0][::2], placed[1].sum()])
+    expected = [*arrays, arrays[0].T, arrays[0][::2], arrays[1].sum()]
+    assert all(np.array_equal(*pair) for pair in zip(found, expected, strict=True))
+
+
 def test_a_prediction_needs_no_more_launches_for_more_columns(emulated, rng):
     def cost(width):
         rows = rng.random((100, width))
@@ -79,6 +118,19 @@ def test_fused_losses_keep_their_values_and_their_precision(gpu, rng, loss, prec
     for own, wanted in zip(map(gpu.to_host, found), expected, strict=True):
         assert (own.dtype, own.shape) == (precision, wanted.shape)
         assert own == pytest.approx(wanted, rel=1e-5, abs=1e-6)
+
+
+@pytest.mark.parametrize("precision", [np.float32, np.float64])
+def test_many_classes_have_the_softmaxs_derivatives(device, rng, precision):
+    backend, family = choose_backend(device), Softmax((0.1, 0.2, 0.3, 0.4))
+    y, f = rng.integers(0, 4, 300), rng.normal(size=(4, 300)) * np.geomspace(0.1, 100, 300)
+    logs = special.log_softmax(family.unit * f + np.log(family.shares)[:, None], axis=0)
+    chances = np.exp(logs)
+    expected = -logs[y, range(300)], 5 * (np.eye(4)[y].T - chances), 25 * chances * (1 - chances)
+    with backend.activate():
+        found = family.derivatives(*(backend.asarray(own, precision) for own in (y, f)), backend.xp)
+    for own, wanted in zip(map(backend.to_host, found), expected, strict=True):
+        assert own == pytest.approx(wanted, rel=1e-4, abs=1e-3 if precision == np.float32 else 1e-9)
 
 
 def test_quantiles_of_counts_are_scipys(gpu, rng):
@@ -130,7 +182,7 @@ def test_scatter_shares_its_blocks_by_work_and_covers_each_node_once():
     assert np.mean(tasks[:, 0] == 50) == pytest.approx(8**3 / (8**3 + 50 * 16), abs=0.02)
     for term in range(len(terms)):
         own = tasks[tasks[:, 0] == term]
-        assert own[:, 1:].tolist() == [[part, len(own)] for part in range(len(own))] != []
+        assert own[:, 1:3].tolist() == [[part, len(own)] for part in range(len(own))] != []
 
 
 @pytest.mark.parametrize("size", [1e-30, 1, 1e30])

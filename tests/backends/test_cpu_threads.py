@@ -6,6 +6,7 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 import anova_gpu as ag
+from anova_gpu.backends.cpu.caches import second_cache_bytes
 from anova_gpu.backends.cpu.simd import kernel
 
 TERMS = ag.Terms.up_to(4, (8, 8))
@@ -49,6 +50,15 @@ def test_a_forked_child_can_go_on_working(method):
     child = context.Process(target=lambda: results.put(adjoint(method)), daemon=True)
     child.start()
     assert np.array_equal(results.get(timeout=60), expected)
+
+
+def test_the_second_cache_is_read_from_the_system(tmp_path):
+    for index, (level, size) in enumerate([(1, "32K"), (2, "512K"), (3, "16384K")]):
+        (folder := tmp_path / f"index{index}").mkdir()
+        (folder / "level").write_text(f"{level}\n")
+        (folder / "size").write_text(f"{size}\n")
+    assert second_cache_bytes(tmp_path) == 512 * 1024
+    assert second_cache_bytes(tmp_path / "absent") == 2**20
 
 
 def test_kernels_compile_where_no_cache_can_be_written():

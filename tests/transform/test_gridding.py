@@ -47,10 +47,10 @@ def test_axes_that_are_too_wide_for_a_matrix(device, rng, basis):
 
 
 @pytest.mark.parametrize("dtype", ["f8", "f4"])
-@pytest.mark.parametrize("setting", ["_SORT_BYTES", "_WORK_PER_THREAD", "WORK_BYTES"])
+@pytest.mark.parametrize("setting", ["second_cache_bytes", "_WORK_PER_THREAD", "WORK_BYTES"])
 @pytest.mark.parametrize("rows", [300, 9000])
 def test_every_way_of_sharing_the_work_on_a_cpu(rng, monkeypatch, dtype, setting, rows):
-    monkeypatch.setattr(grid_sums, setting, 1)
+    monkeypatch.setattr(grid_sums, setting, (lambda: 1) if setting.islower() else 1)
     monkeypatch.setattr(grid_sums, "_RUN_ROWS", 2500)
     monkeypatch.setattr(grid_sums, "thread_count", lambda: 3)
     X, tolerance = rng.random((rows, 3)), 1e-9 if dtype == "f8" else 1e-5

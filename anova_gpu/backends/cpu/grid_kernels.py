@@ -26,7 +26,7 @@ from anova_gpu.series.axes import CODE, LEVEL
 PADDING = 2 * REGISTER_BYTES // 4  # values that a vector may read beyond a narrow matrix
 _BINS, _BINS_PER_ANGLE = 1024, 325.0  # on each side of 0; a little more than pi is covered
 _ROWS_PER_CELL = 2  # between two flushes of a float32 grid, which then cost little
-_WIDEST_WEIGHTS = 8  # four nodes' vectors of more lanes would leave the registers
+_WIDEST_WEIGHTS = REGISTER_BYTES // 4  # four nodes' vectors of more lanes would leave the registers
 
 at = np.uintp  # an unsigned index spares Numba's test for a negative one
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from anova_gpu.backends.cpu.caches import second_cache_bytes
 from anova_gpu.backends.cpu.grid_kernels import PADDING, run_steps, sort_nodes, sweep_grids
 from anova_gpu.backends.cpu.threads import thread_count, thread_map
 from anova_gpu.backends.cpu.wide_axes import from_grid, to_grid
@@ -15,9 +16,8 @@ from anova_gpu.series.axes import Axis
 from anova_gpu.series.grid_layout import MATRIX, N_SPREAD, NO_MATRIX, ORDER, TERM, GridLayout
 
 WORK_BYTES = 30 * 2**20  # of grids at a time: they fit the last cache, and the allocator keeps them
-_SORT_BYTES = 2**18  # a larger grid leaves the second cache, so its nodes come in its own order
 _RUN_ROWS = 2**17  # that are sorted together
-_TABLE_BYTES = 2**21
+_TABLE_BYTES = 2**23
 _BLOCK_ROWS = (500, 8000)  # a block must repay the fetching of each grid; in order, few rows do
 _WORK_PER_THREAD = 100_000  # nodes times terms, or cells, that repay waking a thread
 
@@ -111,7 +111,8 @@ class CpuGridSums:
     def _grouped(self, terms: np.ndarray) -> list[_Group]:
         layout, n_spread = self._layout, terms[:, N_SPREAD]
         first_spread = terms[np.arange(len(terms)), ORDER - np.maximum(n_spread, 1)]
-        is_large = (n_spread > 1) & (terms[:, -1] * self._dtype.itemsize > _SORT_BYTES)
+        # Sorted nodes must be weighed again for each leader, so only grids beyond the cache gain.
+        is_large = (n_spread > 1) & (terms[:, -1] * self._dtype.itemsize > second_cache_bytes())
         leaders, groups = np.where(is_large, layout.axes[first_spread, 1], -1), []
         for leader in np.unique(leaders).tolist():
             own = terms[leaders == leader]

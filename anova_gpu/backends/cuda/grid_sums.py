@@ -31,11 +31,13 @@ class CudaGridSums:
         self._layout, self._dtype, self._n_nodes = layout, angles.dtype, angles.shape[1]
         by_stage = (layout.steps[layout.steps[:, STAGE] == stage] for stage in range(ORDER))
         stages = [steps for steps in by_stage if len(steps)]
-        self._matrices, self._slots, self._tasks, *placed = upload_together(
+        self._n_series = len(layout.first_terms) - 1
+        self._matrices, self._slots, self._first_terms, self._tasks, *placed = upload_together(
             cupy,
             [
                 layout.matrices.astype(self._dtype),
                 layout.slots,
+                layout.first_terms,
                 scatter_tasks(layout, self._n_nodes, 4 * self._busy_blocks),
                 *stages,
                 layout.axes.astype(np.int32),
@@ -57,10 +59,10 @@ class CudaGridSums:
         self._batch = int(np.clip(work_bytes // (layout.work_size * angles.itemsize), 1, _MAX_GRID))
 
     def forward(self, coefficients: Array) -> Array:
-        values = self._cupy.empty((len(coefficients), self._n_nodes), self._dtype)
+        values = self._cupy.empty((len(coefficients), self._n_series, self._n_nodes), self._dtype)
         for part in self._batches(len(values)):
             self._gather(self._grids(coefficients[part]), values[part])
-        return values
+        return values.reshape(-1, self._n_nodes)
 
     def tabulate(self, coefficients: Array) -> Callable[[Array, Array], Array]:
         cupy, work = self._cupy, self._grids(coefficients)
@@ -82,9 +84,8 @@ class CudaGridSums:
         return work
 
     def _gather(self, work: Array, values: Array) -> None:
-        sizes = np.int64(len(self._layout.terms)), np.int64(self._layout.work_size)
-        grid = -(-values.shape[1] // THREADS), len(work)
-        self._launch("gather", grid, *sizes, work, values)
+        grid = -(-values.shape[-1] // THREADS), len(work), self._n_series
+        self._launch("gather", grid, self._first_terms, np.int64(work.shape[1]), work, values)
 
     def pull_back(
         self, coefficients: Array | None, values: Array | None, weights: Array | None
@@ -92,6 +93,7 @@ class CudaGridSums:
         cupy, layout = self._cupy, self._layout
         given = [] if coefficients is None else [self.forward(coefficients)]
         given += [] if values is None else [values]
+        given = [own.reshape(-1, self._n_series, self._n_nodes) for own in given]
         sums = cupy.empty((len(given[0]), len(layout.slots)))
         for part in self._batches(len(sums)):
             work = self._scattered(*self._weighted([own[part] for own in given], weights))
@@ -101,7 +103,7 @@ class CudaGridSums:
 
     def _weighted(self, summands: list[Array], weights: Array | None) -> tuple[Array, Array]:
         """Their weighted sum, and for each vector the sum of its sizes."""
-        cupy, batch = self._cupy, len(summands[0])
+        cupy, batch = self._cupy, len(summands[0]) * self._n_series
         inputs = summands[0], summands[1] if len(summands) > 1 else None, weights
         typed = (own if own is None else cupy.ascontiguousarray(own, self._dtype) for own in inputs)
         n_groups = min(-(-self._n_nodes // THREADS), -(-self._busy_blocks // batch))
@@ -109,15 +111,17 @@ class CudaGridSums:
         sizes = cupy.empty((batch, n_groups), self._dtype)
         arguments = np.int64(self._n_nodes), *typed, weighted, sizes
         self._kernels.launch("weigh", self._dtype, (n_groups, batch), *arguments)
-        return weighted, sizes.sum(axis=1, dtype=np.float64)
+        return weighted, sizes.reshape(len(summands[0]), -1).sum(axis=1, dtype=np.float64)
 
     def _scattered(self, values: Array, sizes: Array) -> Array:
         """A work array with the sums on its grids."""
-        cupy, layout, batch = self._cupy, self._layout, len(values)
+        cupy, layout, batch = self._cupy, self._layout, len(sizes)
         n_cells = np.int64(layout.grid_cells)
         sums = cupy.zeros((batch, layout.grid_cells), np.int64)
         grid = len(self._tasks), batch
-        self._launch("scatter", grid, self._tasks, n_cells, values, sizes, sums)
+        self._launch(
+            "scatter", grid, self._tasks, n_cells, np.int32(self._n_series), values, sizes, sums
+        )
         work = cupy.zeros((batch, layout.work_size), self._dtype)
         grid = -(-layout.grid_cells // THREADS), batch
         arguments = n_cells, sums, sizes, np.int64(layout.work_size), work
@@ -154,11 +158,12 @@ def _split_scales(scales: np.ndarray, precision: np.dtype) -> np.ndarray:
 
 
 def scatter_tasks(layout: GridLayout, n_nodes: int, n_blocks: int) -> np.ndarray:
-    """A row for each block: its term, its part of the nodes, and the number of those parts.
+    """A row for each block: its term, its part of the nodes, their number, and its series.
 
     Terms share the blocks by the points that a node touches.
     """
     work = float(layout.width) ** layout.terms[:, N_SPREAD] + _FINDING_WORK
     counts = np.minimum(np.ceil(n_blocks * work / work.sum()), -(-n_nodes // THREADS)).astype(int)
     terms, parts = runs(counts)
-    return np.column_stack([terms, parts, counts[terms]]).astype(np.int32)
+    series = np.searchsorted(layout.first_terms, terms, "right") - 1
+    return np.column_stack([terms, parts, counts[terms], series]).astype(np.int32)
