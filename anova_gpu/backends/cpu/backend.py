@@ -115,7 +115,7 @@ class CpuBackend:
     def spares_compiling(self, work: float) -> bool:
         """So it is until the kernels are at hand, or NumPy has lost what loading them costs."""
         self._uncompiled_work += work
-        return not kernels.sweep.signatures and self._uncompiled_work < _LOADING_WORK
+        return not kernels.sweep.overloads and self._uncompiled_work < _LOADING_WORK
 
     def asarray(self, values: Array, dtype: Any = None) -> np.ndarray:
         return np.asarray(values, dtype)

@@ -52,7 +52,7 @@ class CpuColumns:
         out = np.zeros((len(columns), len(columns[0])), precision)
         jobs = [job for job in zip(columns, maps, out, strict=True) if job[1]]
 
-        if not piecewise.signatures and out.shape[1] <= _UNCOMPILED_ROWS:
+        if not piecewise.overloads and out.shape[1] <= _UNCOMPILED_ROWS:
             for values, own, row in jobs:
                 row[:] = _plain_piecewise(values, own)  # type: ignore[arg-type]
             return out

@@ -98,14 +98,19 @@ def _multiply_rows(table: Pointer, block: int, first: int, second: int, target: 
         store(table, target + node, load2(table, first + node) * load2(table, second + node))
 
 
+@inlined
+def _rows_at(pitch: int, left_rows: Pointer, at: int) -> tuple[int, int, int, int]:
+    a, b, c, d = left_rows[at], left_rows[at + 1], left_rows[at + 2], left_rows[at + 3]
+    return a * pitch, b * pitch, c * pitch, d * pitch
+
+
 @part
 def _left_factors(
     table: Pointer, pitch: int, block: int, left_rows: Pointer, at: int, depth: int, scratch: int
 ) -> tuple[int, int, int, int]:
     """Find a group's four left factors. Products of several rows are written to scratch rows."""
     if depth == 1:
-        a, b, c, d = left_rows[at], left_rows[at + 1], left_rows[at + 2], left_rows[at + 3]
-        return a * pitch, b * pitch, c * pitch, d * pitch
+        return _rows_at(pitch, left_rows, at)
     for factor in range(4, 4 * depth):
         target = scratch + factor % 4 * pitch
         source = left_rows[at + factor - 4] * pitch if factor < 8 else target
@@ -123,9 +128,7 @@ def _add_forward(
         right, width, depth = panels[panel] * pitch, panels[panel + 1], panels[panel + 2]
         for group in range(panels[panel + 3]):
             at, first = panels[panel + 4] + 4 * depth * group, panels[panel + 5] + 4 * width * group
-            l0, l1, l2, l3 = _left_factors(
-                table, pitch, block, left_rows, at, depth, values + pitch
-            )
+            l0, l1, l2, l3 = _rows_at(pitch, left_rows, at)
             for node in range(0, block, 2 * lanes_of(table)):
                 s0 = s1 = s2 = s3 = splat2(table, 0.0)
                 for k in range(width):
@@ -134,6 +137,10 @@ def _add_forward(
                     s1 += r * splat2(table, packed[slot + 1])
                     s2 += r * splat2(table, packed[slot + 2])
                     s3 += r * splat2(table, packed[slot + 3])
+                for factor in range(at + 4, at + 4 * depth, 4):
+                    m0, m1, m2, m3 = _rows_at(pitch, left_rows, factor)
+                    s0, s1 = s0 * load2(table, m0 + node), s1 * load2(table, m1 + node)
+                    s2, s3 = s2 * load2(table, m2 + node), s3 * load2(table, m3 + node)
                 total = load2(table, values + node) + s0 * load2(table, l0 + node)
                 total += s1 * load2(table, l1 + node)
                 total += s2 * load2(table, l2 + node)
