@@ -93,11 +93,12 @@ def learn_priors(
     parameters = np.append(scoring.start, log_noise)
     while (current := scoring.evaluate(parameters, expects_step=True)) is None:
         parameters[-1] += _MAX_STEP  # more noise makes any system definite
-    least_gain = max(_SETTLED, _SETTLED_PER_ENTRY * len(core.y) * len(core.gram))
+    price = _SETTLED_PER_ENTRY * len(core.y) * len(core.gram)
+    least_gain = max(_SETTLED, price)
     for steps_left in reversed(range(max_steps)):
         before = current
         step, promise, determined = scoring.step(before)
-        if promise < least_gain / 2:  # not worth a factorisation
+        if promise < price / 2:  # not worth a factorisation
             break
         # A card can queue the next step's sums behind the trial, and so spare the host a wait.
         goes_on = core.backend.runs_ahead and steps_left > 0 and promise > least_gain

@@ -117,5 +117,5 @@ if __name__ == "__main__":
         )
     if "times" in parts:
         ratios = (results.seconds / results.peer_seconds).dropna()
-        targets.at_most("regression: fit time over CatBoost's", geometric_mean(ratios), 0.5)
+        targets.at_most("regression: fit time over CatBoost's", geometric_mean(ratios), 0.45)
     targets.exit()
