@@ -44,7 +44,10 @@ class Operator:
             nodes.precision, np.complex64 if self.is_complex else np.float32
         )
         self.plan = plan or plan_terms(nodes, terms, method, accuracy, columns)
-        self.is_direct = len(self.plan.direct) == len(terms)
+
+    @property
+    def is_direct(self) -> bool:
+        return len(self.plan.direct) == len(self.terms)
 
     def forward(self, coefficients: Array) -> Array:
         """F c."""
