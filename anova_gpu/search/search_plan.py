@@ -20,8 +20,8 @@ class SearchPlan:
     small_sample_share: float = 0.25  # of all rows; below it, wide margins must win clearly
     widest_margin: float = 0.0  # of one more style of maps, which suits smooth functions
     few_runs: int = 1_500  # effective rows, below which that style is tried again at the end
-    # A refit of a core takes a card some 250 launches and 10 waits, whatever its size. The host
-    # finishes a small one in that time. Both limits are estimates; no card has timed them.
+    # A refit of a core takes a card some dozens of launches and a few waits, whatever its size.
+    # The host finishes a small one in that time. No card has timed these two limits.
     host_order: int = 320  # of a core's matrix, or of that of the candidates' scores
     host_work: float = 1.2e9  # multiplications: those of such a core's Gram matrix in the search
 
