@@ -16,6 +16,7 @@ from anova_gpu.approximation.crossvalidation import (
 from anova_gpu.approximation.expansion import Expansion
 from anova_gpu.approximation.least_squares import approximate, regularization_path
 from anova_gpu.approximation.weights import chebyshev_weights, sobolev_weights
+from anova_gpu.boundary.version import __version__ as __version__
 from anova_gpu.series.terms import Terms
 from anova_gpu.solvers.problem import ConvergenceWarning, SolverReport
 from anova_gpu.transform.grouped import GroupedTransform
@@ -30,8 +31,6 @@ if TYPE_CHECKING:
     from anova_gpu.scorecard.card import Scorecard
     from anova_gpu.scorecard.reasons import Reasons
     from anova_gpu.sensitivity.result import Indices
-
-__version__ = "0.3.0"
 
 __all__ = [
     "ANOVAClassifier",

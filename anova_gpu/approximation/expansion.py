@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,8 @@ import numpy as np
 from anova_gpu.approximation import expansion_file
 from anova_gpu.backends import CPU, Array, check_device, home_of, move, portable
 from anova_gpu.boundary.arguments import real_number, whole_number
-from anova_gpu.boundary.files import FilePath, damage_reported
+from anova_gpu.boundary.files import damage_reported
+from anova_gpu.boundary.locations import FileOrPath, HeldFile
 from anova_gpu.boundary.text import ranked_table
 from anova_gpu.boundary.user_types import (
     ArrayInput,
@@ -322,7 +324,7 @@ class Expansion:
         term_labels = [" & ".join(labels[v] for v in term) for term in self.terms]
         return "\n".join(lines + ranked_table(["term", "GSI"], term_labels, [self._shares]))
 
-    def save(self, path: FilePath) -> None:
+    def save(self, path: FileOrPath) -> None:
         """Write the expansion to a file, which `load` opens in this and any later release.
 
         Args:
@@ -386,7 +388,7 @@ class Expansion:
         return normalised(self._variances)
 
 
-def read_expansion(path: FilePath) -> Expansion:
+def read_expansion(path: Path | HeldFile) -> Expansion:
     saved = expansion_file.read(path)
     with damage_reported(path):
         device = check_device(saved.device)

@@ -1,11 +1,13 @@
 """The file of an `Expansion`, which docs/formats.md describes."""
 
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from anova_gpu.boundary.files import FilePath, damage_reported, read_archive, write_archive
+from anova_gpu.boundary.files import damage_reported, read_archive, write_archive
+from anova_gpu.boundary.locations import FileOrPath, HeldFile
 from anova_gpu.series.term_text import terms_from_text, terms_to_text
 from anova_gpu.series.terms import Terms
 from anova_gpu.solvers.problem import SolverReport
@@ -24,7 +26,7 @@ class Contents(NamedTuple):
     varies: np.ndarray
 
 
-def write(path: FilePath, contents: Contents) -> None:
+def write(path: FileOrPath, contents: Contents) -> None:
     header: dict[str, Any] = contents._asdict()
     arrays = {name: header.pop(name) for name in ("coefficients", "varies")}
     header["terms"] = terms_to_text(contents.terms)
@@ -32,7 +34,7 @@ def write(path: FilePath, contents: Contents) -> None:
     write_archive(path, KIND, VERSION, header, arrays)
 
 
-def read(path: FilePath) -> Contents:
+def read(path: Path | HeldFile) -> Contents:
     """The caller checks that the parts suit one another."""
     header, arrays = read_archive(path, KIND, VERSION)
     with damage_reported(path):

@@ -1,6 +1,7 @@
 """Fit an `Expansion` by regularised least squares."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from anova_gpu.approximation.placement import Placement, TrainingData, prepare
 from anova_gpu.approximation.starts import start_batch
 from anova_gpu.backends import CPU, Array, check_device, home_of, move
 from anova_gpu.boundary.arguments import real_number
-from anova_gpu.boundary.files import FilePath
+from anova_gpu.boundary.locations import FilePath
 from anova_gpu.boundary.progress import progress_bar
 from anova_gpu.boundary.user_types import (
     ArrayInput,
@@ -107,7 +108,8 @@ def approximate(
             settings += [accuracy] * (accuracy != DEFAULT_ACCURACY)  # older checkpoints lack it
             saved = Checkpoint(checkpoint, data.facts.digest, settings_digest(*settings))
         first = start_batch(start, data)
-        return fit_path(data, alphas, weights, options, Monitor(bar, saved), first)[0]
+        with saved or nullcontext():
+            return fit_path(data, alphas, weights, options, Monitor(bar, saved), first)[0]
 
 
 def regularization_path(

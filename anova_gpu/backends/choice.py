@@ -46,7 +46,8 @@ def choose_backend(device: str, data: Any = None) -> Backend:
 def with_fallback(device: str, backend: Backend, job: Callable[[Backend], Result]) -> Result:
     """If "auto" chose a card whose memory then runs out, the job starts again on the CPU."""
     try:
-        return job(backend)
+        with CPU.activate():  # a card's job has a share on the host too
+            return job(backend)
     except MemoryError as error:
         if device != "auto" or backend is CPU:
             raise

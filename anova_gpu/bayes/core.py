@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from anova_gpu.backends import Array, Backend, move, move_together
+from anova_gpu.boundary.deadline import check_time
 from anova_gpu.series.terms import Term, Terms, unchecked_terms
 from anova_gpu.transform.direct import DirectEngine
 from anova_gpu.transform.nodes import Nodes
@@ -69,6 +70,7 @@ class Core:
         `device`, wherever the nodes are; or extended from that of a `previous` core, which must
         have the same nodes and weights. `n_rows` is their sum, if that is known.
         """
+        check_time()
         self._device = device or nodes.backend
         self.precision = precision
         self.wave_precision = precision if len(nodes) >= MANY_NODES else np.float64

@@ -14,6 +14,7 @@ from anova_gpu.backends import Array, Backend, download
 from anova_gpu.backends.protocol import Result
 from anova_gpu.bayes.core import Core
 from anova_gpu.bayes.random_intercepts import GroupSums, Intercepts, sum_by_group
+from anova_gpu.boundary.deadline import check_time
 from anova_gpu.families.family import Derivatives, Family
 from anova_gpu.features.groups import Membership
 from anova_gpu.partitions.collection import Chained, LocalPartitions, Partitions
@@ -195,6 +196,7 @@ class RowBlocks:
         self, sums_of: Callable[[Block], Result], join: Callable[[Result, Result], Result]
     ) -> Result:
         """Take one pass over the blocks, and join their sums."""
+        check_time()
         return self._blocks.total(sums_of, join)
 
     def loss_sums(self, model: Predictors) -> PassSums:

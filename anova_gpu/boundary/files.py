@@ -4,7 +4,9 @@ import io
 import json
 import os
 import secrets
+import shutil
 import stat
+import tempfile
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
@@ -14,7 +16,19 @@ from typing import Any
 
 import numpy as np
 
-FilePath = str | os.PathLike[str]
+from anova_gpu.boundary.locations import (
+    FileOrPath,
+    FilePath,
+    HeldFile,
+    Location,
+    is_named,
+    locate,
+    readable,
+    require_binary,
+)
+from anova_gpu.boundary.remote import RemotePath
+from anova_gpu.boundary.version import __version__
+
 MAX_ARCHIVE_BYTES = 2**33
 _UNREADABLE = (
     zipfile.BadZipFile,
@@ -29,11 +43,14 @@ _UNREADABLE = (
 )
 
 
-def check_destination(path: FilePath) -> Path:
+def check_destination(path: FilePath) -> Location:
     """Lets a long job fail before its work, not after."""
-    target = Path(path)
+    target = locate(path)
     if target.is_dir():
         raise IsADirectoryError(f"cannot write {target}: it is a folder; give a file name")
+    if isinstance(target, RemotePath):
+        target.try_writing()
+        return target
     if target.exists() and not target.is_file():
         raise OSError(f"cannot write {target}: it is a pipe or device; give a file name")
     if not target.parent.is_dir():
@@ -44,12 +61,29 @@ def check_destination(path: FilePath) -> Path:
 
 
 @contextmanager
-def replacing(path: FilePath) -> Iterator[Path]:
-    """Yields a temporary path, which takes the place of `path` only if the block succeeds.
+def replacing(path: FileOrPath) -> Iterator[Path]:
+    """Yields a temporary path, which takes the place of `path` only if the block succeeds."""
+    target: Any = locate(path) if is_named(path) else path
+    if isinstance(target, Path):
+        with _replacing_locally(target) as temporary:
+            yield temporary
+        return
+    if not isinstance(target, RemotePath):
+        require_binary(target, "write", "wb")
+    with tempfile.TemporaryDirectory(prefix="anova-gpu-") as folder:
+        yield (temporary := Path(folder, "file"))
+        if isinstance(target, RemotePath):
+            target.replace_by(temporary)
+        else:
+            with temporary.open("rb") as written:
+                shutil.copyfileobj(written, target)
 
-    A file that is replaced keeps its permissions, and its owner where that is allowed.
-    """
-    target = check_destination(path).resolve()
+
+@contextmanager
+def _replacing_locally(path: Path) -> Iterator[Path]:
+    """A file that is replaced keeps its permissions, and its owner where that is allowed."""
+    check_destination(path)
+    target = path.resolve()
     temporary = target.with_name(f".{secrets.token_hex(4)}.{target.name[-200:]}")
     try:
         before = target.stat() if target.exists() else None
@@ -78,17 +112,19 @@ def _copy_access(before: os.stat_result, file: Path) -> None:
 
 
 def write_archive(
-    path: FilePath, kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any]
+    path: FileOrPath, kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any]
 ) -> None:
-    text = json.dumps({"format": f"anova-gpu {kind}", "version": version, **header})
+    stamp = {"format": f"anova-gpu {kind}", "version": version}
+    text = json.dumps({**stamp, **header, "written_by": __version__})
     with replacing(path) as temporary, temporary.open("wb") as file:
         np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
 
 
 def read_archive(
-    path: FilePath, kind: str, newest: int
+    source: FileOrPath, kind: str, newest: int
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    with Path(path).open("rb") as file:
+    path = readable(source)
+    with path.open("rb") as file:
         if file.read(2) != b"PK":
             raise ValueError(f"{path} is not an anova-gpu {kind} file")
         try:
@@ -112,13 +148,14 @@ def read_archive(
         other = archive_kind(path)
         what = f", but one of the kind {other!r}; give the right file" if other else ""
         raise ValueError(f"{path} is not an anova-gpu {kind} file{what}")
+    writer = f" to {header['written_by']}" if "written_by" in header else ""
     raise ValueError(
         f"{path} has format version {header['version']}, newer than this release reads "
-        f"({newest}); upgrade anova-gpu"
+        f"({newest}); upgrade anova-gpu{writer}"
     )
 
 
-def archive_kind(path: FilePath) -> str | None:
+def archive_kind(path: Path | HeldFile) -> str | None:
     """Tell what `write_archive` called it; None if that cannot be read."""
     with suppress(*_UNREADABLE), zipfile.ZipFile(path) as archive:
         if archive.getinfo("header.npy").file_size <= MAX_ARCHIVE_BYTES:
@@ -128,7 +165,7 @@ def archive_kind(path: FilePath) -> str | None:
 
 
 @contextmanager
-def damage_reported(path: FilePath) -> Iterator[None]:
+def damage_reported(path: Path | HeldFile) -> Iterator[None]:
     """Blame the file for any fault in making sense of its contents."""
     try:
         yield

@@ -6,7 +6,7 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from anova_gpu.boundary.files import FilePath
+from anova_gpu.boundary.locations import FilePath
 
 
 class Shaped(Protocol):
@@ -23,7 +23,11 @@ class Distribution(Protocol):
 
 
 ArrayInput: TypeAlias = Shaped | ArrayLike  # numbers in any array, or in nested lists
-TableInput: TypeAlias = Shaped | FilePath | Sequence[Sequence[object]]  # rows, or Parquet files
+Records: TypeAlias = Mapping[str, Any] | Sequence[Mapping[str, Any]]
+# Rows, or Parquet files.
+TableInput: TypeAlias = (
+    Shaped | Sequence[Sequence[object]] | Records | FilePath | Sequence[FilePath]
+)
 RowValues: TypeAlias = Shaped | ArrayLike | Sequence[object]  # one a row; a text names a column
 
 ColumnKey: TypeAlias = str | int  # a column's name, or its position

@@ -22,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     owns_process = argv is None and threading.current_thread() is threading.main_thread()
     if owns_process:
-        # Schedulers end jobs with SIGTERM; unwinding removes the temporary files.
+        # Schedulers end jobs with SIGTERM; unwinding saves any checkpoint, and removes other files.
         signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
     try:
         with warnings.catch_warnings():

@@ -17,6 +17,7 @@ from anova_gpu.cli.laws import parsed_law
 from anova_gpu.cli.operands import find_columns, read_options
 from anova_gpu.estimator.simulators import analyze
 from anova_gpu.features.columns import NUMBER
+from anova_gpu.partitions.listing import title_of
 from anova_gpu.partitions.outputs import without_columns
 from anova_gpu.sensitivity.figures import KINDS
 from anova_gpu.sensitivity.result import Indices
@@ -42,7 +43,7 @@ def run(arguments: Namespace) -> None:
             groups[name] = find_columns("--group", [members], columns)
         if not (inputs := [name for name in columns if name not in left_out]):
             raise ValueError(
-                f"{arguments.file} has only the targets; check --ignore and --delimiter"
+                f"{title_of(arguments.file)} has only the targets; check --ignore and --delimiter"
             )
         laws.update(dict.fromkeys(inputs if given else ()))
         for names, law in given.items():

@@ -1,14 +1,32 @@
 """Messages on standard error, which leave standard output to the results."""
 
+import logging
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
+from anova_gpu.boundary.credentials import without_credentials
 from anova_gpu.boundary.text import printable
 
 
 def say(message: str) -> None:
-    print(printable(message), file=sys.stderr, flush=True)
+    print(printable(without_credentials(message)), file=sys.stderr, flush=True)
+
+
+@contextmanager
+def saying(name: str) -> Iterator[None]:
+    """Say what this logger tells meanwhile."""
+    logger, handler = logging.getLogger(name), logging.StreamHandler()
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
 
 
 class Notes:

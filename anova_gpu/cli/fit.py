@@ -1,9 +1,12 @@
 """`anova-gpu fit`."""
 
-import tempfile
+import json
+import math
+import time
 from argparse import Namespace
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +14,21 @@ from anova_gpu.backends import check_device, choose_backend
 from anova_gpu.boundary.arguments import listed, real_number, whole_number
 from anova_gpu.boundary.extras import import_extra
 from anova_gpu.boundary.text import printable
-from anova_gpu.cli.console import Notes, say
-from anova_gpu.cli.operands import check_outputs, find_columns, one_column, read_options
+from anova_gpu.cli.console import Notes, say, saying
+from anova_gpu.cli.operands import (
+    check_outputs,
+    find_columns,
+    one_column,
+    read_options,
+    scratch_folder,
+)
 from anova_gpu.cli.parser import CLASSES
 from anova_gpu.estimator.classifier import ANOVAClassifier
 from anova_gpu.estimator.regressor import ANOVARegressor
 from anova_gpu.features.columns import CATEGORY, NUMBER
 from anova_gpu.features.labels import number_of
 from anova_gpu.features.origin import Origin
+from anova_gpu.partitions.listing import title_of
 from anova_gpu.partitions.sources import open_rows
 from anova_gpu.report.assessment import Quality, assess, data_warnings
 from anova_gpu.report.explain import Report, report_rows
@@ -37,6 +47,7 @@ from anova_gpu.tables.holdout import (
 from anova_gpu.tables.opening import TableFile, open_table
 from anova_gpu.tables.options import LABELS, TEXT
 from anova_gpu.tables.writing import names_a_format
+from anova_gpu.validation.history import CUT_SHORT
 
 # The model file is a ZIP archive of arrays; by habit, people also call any model a pickle.
 _MODEL_ENDINGS = (".npz", ".zip", ".bin", ".pkl", ".pickle", ".joblib")
@@ -61,15 +72,17 @@ class _Roles:
         self.special_values = dict(_codes(entry, columns) for entry in arguments.special_values)
         self.exposure = one_column("--exposure", arguments.exposure, columns)
         self.offset = one_column("--offset", arguments.offset, columns)
+        self.weight = one_column("--weight", arguments.weight, columns)
+        numbers = {"--exposure": self.exposure, "--offset": self.offset, "--weight": self.weight}
         self.group = one_column("--group-on", arguments.group_on, columns)
         self.time = one_column("--time-on", arguments.time_on, columns)
         ignored = [name for name in ignored if name != self.group]  # it is no input anyway
         self.categorical = [name for name in categorical if name not in (*ignored, self.group)]
         named = (*ignored, *self.periodic, *self.monotone, *self.special_values)
-        if others or self.target in (*named, self.exposure, self.offset, self.group, self.time):
+        if others or self.target in (*named, *numbers.values(), self.group, self.time):
             raise ValueError("--target must be one column, which no other option names")
         taken = [*named, *self.categorical, self.group, self.time]
-        for flag, name in (("--exposure", self.exposure), ("--offset", self.offset)):
+        for flag, name in numbers.items():
             if name and name in taken:
                 raise ValueError(f"{flag} must be one column, which no other option names")
             taken.append(name)
@@ -85,12 +98,13 @@ class _Roles:
                 f"--family {arguments.family} needs numbers; take the target off --categorical"
             )
         kinds: dict[str, str | None] = {name: None for name in columns if name not in ignored}
-        if len(kinds) < 2 + bool(self.exposure) + bool(self.offset) + bool(self.group):
+        if len(kinds) < 2 + sum(map(bool, (*numbers.values(), self.group))):
             raise ValueError(
-                f"{arguments.file} has no column besides the target; check --ignore and --delimiter"
+                f"{title_of(arguments.file)} has no column besides the target; check "
+                "--ignore and --delimiter"
             )
         kinds |= dict.fromkeys(filter(None, [*self.categorical, self.group]), TEXT)
-        kinds |= dict.fromkeys(filter(None, [self.exposure, self.offset]), NUMBER)
+        kinds |= dict.fromkeys(filter(None, numbers.values()), NUMBER)
         self.categorical = [name for name in self.categorical if name != self.target]
         if not self.is_kind_open and kinds[self.target] is None:
             kinds[self.target] = LABELS if self.is_classified else NUMBER
@@ -98,7 +112,9 @@ class _Roles:
         return kinds, []
 
     def origin(self, file: TableFile) -> Origin:
-        origin = Origin(self.target, self.columns, self.has_header, exposure=self.exposure)
+        origin = Origin(
+            self.target, self.columns, self.has_header, exposure=self.exposure, weight=self.weight
+        )
         if (records := file.records) is None:
             return origin
         return origin._replace(
@@ -110,9 +126,11 @@ class _Roles:
 
 
 def run(arguments: Namespace) -> None:
+    start = time.monotonic()
     _check(arguments)
     note = Notes()
     with ExitStack() as stack:
+        stack.enter_context(saying("anova_gpu.checkpoint"))
         if arguments.scheduler:
             stack.enter_context(_connect(arguments.scheduler))
         roles, target, origin, data = _read(arguments, note, stack)
@@ -133,13 +151,15 @@ def run(arguments: Namespace) -> None:
             random_state=arguments.seed,
             checkpoint=arguments.checkpoint,
             progress=not arguments.quiet,
+            weight_type=arguments.weight_type,
+            max_seconds=_time_left(arguments.max_seconds, start),
         )
         named = {"exposure": roles.exposure, "offset": roles.offset}
         model.fit(data.source, roles.target, **{part: name for part, name in named.items() if name})
     model._model.origin = origin
     if target.labels:  # the fit knew them by their numbers
         model._adopt(replace(model._model, classes=as_classes(target.labels, roles.may_be_numbers)))
-    model.set_params(progress=None).save(arguments.out)
+    model.set_params(progress=None, max_seconds=arguments.max_seconds).save(arguments.out)
     if arguments.scheduler:  # the workers' GPUs need not be here
         model.set_params(device="cpu")
 
@@ -155,18 +175,24 @@ def run(arguments: Namespace) -> None:
         note(warning)
 
     about = f"{data.n_training:,} training rows, {model.n_features_in_:,} columns"
-    print(f"target {printable(roles.target)}: {about}")
+    lines = [f"target {printable(roles.target)}: {about}"]
     provenance = "No rows were held out for a test."
     if quality:
-        figures = ", ".join(f"{name} {value}" for name, value in quality.figures.items())
+        figures = ", ".join(f"{name} {value}" for name, value in quality.metrics.figures.items())
         which = " of other groups" * bool(roles.group) + ", the latest" * bool(roles.time)
-        print(f"held-out error on {len(quality.losses):,} rows{which}: {figures}")
+        lines.append(f"held-out error on {len(quality.losses):,} rows{which}: {figures}")
         provenance = f"On {len(quality.losses):,} held-out rows, which the model has not seen."
     else:
-        print("held-out error: not measured, as no rows were held out")
-    print(model.summary())
+        lines.append("held-out error: not measured, as no rows were held out")
+    if arguments.json:
+        found = {"target": roles.target, "rows": data.n_training, **_results(model, quality)}
+        print(
+            json.dumps(found | {"seconds": time.monotonic() - start, "notes": note.said}, indent=2)
+        )
+    else:
+        print(*lines, model.summary(), sep="\n")
     if arguments.report:
-        about = f"{arguments.file.name}: {about}"
+        about = f"{arguments.file[0].name}: {about}"
         page = Page(
             model._model,
             model.get_params(),
@@ -182,6 +208,28 @@ def run(arguments: Namespace) -> None:
         say(f"wrote {arguments.out}" + (f" and {arguments.report}" if arguments.report else ""))
 
 
+def _time_left(limit: float | None, start: float) -> float | None:
+    """The reading of the file counts too."""
+    if limit is None:
+        return None
+    if (left := limit - (time.monotonic() - start)) <= 0:
+        raise ValueError(f"reading the rows took over --max-seconds {limit:g}; raise it")
+    return left
+
+
+def _results(model: Any, quality: Quality | None) -> dict[str, Any]:
+    names, stated = model._model.encoder.names, model.validation_score_
+    return {
+        "held_out_rows": len(quality.losses) if quality else 0,
+        "metrics": quality and quality.metrics.as_json(),
+        "validation_score": None if math.isnan(stated) else stated,
+        "terms": len(model.term_importances_),
+        "coefficients": model.n_coefficients_,
+        "importances": dict(zip(names, model.feature_importances_.tolist(), strict=True)),
+        "is_cut_short": any(step["step"].startswith(CUT_SHORT) for step in model.history_),
+    }
+
+
 def _estimator(arguments: Namespace, target: Target) -> Any:
     if target.labels:
         return ANOVAClassifier()
@@ -190,10 +238,8 @@ def _estimator(arguments: Namespace, target: Target) -> Any:
 
 
 def _held_out_quality(model: Any, target: Target, rows: Any) -> Quality | None:
-    exposure = None
-    if target.exposure:  # training has checked these rows only as far as their types
-        exposure = numbers_in(rows, target.exposure, "the held-out rows", 0)
-        rows, exposure = rows.filter(exposure > 0), exposure[exposure > 0]
+    for name in filter(None, (target.exposure, target.weight)):
+        rows = rows.filter(numbers_in(rows, name) > 0)  # training has checked only their types
     if not len(rows):
         return None
     y, is_given = target.read(rows)[0], getattr(model, "family", None) != "auto" or target.exposure
@@ -202,7 +248,7 @@ def _held_out_quality(model: Any, target: Target, rows: Any) -> Quality | None:
             f"the target has {y.min():g} in a held-out row, outside the range of --family "
             f"{model.family}; correct it"
         )
-    source = open_rows(rows, y, None, exposure=exposure, offset=target.offset)
+    source = open_rows(rows, y, target.weight, exposure=target.exposure, offset=target.offset)
     return assess(model._model, report_rows(model._model, source))
 
 
@@ -226,6 +272,8 @@ def _check(arguments: Namespace) -> None:
     if arguments.power is not None and arguments.family != "tweedie":
         raise ValueError("--power needs --family tweedie; add that")
     real_number("--holdout", arguments.holdout, 0, 0.9)
+    if arguments.max_seconds is not None:
+        real_number("--max-seconds", arguments.max_seconds)
     whole_number("--seed", arguments.seed, 0, 2**32 - 1)
     (check_device if arguments.scheduler else choose_backend)(arguments.device)
     if arguments.report:
@@ -235,23 +283,18 @@ def _check(arguments: Namespace) -> None:
 def _read(
     arguments: Namespace, note: Any, stack: ExitStack
 ) -> tuple[_Roles, Target, Origin, Split]:
-    def scratch() -> Path:
-        folder = (arguments.scratch or arguments.out.parent).resolve()
-        return Path(
-            stack.enter_context(tempfile.TemporaryDirectory(prefix=".anova-gpu-", dir=folder))
-        )
-
+    scratch = partial(scratch_folder, arguments.scratch or arguments.out.parent, stack)
     if not arguments.quiet:
-        say(f"reading {arguments.file}")
+        say(f"reading {title_of(arguments.file)}")
     roles, on_cluster = _Roles(arguments), bool(arguments.scheduler)
-    path = arguments.file.resolve() if on_cluster else arguments.file
-    file = open_table(path, read_options(arguments, note, [arguments.target]), roles.assign)
+    paths = [path.resolve() if on_cluster else path for path in arguments.file]
+    file = open_table(paths, read_options(arguments, note, [arguments.target]), roles.assign)
     staged = stage(file, scratch, on_cluster)
     holds_labels = roles.is_classified or (roles.is_kind_open and has_text(staged, roles.target))
     labels: tuple[Any, ...] = ()
     if holds_labels:
         labels = find_labels(staged, roles.target, roles.may_be_numbers, on_cluster)
-    target = Target(roles.target, labels, roles.exposure, roles.offset)
+    target = Target(roles.target, labels, roles.exposure, roles.offset, roles.weight)
     holdout = Holdout(arguments.holdout, arguments.seed, roles.group, roles.time)
     data = split(staged, target, holdout, on_cluster)
     if data.n_without_target:

@@ -1,11 +1,14 @@
 """What the commands share: options for reading, lists of columns, safe destinations."""
 
+import tempfile
 from argparse import Namespace
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 
 from anova_gpu.boundary.files import check_destination
-from anova_gpu.partitions.parquet import ENDINGS, files_under, is_hidden
+from anova_gpu.boundary.locations import Location
+from anova_gpu.partitions.listing import ENDINGS, Paths, files_under, is_hidden, locations, matches
 from anova_gpu.tables.options import ReadOptions, find_column
 
 
@@ -40,8 +43,15 @@ def one_column(flag: str, given: str | None, columns: list[str]) -> str | None:
     return found[0] if found else None
 
 
-def check_outputs(inputs: Sequence[Path], outputs: Sequence[Path | None]) -> None:
+def scratch_folder(parent: Location | None, stack: ExitStack) -> Path:
+    """Make one that the stack removes; in the system's usual place, unless the parent is local."""
+    local = parent.resolve() if isinstance(parent, Path) else None
+    return Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=".anova-gpu-", dir=local)))
+
+
+def check_outputs(sources: Sequence[Paths], outputs: Sequence[Location | None]) -> None:
     """Before any work: each can be written, and none would replace or join an input."""
+    inputs = [match for paths in sources for path in locations(paths) for match in matches(path)]
     folders = [path.resolve() for path in inputs if path.is_dir()]
     parts = [file for folder in folders for file in files_under(folder)[0]]
     taken = {path.resolve() for path in (*inputs, *parts)}
@@ -52,6 +62,8 @@ def check_outputs(inputs: Sequence[Path], outputs: Sequence[Path | None]) -> Non
                 "another name"
             )
         for folder in folders if resolved.suffix.lower() in ENDINGS else ():
-            if resolved.is_relative_to(folder) and not is_hidden(resolved.relative_to(folder)):
+            if resolved.is_relative_to(str(folder)) and not is_hidden(
+                resolved.relative_to(str(folder))
+            ):
                 raise ValueError(f"{path} would become a part of the input; write it elsewhere")
         taken.add(resolved)

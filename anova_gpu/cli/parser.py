@@ -2,23 +2,31 @@
 
 import argparse
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from anova_gpu import __version__
+from anova_gpu.boundary.credentials import without_credentials
+from anova_gpu.boundary.locations import Location, locate
 from anova_gpu.families.names import FAMILIES
 from anova_gpu.features.extrapolation import FLAT, LINEAR
 
 CLASSES = "classes"
 _FILE_HELP = (
-    "CSV or other delimited text (also packed), Parquet (file or folder), a workbook or npy"
+    "CSV or other delimited text (also packed), Parquet (files, folders or a pattern), a "
+    "workbook or npy; by a path or a URL"
 )
 _MODEL_HELP = "a file that fit wrote, or a scorecard (.xlsx or .json)"
 _OFFSET_HELP = "of the offset, unless it is named as in the fit"
 _COLUMN_HELP = "A COLUMN is a name, or a position counted from 0; -1 is the last."
 
 
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        super().error(without_credentials(message))
+
+
 def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="anova-gpu",
         description="Interpretable models: fit a table, and see which columns matter and how.",
         epilog="Example: anova-gpu fit houses.csv --target price --out houses.anova --report "
@@ -53,6 +61,13 @@ def build_parser() -> argparse.ArgumentParser:
     _predict_options(
         command("predict", "write one prediction per row, in order", epilog=_COLUMN_HELP)
     )
+    evaluate = command("evaluate", "print a model's errors on rows", epilog=_COLUMN_HELP)
+    _labelled_rows_options(evaluate)
+    update = command("update", "add rows to a model, and keep its terms", epilog=_COLUMN_HELP)
+    update.add_argument(
+        "--out", required=True, type=_location, metavar="MODEL", help="it may be the old model"
+    )
+    _labelled_rows_options(update)
     _export_options(
         command(
             "export",
@@ -62,7 +77,7 @@ def build_parser() -> argparse.ArgumentParser:
         )
     )
     rank = command("rank", "print a model's importances", computes=False)
-    rank.add_argument("model", type=Path, metavar="MODEL", help="a file that fit wrote")
+    rank.add_argument("model", type=_location, metavar="MODEL", help="a file that fit wrote")
     rank.add_argument("--json", action="store_true", help="all columns and terms, as JSON")
     _analyze_options(
         command("analyze", "print sensitivity indices, with intervals", epilog=_COLUMN_HELP)
@@ -76,7 +91,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     doctor.add_argument(
         "--out",
-        type=Path,
+        type=_location,
         default=Path("anova-gpu-benchmark.json"),
         metavar="FILE",
         help="that file (default: %(default)s)",
@@ -86,16 +101,24 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _fit_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", type=Path, metavar="FILE", help=_FILE_HELP)
+    _files(add)
     add("--target", required=True, metavar="COLUMN", help="the column to predict")
-    add("--out", required=True, type=Path, metavar="MODEL", help="the model file to write")
-    add("--report", type=Path, metavar="PAGE.html", help="also write a self-contained report")
+    add("--out", required=True, type=_location, metavar="MODEL", help="the model file to write")
+    add("--report", type=_location, metavar="PAGE.html", help="also write a self-contained report")
+    add("--json", action="store_true", help="print the errors and importances as JSON")
     add = parser.add_argument_group("the model").add_argument
     add(
         "--family",
         choices=["auto", *FAMILIES, CLASSES],
         help="by default a target of text is classified, and one of numbers is gaussian; with "
         "auto, unseen rows decide whether its effects add up or multiply",
+    )
+    add("--weight", metavar="COLUMN", help="how much each row counts")
+    add(
+        "--weight-type",
+        choices=["auto", "counts", "relative"],
+        default="auto",
+        help="whether a weight of 2 stands for two rows, or only the ratios matter (default auto)",
     )
     add("--exposure", metavar="COLUMN", help="the time or size over which the target is a total")
     add(
@@ -156,10 +179,11 @@ def _fit_options(parser: argparse.ArgumentParser) -> None:
     add("--time-on", metavar="COLUMN", help="hold out the latest rows")
     add("--seed", type=int, default=0, metavar="N", help="for the choice of rows (default 0)")
     add = parser.add_argument_group("long runs").add_argument
+    add("--max-seconds", type=float, metavar="S", help="cut the search short to end within these")
     add("--scheduler", metavar="ADDRESS", help="a Dask scheduler's address, or its scheduler file")
     add(
         "--checkpoint",
-        type=Path,
+        type=_location,
         metavar="FILE",
         help="save the fit's state here; rerun the command to resume",
     )
@@ -175,12 +199,12 @@ def _fit_options(parser: argparse.ArgumentParser) -> None:
 
 def _predict_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("model", type=Path, metavar="MODEL", help=_MODEL_HELP)
-    add("file", type=Path, metavar="FILE", help=_FILE_HELP)
+    add("model", type=_location, metavar="MODEL", help=_MODEL_HELP)
+    _files(add)
     add(
         "--out",
         required=True,
-        type=Path,
+        type=_location,
         metavar="FILE",
         help="ending in .csv, .tsv or .parquet; text may add .gz, .bz2, .xz, .zst or .zip",
     )
@@ -192,20 +216,31 @@ def _predict_options(parser: argparse.ArgumentParser) -> None:
     _reading_options(parser)
 
 
+def _labelled_rows_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", type=_location, metavar="MODEL", help="a file that fit wrote")
+    _files(add)
+    for part in ("target", "weight", "exposure", "offset"):
+        add(f"--{part}", metavar="COLUMN", help=f"of the {part}, unless it is named as in the fit")
+    add("--json", action="store_true", help="the errors as JSON")
+    add("--scratch", type=Path, metavar="FOLDER", help="for a Parquet copy of a large input")
+    _reading_options(parser)
+
+
 def _export_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("model", type=Path, metavar="MODEL", help=_MODEL_HELP)
+    add("model", type=_location, metavar="MODEL", help=_MODEL_HELP)
     add(
         "file",
         nargs="?",
-        type=Path,
+        type=_location,
         metavar="FILE",
         help="for a model, rows such as those of its fit; they place the edges and weigh the cells",
     )
     add(
         "--out",
         required=True,
-        type=Path,
+        type=_location,
         metavar="FILE",
         help="ending in .xlsx, .json, .sql or .onnx",
     )
@@ -233,7 +268,7 @@ def _export_options(parser: argparse.ArgumentParser) -> None:
 
 def _analyze_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", type=Path, metavar="FILE", help=_FILE_HELP)
+    _files(add)
     add("--target", required=True, nargs="+", action="extend", metavar="COLUMN", help="the outputs")
     _columns(add, "--ignore", "columns to leave out")
     add(
@@ -274,6 +309,17 @@ def _reading_options(parser: argparse.ArgumentParser) -> None:
         metavar="TEXT",
         help="one more spelling of a missing value",
     )
+
+
+def _files(add: Any) -> None:
+    add("file", nargs="+", type=_location, metavar="FILE", help=_FILE_HELP)
+
+
+def _location(text: str) -> Location:
+    try:
+        return locate(text)
+    except (ImportError, OSError) as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 def _columns(add: Any, flag: str, summary: str, metavar: str = "COLUMN") -> None:

@@ -25,7 +25,8 @@ from anova_gpu.scorecard.card import Scorecard
 from anova_gpu.scorecard.contents import Contents
 from anova_gpu.scorecard.reasons import Reasons
 from anova_gpu.tables.cells import HasteError
-from anova_gpu.tables.opening import open_table
+from anova_gpu.tables.heading import NoRowsError
+from anova_gpu.tables.opening import TableFile, open_table
 from anova_gpu.tables.options import copy_of
 from anova_gpu.tables.writing import check_output_name, write_table
 
@@ -134,13 +135,28 @@ class _Job:
 
     def tables(self, in_one_pass: bool) -> Iterator[Any]:
         self._progress.stage("predicting", unit="row")
-        path, table = self._arguments.file, None
-        file = open_table(path, self._options, self._wanted, in_one_pass)
+        try:
+            file = open_table(self._arguments.file, self._options, self._wanted, in_one_pass)
+        except NoRowsError as error:
+            self._wanted(error.columns, has_header=True)
+            yield self._empty(None)
+            return
+        table = None
         for table, origin, row in file.batches():
             yield Chunk(table, None, None, 0, origin, row).read(self._predict)
             self._progress.advance(len(table))
         if table is None:
-            raise ValueError(f"{path} has no rows")
+            yield self._empty(file)
+
+    def _empty(self, file: TableFile | None) -> Any:
+        """Give a table with the usual columns and types, and no rows."""
+        stored = file.parquet.schema(self._kept).types if file and file.parquet else None
+        classes, texts = self.scorer.classes, [n for n in self._results if n.startswith("reason")]
+        types = {name: pa.float64() for name in self._results}
+        types |= {name: pa.string() for name in texts if not name.endswith("_amount")}
+        types |= {} if classes is None else {"prediction": _as_arrow(classes).type}
+        kept = zip(self._kept, stored or [pa.string()] * len(self._kept), strict=True)
+        return pa.schema([*kept, *types.items()]).empty_table()
 
     def _wanted(self, columns: list[str], has_header: bool) -> tuple[dict[str, str], list[str]]:
         self.scorer.columns.locate(columns, has_header)

@@ -19,14 +19,19 @@ from anova_gpu.backends import (
     portable,
     with_fallback,
 )
-from anova_gpu.boundary.files import FilePath, check_destination
-from anova_gpu.boundary.progress import progress_bar
+from anova_gpu.boundary.credentials import without_credentials
+from anova_gpu.boundary.files import check_destination
+from anova_gpu.boundary.locations import FileOrPath, FilePath, is_url
+from anova_gpu.boundary.progress import Listener, watching
 from anova_gpu.boundary.user_types import ColumnKey, RowValues
 from anova_gpu.families.target import Target
 from anova_gpu.features.frames import as_rows
+from anova_gpu.features.ignoring import open_without
 from anova_gpu.features.offsets import offset_for
 from anova_gpu.fit.assembly import fit_model
 from anova_gpu.fit.job import FitRequest
+from anova_gpu.fit.update.older_files import require_updatable
+from anova_gpu.fit.update.procedure import update_model
 from anova_gpu.model.fitted import Exposure, Model
 from anova_gpu.model.quantities import SMALL_TABLE, backend_for, evaluate
 from anova_gpu.model.saving import storage
@@ -47,13 +52,16 @@ _DERIVED = ("feature_importances_", "feature_names_in_", "groups_", "history_", 
 class ANOVAEstimator(BaseEstimator):
     checkpoint: FilePath | None
     device: str
-    progress: bool | None
+    group_on: ColumnKey | None
+    ignore: Sequence[ColumnKey] | None
+    max_seconds: float | None
+    progress: bool | Listener | None
 
-    def save(self, path: FilePath) -> None:
+    def save(self, path: FileOrPath) -> None:
         """Write the model, atomically. `anova_gpu.load` opens it, with or without a GPU.
 
         Args:
-            path: Of the one file; by custom it ends in ".anova".
+            path: Of the one file; by custom it ends in ".anova". Or a URL, or an open file.
 
         Examples:
             >>> model.save("friedman.anova")
@@ -67,6 +75,8 @@ class ANOVAEstimator(BaseEstimator):
         state = {name: value for name, value in vars(self).items() if name not in _DERIVED}
         if "_model" in state:
             state["_contents"] = storage.contents(state.pop("_model"))
+            if is_url(state.get("checkpoint")):
+                state["checkpoint"] = without_credentials(state["checkpoint"])
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -97,25 +107,68 @@ class ANOVAEstimator(BaseEstimator):
     ) -> Self:
         if self.checkpoint is not None:
             check_destination(self.checkpoint)
-        X, device = as_rows(X), check_device(self.device)
-        rows = partial(open_rows, X, self._target(y), weights, exposure=exposure, offset=offset)
-        source = rows()
-        device = device_for(device, X, source.n_rows * source.n_columns < SMALL_TABLE)
-
-        def fit_on(backend: Backend) -> Model:
-            is_recut = backend is not CPU and _is_in_memory(X)
-            blocks = rows(step=block_rows(source.n_columns, backend)) if is_recut else source
-            chosen = device if blocks.chunks.is_remote else backend.name  # workers choose their own
-            parameters = self.get_params() | {"device": chosen}
-            with progress_bar(self.progress) as progress, backend.activate():
-                return procedure(FitRequest(*prepare(blocks), parameters, backend, progress))
-
-        model = with_fallback(device, source.solver_backend(device, X), fit_on)
+        X = as_rows(X)
+        y = self._target(y)
+        rows = partial(open_without, self.ignore, X, y, weights, exposure=exposure, offset=offset)
+        with watching(self.progress, self.max_seconds) as progress:
+            model = self._run(
+                X,
+                rows,
+                lambda blocks, parameters, backend: procedure(
+                    FitRequest(*prepare(blocks), parameters, backend, progress)
+                ),
+            )
         if exposure is not None:
             model.exposure = Exposure(exposure if isinstance(exposure, str) else None)
         if model.offset and isinstance(offset, str):
             model.offset = model.offset._replace(column=offset)
         return self._adopt(model)
+
+    def _add_rows(
+        self,
+        X: Any,
+        y: Any,
+        weights: RowValues | None,
+        exposure: RowValues | None,
+        offset: RowValues | None,
+    ) -> Self:
+        model, X = self._model, as_rows(X)
+        require_updatable(model, self.get_params())
+        if offset is not None and model.offset is None:
+            raise ValueError("the model was fitted without an offset; omit it, or call fit")
+        names = model.encoder.needed_names
+        if names and isinstance(self.group_on, str):
+            names = [*names, self.group_on]
+        others = {"exposure": exposure, "offset": offset_for(model.offset, X, offset)}
+        return self._update(X, self._target(y), weights, names, **others)
+
+    def _update(
+        self, X: Any, y: Any = None, weights: Any = None, names: Any = None, **others: Any
+    ) -> Self:
+        rows = partial(open_rows, X, y, weights, names, **others, may_be_empty=True)
+        with watching(self.progress, None) as progress:
+            model = self._run(X, rows, partial(update_model, self._model, progress=progress))
+        return self._adopt(model)
+
+    def _run(
+        self,
+        X: Any,
+        rows: Callable[..., Source],
+        job: Callable[[Source, dict[str, Any], Backend], Model],
+    ) -> Model:
+        """Choose the device, cut the rows for it, and run the job with the parameters."""
+        check_device(self.device)
+        source = rows()
+        device = device_for(self.device, X, source.n_rows * source.n_columns < SMALL_TABLE)
+
+        def run_on(backend: Backend) -> Model:
+            is_recut = backend is not CPU and _is_in_memory(X)
+            blocks = rows(step=block_rows(source.n_columns, backend)) if is_recut else source
+            chosen = device if blocks.chunks.is_remote else backend.name  # workers choose their own
+            with backend.activate():
+                return job(blocks, self.get_params() | {"device": chosen}, backend)
+
+        return with_fallback(device, source.solver_backend(device, X), run_on)
 
     def _adopt(self, model: Model) -> Self:
         encoder = model.encoder

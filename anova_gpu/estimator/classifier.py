@@ -1,5 +1,6 @@
 """`ANOVAClassifier`."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, Self
@@ -9,7 +10,9 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
 from anova_gpu.backends import Array
-from anova_gpu.boundary.files import FilePath
+from anova_gpu.boundary.arguments import listed
+from anova_gpu.boundary.locations import FilePath
+from anova_gpu.boundary.progress import Listener
 from anova_gpu.boundary.user_types import ColumnKey, ColumnSets, RowValues, Seed, TableInput
 from anova_gpu.estimator.explaining import ExplainingEstimator
 from anova_gpu.families.target import prepare_classification
@@ -56,6 +59,7 @@ class ANOVAClassifier(ClassifierMixin, ExplainingEstimator):
         max_coefficients: int | None = None,
         terms: ColumnSets | None = None,
         exclude: ColumnSets | None = None,
+        ignore: Sequence[ColumnKey] | None = None,
         categorical: Sequence[ColumnKey] | None = None,
         periodic: Mapping[Any, float] | None = None,
         special_values: Mapping[Any, Sequence[Any]] | None = None,
@@ -66,7 +70,8 @@ class ANOVAClassifier(ClassifierMixin, ExplainingEstimator):
         device: str = "auto",
         random_state: Seed = 0,
         checkpoint: FilePath | None = None,
-        progress: bool | None = None,
+        progress: bool | Listener | None = None,
+        max_seconds: float | None = None,
     ) -> None:
         self.class_weight = class_weight
         self.monotone = monotone
@@ -75,6 +80,7 @@ class ANOVAClassifier(ClassifierMixin, ExplainingEstimator):
         self.max_coefficients = max_coefficients
         self.terms = terms
         self.exclude = exclude
+        self.ignore = ignore
         self.categorical = categorical
         self.periodic = periodic
         self.special_values = special_values
@@ -86,6 +92,7 @@ class ANOVAClassifier(ClassifierMixin, ExplainingEstimator):
         self.random_state = random_state
         self.checkpoint = checkpoint
         self.progress = progress
+        self.max_seconds = max_seconds
 
     def fit(
         self,
@@ -114,6 +121,42 @@ class ANOVAClassifier(ClassifierMixin, ExplainingEstimator):
             prepare_classification, class_weight=self.class_weight, has_offset=offset is not None
         )
         return self._fit(X, y, sample_weight, prepare, offset=offset)
+
+    def partial_fit(
+        self,
+        X: TableInput,
+        y: RowValues,
+        sample_weight: RowValues | None = None,
+        offset: RowValues | None = None,
+        classes: RowValues | None = None,
+    ) -> Self:
+        """Add rows to the model, as `ANOVARegressor.partial_fit` does.
+
+        Args:
+            X: The new rows only.
+            y: Their labels, of classes that the model has; or a column's name.
+            sample_weight: In the same unit as in `fit`.
+            offset: By default the column that was named to `fit`.
+            classes: All labels that will ever come. It only checks that the first rows have each.
+
+        Returns:
+            The model itself.
+
+        Examples:
+            >>> X_new, y_new = ag.datasets.friedman1(100, seed=2)
+            >>> model = model.partial_fit(X_new, np.where(y_new > 14, "yes", "no"))
+        """
+        is_fitted = hasattr(self, "_model")
+        fitted = self if is_fitted else copy.copy(self).fit(X, y, sample_weight, offset)
+        known = fitted.classes_.tolist()
+        if classes is not None and set(given := np.asarray(classes).tolist()) != set(known):
+            raise ValueError(
+                f"classes lists {listed(given)}, but the first rows have {listed(known)}; each "
+                "class has a search of its own, so start with rows of all of them"
+            )
+        if is_fitted:
+            return self._add_rows(X, y, sample_weight, None, offset)
+        return self._adopt(fitted._model)
 
     def decision_function(self, X: TableInput, offset: RowValues | None = None) -> Array:
         """What the terms add up to.

@@ -2,18 +2,20 @@
 
 from anova_gpu.approximation import expansion_file
 from anova_gpu.approximation.expansion import Expansion, read_expansion
-from anova_gpu.boundary.files import FilePath, archive_kind
+from anova_gpu.boundary.files import archive_kind
+from anova_gpu.boundary.locations import FileOrPath, readable
 from anova_gpu.estimator.classifier import ANOVAClassifier
 from anova_gpu.estimator.regressor import ANOVARegressor
 from anova_gpu.estimator.saved_files import read_saved
 from anova_gpu.scorecard.card import Scorecard
 
 
-def load(path: FilePath) -> ANOVARegressor | ANOVAClassifier | Scorecard | Expansion:
+def load(path: FileOrPath) -> ANOVARegressor | ANOVAClassifier | Scorecard | Expansion:
     """Open what a `save` of this or any earlier release wrote. It holds no code, and none is run.
 
     Args:
-        path: A model file, an expansion's, or a scorecard's workbook or JSON.
+        path: A model file, an expansion's, or a scorecard's workbook or JSON; as a path, a URL
+            or an open file.
 
     Returns:
         The fitted model, expansion or scorecard. One that had a GPU gets `device="auto"`.
@@ -24,13 +26,15 @@ def load(path: FilePath) -> ANOVARegressor | ANOVAClassifier | Scorecard | Expan
         >>> ag.load("friedman.anova").predict(X).shape
         (500,)
     """
-    if archive_kind(path) == expansion_file.KIND:
-        return read_expansion(path)
-    return load_for_tables(path)
+    file = readable(path)
+    if archive_kind(file) == expansion_file.KIND:
+        return read_expansion(file)
+    return load_for_tables(file)
 
 
-def load_for_tables(path: FilePath) -> ANOVARegressor | ANOVAClassifier | Scorecard:
+def load_for_tables(source: FileOrPath) -> ANOVARegressor | ANOVAClassifier | Scorecard:
     """Open a model or a scorecard. An expansion knows no columns, and is refused."""
+    path = readable(source)
     model, parameters = read_saved(path)
     if isinstance(model, Scorecard):
         return model

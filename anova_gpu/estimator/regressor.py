@@ -10,7 +10,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from anova_gpu.backends import Array
 from anova_gpu.boundary.arguments import chance
-from anova_gpu.boundary.files import FilePath
+from anova_gpu.boundary.locations import FilePath
+from anova_gpu.boundary.progress import Listener
 from anova_gpu.boundary.text import plain_number
 from anova_gpu.boundary.user_types import ColumnKey, ColumnSets, RowValues, Seed, TableInput
 from anova_gpu.boundary.warning import warn
@@ -26,9 +27,10 @@ class ANOVARegressor(RegressorMixin, ExplainingEstimator):
     """An interpretable regressor that chooses its own terms, bandwidths and penalties.
 
     `X` may be a NumPy, CuPy or memory-mapped array; a pandas, Polars or Arrow table; a Dask array
-    or data frame; or the path of Parquet files. Columns may hold numbers, booleans, text,
-    categories or dates, with missing values. Parameters name a column by name or by position. At
-    prediction, named columns may come in any order, and others are ignored.
+    or data frame; a list of dicts; or Parquet files, by a path, a URL, a pattern or a list of
+    those. Columns may hold numbers, booleans, text, categories or dates, with missing values.
+    Parameters name a column by name or by position. At prediction, named columns may come in any
+    order, and others are ignored.
 
     Args:
         family: "gaussian"; or with a log link, so that effects are factors: "poisson" for counts,
@@ -44,6 +46,7 @@ class ANOVARegressor(RegressorMixin, ExplainingEstimator):
         terms: Use exactly these terms, as in `["age", "bmi", ("age", "bmi")]`.
         exclude: Interactions to leave out: a tuple bars every term with all of its columns, and
             a single column bars all its interactions.
+        ignore: Columns that are never read, such as an id.
         categorical: Columns whose values are labels, though they are or spell numbers.
         periodic: Periods by column, as in `{"hour": 24}`.
         special_values: Codes by column, as in `{"age": [-9, 999]}`. Each gets an effect of its
@@ -61,8 +64,12 @@ class ANOVARegressor(RegressorMixin, ExplainingEstimator):
         alpha: That penalty, the paper's lambda. The automatic procedure learns its own.
         device: "auto", "cpu", "cuda" or "cuda:N".
         random_state: Seeds the row sample. The same data and seed give the same model.
-        checkpoint: A file in which the fit saves its state, and from which it resumes.
-        progress: Whether a long fit shows a bar; by default only in a terminal or notebook.
+        checkpoint: A file or URL in which the fit saves its state, and from which it resumes.
+        progress: Whether a long fit shows a bar; by default only in a terminal or notebook. Or a
+            function, which gets each step as in `history_`, with the `seconds` so far; if it raises
+            `StopIteration`, the search ends and the model is finished.
+        max_seconds: The time for a fit. The search is cut short so that the model is finished
+            within about that, and may then differ from run to run.
 
     Attributes:
         family_: The family that was fitted.
@@ -100,6 +107,7 @@ class ANOVARegressor(RegressorMixin, ExplainingEstimator):
         max_coefficients: int | None = None,
         terms: ColumnSets | Mapping[Any, Any] | None = None,
         exclude: ColumnSets | None = None,
+        ignore: Sequence[ColumnKey] | None = None,
         categorical: Sequence[ColumnKey] | None = None,
         periodic: Mapping[Any, float] | None = None,
         special_values: Mapping[Any, Sequence[Any]] | None = None,
@@ -112,7 +120,8 @@ class ANOVARegressor(RegressorMixin, ExplainingEstimator):
         device: str = "auto",
         random_state: Seed = 0,
         checkpoint: FilePath | None = None,
-        progress: bool | None = None,
+        progress: bool | Listener | None = None,
+        max_seconds: float | None = None,
     ) -> None:
         self.family = family
         self.power = power
@@ -122,6 +131,7 @@ class ANOVARegressor(RegressorMixin, ExplainingEstimator):
         self.max_coefficients = max_coefficients
         self.terms = terms
         self.exclude = exclude
+        self.ignore = ignore
         self.categorical = categorical
         self.periodic = periodic
         self.special_values = special_values
@@ -135,6 +145,7 @@ class ANOVARegressor(RegressorMixin, ExplainingEstimator):
         self.random_state = random_state
         self.checkpoint = checkpoint
         self.progress = progress
+        self.max_seconds = max_seconds
 
     def fit(
         self,
@@ -172,6 +183,42 @@ class ANOVARegressor(RegressorMixin, ExplainingEstimator):
             has_offset=offset is not None,
         )
         return self._fit(X, y, sample_weight, prepare, exposure=exposure, offset=offset)
+
+    def partial_fit(
+        self,
+        X: TableInput,
+        y: RowValues,
+        sample_weight: RowValues | None = None,
+        exposure: RowValues | None = None,
+        offset: RowValues | None = None,
+    ) -> Self:
+        """Add rows to the model, and keep its terms. If it is not fitted yet, this is `fit`.
+
+        The old rows are not needed. It warns when a fresh search is due; if it fails, the model is
+        unchanged.
+
+        Args:
+            X: The new rows only.
+            y: As in `fit`.
+            sample_weight: In the same unit as in `fit`.
+            exposure: By default the column that was named to `fit`.
+            offset: Likewise.
+
+        Returns:
+            The model itself.
+
+        Examples:
+            >>> model = model.partial_fit(*ag.datasets.friedman1(100, seed=2))
+        """
+        if not hasattr(self, "_model"):
+            return self.fit(X, y, sample_weight, exposure, offset)
+        if exposure is not None:
+            require_totals(self._model.family)
+        elif self._model.exposure:
+            exposure = self._model.exposure.column
+            if exposure is None:
+                raise ValueError("the model was fitted with an exposure; pass exposure= here too")
+        return self._add_rows(X, y, sample_weight, exposure, offset)
 
     def predict(
         self, X: TableInput, return_std: bool = False, offset: RowValues | None = None

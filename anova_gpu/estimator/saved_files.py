@@ -5,7 +5,7 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from anova_gpu.boundary.files import FilePath
+from anova_gpu.boundary.locations import FileOrPath, HeldFile, readable
 from anova_gpu.model.fitted import Model
 from anova_gpu.model.saving import storage
 from anova_gpu.scorecard import json_file
@@ -16,8 +16,9 @@ _FIRST_BYTES = 64
 _BEFORE_JSON = codecs.BOM_UTF8 + codecs.BOM_UTF16 + b"\0 \t\r\n"
 
 
-def read_saved(path: FilePath) -> tuple[Model | Scorecard, dict[str, Any]]:
+def read_saved(source: FileOrPath) -> tuple[Model | Scorecard, dict[str, Any]]:
     """Open a model, with its estimator's parameters; or a scorecard, which has none."""
+    path = readable(source)
     if _is_json(path):
         return Scorecard(json_file.read(path)), {}
     if _is_workbook(path):
@@ -25,15 +26,15 @@ def read_saved(path: FilePath) -> tuple[Model | Scorecard, dict[str, Any]]:
     return storage.read(path)
 
 
-def _is_json(path: FilePath) -> bool:
-    with Path(path).open("rb") as file:
+def _is_json(path: Path | HeldFile) -> bool:
+    with path.open("rb") as file:
         start = file.read(_FIRST_BYTES).lstrip(_BEFORE_JSON)
-    return start.startswith(b"{") or (Path(path).suffix == ".json" and not start.startswith(b"PK"))
+    return start.startswith(b"{") or (path.suffix == ".json" and not start.startswith(b"PK"))
 
 
-def _is_workbook(path: FilePath) -> bool:
+def _is_workbook(path: Path | HeldFile) -> bool:
     try:
         with zipfile.ZipFile(path) as archive:
             return "xl/workbook.xml" in archive.namelist()
     except (zipfile.BadZipFile, NotImplementedError, OSError, ValueError):
-        return Path(path).suffix.lower() == ".xlsx"  # then its reader can say what is wrong
+        return path.suffix.lower() == ".xlsx"  # then its reader can say what is wrong

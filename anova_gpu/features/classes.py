@@ -35,6 +35,15 @@ def count_classes(chunks: Partitions) -> Classes:
     return found
 
 
+def require_known_classes(chunks: Partitions, labels: np.ndarray) -> None:
+    known, found = set(_keys(labels)), chunks.total(partial(Chunk.read, reader=_count), _join)
+    if new := [key for key in _keys(found.labels) if key not in known]:
+        raise ValueError(
+            f"y has the classes {listed(new)}, but the model knows only {listed(labels.tolist())}; "
+            "call fit with the old and the new rows"
+        )
+
+
 def require_few_classes(count: int, target: str) -> None:
     if count > MAX_CLASSES:
         raise ValueError(

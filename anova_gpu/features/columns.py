@@ -72,6 +72,10 @@ class Column(NamedTuple):
             return Column(kind, self.values)
         if self.kind != CATEGORY:
             raise ValueError(f"column {name!r} should hold {kind}s, not {self.kind}s; convert it")
+        if not all(map(str.strip, self.labels)):  # an empty text is a gap, as in a file
+            codes = [code if label.strip() else np.nan for code, label in enumerate(self.labels)]
+            filled = self._replace(values=self.recoded(codes)).take(np.arange(len(self.values)))
+            return filled.as_kind(kind, name, first_row)
         if (spelled := self.spelled()) and spelled.kind == kind:
             return spelled
         parsed = [_parse(label, kind) for label in self.labels]

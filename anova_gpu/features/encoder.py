@@ -13,7 +13,7 @@ from anova_gpu.backends import CPU, Array, Backend, home_of, move, move_together
 from anova_gpu.boundary.arguments import listed
 from anova_gpu.boundary.warning import warn
 from anova_gpu.features.columns import CATEGORY, DATE, Column, Table, ranges_of
-from anova_gpu.features.frames import has_text_names, read_table
+from anova_gpu.features.frames import as_tabular, has_text_names, read_table, with_blanks
 from anova_gpu.features.labels import UNSEEN, Matcher
 from anova_gpu.features.times import DAY
 from anova_gpu.partitions.collection import Uploads
@@ -178,6 +178,10 @@ class Encoder:
     ) -> Table:
         only = self.names if self.is_named else () if has_text_names(X) else self.keys
         labelled = {i for i, feature in enumerate(self.features) if feature.kind == CATEGORY}
+        empty = [i for i, feature in enumerate(self.features) if math.isnan(feature.low)]
+        if empty and not (self.is_named or has_text_names(X)):  # they may have been ignored
+            X = as_tabular(X)
+            X = with_blanks(X, empty) if X.shape[1] == len(self.features) else X
         table = read_table(X, first_row, only, lambda _: labelled, backend, uploads)
         if len(table.columns) != len(self.features):
             raise ValueError(

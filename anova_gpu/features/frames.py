@@ -14,6 +14,7 @@ from anova_gpu.features.columns import MAX_COLUMNS, NUMBER, Column, Table, range
 from anova_gpu.features.dtypes import from_plain_pandas, from_series, from_values
 from anova_gpu.partitions.cluster import is_dask
 from anova_gpu.partitions.collection import Uploads
+from anova_gpu.partitions.records import from_records
 from anova_gpu.partitions.sources import Source, is_path
 from anova_gpu.transform.arrays import any_array, node_matrix
 
@@ -39,7 +40,22 @@ def _wrapper(X: Any) -> type:
 
 def as_rows(X: Any) -> Any:
     """Anything that `open_rows` takes."""
-    return X if is_path(X) or is_dask(X) or isinstance(X, Source) else as_tabular(X)
+    if isinstance(X, list | tuple) and not X:  # a batch without records
+        return np.empty((0, 1))
+    return X if is_path(X) or is_dask(X) or isinstance(X, Source) else as_tabular(from_records(X))
+
+
+def with_blanks(X: Any, places: Sequence[int]) -> Any:
+    """Copy a table without names, with gaps in these columns."""
+    if hasattr(type(X), "iloc"):
+        X = X.copy()
+        for place in places:
+            X.isetitem(place, np.full(len(X), np.nan))
+        return X
+    with home_of(X).activate():
+        copy = X.astype(float if X.dtype.kind in "biuf" else object)
+        copy[:, list(places)] = np.nan
+    return copy
 
 
 def as_tabular(X: Any) -> Any:
@@ -55,7 +71,7 @@ def as_tabular(X: Any) -> Any:
     array = any_array("X", X)
     if array.dtype.kind in "US" and not isinstance(X, np.ndarray):
         array = np.array(X, object)  # NumPy would turn the numbers of a mixed list into text
-    if array.ndim == 2 and array.size and array.dtype.kind != "c":
+    if array.ndim == 2 and array.shape[1] and array.dtype.kind != "c":
         return array
     from sklearn.utils import check_array  # slow to import, and needed only for its messages
 

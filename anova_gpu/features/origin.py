@@ -14,6 +14,7 @@ class Origin(NamedTuple):
     delimiter: str | None = None
     encoding: str | None = None
     exposure: str | None = None
+    weight: str | None = None
 
     @classmethod
     def of(cls, entries: dict[str, Any]) -> "Origin":

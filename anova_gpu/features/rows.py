@@ -1,7 +1,7 @@
 """Training rows with all that the user gave for each, as they are read from a block."""
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -24,6 +24,7 @@ class Roles(NamedTuple):
 
     categorical: Sequence[Any]
     group: str | int | None = None
+    reader: Callable[..., Table] | None = None  # a fitted model's, which knows its own columns
 
 
 @dataclass(frozen=True)
@@ -139,7 +140,9 @@ def fingerprints(column: Column) -> Array:
 
 def _read_inputs(chunk: Chunk, roles: Roles, device: str) -> Table:
     """Read all columns but that of groups. Among unnamed columns, that leaves an empty one."""
-    inputs, blank = [], None
+    inputs, blank, backend = [], None, choose_backend(device, chunk.X)
+    if roles.reader:
+        return roles.reader(chunk.X, chunk.origin_row, backend)
     if roles.group is not None:
         group, names = find_group_column(chunk.X, roles.group)
         if chunk.X.shape[1] == 1:
@@ -147,7 +150,6 @@ def _read_inputs(chunk: Chunk, roles: Roles, device: str) -> Table:
         inputs, blank = names[:group] + names[group + 1 :], None if names else group
 
     labelled = partial(column_indices, "categorical", roles.categorical)
-    backend = choose_backend(device, chunk.X)
     table = read_table(chunk.X, chunk.origin_row, inputs, labelled, backend, chunk.uploads)
     for index in labelled(table.titles):
         table.columns[index] = table.columns[index].as_kind(CATEGORY, table.titles[index])

@@ -1,5 +1,7 @@
 """From the outcome of a fit to a model: centred terms, their sizes, and groups of columns."""
 
+from contextlib import nullcontext
+
 import numpy as np
 
 from anova_gpu.boundary.warning import warn
@@ -28,7 +30,8 @@ _REVIEWED_ROWS = 4000
 def fit_model(request: FitRequest) -> Model:
     """Run a whole fit, from the first pass over the rows to the model."""
     job = start_job(request)
-    return assemble(job, fit_plainly(job) if job.plain else fit_automatically(job))
+    with job.checkpoint or nullcontext():
+        return assemble(job, fit_plainly(job) if job.plain else fit_automatically(job))
 
 
 def assemble(job: FitJob, outcome: Outcome) -> Model:
@@ -89,7 +92,7 @@ def assemble(job: FitJob, outcome: Outcome) -> Model:
     if model.doubt and model.doubt.is_large and not job.is_surrogate:
         warn(f"the stated quality of {model.r_squared:.2f} is unsure; {model.doubt}")
     model.size = Size(job.scan.n_weighted, outcome.sample.total_size, outcome.sample.weight_type)
-    model.history = outcome.history
+    model.history, model.training = outcome.history, outcome.training
     model.link_error = outcome.link_error
     model.suggests_log_link = outcome.suggests_log_link
     if job.target.has_offset:

@@ -5,6 +5,7 @@ split -> search a path of models -> grow beyond the core -> refit on all rows ->
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from anova_gpu.features.survey import Survey
 from anova_gpu.fit.completion import complete_model
@@ -12,16 +13,16 @@ from anova_gpu.fit.conclusion import conclude
 from anova_gpu.fit.job import FitJob, Outcome
 from anova_gpu.fit.journal import Journal
 from anova_gpu.fit.link_choice import log_link_looks_better, log_link_wins, with_log_link
-from anova_gpu.fit.search_path import Path, PreparedFit, advance, start_path
+from anova_gpu.fit.search_path import Path, PreparedFit, advance, end_path, start_path
 from anova_gpu.search.constraints import has_trend
 from anova_gpu.search.rounds import MOST_ROUNDS
-from anova_gpu.validation.history import add_remark, mark_undone
+from anova_gpu.validation.history import CUT_SHORT, add_remark, mark_undone
 from anova_gpu.validation.splitting import group_by_stretches, keep_groups_together, split_rows
 from anova_gpu.weighting.effective import build_sample
 
 
 def fit_automatically(job: FitJob) -> Outcome:
-    journal, prepared = Journal(job.checkpoint), prepare_fit(job)
+    journal, prepared = Journal(job.checkpoint, job.progress), prepare_fit(job)
     path = search_terms(prepared, journal)
     if job.target.chooses_link and (logged := with_log_link(prepared)):
         prepared, path = _compare_with_rival(
@@ -37,10 +38,14 @@ def fit_automatically(job: FitJob) -> Outcome:
     is_plain = job.target.family.is_quadratic and not (
         job.target.chooses_link or job.target.has_offset
     )
-    suggests_log_link = is_plain and log_link_looks_better(prepared, path)
+    hint = partial(log_link_looks_better, prepared, path)
+    suggests_log_link = is_plain and bool(job.progress.within(job.plan.review_time, hint))
 
     outcome = conclude(prepared.job, complete_model(prepared, path), prepared.validation)
-    return replace(outcome, suggests_log_link=suggests_log_link)
+    history = outcome.history
+    if cause := job.progress.cut_by:
+        history += (history[-1]._replace(step=f"{CUT_SHORT} by {cause}", gain=None),)
+    return replace(outcome, suggests_log_link=suggests_log_link, history=history)
 
 
 def prepare_fit(job: FitJob) -> PreparedFit:
@@ -75,10 +80,18 @@ def search_terms(
     progress.stage(f"choosing terms, {name}" if name else "choosing terms", MOST_ROUNDS, "round")
     path = path or journal.path(name, start_path(prepared))
     progress.advance(len(path.history) - 1)
+    journal.record_path(name, path)
     while not path.is_done:
-        path = advance(prepared, path)
+        # A model without main effects is of no use, so those may take all the time.
+        share = prepared.job.plan.search_time if path.current.searches[-1].n_rounds else 1.0
+        step = partial(advance, prepared, path)
+        if progress.is_stopped or (advanced := progress.within(share, step)) is None:
+            return end_path(prepared, path.current, path.history)
+        news, path = advanced.history[len(path.history) :], advanced
         progress.advance(not path.is_done, f"{path.history[-1].n_terms} terms")
         journal.record_path(name, path)
+        for new in add_remark(news, name) if name else news:
+            progress.report(new._asdict())
     return path
 
 
@@ -91,6 +104,8 @@ def _compare_with_rival(
     rival_wins: Callable[[PreparedFit, Path, PreparedFit, Path], bool],
 ) -> tuple[PreparedFit, Path]:
     """Search the `rival` too, and keep the better of the two. The history lists both."""
+    if prepared.job.progress.cut_by:
+        return prepared, path
     rival_path = search_terms(rival, journal, name=name)
     steps = add_remark(rival_path.history[1:], name)
     if rival_wins(prepared, path, rival, rival_path):

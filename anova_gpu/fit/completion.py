@@ -77,16 +77,20 @@ def complete_model(prepared: PreparedFit, path: Path) -> Completed:
         len(folds),
         fringe if has_fringe else "the core is the whole model",
     )
-    models = _refit_cores(prepared, path, has_fringe=has_fringe)
+    progress, plan = job.progress, job.plan
+    refit = partial(_refit_cores, prepared, path, has_fringe=has_fringe)
+    models = progress.within(plan.review_time, refit) or searched
     refinements, final = place_on_rows(job, models, folds)
 
     start = tuple(refinement.start() for refinement in refinements)
     learning, judge = Learning(start, start, path.history), _Judge(validation, refinements)
     if has_fringe:
-        learning = _take_rounds(grow, refinements, judge, learning, Journal(job.checkpoint))
+        learning = _take_rounds(
+            grow, refinements, judge, learning, Journal(job.checkpoint, progress)
+        )
     states = learning.states[-1]
     if not (len(models) > len(folds) and is_all_searched):
-        states = final.solve(states)
+        states = progress.within(plan.solve_time, partial(final.solve, states)) or states
 
     judged = [
         make_monotone(job, refinement.model, of_fold, refinement.sizes)
@@ -119,13 +123,21 @@ def _take_rounds(
     journal: Journal,
 ) -> Learning:
     """Grow and solve in turns, until a round is the last or is clearly worse."""
-    learning = journal.learning() or start
-    while not (learning.is_last and learning.is_solved):
+    learning, job = journal.learning() or start, refinements[0].job
+
+    def advance() -> Learning:
         if learning.is_solved:
-            learning = learning._replace(states=tuple(map(grow, refinements, learning.states)))
-        else:
-            learning = _solve_and_judge(refinements, judge, learning)
+            return learning._replace(states=tuple(map(grow, refinements, learning.states)))
+        return _solve_and_judge(refinements, judge, learning)
+
+    while not (learning.is_last and learning.is_solved):
+        progress = job.progress
+        if progress.is_stopped or not (advanced := progress.within(job.plan.fringe_time, advance)):
+            return learning._replace(states=learning.last_kept)
+        news, learning = advanced.history[len(learning.history) :], advanced
         journal.record_learning(learning)
+        for step in news:
+            progress.report(step._asdict())
     return learning
 
 

@@ -19,6 +19,7 @@ from anova_gpu.fit.fringe.spectrum import Spectrum
 from anova_gpu.fit.job import FitJob, Outcome, Part
 from anova_gpu.fit.search_path import is_exact
 from anova_gpu.fit.unseen_errors import leave_rows_out
+from anova_gpu.model.training import Training
 from anova_gpu.series.terms import Terms
 from anova_gpu.uncertainty.noise_learning import LeftOut, learn_noise_model
 from anova_gpu.uncertainty.noise_model import NoiseModel
@@ -97,6 +98,7 @@ def conclude(job: FitJob, completed: Completed, validation: Validation) -> Outco
     weights = family.adapt_to_sample(sample.y, sample.even_weights)[1]
     link_error = _link_error(calibrated, errors.quality, weights)
     luck = _CLEAR_EFFECT * (link_error or 0) / math.sqrt(sample.total_size)
+    widening = float(errors.uncertainties[0].scale[0] / (uncertainties[0].scale[0] or 1)) or 1.0
     accuracy = job.plan.spread_accuracy
     uncertainties = [replace(own, luck=luck, accuracy=accuracy) for own in errors.uncertainties]
     pairs = zip(_coefficients(calibrated, terms), uncertainties, strict=True)
@@ -113,6 +115,30 @@ def conclude(job: FitJob, completed: Completed, validation: Validation) -> Outco
         weights=weights,
         history=completed.history,
         link_error=link_error,
+        training=_training(calibrated, weights, widening),
+    )
+
+
+def _training(calibrated: _Calibrated, weights: np.ndarray, widening: float) -> Training:
+    """The errors on unseen rows have widened the posterior's spreads by this factor."""
+    job, sample = calibrated.job, calibrated.design.sample
+    model, states, shifts, *_ = calibrated.completed
+    family = job.target.family
+    plain = family.deviances(sample.y, sample.with_offsets(np.zeros_like(calibrated.raw)))
+    dispersion = states[0].noise * model.regressions[0].problem.mean_information
+    stretches = sample.grouping if job.time_column is not None else None
+    return Training(
+        family,
+        model.tempering or model.family,
+        job.scale,
+        job.target.class_shifts,
+        tuple(shifts[:, 0].tolist()),
+        weight_unit=float(sample.weight_unit),
+        dispersion=float(dispersion * widening**2),
+        group_variance=float(model.group_variance * widening**2),
+        stretch_rows=stretches and job.scan.n_weighted / stretches.n_groups,
+        plain_loss=float(np.average(plain, weights=weights)),
+        n_searched=job.scan.n_weighted,
     )
 
 
@@ -216,7 +242,11 @@ def _learn_noise(
     known = fitted if sample.groups is None else unseen.values
     predictor = (origin + unit * known[0].round(_DIGITS)).clip(*calibrated.bounds)
     learn = partial(
-        learn_noise_model, model, curve_rows=job.plan.noise_rows, limits=calibrated.limits
+        learn_noise_model,
+        model,
+        curve_rows=job.plan.noise_rows,
+        limits=calibrated.limits,
+        progress=job.progress,
     )
     if family.noise_follows_mean:
         y, means = job.scale.spread * sample.y, job.scale.spread * np.exp(unseen.values[0])

@@ -30,6 +30,7 @@ from anova_gpu.fit.parameters import (
     plain_model,
 )
 from anova_gpu.fit.plan import FitPlan, current_plan
+from anova_gpu.model.training import Training
 from anova_gpu.partitions.digest import settings_digest
 from anova_gpu.partitions.sources import Source
 from anova_gpu.sampling.copies import count_copies
@@ -234,3 +235,4 @@ class Outcome:
     # On the link's scale, the noise that would cost as much as the loss on unseen rows.
     link_error: float | None = None
     suggests_log_link: bool = False
+    training: Training | None = None

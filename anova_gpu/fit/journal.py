@@ -3,6 +3,7 @@
 from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import fields, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from anova_gpu.bayes.evidence import Fit
 from anova_gpu.bayes.posterior import Posterior
 from anova_gpu.bayes.prior import TermPrior
 from anova_gpu.bayes.random_intercepts import Intercepts
+from anova_gpu.boundary.progress import SILENT, Progress
 from anova_gpu.boundary.warning import warn
 from anova_gpu.families.family import Family
 from anova_gpu.features.warps import Style
@@ -73,16 +75,23 @@ _LEFT_OUT = {
 
 
 class Journal:
-    """Saves and restores the states of a fit. Without a checkpoint, it does nothing."""
+    """Saves and restores the states of a fit. Without a checkpoint, it does nothing.
 
-    def __init__(self, checkpoint: Checkpoint | None) -> None:
-        self._checkpoint = checkpoint
+    Nor does it once the search is cut short, so that a run with more time can go on from there.
+    """
+
+    def __init__(self, checkpoint: Checkpoint | None, progress: Progress = SILENT) -> None:
+        self._file, self._progress = checkpoint, progress
         if checkpoint and checkpoint.is_resumed and not checkpoint.section(_PATH):
             checkpoint.forget()
             warn(
                 f"the checkpoint {checkpoint.path} is from an earlier release, whose search "
                 "differs; the fit starts afresh and replaces it"
             )
+
+    @property
+    def _checkpoint(self) -> Checkpoint | None:
+        return None if self._progress.cut_by else self._file
 
     def path(self, name: str, start: Path) -> Path:
         """Restore the saved path of this name on the rows of `start`; or else give that."""
@@ -95,12 +104,12 @@ class Journal:
         return self._load(_LEARNING)
 
     def record_path(self, name: str, path: Path) -> None:
-        if self._checkpoint and (path.is_done or self._checkpoint.is_due):
-            self._checkpoint.keep(_PATH + name, _as_section(path), now=True)
+        if self._checkpoint:
+            self._checkpoint.keep(_PATH + name, partial(_as_section, path), now=path.is_done)
 
     def record_learning(self, learning: Learning) -> None:
         if self._checkpoint:
-            self._checkpoint.keep(_LEARNING, _as_section(learning), now=learning.is_last)
+            self._checkpoint.keep(_LEARNING, partial(_as_section, learning), now=learning.is_last)
 
     def _load(self, name: str) -> Any:
         section = self._checkpoint.section(name) if self._checkpoint else None

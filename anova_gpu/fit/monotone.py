@@ -40,7 +40,7 @@ def make_monotone(job: FitJob, model: CoreModel, states: States, sizes: Sequence
     if not bounds:
         return states
     free = coefficients = states[0].vectors.coefficients[: len(core.gram)]
-    if all(np.min((free_slopes := bound(free)).values) > free_slopes.slack for bound in bounds):
+    if _are_met(free, bounds):
         return states
 
     # The free model's predictions serve as the targets: that is all that the rows have to say.
@@ -75,6 +75,20 @@ def make_monotone(job: FitJob, model: CoreModel, states: States, sizes: Sequence
     for bound in bounds:
         coefficients = _repair(coefficients, root, bound)
     return (state.with_solution(np.append(coefficients, state.vectors.coefficients[len(free) :])),)
+
+
+def project(free: np.ndarray, root: np.ndarray, bounds: list[SlopeBound]) -> np.ndarray:
+    """Find the nearest monotone coefficients, if a change c has the length |root^T c|."""
+    if _are_met(free, bounds):
+        return free
+    coefficients = _nearest(free, root, bounds)
+    for bound in bounds:
+        coefficients = _repair(coefficients, root, bound)
+    return coefficients
+
+
+def _are_met(coefficients: np.ndarray, bounds: list[SlopeBound]) -> bool:
+    return all(np.min((slopes := bound(coefficients)).values) > slopes.slack for bound in bounds)
 
 
 def _nearest(start: np.ndarray, root: np.ndarray, bounds: list[SlopeBound]) -> np.ndarray:

@@ -4,7 +4,8 @@ The searches of all folds take each round together. The evidence is overruled on
 held-out loss is clearly above the lowest one so far; the path then ends at that earlier model.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,14 @@ from anova_gpu.features.survey import Survey
 from anova_gpu.fit.job import FitJob
 from anova_gpu.sampling.rare_values import RareValues
 from anova_gpu.search.core_model import CoreModel, SearchContext, constant_model
-from anova_gpu.search.rounds import FIRST_STYLE, Search, finish_search, start_search, take_round
+from anova_gpu.search.rounds import (
+    FIRST_STYLE,
+    Search,
+    close_search,
+    finish_search,
+    start_search,
+    take_round,
+)
 from anova_gpu.validation.held_out import Validation
 from anova_gpu.validation.history import History, Step, mark_undone
 
@@ -78,7 +86,7 @@ def advance(prepared: PreparedFit, path: Path) -> Path:
     """Take one more round in every fold, or end the path."""
     job, _, validation = prepared
     if path.current.searches[-1].is_finished:
-        return _end(path.current, path.history, validation)
+        return end_path(prepared, path.current, path.history)
     share = job.scan.share
     point = _judge(tuple(take_round(search, share) for search in path.current.searches), validation)
     history = (*path.history, _step(f"round {point.searches[-1].n_rounds}", point, validation))
@@ -94,7 +102,7 @@ def advance(prepared: PreparedFit, path: Path) -> Path:
     may_end = point.searches[-1].has_screened
     scatter = best.models[-1].scatter
     if may_end and validation.is_worse(point.held_values, best.held_values, scatter, clearly=True):
-        return _end(best, mark_undone(history, best.searches[-1].n_rounds + 1), validation)
+        return end_path(prepared, best, mark_undone(history, best.searches[-1].n_rounds + 1))
     return Path(point, best, history)
 
 
@@ -109,12 +117,15 @@ def held_values(validation: Validation, models: Sequence[CoreModel]) -> np.ndarr
     )
 
 
-def _end(point: Point, history: History, validation: Validation) -> Path:
+def end_path(prepared: PreparedFit, point: Point, history: History) -> Path:
+    job, _, validation = prepared
+
+    def each(finish: Callable[[CoreModel], CoreModel]) -> tuple[Search, ...]:
+        return tuple(search._replace(model=finish(search.model)) for search in point.searches)
+
     if point.searches[-1].n_rounds:
-        searches = tuple(
-            search._replace(model=finish_search(search.model)) for search in point.searches
-        )
-        point = _judge(searches, validation)
+        searches = job.progress.within(job.plan.review_time, partial(each, finish_search))
+        point = _judge(searches or each(close_search), validation)
     return Path(point, None, history, is_done=True)
 
 

@@ -13,10 +13,11 @@ from anova_gpu.features.origin import Origin
 from anova_gpu.model.evaluation import Evaluator
 from anova_gpu.model.importances import column_shares
 from anova_gpu.model.predictor import Predictor
+from anova_gpu.model.training import Training
 from anova_gpu.series.shares import normalised
 from anova_gpu.series.terms import Term
 from anova_gpu.uncertainty.noise_model import NoiseModel
-from anova_gpu.validation.history import History
+from anova_gpu.validation.history import CUT_SHORT, History
 from anova_gpu.validation.quality import Doubt
 
 _LEAST_SIZE_CHANGE = 0.5  # rows; less is lost in rounding
@@ -61,6 +62,7 @@ class Model:
     offset: Offset | None = None
     doubt: Doubt | None = None  # of `r_squared`
     negative_share: float | None = None  # of the fitted values, if no target was negative
+    training: Training | None = None  # older files and the paper's procedure have none
 
     @property
     def encoder(self) -> Encoder:
@@ -151,6 +153,7 @@ class Model:
                 f"the {self.size.n_rows:,} rows were taken to be worth "
                 f"{self.size.n_effective:,.0f} independent rows"
             )
+        lines += [f"the search was {s.step}" for s in self.history if s.step.startswith(CUT_SHORT)]
         if self.is_faint:
             lines.append("the model explains next to nothing, so its importances mean little")
         return lines

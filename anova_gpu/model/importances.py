@@ -41,11 +41,14 @@ def term_variances(
     nodes: Nodes,
     shares: Array,
     groups: Sequence[Term] = (),
+    *,
+    about_zero: bool = False,
 ) -> tuple[Variances, Variances]:
     """Compute each term's variance over the nodes, and its part of what counts for importances.
 
     Terms that differ only in which columns of a group they hold may cancel or repeat each other. So
     the variance of their sum counts, and is split among them as their own variances are.
+    For nodes that are only a part of the rows, take the squares `about_zero` instead.
     """
     parts = centre_terms(batch, means, variables)
     owners, backend = _owners(groups), nodes.backend
@@ -54,7 +57,7 @@ def term_variances(
         alike.setdefault(frozenset(owners.get(c, c) for c in columns), []).append(columns)
 
     def variance(values: Array) -> Array:
-        centred = values - (shares * values).sum(axis=-1, keepdims=True)
+        centred = values if about_zero else values - (shares * values).sum(axis=-1, keepdims=True)
         return (shares * centred**2).sum(axis=-1)
 
     ordered = [term for terms in alike.values() for term in terms]

@@ -38,8 +38,17 @@ def sample_rows(encoder: Encoder, source: Source, most: int) -> SampledRows:
         partial(Chunk.read, reader=partial(_read_drawn_rows, encoder, drawn))
     )
     matrix = np.concatenate(parts, axis=1)
-    shuffled = matrix[:, np.random.default_rng(0).permutation(matrix.shape[1])]
-    *codes, y, weights, exposure, offsets = shuffled
+    return _as_rows(matrix[:, np.random.default_rng(0).permutation(matrix.shape[1])])
+
+
+def read_rows(encoder: Encoder, chunk: Chunk) -> SampledRows:
+    """Give all of a block's rows that have any weight, in their order."""
+    (matrix,) = _read_drawn_rows(encoder, chunk.first_row + np.arange(len(chunk.X)), chunk)
+    return _as_rows(matrix)
+
+
+def _as_rows(matrix: np.ndarray) -> SampledRows:
+    *codes, y, weights, exposure, offsets = matrix
     return SampledRows(codes, y, weights, exposure, None if np.isnan(offsets).all() else offsets)
 
 

@@ -6,7 +6,7 @@ import sys
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -165,7 +165,8 @@ def map_rows(
     """
     dask, array = import_extra("dask", "dask"), import_extra("dask.array", "dask")
     lengths: Sequence[float]
-    if all(isinstance(part, str) for part in others.values()):  # nothing to pair, so no counting
+    stands_alone = all(isinstance(part, str) for part in others.values())
+    if stands_alone:  # nothing to pair, so no counting
         blocks = enumerate(_row_blocks(X))
         chunks = [dask.delayed(_make_chunk)(block, others, 0, i) for i, block in blocks]
         lengths = X.chunks[0] if _is_array(X) else [np.nan] * len(chunks)
@@ -179,7 +180,20 @@ def map_rows(
         array.from_delayed(read(shared, chunk, tuple(others), meta), (length, *columns), meta=meta)
         for chunk, length in zip(chunks, lengths, strict=True)
     ]
-    return array.concatenate(parts)
+    if _is_array(X) or not stands_alone:
+        return array.concatenate(parts)
+    from anova_gpu.partitions.lazy_column import LazyColumn
+
+    return LazyColumn.of(
+        array.concatenate(parts), X, partial(_mapped_partition, function, others, meta)
+    )
+
+
+def _mapped_partition(
+    function: Callable[..., Any], others: dict[str, str], empty: Any, rows: Any
+) -> Any:
+    chunk = Chunk.of(rows, others, 0, "a partition").read(Chunk.with_named_columns)
+    return _mapped_chunk(function, chunk, tuple(others), empty)
 
 
 def _mapped_chunk(

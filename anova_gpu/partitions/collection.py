@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from anova_gpu.boundary.arguments import require_columns
 from anova_gpu.boundary.extras import import_extra
@@ -14,6 +14,26 @@ from anova_gpu.boundary.extras import import_extra
 Uploads = dict[str, Any]  # a block's columns of numbers that are on a card already, by title
 # The fields of a chunk, by the arguments that fill them.
 _PARTS = {"y": "y", "sample_weight": "weights", "exposure": "exposure", "offset": "offset"}
+
+
+class Seam(NamedTuple):
+    """One of the small files that a chunk was joined from."""
+
+    n_rows: int
+    origin: str
+    first_row: int
+
+
+class Origins(str):
+    """Names the files of a joined chunk, and knows which rows came from each."""
+
+    seams: Sequence[Seam]
+
+    @classmethod
+    def of(cls, seams: Sequence[Seam]) -> "Origins":
+        origins = cls(f"{seams[0].origin} to {seams[-1].origin}")
+        origins.seams = seams
+        return origins
 
 
 @dataclass(frozen=True)
@@ -54,8 +74,12 @@ class Chunk:
 
     def mapped(self, function: Callable[..., Any], others: Iterable[str] = ()) -> Any:
         """`function(X, first row)`, with these other parts as keywords."""
-        given = {argument: getattr(self, _PARTS[argument]) for argument in others}
-        return self.read(lambda _: function(self.X, self.origin_row, **given))
+
+        def reader(chunk: Chunk) -> Any:
+            given = {argument: getattr(chunk, _PARTS[argument]) for argument in others}
+            return function(chunk.X, chunk.origin_row, **given)
+
+        return self.read(reader)
 
     def read(self, reader: Callable[["Chunk"], Any]) -> Any:
         """`reader(self)`, whose complaints about the data then name the origin."""
@@ -64,9 +88,30 @@ class Chunk:
         except (ValueError, TypeError) as error:
             if not self.origin:
                 raise
+            for part in self._by_file():
+                part.read(reader)
             raise (ValueError if isinstance(error, ValueError) else TypeError)(
                 f"{self.origin}: {error}"
             ) from None
+
+    def _by_file(self) -> Iterator["Chunk"]:
+        """Take a joined chunk apart, to find the file and row of a fault."""
+        start = 0
+        for n_rows, origin, row in getattr(self.origin, "seams", ()):
+            names = "X", "groups", *_PARTS.values()
+            parts = {n: rows_between(getattr(self, n), start, start + n_rows) for n in names}
+            place: dict[str, Any] = {"origin": origin, "origin_row": row, "uploads": None}
+            yield replace(self, first_row=self.first_row + start, **place, **parts)
+            start += n_rows
+
+
+def rows_between(values: Any, start: int, stop: int, step: int | None = None) -> Any:
+    """What is not given row by row stays as it is."""
+    if isinstance(values, list):  # of several outputs, with their names
+        return [(name, rows_between(own, start, stop, step)) for name, own in values]
+    if not getattr(values, "shape", ()):
+        return values
+    return getattr(values, "iloc", values)[start:stop:step]
 
 
 def columns_apart(X: Any, names: Sequence[str]) -> tuple[Any, list[Any]]:

@@ -1,30 +1,49 @@
 """The files and rows that a Delta table holds now, by its log."""
 
+import tempfile
 from pathlib import Path
 from typing import Any, NamedTuple
-from urllib.parse import unquote, urlparse
+from urllib.parse import unquote
 
 import numpy as np
 
 from anova_gpu.boundary.extras import import_extra
+from anova_gpu.boundary.locations import Location, is_url, local_path, locate
 
 DELTA_LOG = "_delta_log"
 
 
 class DeltaFile(NamedTuple):
-    path: Path
+    path: Location
     keys: dict[str, Any]  # Arrow scalars for the columns that it may lack: partitions, and nulls
     is_kept: np.ndarray | None  # by row, if some were deleted
 
 
-def delta_files(folder: Path) -> tuple[list[str], list[DeltaFile]]:
+def delta_files(folder: Location) -> tuple[list[str], list[DeltaFile]]:
     """And first, the table's columns."""
+    if isinstance(folder, Path):
+        return _read_log(folder, folder)
+    # From a copy of the log, since deltalake would reach the store by other means than fsspec's.
+    with tempfile.TemporaryDirectory(prefix="anova-gpu-") as copy:
+        for entry in folder.glob(f"{DELTA_LOG}/**"):
+            if entry.is_file():
+                (file := Path(copy, entry.relative_to(str(folder)))).parent.mkdir(exist_ok=True)
+                file.write_bytes(entry.read_bytes())
+        return _read_log(folder, Path(copy))
+
+
+def _read_log(folder: Location, logged: Path) -> tuple[list[str], list[DeltaFile]]:
     delta, arrow = import_extra("deltalake", "delta"), import_extra("pyarrow", "delta")
     try:
-        table = delta.DeltaTable(folder.resolve())
+        table = delta.DeltaTable(logged.resolve())
         schema, metadata = arrow.schema(table.schema().to_arrow()), table.metadata()
         actions = arrow.table(table.get_add_actions(flatten=True))
         has_deletions = "deletionVectors" in (table.protocol().reader_features or ())
+        if has_deletions and logged != folder:
+            raise ValueError(
+                f"{folder} is a Delta table with deletion vectors, which are read only from a "
+                "local folder; copy the table, or export its rows as Parquet"
+            )
         deletions: Any = arrow.table(table.deletion_vectors()) if has_deletions else []
     except delta.exceptions.DeltaError as error:
         raise ValueError(
@@ -50,9 +69,11 @@ def delta_files(folder: Path) -> tuple[list[str], list[DeltaFile]]:
     return schema.names, files
 
 
-def _local(folder: Path, uri: str) -> Path:
-    parts = urlparse(uri)
-    path = folder / unquote(parts.path if parts.scheme == "file" else uri)
+def _local(folder: Location, uri: str) -> Location:
+    if uri.startswith("file:"):
+        path: Location = Path(local_path(uri))
+    else:
+        path = locate(unquote(uri)) if is_url(uri) else folder / unquote(uri)
     if not path.is_file():
         raise FileNotFoundError(
             f"the log of the Delta table {folder} names {uri}, which is not here; copy the whole "

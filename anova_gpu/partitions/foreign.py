@@ -1,8 +1,8 @@
 """Formats that are not read, and would be misread if they passed for another."""
 
 import re
-from pathlib import Path
 
+from anova_gpu.boundary.locations import Location
 from anova_gpu.partitions.delta import DELTA_LOG
 
 SIGNATURE_BYTES = 512
@@ -13,7 +13,7 @@ _PACKAGES = {  # the program, its files' first bytes, and the function of pandas
 }
 
 
-def refuse_statistical_file(path: Path, start: bytes) -> None:
+def refuse_statistical_file(path: Location, start: bytes) -> None:
     for name, (signature, reader) in _PACKAGES.items():
         if re.match(signature, start):
             raise ValueError(
@@ -22,12 +22,14 @@ def refuse_statistical_file(path: Path, start: bytes) -> None:
             )
 
 
-def refuse_managed_folder(path: Path, files: list[Path]) -> None:
+def refuse_managed_folder(path: Location, files: list[Location]) -> None:
     """Such tables keep old and deleted rows in files that only their own records tell apart."""
     whole = path.resolve()
     folders = {whole, *whole.parents}
-    folders |= {whole / own for file in files for own in file.relative_to(path).parents}
-    for folder in sorted(folders):
+    folders |= {
+        whole / own.as_posix() for file in files for own in file.relative_to(str(path)).parents[:-1]
+    }
+    for folder in sorted(folders, key=str):
         if (folder / DELTA_LOG).is_dir():
             raise ValueError(
                 f"{path} holds files of the Delta table {folder}, some of which its log may have "

@@ -1,11 +1,12 @@
 """Turns what a user passes as rows into `Partitions` of `Chunk`s."""
 
 import math
-import os
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from numbers import Number
+from pathlib import Path
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -13,15 +14,25 @@ import numpy as np
 
 from anova_gpu.backends import CPU, Array, Backend, choose_backend, home_of, move
 from anova_gpu.boundary.arguments import require_columns
+from anova_gpu.boundary.locations import is_named
 from anova_gpu.boundary.progress import Progress
 from anova_gpu.partitions.cluster import DaskPartitions, is_dask, map_rows, open_dask
-from anova_gpu.partitions.collection import Chunk, LocalPartitions, Partitions, Uploads
+from anova_gpu.partitions.collection import (
+    Chunk,
+    LocalPartitions,
+    Partitions,
+    Uploads,
+    rows_between,
+)
+from anova_gpu.partitions.listing import title_of
 from anova_gpu.partitions.parquet import ParquetFiles
+from anova_gpu.partitions.records import from_records
 from anova_gpu.transform.arrays import any_array
 
 BLOCK_VALUES = 2**22
 _MOST_CARD_BLOCKS = 16  # times as many values, in a block for a card; the host holds its labels
 _BATCHES_PER_BLOCK = 2  # a block's columns, angles and vectors take the room of so many batches
+_FILE_MARKS = re.compile(r"[/\\*]|\.[a-zA-Z]")  # of a folder, a pattern or an ending
 
 
 class Source(NamedTuple):
@@ -35,7 +46,7 @@ class Source(NamedTuple):
         """The same rows, whose reading shows in the progress bar."""
 
         def note(chunk: Chunk) -> Chunk:
-            progress.advance(0, f"row {chunk.first_row:,} of {self.n_rows:,}")
+            progress.at_row(chunk.first_row, self.n_rows)
             return chunk
 
         return self if self.chunks.is_remote else self._replace(chunks=self.chunks.map(note))
@@ -76,7 +87,12 @@ class Source(NamedTuple):
 
 
 def is_path(X: Any) -> bool:
-    return isinstance(X, str | os.PathLike)
+    """Whether it is a path, URL or pattern, or a list of those. A list of words is a mistake."""
+    if not isinstance(X, list | tuple):
+        return is_named(X)
+    if not all(map(is_named, X)):
+        return False
+    return any(_FILE_MARKS.search(str(own)) or Path(own).exists() for own in X)
 
 
 def is_out_of_core(X: Any) -> bool:
@@ -87,6 +103,7 @@ def column_names(X: Any) -> list[Any]:
     """Empty for an array."""
     if is_path(X):
         return ParquetFiles(X).columns
+    X = from_records(X)
     return list(X.column_names if hasattr(type(X), "column_names") else getattr(X, "columns", ()))
 
 
@@ -99,6 +116,7 @@ def open_rows(
     *,
     exposure: Any = None,
     offset: Any = None,
+    may_be_empty: bool = False,
 ) -> Source:
     """`X` is a Dask collection, a Parquet path, or anything with a `shape` that slices by row.
 
@@ -106,7 +124,9 @@ def open_rows(
     those and `columns` are read. Rows that slice are cut into blocks of `step`.
     """
     if _is_one_number(offset):
-        source = open_rows(X, y, weights, columns, step, exposure=exposure)
+        source = open_rows(
+            X, y, weights, columns, step, exposure=exposure, may_be_empty=may_be_empty
+        )
         return source._replace(chunks=source.chunks.map(partial(replace, offset=offset)))
     others = {"y": y, "sample_weight": weights, "exposure": exposure, "offset": offset}
     if isinstance(X, Source):
@@ -117,8 +137,8 @@ def open_rows(
         source = _from_parquet(ParquetFiles(X), others, columns)
     else:
         source = _from_slices(X, others, step or block_rows(_width(X)))
-    if source.n_rows == 0:
-        raise ValueError(f"{X if is_path(X) else 'X'} has no rows; pass at least one")
+    if source.n_rows == 0 and not may_be_empty:
+        raise ValueError(f"{title_of(X) if is_path(X) else 'X'} has no rows; pass at least one")
     return source
 
 
@@ -147,7 +167,7 @@ def map_blocks(
         values, home = function(X, 0), home_of(X)
         with home.activate():
             return home.xp.ascontiguousarray(move(values, home), dtype)
-    source, home = open_rows(X, None, None, columns, step, **others), home_of(X)
+    source, home = open_rows(X, None, None, columns, step, **others, may_be_empty=True), home_of(X)
     with home.activate():
         result = home.xp.empty((source.n_rows, *shape), dtype)
 
@@ -156,7 +176,8 @@ def map_blocks(
             result[chunk.first_row : chunk.first_row + len(values)] = values
             return len(values)
 
-        source.chunks.total(fill)
+        if source.n_rows:
+            source.chunks.total(fill)
     return result
 
 
@@ -197,8 +218,8 @@ def _from_parquet(
     others = {name: _one_per_row(name, part, files.n_rows) for name, part in others.items()}
     named = [part for part in others.values() if isinstance(part, str)]
     wanted = list(dict.fromkeys([*(files.columns if columns is None else columns), *named]))
-    Chunk(None, None, None, 0, str(files.path)).read(
-        lambda _: require_columns(wanted, files.columns)
+    Chunk(None, None, None, 0, files.title).read(
+        lambda _: require_columns(wanted, files.columns + files.outer_keys)
     )
 
     def makers() -> Iterator[Callable[[], Chunk]]:
@@ -222,9 +243,3 @@ def _one_per_row(name: str, values: Any, n_rows: int) -> Any:
             f"{name} must have one entry per row of X, {n_rows:,}; got shape {values.shape}"
         )
     return values
-
-
-def rows_between(values: Any, start: int, stop: int, step: int | None = None) -> Any:
-    if values is None or isinstance(values, str):
-        return values
-    return getattr(values, "iloc", values)[start:stop:step]

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from anova_gpu.backends import CPU, Array, Backend, choose_backend, home_of, move
+from anova_gpu.boundary.deadline import check_time
 from anova_gpu.partitions.collection import Partitions
 from anova_gpu.partitions.memory import MemoryRows
 from anova_gpu.transform.nodes import Nodes
@@ -113,6 +114,7 @@ class StreamedRows:
         return self._total(partial(_sample_gram, n_rows / self.n_rows))
 
     def _total(self, function: Callable[[MemoryRows], Array], combine: Any = add) -> Array:
+        check_time()
         task = partial(_on_block, function, self.prepare, self.is_exact, self.blocks.is_remote)
         return move(self.blocks.total(task, partial(_combined, combine)), self.backend)
 

@@ -19,7 +19,7 @@ from anova_gpu.features.columns import CATEGORY, Column
 from anova_gpu.features.encoder import Feature
 from anova_gpu.features.frames import as_tabular
 from anova_gpu.model.quantities import evaluate
-from anova_gpu.partitions.sources import rows_between
+from anova_gpu.partitions.collection import rows_between
 from anova_gpu.plots.scales import value_text
 from anova_gpu.plots.style import (
     BLUE,

@@ -16,7 +16,7 @@ from anova_gpu.features.columns import CATEGORY, DATE
 from anova_gpu.features.frames import as_tabular
 from anova_gpu.model.fitted import Model
 from anova_gpu.model.predictor_at_rows import terms_at_rows
-from anova_gpu.partitions.sources import rows_between
+from anova_gpu.partitions.collection import rows_between
 from anova_gpu.plots.following import local_means
 from anova_gpu.plots.scales import Scale, scale_of
 from anova_gpu.plots.style import (

@@ -4,7 +4,8 @@ import numpy as np
 
 from anova_gpu.boundary.arguments import listed
 from anova_gpu.boundary.extras import import_extra
-from anova_gpu.boundary.files import FilePath, replacing
+from anova_gpu.boundary.files import replacing
+from anova_gpu.boundary.locations import FilePath
 from anova_gpu.boundary.user_types import RowValues, TableInput
 from anova_gpu.estimator.base import ANOVAEstimator
 from anova_gpu.families.target import require_totals

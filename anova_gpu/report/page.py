@@ -87,7 +87,7 @@ class Page:
             return
         drawn = charts(self.model, quality, self._measure)
         pictures = (picture(draw, about) for about, draw in drawn.items())
-        yield grid([table((), list(quality.figures.items())), *pictures])
+        yield grid([table((), list(quality.metrics.figures.items())), *pictures])
         if self.model.noise_model.is_whole and np.median(quality.rows.y) == 0:
             yield paragraph("An interval of a few whole counts must cover more than it promises.")
         yield heading("Where the model does worst")
@@ -95,16 +95,16 @@ class Page:
             yield paragraph("No slice of these rows is clearly worse than the rest.")
             return
         yield paragraph(
-            f"Slices of those rows, by their mean {quality.loss_name} over that of all. Where the "
-            "actual and the predicted figure agree, a slice is noisy; where they differ, the model "
-            "is off."
+            f"Slices of those rows, by their mean {quality.metrics.loss_name} over that of all. "
+            "Where the actual and the predicted figure agree, a slice is noisy; where they differ, "
+            "the model is off."
         )
         names = "actual mean", "predicted mean"
         if (classes := self.model.classes) is not None:
             names = "actual accuracy", "predicted accuracy"
             if len(classes) == 2:
                 names = f"actual share of {classes[1]}", "predicted share"
-        header = "slice", "rows", quality.loss_name, *names
+        header = "slice", "rows", quality.metrics.loss_name, *names
         yield table(header, [self._slice_cells(quality, own) for own in slices])
 
     def _slice_cells(self, quality: Quality, own: Slice) -> list[str]:

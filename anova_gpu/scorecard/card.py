@@ -2,14 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from anova_gpu.backends import Array
 from anova_gpu.boundary.arguments import whole_number
-from anova_gpu.boundary.files import FilePath
+from anova_gpu.boundary.locations import FileOrPath, FilePath, is_named, locate
 from anova_gpu.boundary.user_types import RowValues, TableInput
 from anova_gpu.features.classes import labels_of
 from anova_gpu.features.frames import as_rows
@@ -158,18 +157,21 @@ class Scorecard:
         """
         return "\n".join(summary_lines(self._contents()))
 
-    def save(self, path: FilePath) -> None:
+    def save(self, path: FileOrPath) -> None:
         """Write the scorecard, atomically. `anova_gpu.load` opens it, even after edits.
 
         Args:
-            path: It ends in ".xlsx" for a workbook, or in ".json".
+            path: It ends in ".xlsx" for a workbook, or in ".json". An open file gets JSON,
+                unless its name ends in ".xlsx".
 
         Examples:
             >>> card.save("card.json")
         """
         writers = {".xlsx": workbook_writing.write, ".json": json_file.write}
-        if (ending := Path(path).suffix.lower()) not in writers:
-            raise ValueError(f"cannot save a scorecard as {path}; end its name in .xlsx or .json")
+        if not is_named(path):
+            ending = ".xlsx" if str(getattr(path, "name", "")).endswith(".xlsx") else ".json"
+        elif (ending := (place := locate(path)).suffix.lower()) not in writers:
+            raise ValueError(f"cannot save a scorecard as {place}; end its name in .xlsx or .json")
         writers[ending](path, self._contents())
 
     def to_sql(

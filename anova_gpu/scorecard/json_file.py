@@ -15,7 +15,8 @@ from typing import Any
 import numpy as np
 
 from anova_gpu.boundary.arguments import listed, one_of, whole_number
-from anova_gpu.boundary.files import FilePath, replacing
+from anova_gpu.boundary.files import replacing
+from anova_gpu.boundary.locations import FileOrPath, HeldFile, size_of
 from anova_gpu.features.classes import label_from_json, label_to_json
 from anova_gpu.features.columns import CATEGORY, DATE, NUMBER
 from anova_gpu.features.offsets import Offset
@@ -37,16 +38,16 @@ FORMAT, VERSION = "anova-gpu scorecard", 1
 MAX_BYTES = 2**28  # of either kind of file, unpacked
 
 
-def write(path: FilePath, contents: Contents) -> None:
+def write(path: FileOrPath, contents: Contents) -> None:
     with replacing(path) as temporary:
         temporary.write_text(json.dumps(document(contents), indent=1) + "\n", encoding="ascii")
 
 
-def read(path: FilePath) -> Contents:
-    if Path(path).stat().st_size > MAX_BYTES:
+def read(path: Path | HeldFile) -> Contents:
+    if size_of(path) > MAX_BYTES:
         raise ValueError(f"{path} has over {MAX_BYTES:,} bytes, the limit for a scorecard")
     try:
-        parsed = json.loads(Path(path).read_bytes())  # it tells UTF-8, -16 and -32 apart
+        parsed = json.loads(path.read_bytes())  # it tells UTF-8, -16 and -32 apart
     except UnicodeDecodeError as error:
         raise ValueError(f"{path} is not in UTF-8 at byte {error.start}; save it so") from None
     except (json.JSONDecodeError, RecursionError) as error:

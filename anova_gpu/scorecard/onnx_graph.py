@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from anova_gpu.boundary.extras import import_extra
-from anova_gpu.boundary.files import FilePath, replacing
+from anova_gpu.boundary.files import replacing
+from anova_gpu.boundary.locations import FilePath
 from anova_gpu.features.columns import CATEGORY
 from anova_gpu.scorecard.card_axes import Axis, Bands, Input, Labels
 from anova_gpu.scorecard.card_tables import LOG

@@ -101,7 +101,12 @@ def finish_search(model: CoreModel) -> CoreModel:
     model = (
         _try_wider_margins(model).each(lambda regression: regression.review_pool(budget)).place()
     )
-    return limit_terms(model, budget).find_mode()
+    return close_search(model)
+
+
+def close_search(model: CoreModel) -> CoreModel:
+    """Do only what a finished model cannot lack."""
+    return limit_terms(model, _budget(model, 1)).find_mode()
 
 
 def refit_on(model: CoreModel, sample: Sample, *, will_learn_more: bool = False) -> CoreModel:

@@ -1,16 +1,20 @@
 """Watches conjugate gradients: reports progress, writes checkpoints, and resumes from them."""
 
+import logging
 import time
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from anova_gpu.backends import Array, Backend
-from anova_gpu.boundary.files import FilePath, check_destination, read_archive, write_archive
+from anova_gpu.boundary.files import check_destination, read_archive, write_archive
+from anova_gpu.boundary.locations import FilePath
 from anova_gpu.boundary.progress import SILENT, Progress
 
 _VERSION = 1
 _WORK_PER_SAVE = 10  # so that saving takes at most a tenth of the time
+_log = logging.getLogger("anova_gpu.checkpoint")
 
 
 class Iterate(NamedTuple):
@@ -29,24 +33,40 @@ Section = tuple[Any, dict[str, np.ndarray]]  # plain data for JSON, and the arra
 class Checkpoint:
     """The solver's state, and named sections for the steps around it.
 
-    `data` and `settings` are digests; a file written under other ones is refused.
+    `data` and `settings` are digests; an unfinished run's file with other ones is refused.
+    As a context, it marks the file as finished; or if the run is interrupted, saves what it can.
     """
 
     def __init__(self, path: FilePath, data: int, settings: str) -> None:
         self.path = check_destination(path)
         self._header: dict[str, Any] = {"data": f"{data % 2**64:x}", "settings": settings}
         self._arrays: dict[str, np.ndarray] = {}
+        self._waiting: dict[str, Callable[[], Section]] = {}
         self._next_save, self.is_resumed = 0.0, self.path.exists()
         if self.is_resumed:
             header, self._arrays = read_archive(path, "checkpoint", _VERSION)
-            for what, digest in self._header.items():
-                if header.get(what) != digest:
-                    raise ValueError(
-                        f"the checkpoint {path} comes from a run with other {what}; "
-                        "delete it or choose another path"
-                    )
+            others = [what for what, digest in self._header.items() if header.get(what) != digest]
+            if others and not header.get("is_finished"):
+                raise ValueError(
+                    f"the checkpoint {self.path} comes from a run with other {others[0]}; "
+                    "delete it or choose another path"
+                )
+            if others:
+                self.is_resumed, self._arrays = False, {}
+                return
+            _log.info("resuming from the checkpoint %s", self.path)
             self._header = header
             del self._arrays["header"]
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if kind is None:
+            self._header["is_finished"] = True
+        has_state = self._waiting or self._arrays
+        if kind is None or (has_state and not issubclass(kind, Exception)):
+            self._write()
 
     def forget(self) -> None:
         """All that the file held; it stays until the next one is written."""
@@ -83,11 +103,9 @@ class Checkpoint:
         arrays = {key.partition(".")[2]: self._arrays[key] for key in keys}
         return (self._header[name], arrays) if name in self._header else None
 
-    def keep(self, name: str, section: Section, now: bool) -> None:
+    def keep(self, name: str, section: Callable[[], Section], now: bool) -> None:
         """If it is not written `now` or soon, it goes into the next file that is."""
-        others = {key: own for key, own in self._arrays.items() if not key.startswith(f"{name}.")}
-        self._arrays = others | {f"{name}.{key}": own for key, own in section[1].items()}
-        self._header[name] = section[0]
+        self._waiting[name] = section
         if now or self.is_due:
             self._write()
 
@@ -97,6 +115,12 @@ class Checkpoint:
 
     def _write(self) -> None:
         start = time.monotonic()
+        for name, section in self._waiting.items():
+            entries, arrays = section()
+            others = {k: own for k, own in self._arrays.items() if not k.startswith(f"{name}.")}
+            self._arrays = others | {f"{name}.{key}": own for key, own in arrays.items()}
+            self._header[name] = entries
+        self._waiting.clear()
         write_archive(self.path, "checkpoint", _VERSION, self._header, self._arrays)
         self._next_save = time.monotonic() + _WORK_PER_SAVE * (time.monotonic() - start)
 

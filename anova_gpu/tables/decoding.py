@@ -3,8 +3,8 @@
 import codecs
 import re
 from collections.abc import Iterator
-from pathlib import Path
 
+from anova_gpu.boundary.locations import Location
 from anova_gpu.tables.options import ReadOptions
 from anova_gpu.tables.unpacking import pieces
 
@@ -18,7 +18,7 @@ _ESCAPED_BYTE = re.compile("[\udc80-\udcff]")
 _PIECE_BYTES = 2**20
 
 
-def utf8_pieces(path: Path, encoding: str, size: int) -> Iterator[bytes]:
+def utf8_pieces(path: Location, encoding: str, size: int) -> Iterator[bytes]:
     try:
         "".encode(encoding)
         decoder = codecs.getincrementaldecoder(encoding)()
@@ -33,7 +33,7 @@ def utf8_pieces(path: Path, encoding: str, size: int) -> Iterator[bytes]:
         ) from None
 
 
-def find_encoding(path: Path, options: ReadOptions) -> str:
+def find_encoding(path: Location, options: ReadOptions) -> str:
     start = next(pieces(path, _PIECE_BYTES), b"")
     if marked := next((name for mark, name in _MARKS.items() if start.startswith(mark)), None):
         return marked
@@ -62,7 +62,7 @@ def find_encoding(path: Path, options: ReadOptions) -> str:
     return "cp1252"
 
 
-def _beyond_ascii(path: Path) -> tuple[int, int]:
+def _beyond_ascii(path: Location) -> tuple[int, int]:
     """How many such characters are valid UTF-8, and how many bytes are not."""
     decoder, n_valid, n_invalid = codecs.getincrementaldecoder("utf-8")("surrogateescape"), 0, 0
     for piece in pieces(path, _PIECE_BYTES):

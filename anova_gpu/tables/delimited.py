@@ -7,7 +7,6 @@ import re
 from collections import deque
 from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
+from anova_gpu.boundary.locations import Location
 from anova_gpu.tables.decoding import find_encoding, utf8_pieces
 from anova_gpu.tables.delimiters import SPACE, find_delimiter, split
 from anova_gpu.tables.options import ReadOptions
@@ -31,7 +31,7 @@ _COMMON_GAPS = ("NA", "NaN", "nan", "null", "NULL", "N/A", r"\N")
 
 
 class DelimitedText:
-    def __init__(self, path: Path, options: ReadOptions) -> None:
+    def __init__(self, path: Location, options: ReadOptions) -> None:
         self.path, self._options = path, options
         self.encoding = options.encoding or find_encoding(path, options)
         first = (options.skip or 0) + 1

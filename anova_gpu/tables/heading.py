@@ -29,6 +29,12 @@ class Heading(NamedTuple):
     starts_with_value: bool  # as the rows do, so that a comment cannot pass for one
 
 
+class NoRowsError(ValueError):
+    def __init__(self, message: str, columns: list[str]) -> None:
+        super().__init__(message)
+        self.columns = columns
+
+
 def find_heading(
     head: list[Record], where: Callable[[int], str], is_aligned: bool, options: ReadOptions
 ) -> Heading:
@@ -139,7 +145,7 @@ def find_heading(
         )
         return Heading([f"x{i}" for i in range(width)], False, records[first][0], is_numeric[0])
     if first + 1 == len(records):
-        raise ValueError(f"{where(line)}: the file has a header but no rows")
+        raise NoRowsError(f"{where(line)}: the file has a header but no rows", [*map(tidy, cells)])
 
     lowest = first
     while lowest - first < _MOST_SUBHEADINGS and is_subheading(lowest + 1):

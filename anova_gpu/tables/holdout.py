@@ -21,7 +21,7 @@ from anova_gpu.features.groups import read_group_keys
 from anova_gpu.partitions.cluster import DaskPartitions
 from anova_gpu.partitions.collection import Chunk, LocalPartitions, Partitions
 from anova_gpu.partitions.digest import row_hashes
-from anova_gpu.partitions.parquet import ParquetFiles
+from anova_gpu.partitions.parquet import ParquetFiles, Piece, read_together
 from anova_gpu.partitions.schemas import common_schema, conformed
 from anova_gpu.partitions.sources import Source, block_rows
 from anova_gpu.tables.class_spelling import count_labels, in_order, labels_in
@@ -70,11 +70,17 @@ class Target:
     labels: tuple[Any, ...] = ()  # of the classes, if it has any
     exposure: str | None = None
     offset: str | None = None
+    weight: str | None = None
 
-    def read(self, table: Any, origin: str = "", row: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    @property
+    def columns(self) -> list[str]:
+        """Those that are no inputs."""
+        return list(filter(None, [self.name, self.exposure, self.offset, self.weight]))
+
+    def read(self, table: Any, row: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """Its values or the numbers of its classes, and which of them are missing."""
         if not self.labels:
-            values = numbers_in(table, self.name, origin, row)
+            values = numbers_in(table, self.name, row)
             return np.nan_to_num(values), np.isnan(values)
         labels, is_missing = labels_in(table, self.name)
         distinct, places = np.unique(labels, return_inverse=True)
@@ -156,7 +162,7 @@ def split(file: TableFile, target: Target, holdout: Holdout, on_cluster: bool) -
     source = Source(
         batches.map(partial(_weighted, target, held)),
         n_rows,
-        len(file.columns) - 1 - bool(target.exposure) - bool(target.offset),
+        len(file.columns) - len(target.columns),
         file.parquet is not None,
     )
     return Split(
@@ -164,17 +170,17 @@ def split(file: TableFile, target: Target, holdout: Holdout, on_cluster: bool) -
     )
 
 
-def numbers_in(table: Any, target: str, origin: str, row: int) -> np.ndarray:
+def numbers_in(table: Any, target: str, row: int = 0) -> np.ndarray:
     column = table[target]
     try:
         if pa.types.is_temporal(column.type):
             raise pa.ArrowInvalid(f"its type is {column.type}")
         values = column.cast(pa.float64(), safe=False).to_numpy()
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
-        raise ValueError(f"{origin}: the target {target!r} must hold numbers ({error})") from None
+        raise ValueError(f"the target {target!r} must hold numbers ({error})") from None
     if np.isinf(values).any():
         row += int(np.isinf(values).argmax())
-        raise ValueError(f"{origin}: the target {target!r} is infinite at row {row}; correct it")
+        raise ValueError(f"the target {target!r} is infinite at row {row}; correct it")
     return values
 
 
@@ -223,7 +229,7 @@ def _chunks(file: TableFile, on_cluster: bool) -> Partitions:
 
 
 def _gaps(target: Target, chunk: Chunk) -> list[tuple[int, np.ndarray]]:
-    is_missing = target.read(chunk.X, chunk.origin, chunk.origin_row)[1]
+    is_missing = chunk.read(lambda own: target.read(own.X, own.origin_row))[1]
     return [(len(is_missing), chunk.first_row + np.flatnonzero(is_missing))]
 
 
@@ -237,15 +243,16 @@ def _numbered(file: TableFile) -> Iterator[Callable[[], Chunk]]:
 def _on_cluster(file: TableFile) -> Partitions:
     assert file.parquet is not None
     dask, start, chunks = import_extra("dask", "dask"), 0, []
-    for piece in file.parquet.pieces(block_rows(len(file.columns))):
-        chunks.append(dask.delayed(_read_piece)(piece, file.columns, start))
-        start += piece.n_rows
+    n_rows = block_rows(len(file.columns))
+    for run in file.parquet.runs(file.columns, n_rows, n_rows):
+        chunks.append(dask.delayed(_read_run)(run, file.columns, start))
+        start += sum(piece.n_rows for piece in run)
     return DaskPartitions(chunks)
 
 
-def _read_piece(piece: Any, columns: list[str], start: int) -> Chunk:
-    table = pa.concat_tables(table for table, _, _ in piece.batches(columns, piece.n_rows))
-    return Chunk(table, None, None, start, str(piece.file), piece.first_row)
+def _read_run(run: list[Piece], columns: list[str], start: int) -> Chunk:
+    table, origin, row = read_together(run, columns)
+    return Chunk(table, None, None, start, origin, row)
 
 
 def _own(rows: np.ndarray, chunk: Chunk) -> np.ndarray:
@@ -258,14 +265,15 @@ def _take(held: np.ndarray, shown: np.ndarray, chunk: Chunk) -> list[tuple[Any, 
 
 
 def _weighted(target: Target, held: np.ndarray, chunk: Chunk) -> Chunk:
-    y, is_missing = target.read(chunk.X, chunk.origin, chunk.origin_row)
-    weights = 1.0 - is_missing
-    weights[_own(held, chunk)] = 0
+    y, is_missing = target.read(chunk.X)
     X = chunk.X.drop_columns([target.name])
     chunk = replace(
-        chunk, X=X, y=y, weights=weights, exposure=target.exposure, offset=target.offset
+        chunk, X=X, y=y, weights=target.weight, exposure=target.exposure, offset=target.offset
     )
     chunk = chunk.with_named_columns()
+    weights = np.where(is_missing, 0, 1.0 if chunk.weights is None else chunk.weights)
+    weights[_own(held, chunk)] = 0
+    chunk = replace(chunk, weights=weights)
 
     def where_needed(values: Any) -> Any:
         """A row without a target may lack these too."""

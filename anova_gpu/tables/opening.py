@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from anova_gpu.boundary.locations import Location
 from anova_gpu.partitions.foreign import SIGNATURE_BYTES, refuse_statistical_file
-from anova_gpu.partitions.parquet import ParquetFiles
+from anova_gpu.partitions.listing import Paths, locations, matches
+from anova_gpu.partitions.parquet import Batch, ParquetFiles
 from anova_gpu.partitions.schemas import conformed
 from anova_gpu.partitions.sources import block_rows
 from anova_gpu.tables.cells import TypedRecords
@@ -17,8 +19,6 @@ from anova_gpu.tables.delimited import DelimitedText
 from anova_gpu.tables.options import ReadOptions, Wanted, copy_of
 from anova_gpu.tables.unpacking import is_zipped_workbook, pieces
 from anova_gpu.tables.workbook import Sheet
-
-Batch = tuple[Any, str, int]  # an Arrow table, its file, and its first row there
 
 
 @dataclass(frozen=True)
@@ -30,9 +30,10 @@ class TableFile:
 
 
 def open_table(
-    path: Path, options: ReadOptions, wanted: Wanted, in_one_pass: bool = False
+    paths: Paths, options: ReadOptions, wanted: Wanted, in_one_pass: bool = False
 ) -> TableFile:
     """The format is told by the content, not by the name. See `TypedRecords` for `in_one_pass`."""
+    path, *others = (match for given in locations(paths) for match in matches(given))
     if not path.exists():
         raise FileNotFoundError(f"there is no file {path}")
     if not path.is_dir() and not path.is_file():
@@ -44,9 +45,12 @@ def open_table(
         with path.open("rb") as file:
             start = file.read(8)
     if start.startswith(b"PAR1") or path.suffix == ".parquet":
-        files = ParquetFiles(path)
-        kinds, copied = wanted(files.columns, True)
+        files = ParquetFiles(paths)
+        keys = [key for key in files.outer_keys if key in options.named]
+        kinds, copied = wanted(files.columns + keys, True)
         return _with_copies(from_parquet(files, list(dict.fromkeys([*kinds, *copied]))), copied)
+    if others:
+        raise ValueError(f"several files must be Parquet, and {path} is not; give one at a time")
     if start.startswith(b"\x93NUMPY"):
         return _from_npy(path, wanted)
     is_workbook = start.startswith(b"\xd0\xcf\x11\xe0") or is_zipped_workbook(path)
@@ -74,16 +78,16 @@ def from_parquet(files: ParquetFiles, columns: list[str]) -> TableFile:
     return TableFile(columns, lambda: files.batches(columns, block_rows(len(columns))), files)
 
 
-def numbered(tables: Iterable[Any], path: Path) -> Iterator[Batch]:
+def numbered(tables: Iterable[Any], path: Location) -> Iterator[Batch]:
     row = 0
     for table in tables:
         yield table, str(path), row
         row += len(table)
 
 
-def _from_npy(path: Path, wanted: Wanted) -> TableFile:
+def _from_npy(path: Location, wanted: Wanted) -> TableFile:
     try:
-        array = np.load(path, mmap_mode="r", allow_pickle=False)
+        array = np.load(path, "r") if isinstance(path, Path) else np.load(path.open("rb"))
     except ValueError as error:
         raise ValueError(
             f"{path} cannot be read ({error}); save a plain array of numbers"

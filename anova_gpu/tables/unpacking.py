@@ -8,12 +8,14 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path, PurePath
+from pathlib import PurePath
 from typing import Any
 
 import pyarrow as pa
 
 from anova_gpu.boundary.arguments import listed
+from anova_gpu.boundary.locations import Location
+from anova_gpu.boundary.remote import StoreError
 
 _BZIP2 = re.compile(rb"BZh[1-9](1AY&SY|\x17rE8P\x90)")
 _ZSTD = re.compile(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18")  # a frame, or one to skip
@@ -21,7 +23,7 @@ _WORKBOOK_MEMBERS = {"[Content_Types].xml", "xl/workbook.xml", "META-INF/manifes
 _DAMAGE = (EOFError, OSError, RuntimeError, lzma.LZMAError, zipfile.BadZipFile, zlib.error)
 
 
-def pieces(path: Path, size: int) -> Iterator[bytes]:
+def pieces(path: Location, size: int) -> Iterator[bytes]:
     """Each of at most `size` bytes."""
     with path.open("rb") as file:
         start = file.read(10)
@@ -31,19 +33,21 @@ def pieces(path: Path, size: int) -> Iterator[bytes]:
                 yield from _xz_pieces(file, size)
             else:
                 yield from iter(partial(_unpacked(file, start, path).read, size), b"")
+        except StoreError:
+            raise
         except _DAMAGE as error:
             raise ValueError(f"{path} is truncated or damaged ({error}); copy it again") from None
 
 
-def is_zipped_workbook(path: Path) -> bool:
+def is_zipped_workbook(path: Location) -> bool:
     try:
-        with zipfile.ZipFile(path) as archive:
+        with path.open("rb") as file, zipfile.ZipFile(file) as archive:
             return not _WORKBOOK_MEMBERS.isdisjoint(archive.namelist())
     except zipfile.BadZipFile:
         return False
 
 
-def _unpacked(file: Any, start: bytes, path: Path) -> Any:
+def _unpacked(file: Any, start: bytes, path: Location) -> Any:
     if start.startswith(b"\x1f\x8b"):
         return gzip.GzipFile(fileobj=file)
     if _BZIP2.match(start):

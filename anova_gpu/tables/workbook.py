@@ -4,11 +4,11 @@ import datetime
 import re
 import zipfile
 from collections.abc import Callable, Collection, Iterator
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 from anova_gpu.boundary.arguments import listed
 from anova_gpu.boundary.extras import import_extra
+from anova_gpu.boundary.locations import Location
 from anova_gpu.tables.options import ReadOptions, folded
 from anova_gpu.tables.records import HEAD_RECORDS, Block, Record, block_of
 
@@ -30,7 +30,7 @@ class Sheet:
 
     encoding = None
 
-    def __init__(self, path: Path, options: ReadOptions) -> None:
+    def __init__(self, path: Location, options: ReadOptions) -> None:
         sheets = _read_sheets(path, options.sheet)
         if options.sheet not in (None, *sheets):
             raise ValueError(
@@ -62,13 +62,14 @@ class Sheet:
         return f"{self.path}, sheet {self._name!r}, row {line}"
 
 
-def _read_sheets(path: Path, only: str | None) -> dict[str, _Contents]:
+def _read_sheets(path: Location, only: str | None) -> dict[str, _Contents]:
     """By name. A sheet stays empty if it is not the `only` one or, with none given, hidden."""
     calamine = import_extra("python_calamine", "tables")
     try:
-        if zipfile.is_zipfile(path):
-            _check_size(path)
         with path.open("rb") as file:
+            if zipfile.is_zipfile(file):
+                _check_size(file)
+            file.seek(0)
             book, sheets = calamine.CalamineWorkbook.from_filelike(file), {}
         for entry in book.sheets_metadata:
             if entry.typ == calamine.SheetTypeEnum.WorkSheet:
@@ -86,8 +87,8 @@ def _read_sheets(path: Path, only: str | None) -> dict[str, _Contents]:
         ) from None
 
 
-def _check_size(path: Path) -> None:
-    with zipfile.ZipFile(path) as archive:
+def _check_size(file: BinaryIO) -> None:
+    with zipfile.ZipFile(file) as archive:
         if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
             raise ValueError(f"it unpacks to more than {MAX_UNPACKED_BYTES:,} bytes")
         for name in archive.namelist():

@@ -18,7 +18,8 @@ import pyarrow.compute as pc
 
 from anova_gpu.boundary.extras import import_extra
 from anova_gpu.boundary.files import replacing
-from anova_gpu.partitions.parquet import ENDINGS
+from anova_gpu.boundary.locations import Location
+from anova_gpu.partitions.listing import ENDINGS
 
 _COMPRESSORS: dict[str, Any] = {
     ".gz": lambda file: gzip.GzipFile("", "wb", 6, file),
@@ -41,7 +42,7 @@ def names_a_format(ending: str) -> bool:
     return ending in _FORMATS or ending in mimetypes.MimeTypes().types_map[True]
 
 
-def check_output_name(path: Path) -> None:
+def check_output_name(path: Location) -> None:
     ending, packing = _endings(path)
     if ending not in (_TEXT if packing else _TEXT + ENDINGS) and names_a_format(ending):
         raise ValueError(
@@ -50,7 +51,7 @@ def check_output_name(path: Path) -> None:
         )
 
 
-def write_table(path: Path, tables: Iterator[Any]) -> int:
+def write_table(path: Location, tables: Iterator[Any]) -> int:
     """By the name's ending: Parquet, else delimited text. Returns the number of rows."""
     first, n_rows, (ending, _) = next(tables), 0, _endings(path)
     with replacing(path) as temporary:
@@ -64,20 +65,20 @@ def write_table(path: Path, tables: Iterator[Any]) -> int:
         delimiter = "\t" if ending in (".tsv", ".tab") else ","
         with _packing(temporary, path) as file:
             file.write(_lines([pa.array([name]) for name in first.column_names], delimiter))
-            for table in itertools.chain([first], tables):
+            for table in filter(len, itertools.chain([first], tables)):
                 file.write(_lines([own.combine_chunks() for own in table.columns], delimiter))
                 n_rows += len(table)
     return n_rows
 
 
-def _endings(path: Path) -> tuple[str, str]:
+def _endings(path: Location) -> tuple[str, str]:
     """Of the content, and of any compression."""
     last = path.suffix.lower()
     return (Path(path.stem).suffix.lower(), last) if last in _PACKED else (last, "")
 
 
 @contextmanager
-def _packing(temporary: Path, path: Path) -> Iterator[Any]:
+def _packing(temporary: Path, path: Location) -> Iterator[Any]:
     ending, packing = _endings(path)
     with temporary.open("wb") as file:
         if packing == ".zip":

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import special
 
 from anova_gpu.bayes.core import columns_in, enclosing_terms
+from anova_gpu.boundary.progress import Progress
 from anova_gpu.families.tweedie import Tweedie
 from anova_gpu.features.sample import Sample
 from anova_gpu.search.constraints import Constraints
@@ -59,6 +60,7 @@ def learn_noise_model(
     curve_rows: tuple[int, int],
     noise: float,
     limits: tuple[float, float],
+    progress: Progress,
 ) -> NoiseModel:
     """Learn the size and the shape of the errors.
 
@@ -83,9 +85,9 @@ def learn_noise_model(
         usual = usual * noise_model.variation
     scaled = errors * rows.noise_shares / usual
     # Sizes resist outliers better than squares, but they follow the noise only if its shape stays.
-    curve, factors = _fit_curve(
-        curve_rows, model, rows, np.abs(scaled), 2 if family.noise_follows_mean else 1
-    )
+    exponent = 2 if family.noise_follows_mean else 1
+    fit_curve = partial(_fit_curve, curve_rows, model, rows, np.abs(scaled), exponent)
+    curve, factors = progress.within(1.0, fit_curve) or (None, np.ones(len(scaled)))
     usual = usual * factors
     moments = (
         rates * sample.exposures for rates in (rows.y, rows.means, usual / rows.noise_shares)

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+CUT_SHORT = "cut short"
+
 
 class Step(NamedTuple):
     step: str  # what was tried

@@ -16,7 +16,7 @@ from anova_gpu.backends.cpu.grid_sums import WORK_BYTES, CpuGridSums
 from anova_gpu.backends.cpu.simd import REGISTER_BYTES
 from anova_gpu.backends.cpu.squared_lengths import squared_lengths
 from anova_gpu.backends.cpu.sums import CpuParts, CpuSums
-from anova_gpu.backends.cpu.threads import thread_count, thread_map
+from anova_gpu.backends.cpu.threads import WITHIN_QUOTA, thread_count, thread_map
 from anova_gpu.backends.cpu.wave_sums import wave_sums
 from anova_gpu.backends.matrices import plain_squared_lengths
 from anova_gpu.backends.protocol import (
@@ -67,7 +67,7 @@ class CpuBackend:
         return f"{thread_count()} threads, {8 * REGISTER_BYTES}-bit vectors"
 
     def activate(self) -> AbstractContextManager[Any]:
-        return nullcontext()
+        return WITHIN_QUOTA
 
     def on_stream(self, handle: int) -> AbstractContextManager[Any]:
         return nullcontext()

@@ -9,6 +9,7 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
@@ -42,7 +43,44 @@ def thread_count() -> int:
     """As many threads as BLAS may use, so OMP_NUM_THREADS and threadpoolctl govern both."""
     if getattr(_THREAD, "is_alone", False):
         return 1
-    return min([_cores(), *(library.num_threads for library in _blas().lib_controllers)])
+    limits = [library.num_threads for library in _blas().lib_controllers]
+    return min([_cores(), *(limits or _limit_by_environment())])
+
+
+def _limit_by_environment() -> list[int]:
+    """For a BLAS that threadpoolctl does not see, such as Apple's."""
+    outermost = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    return [int(outermost)] if outermost.isdecimal() and int(outermost) else []
+
+
+class _Quota:
+    """Keeps BLAS within the process's cores while any job runs; it would use all the host's."""
+
+    def __init__(self) -> None:
+        self._lock, self._n_jobs, self._before = threading.Lock(), 0, list[tuple[Any, int]]()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._n_jobs:
+                counts = ((library, library.num_threads) for library in _blas().lib_controllers)
+                self._before = [(library, count) for library, count in counts if count > _cores()]
+                for library, _ in self._before:
+                    library.set_num_threads(_cores())
+            self._n_jobs += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._n_jobs -= 1
+            for library, count in () if self._n_jobs else self._before:
+                library.set_num_threads(count)
+
+    def renew_lock(self) -> None:
+        self._lock = threading.Lock()
+
+
+WITHIN_QUOTA = _Quota()
+if hasattr(os, "register_at_fork"):  # a thread that held the lock does not live on in the child
+    os.register_at_fork(after_in_child=WITHIN_QUOTA.renew_lock)
 
 
 def thread_map(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:

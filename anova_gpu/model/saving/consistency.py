@@ -63,6 +63,7 @@ def check_model(model: Model) -> None:
             for variable, angles in predictors[0].levels.items()
         ),
         "negative_share": _are_finite([model.negative_share or 0]),
+        "training": model.training is None or model.training.is_sound(len(predictors)),
         "strengths": _are_finite([*model.strengths.values()]),
         "groups": _are(int, grouped)
         and len({*grouped} & {*range(len(encoder.features))}) == len(grouped),
@@ -79,7 +80,9 @@ def check_model(model: Model) -> None:
         "origin": origin is None
         or (
             _are(str, [origin.target, *origin.columns, *origin.missing, *origin.styles.values()])
-            and _are(str | None, [origin.delimiter, origin.encoding, origin.exposure])
+            and _are(
+                str | None, [origin.delimiter, origin.encoding, origin.exposure, origin.weight]
+            )
             and set(origin.columns) >= set(encoder.names)
         ),
     }

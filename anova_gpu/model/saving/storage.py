@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from anova_gpu.boundary.files import FilePath, damage_reported, read_archive, write_archive
+from anova_gpu.boundary.files import damage_reported, read_archive, write_archive
+from anova_gpu.boundary.locations import FileOrPath, readable
 from anova_gpu.families.names import saved_family
 from anova_gpu.features.classes import label_from_json, label_to_json
 from anova_gpu.features.encoder import Encoder, Feature, Variable
@@ -22,6 +23,7 @@ from anova_gpu.model.fitted import Exposure, Model, Size
 from anova_gpu.model.predictor import Predictor
 from anova_gpu.model.saving.consistency import check_model
 from anova_gpu.model.saving.migration import Contents, migrate
+from anova_gpu.model.training import Training
 from anova_gpu.series.terms import Terms, check_terms
 from anova_gpu.uncertainty.noise_model import SCORES, NoiseCurve, NoiseModel
 from anova_gpu.uncertainty.spreads import Uncertainty
@@ -32,7 +34,7 @@ FORMAT_VERSION = 5
 _NOISE_FIELDS = ("variation", "typical_mean", "is_whole", "limits", "lumps_doubts")
 
 
-def write(path: FilePath, model: Model, parameters: dict[str, Any]) -> None:
+def write(path: FileOrPath, model: Model, parameters: dict[str, Any]) -> None:
     header, arrays = contents(model)
     header["parameters"] = {name: _to_json(value) for name, value in parameters.items()}
     if "classes" in arrays and arrays["classes"].dtype.kind == "O":
@@ -68,6 +70,7 @@ def contents(model: Model) -> Contents:
         "offset": model.offset and model.offset._asdict(),
         "doubt": model.doubt and model.doubt._asdict(),
         "negative_share": model.negative_share,
+        "training": model.training and model.training.as_json(),
     }
     header["levels"] = [(variable, len(angles)) for variable, angles in first.levels.items()]
     arrays = {
@@ -120,7 +123,8 @@ def _predictor_header(predictor: Predictor) -> dict[str, Any]:
     }
 
 
-def read(path: FilePath) -> tuple[Model, dict[str, Any]]:
+def read(source: FileOrPath) -> tuple[Model, dict[str, Any]]:
+    path = readable(source)
     header, arrays = read_archive(path, "model", FORMAT_VERSION)
     with damage_reported(path):
         parameters = {name: _from_json(value) for name, value in header["parameters"].items()}
@@ -167,6 +171,7 @@ def rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
         Offset(**header["offset"]) if header.get("offset") else None,
         Doubt(float(doubt["standard_error"]), doubt["cause"], doubt["is_large"]) if doubt else None,
         header["negative_share"],
+        Training.of(header["training"]) if header.get("training") else None,
     )
     check_model(model)
     return model

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from anova_gpu.boundary.extras import import_extra
-from anova_gpu.boundary.files import FilePath
+from anova_gpu.boundary.locations import HeldFile
 from anova_gpu.features.labels import label_of
 from anova_gpu.scorecard.card_axes import EPOCH
 from anova_gpu.scorecard.json_file import MAX_BYTES
@@ -75,14 +75,14 @@ class Cell(NamedTuple):
 
 
 class Sheets:
-    def __init__(self, path: FilePath) -> None:
+    def __init__(self, path: Path | HeldFile) -> None:
         openpyxl = import_extra("openpyxl", "export")
         self.path = path
         try:
             with zipfile.ZipFile(path) as archive:
                 if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
                     raise ValueError(f"it unpacks to more than {MAX_BYTES:,} bytes")
-            with Path(path).open("rb") as file:  # whatever the name's ending
+            with path.open("rb") as file:  # whatever the name's ending
                 self._books = [
                     openpyxl.load_workbook(file, data_only=flag) for flag in (True, False)
                 ]

@@ -5,12 +5,13 @@ import json
 import math
 from collections import Counter
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from anova_gpu.boundary.arguments import listed
-from anova_gpu.boundary.files import FilePath
+from anova_gpu.boundary.locations import HeldFile
 from anova_gpu.boundary.warning import warn
 from anova_gpu.features.columns import CATEGORY
 from anova_gpu.scorecard.card_axes import Axis, Bands, Input, Labels
@@ -36,7 +37,7 @@ class _Rule(NamedTuple):
         return self.word if self.operand is None else f"{self.word} {self.operand!r}"
 
 
-def read(path: FilePath) -> Contents:
+def read(path: Path | HeldFile) -> Contents:
     sheets = Sheets(path)
     header, groups = _header(sheets), _groups(sheets)
     tables: dict[tuple[str, ...], Table] = {}

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from anova_gpu.boundary.files import FilePath, replacing
+from anova_gpu.boundary.files import replacing
+from anova_gpu.boundary.locations import FileOrPath
 from anova_gpu.scorecard.card_axes import EPOCH, Axis, Bands, Input, Labels
 from anova_gpu.scorecard.card_tables import Table
 from anova_gpu.scorecard.contents import Contents, Header
@@ -28,7 +29,7 @@ _NAME_LETTERS = 36  # of a group
 Groups = dict[str, list[str]]  # labels, by a name that shows the first few
 
 
-def write(path: FilePath, contents: Contents) -> None:
+def write(path: FileOrPath, contents: Contents) -> None:
     book, header = Book(), contents.header
     names = _sheet_names(contents.tables)
     listing = [

@@ -1,0 +1,1 @@
+"""Adds rows to a fitted model: the posterior of the old rows is the prior of the new ones."""
