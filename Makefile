@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+LOWEST := build/lowest
 
-.PHONY: demo test lint docs pictures card-check
+.PHONY: demo test test-lowest lint docs pictures card-check
 
 demo: $(VENV)/.with-all
 	$(BIN)/anova-gpu demo
@@ -10,12 +11,22 @@ demo: $(VENV)/.with-all
 test: $(VENV)/.with-test
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
+# Each ">=" of pyproject.toml becomes "==". The pandas is of the same age as that Dask.
+test-lowest:
+	$(PYTHON) -m venv $(LOWEST)
+	grep -oE '"[a-z][^"]*>=[0-9.]+"' pyproject.toml \
+		| sed -E 's/"|\[.*\]//g; s/>=/==/' > $(LOWEST)/bounds.txt
+	$(LOWEST)/bin/pip install --quiet --no-compile --constraint $(LOWEST)/bounds.txt \
+		--editable ".[all]" "pandas==2.2.*" pytest
+	NUMBA_CACHE_DIR=$(LOWEST)/numba $(LOWEST)/bin/pytest tests/test_each_dependency.py
+
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/hadolint docker/Dockerfile.*
+	$(BIN)/shellcheck docker/*.sh .ci/run
 
 docs: $(VENV)/.with-docs
 	PATH="$(abspath $(BIN)):$$PATH" mkdocs build

@@ -18,9 +18,10 @@ from anova_gpu.features.columns import NUMBER
 from anova_gpu.features.labels import UNSEEN, Matcher, label_of
 from anova_gpu.model.fitted import Model
 from anova_gpu.partitions.collection import Chunk
-from anova_gpu.partitions.sources import Source
+from anova_gpu.partitions.sources import Source, open_rows
 from anova_gpu.scorecard.card import Scorecard
 from anova_gpu.tables.class_spelling import labels_in
+from anova_gpu.tables.heading import NoRowsError
 from anova_gpu.tables.holdout import all_rows, numbers_in, stage
 from anova_gpu.tables.opening import open_table
 from anova_gpu.tables.options import LABELS, TEXT
@@ -45,7 +46,11 @@ class LabelledRows:
     def source(self, scratch: Callable[[], Path]) -> Source:
         """Rows without a target get no weight. Classes come as the model's own labels."""
         options = self._columns.options(self._arguments, self._note)
-        file = open_table(self._arguments.file, options, self._wanted)
+        try:
+            file = open_table(self._arguments.file, options, self._wanted)
+        except NoRowsError as error:
+            self._wanted(error.columns, has_header=True)
+            return open_rows(np.empty((0, 1)), None, None, may_be_empty=True)
         rows = all_rows(stage(file, scratch, for_cluster=False))
         if not rows.n_rows:
             return rows

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator
+from sklearn.utils import estimator_html_repr
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
 from anova_gpu.backends import (
@@ -88,6 +89,19 @@ class ANOVAEstimator(BaseEstimator):
         if contents:
             self._adopt(storage.rebuild(*contents))
             self.device = portable(self.device)
+
+    def __repr__(self, N_CHAR_MAX: int = 700) -> str:
+        return BaseEstimator.__repr__(self._without_credentials(), N_CHAR_MAX)
+
+    def _html_repr(self) -> str:
+        return estimator_html_repr(self._without_credentials())
+
+    def _without_credentials(self) -> Self:
+        if not is_url(self.checkpoint):
+            return self
+        shown = object.__new__(type(self))
+        vars(shown).update(vars(self), checkpoint=without_credentials(str(self.checkpoint)))
+        return shown
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -223,6 +223,10 @@ class Family:
         """Give the law of a new observation. `is_whole` tells that the targets were whole."""
         return Normal()
 
+    def coupling(self, f: np.ndarray, weights: np.ndarray) -> float:
+        """Give the loss's curvature along a typical step, over that of each predictor alone."""
+        return 1.0
+
     def relative_information(self, values: np.ndarray) -> np.ndarray:
         """Compute the information of each row of `values` (rows, predictors), up to a factor."""
         return np.ones(len(values))

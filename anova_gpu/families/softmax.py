@@ -91,6 +91,17 @@ class Softmax(Family):
         rows = np.flatnonzero((y == first) | (y == second))
         return OnePredictor(Softmax((0.5, 0.5)), (y == second).astype(float), rows)
 
+    def coupling(self, f: np.ndarray, weights: np.ndarray) -> float:
+        """One class rises as others fall. So it is k / (k - 1) where k classes compete."""
+        if len(f) == 1:
+            return 1.0
+        chances = np.exp(log_chances(self.unit * f + self.origins[:, None], np))
+        others = 1 - chances + 1e-12
+        # The Hessian has the diagonal p (1 - p), and -p q off it.
+        squares = ((chances**2).sum(axis=0) - chances**2) * chances / others
+        ratio = (squares.sum(axis=0) @ weights) / ((chances * others).sum(axis=0) @ weights)
+        return 1 + float(np.clip(ratio, 0, 1))
+
     def relative_information(self, values: np.ndarray) -> np.ndarray:
         chances = np.exp(log_chances(values.T, np))
         return (chances * (1 - chances)).sum(axis=0)

@@ -10,7 +10,7 @@ from anova_gpu.boundary.extras import import_extra
 
 def from_records(X: Any) -> Any:
     """Make an Arrow table of records, in which a key that is left out is a gap. All else stays."""
-    if isinstance(X, Mapping) and X:
+    if isinstance(X, Mapping) and not hasattr(X, "shape") and X:  # a sparse matrix may be a dict
         columns = {name: own if np.ndim(own) else [own] for name, own in X.items()}
         if len(set(map(len, columns.values()))) > 1:
             raise ValueError("X is a dict whose columns differ in length; give each the same rows")

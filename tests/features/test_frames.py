@@ -82,7 +82,6 @@ def test_columns_are_matched_by_name(model):
         ),
         (NEW.assign(day=5), "'day' should hold dates"),
         (NEW.assign(size=np.r_[1, np.inf, np.ones(998)]), "'size' contains infinity at row 1"),
-        (NEW[:0], "no rows"),
         (NEW.rename(columns={"flag": "hour"}), "'hour' 2 times"),
         (pa.table([[1], [2]], ["hour", "hour"]), "'hour' 2 times"),
         (NEW.assign(size=1j), "'size' holds neither"),

@@ -56,15 +56,16 @@ class Cell:
             return rng.poisson(means * exposure)
         return rng.gamma(rng.poisson(3 * exposure * np.sqrt(means)), np.sqrt(means) / 3)
 
+    def source(self, rows):
+        if self.regime == "streamed":
+            rows.to_parquet(self.folder / "rows.parquet")
+            return self.folder / "rows.parquet"
+        return dd.from_pandas(rows, 3, sort=False) if self.regime == "dask" else rows
+
     def fit(self, X, y, given=None, **options):
         """Fit, with the arrays `given` to `fit` as named columns."""
         given = given or {}
-        rows = X.assign(y=y, **given)
-        if self.regime == "streamed":
-            rows.to_parquet(self.folder / "rows.parquet")
-            rows = self.folder / "rows.parquet"
-        elif self.regime == "dask":
-            rows = dd.from_pandas(rows, 3, sort=False)
+        rows = self.source(X.assign(y=y, **given))
         options = {"max_order": 2, "max_coefficients": 200} | options
         model = ag.ANOVAClassifier() if self.n_classes else ag.ANOVARegressor(family=self.family)
         return model.set_params(**options).fit(rows, "y", **{name: name for name in given})
@@ -236,3 +237,34 @@ def test_an_offset_is_not_learned_again(cell):
     assert cell.slope(model, "b", {"offset": 0}) == pytest.approx(1.5, abs=cell.tolerance)
     if cell.has_log_link:
         assert model.predict(X, offset=offset).sum() == pytest.approx(y.sum(), rel=1e-6)
+
+
+@pytest.mark.parametrize("option", ["monotone", "group_on", "time_on"])
+def test_added_rows_count_as_the_first_ones_did(cell, option):
+    """The slope of b is 1 in the old rows and 3 in as many new ones, which bring a new shop."""
+
+    def rows(slope, shops, first_group):
+        X = cell.table().assign(shop=cell.rng.choice(shops, N_ROWS), id=np.inf)
+        X["group"] = first_group + np.arange(N_ROWS) // 60
+        levels = 0.3 * cell.rng.normal(size=200)[X.group] * (option == "group_on")
+        effects = X.shop.map({"x": -0.5, "y": 0.5, "new": 1})
+        return X, cell.draw(np.sin(5 * X.a) + slope * (X.b - 0.5) + effects + levels)
+
+    value = {"monotone": {"b": 1} if cell.n_classes < 3 else None}.get(option, "group")
+    model = cell.fit(*rows(1, ["x", "y"], 0), ignore=["id"], max_order=1, **{option: value})
+    X, y = rows(3, ["x", "y", "new"], 100)
+    model.partial_fit(cell.source(X.assign(y=y)), "y")
+    old, new = (cell.curve(model, "b", shop=shop, group=0) for shop in ("x", "new"))
+    assert np.polyfit(GRID, old, 1)[0] == pytest.approx(2, abs=0.15 + cell.tolerance)
+    assert np.mean(new - old) == pytest.approx(1.5, abs=0.1 + cell.tolerance)
+    assert np.diff(old).min() >= 0 or not model.monotone
+
+
+def test_a_search_that_is_ended_early_gives_a_whole_model(cell):
+    def stop(_):
+        raise StopIteration
+
+    X = cell.table()
+    model = cell.fit(X, cell.draw(plain(X)), progress=stop, max_seconds=1e6)
+    assert cell.slope(model, "b") == pytest.approx(1.5, abs=2 * cell.tolerance)
+    assert "cut short" in model.summary()

@@ -55,8 +55,6 @@ def test_the_choice_holds_on_all_rows_and_resumes(device, rng, tmp_path, monkeyp
     monkeypatch.delattr(automatic, "advance")
     assert model.fit(X, y).predict(X) == pytest.approx(first, rel=1e-3)
     assert [own["step"] for own in model.history_] == [own["step"] for own in history]
-    with pytest.raises(ValueError, match="other settings"):
-        model.set_params(family="gaussian").fit(X, y)
 
 
 @pytest.mark.parametrize("unit", [1e-100, 1e100])

@@ -221,7 +221,8 @@ def test_a_killed_run_resumes_and_ends_like_an_unbroken_one(tmp_path, monkeypatc
         lambda y, n, path: ag.ANOVARegressor(max_order=n, checkpoint=path).fit(X, y),
     ],
 )
-def test_a_checkpoint_of_another_run_is_refused(tmp_path, fit):
+def test_a_checkpoint_of_another_unfinished_run_is_refused(tmp_path, fit, monkeypatch):
+    monkeypatch.setattr(Checkpoint, "__exit__", lambda *_: None)  # as if it were killed at its end
     path = tmp_path / "state"
     fit(Y, 2, path)
     fit(Y, 2, path)

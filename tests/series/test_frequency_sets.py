@@ -152,7 +152,7 @@ def test_an_uneven_penalty_keeps_the_true_complex_solution(rng):
     assert relative_error(f(X), D @ dense.ridge(D, y, 30, penalty=penalty)) < 1e-10
 
 
-def test_a_set_goes_through_blocks_and_checkpoints(rng, tmp_path):
+def test_a_set_goes_through_blocks_and_checkpoints(rng, tmp_path, caplog):
     X, y = rng.random((400, 3)), rng.normal(size=400)
     terms, path = ag.Terms.hyperbolic_cross(3, 5, basis="exp"), tmp_path / "state"
     blocks = da.from_array(X, chunks=(150, 3))
@@ -161,8 +161,9 @@ def test_a_set_goes_through_blocks_and_checkpoints(rng, tmp_path):
     assert relative_error(f(blocks).compute(), ag.approximate(X, y, terms, "exp")(X)) < 1e-9
     other = ag.Terms.from_frequencies(f.frequencies[:-1])
     assert dict(other) == dict(terms)
-    with pytest.raises(ValueError, match="other settings"):
+    with caplog.at_level("INFO"):
         ag.approximate(blocks, y, other, "exp", checkpoint=path)
+    assert "resuming" not in caplog.text
 
 
 def test_a_cross_beats_a_larger_box_on_a_function_with_kinks(rng):

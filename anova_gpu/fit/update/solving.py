@@ -1,6 +1,6 @@
 """The mode and the curvature of the new rows' loss, under the old rows' posterior as the prior."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -19,6 +19,7 @@ from anova_gpu.fit.slope_bounds import SlopeBound
 from anova_gpu.fit.update.beliefs import Belief, core_indices, gram_diagonal
 from anova_gpu.fit.update.new_labels import label_spreads
 from anova_gpu.fit.update.new_rows import Batch, Reader
+from anova_gpu.fit.update.stand_ins import StandIns
 from anova_gpu.model.centring import Series
 from anova_gpu.model.evaluation import evaluate_once
 from anova_gpu.model.predictor import Predictor
@@ -29,6 +30,8 @@ from anova_gpu.transform.nodes import Nodes
 # A solve ends when it has left this share of the gain that its first step promised.
 _LEAST_GAIN, _MOST_ITERATIONS = 1e-3, 200
 _ACCURACY = 1e-5  # of the products; they make only the change, which is small itself
+
+Pull = Callable[[Sequence[np.ndarray]], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,7 @@ class Update:
         priors = [Belief.of(predictor, self._unit) for predictor in old]
         values = self.reader.at_mode(self.sample)
         posteriors = self._with_curvature(priors, values)
-        changes = self._mode(priors, posteriors)
+        changes = self._mode(priors, posteriors, self._old_rows(priors, values))
         if not self.reader.training.family.is_quadratic:
             posteriors = self._with_curvature(priors, values + self._at_sample(priors, changes))
         coefficients = np.array([predictor.function.coefficients for predictor in old])
@@ -68,13 +71,34 @@ class Update:
             self._make_monotone(coefficients[0], posteriors[0], signs)
         return tuple(map(self._adopt, old, coefficients, posteriors))
 
-    def _mode(self, priors: Sequence[Belief], guesses: Sequence[Belief]) -> list[np.ndarray]:
+    def _old_rows(self, priors: Sequence[Belief], values: np.ndarray) -> Pull:
+        """Give the product with the precision of all predictors' unknowns, end to end."""
+        model, training, sample = self.reader.model, self.reader.training, self.sample
+        assert model.size is not None
+        shares = sample.weights / sample.weights.sum()
+        information = training.loss.derivatives(sample.y, values, np).information
+        # A row that the model is sure of has no curvature, but would resist a large change.
+        information = np.maximum(information, (information @ shares)[:, None])
+        weights = information * shares * model.size.n_effective / training.dispersion
+        stand_ins = [
+            StandIns(predictor, prior, self.nodes, own, _ACCURACY)
+            for predictor, prior, own in zip(model.predictors, priors, weights, strict=True)
+        ]
+        coupling = training.loss.coupling(values, shares)
+
+        def pull(parts: Sequence[np.ndarray]) -> np.ndarray:
+            each = zip(priors, stand_ins, parts, strict=True)
+            return coupling * np.concatenate([own.pull(z) + more.pull(z) for own, more, z in each])
+
+        return pull
+
+    def _mode(
+        self, priors: Sequence[Belief], guesses: Sequence[Belief], pull: Pull
+    ) -> list[np.ndarray]:
         """Find the changes in the coefficients. Guesses at the posteriors precondition it."""
         training, grouping = self.reader.training, self.reader.grouping
-        terms, orders = (
-            self.reader.model.predictors[0].function.terms,
-            [np.argsort(p.columns) for p in priors],
-        )
+        terms = self.reader.model.predictors[0].function.terms
+        orders = [np.argsort(prior.columns) for prior in priors]
         recipes = keep_together(
             [self.rows.recipe(terms, np.sort(prior.columns), _ACCURACY) for prior in priors]
         )
@@ -96,7 +120,7 @@ class Update:
             model = model_at(z)
             loss, sums = self.rows.loss_sums(model)
             scores = np.concatenate(list(map(np.take, sums, map(np.argsort, orders))))
-            pulls = np.concatenate(list(map(Belief.pull, priors, np.split(z, edges))))
+            pulls = pull(np.split(z, edges))
             value = loss / training.dispersion + float(z @ pulls) / 2
             value += 0 if model.intercepts is None else model.intercepts.penalty
             return value, pulls - scale * scores / training.dispersion
