@@ -19,7 +19,6 @@ from anova_gpu.bayes.prior import (
     design_entries,
     hyperprior,
 )
-from anova_gpu.boundary.deadline import check_time
 from anova_gpu.series.frequency_lists import runs
 from anova_gpu.series.terms import Term
 from anova_gpu.solvers.shifted import add_to_diagonal
@@ -97,7 +96,6 @@ def learn_priors(
     price = _SETTLED_PER_ENTRY * len(core.y) * len(core.gram)
     least_gain = max(_SETTLED, price)
     for steps_left in reversed(range(max_steps)):
-        check_time()
         before = current
         step, promise, determined = scoring.step(before)
         if promise < price / 2:  # not worth a factorisation

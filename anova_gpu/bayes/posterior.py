@@ -12,6 +12,7 @@ import numpy as np
 
 from anova_gpu.backends import Array, download
 from anova_gpu.bayes.core import Core
+from anova_gpu.boundary.deadline import check_time
 from anova_gpu.transform.nodes import Nodes
 
 
@@ -52,6 +53,7 @@ def posterior_with_sums(
     core: Core, scale: np.ndarray, log_noise: float, sums_of: Callable[[Array], Sequence[Array]]
 ) -> tuple[Posterior | None, list[np.ndarray]]:
     """Give `posterior_at`, and fetch some sums of its factor in the same wait for the device."""
+    check_time()
     backend, (right_side, squares) = core.backend, core.target_sums
     factor, *solution = backend.solve_scaled(core.gram, scale, right_side, np.dtype(core.precision))
     fetched = download(backend, *solution, right_side, squares, *sums_of(factor))

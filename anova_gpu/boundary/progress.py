@@ -26,7 +26,7 @@ class Progress:
     ) -> None:
         self._bar, self._stage, self._unit = bar, "", ""
         self._start, self._limit = time.monotonic(), limit
-        self._listener = listener
+        self._listener, self._reserved = listener, 0.0
         self._first_block: tuple[float, int] | None = None
         self._has_read = False
         self.cut_by: str | None = None  # the argument that has ended the search early
@@ -70,9 +70,14 @@ class Progress:
         except StopIteration:
             self.cut_by = self.cut_by or "progress"
 
+    def reserve(self, factor: float) -> None:
+        """Keep this multiple of the time so far for the job's end. Only the first call counts."""
+        self._reserved = self._reserved or factor * self.seconds
+
     def within(self, share: float, step: Callable[[], Result]) -> Result | None:
         """Take the step, unless it would go on past this share of the time limit."""
-        if (result := attempt(step, self._start + share * self._limit)) is None:
+        seconds = min(share * self._limit, self._limit - self._reserved)
+        if (result := attempt(step, self._start + seconds)) is None:
             self.cut_by = self.cut_by or "max_seconds"
         return result
 

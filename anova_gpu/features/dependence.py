@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
+from anova_gpu.boundary.deadline import check_time
 from anova_gpu.series.terms import Term
 
 _ROWS_PER_WAVE, _MOST_WAVES, _MOST_LEVELS = 12, 8, 96
@@ -35,6 +36,7 @@ class ColumnWaves(NamedTuple):
 
 
 def column_waves(values: np.ndarray, *, is_label: bool) -> ColumnWaves:
+    check_time()
     n_rows, is_missing = len(values), np.isnan(values)
     levels, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
     if is_label:
@@ -149,6 +151,7 @@ def _groups(known: "_Dictionary", least_share: float) -> list[set[int]]:
     twins = _twins(known, least_share)
     sets = {column: {column} for column in twins}
     for column in twins:
+        check_time()
         members = known.determining(column, list(twins))
         joined = sets[column].union(*(sets[member] for member in members))
         if len(joined) <= _LARGEST_SET:

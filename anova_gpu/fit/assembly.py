@@ -1,6 +1,7 @@
 """From the outcome of a fit to a model: centred terms, their sizes, and groups of columns."""
 
 from contextlib import nullcontext
+from functools import partial
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from anova_gpu.model.predictor import Predictor
 from anova_gpu.sampling.rare_values import RareValues
 from anova_gpu.series.bases import LEVELS
 from anova_gpu.series.terms import Term
+from anova_gpu.validation.history import CUT_SHORT
 
 _NEARLY_ALL = 1 - 1e-9
 _LOOKED_UP_SIZE = 48  # coefficients; fewer are summed faster than a cell is fetched
@@ -47,9 +49,8 @@ def assemble(job: FitJob, outcome: Outcome) -> Model:
     batch = np.array([part.coefficients for part in outcome.parts]).T
     unit = np.abs(batch[1:]).max(initial=0) or 1.0
     batch = np.concatenate([0 * batch[:1], batch[1:] / unit])
-    groups = (
-        () if job.is_surrogate else _find_column_groups(job, outcome, Series(outcome.terms, batch))
-    )
+    find = partial(_find_column_groups, job, outcome, Series(outcome.terms, batch))
+    groups = () if job.is_surrogate else job.progress.within(1.0, find) or ()
     variances, counted = term_variances(
         Series(outcome.terms, batch), means, encoder.variables, nodes, shares / shares.sum(), groups
     )
@@ -93,6 +94,8 @@ def assemble(job: FitJob, outcome: Outcome) -> Model:
         warn(f"the stated quality of {model.r_squared:.2f} is unsure; {model.doubt}")
     model.size = Size(job.scan.n_weighted, outcome.sample.total_size, outcome.sample.weight_type)
     model.history, model.training = outcome.history, outcome.training
+    if model.history and (cause := job.progress.cut_by):
+        model.history += (model.history[-1]._replace(step=f"{CUT_SHORT} by {cause}", gain=None),)
     model.link_error = outcome.link_error
     model.suggests_log_link = outcome.suggests_log_link
     if job.target.has_offset:

@@ -16,7 +16,7 @@ from anova_gpu.fit.link_choice import log_link_looks_better, log_link_wins, with
 from anova_gpu.fit.search_path import Path, PreparedFit, advance, end_path, start_path
 from anova_gpu.search.constraints import has_trend
 from anova_gpu.search.rounds import MOST_ROUNDS
-from anova_gpu.validation.history import CUT_SHORT, add_remark, mark_undone
+from anova_gpu.validation.history import add_remark, mark_undone
 from anova_gpu.validation.splitting import group_by_stretches, keep_groups_together, split_rows
 from anova_gpu.weighting.effective import build_sample
 
@@ -42,10 +42,7 @@ def fit_automatically(job: FitJob) -> Outcome:
     suggests_log_link = is_plain and bool(job.progress.within(job.plan.review_time, hint))
 
     outcome = conclude(prepared.job, complete_model(prepared, path), prepared.validation)
-    history = outcome.history
-    if cause := job.progress.cut_by:
-        history += (history[-1]._replace(step=f"{CUT_SHORT} by {cause}", gain=None),)
-    return replace(outcome, suggests_log_link=suggests_log_link, history=history)
+    return replace(outcome, suggests_log_link=suggests_log_link)
 
 
 def prepare_fit(job: FitJob) -> PreparedFit:
@@ -77,16 +74,18 @@ def search_terms(
     The search goes on from `path`, or else from the journal's last checkpoint of this `name`.
     """
     progress = prepared.job.progress
+    plan = prepared.job.plan
     progress.stage(f"choosing terms, {name}" if name else "choosing terms", MOST_ROUNDS, "round")
     path = path or journal.path(name, start_path(prepared))
     progress.advance(len(path.history) - 1)
     journal.record_path(name, path)
     while not path.is_done:
-        # A model without main effects is of no use, so those may take all the time.
-        share = prepared.job.plan.search_time if path.current.searches[-1].n_rounds else 1.0
+        # A model without main effects is of no use, so those may take longer.
+        share = plan.search_time if path.current.searches[-1].n_rounds else plan.solve_time
         step = partial(advance, prepared, path)
         if progress.is_stopped or (advanced := progress.within(share, step)) is None:
             return end_path(prepared, path.current, path.history)
+        progress.reserve(plan.closing_time)
         news, path = advanced.history[len(path.history) :], advanced
         progress.advance(not path.is_done, f"{path.history[-1].n_terms} terms")
         journal.record_path(name, path)

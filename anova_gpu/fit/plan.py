@@ -40,12 +40,12 @@ class FitPlan(SplitPlan, SearchPlan):
     sketch_rows: int = 6_000  # hint that the log link would do better
     grouping_rows: int = 2_500  # tell which columns stand in for one another
 
-    # Under `max_seconds`, each part is given up at this share of the limit. The rest of a fit
-    # takes less than its search did.
+    # Under `max_seconds`, each part is given up at this share of the limit.
     search_time: float = 0.55
     review_time: float = 0.7  # of the maps, and of the cores on the whole sample
     fringe_time: float = 0.8
     solve_time: float = 0.9
+    closing_time: float = 0.7  # is kept for the rest, over the time until the first round's end
 
     spread_accuracy: float = 0.03  # the most standard error of an interval's width; 0 is exact
 

@@ -87,8 +87,9 @@ def advance(prepared: PreparedFit, path: Path) -> Path:
     job, _, validation = prepared
     if path.current.searches[-1].is_finished:
         return end_path(prepared, path.current, path.history)
-    share = job.scan.share
-    point = _judge(tuple(take_round(search, share) for search in path.current.searches), validation)
+    in_time = partial(job.progress.within, job.plan.search_time)
+    searches = (take_round(search, job.scan.share, in_time) for search in path.current.searches)
+    point = _judge(tuple(searches), validation)
     history = (*path.history, _step(f"round {point.searches[-1].n_rounds}", point, validation))
     best = path.best or path.current
     if best.held_values is None or point.held_values is None or is_exact(point.models[-1]):

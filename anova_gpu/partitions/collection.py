@@ -9,6 +9,7 @@ from functools import reduce
 from typing import Any, NamedTuple, Protocol
 
 from anova_gpu.boundary.arguments import require_columns
+from anova_gpu.boundary.deadline import check_time
 from anova_gpu.boundary.extras import import_extra
 
 Uploads = dict[str, Any]  # a block's columns of numbers that are on a card already, by title
@@ -192,7 +193,9 @@ class LocalPartitions:
         return reduce(combine, map(function, self))
 
     def __iter__(self) -> Iterator[Any]:
-        return (make() for make in self._makers())
+        for make in self._makers():
+            check_time()
+            yield make()
 
 
 class Chained:

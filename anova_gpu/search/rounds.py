@@ -1,7 +1,10 @@
 """The order of the search's moves. Each round gives a larger model than the one before."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from enum import IntEnum
+from functools import partial
+from operator import call
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +39,9 @@ class Pace(IntEnum):
     GROWING = 0
     STALLED = 1  # before the screening; the next round must promise something, or it is skipped
     FINISHED = 2
+
+
+Attempt = Callable[[Callable[[], CoreModel]], CoreModel | None]
 
 
 class Search(NamedTuple):
@@ -73,10 +79,11 @@ def inherit_search(model: CoreModel) -> Search:
     return Search(_temper_outliers(model), (Pace.GROWING,), _SCREENING_ROUND, least_share=1.0)
 
 
-def take_round(search: Search, sampled_share: float) -> Search:
+def take_round(search: Search, sampled_share: float, in_time: Attempt = call) -> Search:
     """Grow the model once; round k may add terms of order k + 1.
 
-    `sampled_share` is that of the sample in all rows.
+    `sampled_share` is that of the sample in all rows. `in_time` may give up a step that the
+    round can do without.
     """
     if search.is_finished:
         return search
@@ -88,7 +95,7 @@ def take_round(search: Search, sampled_share: float) -> Search:
     gain = model.log_posterior - before.log_posterior
     model = model.place().settle()
     if number == 0:
-        model = _add_irregularities(model, budget)
+        model = in_time(partial(_add_irregularities, model, budget)) or model
     if number == 1:
         model = _choose_style(model, sampled_share)
         model = _temper_outliers(model)

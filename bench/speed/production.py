@@ -21,6 +21,7 @@ from bench.problems.kinked_functions import hinges
 from bench.problems.public_tables import Table, geometric_mean, tables_in
 
 LEAST_ROWS, N_SMALL_UPDATES = 5_000, 10
+LEAST_LIMIT = 0.3  # seconds; about what the steps take that no fit can do without
 SPLIT = 1  # not the scored one
 
 
@@ -91,9 +92,10 @@ def time_limit(arguments: Any, targets: Targets) -> None:
             whole, found = seconds(fit, arguments.device, repeats=1 + (n_rows < 10_000)), []
             best = model.score(X_test, labels(y_test))
             for share in (0.15, 0.3, 0.6):
-                model.set_params(max_seconds=share * whole)
-                worst = max(worst, used := seconds(fit, arguments.device) / (share * whole))
-                found.append(f"{share}: took {used:.2f}, {model.score(X_test, labels(y_test)):.3f}")
+                model.set_params(max_seconds=(limit := max(share * whole, LEAST_LIMIT)))
+                worst = max(worst, used := seconds(fit, arguments.device) / limit)
+                score = model.score(X_test, labels(y_test))
+                found.append(f"{used:.2f} of {limit:.1f} s, {score:.3f}")
             name = type(model).__name__
             print(f"{name}, {n_rows:,} rows: {whole:.1f} s, score {best:.3f};", "; ".join(found))
     targets.at_most("time over max_seconds, worst", worst, 1.2)

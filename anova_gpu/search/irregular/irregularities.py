@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from anova_gpu.boundary.deadline import check_time
 from anova_gpu.features.columns import CATEGORY
 from anova_gpu.features.encoder import VALUE
 from anova_gpu.features.survey import Survey
@@ -40,6 +41,7 @@ def _numbers(regression: Regression) -> Iterator[tuple[int, np.ndarray, np.ndarr
     """Yield each variable that is a curve in a number, its values, and the rows that lie on it."""
     features = regression.problem.design.encoder.features
     for index, variable in enumerate(regression.variables):
+        check_time()
         column = regression.problem.design.sample.table.columns[variable.column]
         if variable.part == VALUE and column.kind != CATEGORY:
             values = column.values[: regression.problem.n_examined]
