@@ -45,6 +45,7 @@ nav:
       - scorecards.md
       - gpu.md
       - large-data.md
+      - production.md
       - containers.md
       - paper.md
       - from-pyanovaapprox.md
