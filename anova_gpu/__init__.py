@@ -27,6 +27,9 @@ if TYPE_CHECKING:
     from anova_gpu.estimator.loading import load
     from anova_gpu.estimator.regressor import ANOVARegressor
     from anova_gpu.estimator.simulators import analyze
+    from anova_gpu.model.effect_table import Effect
+    from anova_gpu.monitoring.comparing import drift
+    from anova_gpu.monitoring.result import Drift
     from anova_gpu.report.explain import explain
     from anova_gpu.scorecard.card import Scorecard
     from anova_gpu.scorecard.reasons import Reasons
@@ -37,6 +40,8 @@ __all__ = [
     "ANOVARegressor",
     "ConvergenceWarning",
     "CrossValidation",
+    "Drift",
+    "Effect",
     "Expansion",
     "GroupedTransform",
     "Indices",
@@ -49,6 +54,7 @@ __all__ = [
     "chebyshev_weights",
     "cross_validate",
     "datasets",
+    "drift",
     "drop_variables",
     "expand_terms",
     "explain",
@@ -62,10 +68,13 @@ __all__ = [
 _LATE = {
     "ANOVAClassifier": "estimator.classifier",
     "ANOVARegressor": "estimator.regressor",
+    "Drift": "monitoring.result",
+    "Effect": "model.effect_table",
     "Indices": "sensitivity.result",
     "Reasons": "scorecard.reasons",
     "Scorecard": "scorecard.card",
     "analyze": "estimator.simulators",
+    "drift": "monitoring.comparing",
     "explain": "report.explain",
     "load": "estimator.loading",
 }

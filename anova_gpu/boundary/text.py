@@ -13,6 +13,16 @@ def printable(text: str) -> str:
     return "".join(character if character.isprintable() else " " for character in text)
 
 
+def unique_names(names: Sequence[str]) -> list[str]:
+    """Mark each name that an earlier one has taken."""
+    unique: dict[str, None] = {}
+    for name in names:
+        while name in unique:
+            name += "'"
+        unique[name] = None
+    return list(unique)
+
+
 def plain_number(value: float, digits: int = 4) -> str:
     """As people write it: 106,900 and 0.00015, but a year has no separator."""
     rounded = float(f"{value:.{digits}g}") + 0.0

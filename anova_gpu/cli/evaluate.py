@@ -19,13 +19,14 @@ from anova_gpu.partitions.collection import Chunk
 from anova_gpu.partitions.listing import title_of
 from anova_gpu.partitions.sources import Source
 from anova_gpu.report.metrics import Metrics, Scored, measure
+from anova_gpu.report.subjects import ModelSubject
 
 
 def run(arguments: Namespace) -> None:
     model, note = load_estimator(arguments)._model, Notes()
     with ExitStack() as stack:
-        rows = LabelledRows(model, arguments, note)
-        source = rows.source(partial(scratch_folder, arguments.scratch, stack))
+        rows = LabelledRows(ModelSubject.of(model), arguments, note)
+        source = rows.source(arguments.file, partial(scratch_folder, arguments.scratch, stack))
         metrics = metrics_on(model, source, arguments.device)
     if metrics is None:
         raise ValueError(f"{title_of(arguments.file)} has no rows with a target and any weight")
@@ -55,4 +56,4 @@ def metrics_on(model: Model, source: Source, device: str) -> Metrics | None:
         return [Scored.of(model, rows, backend)]
 
     parts = chunks.total(partial(Chunk.read, reader=score)) if source.n_rows else []
-    return measure(model, Scored.joined(parts)) if parts else None
+    return measure(model.family, Scored.joined(parts)) if parts else None

@@ -19,6 +19,7 @@ from anova_gpu.scorecard.card import Scorecard
 from anova_gpu.tables.opening import open_table
 
 _LIBRARIES = {".xlsx": "openpyxl", ".json": "json", ".sql": "sqlglot", ".onnx": "onnx"}
+_OF_QUERY = ("table", "dialect", "keep", "points", "reasons", "adverse")
 _MAKING = ("tolerance", "max_cells", "base_score", "base_odds", "points_to_double", "points_for")
 
 
@@ -26,8 +27,8 @@ def run(arguments: Namespace) -> None:
     check_outputs([arguments.model, *filter(None, [arguments.file])], [arguments.out])
     if (ending := arguments.out.suffix.lower()) not in _LIBRARIES:
         raise ValueError(f"--out must end in {', '.join(_LIBRARIES)}; got {arguments.out}")
-    if ending != ".sql" and (arguments.table or arguments.dialect or arguments.keep):
-        raise ValueError("--table, --dialect and --keep are for a query; end --out in .sql")
+    if ending != ".sql" and (given := [name for name in _OF_QUERY if getattr(arguments, name)]):
+        raise ValueError(f"--{given[0]} is for a query; end --out in .sql")
     import_extra(_LIBRARIES[ending], "export")
     card = _scorecard(load_for_tables(arguments.model), arguments)
     if ending == ".sql":
@@ -103,6 +104,7 @@ def _write_query(card: Scorecard, arguments: Namespace) -> None:
     if not (table := arguments.table or (arguments.file and arguments.file.name.partition(".")[0])):
         raise ValueError("a query needs the name of its table; give --table")
     dialect = arguments.dialect or "duckdb"
-    query = card.to_sql(table, dialect, keep=arguments.keep, offset=arguments.offset)
+    names = "keep", "offset", "points", "reasons", "adverse"
+    query = card.to_sql(table, dialect, **{name: getattr(arguments, name) for name in names})
     with replacing(arguments.out) as temporary:
         temporary.write_text(query + "\n", encoding="utf-8", newline="")

@@ -33,6 +33,7 @@ from anova_gpu.partitions.sources import open_rows
 from anova_gpu.report.assessment import Quality, assess, data_warnings
 from anova_gpu.report.explain import Report, report_rows
 from anova_gpu.report.page import Page
+from anova_gpu.report.subjects import ModelSubject
 from anova_gpu.tables.class_spelling import as_classes
 from anova_gpu.tables.holdout import (
     Holdout,
@@ -169,7 +170,8 @@ def run(arguments: Namespace) -> None:
         note(f"the classes are {listed(model.classes_.tolist(), 30)}; --na drops one")
     if roles.is_kind_open and not target.labels and set(target.read(data.shown)[0]) == {0, 1}:
         note("the target is 0 or 1, and is fitted as a number; to classify, add --family classes")
-    shown = report_rows(model._model, open_rows(data.shown, None, None, offset=roles.offset))
+    subject = ModelSubject.of(model._model)
+    shown = report_rows(subject, open_rows(data.shown, None, None, offset=roles.offset))
     quality = _held_out_quality(model, target, data.held_out)
     for warning in data_warnings(model._model, shown, quality):
         note(warning)
@@ -194,7 +196,7 @@ def run(arguments: Namespace) -> None:
     if arguments.report:
         about = f"{arguments.file[0].name}: {about}"
         page = Page(
-            model._model,
+            subject,
             model.get_params(),
             roles.target,
             about,
@@ -249,7 +251,8 @@ def _held_out_quality(model: Any, target: Target, rows: Any) -> Quality | None:
             f"{model.family}; correct it"
         )
     source = open_rows(rows, y, target.weight, exposure=target.exposure, offset=target.offset)
-    return assess(model._model, report_rows(model._model, source))
+    subject = ModelSubject.of(model._model)
+    return assess(subject, report_rows(subject, source))
 
 
 def _check(arguments: Namespace) -> None:

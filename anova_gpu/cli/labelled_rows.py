@@ -1,4 +1,4 @@
-"""Reads a file with targets for a saved model, as `evaluate` and `update` need it."""
+"""Reads a file for a saved model, with its targets, as `evaluate`, `update` and `drift` need it."""
 
 from argparse import Namespace
 from collections.abc import Callable
@@ -16,9 +16,10 @@ from anova_gpu.cli.model_columns import ModelColumns
 from anova_gpu.estimator.loading import load_for_tables
 from anova_gpu.features.columns import NUMBER
 from anova_gpu.features.labels import UNSEEN, Matcher, label_of
-from anova_gpu.model.fitted import Model
 from anova_gpu.partitions.collection import Chunk
+from anova_gpu.partitions.listing import Paths
 from anova_gpu.partitions.sources import Source, open_rows
+from anova_gpu.report.subjects import Subject
 from anova_gpu.scorecard.card import Scorecard
 from anova_gpu.tables.class_spelling import labels_in
 from anova_gpu.tables.heading import NoRowsError
@@ -38,23 +39,31 @@ class LabelledRows:
     """Each column that the fit had a part for is found by its name, unless a flag gives another."""
 
     def __init__(
-        self, model: Model, arguments: Namespace, note: Notes, group: str | None = None
+        self,
+        model: Subject,
+        arguments: Namespace,
+        note: Notes,
+        group: str | None = None,
+        *,
+        has_target: bool = True,
     ) -> None:
         self._model, self._arguments, self._note, self._group = model, arguments, note, group
-        self._columns = ModelColumns(model.encoder, model.origin)
+        self._columns = ModelColumns(model.encoder, model.origin, model.names)
+        self._has_target = has_target
 
-    def source(self, scratch: Callable[[], Path]) -> Source:
+    def source(self, paths: Paths, scratch: Callable[[], Path]) -> Source:
         """Rows without a target get no weight. Classes come as the model's own labels."""
         options = self._columns.options(self._arguments, self._note)
         try:
-            file = open_table(self._arguments.file, options, self._wanted)
+            file = open_table(paths, options, self._wanted)
         except NoRowsError as error:
             self._wanted(error.columns, has_header=True)
             return open_rows(np.empty((0, 1)), None, None, may_be_empty=True)
         rows = all_rows(stage(file, scratch, for_cluster=False))
         if not rows.n_rows:
             return rows
-        if count := rows.chunks.total(partial(Chunk.read, reader=self._count_missing)):
+        count_missing = partial(Chunk.read, reader=self._count_missing)
+        if self._has_target and (count := rows.chunks.total(count_missing)):
             self._note(
                 f"{count:,} row(s) are dropped because the target {self.target!r} is missing"
             )
@@ -67,12 +76,15 @@ class LabelledRows:
         model, arguments, columns = self._model, self._arguments, self._columns
         columns.locate(names, has_header)
         origin = model.origin
+        self._weight = columns.other("--weight", arguments.weight, origin and origin.weight)
+        self.offset = columns.offset(arguments.offset, model.offset)
+        self.exposure = None
+        if not self._has_target:
+            return columns.kinds(self._weight, self.offset), []
         target = columns.other("--target", arguments.target, origin and origin.target)
         if target is None:
             raise ValueError("name the column with the true values in --target")
         self.target = target
-        self._weight = columns.other("--weight", arguments.weight, origin and origin.weight)
-        self.offset = columns.offset(arguments.offset, model.offset)
         fitted = model.exposure and model.exposure.column
         self.exposure = columns.other("--exposure", arguments.exposure, fitted)
         if model.exposure and not self.exposure:
@@ -88,7 +100,9 @@ class LabelledRows:
 
     def _read(self, chunk: Chunk) -> Chunk:
         table = chunk.X
-        y, is_missing = self._targets(table, chunk.origin_row)
+        y, is_missing = None, np.zeros(len(table), bool)
+        if self._has_target:
+            y, is_missing = self._targets(table, chunk.origin_row)
 
         def column(name: str | None, default: float | None) -> Any:
             if name is None and default is None:

@@ -68,6 +68,9 @@ def build_parser() -> argparse.ArgumentParser:
         "--out", required=True, type=_location, metavar="MODEL", help="it may be the old model"
     )
     _labelled_rows_options(update)
+    _drift_options(
+        command("drift", "tell how new rows differ, and which moves matter", epilog=_COLUMN_HELP)
+    )
     _export_options(
         command(
             "export",
@@ -79,6 +82,12 @@ def build_parser() -> argparse.ArgumentParser:
     rank = command("rank", "print a model's importances", computes=False)
     rank.add_argument("model", type=_location, metavar="MODEL", help="a file that fit wrote")
     rank.add_argument("--json", action="store_true", help="all columns and terms, as JSON")
+    rank.add_argument(
+        "--effects",
+        type=_location,
+        metavar="FILE",
+        help="also write each curve and notable pair with its band; .csv, .tsv or .parquet",
+    )
     _analyze_options(
         command("analyze", "print sensitivity indices, with intervals", epilog=_COLUMN_HELP)
     )
@@ -210,7 +219,7 @@ def _predict_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--std", action="store_true", help="add each prediction's standard deviation")
     add("--interval", type=float, metavar="LEVEL", help="add the ends of an interval, as in 0.9")
-    add("--reasons", type=int, metavar="N", help="add the N columns that move each row the most")
+    _reason_options(add)
     add("--offset", metavar="COLUMN", help=_OFFSET_HELP)
     _columns(add, "--keep", "columns to copy to the output, such as an id")
     _reading_options(parser)
@@ -225,6 +234,44 @@ def _labelled_rows_options(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="the errors as JSON")
     add("--scratch", type=Path, metavar="FOLDER", help="for a Parquet copy of a large input")
     _reading_options(parser)
+
+
+def _drift_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", type=_location, metavar="MODEL", help=_MODEL_HELP)
+    add(
+        "reference",
+        type=_location,
+        metavar="REFERENCE",
+        help=f"such as the training rows: {_FILE_HELP}",
+    )
+    add("new", type=_location, metavar="NEW", help="the rows to compare with those")
+    add(
+        "--max-psi",
+        type=float,
+        metavar="PSI",
+        help="exit with status 3 if the score's or a used column's is clearly above this",
+    )
+    add("--target", metavar="COLUMN", help="in both files; it adds actual over expected")
+    for part in ("weight", "exposure", "offset"):
+        add(f"--{part}", metavar="COLUMN", help=f"of the {part}, unless it is named as in the fit")
+    add(
+        "--out",
+        action="append",
+        default=[],
+        type=_location,
+        metavar="FILE",
+        help="also write a page (.html) or the figures (.json)",
+    )
+    add("--json", action="store_true", help="print the figures as JSON")
+    add("--scratch", type=Path, metavar="FOLDER", help="for a Parquet copy of a large input")
+    _reading_options(parser)
+
+
+def _reason_options(add: Any) -> None:
+    add("--points", action="store_true", help="add a scorecard's points, for two classes")
+    add("--reasons", type=int, metavar="N", help="add the N columns that move each row the most")
+    add("--adverse", choices=["high", "low"], help="only reasons that raise the score, or lower it")
 
 
 def _export_options(parser: argparse.ArgumentParser) -> None:
@@ -263,6 +310,7 @@ def _export_options(parser: argparse.ArgumentParser) -> None:
     add("--table", metavar="NAME", help="that the query reads (default: FILE without its ending)")
     add("--dialect", help="duckdb (default), sqlite, postgres, spark, bigquery or snowflake")
     _columns(add, "--keep", "columns to copy to the result, such as an id", "NAME")
+    _reason_options(add)
     _reading_options(parser)
 
 

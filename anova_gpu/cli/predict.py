@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from anova_gpu.backends import check_device, choose_backend, device_for
-from anova_gpu.boundary.arguments import chance, whole_number
+from anova_gpu.boundary.arguments import chance
 from anova_gpu.boundary.progress import Progress, progress_bar
 from anova_gpu.cli.console import Notes, say
 from anova_gpu.cli.model_columns import ModelColumns
@@ -23,7 +23,7 @@ from anova_gpu.model.quantities import SMALL_TABLE, evaluate_codes
 from anova_gpu.partitions.collection import Chunk
 from anova_gpu.scorecard.card import Scorecard
 from anova_gpu.scorecard.contents import Contents
-from anova_gpu.scorecard.reasons import Reasons
+from anova_gpu.scorecard.reasons import Reasons, check_choice
 from anova_gpu.tables.cells import HasteError
 from anova_gpu.tables.heading import NoRowsError
 from anova_gpu.tables.opening import TableFile, open_table
@@ -105,6 +105,10 @@ class _CardScorer:
             return self._contents.probabilities(X, first_row, offset)
         return self._contents.predictions(X, first_row, offset)[:, None]
 
+    def points(self, X: Any, first_row: int, offset: Any) -> np.ndarray:
+        scores = self._contents.decisions(X, first_row, offset)
+        return np.asarray(self._contents.header.link.shown(scores, with_intercept=True))
+
 
 class _Job:
     def __init__(
@@ -120,15 +124,15 @@ class _Job:
             *["low", "high"] * (arguments.interval is not None),
             *(f"probability_{label}" for label in labels),
         ]
+        self._results += ["points"] * arguments.points
         self._reasons_of = None
         if arguments.reasons is not None:
-            top = min(
-                whole_number("--reasons", arguments.reasons, 1), len(self.scorer.encoder.names)
-            )
+            choice = check_choice(arguments.reasons, arguments.adverse, "--reasons")
+            top = min(choice.top, len(self.scorer.encoder.names))
             self._reasons_of = (
-                loaded._reasons_of(top, None)
+                loaded._reasons_of(choice, None)
                 if isinstance(loaded, Scorecard)
-                else reasons_of(loaded, check_device(arguments.device), top, None)
+                else reasons_of(loaded, check_device(arguments.device), choice, None)
             )
             parts = "", "_value", "_amount"
             self._results += [f"reason_{rank + 1}{part}" for rank in range(top) for part in parts]
@@ -175,6 +179,8 @@ class _Job:
         results = list(values.T)
         if self.scorer.classes is not None:
             results.insert(0, _as_arrow(self.scorer.classes).take(values.argmax(axis=1)))
+        if self._arguments.points and isinstance(self.scorer, _CardScorer):
+            results.append(self.scorer.points(features, chunk.origin_row, offset))
         if self._reasons_of:
             results += _reason_columns(self._reasons_of(features, chunk.origin_row))
         copies = [chunk.X[copy_of(name)] for name in self._kept]
@@ -183,6 +189,10 @@ class _Job:
 
 def _scorer(loaded: Model | Scorecard, arguments: Namespace) -> _ModelScorer | _CardScorer:
     wants_spreads = arguments.std or arguments.interval is not None
+    if arguments.adverse and arguments.reasons is None:
+        raise ValueError("--adverse chooses among reasons; add --reasons N")
+    if arguments.points and not (isinstance(loaded, Scorecard) and loaded._header.link.points):
+        raise ValueError("only a scorecard of two classes has --points; export one, or omit it")
     if isinstance(loaded, Scorecard):
         if wants_spreads:
             raise ValueError("a scorecard has no --std or --interval; give its model, or omit them")

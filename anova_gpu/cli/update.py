@@ -10,6 +10,7 @@ from anova_gpu.cli.evaluate import metrics_on
 from anova_gpu.cli.labelled_rows import LabelledRows, load_estimator
 from anova_gpu.cli.operands import check_outputs, scratch_folder
 from anova_gpu.fit.update.older_files import require_updatable
+from anova_gpu.report.subjects import ModelSubject
 
 
 def run(arguments: Namespace) -> None:
@@ -19,8 +20,8 @@ def run(arguments: Namespace) -> None:
     require_updatable(model, estimator.get_params())
     with ExitStack() as stack:
         group = estimator.group_on if isinstance(estimator.group_on, str) else None
-        rows = LabelledRows(model, arguments, note, group)
-        source = rows.source(partial(scratch_folder, arguments.scratch, stack))
+        rows = LabelledRows(ModelSubject.of(model), arguments, note, group)
+        source = rows.source(arguments.file, partial(scratch_folder, arguments.scratch, stack))
         if metrics := metrics_on(model, source, arguments.device):
             estimator.set_params(device=arguments.device, progress=not arguments.quiet)
             estimator._update(source).set_params(device=device, progress=None)

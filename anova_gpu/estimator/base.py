@@ -20,12 +20,14 @@ from anova_gpu.backends import (
     portable,
     with_fallback,
 )
+from anova_gpu.boundary.arguments import column_indices
 from anova_gpu.boundary.credentials import without_credentials
 from anova_gpu.boundary.files import check_destination
 from anova_gpu.boundary.locations import FileOrPath, FilePath, is_url
 from anova_gpu.boundary.progress import Listener, watching
 from anova_gpu.boundary.user_types import ColumnKey, RowValues
 from anova_gpu.families.target import Target
+from anova_gpu.features.exposure import Exposure
 from anova_gpu.features.frames import as_rows
 from anova_gpu.features.ignoring import open_without
 from anova_gpu.features.offsets import offset_for
@@ -33,7 +35,7 @@ from anova_gpu.fit.assembly import fit_model
 from anova_gpu.fit.job import FitRequest
 from anova_gpu.fit.update.older_files import require_updatable
 from anova_gpu.fit.update.procedure import update_model
-from anova_gpu.model.fitted import Exposure, Model
+from anova_gpu.model.fitted import Model
 from anova_gpu.model.quantities import SMALL_TABLE, backend_for, evaluate
 from anova_gpu.model.saving import storage
 from anova_gpu.old_names import format_1_contents
@@ -100,7 +102,7 @@ class ANOVAEstimator(BaseEstimator):
         if not is_url(self.checkpoint):
             return self
         shown = object.__new__(type(self))
-        vars(shown).update(vars(self), checkpoint=without_credentials(str(self.checkpoint)))
+        shown.__dict__ = vars(self) | {"checkpoint": without_credentials(str(self.checkpoint))}
         return shown
 
     def __sklearn_tags__(self) -> Any:
@@ -186,6 +188,8 @@ class ANOVAEstimator(BaseEstimator):
 
     def _adopt(self, model: Model) -> Self:
         encoder = model.encoder
+        if model.signs is None:  # from here on, `set_params` changes nothing of the model
+            model.signs = _signs(self.get_params().get("monotone"), encoder.names)
         self._model, self.n_features_in_ = model, len(encoder.features)
         if encoder.is_named:
             self.feature_names_in_ = np.array(encoder.names, object)
@@ -260,17 +264,32 @@ class ANOVAEstimator(BaseEstimator):
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None"
             )
-        if isinstance(y, str) or is_dask(y):
-            return y
-        y = any_array("y", y)
-        if home_of(y) is CPU:
-            return column_or_1d(y, warn=warns)
-        return y[:, 0] if y.shape[1:] == (1,) else y
+        return target_values(y, warns=warns)
 
     @classmethod
     def _blank(cls) -> "ANOVAEstimator":
         """Make one of the public class, since a user's subclass may need arguments."""
         return next(base for base in cls.__mro__ if base.__module__ == "anova_gpu")()
+
+
+def target_values(y: Any, *, warns: bool) -> Any:
+    """Give a vector, unless it is a column's name or a Dask collection."""
+    if isinstance(y, str) or is_dask(y):
+        return y
+    y = any_array("y", y)
+    if home_of(y) is CPU:
+        return column_or_1d(y, warn=warns)
+    return y[:, 0] if y.shape[1:] == (1,) else y
+
+
+def _signs(monotone: Any, names: list[str]) -> dict[int, int]:
+    """An older file's parameters may have been set after its fit, and then need not suit it."""
+    try:
+        columns = column_indices("monotone", monotone or {}, names)
+        signs = [int(sign) for sign in (monotone or {}).values()]
+    except (AttributeError, TypeError, ValueError):
+        return {}
+    return {column: sign for column, sign in zip(columns, signs, strict=True) if abs(sign) == 1}
 
 
 def _is_in_memory(X: Any) -> bool:

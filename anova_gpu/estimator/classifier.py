@@ -14,6 +14,7 @@ from anova_gpu.boundary.arguments import listed
 from anova_gpu.boundary.locations import FilePath
 from anova_gpu.boundary.progress import Listener
 from anova_gpu.boundary.user_types import ColumnKey, ColumnSets, RowValues, Seed, TableInput
+from anova_gpu.estimator.drawing import draw_predictions
 from anova_gpu.estimator.explaining import ExplainingEstimator
 from anova_gpu.families.target import prepare_classification
 from anova_gpu.features.classes import labels_of, numbered
@@ -227,6 +228,36 @@ class ANOVAClassifier(ClassifierMixin, ExplainingEstimator):
         """
         numbers = self._predict("class_numbers", X, (), offset)
         return labels_of(self.classes_, numbers)
+
+    def predict_draws(
+        self,
+        X: TableInput,
+        n_draws: int = 200,
+        *,
+        random_state: Seed = None,
+        noise: bool = False,
+        offset: RowValues | None = None,
+    ) -> Array:
+        """Draws of the probabilities that are joint: sum over the rows for a draw of a count.
+
+        Args:
+            X: Rows with the columns that the model uses.
+            n_draws: How many.
+            random_state: With the same one, a draw is the same model in every call.
+            noise: Whether to draw each row's class too: 1 for that one, and 0 for the others.
+            offset: As in `predict`.
+
+        Returns:
+            (rows, draws) for the second of two classes, and else (rows, draws, classes); in memory,
+            and at most 2³⁰ numbers.
+
+        Examples:
+            >>> model.predict_draws(X, 100, random_state=0, noise=True).shape == (len(X), 100)
+            True
+        """
+        check_is_fitted(self)
+        others = {"offset": offset}
+        return draw_predictions(self._model, self.device, X, n_draws, random_state, noise, others)
 
     def score(
         self,

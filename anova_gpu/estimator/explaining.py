@@ -11,13 +11,16 @@ from anova_gpu.backends import (
     Array,
     check_device,
 )
-from anova_gpu.boundary.arguments import chance, column_indices, listed, whole_number
-from anova_gpu.boundary.text import printable, ranked_table
+from anova_gpu.boundary.arguments import chance, listed, whole_number
+from anova_gpu.boundary.text import printable, ranked_table, unique_names
 from anova_gpu.boundary.user_types import ColumnKey, Distributions, RowValues, TableInput
 from anova_gpu.estimator.base import ANOVAEstimator
 from anova_gpu.estimator.reason_codes import reasons_of
 from anova_gpu.families.target import require_totals
 from anova_gpu.features.frames import as_rows, is_frame
+from anova_gpu.model.effect_table import Effect, tabulate_effect
+from anova_gpu.model.effects import Effects
+from anova_gpu.model.sampling import sample_rows
 from anova_gpu.model.sufficient_terms import few_terms_verdict
 from anova_gpu.partitions.sources import (
     column_names,
@@ -25,11 +28,13 @@ from anova_gpu.partitions.sources import (
 from anova_gpu.scorecard.card import Scorecard
 from anova_gpu.scorecard.making.card_options import check_options, check_points
 from anova_gpu.scorecard.making.tabulating import tabulate
-from anova_gpu.scorecard.reasons import Reasons, ReasonsOf, reasons_of_all
+from anova_gpu.scorecard.reasons import Reasons, check_choice, reasons_of_all
 from anova_gpu.sensitivity.inputs import check_inputs, check_laws
 from anova_gpu.sensitivity.result import Indices
 from anova_gpu.series.shares import total_indices
 from anova_gpu.series.terms import Term
+
+_SHARE_ROWS = 100_000
 
 
 class ExplainingEstimator(ANOVAEstimator):
@@ -97,7 +102,56 @@ class ExplainingEstimator(ANOVAEstimator):
         values = self._predict("gradients", X, (len(names), *self._class_axis), offset)
         return values if self._class_axis else _like(X, values, names)
 
-    def reasons(self, X: TableInput, top: int = 4, reference: TableInput | None = None) -> Reasons:
+    def effect(
+        self,
+        column: ColumnKey | Sequence[ColumnKey],
+        second: ColumnKey | None = None,
+        *,
+        cycle: str | Sequence[str | None] | None = None,
+        level: float = 0.9,
+        label: object = None,
+        X: TableInput | None = None,
+    ) -> Effect:
+        """A column's main effect or a pair's interaction as numbers, as the plots draw it.
+
+        Args:
+            column: A name or a position; or a pair of those.
+            second: The other column of a pair, if they are given apart.
+            cycle: For a date: "trend", or "day", "week" or "year" for its hour of the day, its day
+                of the week from Monday as 0, or its day of the year. By default a date alone gives
+                its trend, and in a pair the part that carries the most of that. Two cycles give the
+                pair of those, as in `effect("sold", cycle=("day", "week"))`.
+            level: Of the band.
+            label: One of three or more classes; by default that for which it matters the most.
+            X: Rows whose shares to give, instead of the training rows'. Without them, a model of
+                format 4 or older has NaN there.
+
+        Returns:
+            The points, the centred effect, its band and the shares.
+
+        Examples:
+            >>> effect = model.effect((0, 1))
+            >>> effect.value.shape == (len(effect.at[0]), len(effect.at[1]))
+            True
+        """
+        check_is_fitted(self)
+        columns = list(column) if isinstance(column, list | tuple) else [column]
+        columns += [] if second is None else [second]
+        if len(columns) not in (1, 2):
+            raise ValueError(f"column must be one or a pair, got {columns!r}; see contributions")
+        effects = Effects.of(self._model)
+        term, level = effects.find("column", columns, cycle), chance("level", level)
+        rows = None if X is None else sample_rows(self._model.encoder, self._open(X), _SHARE_ROWS)
+        return tabulate_effect(effects, term, effects.predictor_of(term, label), level, rows)
+
+    def reasons(
+        self,
+        X: TableInput,
+        top: int = 4,
+        reference: TableInput | None = None,
+        *,
+        adverse: str | None = None,
+    ) -> Reasons:
         """For each row, the columns that move it most from the reference rows.
 
         The amounts are Shapley values. Over all columns they add up to the row's lead over the
@@ -107,6 +161,8 @@ class ExplainingEstimator(ANOVAEstimator):
             X: Rows with the columns that the model uses.
             top: How many columns to give.
             reference: Rows to compare with; by default the training rows, as for `shap_values`.
+            adverse: "high" for only the columns that raise the score, or "low" for those that
+                lower it. The score of two classes is the log odds of the second.
 
         Returns:
             The columns' names, their values and the amounts, each (rows, top).
@@ -116,7 +172,9 @@ class ExplainingEstimator(ANOVAEstimator):
             (3, 2)
         """
         check_is_fitted(self)
-        return reasons_of_all(self._open(X), self._reasons_of(top, reference))
+        choice, device = check_choice(top, adverse), check_device(self.device)
+        others = None if reference is None else self._open(reference)
+        return reasons_of_all(self._open(X), reasons_of(self._model, device, choice, others))
 
     def scorecard(
         self,
@@ -173,12 +231,7 @@ class ExplainingEstimator(ANOVAEstimator):
         for name, fitted in (("exposure", model.exposure), ("offset", model.offset)):
             if others[name] is None and fitted and fitted.column in column_names(X):
                 others[name] = fitted.column
-        monotone = self.get_params()["monotone"] or {}
-        columns = column_indices("monotone", monotone, model.encoder.names)
-        signs = dict(zip(columns, map(int, monotone.values()), strict=True))
-        return Scorecard(
-            tabulate(model, self._open(X, None, sample_weight, **others), signs, options)
-        )
+        return Scorecard(tabulate(model, self._open(X, None, sample_weight, **others), options))
 
     def analyze(
         self,
@@ -262,12 +315,6 @@ class ExplainingEstimator(ANOVAEstimator):
         labels = [self._label(term) for term in model.spreads]
         return "\n".join(lines + ranked_table(["term", "importance"], labels, [shares], top))
 
-    def _reasons_of(self, top: int, reference: TableInput | None) -> ReasonsOf:
-        top, device = whole_number("top", top, 1), check_device(self.device)
-        return reasons_of(
-            self._model, device, top, None if reference is None else self._open(reference)
-        )
-
     def _label(self, term: Term) -> str:
         return " & ".join(self._model.encoder.features[column].name for column in term)
 
@@ -287,12 +334,9 @@ def _like(X: Any, values: Array, names: Sequence[str]) -> Any:
     """Wrap the values in a data frame of the same library and index as `X`, if that is one."""
     if not is_frame(X) or not names:
         return values
-    frame, unique = nw.from_native(X, eager_only=True), dict[str, None]()
-    for name in names:  # a column may itself be called "a & b"
-        while name in unique:
-            name += "'"
-        unique[name] = None
-    result = nw.from_numpy(values, list(unique), backend=frame.implementation).to_native()
+    frame = nw.from_native(X, eager_only=True)
+    # A column may itself be called "a & b".
+    result = nw.from_numpy(values, unique_names(names), backend=frame.implementation).to_native()
     if (index := nw.maybe_get_index(frame)) is not None:
         result.index = index
     return result

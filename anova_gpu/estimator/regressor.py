@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
+from scipy import special
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
@@ -14,13 +15,14 @@ from anova_gpu.boundary.locations import FilePath
 from anova_gpu.boundary.progress import Listener
 from anova_gpu.boundary.text import plain_number
 from anova_gpu.boundary.user_types import ColumnKey, ColumnSets, RowValues, Seed, TableInput
-from anova_gpu.boundary.warning import warn
+from anova_gpu.estimator.drawing import draw_predictions
 from anova_gpu.estimator.explaining import ExplainingEstimator
 from anova_gpu.families.target import prepare_regression, require_totals
+from anova_gpu.features.exposure import exposure_column
 from anova_gpu.features.offsets import offset_for
 from anova_gpu.model.fitted import Model
 from anova_gpu.model.scoring import r_squared
-from anova_gpu.partitions.sources import Source, column_names
+from anova_gpu.partitions.sources import Source
 
 
 class ANOVARegressor(RegressorMixin, ExplainingEstimator):
@@ -268,14 +270,72 @@ class ANOVARegressor(RegressorMixin, ExplainingEstimator):
             >>> bool(np.mean((low < y) & (y < high)) > 0.85)
             True
         """
-        level = chance("level", level)
+        ends = self._totals("intervals", X, 2, exposure, offset, level=chance("level", level))
+        return ends[:, 0], ends[:, 1]
+
+    def predict_quantiles(
+        self,
+        X: TableInput,
+        levels: Sequence[float] = (0.05, 0.5, 0.95),
+        exposure: RowValues | None = None,
+        offset: RowValues | None = None,
+    ) -> Array:
+        """Quantiles of a new observation. They never cross, and are `predict_interval`'s ends.
+
+        Args:
+            X: Rows with the columns that the model uses.
+            levels: Each between 0 and 1.
+            exposure: As in `predict_interval`.
+            offset: As in `predict`.
+
+        Returns:
+            (rows, levels). For counts they are whole, and for "tweedie" the lower ones may be 0.
+
+        Examples:
+            >>> medians = model.predict_quantiles(X, [0.5])[:, 0]
+            >>> bool(0.4 < np.mean(y < medians) < 0.6)
+            True
+        """
+        given = np.ravel(np.array(levels, object)).tolist()
+        if not given:
+            raise ValueError("levels is empty; list some, as in [0.05, 0.5, 0.95]")
+        scores = special.ndtri([chance("each of the levels", level) for level in given]).tolist()
+        return self._totals("quantiles", X, len(scores), exposure, offset, scores=scores)
+
+    def predict_draws(
+        self,
+        X: TableInput,
+        n_draws: int = 200,
+        *,
+        random_state: Seed = None,
+        noise: bool = False,
+        exposure: RowValues | None = None,
+        offset: RowValues | None = None,
+    ) -> Array:
+        """Draws of the rows' means that are joint: sum a column for one draw of their total.
+
+        Args:
+            X: Rows with the columns that the model uses.
+            n_draws: How many.
+            random_state: With the same one, a column is the same drawn model in every call.
+            noise: Whether to add each row's own noise, for draws of new observations.
+            exposure: As in `predict_interval`.
+            offset: As in `predict`.
+
+        Returns:
+            (rows, draws), in memory; at most 2³⁰ numbers.
+
+        Examples:
+            >>> totals = model.predict_draws(X, 500, random_state=0, noise=True).sum(axis=0)
+            >>> low, high = np.quantile(totals, [0.05, 0.95])
+            >>> bool(low < y.sum() < high)
+            True
+        """
         check_is_fitted(self)
         if exposure is not None:
             require_totals(self._model.family)
-        offset = offset_for(self._model.offset, X, offset)
-        ends = self._evaluator("intervals", level=level)
-        both = self._map_blocks(ends, X, (2,), exposure=exposure, offset=offset)
-        return both[:, 0], both[:, 1]
+        others = {"exposure": exposure, "offset": offset}
+        return draw_predictions(self._model, self.device, X, n_draws, random_state, noise, others)
 
     def score(
         self,
@@ -310,6 +370,16 @@ class ANOVARegressor(RegressorMixin, ExplainingEstimator):
         tags.target_tags.positive_only = self.family not in ("gaussian", "auto")
         return tags
 
+    def _totals(
+        self, quantity: str, X: TableInput, count: int, exposure: Any, offset: Any, **given: Any
+    ) -> Array:
+        """Give `count` figures of each row's total over its exposure."""
+        check_is_fitted(self)
+        if exposure is not None:
+            require_totals(self._model.family)
+        others = {"exposure": exposure, "offset": offset_for(self._model.offset, X, offset)}
+        return self._map_blocks(self._evaluator(quantity, **given), X, (count,), **others)
+
     def _scored_rows(
         self,
         X: TableInput,
@@ -320,7 +390,7 @@ class ANOVARegressor(RegressorMixin, ExplainingEstimator):
     ) -> Source:
         check_is_fitted(self)
         if exposure is None and self._model.exposure:
-            exposure = _exposure_column(X, self._model.exposure.column)
+            exposure = exposure_column(X, self._model.exposure.column)
         return super()._scored_rows(X, y, weights, offset, exposure)
 
     def _adopt(self, model: Model) -> Self:
@@ -335,14 +405,3 @@ class ANOVARegressor(RegressorMixin, ExplainingEstimator):
     def _levels(self) -> str:
         intercept, noise = plain_number(float(self.intercept_), 6), plain_number(self.noise_std_, 3)
         return f"intercept {intercept}, noise {noise}"
-
-
-def _exposure_column(X: TableInput, name: str | None) -> str | None:
-    if name is not None and name in column_names(X):
-        return name
-    lack = "none is given here" if name is None else f"X has no column {name!r}"
-    warn(
-        f"the model was fitted with an exposure and predicts rates, but {lack}, so y is taken for "
-        "rates; if it holds totals, pass exposure=, or keep it in X and fit with its name"
-    )
-    return None

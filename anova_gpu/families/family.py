@@ -243,11 +243,11 @@ class Family:
         """Give the moments of rows that have these offsets."""
         return moments._replace(means=moments.means + offsets)
 
-    def offset_interval(
-        self, ends: Callable[[Array], Array], exposure: Array, offsets: Array, xp: ModuleType
+    def offset_totals(
+        self, totals: Callable[[Array], Array], exposure: Array, offsets: Array, xp: ModuleType
     ) -> Array:
-        """Add the offsets to the `ends` that an exposure has without them."""
-        return ends(exposure) + offsets[:, None]
+        """Add the offsets to the `totals` (rows, any) that an exposure has without them."""
+        return totals(exposure) + offsets[:, None]
 
 
 @fused

@@ -102,11 +102,11 @@ class MultiplicativeFamily(Family):
         (means, noises, doubts), factors = moments, xp.exp(offsets)
         return Moments(means * factors, noises * factors ** (self.power / 2), doubts * factors)
 
-    def offset_interval(
-        self, ends: Callable[[Array], Array], exposure: Array, offsets: Array, xp: ModuleType
+    def offset_totals(
+        self, totals: Callable[[Array], Array], exposure: Array, offsets: Array, xp: ModuleType
     ) -> Array:
         scales = xp.exp((self.power - 1) * offsets)  # exactly 1 for counts, which stay whole
-        return ends(exposure * xp.exp((2 - self.power) * offsets)) * scales[:, None]
+        return totals(exposure * xp.exp((2 - self.power) * offsets)) * scales[:, None]
 
     def _fold_in_offsets(self, chunk: Chunk) -> Chunk:
         if chunk.offset is None:

@@ -157,6 +157,11 @@ class Encoder:
     def names(self) -> list[str]:
         return [feature.name for feature in self.features]
 
+    @cached_property
+    def point_values(self) -> dict[int, tuple[float, ...]]:
+        """By column, the plain values that have effects of their own."""
+        return {v.column: v.knots for v in self.variables if v.has_point_values}
+
     @property
     def needed_names(self) -> list[str] | None:
         """The columns to read of a file; None for all."""

@@ -2,14 +2,34 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from anova_gpu.backends import CPU, move
 from anova_gpu.boundary.arguments import real_number
+from anova_gpu.boundary.warning import warn
 from anova_gpu.partitions.collection import Chunk, Partitions
+from anova_gpu.partitions.sources import column_names
 from anova_gpu.transform.arrays import real_vector, row_weights
+
+
+class Exposure(NamedTuple):
+    """Marks a model whose predictions are rates."""
+
+    column: str | None  # if the fit was given a name
+
+
+def exposure_column(X: Any, name: str | None) -> str | None:
+    """Find the fit's column among rows that have a target, or else warn."""
+    if name is not None and name in column_names(X):
+        return name
+    lack = "none is given here" if name is None else f"X has no column {name!r}"
+    warn(
+        f"the model was fitted with an exposure and predicts rates, but {lack}, so y is taken for "
+        "rates; if it holds totals, pass exposure=, or keep it in X and fit with its name"
+    )
+    return None
 
 
 def as_rates(chunks: Partitions, family: str, *, allows_zero: bool) -> Partitions:

@@ -8,6 +8,7 @@ import numpy as np
 
 UNSEEN = -1.0
 MAX_LABELS = 1_000_000  # of a column that get a level of their own; rarer ones share one
+_LARGEST_SINGLE, _SINGLE_DIGITS = 1e38, 7  # of a float32
 _TRUTH_VALUES = {"true": 1, "false": 0}
 
 
@@ -27,6 +28,18 @@ def number_of(label: str) -> float | None:
         except ValueError:
             continue
     return _TRUTH_VALUES.get(label.lower())
+
+
+def twin_of(number: float) -> float | None:
+    """Give a short decimal's value in float32, or the short decimal that a float32 stands for."""
+    if not abs(number) < _LARGEST_SINGLE:
+        return None
+    single = float(np.float32(number))
+    decimal = float(str(np.float32(number)))  # the shortest that gives it
+    is_short = decimal == float(f"{decimal:.{_SINGLE_DIGITS}g}")
+    if decimal == single or not is_short or number not in (single, decimal):
+        return None
+    return single if number == decimal else decimal
 
 
 class Matcher:

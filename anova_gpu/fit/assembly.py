@@ -16,8 +16,10 @@ from anova_gpu.fit.job import FitJob, FitRequest, Outcome, start_job
 from anova_gpu.fit.plain import fit_plainly
 from anova_gpu.model.averaging import stand_ins
 from anova_gpu.model.centring import Series
+from anova_gpu.model.effects import Effects
 from anova_gpu.model.fitted import Model, Size
 from anova_gpu.model.importances import basis_means, column_shares, term_variances
+from anova_gpu.model.occupancy import Occupancy
 from anova_gpu.model.predictor import Predictor
 from anova_gpu.sampling.rare_values import RareValues
 from anova_gpu.series.bases import LEVELS
@@ -102,9 +104,17 @@ def assemble(job: FitJob, outcome: Outcome) -> Model:
         model.offset = Offset(None, job.scale.offset_centre)
     if not model.adds_up:
         model.stand_ins = stand_ins(encoder, outcome.sample.table, outcome.weights)
+    if not job.is_surrogate:
+        model.occupancy = _find_occupancy(model, outcome)
     if not (job.plain or job.is_surrogate or job.target.classes):
         _review_range(job, outcome, model)
     return model
+
+
+def _find_occupancy(model: Model, outcome: Outcome) -> Occupancy:
+    effects = Effects.of(model)
+    codes = effects.parts.codes(model.encoder.codes(outcome.sample.table))
+    return Occupancy.of(effects.model.encoder, codes, outcome.weights, effects.model.strengths)
 
 
 def _find_levels(outcome: Outcome) -> dict[int, np.ndarray]:

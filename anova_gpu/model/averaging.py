@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from anova_gpu.backends import CPU, Array, Backend, move
 from anova_gpu.families.links import Link
@@ -61,19 +62,20 @@ class Averaging:
             parts.append(self.link.from_log_responses(means) - self.typical_offset)
         return xp.concatenate(parts, axis=1)
 
-    def scatter(self, level: float) -> Array:
-        """Under a log link, describe the responses over their mean, as (3, rows).
+    def scatter(self, scores: Sequence[float]) -> Array:
+        """Under a log link, describe the responses over their mean, as (1 + scores, rows).
 
-        Gives their standard deviation, and the ends between which the share `level` of them lies.
+        Gives their standard deviation, and their quantiles at these normal scores.
         """
-        xp, parts = self.backend.xp, [self.backend.xp.zeros((3, 0))]
-        n_beyond = int(self.draws.shape[1] * (1 - level) / 2)
+        xp, parts = self.backend.xp, [self.backend.xp.zeros((1 + len(scores), 0))]
+        tails = special.ndtr(-np.abs(scores)) * self.draws.shape[1]
+        n_beyond = np.round(tails, 9).astype(int)
+        places = np.where(np.less(scores, 0), n_beyond, -1 - n_beyond).tolist()
         for _, nodes in self._batches(1):
             logs = xp.sort(self._values(nodes)[0], axis=1)
             ratios = xp.exp(logs - logs[:, -1:])
             ratios /= ratios.mean(axis=1, keepdims=True)
-            ends = ratios[:, n_beyond], ratios[:, -1 - n_beyond]
-            parts.append(xp.stack([ratios.std(axis=1), *ends]))
+            parts.append(xp.stack([ratios.std(axis=1), *(ratios[:, place] for place in places)]))
         return xp.concatenate(parts, axis=1)
 
     def slopes(self) -> Array:

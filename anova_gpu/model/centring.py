@@ -64,7 +64,7 @@ def centre_terms(
     """Split the function into one centred function for each set of columns."""
     by_columns: dict[Term, Tensors] = defaultdict(dict)
     for term, tensor in centre_factors(function, means, variables).items():
-        columns = columns_of(term, variables)
+        columns = tuple(sorted(columns_of(term, variables)))
         for rest, n_averaged, average in _averages(term, tensor, means, variables):
             add_tensor(by_columns[columns], rest, (-1) ** n_averaged * average)
     return {columns: series_of(tensors) for columns, tensors in by_columns.items()}

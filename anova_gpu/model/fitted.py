@@ -8,10 +8,12 @@ import numpy as np
 
 from anova_gpu.families.family import Family
 from anova_gpu.features.encoder import Encoder
+from anova_gpu.features.exposure import Exposure
 from anova_gpu.features.offsets import Offset, checked_offsets, require_one_predictor
 from anova_gpu.features.origin import Origin
 from anova_gpu.model.evaluation import Evaluator
 from anova_gpu.model.importances import column_shares
+from anova_gpu.model.occupancy import Occupancy
 from anova_gpu.model.predictor import Predictor
 from anova_gpu.model.training import Training
 from anova_gpu.series.shares import normalised
@@ -24,12 +26,6 @@ _LEAST_SIZE_CHANGE = 0.5  # rows; less is lost in rounding
 _NEARLY_ZERO = 0.01  # of the predictions' spread
 _MOST_LISTED = 30  # columns with codes
 NEGATIVE_CURE = "though the target never was; a log link, as with family='poisson', has none"
-
-
-class Exposure(NamedTuple):
-    """Marks a model whose predictions are rates."""
-
-    column: str | None  # if the fit was given a name
 
 
 class Size(NamedTuple):
@@ -63,6 +59,8 @@ class Model:
     doubt: Doubt | None = None  # of `r_squared`
     negative_share: float | None = None  # of the fitted values, if no target was negative
     training: Training | None = None  # older files and the paper's procedure have none
+    occupancy: Occupancy | None = None  # older files have none
+    signs: dict[int, int] | None = None  # of the monotone columns; older files do not tell
 
     @property
     def encoder(self) -> Encoder:
@@ -120,6 +118,10 @@ class Model:
     @cached_property
     def variables_in_use(self) -> tuple[int, ...]:
         return self.predictors[0].function.terms.variables
+
+    @property
+    def columns_in_use(self) -> list[int]:
+        return self.predictors[0].columns_in_use
 
     @cached_property
     def log_noise_factors(self) -> Evaluator:

@@ -7,14 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from anova_gpu.backends import CPU, Array
-from anova_gpu.bayes.core import columns_in
-from anova_gpu.features.encoder import CYCLE, LABEL, VALUE, WEEKDAY, Encoder
+from anova_gpu.features.encoder import CYCLE, VALUE, WEEKDAY, Encoder
 from anova_gpu.features.extrapolation import Tails
-from anova_gpu.model.centring import Series, centre_terms, factors, mean_of
+from anova_gpu.model.centring import Series, centre_terms, mean_of
 from anova_gpu.model.evaluation import Evaluator
 from anova_gpu.model.sketch import SketchedSpreads
 from anova_gpu.model.slopes import Slopes
-from anova_gpu.series.terms import Term, term_starts, unchecked_terms
+from anova_gpu.series.terms import Term
 from anova_gpu.transform.direct import DirectEngine
 from anova_gpu.transform.nodes import Nodes
 from anova_gpu.transform.tabulated import Levels
@@ -42,6 +41,10 @@ class Predictor:
     @cached_property
     def parts(self) -> dict[Term, Series]:
         return centre_terms(self.function, self.means, self.encoder.variables)
+
+    @cached_property
+    def columns_in_use(self) -> list[int]:
+        return sorted({column for term in self.spreads for column in term})
 
     @cached_property
     def trend_shares(self) -> dict[int, float]:
@@ -100,57 +103,6 @@ class Predictor:
         if tuple(sorted(columns)) not in self.parts:
             return np.zeros(len(codes[0]))
         return self.values(tuple(sorted(columns)), self.nodes_at(columns, codes))
-
-    def main_effect_spread(self, column: int, codes: np.ndarray) -> np.ndarray:
-        """Compute the posterior standard deviation of a column's centred main effect."""
-        terms, variables = self.function.terms, self.encoder.variables
-        uncertainty, nodes = self.uncertainty, self.nodes_at((column,), [codes])
-        block = np.zeros((len(uncertainty.columns), len(codes)))
-        owners = np.searchsorted(term_starts(terms), uncertainty.columns, "right") - 1
-        for number, term in enumerate(terms):
-            rows = np.flatnonzero(owners == number)
-            if not len(rows) or all(variables[v].column != column for v in term):
-                continue
-            places = uncertainty.columns[rows] - terms.slice(term).start
-            index = dict(
-                zip(term, np.unravel_index(places, [n - 1 for n in terms[term]]), strict=True)
-            )
-            block[rows] = 1
-            for factor in factors(term, variables):
-                mean_columns = columns_in(
-                    self.means.terms, {factor: np.column_stack([index[v] for v in factor])}
-                )[1:]
-                values = self.means.coefficients[mean_columns, None]
-                if variables[factor[0]].column == column:
-                    distinct, copies = np.unique(mean_columns, return_inverse=True)
-                    values = (
-                        DirectEngine(nodes, self.means.terms, distinct).block(0, len(codes))[copies]
-                        - values
-                    )
-                block[rows] *= values
-        spread = uncertainty.spread(block, uncertainty.factor(CPU), CPU)
-        if not len(uncertainty.fringe):  # as in the older formats
-            return np.hypot(spread, uncertainty.label_spread(column, codes))
-        return np.hypot(spread, self._fringe_spread(column, nodes))
-
-    def _fringe_spread(self, column: int, nodes: Nodes) -> np.ndarray:
-        """Compute the part of it that is due to coefficients outside the core."""
-        terms, uncertainty, squares = self.function.terms, self.uncertainty, np.zeros(len(nodes))
-        for index, variable in enumerate(self.encoder.variables):
-            if variable.column == column and (index,) in terms:
-                spreads = uncertainty.fringe[terms.slice((index,))].astype(float)
-                if variable.part == LABEL:
-                    squares += (
-                        np.append(spreads, 0)[nodes.angles[index].clip(0, len(spreads)).astype(int)]
-                        ** 2
-                    )
-                    continue
-                main = unchecked_terms({(index,): (len(spreads) + 1,)})
-                waves = DirectEngine(nodes, main).block(0, len(nodes))[1:]
-                squares += (
-                    spreads**2 @ (waves - self.means.corner((index,), [len(spreads)])[:, None]) ** 2
-                )
-        return np.sqrt(squares) * uncertainty.scale[0]
 
     def nodes_at(self, columns: Term, codes: list[np.ndarray]) -> Nodes:
         given, blank = dict(zip(columns, codes, strict=True)), np.full(len(codes[0]), np.nan)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import reduce
 from types import ModuleType
 
 import numpy as np
@@ -103,30 +104,70 @@ class PredictorAtRows:
 
     def doubts(self, *, with_unknown: bool = True) -> Array:
         """Compute the spread that is due to values unlike those in training, or to vague ones."""
+        doubts = self.add_label_doubts(self.shared_doubt())
+        return self.add_own_doubts(doubts, with_unknown=with_unknown)
+
+    def shared_doubt(self) -> Array:
+        """Combine the `shared_doubts`."""
+        return reduce(self._add_drift, self._outside_columns(), self._cut_off())
+
+    def shared_doubts(self) -> Iterator[tuple[int, Array]]:
+        """Yield those of the `doubts` in which all rows err together, by a number for the cause."""
+        yield 0, self._cut_off()
+        for column in self._outside_columns():
+            yield 1 + column, self._add_drift(self._backend.xp.zeros(len(self._nodes)), column)
+
+    def add_label_doubts(self, doubts: Array) -> Array:
+        """Add the spreads of the labels whose effects lie outside the core."""
+        uncertainty, backend = self._predictor.uncertainty, self._backend
+        for column in sorted(uncertainty.label_spreads.keys() & self._predictor.columns_in_use):
+            extra = uncertainty.label_spread(column, move(self._codes[column], CPU))
+            doubts = backend.xp.hypot(doubts, backend.asarray(extra * self._is_known(column)))
+        return doubts
+
+    def add_own_doubts(self, doubts: Array, *, with_unknown: bool = True) -> Array:
+        """Add those of each row alone: an unknown or vague value may stand for any."""
         predictor, backend, xp = self._predictor, self._backend, self._backend.xp
-        uncertainty, features = predictor.uncertainty, predictor.encoder.features
-        # What a bound cuts off may be true.
-        doubts = xp.abs(self._unbounded().clip(*predictor.limits) - self.bounded())
-        vagueness = xp.zeros(len(self._nodes))
         for columns, rows in self._unknown_rows() if with_unknown else ():
             index = backend.asarray(rows)
             doubts[index] = xp.hypot(doubts[index], predictor.spreads[columns])
-        lows, highs, have_gaps = self._ranges
-        for column in sorted({column for columns in predictor.spreads for column in columns}):
-            feature, codes = features[column], self._codes[column]
-            is_known = ~self._unknown[column] if column in self._unknown else True
-            if column in uncertainty.label_spreads:
-                extra = uncertainty.label_spread(column, move(codes, CPU)) * is_known
-                doubts = xp.hypot(doubts, backend.asarray(extra))
-            if uncertainty.vagueness[column] and (have_gaps[column] or feature.kind == CATEGORY):
-                is_affected = is_vague(move(codes, CPU), feature.kind) & is_known
-                extra = backend.asarray(uncertainty.vagueness[column] * is_affected)
-                vagueness = xp.maximum(vagueness, extra)  # gaps tend to come together
-            is_outside = lows[column] < feature.low or highs[column] > feature.high
-            if is_outside and (drift := self._drift(column)):
-                ends = feature.low, feature.high
-                doubts = _add_drift(xp, doubts, self._plain(column), *ends, drift)
+        vagueness = xp.zeros(len(self._nodes))
+        for column in predictor.columns_in_use:
+            kind, size = (
+                predictor.encoder.features[column].kind,
+                predictor.uncertainty.vagueness[column],
+            )
+            if size and (self._ranges.have_gaps[column] or kind == CATEGORY):
+                is_affected = is_vague(move(self._codes[column], CPU), kind) & self._is_known(
+                    column
+                )
+                # Gaps tend to come together.
+                vagueness = xp.maximum(vagueness, backend.asarray(size * is_affected))
         return xp.hypot(doubts, vagueness)
+
+    def _is_known(self, column: int) -> np.ndarray | bool:
+        return ~self._unknown[column] if column in self._unknown else True
+
+    def _cut_off(self) -> Array:
+        """Give what a bound cuts off, which may be true."""
+        return self._backend.xp.abs(
+            self._unbounded().clip(*self._predictor.limits) - self.bounded()
+        )
+
+    def _outside_columns(self) -> list[int]:
+        (lows, highs, _), features = self._ranges, self._predictor.encoder.features
+        return [
+            column
+            for column in self._predictor.columns_in_use
+            if lows[column] < features[column].low or highs[column] > features[column].high
+        ]
+
+    def _add_drift(self, doubts: Array, column: int) -> Array:
+        if not (drift := self._drift(column)):
+            return doubts
+        feature = self._predictor.encoder.features[column]
+        ends = feature.low, feature.high
+        return _add_drift(self._backend.xp, doubts, self._plain(column), *ends, drift)
 
     def _drift(self, column: int) -> float:
         """Give the spread that one more range beyond the column's own would add."""

@@ -15,9 +15,10 @@ from anova_gpu.boundary.user_types import (
     TableInput,
 )
 from anova_gpu.estimator.base import ANOVAEstimator
-from anova_gpu.features.columns import CATEGORY, Column
+from anova_gpu.features.columns import CATEGORY, NUMBER, Column
 from anova_gpu.features.encoder import Feature
 from anova_gpu.features.frames import as_tabular
+from anova_gpu.model.effects import Effects, predictor_number
 from anova_gpu.model.quantities import evaluate
 from anova_gpu.partitions.collection import rows_between
 from anova_gpu.plots.scales import value_text
@@ -31,7 +32,6 @@ from anova_gpu.plots.style import (
     literal,
     literals,
     plain_ticks,
-    predictor_number,
 )
 from anova_gpu.sensitivity.figures import KINDS
 from anova_gpu.sensitivity.result import Indices
@@ -176,6 +176,8 @@ def breakdown(
 ) -> "Axes":
     """How the terms lead from the intercept to the prediction for one row.
 
+    A date's trend and cycles have bars of their own.
+
     Args:
         model: A fitted regressor or classifier.
         X: Rows in memory.
@@ -198,12 +200,18 @@ def breakdown(
     intercepts = [own.intercept for own in fitted.predictors]
     number = int(np.argmax(parts.sum(axis=0) + intercepts)) if number is None else number
     parts, intercept = parts[:, number], intercepts[number]
+    effects = Effects.of(fitted)
+    codes = effects.parts.codes([move(column, CPU) for column in encoder.read(one, row)])
+    by_term = effects.split_row(number, dict(zip(fitted.spreads, parts, strict=True)), codes)
     cells = encoder.table(one, row).take(np.zeros(1, int)).columns
+    cells += [Column(NUMBER, phases) for phases in codes[len(cells) :]]
+    parts, encoder = np.array(list(by_term.values())), effects.model.encoder
     shown = np.argsort(-np.abs(parts), kind="stable")[: whole_number("top", top, 1)]
-    terms = [list(fitted.spreads)[index] for index in shown]
+    terms = [list(by_term)[index] for index in shown]
+    longest = 48 if effects.parts.cycles else 28
     labels = [
         f"{text} = {_cell(cells[term[0]], encoder.features[term[0]])}" if len(term) == 1 else text
-        for term, text in zip(terms, _term_labels(terms, encoder.names, 28), strict=True)
+        for term, text in zip(terms, _term_labels(terms, encoder.names, longest), strict=True)
     ]
     steps = parts[shown]
     if len(parts) > len(shown):

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from anova_gpu.backends import CPU, move
-from anova_gpu.boundary.arguments import column_indices
 from anova_gpu.boundary.extras import import_extra
 from anova_gpu.boundary.user_types import (
     ColumnKey,
@@ -14,6 +13,7 @@ from anova_gpu.boundary.user_types import (
 from anova_gpu.estimator.base import ANOVAEstimator
 from anova_gpu.features.columns import CATEGORY, DATE
 from anova_gpu.features.frames import as_tabular
+from anova_gpu.model.effects import Effects, predictor_number
 from anova_gpu.model.fitted import Model
 from anova_gpu.model.predictor_at_rows import terms_at_rows
 from anova_gpu.partitions.collection import rows_between
@@ -29,14 +29,13 @@ from anova_gpu.plots.style import (
     link_name,
     literals,
     plain_ticks,
-    predictor_number,
+    stacked_axes,
 )
-from anova_gpu.uncertainty.spreads import INTERVAL_90
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-CURVE_POINTS, MAX_MARKS, _MAX_ROWS, _MAX_CLASSES = 1000, 1500, 6000, 8
+MAX_MARKS, _MAX_ROWS, _MAX_CLASSES = 1500, 6000, 8
 # The mean in the data is drawn too if it lies so many of its standard errors from the curve, and
 # such a share of the curve's size, along that share of the axis.
 _CLEAR_ERRORS, _CLEAR_SHARE, _CLEAR_PLACES = 4, 0.4, 0.1
@@ -59,10 +58,12 @@ def main_effect(
     ax: "Axes | None" = None,
     *,
     label: object = None,
+    cycle: str | None = None,
 ) -> "Axes":
     """A column's centred main effect with a 90 % band; with a log link, as a factor.
 
-    Special codes and gaps stand apart, on the right.
+    Special codes and gaps stand apart, on the right. In a new figure, a date gets a panel for its
+    trend and for each cycle that the model uses.
 
     Args:
         model: A fitted regressor or classifier.
@@ -71,21 +72,30 @@ def main_effect(
             tells another story.
         ax: Matplotlib axes to draw on; by default those of a new figure.
         label: One of three or more classes.
+        cycle: One part of a date, as in `model.effect`.
 
     Returns:
-        The axes.
+        The axes; of several panels, the first.
 
     Examples:
         >>> axes = ag.plots.main_effect(model, 2, X)
     """
     fitted = fitted_model(model)
-    (index,) = column_indices("column", [column], fitted.encoder.names)
-    codes = None if X is None else some_codes(fitted, X, _MAX_ROWS)
-    return draw_main_effect(fitted, index, codes, axes(ax), predictor_number(fitted, label))
+    effects, number = Effects.of(fitted), predictor_number(fitted, label)
+    if isinstance(cycle, tuple | list):
+        raise ValueError("cycle must be one here; draw two with plots.pair")
+    terms = [effects.find("column", [column], cycle)]
+    if ax is None and cycle is None:
+        terms = sorted(effects.terms_of(*terms[0])) or terms
+    codes = None if X is None else effects.parts.codes(some_codes(fitted, X, _MAX_ROWS))
+    panels = [axes(ax)] if len(terms) == 1 else stacked_axes(len(terms))
+    for (part,), panel in zip(terms, panels, strict=True):
+        draw_main_effect(effects, part, codes, panel, number)
+    return panels[0]
 
 
 def draw_main_effect(
-    model: Model,
+    effects: Effects,
     column: int,
     codes: Codes | None,
     ax: Any,
@@ -93,7 +103,8 @@ def draw_main_effect(
     with_mean: bool = True,
 ) -> Any:
     """`number` is that of the predictor; with None, the leading classes get a curve each."""
-    scale = scale_of(model, column, CURVE_POINTS, codes[column] if codes else None)
+    model = effects.model
+    scale = scale_of(model, column, 1, codes[column] if codes else None)
     shown = np.exp if model.multiplies else np.asarray
     ax.axhline(shown(0.0), color=GREY, linewidth=0.6)
     if number is None:
@@ -102,11 +113,11 @@ def draw_main_effect(
         banded = leading_classes(model, column, BANDED_CLASSES)
         for own in leading_classes(model, column, _MAX_CLASSES):
             look = _Look(class_colour(own), f" {names[own]}", own in banded)
-            _draw_curve(ax, model, own, column, scale, look)
+            _draw_curve(ax, effects, own, column, scale, look)
     else:
         mean = _other_story(model, number, column, scale, codes) if codes and with_mean else None
         name = None if mean is None else "all else equal"
-        _draw_curve(ax, model, number, column, scale, _Look(BLUE, name))
+        _draw_curve(ax, effects, number, column, scale, _Look(BLUE, name))
         if mean is not None:
             style = "x" if scale.kind == CATEGORY else "-"
             ax.plot(scale.places, shown(mean), style, color=RED, lw=1, label="mean in the data")
@@ -170,14 +181,16 @@ def _other_story(
     return local_means(scale, rows, own)[0] + gaps if is_clear.mean() > _CLEAR_PLACES else None
 
 
-def _draw_curve(ax: Any, model: Model, number: int, column: int, scale: Scale, look: _Look) -> None:
+def _draw_curve(
+    ax: Any, effects: Effects, number: int, column: int, scale: Scale, look: _Look
+) -> None:
     colour, name, has_band = look
-    predictor, shown = model.predictors[number], np.exp if model.multiplies else np.asarray
+    shown = np.exp if effects.model.multiplies else np.asarray
 
     def with_band(codes: np.ndarray) -> list[np.ndarray]:
-        values = predictor.effect((column,), [codes])
-        reach = INTERVAL_90 * predictor.main_effect_spread(column, codes) if has_band else 0
-        return [shown(values), shown(values - reach), shown(values + reach)]
+        if has_band:
+            return list(map(shown, effects.band(number, (column,), [codes])))
+        return [shown(effects.values(number, (column,), [codes]))] * 3
 
     def draw_bars(codes: np.ndarray, style: str, name: str | None) -> None:
         middle, low, high = with_band(codes)
@@ -192,7 +205,7 @@ def _draw_curve(ax: Any, model: Model, number: int, column: int, scale: Scale, l
         width = 0.7 if scale.kind == DATE or not has_band else 1.5
         ax.plot(scale.places, middle, color=colour, linewidth=width, label=name)
     if len(points := np.array(scale.points)):
-        values = shown(predictor.effect((column,), [points]))
+        values = shown(effects.values(number, (column,), [points]))
         note = "single values" if colour == BLUE else None
         ax.plot(scale.place(points), values, ".", color=colour, markersize=4, label=note)
     if len(scale.apart):

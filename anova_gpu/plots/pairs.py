@@ -1,17 +1,19 @@
 """The shapes of pair terms: a map, or a curve for each of a few labels."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from anova_gpu.boundary.arguments import column_indices
 from anova_gpu.boundary.user_types import (
     ColumnKey,
     TableInput,
 )
 from anova_gpu.estimator.base import ANOVAEstimator
 from anova_gpu.features.columns import CATEGORY
+from anova_gpu.model.effect_points import points_of
+from anova_gpu.model.effects import Effects
 from anova_gpu.model.fitted import Model
 from anova_gpu.plots.effects import MAX_MARKS, Codes, label_effects, legend_above, some_codes
 from anova_gpu.plots.scales import Scale, scale_of, value_text
@@ -22,14 +24,15 @@ from anova_gpu.plots.style import (
     literal,
     literals,
     plain_ticks,
-    predictor_number,
 )
+from anova_gpu.series.terms import Term
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_CELLS, _MAX_ROWS, _FEW_LABELS = 120, 20_000, 6
-_REACH = 3.0  # cells, over which a row supports the picture
+_MAX_ROWS, _FEW_LABELS = 20_000, 7
+_LEAST_SHOWN = 0.5  # of the rows; if fewer lie on the picture, the training rows shade it
+_REACH = 2.5  # cells, over which a row supports the picture
 _NO_ROWS = "#d4d4d4"  # white would read as no effect
 _FAINT = 0.2
 
@@ -58,22 +61,26 @@ def pair(
     model: ANOVAEstimator,
     first: ColumnKey,
     second: ColumnKey,
-    X: TableInput,
+    X: TableInput | None = None,
     ax: "Axes | None" = None,
     *,
     label: object = None,
+    cycle: str | Sequence[str | None] | None = None,
 ) -> "Axes":
     """The interaction of two columns, beyond their main effects.
 
-    It is a map, or if one column has up to six values, a curve for each of those.
+    It is a map, or if one column has up to seven values, a curve for each of those. A date is drawn
+    by the part that carries the interaction.
 
     Args:
         model: A fitted regressor or classifier.
         first: A column's name or position.
         second: The other's.
-        X: Rows. The picture fades where there are none.
+        X: Rows. The picture fades where there are none. Without them, or if they lie beyond a
+            column's range, it fades where training had none.
         ax: Matplotlib axes to draw on; by default those of a new figure.
         label: One of three or more classes; by default that for which the pair matters the most.
+        cycle: As in `model.effect`.
 
     Returns:
         The axes.
@@ -82,36 +89,58 @@ def pair(
         >>> axes = ag.plots.pair(model, 0, 1, X)
     """
     fitted = fitted_model(model)
-    a, b = column_indices("first and second", [first, second], fitted.encoder.names)
-    if a == b:
-        raise ValueError(f"first and second are both {first!r}; use main_effect for one column")
-    number, codes = predictor_number(fitted, label), some_codes(fitted, X, _MAX_ROWS)
-    return draw_pair(fitted, (a, b), codes, axes(ax, 6, 4.4), number)
+    effects = Effects.of(fitted)
+    term = effects.find("first and second", [first, second], cycle)
+    codes = None if X is None else effects.parts.codes(some_codes(fitted, X, _MAX_ROWS))
+    number = effects.predictor_of(term, label)
+    return draw_pair(effects, term, codes, axes(ax, 6, 4.4), number)
 
 
-def draw_pair(
-    model: Model, columns: tuple[int, ...], codes: Codes, ax: Any, number: int | None
-) -> Any:
-    if number is None:
-        sizes = [own.spreads.get(tuple(sorted(columns)), 0) for own in model.predictors]
-        number = int(np.argmax(sizes))
-    across, up = (_axis(scale_of(model, column, _CELLS, codes[column])) for column in columns)
+def draw_pair(effects: Effects, columns: Term, codes: Codes | None, ax: Any, number: int) -> Any:
+    model = effects.model
+    across, up = (_axis(scale_of(model, c, 2, codes[c] if codes else None)) for c in columns)
     if across.n_levels <= _FEW_LABELS and across.n_levels < up.n_levels:
         across, up, columns = up, across, columns[::-1]
-    predictor, rows = model.predictors[number], [codes[column] for column in columns]
-    grid = np.meshgrid(across.codes, up.codes)
-    values = predictor.effect(columns, [own.ravel() for own in grid]).reshape(grid[0].shape)
+    rows = [codes[column] for column in columns] if codes else None
+    if rows and (beyond := _left_columns((across, up), rows)):
+        title = f"the rows lie beyond the range of {literal(beyond[0], 20)}"
+        ax.set_title(f"{title};\nthe training rows shade this", fontsize="small", pad=_pad(up))
+        rows = None
+    values = effects.values(number, columns, [across.codes, up.codes]).T
+    counts = _counts(across, up, rows) if rows else _training_counts(effects, columns, across, up)
+    limit = _colour_limit(values, counts)
     values[up.is_empty[:, None] | across.is_empty] = np.nan
-    surface = _Surface(across, up, values, _support(across, up, rows))
+    surface = _Surface(across, up, values, _support(across, up, counts))
     if up.n_levels <= _FEW_LABELS:
         _draw_curves(ax, model, number, surface)
     else:
-        limit = np.quantile(np.abs(predictor.effect(columns, rows)), 0.995) or 1.0
         _draw_map(ax, model, number, surface, limit)
-        _draw_dots(ax, surface, rows)
+        if rows:
+            _draw_dots(ax, surface, rows)
         up.scale.label(ax.yaxis)
     across.scale.label(ax.xaxis)
     return ax
+
+
+def _left_columns(sides: Sequence[_Axis], rows: Codes) -> list[str]:
+    """Name the columns whose range most rows have left, as a forecast's do."""
+    features = [side.scale.feature for side in sides]
+    return [
+        feature.name
+        for feature, codes in zip(features, rows, strict=True)
+        if 1 - feature.is_outside(codes).mean() < _LEAST_SHOWN
+    ]
+
+
+def _pad(up: _Axis) -> float:
+    """Leave room for a legend below the title."""
+    return 52 if up.n_levels <= _FEW_LABELS else 6
+
+
+def _colour_limit(values: np.ndarray, counts: np.ndarray) -> float:
+    """Give the size that nearly all rows' effects stay within."""
+    sizes, weights = np.abs(values).ravel(), counts.ravel() + np.finfo(float).tiny
+    return float(np.quantile(sizes, 0.995, weights=weights, method="inverted_cdf")) or 1.0
 
 
 def _axis(scale: Scale) -> _Axis:
@@ -128,10 +157,25 @@ def _axis(scale: Scale) -> _Axis:
     return _Axis(scale, np.append(scale.codes, np.repeat(scale.apart, 2)), edges, is_empty)
 
 
-def _support(across: _Axis, up: _Axis, rows: Codes) -> np.ndarray:
-    """The chance that as many other rows would have one nearby."""
+def _counts(across: _Axis, up: _Axis, rows: Codes) -> np.ndarray:
     positions = up.scale.position(rows[1]), across.scale.position(rows[0])
-    counts = np.histogram2d(*positions, [up.edges, across.edges])[0]
+    return np.histogram2d(*positions, [up.edges, across.edges])[0]
+
+
+def _training_counts(effects: Effects, columns: Term, across: _Axis, up: _Axis) -> np.ndarray:
+    """An older model does not know where its rows lay, and gets no fading."""
+    model = effects.model
+    if model.occupancy is None or model.size is None:
+        return np.full((len(up.codes), len(across.codes)), _MAX_ROWS, float)
+    cells = [points_of(model, column, 2).cells()[0] for column in columns]
+    shares = model.occupancy.shares_in(columns, cells)
+    shown = shares[np.ix_(cells[0].place(across.codes), cells[1].place(up.codes))].T
+    return shown * min(model.size.n_rows, _MAX_ROWS) * np.outer(~up.is_empty, ~across.is_empty)
+
+
+def _support(across: _Axis, up: _Axis, counts: np.ndarray) -> np.ndarray:
+    """The chance that as many other rows would have one nearby."""
+    counts = counts.copy()
     for axis, own in enumerate((up, across)):
         if not own.scale.is_discrete:
             part = np.moveaxis(counts, axis, 0)[: len(own.scale.codes)]

@@ -9,13 +9,16 @@ import numpy as np
 
 from anova_gpu.boundary.text import plain_number
 from anova_gpu.features.columns import CATEGORY, CLOCK, DATE, DURATION
-from anova_gpu.features.encoder import STEP, VALUE, Feature, Variable
+from anova_gpu.features.cycles import CYCLES
+from anova_gpu.features.encoder import Feature
 from anova_gpu.features.labels import UNSEEN
+from anova_gpu.model.effect_points import Points, points_of
 from anova_gpu.model.fitted import Model
 from anova_gpu.plots.style import GREY, literals, plain_ticks
 
 _MAX_LABELS = 24
-_FEW_VALUES = 12
+_WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
+_CYCLE_TICKS = {"day": (0, 6, 12, 18), "week": range(7), "year": (0, 90, 181, 273)}
 _TIME_UNITS = {"days": 86_400, "hours": 3_600, "minutes": 60, "seconds": 1, "milliseconds": 1e-3}
 _APART_STEP = 0.16  # of the axis's own length, for each value that stands apart
 _LEAST_AMOUNT, _AMOUNT_RANGE = 1e5, 10  # codes have up to five digits, or all have equally many
@@ -78,9 +81,11 @@ class Scale:
         if self.kind == CATEGORY:
             axis.set_ticks(range(len(self.labels)), self.labels)
             _set_limits(axis, -0.5, len(self.labels) - 0.5)
+        elif self.feature.unit in CYCLES:
+            self._label_cycle(axis)
         elif self.is_discrete and len(self.codes) <= 4:
             axis.set_ticks(self.places)
-        if self.kind not in (CATEGORY, DATE):
+        if self.kind not in (CATEGORY, DATE) and self.feature.unit not in CYCLES:
             plain_ticks(axis, marks_thousands=is_amount(self.feature))
             if not self.is_discrete:
                 axis.get_major_locator().set_params(nbins=5)
@@ -95,6 +100,11 @@ class Scale:
                 text.set(rotation=40, horizontalalignment="right", rotation_mode="anchor")
                 if len(self.labels) > _SLANTED_LABELS:
                     text.set(rotation=65, fontsize="small")
+
+    def _label_cycle(self, axis: Any) -> None:
+        cycle, letters = self.feature.unit, 3 if self.feature.unit == "week" else None
+        axis.set_ticks(list(_CYCLE_TICKS[cycle]))
+        axis.set_major_formatter(lambda phase, _: _phase_text(cycle, phase)[:letters])
 
     def _label_apart(self, axis: Any) -> None:
         ends = [self.codes[0], self.codes[-1], self.position(self.apart)[-1]]
@@ -137,70 +147,30 @@ def value_text(feature: Feature, code: float, digits: int = 12) -> str:
     if feature.kind == DATE:
         epoch = datetime.datetime.fromtimestamp(0, datetime.UTC)
         return str(epoch + datetime.timedelta(seconds=code))[:10]
+    if feature.unit in CYCLES:
+        return _phase_text(feature.unit, code)
     name, unit = time_unit(feature, abs(code))
     digits = max(digits, len(f"{abs(code / unit):.0f}"))  # a code must keep all of its own
     text = plain_number(code / unit, digits)
     return f"{text if is_amount(feature) else text.replace(',', '')} {name}".rstrip()
 
 
-def scale_of(model: Model, column: int, n_points: int, rows: np.ndarray | None = None) -> Scale:
-    """`rows` are codes of the column. They show where its values end before a special code."""
-    feature, title = model.encoder.features[column], literals(model.encoder.names, 48)[column]
-    if np.isnan(feature.low):
-        raise ValueError(
-            f"column {feature.name!r} was empty in training, so it has no effect to draw"
-        )
-    if feature.kind == CATEGORY:
-        return _of_labels(model, column, title)
-    variables = [own for own in model.encoder.variables if own.column == column]
-    low, high, few = feature.low, feature.high, None
-    for variable in (own for own in variables if own.part == VALUE):
-        knots = np.setdiff1d(variable.knots, feature.codes)
-        if (
-            len(variable.knots) <= _FEW_VALUES
-            and variable.frequencies <= 2 * len(variable.knots) - 2
-        ):
-            few = knots
-        elif feature.codes and 0 < len(knots) <= 4:
-            low, high = _plain_range(feature, knots, rows)
-        elif len(knots) > 4:  # a wild value must not squeeze the picture
-            slack = (knots[-2] - knots[1]) * max(0.15, 3 / len(knots))
-            ends = _plain_range(feature, knots, rows) if feature.codes else (low, high)
-            low, high = max(ends[0], knots[1] - slack), min(ends[1], knots[-2] + slack)
-            width = high - low  # an end that is no farther than this squeezes little
-            low, high = (
-                end if abs(end - own) <= width else own
-                for end, own in zip(ends, (low, high), strict=True)
-            )
-    name, unit = time_unit(feature, max(abs(low), abs(high)))
+def _phase_text(cycle: str, phase: float) -> str:
+    if cycle == "week":
+        return _WEEKDAYS[int(phase) % 7]
+    seconds = round(phase * CYCLES[cycle].unit)
+    moment = datetime.datetime(1970, 1, 1) + datetime.timedelta(seconds=seconds)
+    return f"{moment:%H:%M}" if cycle == "day" else f"{moment.day} {moment:%b}"
+
+
+def scale_of(model: Model, column: int, order: int, rows: np.ndarray | None = None) -> Scale:
+    """Lay out the `points_of` a column."""
+    points, title = points_of(model, column, order, rows), literals(model.encoder.names, 48)[column]
+    if points.feature.kind == CATEGORY:
+        return _of_labels(model, column, points, title)
+    name, unit = time_unit(points.feature, np.abs(points.curve).max())
     title += f" ({name})" if name else ""
-    if few is not None:
-        return Scale(feature, title, few, [], True, unit)
-    grid = np.linspace(low, high, n_points if high > low else 1)
-    if 1 < high - low < n_points and _has_whole_values(variables):  # none lies between them
-        grid = np.arange(np.ceil(low), np.floor(high) + 1)
-    if jumps := [k for own in variables if own.part == STEP for k in own.knots if low < k <= high]:
-        grid = np.union1d(grid, [*jumps, *np.nextafter(jumps, -np.inf)])  # so that they are upright
-    points = tuple(
-        k for own in variables if own.has_point_values for k in own.knots if low <= k <= high
-    )
-    grid = np.where(np.isin(grid, (*points, *feature.codes)), np.nextafter(grid, np.inf), grid)
-    return Scale(feature, title, grid, [], high == low, unit, points)
-
-
-def _plain_range(
-    feature: Feature, knots: np.ndarray, rows: np.ndarray | None
-) -> tuple[float, float]:
-    values = knots if rows is None else np.append(knots, rows[~np.isnan(rows)])
-    below = [code for code in feature.codes if code < knots[0]]
-    above = [code for code in feature.codes if code > knots[-1]]
-    values = values[(max(below, default=-np.inf) < values) & (values < min(above, default=np.inf))]
-    return max(values.min(), feature.low), min(values.max(), feature.high)
-
-
-def _has_whole_values(variables: list[Variable]) -> bool:
-    knots = [knot for own in variables if own.part == VALUE for knot in own.knots]
-    return len(knots) > _FEW_VALUES and all(knot % 1 == 0 for knot in knots)
+    return Scale(points.feature, title, points.curve, [], points.is_discrete, unit, points.singles)
 
 
 def time_unit(feature: Feature, largest: float) -> tuple[str, float]:
@@ -211,17 +181,14 @@ def time_unit(feature: Feature, largest: float) -> tuple[str, float]:
     return next(fitting, ("seconds", 1))
 
 
-def _of_labels(model: Model, column: int, title: str) -> Scale:
+def _of_labels(model: Model, column: int, points: Points, title: str) -> Scale:
     """The strongest; in their own order if they have one, and else in that of their effects."""
-    feature = model.encoder.features[column]
-    levels = [(float(code), label) for code, label in enumerate(feature.labels)]
-    levels += [(UNSEEN, "(rare)")] * feature.knows_unseen
-    levels += [(np.nan, "(missing)")] * feature.knows_missing
-    codes = np.array([code for code, _ in levels])
+    feature, codes = points.feature, points.curve
+    labels = ["(missing)" if np.isnan(code) else value_text(feature, code) for code in codes]
     effects = np.array([own.effect((column,), [codes]) for own in model.predictors])
     strongest = np.argsort(-np.abs(effects).max(axis=0), kind="stable")[:_MAX_LABELS]
     ranks = {label: rank for rank, label in enumerate(feature.order)}
-    shown = sorted(strongest, key=lambda i: (ranks.get(levels[i][1], len(ranks)), effects[0, i]))
-    if len(levels) > _MAX_LABELS:
-        title += f" (the {_MAX_LABELS} strongest of {len(levels):,})"
-    return Scale(feature, title, codes[shown], literals([levels[i][1] for i in shown], 18), True)
+    shown = sorted(strongest, key=lambda i: (ranks.get(labels[i], len(ranks)), effects[0, i]))
+    if len(codes) > _MAX_LABELS:
+        title += f" (the {_MAX_LABELS} strongest of {len(codes):,})"
+    return Scale(feature, title, codes[shown], literals([labels[i] for i in shown], 18), True)

@@ -6,7 +6,6 @@ from typing import Any
 
 from sklearn.utils.validation import check_is_fitted
 
-from anova_gpu.boundary.arguments import listed
 from anova_gpu.boundary.extras import import_extra
 from anova_gpu.boundary.text import plain_number, printable
 from anova_gpu.estimator.base import ANOVAEstimator
@@ -21,6 +20,12 @@ def axes(ax: Any, width: float = 6, height: float = 3.8) -> Any:
         _, ax = pyplot.subplots(figsize=(width, height), layout="constrained")
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def stacked_axes(count: int) -> list[Any]:
+    pyplot = import_extra("matplotlib.pyplot", "plots")
+    _, panels = pyplot.subplots(count, figsize=(6, 2.5 * count), layout="constrained")
+    return list(map(axes, panels))
 
 
 def class_colour(number: int) -> str:
@@ -68,17 +73,6 @@ def fitted_model(model: Any) -> Model:
         )
     check_is_fitted(model)
     return model._model
-
-
-def predictor_number(model: Model, label: Any) -> int | None:
-    """That of a class; None if no class is named, and the model has a predictor for each."""
-    if label is None:
-        return 0 if len(model.predictors) == 1 else None
-    if model.classes is None or len(model.predictors) == 1:
-        raise ValueError("label chooses among three or more classes; leave it out")
-    if label not in (labels := model.classes.tolist()):
-        raise ValueError(f"label is {label!r}, but the classes are {listed(labels)}; name one")
-    return labels.index(label)
 
 
 def link_name(model: Model, number: int | None) -> str:

@@ -6,14 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from anova_gpu.backends import CPU
 from anova_gpu.boundary.arguments import listed
 from anova_gpu.features.columns import CATEGORY
 from anova_gpu.features.labels import UNSEEN
 from anova_gpu.model.fitted import Model
-from anova_gpu.model.quantities import evaluate_codes
 from anova_gpu.model.sampling import SampledRows
-from anova_gpu.report.metrics import Metrics, Scored, measure
+from anova_gpu.report.metrics import Metrics, measure
+from anova_gpu.report.subjects import Subject
 from anova_gpu.validation.quality import LITTLE_R_SQUARED
 
 _MANY_MISSING = 0.2
@@ -33,15 +32,23 @@ class Quality(NamedTuple):
     def explained(self) -> float:
         return self.metrics.explained
 
-
-def predictions(model: Model, rows: SampledRows) -> np.ndarray:
-    quantity = "predictions" if model.classes is None else "probabilities"
-    return evaluate_codes(model, quantity, CPU, rows.codes, rows.offsets)
+    def outcomes(self) -> tuple[np.ndarray, np.ndarray]:
+        return outcomes(self.rows.y, self.predicted)
 
 
-def assess(model: Model, rows: SampledRows) -> Quality:
-    scored = Scored.of(model, rows)
-    return Quality(rows._replace(y=scored.y), scored.predicted, measure(model, scored))
+def outcomes(y: np.ndarray, predicted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give an actual and a predicted number for each row: the target; or whether it has the second
+    of two classes; or among more, whether it has the likeliest."""
+    if predicted.ndim == 1:
+        return y, predicted
+    if predicted.shape[1] == 2:
+        return y.astype(float), predicted[:, 1]
+    return (y == predicted.argmax(axis=1)).astype(float), predicted.max(axis=1)
+
+
+def assess(subject: Subject, rows: SampledRows) -> Quality:
+    scored = subject.scored(rows)
+    return Quality(rows._replace(y=scored.y), scored.predicted, measure(subject.family, scored))
 
 
 def data_warnings(model: Model, rows: SampledRows, quality: Quality | None) -> Iterator[str]:

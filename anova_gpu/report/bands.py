@@ -6,7 +6,7 @@ import numpy as np
 
 from anova_gpu.features.columns import CATEGORY
 from anova_gpu.features.encoder import Feature
-from anova_gpu.plots.scales import has_code
+from anova_gpu.plots.scales import has_code, value_text
 
 _MOST_LABELS = 60  # the commonest
 
@@ -31,6 +31,11 @@ def bands_of(feature: Feature, codes: np.ndarray, count: int) -> list[Band]:
     ends = (levels[numbers == number][[0, -1]] for number in np.unique(numbers))
     plain = [Band(is_plain & (low <= codes) & (codes <= high), low, high) for low, high in ends]
     return plain + [band for band in apart if band.rows.any()]
+
+
+def band_text(feature: Feature, band: Band) -> str:
+    low, high = (value_text(feature, code, 6) for code in (band.low, band.high))
+    return low if low == high else f"{low} to {high}"
 
 
 def mean_and_error(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:

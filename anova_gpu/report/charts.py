@@ -7,26 +7,25 @@ from typing import Any
 import numpy as np
 from sklearn.metrics import roc_curve
 
-from anova_gpu.model.fitted import Model
 from anova_gpu.plots.style import BLUE, GREY, RED, axes, literal, literals, plain_ticks
 from anova_gpu.report.assessment import Quality
 from anova_gpu.report.bands import mean_and_error
+from anova_gpu.report.subjects import Subject
 from anova_gpu.uncertainty.spreads import INTERVAL_90
 
 _BANDS, _BAND_ROWS = 10, 20
 _MOST_DOTS, _MOST_CLASSES = 3000, 12
 
 
-def charts(model: Model, quality: Quality, target: str) -> dict[str, Callable[..., None]]:
+def charts(subject: Subject, quality: Quality, target: str) -> dict[str, Callable[..., None]]:
     """Those that fit the model, by their descriptions."""
-    if model.classes is None:
-        kinds = [("lift chart", _lift)] * model.multiplies
-        if (
-            not model.multiplies or np.median(quality.rows.y) > 0
-        ):  # rare events would be mere stripes
+    if subject.classes is None:
+        multiplies = subject.family.link.multiplies
+        kinds = [("lift chart", _lift)] * multiplies
+        if not multiplies or np.median(quality.rows.y) > 0:  # rare events would be mere stripes
             kinds += [("actual against predicted values", _scatter)]
         return {about: partial(draw, quality, target) for about, draw in kinds}
-    names = literals(list(map(str, model.classes)), 20)
+    names = literals(list(map(str, subject.classes)), 20)
     roc = (
         {"ROC curve": partial(_roc, quality)} if len(names) == 2 and np.ptp(quality.rows.y) else {}
     )

@@ -22,6 +22,7 @@ _STYLE = """
 .anova h3 small { font-weight: normal; color: #555 }
 .anova :is(h1, h3, p, ul, .wide) { overflow-x: auto }
 .anova :is(p, ul) { max-width: 48rem }
+.anova summary { color: #2166ac; cursor: pointer; font-size: .9em }
 .anova .quiet { color: #555 }
 .anova .grid { display: grid; grid-template-columns: repeat(2, minmax(0, 1fr)); gap: 1rem 2rem;
   align-items: start }
@@ -76,6 +77,15 @@ def paragraph(text: str, is_quiet: bool = False) -> str:
 
 def bullets(texts: Iterable[str]) -> str:
     return "<ul>" + "".join(f"<li>{escape(text)}</li>" for text in texts) + "</ul>"
+
+
+def sentences(lines: Iterable[str]) -> str:
+    return bullets(line[0].upper() + line[1:] + "." for line in lines)
+
+
+def folded(title: str, body: str) -> str:
+    """The reader opens it; that takes no script."""
+    return f"<details><summary>{escape(title)}</summary>{body}</details>"
 
 
 def grid(parts: Iterable[str]) -> str:

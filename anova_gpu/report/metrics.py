@@ -9,6 +9,7 @@ from sklearn.metrics import roc_auc_score
 from anova_gpu.backends import CPU, Backend
 from anova_gpu.boundary.text import plain_number
 from anova_gpu.families.additive import Gaussian
+from anova_gpu.families.family import Family
 from anova_gpu.model.fitted import Model
 from anova_gpu.model.quantities import evaluate_codes
 from anova_gpu.model.sampling import SampledRows
@@ -36,7 +37,7 @@ class Scored(NamedTuple):
     weights: np.ndarray
     exposure: np.ndarray
     predicted: np.ndarray  # for classes, their probabilities
-    is_inside: np.ndarray  # the 90 % interval
+    is_inside: np.ndarray  # the 90 % interval; empty for classes and scorecards
 
     @classmethod
     def of(cls, model: Model, rows: SampledRows, backend: Backend = CPU) -> "Scored":
@@ -80,12 +81,12 @@ class Metrics(NamedTuple):
         return {name: value if np.isfinite(value) else None for name, value in self.values.items()}
 
 
-def measure(model: Model, scored: Scored) -> Metrics:
-    if model.classes is not None:
+def measure(family: Family, scored: Scored) -> Metrics:
+    if family.has_classes:
         return _of_classes(scored)
     y, weights, exposure, predicted, is_inside = scored
     # A family that the fit has chosen need not suit all later rows.
-    family = model.family if model.family.can_score(y) else Gaussian()
+    family = family if family.can_score(y) else Gaussian()
     mean = np.full(len(y), np.average(y, weights=weights) or np.finfo(float).tiny)
     losses, plain_losses = (family.unit_deviances(y, own) for own in (predicted, mean))
     ours, plain = (float(np.average(own, weights=weights)) for own in (losses, plain_losses))
@@ -96,8 +97,9 @@ def measure(model: Model, scored: Scored) -> Metrics:
         "mae": float(np.average(np.abs(errors), weights=counts)),
         **({} if family.is_quadratic else {"mean_deviance": ours}),
         "r2" if family.is_quadratic else "deviance_explained": explained,
-        "coverage_90": float(np.average(is_inside, weights=counts)),
     }
+    if len(is_inside):
+        values["coverage_90"] = float(np.average(is_inside, weights=counts))
     return Metrics(
         losses, "squared error" if family.is_quadratic else "deviance", explained, values
     )

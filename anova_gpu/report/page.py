@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 
 from anova_gpu import __version__
-from anova_gpu.boundary.text import plain_number
+from anova_gpu.model.effects import Effects, predictor_number
 from anova_gpu.model.fitted import Model
 from anova_gpu.model.sampling import SampledRows
 from anova_gpu.model.sufficient_terms import few_terms_verdict
-from anova_gpu.plots.effects import draw_main_effect
+from anova_gpu.plots.effects import BANDED_CLASSES, draw_main_effect, leading_classes
 from anova_gpu.plots.pairs import draw_pair
-from anova_gpu.plots.style import axes, predictor_number
-from anova_gpu.report.along import draw_along
-from anova_gpu.report.assessment import Quality, predictions
-from anova_gpu.report.charts import charts
+from anova_gpu.plots.scales import scale_of
+from anova_gpu.plots.style import axes
+from anova_gpu.report.along import Along, covering, groups_along
+from anova_gpu.report.assessment import Quality
+from anova_gpu.report.fit_quality import quality_sections
 from anova_gpu.report.markup import (
     bullets,
     grid,
@@ -25,10 +26,11 @@ from anova_gpu.report.markup import (
     paragraph,
     picture,
     section,
+    sentences,
     side_by_side,
     table,
 )
-from anova_gpu.report.slices import Slice, described, worst_slices
+from anova_gpu.report.subjects import ModelSubject
 from anova_gpu.sensitivity.draws import importance_intervals
 from anova_gpu.series.terms import Term
 
@@ -39,7 +41,7 @@ _LEAST_SHARE = 1e-3
 
 @dataclass(frozen=True)
 class Page:
-    model: Model
+    subject: ModelSubject
     parameters: Mapping[str, Any]  # of its estimator
     target: str
     about: str
@@ -48,14 +50,18 @@ class Page:
     provenance: str  # of the rows that the quality is measured on
     notes: Sequence[str]
 
+    @property
+    def model(self) -> Model:
+        return self.subject.model
+
     def parts(self) -> Iterator[str]:
         yield heading(f"What drives {self.target}", 1)
         yield paragraph(self.about, is_quiet=True)
-        yield bullets(line[0].upper() + line[1:] + "." for line in self._findings())
+        yield sentences(self._findings())
         if self.notes:
             yield heading("Notes and warnings about the data")
             yield bullets(self.notes)
-        yield from self._quality()
+        yield from quality_sections(self.subject, self.quality, self.provenance, self._measure)
         yield from self._ranking()
         yield from self._main_effects()
         yield from self._pairs()
@@ -79,43 +85,6 @@ class Page:
         yield from few_terms_verdict(model, self.parameters)
         yield from model.verdict()[1:]
         yield from model.advice()
-
-    def _quality(self) -> Iterator[str]:
-        yield heading("Fit quality")
-        yield paragraph(self.provenance)
-        if (quality := self.quality) is None:
-            return
-        drawn = charts(self.model, quality, self._measure)
-        pictures = (picture(draw, about) for about, draw in drawn.items())
-        yield grid([table((), list(quality.metrics.figures.items())), *pictures])
-        if self.model.noise_model.is_whole and np.median(quality.rows.y) == 0:
-            yield paragraph("An interval of a few whole counts must cover more than it promises.")
-        yield heading("Where the model does worst")
-        if not (slices := worst_slices(self.model, quality)):
-            yield paragraph("No slice of these rows is clearly worse than the rest.")
-            return
-        yield paragraph(
-            f"Slices of those rows, by their mean {quality.metrics.loss_name} over that of all. "
-            "Where the actual and the predicted figure agree, a slice is noisy; where they differ, "
-            "the model is off."
-        )
-        names = "actual mean", "predicted mean"
-        if (classes := self.model.classes) is not None:
-            names = "actual accuracy", "predicted accuracy"
-            if len(classes) == 2:
-                names = f"actual share of {classes[1]}", "predicted share"
-        header = "slice", "rows", quality.metrics.loss_name, *names
-        yield table(header, [self._slice_cells(quality, own) for own in slices])
-
-    def _slice_cells(self, quality: Quality, own: Slice) -> list[str]:
-        actual, predicted = quality.rows.y[own.rows], quality.predicted[own.rows]
-        if predicted.ndim == 2 and predicted.shape[1] == 2:
-            predicted = predicted[:, 1]
-        elif predicted.ndim == 2:
-            actual, predicted = actual == predicted.argmax(axis=1), predicted.max(axis=1)
-        means = np.average([actual, predicted], 1, quality.rows.weights[own.rows])
-        texts = map(plain_number if self.model.classes is None else "{:.1%}".format, means)
-        return [described(self.model, own), f"{len(own.rows):,}", f"×{own.loss_ratio:.1f}", *texts]
 
     def _ranking(self) -> Iterator[str]:
         model = self.model
@@ -148,7 +117,7 @@ class Page:
         return table([title, "importance", *["90 % interval"] * count], rows, bars)
 
     def _main_effects(self) -> Iterator[str]:
-        model = self.model
+        model = self._effects.model
         ranked = np.argsort(-model.importances, kind="stable").tolist()
         columns = [column for column in ranked if (column,) in model.shares]
         yield heading("Main effects")
@@ -158,19 +127,20 @@ class Page:
         beside = "the mean prediction" + (" and the actual mean" if self.quality else "")
         yield paragraph(
             "The first picture of each column is the model's own curve: what the column adds, with "
-            f"all else equal. The second shows {beside} of the rows that have each value. Their "
-            "other columns differ too, so the two shapes need not agree. Bands and bars are 90 % "
-            "intervals, and ticks mark rows. Special codes and missing values stand apart, beyond "
-            "a dotted line."
+            f"all else equal. The second shows {beside} of the rows that have each value, and grey "
+            "bars for how many they are. Their other columns differ too, so the two shapes need "
+            "not agree. Bands and lines are 90 % intervals, and ticks mark rows. Special codes and "
+            "missing values stand apart, beyond a dotted line."
         )
+        if self._effects.parts.cycles:
+            yield paragraph("A date's own curve is its trend. Each of its cycles is shown apart.")
         if len(model.predictors) > 1:
             yield paragraph(
                 "A higher score makes a class likelier. The three classes that a column moves the "
                 "most have bands, and are those of the second picture."
             )
         for column in columns[:_LEADING_COLUMNS]:
-            pictures = grid([self._curve(column), self._along(column)])
-            yield section(self._name((column,)), self._remark(column), pictures)
+            yield section(self._name((column,)), self._remark(column), self._beside_rows(column))
         if others := columns[_LEADING_COLUMNS:_MOST_CURVES]:
             yield heading("The other main effects")
             yield paragraph("These are the model's own curves too. Mind their smaller scales.")
@@ -179,7 +149,7 @@ class Page:
             yield paragraph(f"anova_gpu.plots.main_effect draws the {len(rest):,} faintest ones.")
 
     def _remark(self, column: int) -> str:
-        model = self.model
+        model = self._effects.model
         remark = f"importance {model.importances[column]:.1%}"
         if (shared := model.importances[column] - model.shares[column,]) >= _LEAST_SHARE:
             remark += f", of which {shared:.1%} in interactions"
@@ -190,14 +160,20 @@ class Page:
     def _curve(self, column: int) -> str:
         def draw(ax: Any) -> None:
             number = predictor_number(self.model, None)
-            draw_main_effect(self.model, column, self.rows.codes, axes(ax), number, with_mean=False)
+            draw_main_effect(self._effects, column, self._codes, axes(ax), number, with_mean=False)
 
         return picture(draw, f"main effect of {self._name((column,))}", self._height)
 
-    def _along(self, column: int) -> str:
-        draw = partial(draw_along, self.model, *self._predicted_rows, self._measure, column)
+    def _beside_rows(self, column: int) -> str:
+        model, codes = self._effects.model, self._codes[column]
+        scale = covering(scale_of(model, column, 1, codes), codes)
+        if not (groups := groups_along(scale, codes)):
+            return grid([self._curve(column), paragraph("Too few of these rows share a value.")])
+        leading = leading_classes(model, column, BANDED_CLASSES)
+        draw = partial(self._along.draw, scale, codes, groups, leading)
         kind = "actual against predicted" if self.quality else "mean prediction"
-        return picture(draw, f"{kind} along {self._name((column,))}", self._height)
+        along = picture(draw, f"{kind} along {self._name((column,))}", self._height)
+        return grid([self._curve(column), along]) + self._along.figures(groups)
 
     @property
     def _measure(self) -> str:
@@ -209,14 +185,19 @@ class Page:
         return 3.0 if len(self.model.predictors) == 1 else 3.6
 
     @cached_property
-    def _predicted_rows(self) -> tuple[SampledRows, np.ndarray]:
-        if self.quality:
-            return self.quality.rows, self.quality.predicted
-        rows = self.rows._replace(y=np.full(len(self.rows.y), np.nan))
-        return rows, predictions(self.model, rows)
+    def _effects(self) -> Effects:
+        return Effects.of(self.model)
+
+    @cached_property
+    def _codes(self) -> list[np.ndarray]:
+        return self._effects.parts.codes(self.rows.codes)
+
+    @cached_property
+    def _along(self) -> Along:
+        return Along.of(self.subject, self.rows, self.quality, self._measure)
 
     def _pairs(self) -> Iterator[str]:
-        shares = self.model.shares
+        shares = self._effects.model.shares
         pairs = [term for term in shares if len(term) == 2 and shares[term] >= _LEAST_SHARE]
         yield heading("Interactions")
         if not pairs:
@@ -231,11 +212,13 @@ class Page:
 
     def _pair(self, term: Term) -> str:
         def draw(ax: Any) -> None:
-            number = predictor_number(self.model, None)
-            draw_pair(self.model, term, self.rows.codes, axes(ax), number)
+            number = self._effects.predictor_of(term, None)
+            draw_pair(self._effects, term, self._codes, axes(ax), number)
 
         drawn = picture(draw, f"interaction of {self._name(term, ' and ')}", 3.5)
-        return section(self._name(term), f"importance {self.model.shares[term]:.1%}", drawn)
+        return section(
+            self._name(term), f"importance {self._effects.model.shares[term]:.1%}", drawn
+        )
 
     def _name(self, columns: Term, joint: str = " & ") -> str:
-        return joint.join(self.model.encoder.features[column].name for column in columns)
+        return joint.join(self._effects.model.encoder.features[column].name for column in columns)

@@ -1,18 +1,18 @@
 """The slices of the rows where a model does worst: bands of one column, or of two together."""
 
 import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from anova_gpu.model.fitted import Model
-from anova_gpu.plots.scales import value_text
 from anova_gpu.report.assessment import Quality
-from anova_gpu.report.bands import Band, bands_of, mean_and_error
+from anova_gpu.report.bands import Band, band_text, bands_of, mean_and_error
+from anova_gpu.report.subjects import Subject
 
 _BANDS, _PAIRED_BANDS, _MOST_SLICES = 5, 30, 6
-_LEAST_ROWS, _LEAST_SHARE = 20, 0.01
+LEAST_ROWS, _LEAST_SHARE = 20, 0.01
 _FALSE_ALARMS = 0.05  # the chance that any slice is shown by luck alone
 _MOST_OVERLAP = 0.5  # of a slice's rows, that worse ones may have shown already
 
@@ -24,15 +24,18 @@ class Slice(NamedTuple):
     score: float  # standard errors by which its rows' ranks in the loss exceed the others'
 
 
-def worst_slices(model: Model, quality: Quality) -> list[Slice]:
+def single_bands(subject: Subject, quality: Quality) -> Iterator[tuple[int, Band]]:
+    for column, feature in enumerate(subject.encoder.features):
+        if not np.isnan(feature.low):
+            for band in bands_of(feature, quality.rows.codes[column], _BANDS):
+                yield column, band
+
+
+def worst_slices(subject: Subject, quality: Quality) -> list[Slice]:
     """Ranks decide whether a slice is clearly worse, since one wild row can double a mean."""
     judge = _Judge(quality)
     singles = [
-        own
-        for column, feature in enumerate(model.encoder.features)
-        if not np.isnan(feature.low)
-        for band in bands_of(feature, quality.rows.codes[column], _BANDS)
-        if (own := judge(((column, band),), band.rows))
+        own for part in single_bands(subject, quality) if (own := judge((part,), part[1].rows))
     ]
     leading = sorted(singles, key=lambda own: -own.score)[:_PAIRED_BANDS]
     pairs = [
@@ -62,17 +65,14 @@ class _Judge:
 
     def __call__(self, parts: tuple[tuple[int, Band], ...], mask: np.ndarray) -> Slice | None:
         rows, n_rows = np.flatnonzero(mask), len(mask)
-        if not max(_LEAST_ROWS, _LEAST_SHARE * n_rows) <= len(rows) < n_rows:
+        if not max(LEAST_ROWS, _LEAST_SHARE * n_rows) <= len(rows) < n_rows:
             return None
         loss = np.average(self._losses[rows], weights=self._weights[rows])
         score = self._ranks[rows].sum() / np.sqrt(len(rows) * (1 - len(rows) / n_rows))
         return Slice(parts, rows, float(loss / self._mean), float(score))
 
 
-def described(model: Model, own: Slice) -> str:
-    texts = []
-    for column, band in own.parts:
-        feature = model.encoder.features[column]
-        low, high = (value_text(feature, code, 6) for code in (band.low, band.high))
-        texts.append(f"{feature.name} is {low if low == high else f'{low} to {high}'}")
-    return ", and ".join(texts)
+def described(subject: Subject, parts: tuple[tuple[int, Band], ...]) -> str:
+    features = subject.encoder.features
+    texts = [f"{features[c].name} is {band_text(features[c], band)}" for c, band in parts]
+    return ", and ".join(texts) or "all rows"

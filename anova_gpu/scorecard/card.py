@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from anova_gpu.backends import Array
-from anova_gpu.boundary.arguments import whole_number
 from anova_gpu.boundary.locations import FileOrPath, FilePath, is_named, locate
 from anova_gpu.boundary.user_types import RowValues, TableInput
 from anova_gpu.features.classes import labels_of
@@ -15,10 +14,11 @@ from anova_gpu.features.frames import as_rows
 from anova_gpu.features.offsets import offset_for
 from anova_gpu.partitions.collection import Chunk
 from anova_gpu.partitions.sources import Source, map_blocks, open_rows
-from anova_gpu.scorecard import json_file, onnx_graph, sql_query
+from anova_gpu.scorecard import json_file, onnx_graph
 from anova_gpu.scorecard.card_tables import Table
 from anova_gpu.scorecard.contents import Contents, Distance
-from anova_gpu.scorecard.reasons import Reasons, reasons_of_all
+from anova_gpu.scorecard.reasons import Choice, Reasons, check_choice, reasons_of_all
+from anova_gpu.scorecard.sql.query import Extras, select
 from anova_gpu.scorecard.summary import summary_lines
 from anova_gpu.scorecard.workbook import workbook_writing
 
@@ -128,13 +128,21 @@ class Scorecard:
             raise ValueError("only a scorecard of two classes has points; use decision_function")
         return self._header.link.shown(self.decision_function(X, offset), with_intercept=True)
 
-    def reasons(self, X: TableInput, top: int = 4, reference: TableInput | None = None) -> Reasons:
+    def reasons(
+        self,
+        X: TableInput,
+        top: int = 4,
+        reference: TableInput | None = None,
+        *,
+        adverse: str | None = None,
+    ) -> Reasons:
         """For each row, the columns that move it most from the reference rows.
 
         Args:
             X: Rows, as the model takes them.
             top: How many columns to give.
             reference: Rows to compare with; by default those that the tables' weights count.
+            adverse: As in the model's `reasons`: "high" or "low", for `decision_function`.
 
         Returns:
             The columns' names, their values and the amounts, each (rows, top).
@@ -143,7 +151,9 @@ class Scorecard:
             >>> card.reasons(X[:3], top=1, reference=X[y > 14]).columns.shape
             (3, 1)
         """
-        return reasons_of_all(self._open(X), self._reasons_of(top, reference))
+        return reasons_of_all(
+            self._open(X), self._reasons_of(check_choice(top, adverse), reference)
+        )
 
     def summary(self) -> str:
         """The tables' sizes and ranges, and the distance from the model.
@@ -181,6 +191,9 @@ class Scorecard:
         *,
         keep: Sequence[str] = (),
         offset: str | None = None,
+        points: bool = False,
+        reasons: int | None = None,
+        adverse: str | None = None,
     ) -> str:
         """One SELECT that gives "prediction" for each row, and "probability_" for each class.
 
@@ -189,6 +202,9 @@ class Scorecard:
             dialect: "duckdb", "sqlite", "postgres", "spark", "bigquery" or "snowflake".
             keep: Columns to copy to the result, such as an id.
             offset: The column of the offset, unless it is the one that the fit was given.
+            points: Whether to add "points", for two classes.
+            reasons: How many to add, as "reason_1" and "reason_1_amount" and so on.
+            adverse: As in `reasons`.
 
         Returns:
             The query.
@@ -196,7 +212,8 @@ class Scorecard:
         Examples:
             >>> query = card.to_sql("applicants", dialect="postgres", keep=["id"])
         """
-        return sql_query.select(self._contents(), table, dialect, keep, offset)
+        extras = Extras(keep, bool(points), reasons, adverse)
+        return select(self._contents(), table, dialect, offset, extras)
 
     def to_onnx(self, path: FilePath) -> None:
         """Write an ONNX model, atomically.
@@ -247,11 +264,13 @@ class Scorecard:
     def _open(self, X: TableInput) -> Source:
         return open_rows(as_rows(X), None, None, self._contents().encoder.needed_names)
 
-    def _reasons_of(self, top: int, reference: TableInput | None) -> Callable[[Any, int], Reasons]:
-        contents, top = self._contents(), whole_number("top", top, 1)
+    def _reasons_of(
+        self, choice: Choice, reference: TableInput | None
+    ) -> Callable[[Any, int], Reasons]:
+        contents = self._contents()
         weights = [table.weights for table in contents.tables]
         if reference is not None:
             count = partial(contents.weights_by_cell, weights=None)
             total = self._open(reference).chunks.total(partial(Chunk.mapped, function=count))
             weights = contents.by_table(total)
-        return partial(contents.reasons, weights, top)
+        return partial(contents.reasons, weights, choice)

@@ -2,29 +2,17 @@
 
 import datetime
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from anova_gpu.boundary.arguments import listed
 from anova_gpu.boundary.text import plain_number
-from anova_gpu.features.columns import DATE, Column
-from anova_gpu.features.labels import UNSEEN, Matcher, label_of, number_of
+from anova_gpu.features.columns import CLOCK, DATE, DURATION, Column
+from anova_gpu.features.cycles import Cycle
+from anova_gpu.features.labels import UNSEEN, twin_of
 
 EPOCH = datetime.datetime(1970, 1, 1)
-
-
-class Cycle(NamedTuple):
-    """A period in the column's own units, which for dates are seconds."""
-
-    period: float
-    origin: float = 0.0
-    unit: float = 1.0  # of the phase
-
-    def phases(self, values: np.ndarray) -> np.ndarray:
-        """Place the values within the cycle. SQL and ONNX take the same steps, and round alike."""
-        shifted = values - self.origin
-        return (shifted - np.floor(shifted / self.period) * self.period) / self.unit
+_LONGEST_DURATION = 1e13  # seconds; Python's own type ends a little later
 
 
 @dataclass(frozen=True)
@@ -38,14 +26,28 @@ class Input:
     cycle: Cycle | None = None
     is_flag: bool = False  # it held only 0 and 1, so a database may keep it as a boolean
     rare_share: float = 0.0  # see `Feature`
+    unit: str = ""  # likewise; format 1 lacks it and the next
+    ignores_padding: bool = False  # of labels; and a blank one that it does not know is a gap
 
     @property
     def has_dates(self) -> bool:
         return self.kind == DATE and self.cycle is None
 
+    @property
+    def has_durations(self) -> bool:
+        """Whether it holds those or times of day, in seconds."""
+        return self.unit in (DURATION, CLOCK) and self.cycle is None
+
+    def forms(self, value: float) -> tuple[float, ...]:
+        """Give an edge or a code, and any other form that it has in another precision."""
+        twin = None if self.kind == DATE or self.cycle else twin_of(value)
+        return (value,) if twin is None else (value, twin)
+
     def text(self, value: float) -> str:
         if self.has_dates:
             return str(EPOCH + datetime.timedelta(seconds=value)).removesuffix(" 00:00:00")
+        if self.has_durations and abs(value) < _LONGEST_DURATION:
+            return "-" * int(value < 0) + str(datetime.timedelta(seconds=abs(value)))
         return plain_number(value, 15)
 
 
@@ -53,7 +55,8 @@ class Input:
 class Bands:
     """An axis of numbers. Its cells are the bands, then the special codes, then the gaps.
 
-    A band runs from its edge up to, but without, the next one. The first has no edge.
+    A band runs from its edge up to, but without, the next one. The first has no edge. A value
+    that is an edge or a code in float32, or the decimal that one of those stands for, counts as it.
     """
 
     input: Input
@@ -69,10 +72,23 @@ class Bands:
 
     def cells(self, column: Column) -> np.ndarray:
         cells = np.asarray(np.searchsorted(self.edges, column.values, "right"))
-        for number, code in enumerate(self.codes):
-            cells[column.values == code] = self.n_ordered + number
+        for value, cell in self.exact_cells().items():
+            cells[column.values == value] = cell
         cells[np.isnan(column.values)] = len(self) - 1
         return cells
+
+    def exact_cells(self) -> dict[float, int]:
+        """Give the values whose cells the edges alone do not tell."""
+        found = {}
+        for band, edge in enumerate(self.edges, 1):
+            found |= {
+                form: band
+                for form in self.input.forms(edge)
+                if form < edge and form not in self.edges
+            }
+        for cell, code in enumerate(self.codes, self.n_ordered):
+            found |= dict.fromkeys(self.input.forms(code), cell)
+        return found | {code: cell for cell, code in enumerate(self.codes, self.n_ordered)}
 
     def merge(self, starts: np.ndarray) -> "Bands":
         """Merge each band into the one before it, unless it is among the `starts`."""
@@ -119,23 +135,5 @@ class Labels:
         named = (group[0] if len(group) == 1 else listed(group, 3) for group in self.groups)
         return [*named, "(other)", "(missing)"]
 
-    def spelled_groups(self) -> list[list[str]]:
-        """List the groups with the texts that a database makes of a number or a truth value."""
-        labels = [label for group in self.groups for label in group]
-        cells = [cell for cell, group in enumerate(self.groups) for _ in group]
-        texts = list(dict.fromkeys(text for label in labels for text in _spellings(label)))
-        groups: list[list[str]] = [[] for _ in self.groups]
-        for text, place in zip(texts, Matcher(labels)(texts), strict=True):
-            if place != UNSEEN:
-                groups[cells[int(place)]].append(text)
-        return groups
-
 
 Axis = Bands | Labels
-
-
-def _spellings(label: str) -> list[str]:
-    if (number := number_of(label)) is None or not abs(number) < 2**53:
-        return [label]
-    truths = [str(number == 1), str(number == 1).lower()] if number in (0, 1) else []
-    return [label, label_of(float(number)), repr(float(number)), *truths]

@@ -17,7 +17,9 @@ from anova_gpu.features.offsets import Offset, checked_offsets, require_one_pred
 from anova_gpu.features.origin import Origin
 from anova_gpu.scorecard.card_axes import Input, Labels
 from anova_gpu.scorecard.card_tables import IDENTITY, LOG, Link, Table, cells_of
+from anova_gpu.scorecard.label_forms import LabelForms, PaddedFeature
 from anova_gpu.scorecard.reasons import (
+    Choice,
     Reasons,
     for_predicted_class,
     leading_reasons,
@@ -47,6 +49,9 @@ class Header:
     origin: Origin | None
     distance: Distance
     digest: str = ""  # of the tables to which the distance applies
+    # Format 1 lacks these.
+    power: float | None = None  # of the mean in the variance
+    exposure_column: str | None = None
 
     @property
     def columns(self) -> dict[str, Input]:
@@ -82,6 +87,12 @@ class Contents:
         return [card_input for card_input in self.header.inputs if card_input in used]
 
     @cached_property
+    def columns_in_use(self) -> list[int]:
+        """Their places in the `encoder`."""
+        used = {card_input.column for card_input in self.inputs_in_use}
+        return [place for place, name in enumerate(self.encoder.names) if name in used]
+
+    @cached_property
     def encoder(self) -> Encoder:
         """The encoder of the columns in use, if they have names; or else of all."""
         header, labels = self.header, dict[str, set[str]]()
@@ -89,19 +100,23 @@ class Contents:
             groups = axis.groups if isinstance(axis, Labels) else ()
             labels.setdefault(axis.input.column, set()).update(*groups)
         features = [
-            Feature(
+            (PaddedFeature if column.ignores_padding else Feature)(
                 name,
                 column.kind,
                 tuple(sorted(labels.get(name, ()))),
                 low=0 if name in labels else math.nan,  # so that it is not read
                 rare_share=column.rare_share,
                 zone=column.zone,
+                unit=column.unit,
             )
             for name, column in header.columns.items()
         ]
         if header.is_named:  # with no table at all, any column will do to count the rows
             features = [feature for feature in features if feature.name in labels] or features[:1]
         return Encoder(tuple(features), (), header.is_named, header.keys)
+
+    def forms_of(self, card_input: Input) -> LabelForms:
+        return LabelForms(self.encoder.features[self.encoder.names.index(card_input.column)])
 
     def cells(self, codes: list[Any]) -> list[np.ndarray]:
         """Find each row's cell in each table, from the encoder's codes."""
@@ -110,7 +125,7 @@ class Contents:
 
     def scores(self, X: Any, first_row: int, offset: Any = None) -> np.ndarray:
         """Sum the intercept, the tables and any offset, as (rows, predictors)."""
-        scores = self._sums(self.cells(self.encoder.read(X, first_row, warns=True)), len(X))
+        scores = self.sums(self.cells(self.encoder.read(X, first_row, warns=True)), len(X))
         if offset is None:
             return scores
         require_one_predictor(len(self.intercept))
@@ -119,7 +134,7 @@ class Contents:
             scores + checked_offsets(offset, len(X), first_row, is_logarithm=is_logarithm)[:, None]
         )
 
-    def _sums(self, cells: list[np.ndarray], n_rows: int) -> np.ndarray:
+    def sums(self, cells: list[np.ndarray], n_rows: int) -> np.ndarray:
         scores = np.tile(self.intercept, (n_rows, 1))
         for table, row_cells in zip(self.tables, cells, strict=True):
             scores += table.values.reshape(len(table), -1)[row_cells]
@@ -149,25 +164,40 @@ class Contents:
         parts = np.split(weights, np.cumsum([len(table) for table in self.tables], dtype=int))
         return [part.reshape(t.weights.shape) for t, part in zip(self.tables, parts, strict=False)]
 
-    def reasons(self, reference: list[np.ndarray], top: int, X: Any, first_row: int) -> Reasons:
-        """Give each row's reasons. `reference` has each table's weights by cell."""
-        given, names = self.encoder.table(X, first_row), self.encoder.names
-        cells = self.cells(self.encoder.codes(given, first_row, warns=True))
-        amounts = np.zeros((len(X), len(names), len(self.intercept)))
-        for table, row_cells, weights in zip(self.tables, cells, reference, strict=True):
+    def shapley_tables(self, reference: list[np.ndarray]) -> list[list[np.ndarray]]:
+        """Split each table among its axes. `reference` has each table's weights by cell."""
+        parts = []
+        for table, weights in zip(self.tables, reference, strict=True):
             if not weights.any():
                 raise ValueError(
                     f"the table of {listed([*table.bands])} has no weights; pass reference"
                 )
-            parts = shapley_values(
-                table.values.reshape(*weights.shape, -1), weights / weights.sum()
-            )
+            values = table.values.reshape(*weights.shape, -1)
+            parts.append(shapley_values(values, weights / weights.sum()))
+        return parts
+
+    def shap_values(
+        self, reference: list[np.ndarray], cells: list[np.ndarray], n_rows: int
+    ) -> np.ndarray:
+        """Give (rows, the encoder's columns, predictors)."""
+        names = self.encoder.names
+        amounts = np.zeros((n_rows, len(names), len(self.intercept)))
+        for table, row_cells, parts in zip(
+            self.tables, cells, self.shapley_tables(reference), strict=True
+        ):
             for axis, part in zip(table._axes, parts, strict=True):
-                amounts[:, names.index(axis.input.column)] += part.reshape(len(table), -1)[
-                    row_cells
-                ]
-        scores = self._sums(cells, len(X))
-        return leading_reasons(for_predicted_class(amounts, scores), names, given, top)
+                column = names.index(axis.input.column)
+                amounts[:, column] += part.reshape(len(table), -1)[row_cells]
+        return amounts
+
+    def reasons(
+        self, reference: list[np.ndarray], choice: Choice, X: Any, first_row: int
+    ) -> Reasons:
+        given = self.encoder.table(X, first_row)
+        cells = self.cells(self.encoder.codes(given, first_row, warns=True))
+        amounts = self.shap_values(reference, cells, len(X))
+        amounts = for_predicted_class(amounts, self.sums(cells, len(X)))
+        return leading_reasons(amounts, self.encoder.names, self.columns_in_use, given, choice)
 
 
 def read_input(card_input: Input, column: Column) -> Column:

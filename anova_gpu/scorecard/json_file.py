@@ -14,14 +14,15 @@ from typing import Any
 
 import numpy as np
 
-from anova_gpu.boundary.arguments import listed, one_of, whole_number
+from anova_gpu.boundary.arguments import listed, one_of, real_number, whole_number
 from anova_gpu.boundary.files import replacing
 from anova_gpu.boundary.locations import FileOrPath, HeldFile, size_of
 from anova_gpu.features.classes import label_from_json, label_to_json
 from anova_gpu.features.columns import CATEGORY, DATE, NUMBER
+from anova_gpu.features.cycles import Cycle
 from anova_gpu.features.offsets import Offset
 from anova_gpu.features.origin import Origin
-from anova_gpu.scorecard.card_axes import Axis, Bands, Cycle, Input, Labels
+from anova_gpu.scorecard.card_axes import Axis, Bands, Input, Labels
 from anova_gpu.scorecard.card_tables import (
     IDENTITY,
     LOG,
@@ -34,7 +35,7 @@ from anova_gpu.scorecard.card_tables import (
 )
 from anova_gpu.scorecard.contents import Contents, Distance, Header
 
-FORMAT, VERSION = "anova-gpu scorecard", 1
+FORMAT, VERSION = "anova-gpu scorecard", 2
 MAX_BYTES = 2**28  # of either kind of file, unpacked
 
 
@@ -102,6 +103,8 @@ def header_entries(header: Header) -> dict[str, Any]:
         "class_type": None if classes is None else classes.dtype.str,
         "offset": _entries(header.offset),
         "has_exposure": header.has_exposure,
+        "exposure_column": header.exposure_column,
+        "power": header.power,
         "distance": _entries(header.distance),
         "digest": header.digest,
         "is_named": header.is_named,
@@ -134,6 +137,8 @@ def header_of(entries: Any, source: str) -> Header:
             origin=entries["origin"] and Origin.of(entries["origin"]),
             distance=Distance(**entries["distance"]),
             digest=entries["digest"],
+            power=entries.get("power") and real_number("power", entries["power"], 1, 2),
+            exposure_column=entries.get("exposure_column"),
         )
         if not header.inputs:
             raise ValueError("inputs is empty; restore it")

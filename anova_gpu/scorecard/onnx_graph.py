@@ -7,14 +7,16 @@ import numpy as np
 from anova_gpu.boundary.extras import import_extra
 from anova_gpu.boundary.files import replacing
 from anova_gpu.boundary.locations import FilePath
+from anova_gpu.boundary.warning import warn
 from anova_gpu.features.columns import CATEGORY
 from anova_gpu.scorecard.card_axes import Axis, Bands, Input, Labels
 from anova_gpu.scorecard.card_tables import LOG
 from anova_gpu.scorecard.contents import Contents
+from anova_gpu.scorecard.label_forms import LabelForms
 
 # Old enough for any runtime in use.
 _IR_VERSION, _OPERATORS, _ML_DOMAIN = 8, {"": 17, "ai.onnx.ml": 2}, "ai.onnx.ml"
-_ROWS = "rows"
+_ROWS, _GAP_BESIDE_EMPTY = "rows", "(missing)"
 
 
 def write(path: FilePath, contents: Contents) -> None:
@@ -30,6 +32,12 @@ def write(path: FilePath, contents: Contents) -> None:
                 f"ONNX needs the name {name!r}, which a column has; rename it and refit"
             )
     types |= {offset: float} if offset else {}
+    for card_input in contents.inputs_in_use:
+        if _has_empty_label(contents.forms_of(card_input)):
+            warn(
+                f"column {card_input.column!r} has an empty label, so in ONNX that cannot stand "
+                f"for a gap; pass {_GAP_BESIDE_EMPTY!r} for one"
+            )
     graph = _Graph(types)
     scores = _scores(graph, contents)
     if offset:
@@ -37,6 +45,10 @@ def write(path: FilePath, contents: Contents) -> None:
     _add_outputs(graph, contents, scores)
     with replacing(path) as temporary:
         temporary.write_bytes(graph.model().SerializeToString())
+
+
+def _has_empty_label(forms: LabelForms) -> bool:
+    return forms.feature.codes_of([""])[0] >= 0
 
 
 class _Graph:
@@ -92,8 +104,11 @@ def _scores(graph: _Graph, contents: Contents) -> str:
     )
     shape = graph.node("Concat", rows, graph.constant([1], np.int64), axis=0)
     scores = graph.node("Expand", graph.constant(contents.intercept), shape)
+    cells: dict[Axis, str] = {}
     for table in contents.tables:
-        places = [graph.column(_cells(graph, axis, inputs[axis.input])) for axis in table._axes]
+        for axis in (axis for axis in table._axes if axis not in cells):
+            cells[axis] = graph.column(_cells(graph, contents, axis, inputs[axis.input]))
+        places = [cells[axis] for axis in table._axes]
         values = graph.constant(table.values.reshape(*table.weights.shape, -1))
         found = graph.node("GatherND", values, graph.node("Concat", *places, axis=1))
         scores = graph.node("Add", scores, found)
@@ -109,8 +124,10 @@ def _input(graph: _Graph, card_input: Input) -> str:
     return graph.node("Div", graph.node("Sub", shifted, graph.node("Mul", turns, period)), unit)
 
 
-def _cells(graph: _Graph, axis: Axis, values: str) -> str:
-    return _bands(graph, axis, values) if isinstance(axis, Bands) else _groups(graph, axis, values)
+def _cells(graph: _Graph, contents: Contents, axis: Axis, values: str) -> str:
+    if isinstance(axis, Bands):
+        return _bands(graph, axis, values)
+    return _groups(graph, axis, contents.forms_of(axis.input), values)
 
 
 def _bands(graph: _Graph, axis: Bands, values: str) -> str:
@@ -119,16 +136,17 @@ def _bands(graph: _Graph, axis: Bands, values: str) -> str:
         "GreaterOrEqual", graph.column(values), graph.constant([*axis.edges, np.nan])
     )
     cells = graph.node("ReduceSum", graph.whole(reached), graph.constant([1], np.int64), keepdims=0)
-    for cell, code in enumerate(axis.codes, axis.n_ordered):
+    for code, cell in axis.exact_cells().items():
         is_code = graph.node("Equal", values, graph.constant(code))
         cells = graph.node("Where", is_code, graph.constant(cell, np.int64), cells)
     is_there = graph.node("Equal", values, values)
     return graph.node("Where", is_there, cells, graph.constant(len(axis) - 1, np.int64))
 
 
-def _groups(graph: _Graph, axis: Labels, values: str) -> str:
-    cells = {text: cell for cell, group in enumerate(axis.spelled_groups()) for text in group}
-    cells[""] = len(axis) - 1
+def _groups(graph: _Graph, axis: Labels, forms: LabelForms, values: str) -> str:
+    spellings = forms.spellings()
+    gap = _GAP_BESIDE_EMPTY if _has_empty_label(forms) else ""
+    cells = forms.cells(axis, spellings | {gap: np.nan})
     return graph.node(
         "LabelEncoder",
         values,

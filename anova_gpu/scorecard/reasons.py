@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from anova_gpu.backends import CPU, move
+from anova_gpu.boundary.arguments import one_of, whole_number
 from anova_gpu.features.columns import CATEGORY, DATE, Column, Table
 from anova_gpu.partitions.collection import Chunk
 from anova_gpu.partitions.sources import Source
@@ -18,6 +19,8 @@ from anova_gpu.scorecard.card_axes import EPOCH
 
 class Reasons(NamedTuple):
     """Three arrays of the shape (rows, top), with each row's largest move first.
+
+    Where a row has fewer reasons, the names and values are None and the amounts 0.
 
     Attributes:
         columns: Their names.
@@ -42,15 +45,37 @@ Reasons.__module__ = "anova_gpu"
 ReasonsOf = Callable[[Any, int], Reasons]  # a block of rows, and the number of its first
 
 
-def leading_reasons(amounts: np.ndarray, names: list[str], table: Table, top: int) -> Reasons:
+class Choice(NamedTuple):
+    """Which reasons to give."""
+
+    top: int
+    sign: int  # of the moves that count; 0 for all
+
+
+def check_choice(top: Any, adverse: Any, name: str = "top") -> Choice:
+    signs = {"high": 1, "low": -1}
+    sign = 0 if adverse is None else signs[one_of("adverse", adverse, list(signs))]
+    return Choice(whole_number(name, top, 1), sign)
+
+
+def leading_reasons(
+    amounts: np.ndarray, names: list[str], used: list[int], table: Table, choice: Choice
+) -> Reasons:
     """Pick the largest of each row's `amounts`, which are (rows, columns of the table)."""
-    leaders = np.argsort(-np.abs(amounts), axis=1, kind="stable")[:, :top]
-    values = np.empty(leaders.shape, object)
-    for index in np.unique(leaders):
-        is_leader = leaders == index
+    sizes = np.full(amounts.shape, -1.0)
+    sizes[:, used] = np.abs(amounts[:, used])
+    if choice.sign:
+        sizes[choice.sign * amounts <= 0] = -1
+    leaders = np.argsort(-sizes, axis=1, kind="stable")[:, : choice.top]
+    is_reason = np.take_along_axis(sizes, leaders, 1) >= 0
+    values = np.full(leaders.shape, None)
+    for index in np.unique(leaders[is_reason]):
+        is_leader = (leaders == index) & is_reason
         values[is_leader] = _cells(table.columns[index], np.flatnonzero(is_leader.any(axis=1)))
     return Reasons(
-        np.array(names, object)[leaders], values, np.take_along_axis(amounts, leaders, 1)
+        np.array([*names, None], object)[np.where(is_reason, leaders, -1)],
+        values,
+        np.where(is_reason, np.take_along_axis(amounts, leaders, 1), 0.0),
     )
 
 

@@ -31,14 +31,10 @@ def draw_predictor(predictor: Predictor, rng: np.random.Generator, n_predictors:
     function, uncertainty = predictor.function, predictor.uncertainty
     count = int(np.clip(_DRAWN_VALUES / (n_predictors * function.terms.size), *_DRAWS))
     inverse = linalg.lapack.dtrtri(uncertainty.factor(CPU), lower=True)[0]
-    normals = rng.standard_normal((len(inverse), count))
-    changes = uncertainty.scale[:, None] * CPU.products(inverse.T, normals.T)
+    changes = uncertainty.draw_changes(function.terms.size, count, rng)
     unit = max(np.abs(function.coefficients[1:]).max(initial=0), np.abs(changes).max()) or 1.0
     batch = np.repeat(function.coefficients[:, None] / unit, 1 + count, axis=1)
-    batch[uncertainty.columns, 1:] += changes / unit
-    outside = np.flatnonzero(uncertainty.fringe)
-    spreads = uncertainty.fringe[outside, None] * (uncertainty.scale[0] / unit)
-    batch[outside, 1:] += spreads * rng.standard_normal((len(outside), count))
+    batch[:, 1:] += changes / unit
     batch[0] -= batch[0, 0]
     return Draws(Series(function.terms, batch), unit, len(inverse) - float(np.sum(inverse**2)))
 

@@ -42,11 +42,11 @@ def names_a_format(ending: str) -> bool:
     return ending in _FORMATS or ending in mimetypes.MimeTypes().types_map[True]
 
 
-def check_output_name(path: Location) -> None:
+def check_output_name(path: Location, flag: str = "--out") -> None:
     ending, packing = _endings(path)
     if ending not in (_TEXT if packing else _TEXT + ENDINGS) and names_a_format(ending):
         raise ValueError(
-            f"cannot write {ending}{packing} files; end --out in .csv, .tsv or .parquet. Text may "
+            f"cannot write {ending}{packing} files; end {flag} in .csv, .tsv or .parquet. Text may "
             f"add {', '.join(_PACKED)}"
         )
 

@@ -1,10 +1,10 @@
 """How new observations scatter about a prediction: by how much in each row, and in what shape."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from anova_gpu.backends import Array, home_of
 from anova_gpu.families.family import Family, Moments
@@ -27,8 +27,8 @@ class Forecast(NamedTuple):
     noises: Array  # the standard deviations whose shape the calibration has seen
     doubts: Array  # further ones
     log_doubts: Array | None = None  # under a log link, those of the `values`
-    # (2, rows): the range of the means that a row with unknown values may have; else NaN.
-    mean_ranges: Array | None = None
+    # (scores, rows): quantiles of the means that a row with unknown values may have; else NaN.
+    mean_quantiles: Array | None = None
 
     def moments(self, most_log_doubt: float = np.inf) -> Moments:
         if self.log_doubts is None:
@@ -67,17 +67,17 @@ class NoiseModel:
         growth = (means / self.typical_mean) ** (family.variance_power / 2)
         return self.variation * self.typical_mean * growth
 
-    def interval(
-        self, forecast: Forecast, family: Family, level: float, exposure: Array | float
+    def quantiles(
+        self, forecast: Forecast, family: Family, scores: Sequence[float], exposure: Array | float
     ) -> Array:
-        """Give the ends as columns, on the device of the `forecast`."""
+        """Give a column for each of these rising normal scores, on the device of the `forecast`."""
         home = home_of(forecast.means)
         xp, law = home.xp, family.law(is_whole=self.is_whole)
         mean, noise, doubt = forecast.moments(np.inf if self.lumps_doubts else _MILD_LOG_DOUBT)
         mean, noise, doubt = mean * exposure, noise * exposure**0.5, doubt * exposure
         spread = xp.hypot(noise, doubt)
 
-        def end(nominal: float) -> Array:
+        def quantile(nominal: float) -> Array:
             (score,) = home.columns.mapped([forecast.values], [self._calibrate(nominal)])
             if self.lumps_doubts:
                 return law.quantiles(score, mean, spread)
@@ -89,19 +89,36 @@ class NoiseModel:
             shifted = xp.hypot(noise * shift ** (family.variance_power / 2), doubt * shift)
             return law.quantiles(score, mean * shift, shifted)
 
-        reach = float(-special.ndtri((1 - level) / 2))
-        low, high = end(-reach), end(reach)
-        if forecast.mean_ranges is not None:  # such a mixture can have any shape
-            lowest, highest = forecast.mean_ranges * exposure
-            if self.is_whole:
-                lowest, highest = xp.round(lowest), xp.round(highest)
-            low, high = xp.fmin(low, lowest), xp.fmax(high, highest)
         least, most = self.limits
-        near = _NEAR_LIMIT * spread * (not family.noise_follows_mean)
-        # Many targets lie on a limit itself, so an end that stops just short would miss them all.
-        low = xp.where(low - least < near, least, low)
-        high = xp.where(most - high < near, most, high)
-        return xp.clip(xp.stack([low, high], axis=1), least, most)
+        near, columns = _NEAR_LIMIT * spread * (not family.noise_follows_mean), list[Array]()
+        for number, nominal in enumerate(scores):
+            values = quantile(nominal)
+            if forecast.mean_quantiles is not None and nominal:  # a mixture can have any shape
+                of_means = forecast.mean_quantiles[number] * exposure
+                outer = xp.fmin if nominal < 0 else xp.fmax
+                values = outer(values, xp.round(of_means) if self.is_whole else of_means)
+            # Many targets lie on a limit itself, so an end just short of it would miss them all.
+            if nominal < 0:
+                values = xp.where(values - least < near, least, values)
+            elif nominal > 0:
+                values = xp.where(most - values < near, most, values)
+            columns.append(xp.maximum(values, columns[-1]) if columns else values)
+        return xp.clip(xp.stack(columns, axis=1), least, most)
+
+    def shape_noise(self, normals: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Give normal draws (rows, draws) the shape that left-out rows had, but keep the mean 0.
+
+        The calibration's own mean is mostly luck, which a total over many rows would add up.
+        """
+        if self.bands is None or self.calibration is None:
+            return normals
+        bends, densities = self.calibration - SCORES, np.exp(-(SCORES**2) / 2)
+        bends -= np.average(bends, axis=1, weights=densities)[:, None]
+        by_row = np.array([np.interp(values, self.bands, column) for column in bends.T]).T
+        places = np.interp(normals, SCORES, np.arange(len(SCORES)))
+        below = np.minimum(places.astype(int), len(SCORES) - 2)
+        low, high = (np.take_along_axis(by_row, below + step, 1) for step in (0, 1))
+        return normals + low + (places - below) * (high - low)
 
     def _calibrate(self, score: float) -> Piecewise:
         """Give what left-out rows had in place of this normal score, as a map of the predictor."""

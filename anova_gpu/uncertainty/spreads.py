@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from anova_gpu.backends import Array, Backend
+from anova_gpu.backends import CPU, Array, Backend
 from anova_gpu.features.columns import CATEGORY
 from anova_gpu.features.encoder import LABEL_OFFSET, Encoder
 from anova_gpu.features.labels import UNSEEN
@@ -55,6 +55,16 @@ class Uncertainty:
             factor, block * backend.asarray(self.scale[:, None] / self.unit)
         )
         return backend.xp.sqrt((whitened**2).sum(axis=0)) * self.unit
+
+    def draw_changes(self, size: int, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Draw (all coefficients, count): how far the true ones may lie from the fitted ones."""
+        changes, normals = np.zeros((size, count)), rng.standard_normal((len(self.columns), count))
+        solved = CPU.solve_triangular(self.factor(CPU), normals, adjoint=True)
+        changes[self.columns] = self.scale[:, None] * solved
+        outside = np.flatnonzero(self.fringe)
+        spreads = self.fringe[outside, None].astype(float) * self.scale[0]
+        changes[outside] += spreads * rng.standard_normal((len(outside), count))
+        return changes
 
     @property
     def unit(self) -> float:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from anova_gpu.backends import Backend
-from anova_gpu.boundary.arguments import column_indices, listed
+from anova_gpu.boundary.arguments import listed
 from anova_gpu.boundary.progress import Progress
 from anova_gpu.boundary.warning import warn
 from anova_gpu.features.classes import numbered, require_known_classes
@@ -24,7 +24,7 @@ from anova_gpu.fit.plan import current_plan
 from anova_gpu.fit.update.new_labels import with_new_labels
 from anova_gpu.fit.update.new_rows import Reader, Score
 from anova_gpu.fit.update.older_files import estimate_training
-from anova_gpu.fit.update.reviewing import remeasure, widen_ranges, with_score
+from anova_gpu.fit.update.reviewing import pool_occupancy, remeasure, widen_ranges, with_score
 from anova_gpu.fit.update.solving import Update
 from anova_gpu.model.fitted import Model
 from anova_gpu.model.surprises import warn_of_surprises
@@ -66,15 +66,18 @@ def update_model(
     nodes = model.encoder.nodes(sample.codes, backend, model.variables_in_use)
     rows = reader.all_rows(source, nodes, backend)
     update = Update(reader, rows, sample, nodes, _groups(scan, reader.grouping), progress)
-    predictors = update.predictors(_signs(model.encoder, parameters))
+    predictors = update.predictors(_signs(model))
 
     progress.stage("measuring the terms")
-    assert model.size is not None
+    size = model.size
+    assert size is not None
     known = np.flatnonzero(sample.weights * sample.is_known)
-    share = sample.weights[known].sum() / (model.size.n_effective + score.weight)
+    share = sample.weights[known].sum() / (size.n_effective + score.weight)
     if len(known):
         some = known[:: len(known) // plan.variance_rows + 1]
         model = remeasure(model, predictors, nodes.take(some), sample.weights[some], share)
+    of_all = score.weight / (size.n_effective + score.weight)
+    model = pool_occupancy(model, sample.codes, sample.weights, of_all)
     model = widen_ranges(model, training, scan, sample.predictors)
     return with_score(model, training, score, scan.n_weighted)
 
@@ -119,12 +122,8 @@ def _groups(scan: Scan, grouping: Grouping | None) -> np.ndarray | None:
     return None if grouping is None else scan.groups
 
 
-def _signs(encoder: Encoder, parameters: Mapping[str, Any]) -> dict[int, int]:
-    monotone = parameters["monotone"] or {}
-    columns = column_indices("monotone", monotone, encoder.names)
-    pairs = zip(columns, monotone.values(), strict=True)
-    signs = tuple((column, int(sign)) for column, sign in pairs if sign)
-    return Constraints(monotone=signs).signs(encoder.variables)
+def _signs(model: Model) -> dict[int, int]:
+    return Constraints(monotone=tuple((model.signs or {}).items())).signs(model.encoder.variables)
 
 
 def _report_wild_targets(score: Score, training: Training) -> None:

@@ -12,6 +12,7 @@ from anova_gpu.model.centring import Series
 from anova_gpu.model.fitted import Model, Size
 from anova_gpu.model.importances import basis_means, term_variances
 from anova_gpu.model.predictor import Predictor
+from anova_gpu.model.time_parts import TimeParts
 from anova_gpu.model.training import Training
 from anova_gpu.transform.nodes import Nodes
 from anova_gpu.validation.history import Step
@@ -61,6 +62,17 @@ def remeasure(
         }
         measured.append(replace(predictor, means=means, spreads=spreads))
     return replace(old, predictors=tuple(measured), strengths=strengths)
+
+
+def pool_occupancy(
+    model: Model, codes: list[np.ndarray], weights: np.ndarray, share: float
+) -> Model:
+    """Count the new rows too, which have this share of all."""
+    if model.occupancy is None:
+        return model
+    parts = TimeParts(model.encoder)
+    pooled = model.occupancy.with_rows(parts.encoder, parts.codes(codes), weights, share)
+    return replace(model, occupancy=pooled)
 
 
 def widen_ranges(model: Model, training: Training, scan: Scan, fitted: np.ndarray) -> Model:

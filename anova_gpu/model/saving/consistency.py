@@ -19,6 +19,7 @@ from anova_gpu.features.encoder import (
 )
 from anova_gpu.features.times import zone_name
 from anova_gpu.model.fitted import Model
+from anova_gpu.model.time_parts import TimeParts
 from anova_gpu.uncertainty.noise_model import NoiseModel
 
 
@@ -64,6 +65,11 @@ def check_model(model: Model) -> None:
         ),
         "negative_share": _are_finite([model.negative_share or 0]),
         "training": model.training is None or model.training.is_sound(len(predictors)),
+        "occupancy": _is_sound_occupancy(model),
+        "signs": all(
+            column in range(len(encoder.features)) and sign in (-1, 1)
+            for column, sign in (model.signs or {}).items()
+        ),
         "strengths": _are_finite([*model.strengths.values()]),
         "groups": _are(int, grouped)
         and len({*grouped} & {*range(len(encoder.features))}) == len(grouped),
@@ -107,6 +113,15 @@ def _are_sound_stand_ins(codes: np.ndarray | None, n_columns: int) -> bool:
         return True
     is_shaped = codes.ndim == 2 and len(codes) == n_columns and codes.size > 0
     return is_shaped and codes.dtype.kind == "f" and not np.isinf(codes).any()
+
+
+def _is_sound_occupancy(model: Model) -> bool:
+    if (occupancy := model.occupancy) is None:
+        return True
+    return len(occupancy.cells) == len(TimeParts(model.encoder).encoder.features) and all(
+        (column,) in occupancy.shares and len(cells.edges) > 1
+        for column, cells in enumerate(occupancy.cells)
+    )
 
 
 def _is_sound_noise_model(noise_model: NoiseModel) -> bool:

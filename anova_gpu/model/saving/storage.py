@@ -4,6 +4,7 @@ A change of layout, or of what a field means, needs a new version here and a ste
 """
 
 import datetime
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import fields, replace
 from typing import Any
@@ -15,11 +16,13 @@ from anova_gpu.boundary.locations import FileOrPath, readable
 from anova_gpu.families.names import saved_family
 from anova_gpu.features.classes import label_from_json, label_to_json
 from anova_gpu.features.encoder import Encoder, Feature, Variable
+from anova_gpu.features.exposure import Exposure
 from anova_gpu.features.extrapolation import Tails
 from anova_gpu.features.offsets import Offset
 from anova_gpu.features.origin import Origin
 from anova_gpu.model.centring import Series, factor_terms
-from anova_gpu.model.fitted import Exposure, Model, Size
+from anova_gpu.model.fitted import Model, Size
+from anova_gpu.model.occupancy import Cells, Occupancy
 from anova_gpu.model.predictor import Predictor
 from anova_gpu.model.saving.consistency import check_model
 from anova_gpu.model.saving.migration import Contents, migrate
@@ -71,6 +74,7 @@ def contents(model: Model) -> Contents:
         "doubt": model.doubt and model.doubt._asdict(),
         "negative_share": model.negative_share,
         "training": model.training and model.training.as_json(),
+        "signs": None if model.signs is None else list(model.signs.items()),
     }
     header["levels"] = [(variable, len(angles)) for variable, angles in first.levels.items()]
     arrays = {
@@ -89,6 +93,9 @@ def contents(model: Model) -> Contents:
             "label_spreads": np.concatenate([[], *uncertainty.label_spreads.values()]),
         }
         arrays |= {f"{name}.{number}": array for name, array in of_predictor.items()}
+    if model.occupancy is not None:
+        header["occupancy"], of_cells = _occupancy_contents(model.occupancy)
+        arrays |= of_cells
     if model.classes is not None:
         arrays["classes"] = model.classes
     if model.stand_ins is not None:
@@ -103,6 +110,13 @@ def contents(model: Model) -> Contents:
             "bounds": curve.bounds,
         }
     return header, arrays
+
+
+def _occupancy_contents(occupancy: Occupancy) -> Contents:
+    numbers = [part for singles, edges in occupancy.cells for part in (singles[:-1], edges)]
+    shares = np.concatenate([part.ravel() for part in occupancy.shares.values()])
+    header = {"lengths": list(map(len, numbers)), "terms": list(occupancy.shares)}
+    return header, {"cells": np.concatenate(numbers), "cell_shares": shares}
 
 
 def _predictor_header(predictor: Predictor) -> dict[str, Any]:
@@ -172,6 +186,8 @@ def rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
         Doubt(float(doubt["standard_error"]), doubt["cause"], doubt["is_large"]) if doubt else None,
         header["negative_share"],
         Training.of(header["training"]) if header.get("training") else None,
+        _occupancy(header["occupancy"], arrays) if header.get("occupancy") else None,
+        None if header.get("signs") is None else dict(header["signs"]),
     )
     check_model(model)
     return model
@@ -209,6 +225,16 @@ def _predictor(
     return Predictor(encoder, function, means, spreads, uncertainty, bounds, limits, tails)
 
 
+def _occupancy(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Occupancy:
+    parts = list(_split_array(arrays, "cells", enumerate(header["lengths"])).values())
+    pairs = zip(parts[::2], parts[1::2], strict=True)
+    cells = tuple(Cells(np.append(singles, np.nan), edges) for singles, edges in pairs)
+    shapes = {tuple(term): [cells[column].size for column in term] for term in header["terms"]}
+    sizes = [(term, math.prod(shape)) for term, shape in shapes.items()]
+    shares = _split_array(arrays, "cell_shares", sizes)
+    return Occupancy(cells, {term: shares[term].reshape(shapes[term]) for term in shapes})
+
+
 def _noise_model(
     header: dict[str, Any], arrays: dict[str, np.ndarray], n_variables: int
 ) -> NoiseModel:
@@ -233,7 +259,7 @@ def _check_array(arrays: dict[str, np.ndarray], name: str, *shape: int) -> np.nd
     return array
 
 
-def _split_array(arrays: dict[str, np.ndarray], name: str, entries: Any) -> dict[int, np.ndarray]:
+def _split_array(arrays: dict[str, np.ndarray], name: str, entries: Any) -> dict[Any, np.ndarray]:
     """Cut an array into parts, whose keys and lengths the entries give."""
     lengths = dict(entries)
     whole = _check_array(arrays, name, sum(lengths.values()))

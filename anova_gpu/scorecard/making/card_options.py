@@ -1,15 +1,16 @@
 """The checked arguments of `scorecard`."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from anova_gpu.boundary.arguments import column_indices, listed, real_number, whole_number
-from anova_gpu.features.columns import CATEGORY
-from anova_gpu.features.times import seconds_of
+from anova_gpu.features.columns import CATEGORY, DATE, NUMBER
+from anova_gpu.features.frames import as_tabular, read_table
 from anova_gpu.scorecard.card_axes import Input
 from anova_gpu.scorecard.card_tables import MAX_CELLS, Points
 from anova_gpu.scorecard.making.surface import Curve
@@ -65,24 +66,38 @@ def _edges(card_input: Input, given: Any) -> tuple[float, ...]:
     name = f"edges[{card_input.name!r}]"
     if card_input.kind == CATEGORY:
         raise ValueError(f"{name}: the column holds labels, which have no edges; leave it out")
-    wanted = (
-        f"{name} must list rising {'dates' if card_input.has_dates else 'numbers'}; got {given!r}"
-    )
+    kinds = "durations or seconds" if card_input.has_durations else "numbers"
+    wanted = f"{name} must list rising {'dates' if card_input.has_dates else kinds}; got {given!r}"
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        raise ValueError(wanted)
     try:
-        if card_input.has_dates and np.asarray(given).dtype.kind in "iuf":
-            raise TypeError
-        edges = (
-            seconds_of(np.array(given, "datetime64[us]"))
-            if card_input.has_dates
-            else np.array(given, float)
-        )
+        edges = np.array([_edge(card_input, value) for value in given])
     except (TypeError, ValueError):
         raise ValueError(wanted) from None
-    if edges.ndim != 1 or np.isnan(edges).any() or np.any(edges[1:] <= edges[:-1]):
+    if np.isnan(edges).any() or np.any(edges[1:] <= edges[:-1]):
         raise ValueError(wanted)
     if len(edges) > _MAX_EDGES:
         raise ValueError(f"{name} has {len(edges):,} edges, and the limit is {_MAX_EDGES:,}")
     return tuple(edges[np.isfinite(edges)].tolist())  # the outer bands have no ends anyway
+
+
+def _edge(card_input: Input, value: Any) -> float:
+    """Read it as the column's own values are read. A date with a zone moves to the column's."""
+    if (
+        isinstance(value, Real)
+        and not isinstance(value, np.timedelta64)
+        and not card_input.has_dates
+    ):
+        return float(str(value)) if isinstance(value, np.float32) else float(value)
+    if isinstance(value, str) and card_input.has_dates and value.isdecimal():
+        value = np.datetime64(value)  # a year
+    (column,) = read_table(as_tabular([{"edge": value}]), 0, (), lambda _: set()).columns
+    column = column.as_kind(DATE if card_input.has_dates else NUMBER, card_input.name)
+    if column.unit and card_input.cycle and card_input.kind == DATE:
+        return float(column.values[0] / card_input.cycle.unit)
+    if column.unit and not card_input.unit:
+        raise TypeError
+    return float(column.in_zone(card_input.zone, card_input.name).values[0])
 
 
 def _positive(name: str, value: Any) -> float:

@@ -44,6 +44,8 @@ def measure_costs(surface: Surface, term: Term, index: int, candidates: Candidat
         sums = np.add.reduceat(sums[:, order], starts, axis=1)
     allowed = np.arange(axis.n_ordered) if curve.edges is None else candidates.fixed
     errors = _restrict(_band_errors(sums), candidates.fixed, allowed)
+    if curve.edges is not None:  # the user has accepted this error; no other table can undo it
+        errors[np.isfinite(errors)] = 0
     if not len(points := np.array(candidates.points)):
         return Costs(axis, errors, {})
     (at, shares), (beside, _) = follow(points), follow(just_above(points))

@@ -3,14 +3,15 @@
 import itertools
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from anova_gpu.features.columns import CATEGORY
+from anova_gpu.features.columns import CATEGORY, DATE
 from anova_gpu.features.labels import UNSEEN
 from anova_gpu.features.times import DAY
-from anova_gpu.scorecard.card_axes import Axis, Bands, Labels
+from anova_gpu.scorecard.card_axes import Axis, Bands, Input, Labels
 from anova_gpu.scorecard.making.surface import Curve
 from anova_gpu.series.column_maps import just_above
 from anova_gpu.series.shares import weighted_quantiles
@@ -19,6 +20,7 @@ from anova_gpu.series.shares import weighted_quantiles
 _QUANTILES, _EVEN_STEPS, _TAIL_STEPS = 150, 40, 16
 _EMPTY_WEIGHT = 0.05  # of a row; other rows may fall where these do not
 _JUMP_SLACK = 1e-4  # of the range, by which a jump's edge may be rounded
+_SINGLE_ROUNDING = 2.0**-22  # relative: twice the spacing of float32
 _TIME_STEPS = (DAY, 3600, 60, 1)
 
 
@@ -76,16 +78,16 @@ def _finest_bands(curve: Curve, information: np.ndarray) -> tuple[Bands, list[fl
     is_plain = ~np.isnan(values) & ~np.isin(values, codes)
     levels, places = np.unique(values[is_plain], return_inverse=True)
     starts = _first_levels(levels, np.bincount(places, information[is_plain]))
-    has_dates = curve.input.has_dates
-    edges = [_roundest(low, high, is_date=has_dates) for low, high in itertools.pairwise(starts)]
+    edge_between = partial(_edge_between, curve.input, np.union1d(levels, codes))
+    edges = list(itertools.starmap(edge_between, itertools.pairwise(starts)))
     for jump in curve.jumps:
         slack = _JUMP_SLACK * (np.ptp(levels) if len(levels) else 0)
         above = levels[levels >= jump].min(initial=np.inf)
         below = levels[levels < jump].max(initial=jump - slack)
-        is_whole = not np.any(levels % 1) and above == math.ceil(jump)
-        edges.append(
-            above if is_whole else _roundest(below, min(above, jump + slack), is_date=has_dates)
-        )
+        if not np.any(levels % 1) and above == math.ceil(jump):  # no value lies between whole ones
+            edges.append(edge_between(max(below, above - 1), above))
+        else:
+            edges.append(edge_between(below, min(above, jump + slack)))
     required = list(curve.edges or ())
     if are_ordered and curve.edges is None:
         for code in curve.codes:
@@ -104,14 +106,31 @@ def _first_levels(levels: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return levels[np.unique(np.concatenate(chosen))]
 
 
-def _roundest(low: float, high: float, *, is_date: bool) -> float:
-    """Find the roundest number above `low` and up to `high`, near their middle."""
-    for step in _TIME_STEPS if is_date else _decimal_steps(max(abs(low), abs(high))):
-        nearest = round((low / 2 + high / 2) / step)
-        for multiple in (nearest, nearest + 1):
-            if low < (edge := float(f"{multiple * step:.15g}")) <= high:
-                return edge
+def _edge_between(card_input: Input, levels: np.ndarray, low: float, high: float) -> float:
+    """Find the roundest number near the middle that is none of the `levels`, even in float32.
+
+    Failing that, as for long numbers, it is none in float64. Dates are exact, and may lie on it.
+    """
+    rounds = [edge for edge in _round_numbers(card_input, low, high) if low < edge <= high]
+    if card_input.kind == DATE or not len(levels):
+        return next(iter(rounds), high)
+    after = np.searchsorted(levels, rounds)
+    neighbours = levels[np.clip([after - 1, after], 0, len(levels) - 1)]
+    distances = np.abs(neighbours - rounds).min(axis=0)
+    for margin in (_SINGLE_ROUNDING, 0.0):
+        if len(clear := np.flatnonzero(distances > margin * np.abs(rounds))):
+            return rounds[clear[0]]
     return high
+
+
+def _round_numbers(card_input: Input, low: float, high: float) -> Iterator[float]:
+    """Yield those near the middle, the roundest first."""
+    steps = [*_TIME_STEPS] * (card_input.has_dates or card_input.has_durations)
+    if not card_input.has_dates:
+        steps += _decimal_steps(max(abs(low), abs(high)))
+    for step in steps:
+        nearest = round((low / 2 + high / 2) / step)
+        yield from (float(f"{(nearest + offset) * step:.15g}") for offset in (0, 1, -1))
 
 
 def _decimal_steps(size: float) -> Iterator[float]:

@@ -3,7 +3,7 @@
 A date's cycles become inputs of their own, since bands of the date itself could not repeat.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -11,29 +11,28 @@ import numpy as np
 
 from anova_gpu.backends import CPU
 from anova_gpu.features.columns import CATEGORY, DATE, Column
+from anova_gpu.features.cycles import CYCLES, TITLES, Cycle, cycle_name
 from anova_gpu.features.encoder import CYCLE, STEP, VALUE, WEEKDAY, Encoder, Feature, Variable
 from anova_gpu.features.labels import UNSEEN
-from anova_gpu.features.times import DAY, YEAR
 from anova_gpu.model.fitted import Model
 from anova_gpu.model.importances import centre_on
 from anova_gpu.model.predictor import Predictor
 from anova_gpu.model.quantities import evaluate_codes
 from anova_gpu.model.sampling import SampledRows
-from anova_gpu.scorecard.card_axes import Cycle, Input
+from anova_gpu.scorecard.card_axes import Input
 from anova_gpu.scorecard.contents import read_input, read_inputs
 from anova_gpu.scorecard.making.surface import Curve, Surface, Unknown
 from anova_gpu.series.shares import weighted_quantiles
 from anova_gpu.series.terms import Term
 
-_MONDAY = 4 * DAY  # the first after 1970 began
 _SURE_SHARE = 0.5  # of the weight of a classifier's rows, which all get alike
 _UNKNOWN_ROWS = 32  # that show the model's average for a gap or a new label
 _BATCH_VALUES = 2**22
 
 
-def surface_of(model: Model, rows: SampledRows, signs: Mapping[int, int]) -> Surface:
-    """Describe the model as a sum of terms. `signs` are those of the monotone columns."""
-    scores = _scores(model, rows.codes)
+def surface_of(model: Model, rows: SampledRows) -> Surface:
+    """Describe the model as a sum of terms."""
+    scores, signs = _scores(model, rows.codes), model.signs or {}
     information = information_at(model, rows, scores)
     if model.classes is not None:  # a row that the model is sure of costs much if that is wrong
         information += _SURE_SHARE * (rows.weights / rows.weights.mean() - information)
@@ -79,7 +78,15 @@ def _split_cycles(encoder: Encoder) -> tuple[list[Input], Encoder]:
         needs_bands = has_trend or _has_free_codes(feature, of_column)
         name, first = feature.name, len(inputs)
         inputs.append(
-            Input(name, name, feature.kind, feature.zone or "", rare_share=feature.rare_share)
+            Input(
+                name,
+                name,
+                feature.kind,
+                feature.zone or "",
+                rare_share=feature.rare_share,
+                unit=feature.unit,
+                ignores_padding=feature.kind == CATEGORY,
+            )
         )
         for variable in of_column:
             index = first
@@ -101,12 +108,8 @@ def _has_free_codes(feature: Feature, variables: Sequence[Variable]) -> bool:
 
 
 def _named_cycle(variable: Variable, kind: str) -> tuple[str, Cycle]:
-    if variable.part == WEEKDAY:
-        return "day of the week", Cycle(7 * DAY, _MONDAY, DAY)
-    if kind == DATE and variable.knots[0] == DAY:
-        return "hour of the day", Cycle(DAY, 0.0, DAY / 24)
-    if variable.knots[0] == YEAR:
-        return "day of the year", Cycle(YEAR, 0.0, DAY)
+    if name := cycle_name(variable, kind):
+        return TITLES[name], CYCLES[name]
     return "cycle", Cycle(variable.knots[0])
 
 

@@ -1,7 +1,6 @@
 """From a fitted model and some rows to a scorecard."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -34,8 +33,8 @@ _NOTABLE_ERROR = 0.05  # added to the model's
 _DIGITS = 6  # of the values, below the scores' spread
 
 
-def tabulate(model: Model, source: Source, signs: Mapping[int, int], options: Options) -> Contents:
-    """Make a scorecard's tables. `signs` are those of the monotone columns."""
+def tabulate(model: Model, source: Source, options: Options) -> Contents:
+    """Make a scorecard's tables."""
     if sum(3 ** len(term) for term in model.shares) > options.max_cells:  # two bands and a gap
         raise _too_large(model, options)
     rows = sample_rows(model.encoder, source, _ROWS)
@@ -47,7 +46,7 @@ def tabulate(model: Model, source: Source, signs: Mapping[int, int], options: Op
             "for others; pass the training rows"
         )
     rows = rows._replace(offsets=model.offsets(rows.offsets, len(rows.y), 0))
-    surface = surface_of(model, rows, signs)
+    surface = surface_of(model, rows)
     surface = replace(surface, curves=apply_edges(surface.curves, options.edges))
     used = sorted({index for term in surface.terms for index in term})
     candidates = {i: candidates_of(surface.curves[i], surface.information) for i in used}
@@ -133,6 +132,8 @@ def _header(model: Model, surface: Surface, options: Options, distance: Distance
         has_exposure=model.exposure is not None,
         origin=model.origin,
         distance=distance,
+        power=model.family.variance_power or None,
+        exposure_column=model.exposure.column if model.exposure else None,
     )
 
 

@@ -2,8 +2,9 @@
 
 import datetime
 import math
+import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,12 +15,16 @@ from anova_gpu.scorecard.card_axes import EPOCH
 from anova_gpu.scorecard.json_file import MAX_BYTES
 from anova_gpu.scorecard.workbook.workbook_layout import EMPTY_TEXT, unescape
 
+_PLAIN_FORMAT = re.compile(r"General|@|[0.]+(E\+0+)?|.*TRUE.*|BOOLEAN", re.I)
+_LONGEST_NUMBER = 1e15  # a spreadsheet rounds longer ones
+
 
 class Cell(NamedTuple):
     value: Any
     sheet: str = ""  # with its file
     address: str = ""
     formula: str | None = None
+    number_format: str = "General"
 
     @property
     def is_blank(self) -> bool:
@@ -35,11 +40,33 @@ class Cell(NamedTuple):
 
     def text(self) -> str:
         value = self._present("a label")
-        if isinstance(value, datetime.date | datetime.time):
+        if isinstance(value, datetime.date | datetime.time | datetime.timedelta):
             raise self.mistake(
                 f"the label has become the date {value}; type it after an apostrophe"
             )
         return "" if value == EMPTY_TEXT else label_of(value)
+
+    def label(self, known_numbers: Sequence[float] | None) -> str:
+        """A spreadsheet makes a number of much that is typed, such as 10%, $5 or a long id.
+
+        Among labels that are not all numbers, it must be one of the `known_numbers`.
+        """
+        text, value = self.text(), self.value
+        if isinstance(value, str):
+            return text
+        is_plain = _PLAIN_FORMAT.fullmatch(self.number_format) and abs(value) < _LONGEST_NUMBER
+        if not is_plain or (known_numbers is not None and value not in known_numbers):
+            raise self.mistake(
+                f"the label has become the number {text}; type it after an apostrophe"
+            )
+        return text
+
+    def duration(self) -> float:
+        """Read seconds, or a time such as 1:30:00."""
+        value = self._present("seconds")
+        if isinstance(value, datetime.time):
+            value = datetime.datetime.combine(EPOCH, value) - EPOCH
+        return value.total_seconds() if isinstance(value, datetime.timedelta) else self.number()
 
     def number(self) -> float:
         value = self._present("a number")
@@ -109,4 +136,4 @@ class Sheets:
 def _cell(sheet: str, result: Any, source: Any) -> Cell:
     value = (unescape(result.value) or None) if isinstance(result.value, str) else result.value
     formula = str(source.value) if source.data_type == "f" else None
-    return Cell(value, sheet, result.coordinate, formula)
+    return Cell(value, sheet, result.coordinate, formula, result.number_format)

@@ -10,6 +10,7 @@ EDGE, LABEL, WEIGHT, AS_SAVED = "edge", "label", "weight", "as saved"
 # An axis has two columns: one of these rules, and the edge or label that it is about.
 LOWEST, FROM, EXACTLY, MISSING = "lowest", "from", "exactly", "missing"
 IS, IN_GROUP, OTHER = "is", "in group", "other"
+NUMBER_LABELS = "number_labels"  # in the settings
 EMPTY_TEXT = "\0"  # stands for that label, since an empty cell is a mistake
 
 # What spreadsheets refuse or change, spaces that nobody would see, and what looks like an escape.

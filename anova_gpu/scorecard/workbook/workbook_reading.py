@@ -25,6 +25,7 @@ _ROUNDING = 1e-9  # by which a spreadsheet may change a factor that nobody has t
 
 Row = Sequence[Cell]
 Groups = dict[str, list[Cell]]  # by name, the cells of their labels
+Numbers = dict[str, list[float]]  # by input, those among labels that are not all numbers
 
 
 class _Rule(NamedTuple):
@@ -39,17 +40,17 @@ class _Rule(NamedTuple):
 
 def read(path: Path | HeldFile) -> Contents:
     sheets = Sheets(path)
-    header, groups = _header(sheets), _groups(sheets)
+    (header, numbers), groups = _settings(sheets), _groups(sheets)
     tables: dict[tuple[str, ...], Table] = {}
     for entry in _listed_sheets(sheets):
-        table = _Sheet(sheets, entry.text(), header).table(groups)
+        table = _Sheet(sheets, entry.text(), header).table(groups, numbers)
         if tables.setdefault(tuple(table.bands), table) is not table:
             raise entry.mistake("an earlier table has the same inputs; keep one of them")
     intercept = _Sheet(sheets, layout.INTERCEPT, header).intercept()
     return Contents(header, intercept, tuple(tables.values()))
 
 
-def _header(sheets: Sheets) -> Header:
+def _settings(sheets: Sheets) -> tuple[Header, Numbers]:
     if layout.SETTINGS not in sheets.names:
         raise ValueError(
             f"{sheets.path} is not an anova-gpu scorecard, or has lost its hidden sheet "
@@ -62,7 +63,7 @@ def _header(sheets: Sheets) -> Header:
         )
     except json.JSONDecodeError:
         raise ValueError(f"{source}: it has been changed; restore it") from None
-    return header_of(entries, source)
+    return header_of(entries, source), entries.get(layout.NUMBER_LABELS, {})
 
 
 def _groups(sheets: Sheets) -> Groups:
@@ -120,7 +121,7 @@ class _Sheet:
             raise self._titles[0].mistake("below these titles there must be one row, the intercept")
         return np.array(self._values(self._rows[0], is_intercept=True))
 
-    def table(self, groups: Groups) -> Table:
+    def table(self, groups: Groups, numbers: Numbers) -> Table:
         inputs = [self._input(self._titles[place]) for place in self._axis_places]
         if not 0 < len(set(inputs)) == len(inputs):
             raise self._titles[0].mistake(
@@ -132,6 +133,7 @@ class _Sheet:
                 card_input,
                 self._firsts(rows, number),
                 groups,
+                numbers.get(card_input.name),
                 self._titles[self._axis_places[number]],
             )
             for number, card_input in enumerate(inputs)
@@ -232,7 +234,8 @@ def _rule(card_input: Input, word: Cell, operand: Cell) -> _Rule:
         readers = {layout.IS: Cell.text, layout.IN_GROUP: Cell.text}
         readers |= {layout.OTHER: None, layout.MISSING: None}
     else:
-        read = Cell.seconds if card_input.has_dates else Cell.number
+        read = Cell.duration if card_input.has_durations else Cell.number
+        read = Cell.seconds if card_input.has_dates else read
         readers = {
             layout.LOWEST: None,
             layout.FROM: read,
@@ -249,7 +252,11 @@ def _rule(card_input: Input, word: Cell, operand: Cell) -> _Rule:
 
 
 def _axis(
-    card_input: Input, firsts: dict[_Rule, Cell], groups: Groups, title: Cell
+    card_input: Input,
+    firsts: dict[_Rule, Cell],
+    groups: Groups,
+    numbers: list[float] | None,
+    title: Cell,
 ) -> tuple[Axis, list[_Rule]]:
     """Build an axis, and list the rules of its cells in their order."""
     plain = (
@@ -260,7 +267,7 @@ def _axis(
         raise title.mistake(f"this input needs a row for {lost[0].word!r}; add one")
     named = [rule for rule in firsts if rule not in plain]
     if card_input.kind == CATEGORY:
-        return Labels(card_input, _label_groups(named, firsts, groups)), [*named, *plain]
+        return Labels(card_input, _label_groups(named, firsts, groups, numbers)), [*named, *plain]
     edges, codes = ([r for r in named if r.word == word] for word in (layout.FROM, layout.EXACTLY))
     for before, edge in itertools.pairwise(edges):
         if edge.operand < before.operand:
@@ -273,7 +280,7 @@ def _axis(
 
 
 def _label_groups(
-    rules: Sequence[_Rule], firsts: dict[_Rule, Cell], groups: Groups
+    rules: Sequence[_Rule], firsts: dict[_Rule, Cell], groups: Groups, numbers: list[float] | None
 ) -> tuple[tuple[str, ...], ...]:
     found, taken = [], set[str]()
     for rule in rules:
@@ -284,7 +291,7 @@ def _label_groups(
             if cell.text() in taken:
                 raise cell.mistake(f"{cell.text()!r} has a place in that table already; keep one")
             taken.add(cell.text())
-        found.append(tuple(cell.text() for cell in cells))
+        found.append(tuple(cell.label(numbers) for cell in cells))
     return tuple(found)
 
 

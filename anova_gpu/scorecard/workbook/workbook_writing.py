@@ -5,7 +5,7 @@ import itertools
 import json
 import re
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -35,7 +35,7 @@ def write(path: FileOrPath, contents: Contents) -> None:
     listing = [
         [name, " & ".join(t.bands), len(t)] for name, t in zip(names, contents.tables, strict=True)
     ]
-    book.front([*description(contents), "", *_instructions(header)], listing)
+    book.front([*description(contents), "", *_instructions(header), *_units(contents)], listing)
     weight = contents.tables[0].weights.sum() if contents.tables else 0.0
     book.sheet(
         layout.INTERCEPT,
@@ -48,11 +48,28 @@ def write(path: FileOrPath, contents: Contents) -> None:
     if groups:
         members = [(name, label) for name, labels in groups.items() for label in labels]
         book.sheet(layout.GROUPS, ["group", layout.LABEL], members)
-    settings = json.dumps(header_entries(header), separators=(",", ":"))
+    entries = header_entries(header) | {layout.NUMBER_LABELS: _number_labels(contents)}
+    settings = json.dumps(entries, separators=(",", ":"))
     pieces = [[settings[i : i + _SETTINGS_TEXT]] for i in range(0, len(settings), _SETTINGS_TEXT)]
     book.sheet(layout.SETTINGS, ["Do not edit this sheet."], pieces).sheet_state = "hidden"
     with replacing(path) as temporary:
         book.save(temporary)
+
+
+def _number_labels(contents: Contents) -> dict[str, list[float]]:
+    """List the numbers among labels of other kinds; no other number can be one that was retyped."""
+    forms = {
+        card_input.name: contents.forms_of(card_input) for card_input in contents.inputs_in_use
+    }
+    return {name: list(own.numbers) for name, own in forms.items() if not own.are_all_numbers}
+
+
+def _units(contents: Contents) -> Iterator[str]:
+    for card_input in contents.inputs_in_use:
+        if card_input.has_durations:
+            yield f"The edges of {card_input.name!r} are seconds; you may also type 1:30:00."
+        elif card_input.has_dates and card_input.zone:
+            yield f"The edges of {card_input.name!r} are times on the clock of {card_input.zone}."
 
 
 def _instructions(header: Header) -> list[str]:
