@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from anova_gpu.cli.operands import one_column, read_options
-from anova_gpu.features.columns import CATEGORY, NUMBER
+from anova_gpu.features.columns import CATEGORY, DATE, NUMBER
 from anova_gpu.features.encoder import Encoder, Feature
 from anova_gpu.features.labels import label_of, number_of
 from anova_gpu.features.offsets import Offset
 from anova_gpu.features.origin import Origin
+from anova_gpu.features.times import YEAR
 from anova_gpu.tables.options import TEXT, ReadOptions, find_column, folded
 
 
@@ -23,6 +24,12 @@ class ModelColumns:
 
     def options(self, arguments: Namespace, note: Callable[[str], None]) -> ReadOptions:
         options = read_options(arguments, note, self._encoder.names)
+        years = {
+            folded(feature.name): 1970 + int((feature.low + feature.high) / 2 // YEAR)
+            for feature in self._encoder.features
+            if feature.kind == DATE and feature.low < feature.high
+        }
+        options = replace(options, known_years=years)
         if (origin := self._origin) is None:
             return options
         return replace(

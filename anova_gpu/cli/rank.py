@@ -22,7 +22,7 @@ def run(arguments: Namespace) -> None:
         print(model.summary(top=max(model.n_features_in_, 12)))
         return
     fitted = model._model
-    names, shares = fitted.encoder.names, model.feature_importances_.tolist()
+    names, shares = fitted.encoder.names, fitted.importances.tolist()
     ranking = sorted(zip(names, shares, strict=True), key=lambda pair: -pair[1])
     terms = zip(fitted.spreads, model.term_importances_.values(), strict=True)
     result = {

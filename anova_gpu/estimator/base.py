@@ -27,8 +27,9 @@ from anova_gpu.boundary.locations import FileOrPath, FilePath, is_url
 from anova_gpu.boundary.progress import Listener, watching
 from anova_gpu.boundary.user_types import ColumnKey, RowValues
 from anova_gpu.families.target import Target
+from anova_gpu.features.encoder import Encoder
 from anova_gpu.features.exposure import Exposure
-from anova_gpu.features.frames import as_rows
+from anova_gpu.features.frames import as_rows, is_frame
 from anova_gpu.features.ignoring import open_without
 from anova_gpu.features.offsets import offset_for
 from anova_gpu.fit.assembly import fit_model
@@ -43,6 +44,7 @@ from anova_gpu.partitions.cluster import is_dask
 from anova_gpu.partitions.sources import (
     Source,
     block_rows,
+    column_names,
     is_out_of_core,
     map_blocks,
     open_rows,
@@ -134,6 +136,7 @@ class ANOVAEstimator(BaseEstimator):
                     FitRequest(*prepare(blocks), parameters, backend, progress)
                 ),
             )
+        model.group_column = _group_column(X, self.group_on, model.encoder)
         if exposure is not None:
             model.exposure = Exposure(exposure if isinstance(exposure, str) else None)
         if model.offset and isinstance(offset, str):
@@ -190,9 +193,15 @@ class ANOVAEstimator(BaseEstimator):
         encoder = model.encoder
         if model.signs is None:  # from here on, `set_params` changes nothing of the model
             model.signs = _signs(self.get_params().get("monotone"), encoder.names)
-        self._model, self.n_features_in_ = model, len(encoder.features)
+        given, importances = encoder.names, model.importances.tolist()
+        if model.group_column:  # it is no input, but scikit-learn's selectors count it
+            place, name = model.group_column
+            given.insert(place, name)
+            importances.insert(place, 0.0)
+        self._model, self.n_features_in_ = model, len(given)
+        self.feature_importances_ = np.array(importances)
         if encoder.is_named:
-            self.feature_names_in_ = np.array(encoder.names, object)
+            self.feature_names_in_ = np.array(given, object)
         elif hasattr(self, "feature_names_in_"):
             del self.feature_names_in_
         intercepts = [predictor.intercept for predictor in model.predictors]
@@ -207,7 +216,6 @@ class ANOVAEstimator(BaseEstimator):
         self.term_importances_ = {
             tuple(names[c] for c in u): share for u, share in model.shares.items()
         }
-        self.feature_importances_ = model.importances.copy()
         self.validation_score_ = np.nan if model.r_squared is None else model.r_squared
         self.history_ = [step._asdict() for step in model.history]
         self.groups_ = [tuple(names[column] for column in group) for group in model.groups]
@@ -280,6 +288,18 @@ def target_values(y: Any, *, warns: bool) -> Any:
     if home_of(y) is CPU:
         return column_or_1d(y, warn=warns)
     return y[:, 0] if y.shape[1:] == (1,) else y
+
+
+def _group_column(X: Any, group: ColumnKey | None, encoder: Encoder) -> tuple[int, str] | None:
+    """Find it among the inputs of a table in memory, which is all that a selector can pass."""
+    if group is None or not (encoder.is_named and is_frame(X)):
+        return None
+    names = list(map(str, column_names(X)))
+    others = [name for name in names if name not in encoder.names]
+    if len(others) > 1 and not isinstance(group, str):
+        return None
+    name = group if isinstance(group, str) else others[0]
+    return sum(other in encoder.names for other in names[: names.index(name)]), name
 
 
 def _signs(monotone: Any, names: list[str]) -> dict[int, int]:

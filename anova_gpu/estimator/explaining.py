@@ -292,17 +292,17 @@ class ExplainingEstimator(ANOVAEstimator):
         addends = "the terms and the offset" if model.offset else "the terms"
         needs_link = model.offset or not model.adds_up
         lines = [
-            f"{len(shares):,} terms in {self.n_features_in_:,} columns, {self.n_coefficients_:,} "
-            f"coefficients; {self._levels()}",
+            f"{len(shares):,} terms in {len(model.importances):,} columns, "
+            f"{self.n_coefficients_:,} coefficients; {self._levels()}",
             *([printable(f"{addends} add up to {model.link()}")] if needs_link else []),
             *model.verdict(),
             *few_terms_verdict(model, self.get_params()),
             *model.advice(),
             *map(printable, model.special_values()),
         ]
-        totals = total_indices(shares, model.spreads, self.n_features_in_)
+        totals = total_indices(shares, model.spreads, len(model.importances))
         header, names = ["column", "importance", "total"], model.encoder.names
-        lines += ranked_table(header, names, [self.feature_importances_, totals], top)
+        lines += ranked_table(header, names, [model.importances, totals], top)
         if model.groups:
             lines += [
                 "",

@@ -78,7 +78,8 @@ class ANOVARegressor(RegressorMixin, ExplainingEstimator):
         intercept_: The mean prediction, or its mean logarithm, were the columns independent.
         term_importances_: Each term's share of the terms' variances over the training rows,
             largest first. Keys are tuples of column names, or of positions if there are none.
-        feature_importances_: Per column, an equal part of each of its terms' shares.
+        feature_importances_: Per column, an equal part of each of its terms' shares. Like
+            `feature_names_in_`, it counts a data frame's column of `group_on`, which gets 0.
         validation_score_: R², or the share of the deviance explained, on unseen rows.
         history_: A dict for each step of the search, with the keys `step`, `n_terms`,
             `n_coefficients`, `gain` (in log evidence), `held_out_loss` (over the constant's)

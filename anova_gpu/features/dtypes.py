@@ -1,6 +1,7 @@
 """Reads one column of any library's type. With `as_labels`, its values keep their identity."""
 
 import datetime
+import uuid
 from collections.abc import Sequence
 from decimal import Decimal
 from numbers import Real
@@ -10,6 +11,7 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
+from anova_gpu.boundary.extras import import_extra
 from anova_gpu.features.columns import (
     CATEGORY,
     CLOCK,
@@ -28,6 +30,7 @@ _SECOND = np.timedelta64(1, "s")
 
 
 def from_series(series: Any, *, as_labels: bool) -> Column:
+    series = _without_extension(series)
     dtype, native = series.dtype, series.to_native()
     if dtype.is_nested() or getattr(getattr(native, "dtype", None), "kind", "") == "c":
         raise TypeError(f"column {series.name!r} holds neither numbers, text nor dates; drop it")
@@ -102,6 +105,25 @@ def from_values(values: np.ndarray, *, as_labels: bool) -> Column:
     return spelled if spelled and spelled.kind == NUMBER else column
 
 
+def _without_extension(series: Any) -> Any:
+    """Give an Arrow extension type's stored values; but a UUID as its usual text."""
+    native = series.to_native()
+    kind = getattr(native, "type", None) if series.implementation.is_pyarrow() else None
+    kind = kind or getattr(getattr(native, "dtype", None), "pyarrow_dtype", None)
+    if kind is None or not hasattr(kind, "storage_type"):
+        return series
+    arrow = import_extra("pyarrow", "parquet")
+    values = (native if series.implementation.is_pyarrow() else arrow.array(native)).cast(
+        kind.storage_type
+    )
+    if kind.extension_name == "arrow.uuid":
+        texts = [raw and str(uuid.UUID(bytes=raw)) for raw in values.to_pylist()]
+        values = arrow.array(texts, arrow.string())
+    return nw.from_native(arrow.table({str(series.name): values}), eager_only=True)[
+        str(series.name)
+    ]
+
+
 def _from_dates(series: Any) -> Column:
     if not (zone := series.dtype.time_zone):
         return Column(DATE, seconds_of(series.to_numpy()))
@@ -130,7 +152,11 @@ def _factorized(series: Any) -> tuple[np.ndarray, list[Any]]:
         native = native.cast("string") if native.null_count == len(native) else native
         native = native.dictionary_encode()
     coded = native.unify_dictionaries().combine_chunks()
-    return coded.indices.cast("int64").fill_null(-1).to_numpy(), coded.dictionary.to_pylist()
+    try:
+        levels = coded.dictionary.to_pylist()
+    except UnicodeDecodeError:  # some writers call any bytes a string
+        levels = coded.dictionary.cast("large_binary").to_pylist()
+    return coded.indices.cast("int64").fill_null(-1).to_numpy(), levels
 
 
 def _factorized_pandas(series: Any) -> tuple[np.ndarray, list[Any]]:

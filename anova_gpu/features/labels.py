@@ -1,5 +1,6 @@
 """The identity of a label: its text, and which other spellings mean the same one."""
 
+import re
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 UNSEEN = -1.0
 MAX_LABELS = 1_000_000  # of a column that get a level of their own; rarer ones share one
 _LARGEST_SINGLE, _SINGLE_DIGITS = 1e38, 7  # of a float32
+_ESCAPED_BYTE = re.compile(rb"\\x([89a-f][0-9a-f])")
 _TRUTH_VALUES = {"true": 1, "false": 0}
 
 
@@ -17,7 +19,7 @@ def label_of(value: Any) -> str:
     if isinstance(value, float | np.floating | bool | np.bool_):
         is_exact = abs(float(value)) < (2**24 if isinstance(value, np.float32) else 2**53)
         return str(int(value)) if is_exact and float(value).is_integer() else repr(float(value))
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    return value.decode(errors="backslashreplace") if isinstance(value, bytes) else str(value)
 
 
 def number_of(label: str) -> float | None:
@@ -55,7 +57,7 @@ class Matcher:
 
     def _as_number(self, label: str) -> float:
         if (number := number_of(label)) is None:
-            return UNSEEN
+            return self._places.get(_as_once_decoded(label), UNSEEN) if "\\x" in label else UNSEEN
         if number in self._numbers:
             return self._numbers[number]
         return max(rounding.find(number) for rounding in self._roundings)
@@ -68,6 +70,14 @@ class Matcher:
     @cached_property
     def _roundings(self) -> list["_Rounding"]:
         return [_Rounding(self._numbers, precision) for precision in (np.float64, np.float32)]
+
+
+def _as_once_decoded(label: str) -> str:
+    """Up to format 4, a model has one mark for all bytes that are not UTF-8."""
+    raw = _ESCAPED_BYTE.sub(
+        lambda found: bytes.fromhex(found[1].decode()), label.encode(errors="replace")
+    )
+    return raw.decode(errors="replace")
 
 
 class _Rounding:

@@ -24,6 +24,8 @@ _BLOCK_VALUES = 2**22
 def effect_spreads(predictor: Predictor, columns: Term, axes: Sequence[np.ndarray]) -> np.ndarray:
     """Compute it on the grid of these codes, with an axis for each column."""
     uncertainty = predictor.uncertainty
+    if tuple(sorted(columns)) not in predictor.spreads:  # one so small could have been missed
+        return np.full(tuple(map(len, axes)), uncertainty.luck)
     nodes = {c: predictor.nodes_at((c,), [codes]) for c, codes in zip(columns, axes, strict=True)}
     spreads = _core_spreads(predictor, nodes)
     if len(uncertainty.fringe):

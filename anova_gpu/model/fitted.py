@@ -61,6 +61,7 @@ class Model:
     training: Training | None = None  # older files and the paper's procedure have none
     occupancy: Occupancy | None = None  # older files have none
     signs: dict[int, int] | None = None  # of the monotone columns; older files do not tell
+    group_column: tuple[int, str] | None = None  # its place among the fit's named columns, and name
 
     @property
     def encoder(self) -> Encoder:

@@ -127,21 +127,18 @@ def inner_keys(paths: Sequence[Location], files: Sequence[Location]) -> set[str]
     return {key for file in files for key in _keys_in(file.parts[depth:-1])}
 
 
-def folder_keys(files: Sequence[Location], inner: set[str]) -> list[dict[str, Any]]:
-    """For each file, the Arrow scalar of each key: integers or booleans if all are, else text."""
+def folder_keys(files: Sequence[Location]) -> list[dict[str, Any]]:
+    """For each file, the Arrow scalar of each key: text, unless integers or booleans lose none."""
     arrow = import_extra("pyarrow", "parquet")
     found = [_keys_in((f.absolute() if isinstance(f, Path) else f).parts[:-1]) for f in files]
     columns = {}
     for key in dict.fromkeys(key for pairs in found for key in pairs):
         texts = [None if pairs.get(key) == _NULL_KEY else pairs.get(key) for pairs in found]
         columns[key] = arrow.array(texts, "string")
-        # Unseen folders beside an outer one may hold text, so its own text must not be lost.
         for kind in ("int64", "bool"):
             with suppress(arrow.ArrowInvalid):
                 typed = columns[key].cast(kind)
-                if key in inner or typed.cast("string").to_pylist() == [
-                    t and t.lower() for t in texts
-                ]:
+                if typed.cast("string").to_pylist() == [text and text.lower() for text in texts]:
                     columns[key] = typed
                 break
     return [{key: values[i] for key, values in columns.items()} for i in range(len(files))]

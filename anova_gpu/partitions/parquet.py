@@ -113,7 +113,7 @@ class ParquetFiles:
         else:
             found = plain_files(places)
             inner = inner_keys(places, found)
-            entries = list(zip(found, folder_keys(found, inner), strict=True))
+            entries = list(zip(found, folder_keys(found), strict=True))
             files = _each(lambda entry: _describe(*entry), entries, places[0])
             self._name_columns([file for file in files if sum(file.sizes)] or files[:1], inner)
         self._files = [file for file in files if sum(file.sizes)]
@@ -209,6 +209,7 @@ def _open(file: Location) -> Iterator[Any]:
             file if isinstance(file, Path) else file.open("rb"),
             buffer_size=2**18,
             pre_buffer=False,
+            coerce_int96_timestamp_unit="us",  # nanoseconds would overflow beyond the year 2262
             page_checksum_verification=True,
         )
     try:

@@ -79,7 +79,7 @@ class Bands:
 
     def exact_cells(self) -> dict[float, int]:
         """Give the values whose cells the edges alone do not tell."""
-        found = {}
+        found: dict[float, int] = {}
         for band, edge in enumerate(self.edges, 1):
             found |= {
                 form: band

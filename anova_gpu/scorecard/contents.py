@@ -15,7 +15,7 @@ from anova_gpu.features.columns import Column
 from anova_gpu.features.encoder import Encoder, Feature
 from anova_gpu.features.offsets import Offset, checked_offsets, require_one_predictor
 from anova_gpu.features.origin import Origin
-from anova_gpu.scorecard.card_axes import Input, Labels
+from anova_gpu.scorecard.card_axes import Bands, Input, Labels
 from anova_gpu.scorecard.card_tables import IDENTITY, LOG, Link, Table, cells_of
 from anova_gpu.scorecard.label_forms import LabelForms, PaddedFeature
 from anova_gpu.scorecard.reasons import (
@@ -96,15 +96,20 @@ class Contents:
     def encoder(self) -> Encoder:
         """The encoder of the columns in use, if they have names; or else of all."""
         header, labels = self.header, dict[str, set[str]]()
+        days: dict[str, list[float]] = {}  # the edges of dates tell a file's reader their century
         for axis in (axis for table in self.tables for axis in table._axes):
             groups = axis.groups if isinstance(axis, Labels) else ()
             labels.setdefault(axis.input.column, set()).update(*groups)
+            if isinstance(axis, Bands) and axis.input.has_dates:
+                days.setdefault(axis.input.column, []).extend(axis.edges)
         features = [
             (PaddedFeature if column.ignores_padding else Feature)(
                 name,
                 column.kind,
                 tuple(sorted(labels.get(name, ()))),
-                low=0 if name in labels else math.nan,  # so that it is not read
+                # A column with NaN here is not read.
+                low=min(days.get(name, ()), default=0) if name in labels else math.nan,
+                high=max(days.get(name, ()), default=0),
                 rare_share=column.rare_share,
                 zone=column.zone,
                 unit=column.unit,

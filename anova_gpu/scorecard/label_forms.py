@@ -18,7 +18,10 @@ from anova_gpu.scorecard.card_axes import Labels
 
 _EXACT_WHOLE = 2**53  # larger whole numbers are matched by their digits alone
 _TEXTS_OF_NAN = ("nan", "NaN")
-_TRUTHS = {0: ("false", "False", "FALSE"), 1: ("true", "True", "TRUE")}
+_TRUTHS: dict[float, tuple[str, ...]] = {
+    0: ("false", "False", "FALSE"),
+    1: ("true", "True", "TRUE"),
+}
 _DECIMAL_PLACES = range(1, 7)  # of the texts that ONNX knows
 
 Form = TypeVar("Form", str, float)
@@ -69,12 +72,12 @@ class LabelForms:
     @cached_property
     def numbers(self) -> dict[float, float]:
         """In float64, in float32, and as an engine prints that."""
-        known = [number_of(label) for label in self.feature.labels]
-        known = [number for number in known if number is not None and _fits_double(number)]
+        spelled = map(number_of, self.feature.labels)
+        known = [number for number in spelled if number is not None and _fits_double(number)]
         exact = self._known(list(map(label_of, map(float, known))))
         found = {float(text): place for text, place in exact.items()}
         with np.errstate(over="ignore", under="ignore"):
-            singles = np.float32([number for number in found if number % 1])
+            singles = np.array([number for number in found if number % 1], np.float32)
         for single, place in zip(
             singles, self.feature.codes_of(list(map(label_of, singles))), strict=True
         ):
@@ -89,7 +92,7 @@ class LabelForms:
 
     def spellings(self) -> dict[str, float]:
         """Give all as texts, for an engine that cannot parse a number."""
-        found = {}
+        found: dict[str, float] = {}
         for number, place in self.numbers.items():
             fixed = (f"{number:.{places}f}" for places in _DECIMAL_PLACES)
             texts = [label_of(number), repr(number), *(t for t in fixed if float(t) == number)]

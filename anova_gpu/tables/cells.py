@@ -12,11 +12,12 @@ import pyarrow.compute as pc
 from anova_gpu.features.columns import MAX_COLUMNS
 from anova_gpu.tables.delimited import DelimitedText
 from anova_gpu.tables.delimiters import SPACE
+from anova_gpu.tables.extent import Extent
 from anova_gpu.tables.foot import FOOT_ROWS, SUMMARY_WORDS, TOTALS, is_summary, label_of_row
 from anova_gpu.tables.heading import find_heading
 from anova_gpu.tables.inference import Tally, decide, plain_columns
 from anova_gpu.tables.options import LABELS, ReadOptions, Wanted, copy_of
-from anova_gpu.tables.records import COMMENT, Block
+from anova_gpu.tables.records import Block
 from anova_gpu.tables.spellings import POINT, SPACES, Reading
 from anova_gpu.tables.workbook import Sheet
 
@@ -46,7 +47,7 @@ class TypedRecords:
         self._tallies = {self._places[n]: Tally(n, kind, options) for n, kind in kinds.items()}
         self._plain: set[int] = set()  # Arrow may read these as numbers by itself
         self._left_out: list[int] = []  # lines
-        self._n_skipped, self._first_words = 0, Counter[str]()
+        self._first_words = Counter[str]()
         self.styles: dict[str, str] = {}
         if not in_one_pass:
             for _ in self._survey():
@@ -70,7 +71,8 @@ class TypedRecords:
                 self._readings = self._decide(quiet)
             except ValueError:
                 raise HasteError from None
-            if (readings := readings or self._readings) != self._readings:
+            found = self._readings, [tally.first_year for tally in self._tallies.values()]
+            if (readings := readings or found) != found:
                 raise HasteError
             self._set_plain(plain_columns(self._tallies, self.file.delimiter, self._options))
             yield self._table(block)
@@ -93,7 +95,7 @@ class TypedRecords:
         return pa.table(typed | {copy_of(n): block.columns[self._places[n]] for n in self._copied})
 
     def _name_columns(self) -> dict[str, int]:
-        places, (names, has_header, first_line, _) = {}, self._heading
+        places, (names, has_header, first_line, *_) = {}, self._heading
         body = [cells for line, cells in self.file.head if line >= first_line]
         for place, name in enumerate(names):
             is_filled = any(cells[place].strip(SPACES) for cells in body if place < len(cells))
@@ -114,11 +116,10 @@ class TypedRecords:
             raise ValueError(f"{self.file.path} has no rows")
         rows, where = np.arange(len(held.lines)), self.file.where
         self._tally(held.take(rows[: max(1, len(rows) - FOOT_ROWS)]))
-        is_text = all(column.type == pa.string() for column in held.columns)
         for row in rows[max(1, len(rows) - FOOT_ROWS) :]:
             cells = [str(column[row].as_py()).strip(SPACES) for column in held.columns]
             is_new = not self._first_words[label_of_row(cells)]
-            if is_text and is_summary(cells, self._tallies, is_new, bool(self._left_out)):
+            if held.is_text and is_summary(cells, self._tallies, is_new, bool(self._left_out)):
                 self._left_out.append(int(held.lines[row]))
             else:
                 self._tally(held.take(rows[row : row + 1]))
@@ -134,10 +135,8 @@ class TypedRecords:
                 f"{n_totals:,} row(s) within the table begin with a word such as 'Total', and are "
                 "read as data; remove them if they are sums"
             )
-        if self._n_skipped:
-            self._options.note(
-                f"{self._n_skipped:,} line(s) with no values, or a repeated header, are skipped"
-            )
+        for note in self._extent.notes():
+            self._options.note(note)
 
     def _tally(self, block: Block) -> Block:
         for place, tally in self._tallies.items():
@@ -149,25 +148,9 @@ class TypedRecords:
         return block
 
     def _blocks(self) -> Iterator[Block]:
-        """Without empty rows, comments and repeated headers."""
-        names, has_header, first_line, starts_with_value = self._heading
-        for block in self.file.blocks(first_line, len(names), lambda: tuple(self._plain)):
-            is_text = all(column.type == pa.string() for column in block.columns)
-            is_skipped = _rows_equal(block, [""] * len(names)) if is_text else False
-            is_skipped |= _rows_equal(block, names) if is_text and has_header else False
-            if starts_with_value and block.columns[0].type == pa.string():
-                comments = pc.match_substring_regex(block.columns[0], f"^{COMMENT.pattern}")
-                is_skipped |= comments.to_numpy(zero_copy_only=False)
-            self._n_skipped += int(np.sum(is_skipped))
-            if np.any(is_skipped):
-                block = block.take(np.flatnonzero(np.logical_not(is_skipped)))
-            if len(block.lines):
-                yield block
-
-
-def _rows_equal(block: Block, cells: list[str]) -> Any:
-    is_equal = np.ones(len(block.lines), bool)
-    for column, cell in zip(block.columns, cells, strict=True):
-        if is_equal.any():
-            is_equal &= pc.equal(pc.utf8_trim(column, SPACES), cell).to_numpy(zero_copy_only=False)
-    return is_equal
+        heading = self._heading
+        self._extent = Extent(heading, self.file.where, self._options)
+        blocks = self.file.blocks(
+            heading.first_line, heading.shape.width, lambda: tuple(self._plain)
+        )
+        return self._extent.rows(blocks)

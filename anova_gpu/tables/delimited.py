@@ -1,5 +1,6 @@
 """A delimited text file, read in blocks: by Arrow where they are regular, else line by line."""
 
+import codecs
 import csv
 import io
 import itertools
@@ -19,7 +20,7 @@ from anova_gpu.tables.decoding import find_encoding, utf8_pieces
 from anova_gpu.tables.delimiters import SPACE, find_delimiter, split
 from anova_gpu.tables.options import ReadOptions
 from anova_gpu.tables.quoting import Quoting, unwrapped
-from anova_gpu.tables.records import HEAD_RECORDS, Block, Record, block_of
+from anova_gpu.tables.records import HEAD_RECORDS, Block, Record, Width, block_of
 from anova_gpu.tables.spellings import MISSING_MARKS
 
 BLOCK_BYTES = 2**23
@@ -49,7 +50,7 @@ class DelimitedText:
         return f"{self.path}, line {line}"
 
     def blocks(
-        self, first_line: int, width: int, plain: Callable[[], Collection[int]]
+        self, first_line: int, width: Width, plain: Callable[[], Collection[int]]
     ) -> Iterator[Block]:
         """`plain` gives the columns that may come as numbers. The last block is all text."""
         pending: deque[Future[Block]] = deque()
@@ -84,7 +85,8 @@ class DelimitedText:
                 skipped = list(itertools.islice(re.finditer(rb"\r\n?|\n|(?<=.)\Z", text), to_skip))
                 text, to_skip = text[skipped[-1].end() if skipped else 0 :], to_skip - len(skipped)
             if text:
-                yield unwrapped(text)
+                # Files that were joined have a byte order mark at the start of each part.
+                yield unwrapped(text if text.isascii() else text.replace(codecs.BOM_UTF8, b""))
 
     def _whole_rows(self, line: int) -> Iterator[tuple[bytes, int, bool]]:
         """Texts, each with its first line, and whether it is the last."""
@@ -123,18 +125,18 @@ class DelimitedText:
         line += _count_lines(text[:place])
         return ValueError(f"{self.where(line)}: a quote is not closed; close or remove it")
 
-    def _parse(self, text: bytes, line: int, width: int, plain: Collection[int]) -> Block:
+    def _parse(self, text: bytes, line: int, width: Width, plain: Collection[int]) -> Block:
         n_lines = _count_lines(text) + (not text.endswith((b"\r", b"\n")))
         is_spaced = self._quoting.has_space_before_quote(text)
         is_regular = not (self._is_aligned or is_spaced) and self.delimiter.isascii()
         for numbers in dict.fromkeys([tuple(plain), ()]) if is_regular else ():
-            columns = self._by_arrow(text, width, numbers)
+            columns = self._by_arrow(text, width.usual, numbers)
             if columns and (lines := _line_numbers(text, n_lines, columns)) is not None:
                 block = Block(columns, line + lines)
                 break
         else:
             records = self._records(io.StringIO(text.decode(), newline=""), line, is_spaced)
-            block = block_of(records, width, self.where)
+            block = block_of(records, width)
         if len(block.lines) < n_lines and b'"' in text and not self._is_aligned:
             self._check_line_breaks(text, line, block)
         return block

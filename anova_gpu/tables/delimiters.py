@@ -49,7 +49,12 @@ def find_delimiter(head: list[str], known: str | None) -> str:
     lines = _without_padding(lines)
     above = itertools.takewhile(REMARK.match, filled if len(lines) < len(filled) else ())
     header = list(above)[-1:]  # the last comment may name the columns
-    merits = {own: _merit(header + lines, own) for own in filter(None, (known, *_DELIMITERS))}
+    # Notes or another table may fill the last lines.
+    parts = [lines, *[lines[: len(lines) // 2]] * (len(lines) > _BODY_ROWS)]
+    merits = {
+        own: max(_merit(header + part, own) for part in parts)
+        for own in filter(None, (known, *_DELIMITERS))
+    }
     best = max(merits, key=merits.__getitem__)
     if merits[best][0] == 0:
         return ","
@@ -70,7 +75,11 @@ def _merit(lines: list[str], delimiter: str) -> tuple[float, ...]:
         rows = [cells for _, cells in split(lines, delimiter)]
     except csv.Error:
         return (0,)
-    body = rows[max(len(rows) // 3, len(rows) - _BODY_ROWS) :]
+    start = max(len(rows) // 3, len(rows) - _BODY_ROWS)
+    # Only some lines may end in a delimiter.
+    without_last = [row[:-1] if row[1:] and not row[-1] else row for row in rows]
+    rows = min(rows, without_last, key=lambda rows: len(set(map(len, rows[start:]))))
+    body = rows[start:]
     widths = Counter(map(len, body))
     if (width := max(widths, key=lambda width: (widths[width], width), default=0)) < 2:
         return (0,)

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from anova_gpu.features.columns import CATEGORY, DATE, NUMBER
-from anova_gpu.tables.dates import parse_offsets
+from anova_gpu.tables.dates import first_year_for, parse_dates, parse_offsets, short_years
 from anova_gpu.tables.options import LABELS, TEXT, ReadOptions, folded
 from anova_gpu.tables.spellings import (
     MISSING_MARKS,
@@ -58,6 +58,8 @@ class Tally:
         self.n_rows = self.present = 0
         self.figures: dict[Reading, Figures] = defaultdict(Figures)
         self._offsets: set[str | None] = set()  # from UTC, of its dates
+        self.short_years: set[int] = set()
+        self._known_year = options.known_years.get(folded(name))
         self.fits: Counter[Reading] = Counter()
         self.first_misfit: dict[Reading, Cell] = {}
         self.first_dispute: Cell | None = None  # a cell that two readings read differently
@@ -93,13 +95,21 @@ class Tally:
             elif whole is not None:
                 self.first_dispute = self.first_dispute or first(pc.not_equal(values, whole[1]))
             else:
-                whole = reading.kind, values
+                whole = reading.kind, values, reading.style
             if reading.kind == NUMBER:
                 self.first_infinity = self.first_infinity or first(pc.is_inf(values))
                 self.figures[reading] = self.figures[reading].including(values)
         if whole and whole[0] == DATE:
             self._offsets.update(parse_offsets(cells.drop_null()).unique().to_pylist())
+            self.short_years |= short_years(whole[2], cells.drop_null())
         self.present += n_present
+
+    @property
+    def first_year(self) -> int | None:
+        """Of the hundred that its years of two digits lie in, if it has any."""
+        if not self.short_years:
+            return None
+        return self._known_year - 49 if self._known_year else first_year_for(self.short_years)
 
     @property
     def perfect(self) -> list[Reading]:
@@ -114,7 +124,10 @@ class Tally:
         cells = without_missing(cells, self._marks, MISSING_WORDS)
         if self.kind == LABELS:
             return cells
-        values = reading.parse(cells)
+        if reading.kind == DATE and self.first_year:
+            values = parse_dates(reading.style, cells, self.first_year)
+        else:
+            values = reading.parse(cells)
         if reading.kind != DATE or not any(self._offsets):
             return values
         if len(self._offsets) == 1:
@@ -157,6 +170,12 @@ def decide(
                     f"{text!r} in column {name!r} is read as {value}"
                     f"; to be sure, say {_SETTLED_BY[fitting[0].kind]}"
                 )
+        if fitting and fitting[0].kind == DATE and (first := tally.first_year):
+            years = sorted(first + (year - first) % 100 for year in tally.short_years)
+            options.note(
+                f"column {name!r} has years of two digits, which are read as {years[0]} to "
+                f"{years[-1]}; if the century is wrong, write all four"
+            )
         shown = fitting if len(fitting) == 1 else [r for r in fitting if r.style in proven]
         if len(shown) == 1 and tally.present and tally.kind != LABELS:
             styles[name] = shown[0].style

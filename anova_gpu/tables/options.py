@@ -24,6 +24,7 @@ class ReadOptions:
     named: Sequence[str] = ()  # columns that the user gave by name
     # What the training file had; it counts where this file leaves a doubt.
     known_styles: Mapping[str, str] = field(default_factory=dict)  # by folded column name
+    known_years: Mapping[str, int] = field(default_factory=dict)  # the middle of its dates
     known_delimiter: str | None = None
     known_encoding: str | None = None
 

@@ -24,6 +24,11 @@ _CURRENCY = r"(?:[A-Z]{0,2}\p{Sc}|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|SEK|NOK|DK
 _MARK = rf"(?:{_SIGN}|{_CURRENCY}|[()%\s\xa0\x{{202f}}\x{{2009}}])"
 _MARKED = rf"^(?P<before>{_MARK}*?)(?P<digits>[.,]?\d(?:.*\d)?[.,]?)(?P<after>{_MARK}*)$"
 _ACCOUNTING_ZERO = rf"^(?:{_CURRENCY}\s*[-–—]|[-–—]\s*{_CURRENCY})$"
+# 1.25D+02 and 1D-3; and 0.125-100, whose exponent has pushed the letter out. 3D2 is a label.
+_FORTRAN = (
+    r"^(?:([-+]?\d*[.,]\d*)[dDqQ]([-+]?\d+)|([-+]?\d+)[dDqQ]([-+]\d+)"
+    r"|([-+]?\d?[.,]\d{3,})([-+][1-3]\d\d))$"
+)
 
 
 class Reading(NamedTuple):
@@ -45,6 +50,7 @@ def _numbers(decimal: str, cells: Any) -> Any:
             return (cells if decimal == "." else pc.replace_substring(cells, ",", ".")).cast("f8")
         except pa.ArrowInvalid:
             pass
+    cells = pc.replace_substring_regex(cells, _FORTRAN, r"\1\3\5e\2\4\6")
     parts = pc.extract_regex(pc.replace_substring_regex(cells, _ACCOUNTING_ZERO, "0"), _MARKED)
     before, digits, after = parts.flatten()
     marks = pc.binary_join_element_wise(before, after, "|").dictionary_encode()

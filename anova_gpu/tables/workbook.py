@@ -10,7 +10,7 @@ from anova_gpu.boundary.arguments import listed
 from anova_gpu.boundary.extras import import_extra
 from anova_gpu.boundary.locations import Location
 from anova_gpu.tables.options import ReadOptions, folded
-from anova_gpu.tables.records import HEAD_RECORDS, Block, Record, block_of
+from anova_gpu.tables.records import HEAD_RECORDS, Block, Record, Width, block_of
 
 MAX_UNPACKED_BYTES = 2**30
 MAX_CELLS = 2**27  # in the rectangle around a sheet's values, which the reader holds whole
@@ -54,9 +54,9 @@ class Sheet:
             options.note(f"{n_merged:,} range(s) of merged cells give their value to every row")
 
     def blocks(
-        self, first_line: int, width: int, _: Callable[[], Collection[int]]
+        self, first_line: int, width: Width, _: Callable[[], Collection[int]]
     ) -> Iterator[Block]:
-        yield block_of((own for own in self._records if own[0] >= first_line), width, self.where)
+        yield block_of((own for own in self._records if own[0] >= first_line), width)
 
     def where(self, line: int) -> str:
         return f"{self.path}, sheet {self._name!r}, row {line}"

@@ -87,7 +87,7 @@ def time_limit(arguments: Any, targets: Targets) -> None:
         X, y = hinges(n_rows, noise=1, seed=0)
         edges = np.quantile(y, [1 / 3, 2 / 3])
         for model, target in ((ag.ANOVARegressor(), np.copy), (ag.ANOVAClassifier(), np.digitize)):
-            labels = target if target is np.copy else partial(target, bins=edges)
+            labels: Any = target if target is np.copy else partial(target, bins=edges)
             fit = partial(model.set_params(device=arguments.device).fit, X, labels(y))
             whole, found = seconds(fit, arguments.device, repeats=1 + (n_rows < 10_000)), []
             best = model.score(X_test, labels(y_test))

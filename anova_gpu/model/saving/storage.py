@@ -75,6 +75,7 @@ def contents(model: Model) -> Contents:
         "negative_share": model.negative_share,
         "training": model.training and model.training.as_json(),
         "signs": None if model.signs is None else list(model.signs.items()),
+        "group_column": model.group_column,
     }
     header["levels"] = [(variable, len(angles)) for variable, angles in first.levels.items()]
     arrays = {
@@ -188,6 +189,7 @@ def rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
         Training.of(header["training"]) if header.get("training") else None,
         _occupancy(header["occupancy"], arrays) if header.get("occupancy") else None,
         None if header.get("signs") is None else dict(header["signs"]),
+        (int(group[0]), str(group[1])) if (group := header.get("group_column")) else None,
     )
     check_model(model)
     return model

@@ -73,7 +73,8 @@ _ALL = (
     ),
     Dialect(
         "spark",
-        seconds="TIMESTAMPDIFF(SECOND, CAST('1970-01-01' AS TIMESTAMP_NTZ), CAST(x AS TIMESTAMP_NTZ))",
+        seconds="TIMESTAMPDIFF(SECOND, CAST('1970-01-01' AS TIMESTAMP_NTZ), "
+        "CAST(x AS TIMESTAMP_NTZ))",
         parsed=f"CASE WHEN t RLIKE '{_NUMBER}' THEN CAST(t AS DOUBLE) END",  # it takes "7d" for 7
         duration="CAST(CAST(CASE WHEN t LIKE 'INTERVAL%' THEN t ELSE '0 ' || NULLIF(t, '') END "
         "AS INTERVAL DAY TO SECOND) AS DECIMAL(24, 6))",
