@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 LOWEST := build/lowest
 
-.PHONY: demo test test-lowest lint docs pictures card-check
+.PHONY: demo test test-lowest test-servers lint docs pictures card-check
 
 demo: $(VENV)/.with-all
 	$(BIN)/anova-gpu demo
@@ -19,6 +19,10 @@ test-lowest:
 	$(LOWEST)/bin/pip install --quiet --no-compile --constraint $(LOWEST)/bounds.txt \
 		--editable ".[all]" "pandas==2.2.*" pytest
 	NUMBA_CACHE_DIR=$(LOWEST)/numba $(LOWEST)/bin/pytest tests/test_each_dependency.py
+
+# It needs PostgreSQL's server programs, and Java for Spark.
+test-servers: $(VENV)/.with-servers
+	$(BIN)/pytest -m server
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .

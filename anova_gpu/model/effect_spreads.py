@@ -17,6 +17,7 @@ from anova_gpu.model.predictor import Predictor
 from anova_gpu.series.terms import Term, term_starts, unchecked_terms
 from anova_gpu.transform.direct import DirectEngine
 from anova_gpu.transform.nodes import Nodes
+from anova_gpu.uncertainty.spreads import INTERVAL_90
 
 _BLOCK_VALUES = 2**22
 
@@ -25,7 +26,7 @@ def effect_spreads(predictor: Predictor, columns: Term, axes: Sequence[np.ndarra
     """Compute it on the grid of these codes, with an axis for each column."""
     uncertainty = predictor.uncertainty
     if tuple(sorted(columns)) not in predictor.spreads:  # one so small could have been missed
-        return np.full(tuple(map(len, axes)), uncertainty.luck)
+        return np.full(tuple(map(len, axes)), uncertainty.luck / INTERVAL_90)
     nodes = {c: predictor.nodes_at((c,), [codes]) for c, codes in zip(columns, axes, strict=True)}
     spreads = _core_spreads(predictor, nodes)
     if len(uncertainty.fringe):

@@ -49,7 +49,7 @@ class Extent:
         self._n_rows = self._n_below = 0
 
     def rows(self, blocks: Iterable[Block]) -> Iterator[Block]:
-        """Yield the table's rows. A few last ones join those before them, for the sake of totals."""
+        """Yield the table's rows. A few last ones join those before, which totals may end."""
         before = None
         for block in filter(lambda block: len(block.lines), self._parts(blocks)):
             self._n_rows += len(block.lines)

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from dense import relative_error
 from extras import given, settings, st
+from scipy import stats
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -159,7 +160,9 @@ def test_the_band_of_a_main_effect_is_that_of_linear_regression(rng):
     D = dense.matrix(minmax_scale(x)[:, None], ag.Terms({(0,): 4}))
     centred = D - D.mean(axis=0)
     expected = model.noise_std_ * np.sqrt(np.diag(centred @ np.linalg.inv(D.T @ D) @ centred.T))
-    assert model._model.predictors[0].main_effect_spread(0, x) == pytest.approx(expected, rel=1e-4)
+    effect = model.effect(0)
+    reach = np.interp(x, effect.at, effect.upper - effect.value)
+    assert reach == pytest.approx(stats.t.ppf(0.95, 296) * expected, rel=5e-3)
 
 
 def test_the_papers_procedure_is_a_dense_ridge_fit(device, rng):

@@ -8,6 +8,7 @@ import pytest
 from extras import dd
 from scipy.signal import lfilter
 from scipy.special import expit
+from sklearn.feature_selection import SelectFromModel
 from sklearn.metrics import log_loss
 
 import anova_gpu as ag
@@ -43,11 +44,21 @@ def test_a_model_for_new_groups(rng, tmp_path, count, rows_each):
     (X, y), (new, new_y) = subjects(rng, count, rows_each), subjects(rng, 3000, 1)
     ag.ANOVARegressor(group_on="patient").fit(X, y).save(tmp_path / "model")
     model, new = ag.load(tmp_path / "model"), new.drop(columns="patient")
-    assert list(model.feature_names_in_) == [*"abcd", "dose"]
-    assert model.feature_importances_[1:4].sum() < 0.1
+    assert list(model.feature_names_in_) == list(X)
+    importances = dict(zip(X, model.feature_importances_, strict=True))
+    assert importances["patient"] == 0
+    assert sum(importances[name] for name in "bcd") < 0.1
     assert model.score(new, new_y) > 1.25 / 3.59 - 0.06  # the best possible, less a little
     assert model.validation_score_ == pytest.approx(model.score(new, new_y), abs=0.13)
     assert coverage(model, new, new_y) == pytest.approx(0.9, abs=0.06)
+
+
+def test_a_selector_takes_a_frame_with_its_groups(rng):
+    X = pd.DataFrame(rng.random((800, 4)), columns=list("abcd"))
+    X.insert(1, "subject", np.arange(800) // 8)
+    y = 3 * X.b + 3 * X.d + rng.normal(0, 0.3, 100)[X.subject] + rng.normal(0, 0.3, 800)
+    selector = SelectFromModel(ag.ANOVARegressor(group_on="subject"), threshold=0.1).fit(X, y)
+    assert np.array_equal(selector.transform(X), X[["b", "d"]])
 
 
 def test_classes_for_new_groups_in_an_array(rng):

@@ -10,7 +10,7 @@ import numpy as np
 
 from anova_gpu.boundary.arguments import column_indices, listed, real_number, whole_number
 from anova_gpu.features.columns import CATEGORY, DATE, NUMBER
-from anova_gpu.features.frames import as_tabular, read_table
+from anova_gpu.features.dtypes import from_values
 from anova_gpu.scorecard.card_axes import Input
 from anova_gpu.scorecard.card_tables import MAX_CELLS, Points
 from anova_gpu.scorecard.making.surface import Curve
@@ -91,7 +91,7 @@ def _edge(card_input: Input, value: Any) -> float:
         return float(str(value)) if isinstance(value, np.float32) else float(value)
     if isinstance(value, str) and card_input.has_dates and value.isdecimal():
         value = np.datetime64(value)  # a year
-    (column,) = read_table(as_tabular([{"edge": value}]), 0, (), lambda _: set()).columns
+    column = from_values(np.array([value]), as_labels=False)
     column = column.as_kind(DATE if card_input.has_dates else NUMBER, card_input.name)
     if column.unit and card_input.cycle and card_input.kind == DATE:
         return float(column.values[0] / card_input.cycle.unit)

@@ -114,7 +114,12 @@ class _Sheet:
         self._places = {word: i for i, word in reversed(list(enumerate(words))) if i not in taken}
         if lost := [title for title in wanted if title not in self._places]:
             raise titles[0].mistake(f"this row has lost the title {lost[0]!r}; restore it")
-        self._value_places = [self._places[title] for title in wanted]
+        # Classes may differ in their letter case alone.
+        exact = {cell.value: i for i, cell in reversed(list(enumerate(titles))) if i not in taken}
+        pairs = zip(layout.value_titles(header), wanted, strict=True)
+        self._value_places = [exact.get(title, self._places[word]) for title, word in pairs]
+        if len(set(self._value_places)) < len(wanted):
+            raise titles[0].mistake("this row no longer tells two classes apart; restore it")
 
     def intercept(self) -> np.ndarray:
         if len(self._rows) != 1:
