@@ -37,7 +37,7 @@ plugins:
 
 nav:
   - index.md
-  - Guides: [guides/prices.md, guides/claims.md, guides/simulator.md, guides/large-run.md, guides/network.md]
+  - Guides: [guides/prices.md, guides/claims.md, guides/forecast.md, guides/simulator.md, guides/large-run.md, guides/network.md]
   - Topics:
       - method.md
       - fitting.md

@@ -63,7 +63,7 @@ def redraw() -> None:
     for page in [DOCS / "paper.md", *sorted((DOCS / "guides").glob("*.md"))]:
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             page.write_text(run(page))
-            for report in Path(folder).glob("*.html"):
+            for report in Path(folder).glob("report.html"):
                 _photograph(report)
             for picture in Path(folder).glob("*.png"):
                 shutil.copy(picture, DOCS / "pictures")

@@ -40,7 +40,8 @@ def page_parts(findings: Findings, max_psi: float) -> Iterator[str]:
     bars = (sizes / (sizes.max(initial=0) or 1)).tolist()
     yield table(_HEADER, _rows(findings, _SHOWN_COLUMNS), bars)
     yield heading("Where the rows lie")
-    moved = sorted(findings.columns, key=lambda column: -column.stability.psi)[:_BINNED_COLUMNS]
+    undated = (column for column in findings.columns if not column.is_date)
+    moved = sorted(undated, key=lambda column: -column.stability.psi)[:_BINNED_COLUMNS]
     binned = [_bins(column.name, column.stability) for column in moved]
     yield grid([_bins("The score", findings.score), *binned])
     yield paragraph(f"Made by anova-gpu {__version__}.", is_quiet=True)

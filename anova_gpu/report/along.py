@@ -105,7 +105,7 @@ class Along:
 
     def _draw_exposure(self, ax: Any, scale: Scale, positions: np.ndarray) -> None:
         ends = scale.position(scale.codes)
-        if scale.is_discrete:
+        if scale.is_discrete or 2 < len(ends) <= 4 * _BARS:  # as for ages or hours
             middles, width = ends, 0.7 * np.diff(ends).min(initial=np.ptp(ends) or 1)
         else:
             edges, width = np.linspace(ends[0], ends[-1], _BARS + 1, retstep=True)
