@@ -132,7 +132,7 @@ class Page:
             "not agree. Bands and lines are 90 % intervals, and ticks mark rows. Special codes and "
             "missing values stand apart, beyond a dotted line."
         )
-        if self._effects.parts.cycles:
+        if self._effects.parts.cycles.keys() & set(columns):
             yield paragraph("A date's own curve is its trend. Each of its cycles is shown apart.")
         if len(model.predictors) > 1:
             yield paragraph(
@@ -165,7 +165,11 @@ class Page:
         return picture(draw, f"main effect of {self._name((column,))}", self._height)
 
     def _beside_rows(self, column: int) -> str:
-        model, codes = self._effects.model, self._codes[column]
+        # The command line draws the curve with training rows, and tests on others.
+        model, codes = (
+            self._effects.model,
+            self._effects.parts.codes(self._along.rows.codes)[column],
+        )
         scale = covering(scale_of(model, column, 1, codes), codes)
         if not (groups := groups_along(scale, codes)):
             return grid([self._curve(column), paragraph("Too few of these rows share a value.")])

@@ -14,8 +14,9 @@ from anova_gpu.scorecard.card_tables import LOG
 from anova_gpu.scorecard.contents import Contents
 from anova_gpu.scorecard.label_forms import LabelForms
 
-# Old enough for any runtime in use.
-_IR_VERSION, _OPERATORS, _ML_DOMAIN = 8, {"": 17, "ai.onnx.ml": 2}, "ai.onnx.ml"
+_ML_DOMAIN, _ML_OPERATORS = "ai.onnx.ml", 2
+# Of the file and its operators: old enough for any runtime in use, and the first that can trim.
+_OLD_VERSIONS, _TRIMMING_VERSIONS = (8, 17), (9, 20)
 _ROWS, _GAP_BESIDE_EMPTY = "rows", "(missing)"
 
 
@@ -77,6 +78,17 @@ class _Graph:
         self._nodes.append(self._onnx.helper.make_node("Identity", [value], [name]))
         self._outputs.append(self._value(name, np.dtype(dtype), [_ROWS, *shape]))
 
+    def trimmed(self, texts: str) -> str:
+        """A split into at most one part drops the outer spaces, but gives no part for a blank."""
+        parts = f"{self._prefix}parts_{len(self._nodes)}"
+        outputs = [parts, f"{parts}_counts"]
+        self._nodes.append(self._onnx.helper.make_node("StringSplit", [texts], outputs, maxsplit=0))
+        blanks = self.node(
+            "Expand", self.constant("", object), self.node("Shape", self.column(texts))
+        )
+        both = self.node("Concat", parts, blanks, axis=1)
+        return self.node("Gather", both, self.constant(0, np.int64), axis=1)
+
     def whole(self, value: str) -> str:
         return self.node("Cast", value, to=self._onnx.TensorProto.INT64)
 
@@ -85,9 +97,14 @@ class _Graph:
         graph = helper.make_graph(
             self._nodes, "scorecard", self._inputs, self._outputs, self._constants
         )
-        operators = [helper.make_opsetid(*version) for version in _OPERATORS.items()]
+        trims = any(node.op_type == "StringSplit" for node in self._nodes)
+        of_file, of_operators = _TRIMMING_VERSIONS if trims else _OLD_VERSIONS
+        operators = [
+            helper.make_opsetid("", of_operators),
+            helper.make_opsetid(_ML_DOMAIN, _ML_OPERATORS),
+        ]
         return helper.make_model(
-            graph, producer_name="anova-gpu", ir_version=_IR_VERSION, opset_imports=operators
+            graph, producer_name="anova-gpu", ir_version=of_file, opset_imports=operators
         )
 
     def _value(self, name: str, dtype: np.dtype, shape: list[Any]) -> Any:
@@ -147,13 +164,23 @@ def _groups(graph: _Graph, axis: Labels, forms: LabelForms, values: str) -> str:
     spellings = forms.spellings()
     gap = _GAP_BESIDE_EMPTY if _has_empty_label(forms) else ""
     cells = forms.cells(axis, spellings | {gap: np.nan})
+    if not axis.input.ignores_padding:
+        return _encode(graph, values, cells, axis.n_ordered)
+    found = _encode(graph, graph.trimmed(values), cells, axis.n_ordered)
+    if not (padded := {text: cell for text, cell in cells.items() if text != text.strip(" ")}):
+        return found
+    exact = _encode(graph, values, padded, -1)
+    return graph.node("Where", graph.node("Less", exact, graph.constant(0, np.int64)), found, exact)
+
+
+def _encode(graph: _Graph, values: str, cells: dict[str, int], default: int) -> str:
     return graph.node(
         "LabelEncoder",
         values,
         domain=_ML_DOMAIN,
         keys_strings=list(cells),
         values_int64s=list(cells.values()),
-        default_int64=axis.n_ordered,
+        default_int64=default,
     )
 
 

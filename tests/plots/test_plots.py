@@ -56,7 +56,8 @@ def test_every_kind_of_column_can_be_drawn(model, column):
     other = "day" if column == "colour" else "colour"
     ax = ag.plots.pair(model, column, other, TABLE)
     names = {ax.get_xlabel(), ax.get_legend().get_title().get_text()}
-    assert {name.replace(r"\$", "$") for name in names} == {column, other}
+    names = {name.replace(r"\$", "$").removesuffix(" (day of the year)") for name in names}
+    assert names == {column, other}
 
 
 def test_a_pair_with_a_few_labels_is_drawn_as_curves_either_way_round(model):

@@ -37,8 +37,10 @@ def test_files_and_pickles_give_the_same_answers(kind, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["xlsx", "json", "pkl"])
-def test_scorecards_of_format_1_still_open(name):
-    path, rows = FIXTURES / f"scorecard-1.{name}", pd.read_csv(FIXTURES / "scorecard-1.csv")
+@pytest.mark.parametrize("version", [1, 2])
+def test_scorecards_of_each_format_still_open(version, name):
+    path = FIXTURES / f"scorecard-{version}.{name}"
+    rows = pd.read_csv(path.with_suffix(".csv"))
     card = pickle.loads(path.read_bytes()) if name == "pkl" else ag.load(path)
     np.testing.assert_allclose(card.predict_proba(rows)[:, 1], rows["chance"], rtol=1e-12)
     np.testing.assert_allclose(card.points(rows), rows["points"], rtol=1e-12)
@@ -73,7 +75,7 @@ def test_edited_values_factors_and_points_are_honoured(tmp_path):
         book["garage"]["D2"] = book["garage"]["D2"].value - 3
 
     gains = edited("binary", tmp_path, more_points).points(X) - card_of("binary").points(X)
-    np.testing.assert_allclose(gains, 10 - 3 * (X["garage"] < 1))
+    np.testing.assert_allclose(gains, 10 - 3 * (X["garage"] < 0.5))
 
 
 def test_edges_rows_labels_and_tables_may_change(tmp_path):
@@ -151,7 +153,7 @@ def test_json_may_be_edited_and_names_its_mistakes(tmp_path):
         np.testing.assert_allclose(raised.predict(X), card.predict(X) + 1)
     number = list(card.tables).index(("age",))
     for change, message in [
-        (lambda own: own.update(version=2), "upgrade anova-gpu"),
+        (lambda own: own.update(version=3), "upgrade anova-gpu"),
         (lambda own: own.pop("format"), "not an anova-gpu"),
         (lambda own: own.pop("link"), "'link' is missing"),
         (lambda own: own["tables"][1]["values"].pop(), r"tables\[1\]: values must be"),

@@ -11,9 +11,10 @@ from mixed_table import mixed_table
 from policies import KINDS, REGION, card_of, fitted, policies, with_known
 
 import anova_gpu as ag
+from anova_gpu.scorecard.card_axes import Input
 from anova_gpu.scorecard.making.banding import _cheapest
 from anova_gpu.scorecard.making.costs import Costs, _band_errors
-from anova_gpu.scorecard.making.finest_cells import _roundest
+from anova_gpu.scorecard.making.finest_cells import _edge_between
 
 
 def scores(model, X):
@@ -182,5 +183,8 @@ def test_the_bands_are_the_cheapest_of_all(values, price):
 @given(st.floats(-1e300, 1e300), st.floats(-1e300, 1e300), st.booleans())
 def test_a_round_edge_parts_its_two_values(a, b, is_date):
     low, high = sorted([a, b])
-    assert low == high or low < _roundest(low, high, is_date=is_date) <= high
-    assert _roundest(41_237.7, 41_562.1, is_date=False) == 41_500
+    column, levels = Input("x", "x", "date" if is_date else "number"), np.array([low, high])
+    assert low == high or low < _edge_between(column, levels, low, high) <= high
+    number = Input("x", "x", "number")
+    assert _edge_between(number, np.array([41_237.7, 41_562.1]), 41_237.7, 41_562.1) == 41_500
+    assert _edge_between(number, np.arange(20.0, 31), 20, 30) == 25.5

@@ -183,6 +183,8 @@ def test_random_models_in_onnx_and_in_their_files(tmp_path, kinds, target, seed)
         cells = plain[entry.name]
         if entry.type == "tensor(string)":
             feed[entry.name] = np.array(["" if v is None else str(v) for v in cells], object)
+            if "twin" not in entry.name:
+                feed[entry.name] = " " * (seed % 2) + feed[entry.name] + " " * (seed % 3)
         else:
             feed[entry.name] = np.array(list(map(number, cells)), float)
     wanted = card.predict(X) if card.classes_ is None else card.predict_proba(X)
