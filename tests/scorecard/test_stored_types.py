@@ -304,3 +304,14 @@ def test_onnx_keeps_an_empty_label_apart_from_a_gap(tmp_path):
     feed = {"coupon": np.array(["a", "", "(missing)"], object)}
     (found,) = onnxruntime.InferenceSession(tmp_path / "card.onnx").run(None, feed)
     assert found == pytest.approx(card.predict(X[:3]))
+
+
+def test_the_deepest_query_runs(engine):
+    """It has classes, reasons, cycles, a duration and a triple. SQLite's parser has little room."""
+    card, X, plain = small_card(["times", "durations", "counts", "flags"], 3, seed=1)
+    terms, y = [("durations", "counts", "flags"), "times"], card.predict(X)
+    model = ag.ANOVAClassifier(terms=terms, periodic={"counts": 6, "durations": 86_400})
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        card = model.fit(X, y).scorecard(X, tolerance=0.5)
+    found = engine(card, stored(plain, 0), reasons=2, adverse="low")
+    assert_agrees(found, card, with_row_of_gaps(X))

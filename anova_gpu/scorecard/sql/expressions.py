@@ -71,6 +71,7 @@ class Expressions:
     def select_from(self, columns: Mapping[Any, Any], inner: Any, alias: str) -> Any:
         if self.dialect.merges_subqueries:  # an offset of nothing keeps them apart
             inner = inner.offset(0, copy=False)
+            inner = inner.limit(-1, copy=False) if self.dialect.name == "sqlite" else inner
         return self.select(columns).from_(inner.subquery(alias, copy=False), copy=False)
 
     def _require_no_nul(self, text: str) -> None:
