@@ -1,5 +1,7 @@
 """The ways in which text can spell a number or a date. Each gives null where it does not fit."""
 
+import itertools
+import re
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -18,6 +20,7 @@ MISSING_WORDS = (
 )
 SPACES = " \t\r\n\x1a\xa0\u202f\u200b\ufeff"
 
+_PLAIN_NUMBER = re.compile(r"-?[0-9]+(?:\.[0-9]+)?")
 _GAP = "[ '’\xa0\u202f\u2009]"
 _SIGN = "[-+−–]"
 _CURRENCY = r"(?:[A-Z]{0,2}\p{Sc}|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|SEK|NOK|DKK|PLN|kr\.?|zł|Kč)"
@@ -99,9 +102,12 @@ POINT = READINGS[0]
 
 def are_values(cells: Sequence[str]) -> list[bool]:
     """Which cells are a number or a date under some reading."""
-    array = without_missing(
-        pa.array([cell.strip(SPACES) for cell in cells], pa.string()), MISSING_MARKS, MISSING_WORDS
-    )
-    return pc.coalesce(
-        *(pc.if_else(r.parse(array).is_valid(), True, None) for r in READINGS), False
-    ).to_pylist()
+    texts = [cell.strip(SPACES) for cell in cells]
+    # Most are plain numbers or repeat, and each reading costs far more than this look.
+    others = list({text for text in texts if not _PLAIN_NUMBER.fullmatch(text)})
+    array = without_missing(pa.array(others, pa.string()), MISSING_MARKS, MISSING_WORDS)
+    for reading in READINGS if others else ():
+        is_open = reading.parse(array).is_null()
+        others, array = list(itertools.compress(others, is_open.to_pylist())), array.filter(is_open)
+    words = set(others)
+    return [text not in words for text in texts]

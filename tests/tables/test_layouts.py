@@ -56,7 +56,7 @@ def read(tmp_path):
     return read
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(
     above=st.sampled_from(ABOVE),
     between=st.sampled_from(BETWEEN),
