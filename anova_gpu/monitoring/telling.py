@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from anova_gpu import __version__
 from anova_gpu.boundary.arguments import listed
 from anova_gpu.boundary.text import plain_number, printable
+from anova_gpu.boundary.version import __version__
 from anova_gpu.monitoring.findings import ColumnDrift, Findings, Outcome
 from anova_gpu.monitoring.stability import Stability
 from anova_gpu.report.markup import grid, heading, paragraph, section, sentences, table

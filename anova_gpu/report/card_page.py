@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from anova_gpu import __version__
 from anova_gpu.boundary.text import plain_number
+from anova_gpu.boundary.version import __version__
 from anova_gpu.features.columns import CATEGORY
 from anova_gpu.features.encoder import Feature
 from anova_gpu.model.sampling import SampledRows

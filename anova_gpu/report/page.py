@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from anova_gpu import __version__
+from anova_gpu.boundary.version import __version__
 from anova_gpu.model.effects import Effects, predictor_number
 from anova_gpu.model.fitted import Model
 from anova_gpu.model.sampling import SampledRows

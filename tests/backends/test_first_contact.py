@@ -226,7 +226,7 @@ def test_all_gpu_tests_are_collected_on_a_bare_machine():
     environment["PYTEST_DISABLE_PLUGIN_AUTOLOAD"] = "1"
 
     def collected(blocked):
-        arguments = ["-m", "gpu", "--collect-only", "-q"]
+        arguments = ["-m", "gpu", "--collect-only", "-q", "--assert=plain"]
         code = f"import sys; sys.modules.update(dict.fromkeys({blocked}))"
         code += f"; import pytest; sys.exit(pytest.main({arguments}))"
         listing = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, env=environment)

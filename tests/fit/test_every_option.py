@@ -258,6 +258,12 @@ def test_added_rows_count_as_the_first_ones_did(cell, option):
     assert np.polyfit(GRID, old, 1)[0] == pytest.approx(2, abs=0.15 + cell.tolerance)
     assert np.mean(new - old) == pytest.approx(1.5, abs=0.1 + cell.tolerance)
     assert np.diff(old).min() >= 0 or not model.monotone
+    shops = model.effect("shop")
+    assert shops.share[shops.at == "new"] == pytest.approx(1 / 6, abs=0.03)
+    means = model.predict_proba(X[:200])[:, -1] if cell.n_classes else model.predict(X[:200])
+    draws = model.predict_draws(X[:200], 50, random_state=0)
+    totals = (draws[..., -1] if cell.n_classes == 3 else draws).sum(axis=0)
+    assert abs(totals.mean() - means.sum()) < 0.6 * totals.std()
 
 
 def test_a_search_that_is_ended_early_gives_a_whole_model(cell):

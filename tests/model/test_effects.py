@@ -157,6 +157,14 @@ def test_shares_follow_an_update_and_survive_saving():
     assert shares[counts.index].to_numpy() == pytest.approx(counts.to_numpy() / 4000, abs=0.002)
 
 
+def test_a_model_of_format_5_keeps_its_effects():
+    model = ag.load(FIXTURES / "model-format-5-effects.anova")
+    stored = pd.read_csv(FIXTURES / "model-format-5-effects.csv")
+    found = model.effect("time", "shop", cycle="week").to_frame()
+    pd.testing.assert_frame_equal(found, stored, check_dtype=False, rtol=1e-6)
+    assert list(model.feature_names_in_) == ["time", "till", "shop"]
+
+
 @pytest.mark.parametrize("version", [1, 2, 4])
 def test_an_older_model_has_effects_but_no_shares(version):
     model = ag.load(FIXTURES / f"model-format-{version}.anova")
