@@ -26,7 +26,8 @@ class _Unlike(NamedTuple):
     cells: list[str]  # as they are written
     fits: bool
     has_values: bool
-    has_names: bool  # words where the table has values, and more than one cell
+    is_prose: bool  # it has words, and neither a value nor any of the table's labels
+    has_names: bool  # it is prose in several cells, even where the table has values
     is_set_off: bool  # by a blank line
 
     @property
@@ -133,13 +134,16 @@ class Extent:
         stripped = [[cell.strip(SPACES) for cell in cells] for _, cells in records]
         kinds = Kinds.of(stripped, self._shape.width.usual, self._missing)
         found, after_blanks = [], set(set_off.tolist())
-        for (line, cells), plain, n_values, n_words, values in zip(
-            records, stripped, *self._shape.count(kinds), kinds.is_value, strict=True
-        ):
-            fits = len(cells) == self._shape.width.usual
-            has_names = n_words and len(_plain(cells)) > 1 and self._shape.labels.isdisjoint(plain)
-            entry = _Unlike(line, cells, fits, values.any(), has_names, line in after_blanks)
-            is_row = fits and (n_values or not self._shape.is_numeric.any())
+        n_values, n_words = self._shape.count(kinds)
+        for number, (line, cells) in enumerate(records):
+            fits, has_values = len(cells) == self._shape.width.usual, kinds.is_value[number].any()
+            is_foreign = not has_values and self._shape.labels.isdisjoint(stripped[number])
+            is_prose = is_foreign and kinds.is_word[number].any()
+            has_names = is_prose and n_words[number] and len(_plain(cells)) > 1
+            entry = _Unlike(
+                line, cells, fits, has_values, is_prose, has_names, line in after_blanks
+            )
+            is_row = fits and (n_values[number] or not self._shape.is_numeric.any())
             if not is_row or self._is_remark(entry) or entry.plain == _plain(self._heading.header):
                 found.append(entry)
         return found
@@ -172,7 +176,7 @@ class Extent:
         self._held.append(entry)
         if start is None and self._cannot_be_row(entry):
             self._foot = len(self._held) - 1
-        is_header = entry.has_names and not entry.has_values and not self._is_remark(entry)
+        is_header = entry.has_names and not self._is_remark(entry)
         if entry.plain in self._repeats:  # only a new title makes it another table's
             is_end = entry.plain == _plain(self._heading.header) and start is not None
             is_end = is_end and not all(map(self._is_idle, self._held[start:]))
@@ -186,7 +190,9 @@ class Extent:
         """Not even a sparse or a faulty one. Comments and repeats may stand anywhere."""
         if entry.plain in self._repeats or COMMENT.match(entry.cells[0]):
             return False
-        return entry.is_set_off or self._is_remark(entry) or not (entry.fits or entry.has_values)
+        if entry.fits:
+            return self._is_remark(entry) or (entry.is_set_off and entry.is_prose)
+        return self._is_remark(entry) or entry.is_set_off or not entry.has_values
 
     def _end_at(self, start: int) -> None:
         self._end, self._n_below = self._held[start], len(self._held) - start

@@ -52,13 +52,15 @@ class Shape:
             worth[len(line)] += round(len(line) ** 0.5 * sum(worths) / _WORD_WORTH)
         usual = max(worth, key=lambda width: (worth[width], width))
         body = [line for line in bare if len(line) == usual]
-        is_used = np.array([any(column) for column in zip(*(body[1:] or body), strict=True)])
+        is_used = np.array([any(column) for column in zip(*body, strict=True)])
         body = body[min(len(body) // 2, _ABOVE_DATA) :]
         kinds = Kinds.of(body, usual, missing)
         is_numeric = kinds.is_value.sum(axis=0) > kinds.is_word.sum(axis=0)
-        is_label = kinds.is_word & ~is_numeric & kinds.is_value.any(axis=1, keepdims=True)
+        cells, is_text = np.array(body, object), kinds.is_word & ~is_numeric
+        labels = set(cells[is_text & kinds.is_value.any(axis=1, keepdims=True)])
+        labels |= {word for word, count in Counter(cells[is_text]).items() if count > 1}
         width = Width(usual, int(np.flatnonzero(is_used).max(initial=0)) + 1)
-        return cls(width, is_numeric, is_used, frozenset(np.array(body, object)[is_label]))
+        return cls(width, is_numeric, is_used, frozenset(labels))
 
     def count(self, kinds: Kinds) -> tuple[np.ndarray, np.ndarray]:
         """Give each line's values and words, in the columns of values."""

@@ -94,6 +94,11 @@ def test_where_rows_could_be_lost_the_line_is_named(read, lines, message):
         read("\n".join(lines), named=["y"])
 
 
+@pytest.mark.parametrize("last", ["s1,,,", ",NA,NA,NA"])
+def test_a_sparse_last_row_stays_even_after_a_blank_line(read, last):
+    assert read("\n".join([HEADER, *LINES, "", last]))["y"] == [*VALUES["y"], None]
+
+
 @pytest.mark.parametrize(
     ("header", "line", "first"),
     [
