@@ -25,7 +25,7 @@ _EXAMPLE = re.compile(
     r"(?P<output>\n```text\n.*?^```\n)?",
     re.DOTALL | re.MULTILINE,
 )
-_REPORT_PART = (0, 400, 1000, 1290)  # left, top, right and bottom: the ranking and the first curve
+_REPORT_PART = (0, 400, 1000, 1322)  # left, top, right and bottom: the ranking and the first curve
 
 
 def has_examples(page: Path) -> bool:
