@@ -22,14 +22,18 @@ from bench.problems.public_tables import Table, tables_in
 CHECKED_ROWS = 300
 
 
-def measure(table: Table, seed: int, device: str) -> dict[str, Any]:
+def measure(table: Table, seed: int, device: str) -> dict[str, Any] | None:
     X, y, X_test, y_test = table.rows(seed)
     family = {"family": "auto"} if table.kind == "regression" else {}
     model = table.model(max_terms=15, max_order=2, device=device, **family)
     cards = []
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         model.fit(X, y, **({"exposure": "exposure"} if "exposure" in X else {}))
-        time = seconds(lambda: cards.append(model.scorecard(X)))
+        try:
+            time = seconds(lambda: cards.append(model.scorecard(X)))
+        except ValueError as refusal:
+            print(f"{table.path.stem}: {refusal}")
+            return None
         (card,) = cards
         ratio = table.loss(card, X_test, y_test) / table.loss(model, X_test, y_test)
         gap = export_gap(card, awkward_rows(card, X_test[:CHECKED_ROWS]))
@@ -106,7 +110,9 @@ if __name__ == "__main__":
         if table.kind != "multiclass"
         for seed in table.seeds
     )
-    results = pd.DataFrame(Parallel(n_jobs=-1, batch_size=1)(jobs))
+    found = Parallel(n_jobs=-1, batch_size=1)(jobs)
+    targets.at_most("scorecards that were refused", found.count(None), 0)
+    results = pd.DataFrame(filter(None, found))
     means = results.assign(bands=results.bands.map(lambda own: np.median(own or np.nan)))
     print(means.groupby(["kind", "set"]).mean().to_string(float_format="{:.4g}".format))
     judge(results, targets)
