@@ -8,7 +8,9 @@ LOWEST := build/lowest
 demo: $(VENV)/.with-all
 	$(BIN)/anova-gpu demo
 
+# Many tests start Python anew, and a container may forbid it to keep its bytecode.
 test: $(VENV)/.with-test
+	$(BIN)/python -m compileall -q anova_gpu bench
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 # Each ">=" of pyproject.toml becomes "==". The pandas is of the same age as that Dask.

@@ -14,6 +14,7 @@ from anova_gpu.partitions import sources
 N_ROWS, N_SAMPLED = 6000, 1500
 FAMILIES = ["gaussian", "poisson", "gamma", "tweedie", "two classes", "three classes"]
 REGIMES = ["whole sample", "searched in part", "beyond it", "streamed", "dask"]
+WITHOUT_SEARCH = [regime for regime in REGIMES if regime != "searched in part"]  # as an update is
 GRID = np.linspace(0.1, 0.9, 33)
 
 
@@ -240,6 +241,7 @@ def test_an_offset_is_not_learned_again(cell):
 
 
 @pytest.mark.parametrize("option", ["monotone", "group_on", "time_on"])
+@pytest.mark.parametrize("regime", WITHOUT_SEARCH, indirect=True)
 def test_added_rows_count_as_the_first_ones_did(cell, option):
     """The slope of b is 1 in the old rows and 3 in as many new ones, which bring a new shop."""
 

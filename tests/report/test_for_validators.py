@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from policies import KINDS, REGION, card_of, policies
+from policies import REGION, card_of, policies
 
 import anova_gpu as ag
 from anova_gpu.cli import main
@@ -52,7 +52,7 @@ def test_later_rows_fill_their_charts(rng):
     plt.close("all")
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ["poisson", "binary", "classes"])
 def test_a_scorecards_report_shows_its_tables_and_its_own_errors(kind):
     card, (X, _) = card_of(kind), policies(400, seed=5)
     X = X.assign(known=0.5)

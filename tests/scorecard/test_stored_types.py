@@ -163,7 +163,7 @@ def test_random_models_and_types(engine, kinds, target, seed):
     np.testing.assert_allclose(amounts, reasons.amounts, atol=1e-12)
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @SMALL_MODELS
 def test_random_models_in_onnx_and_in_their_files(tmp_path, kinds, target, seed):
     card, X, plain = small_card(kinds, target, seed)

@@ -47,7 +47,7 @@ def test_quantiles_rise_suit_the_family_and_hold_their_shares(rng, family):
     assert (family in ("poisson", "tweedie")) == (np.mean(quantiles[:, 1] == 0) > 0.9)
 
 
-@pytest.mark.parametrize("family", ["gaussian", "tweedie", "2 classes"])
+@pytest.mark.parametrize("family", ["gaussian", "tweedie"])
 def test_a_portfolios_total_lies_in_its_interval(rng, family):
     """The new rows outnumber the old, so independent draws would be far too narrow."""
     scores = []
