@@ -197,13 +197,13 @@ def run(arguments: Namespace) -> None:
         about = f"{arguments.file[0].name}: {about}"
         page = Page(
             subject,
-            model.get_params(),
             roles.target,
             about,
             shown,
             quality,
             provenance,
             note.said,
+            model.get_params(),
         )
         Report(page).save(arguments.report)
     if not arguments.quiet:

@@ -229,8 +229,7 @@ def _labelled_rows_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", type=_location, metavar="MODEL", help="a file that fit wrote")
     _files(add)
-    for part in ("target", "weight", "exposure", "offset"):
-        add(f"--{part}", metavar="COLUMN", help=f"of the {part}, unless it is named as in the fit")
+    _columns_of_the_fit(add, "target", "weight", "exposure", "offset")
     add("--json", action="store_true", help="the errors as JSON")
     add("--scratch", type=Path, metavar="FOLDER", help="for a Parquet copy of a large input")
     _reading_options(parser)
@@ -253,8 +252,7 @@ def _drift_options(parser: argparse.ArgumentParser) -> None:
         help="exit with status 3 if the score's or a used column's is clearly above this",
     )
     add("--target", metavar="COLUMN", help="in both files; it adds actual over expected")
-    for part in ("weight", "exposure", "offset"):
-        add(f"--{part}", metavar="COLUMN", help=f"of the {part}, unless it is named as in the fit")
+    _columns_of_the_fit(add, "weight", "exposure", "offset")
     add(
         "--out",
         action="append",
@@ -266,6 +264,11 @@ def _drift_options(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print the figures as JSON")
     add("--scratch", type=Path, metavar="FOLDER", help="for a Parquet copy of a large input")
     _reading_options(parser)
+
+
+def _columns_of_the_fit(add: Any, *parts: str) -> None:
+    for part in parts:
+        add(f"--{part}", metavar="COLUMN", help=f"of the {part}, unless it is named as in the fit")
 
 
 def _reason_options(add: Any) -> None:

@@ -15,7 +15,7 @@ from anova_gpu.features.offsets import offset_for
 from anova_gpu.model.fitted import Model
 from anova_gpu.model.quantities import evaluate
 from anova_gpu.partitions.collection import Chunk
-from anova_gpu.partitions.sources import block_rows, open_rows
+from anova_gpu.partitions.sources import block_rows, is_one_number, open_rows
 
 _MOST_VALUES = 2**30  # 8 GiB
 
@@ -34,7 +34,7 @@ def draw_predictions(
     shape = (count, len(model.predictors)) if len(model.predictors) > 1 else (count,)
     others = {**others, "offset": offset_for(model.offset, X, others["offset"])}
     numbers: dict[str, Any] = {
-        name: value for name, value in others.items() if isinstance(value, int | float)
+        name: value for name, value in others.items() if is_one_number(value)
     }
     by_row = {n: value for n, value in others.items() if value is not None and n not in numbers}
     step = block_rows(max(math.prod(shape), len(model.encoder.features)))

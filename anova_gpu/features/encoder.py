@@ -52,6 +52,12 @@ class Feature:
             return codes == UNSEEN
         return ((codes < self.low) | (codes > self.high)) & ~np.isin(codes, self.codes)
 
+    @cached_property
+    def apart(self) -> np.ndarray:
+        """Special codes and gaps, which lie off the curve of a number or a date."""
+        has_gaps = self.knows_missing and self.kind != CATEGORY
+        return np.array([*self.codes, *[np.nan] * has_gaps])
+
     def code_text(self, code: float) -> str:
         if self.kind == DATE:
             return np.datetime_as_string(np.datetime64(round(code), "s"), "auto")

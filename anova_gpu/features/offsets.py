@@ -55,6 +55,16 @@ def checked_offsets(offset: Any, n_rows: int, first_row: int, *, is_logarithm: b
     return values
 
 
+def offsets_of_rows(
+    given: Any, n_rows: int, first_row: int, n_predictors: int, *, is_logarithm: bool
+) -> np.ndarray | None:
+    """Check any offset that is given to a fitted model or a scorecard."""
+    if given is None:
+        return None
+    require_one_predictor(n_predictors)
+    return checked_offsets(given, n_rows, first_row, is_logarithm=is_logarithm)
+
+
 def targets_and_offsets(chunk: Chunk, *, is_logarithm: bool) -> tuple[np.ndarray, np.ndarray]:
     """Both checked, and on the host."""
     n_rows, first = len(chunk.X), chunk.origin_row

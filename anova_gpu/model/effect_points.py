@@ -27,17 +27,11 @@ class Points:
     singles: tuple[float, ...] = ()  # plain values with effects of their own
 
     @cached_property
-    def apart(self) -> np.ndarray:
-        """Special codes and gaps."""
-        has_gaps = self.feature.knows_missing and self.feature.kind != CATEGORY
-        return np.array([*self.feature.codes, *[np.nan] * has_gaps])
-
-    @cached_property
     def codes(self) -> np.ndarray:
         """All of them; numbers rise."""
         if self.feature.kind == CATEGORY:
             return self.curve
-        return np.sort([*self.curve, *self.singles, *self.apart])
+        return np.sort([*self.curve, *self.singles, *self.feature.apart])
 
     def cells(self) -> tuple[Cells, np.ndarray]:
         """Give cells around the points, and the number of each point's. Some hold no point."""
@@ -48,7 +42,7 @@ class Points:
             # Between neighbouring floats, as at a jump, the middle is one of the two.
             middles = np.where(middles > self.curve[:-1], middles, self.curve[1:])
             edges = np.array([self.curve[0], *middles, self.curve[-1]])
-            cells = Cells(np.unique([*self.singles, *self.apart, np.nan]), edges)
+            cells = Cells(np.unique([*self.singles, *self.feature.apart, np.nan]), edges)
         return cells, cells.place(self.codes)
 
 

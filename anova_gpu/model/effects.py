@@ -50,10 +50,9 @@ class Effects:
         split.strengths = dict(sorted(strengths.items(), key=lambda item: -item[1]))
         return cls(split, parts)
 
-    def terms_of(self, *columns: int) -> list[Term]:
-        """List the terms in just these columns of the table, each once; the strongest first."""
-        wanted = sorted(columns)
-        return [u for u in self.model.shares if sorted(map(self.parts.owner, u)) == wanted]
+    def main_effects_of(self, column: int) -> list[Term]:
+        """List those of a column of the table that the model has, with any trend first."""
+        return [(part,) for part in self._parts_of(column, None) if (part,) in self.model.shares]
 
     def find(self, name: str, given: Sequence[Any], cycle: Any) -> Term:
         """Find the term that a user means by one or two columns, and by their cycles."""

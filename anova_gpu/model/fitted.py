@@ -9,7 +9,10 @@ import numpy as np
 from anova_gpu.families.family import Family
 from anova_gpu.features.encoder import Encoder
 from anova_gpu.features.exposure import Exposure
-from anova_gpu.features.offsets import Offset, checked_offsets, require_one_predictor
+from anova_gpu.features.offsets import (
+    Offset,
+    offsets_of_rows,
+)
 from anova_gpu.features.origin import Origin
 from anova_gpu.model.evaluation import Evaluator
 from anova_gpu.model.importances import column_shares
@@ -133,10 +136,8 @@ class Model:
         return Evaluator(curve.terms, curve.coefficients, bases, {})
 
     def offsets(self, given: Any, n_rows: int, first_row: int) -> np.ndarray | None:
-        if given is None:
-            return None
-        require_one_predictor(len(self.predictors))
-        return checked_offsets(given, n_rows, first_row, is_logarithm=not self.adds_up)
+        count = len(self.predictors)
+        return offsets_of_rows(given, n_rows, first_row, count, is_logarithm=not self.adds_up)
 
     def verdict(self) -> list[str]:
         """Say how good the model is, and warn if that is too little to explain anything."""

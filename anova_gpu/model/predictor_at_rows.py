@@ -133,14 +133,11 @@ class PredictorAtRows:
             doubts[index] = xp.hypot(doubts[index], predictor.spreads[columns])
         vagueness = xp.zeros(len(self._nodes))
         for column in predictor.columns_in_use:
-            kind, size = (
-                predictor.encoder.features[column].kind,
-                predictor.uncertainty.vagueness[column],
-            )
+            kind = predictor.encoder.features[column].kind
+            size = predictor.uncertainty.vagueness[column]
             if size and (self._ranges.have_gaps[column] or kind == CATEGORY):
-                is_affected = is_vague(move(self._codes[column], CPU), kind) & self._is_known(
-                    column
-                )
+                codes = move(self._codes[column], CPU)
+                is_affected = is_vague(codes, kind) & self._is_known(column)
                 # Gaps tend to come together.
                 vagueness = xp.maximum(vagueness, backend.asarray(size * is_affected))
         return xp.hypot(doubts, vagueness)

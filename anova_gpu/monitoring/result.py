@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from anova_gpu.boundary.arguments import real_number, whole_number
+from anova_gpu.boundary.arguments import whole_number
 from anova_gpu.boundary.files import replacing
 from anova_gpu.boundary.locations import FilePath, locate
 from anova_gpu.boundary.text import unique_names
@@ -48,7 +48,7 @@ class Drift:
     __module__ = "anova_gpu"
 
     def __init__(self, findings: Findings, max_psi: float) -> None:
-        self._findings, self._max_psi = findings, real_number("max_psi", max_psi)
+        self._findings, self._max_psi = findings, max_psi
         subject = findings.subject
         keys: dict[str, Any] = {
             name: name if subject.encoder.is_named else place

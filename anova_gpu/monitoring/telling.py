@@ -7,10 +7,9 @@ import numpy as np
 
 from anova_gpu.boundary.arguments import listed
 from anova_gpu.boundary.text import plain_number, printable
-from anova_gpu.boundary.version import __version__
 from anova_gpu.monitoring.findings import ColumnDrift, Findings, Outcome
 from anova_gpu.monitoring.stability import Stability
-from anova_gpu.report.markup import grid, heading, paragraph, section, sentences, table
+from anova_gpu.report.markup import grid, heading, paragraph, section, sentences, signature, table
 
 _SIDES = "reference", "new"
 _HEADER = ["column", "shift", "PSI", "gaps before", "gaps now", "outside"]
@@ -44,7 +43,7 @@ def page_parts(findings: Findings, max_psi: float) -> Iterator[str]:
     moved = sorted(undated, key=lambda column: -column.stability.psi)[:_BINNED_COLUMNS]
     binned = [_bins(column.name, column.stability) for column in moved]
     yield grid([_bins("The score", findings.score), *binned])
-    yield paragraph(f"Made by anova-gpu {__version__}.", is_quiet=True)
+    yield signature()
 
 
 def as_json(findings: Findings, max_psi: float) -> dict[str, Any]:

@@ -123,7 +123,7 @@ def open_rows(
     `y`, `weights`, `exposure` and `offset` are None, values, or names of columns. Of files, only
     those and `columns` are read. Rows that slice are cut into blocks of `step`.
     """
-    if _is_one_number(offset):
+    if is_one_number(offset):
         source = open_rows(
             X, y, weights, columns, step, exposure=exposure, may_be_empty=may_be_empty
         )
@@ -157,7 +157,7 @@ def map_blocks(
     is, and of values or a column's name, those of the block.
     """
     others = {name: own for name, own in others.items() if own is not None}
-    if numbers := {name: own for name, own in others.items() if _is_one_number(own)}:
+    if numbers := {name: own for name, own in others.items() if is_one_number(own)}:
         function = partial(function, **numbers)
         others = {name: own for name, own in others.items() if name not in numbers}
     if is_dask(X):
@@ -181,7 +181,7 @@ def map_blocks(
     return result
 
 
-def _is_one_number(values: Any) -> bool:
+def is_one_number(values: Any) -> bool:
     return isinstance(values, Number) or getattr(values, "ndim", None) == 0
 
 

@@ -201,9 +201,10 @@ def breakdown(
     number = int(np.argmax(parts.sum(axis=0) + intercepts)) if number is None else number
     parts, intercept = parts[:, number], intercepts[number]
     effects = Effects.of(fitted)
-    codes = effects.parts.codes([move(column, CPU) for column in encoder.read(one, row)])
+    table = encoder.table(one, row)
+    codes = effects.parts.codes([move(column, CPU) for column in encoder.codes(table, row)])
     by_term = effects.split_row(number, dict(zip(fitted.spreads, parts, strict=True)), codes)
-    cells = encoder.table(one, row).take(np.zeros(1, int)).columns
+    cells = table.take(np.zeros(1, int)).columns
     cells += [Column(NUMBER, phases) for phases in codes[len(cells) :]]
     parts, encoder = np.array(list(by_term.values())), effects.model.encoder
     shown = np.argsort(-np.abs(parts), kind="stable")[: whole_number("top", top, 1)]

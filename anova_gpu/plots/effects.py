@@ -86,7 +86,7 @@ def main_effect(
         raise ValueError("cycle must be one here; draw two with plots.pair")
     terms = [effects.find("column", [column], cycle)]
     if ax is None and cycle is None:
-        terms = sorted(effects.terms_of(*terms[0])) or terms
+        terms = effects.main_effects_of(*terms[0]) or terms
     codes = None if X is None else effects.parts.codes(some_codes(fitted, X, _MAX_ROWS))
     panels = [axes(ax)] if len(terms) == 1 else stacked_axes(len(terms))
     for (part,), panel in zip(terms, panels, strict=True):

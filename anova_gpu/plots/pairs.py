@@ -18,6 +18,7 @@ from anova_gpu.model.fitted import Model
 from anova_gpu.plots.effects import MAX_MARKS, Codes, label_effects, legend_above, some_codes
 from anova_gpu.plots.scales import Scale, scale_of, value_text
 from anova_gpu.plots.style import (
+    NO_ROWS,
     axes,
     fitted_model,
     link_name,
@@ -33,7 +34,6 @@ if TYPE_CHECKING:
 _MAX_ROWS, _FEW_LABELS = 20_000, 7
 _LEAST_SHOWN = 0.5  # of the rows; if fewer lie on the picture, the training rows shade it
 _REACH = 2.5  # cells, over which a row supports the picture
-_NO_ROWS = "#d4d4d4"  # white would read as no effect
 _FAINT = 0.2
 
 
@@ -189,7 +189,7 @@ def _draw_map(ax: Any, model: Model, number: int, surface: _Surface, limit: floa
     mesh = ax.pcolormesh(across, up, surface.values, rasterized=True, **colours)
     bar = ax.figure.colorbar(ax.scatter([], [], c=[], **colours), ax=ax)
     mesh.set(alpha=surface.support * ~np.isnan(surface.values), antialiased=False, linewidth=0)
-    ax.set_facecolor(_NO_ROWS)
+    ax.set_facecolor(NO_ROWS)
     if model.multiplies:
         bar.set_label("factor on the prediction", fontsize="small")
         bar.ax.yaxis.set_major_formatter(lambda value, _: f"×{np.exp(value):.3g}")

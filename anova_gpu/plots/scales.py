@@ -2,7 +2,6 @@
 
 import datetime
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -44,11 +43,10 @@ class Scale:
     def places(self) -> np.ndarray:
         return self.place(self.codes)
 
-    @cached_property
+    @property
     def apart(self) -> np.ndarray:
-        """Special codes and gaps. They follow the axis's own values, beyond a line."""
-        has_gaps = self.feature.knows_missing and self.kind != CATEGORY
-        return np.array([*self.feature.codes, *[np.nan] * has_gaps])
+        """These follow the axis's own values, beyond a line."""
+        return self.feature.apart
 
     @property
     def apart_step(self) -> float:

@@ -12,6 +12,7 @@ from anova_gpu.estimator.base import ANOVAEstimator
 from anova_gpu.model.fitted import Model
 
 BLUE, RED, GREY = "#2166ac", "#b2182b", "#555555"
+NO_ROWS = "#d4d4d4"  # in a map, where white would read as no effect
 
 
 def axes(ax: Any, width: float = 6, height: float = 3.8) -> Any:

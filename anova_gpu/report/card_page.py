@@ -1,6 +1,6 @@
 """The report on a scorecard: its tables as they are shipped, beside what some rows show."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -8,27 +8,31 @@ from typing import Any
 import numpy as np
 
 from anova_gpu.boundary.text import plain_number
-from anova_gpu.boundary.version import __version__
 from anova_gpu.features.columns import CATEGORY
 from anova_gpu.features.encoder import Feature
-from anova_gpu.model.sampling import SampledRows
 from anova_gpu.plots.effects import BANDED_CLASSES, legend_above
 from anova_gpu.plots.scales import Scale
-from anova_gpu.plots.style import BLUE, GREY, axes, class_colour, literal, literals, plain_ticks
-from anova_gpu.report.along import Along, Group
-from anova_gpu.report.assessment import Quality
-from anova_gpu.report.fit_quality import quality_sections
+from anova_gpu.plots.style import (
+    BLUE,
+    GREY,
+    NO_ROWS,
+    axes,
+    class_colour,
+    literal,
+    literals,
+    plain_ticks,
+)
+from anova_gpu.report.along import Group
 from anova_gpu.report.markup import (
-    bullets,
     folded,
     grid,
     heading,
     paragraph,
     picture,
     section,
-    sentences,
     table,
 )
+from anova_gpu.report.review import Review
 from anova_gpu.report.subjects import CardSubject
 from anova_gpu.scorecard.card_axes import Axis
 from anova_gpu.scorecard.card_tables import Table
@@ -41,26 +45,12 @@ _LISTED_CELLS = 500  # of a table; the workbook has them all
 
 
 @dataclass(frozen=True)
-class CardPage:
+class CardPage(Review):
     subject: CardSubject
-    target: str
-    about: str
-    rows: SampledRows
-    quality: Quality | None
-    provenance: str
-    notes: Sequence[str]
 
     def parts(self) -> Iterator[str]:
-        yield heading(f"The scorecard for {self.target}", 1)
-        yield paragraph(self.about, is_quiet=True)
-        yield sentences(description(self.subject.contents))
-        if self.notes:
-            yield heading("Notes and warnings about the data")
-            yield bullets(self.notes)
-        yield from quality_sections(self.subject, self.quality, self.provenance, self._measure)
-        yield from self._ranking()
-        yield from self._sections()
-        yield paragraph(f"Made by anova-gpu {__version__}.", is_quiet=True)
+        title, findings = f"The scorecard for {self.target}", description(self.subject.contents)
+        return self._framed(title, findings, self._ranking(), self._sections())
 
     def _ranking(self) -> Iterator[str]:
         yield heading("Ranking")
@@ -161,7 +151,7 @@ class CardPage:
             limit = np.nanmax(np.abs(values)) or 1.0
             colours = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
             image = axes(ax).imshow(values.T, origin="lower", aspect="auto", **colours)
-            ax.set_facecolor("#d4d4d4")
+            ax.set_facecolor(NO_ROWS)
             bar = ax.figure.colorbar(image, ax=ax)
             bar.set_label(literal(names[number]), fontsize="small")
             if link.form == "factor":
@@ -190,14 +180,6 @@ class CardPage:
             spreads[number] = np.hypot.reduce(centred.ravel())
         found = normalised((spreads / (spreads.max(initial=0) or 1)) ** 2).tolist()
         return dict(sorted(zip(self._cells, found, strict=True), key=lambda item: -item[1]))
-
-    @cached_property
-    def _along(self) -> Along:
-        return Along.of(self.subject, self.rows, self.quality, self._measure)
-
-    @property
-    def _measure(self) -> str:
-        return f"{self.target} per exposure" if self.subject.exposure else self.target
 
 
 def _name(own: Table) -> str:

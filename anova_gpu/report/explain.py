@@ -16,6 +16,7 @@ from anova_gpu.report.assessment import assess, data_warnings
 from anova_gpu.report.card_page import CardPage
 from anova_gpu.report.markup import document, fragment
 from anova_gpu.report.page import Page
+from anova_gpu.report.review import Review
 from anova_gpu.report.subjects import CardSubject, Subject, subject_of
 from anova_gpu.scorecard.card import Scorecard
 
@@ -26,7 +27,7 @@ _UNKNOWN_CLASS = -1
 class Report:
     """One HTML page with no scripts. It shows itself in a notebook."""
 
-    def __init__(self, page: Page | CardPage) -> None:
+    def __init__(self, page: Review) -> None:
         self._title, self._body = f"{page.target}: anova-gpu report", fragment(page.parts())
 
     def save(self, path: FilePath) -> None:
@@ -87,7 +88,7 @@ def explain(
         return Report(CardPage(subject, *shown))
     assert isinstance(model, ANOVAEstimator)
     notes += data_warnings(subject.model, rows, quality)
-    return Report(Page(subject, model.get_params(), *shown))
+    return Report(Page(subject, *shown, model.get_params()))
 
 
 def report_rows(subject: Subject, source: Source, *, has_target: bool = True) -> SampledRows:

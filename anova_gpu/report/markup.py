@@ -9,6 +9,7 @@ from typing import Any
 
 from anova_gpu.boundary.extras import import_extra
 from anova_gpu.boundary.text import printable
+from anova_gpu.boundary.version import __version__
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _PICTURE_INCHES = 4.6  # its text can still be read at a phone's width
@@ -81,6 +82,10 @@ def bullets(texts: Iterable[str]) -> str:
 
 def sentences(lines: Iterable[str]) -> str:
     return bullets(line[0].upper() + line[1:] + "." for line in lines)
+
+
+def signature() -> str:
+    return paragraph(f"Made by anova-gpu {__version__}.", is_quiet=True)
 
 
 def folded(title: str, body: str) -> str:

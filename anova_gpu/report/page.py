@@ -7,29 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from anova_gpu.boundary.version import __version__
 from anova_gpu.model.effects import Effects, predictor_number
 from anova_gpu.model.fitted import Model
-from anova_gpu.model.sampling import SampledRows
 from anova_gpu.model.sufficient_terms import few_terms_verdict
 from anova_gpu.plots.effects import BANDED_CLASSES, draw_main_effect, leading_classes
 from anova_gpu.plots.pairs import draw_pair
 from anova_gpu.plots.scales import scale_of
 from anova_gpu.plots.style import axes
-from anova_gpu.report.along import Along, covering, groups_along
-from anova_gpu.report.assessment import Quality
-from anova_gpu.report.fit_quality import quality_sections
+from anova_gpu.report.along import covering, groups_along
 from anova_gpu.report.markup import (
-    bullets,
     grid,
     heading,
     paragraph,
     picture,
     section,
-    sentences,
     side_by_side,
     table,
 )
+from anova_gpu.report.review import Review
 from anova_gpu.report.subjects import ModelSubject
 from anova_gpu.sensitivity.draws import importance_intervals
 from anova_gpu.series.terms import Term
@@ -40,36 +35,21 @@ _LEAST_SHARE = 1e-3
 
 
 @dataclass(frozen=True)
-class Page:
+class Page(Review):
     subject: ModelSubject
     parameters: Mapping[str, Any]  # of its estimator
-    target: str
-    about: str
-    rows: SampledRows  # they show where the data lie
-    quality: Quality | None
-    provenance: str  # of the rows that the quality is measured on
-    notes: Sequence[str]
 
     @property
     def model(self) -> Model:
         return self.subject.model
 
     def parts(self) -> Iterator[str]:
-        yield heading(f"What drives {self.target}", 1)
-        yield paragraph(self.about, is_quiet=True)
-        yield sentences(self._findings())
-        if self.notes:
-            yield heading("Notes and warnings about the data")
-            yield bullets(self.notes)
-        yield from quality_sections(self.subject, self.quality, self.provenance, self._measure)
-        yield from self._ranking()
-        yield from self._main_effects()
-        yield from self._pairs()
-        yield paragraph(f"Made by anova-gpu {__version__}.", is_quiet=True)
+        own = self._ranking(), self._main_effects(), self._pairs()
+        return self._framed(f"What drives {self.target}", self._findings(), *own)
 
     def _findings(self) -> Iterator[str]:
         model = self.model
-        used = {column for term in model.shares for column in term}
+        used = model.columns_in_use
         yield (
             f"the model has {len(model.shares):,} terms, each a function of one column or a few, "
             f"and uses {len(used):,} of the {len(model.encoder.features):,} columns"
@@ -166,10 +146,8 @@ class Page:
 
     def _beside_rows(self, column: int) -> str:
         # The command line draws the curve with training rows, and tests on others.
-        model, codes = (
-            self._effects.model,
-            self._effects.parts.codes(self._along.rows.codes)[column],
-        )
+        codes = self._effects.parts.codes(self._along.rows.codes)[column]
+        model = self._effects.model
         scale = covering(scale_of(model, column, 1, codes), codes)
         if not (groups := groups_along(scale, codes)):
             return grid([self._curve(column), paragraph("Too few of these rows share a value.")])
@@ -178,10 +156,6 @@ class Page:
         kind = "actual against predicted" if self.quality else "mean prediction"
         along = picture(draw, f"{kind} along {self._name((column,))}", self._height)
         return grid([self._curve(column), along]) + self._along.figures(groups)
-
-    @property
-    def _measure(self) -> str:
-        return f"{self.target} per exposure" if self.model.exposure else self.target
 
     @property
     def _height(self) -> float:
@@ -195,10 +169,6 @@ class Page:
     @cached_property
     def _codes(self) -> list[np.ndarray]:
         return self._effects.parts.codes(self.rows.codes)
-
-    @cached_property
-    def _along(self) -> Along:
-        return Along.of(self.subject, self.rows, self.quality, self._measure)
 
     def _pairs(self) -> Iterator[str]:
         shares = self._effects.model.shares

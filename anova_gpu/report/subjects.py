@@ -15,7 +15,11 @@ from anova_gpu.families.target import require_totals
 from anova_gpu.features.encoder import Encoder
 from anova_gpu.features.exposure import Exposure, exposure_column
 from anova_gpu.features.frames import as_rows
-from anova_gpu.features.offsets import Offset, checked_offsets, offset_for, require_one_predictor
+from anova_gpu.features.offsets import (
+    Offset,
+    offset_for,
+    offsets_of_rows,
+)
 from anova_gpu.features.origin import Origin
 from anova_gpu.model.fitted import Model
 from anova_gpu.model.quantities import SMALL_TABLE, evaluate_codes
@@ -69,11 +73,8 @@ class Subject:
         return open_rows(X, y, weights, self.encoder.needed_names, **others)
 
     def with_checked_offsets(self, rows: SampledRows) -> SampledRows:
-        if rows.offsets is None or not len(rows.y):
-            return rows
-        require_one_predictor(self.family.n_predictors)
-        is_logarithm = not self.family.link.adds_up
-        offsets = checked_offsets(rows.offsets, len(rows.y), 0, is_logarithm=is_logarithm)
+        count, is_logarithm = self.family.n_predictors, not self.family.link.adds_up
+        offsets = offsets_of_rows(rows.offsets, len(rows.y), 0, count, is_logarithm=is_logarithm)
         return rows._replace(offsets=offsets)
 
 

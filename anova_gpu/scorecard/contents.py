@@ -13,7 +13,10 @@ from anova_gpu.boundary.arguments import listed
 from anova_gpu.families.links import log_chances
 from anova_gpu.features.columns import Column
 from anova_gpu.features.encoder import Encoder, Feature
-from anova_gpu.features.offsets import Offset, checked_offsets, require_one_predictor
+from anova_gpu.features.offsets import (
+    Offset,
+    offsets_of_rows,
+)
 from anova_gpu.features.origin import Origin
 from anova_gpu.scorecard.card_axes import Bands, Input, Labels
 from anova_gpu.scorecard.card_tables import IDENTITY, LOG, Link, Table, cells_of
@@ -131,13 +134,9 @@ class Contents:
     def scores(self, X: Any, first_row: int, offset: Any = None) -> np.ndarray:
         """Sum the intercept, the tables and any offset, as (rows, predictors)."""
         scores = self.sums(self.cells(self.encoder.read(X, first_row, warns=True)), len(X))
-        if offset is None:
-            return scores
-        require_one_predictor(len(self.intercept))
-        is_logarithm = self.header.link.name != IDENTITY
-        return (
-            scores + checked_offsets(offset, len(X), first_row, is_logarithm=is_logarithm)[:, None]
-        )
+        count, is_logarithm = len(self.intercept), self.header.link.name != IDENTITY
+        offsets = offsets_of_rows(offset, len(X), first_row, count, is_logarithm=is_logarithm)
+        return scores if offsets is None else scores + offsets[:, None]
 
     def sums(self, cells: list[np.ndarray], n_rows: int) -> np.ndarray:
         scores = np.tile(self.intercept, (n_rows, 1))

@@ -126,9 +126,7 @@ def _curve(card_input: Input, encoder: Encoder, index: int, codes: np.ndarray, s
     if any(variable.part == WEEKDAY for variable in variables):
         jumps = list(map(float, range(1, 7)))
     special = () if card_input.cycle else tuple(sorted(feature.codes + feature.unmet_codes))
-    points = {
-        knot for variable in variables if variable.has_point_values for knot in variable.knots
-    }
+    points = set(encoder.point_values.get(index, ()))
     return Curve(
         replace(card_input, is_flag=is_flag),
         rows,
